@@ -1,0 +1,1 @@
+"""Flags in; formatted hits, progress and plots out."""

@@ -1,0 +1,1 @@
+"""Pure JAX, no I/O: plan, phases, fold, sketch, bins, decoders and scores."""

@@ -1,0 +1,1 @@
+"""Records, blocks, verification, the dense fallback, hits, storage and sharding."""

@@ -1,0 +1,1 @@
+"""A file becomes named records that can be read by range."""
