@@ -1,1 +1,62 @@
-"""jaxmatch."""
+"""Find every place where a long query occurs, exactly or with noise, from a small Fourier sketch.
+
+`Index` and `find` take data of any size and kind. `make_plan`, `sketch`, `match` and `score_at`
+are the pure functions underneath, for one block, to use under `jit`, `vmap` and `grad`.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxmatch.core.match import match, score_at
+    from jaxmatch.core.plan import Plan
+    from jaxmatch.core.planner import make_plan
+    from jaxmatch.core.results import Matches, Status
+    from jaxmatch.core.sketch import Sketch, sketch
+    from jaxmatch.core.soft import retrieval_loss
+    from jaxmatch.index.hits import Hits
+    from jaxmatch.index.index import Index, find
+
+__version__ = "0.1.0"
+__all__ = [
+    "Hits",
+    "Index",
+    "Matches",
+    "Plan",
+    "Sketch",
+    "Status",
+    "find",
+    "make_plan",
+    "match",
+    "retrieval_loss",
+    "score_at",
+    "sketch",
+]
+
+# Names load on first use, so that `jaxmatch --help` and `jaxmatch info` never import JAX.
+_HOMES = {
+    "Hits": "index.hits",
+    "Index": "index.index",
+    "Matches": "core.results",
+    "Plan": "core.plan",
+    "Sketch": "core.sketch",
+    "Status": "core.results",
+    "find": "index.index",
+    "make_plan": "core.planner",
+    "match": "core.match",
+    "retrieval_loss": "core.soft",
+    "score_at": "core.match",
+    "sketch": "core.sketch",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxmatch' has no attribute {name!r}")
+    value = getattr(importlib.import_module(f"jaxmatch.{_HOMES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,201 @@
+"""The default decoder: each position is judged on all stages and branches at once.
+
+Take the loudest bin, score every position in it coherently, peel the best at its estimated height
+if it stands out, and repeat until no bin passes the screen. Then fit the heights together, which
+sinks any ghost that was made of other matches' bins, and accept those above the threshold.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmatch.core import bins as ops
+from jaxmatch.core.bins import Bins
+from jaxmatch.core.levels import Target, levels
+from jaxmatch.core.query import squared
+from jaxmatch.core.results import Matches, first_status, strongest
+
+_AGREEMENT_SIGMAS = 3.0
+_SIDELOBE_SIGMAS = 3.0
+_RETRY_NOISE_RATIO = 1.1
+_ROWS_FOR_EACH_SCORED = 4
+_REFIT_SWEEPS = 16
+_SETTLED_SIGMAS = 0.1
+
+
+class _Refit(NamedTuple):
+    bins: Bins
+    heights: jax.Array
+    turns: jax.Array
+    settled: jax.Array  # How many positions in a row have hardly moved.
+
+
+class _State(NamedTuple):
+    bins: Bins  # What is left after peeling.
+    tried_at: jax.Array  # For each bin, the noise when it was examined in vain; else infinity.
+    noise: jax.Array
+    next_bin: jax.Array  # Flat index of the loudest bin to examine, or -1.
+    positions: jax.Array
+    heights: jax.Array
+    count: jax.Array
+    steps: jax.Array
+
+
+def decode(bins: Bins, target: Target, max_matches: int, lead: int, spread: int = 0) -> Matches:
+    """Turn loud bins into positions.
+
+    Args:
+        bins: Of one block.
+        target: What to look for.
+        max_matches: The length of the result.
+        lead: How far before the block a peak can lie: a copy cut by the block's start makes one.
+        spread: How far to either side a peak's own sidelobes reach; 0 for a white query.
+    """
+    capacity = 2 * max_matches + 16
+    most_steps = 3 * capacity + sum(bins.plan.stage_lengths) // 32
+
+    def unfinished(state: _State) -> jax.Array:
+        return (state.next_bin >= 0) & (state.count < capacity) & (state.steps < most_steps)
+
+    def step(state: _State) -> _State:
+        return _choose_bin(_examine(state, target, lead, spread), target)
+
+    def run(state: _State) -> Matches:
+        state = _refit(lax.while_loop(unfinished, step, state))
+        return _conclude(state, target, max_matches)
+
+    def nothing(state: _State) -> Matches:
+        no = jnp.bool_(False)
+        status = first_status(levels(bins, target, state.noise).noisy, no, no)
+        zeros = jnp.zeros(max_matches, bins.real_dtype)
+        return Matches(jnp.full(max_matches, -1, jnp.int32), zeros, zeros.astype(bool), status)
+
+    # Most blocks have no loud bin, and should cost no more than their transforms.
+    start = _choose_bin(_init(bins, capacity), target)
+    return lax.cond(start.next_bin >= 0, run, nothing, start)
+
+
+def _init(bins: Bins, capacity: int) -> _State:
+    return _State(
+        bins=bins,
+        tried_at=jnp.full(bins.values[:, 0].shape, jnp.inf, bins.real_dtype),
+        noise=jnp.zeros((), bins.real_dtype),
+        next_bin=jnp.int32(-1),
+        positions=jnp.zeros(capacity, jnp.int32),
+        heights=jnp.zeros(capacity, bins.values.dtype if bins.is_complex else bins.real_dtype),
+        count=jnp.int32(0),
+        steps=jnp.int32(0),
+    )
+
+
+def _choose_bin(state: _State, target: Target) -> _State:
+    """Measure the noise anew, and find the loudest bin that is still worth examining."""
+    energies = ops.energies(state.bins)
+    noise = jnp.sqrt(ops.noise_variance(state.bins, energies))
+    # Peeling many matches lowers the noise, and with it the bar that a bin failed to clear.
+    untried = state.tried_at > _RETRY_NOISE_RATIO * noise
+    open_energies = jnp.where(
+        untried & (energies > levels(state.bins, target, noise).screen), energies, 0
+    )
+    next_bin = jnp.where(open_energies.max() > 0, ops.argmax(open_energies), -1)
+    return state._replace(noise=noise, next_bin=next_bin)
+
+
+def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
+    """Peel the best position of the next bin, or mark that bin as tried."""
+    bins, plan = state.bins, state.bins.plan
+    stage, column = jnp.divmod(state.next_bin, state.tried_at.shape[1])
+    row_count = max(min(plan.periods) // _ROWS_FOR_EACH_SCORED, min(*plan.periods, 8))
+    candidates = ops.best_positions(bins, stage, column, row_count, lead).ravel()
+    heights = _agreed_heights(bins, candidates, state.noise)
+    inside = (candidates > -lead) & (candidates < plan.length)
+    best = ops.argmax(jnp.where(inside, jnp.abs(heights), 0))
+    position, height = candidates[best], heights[best]
+    lobes, lobe_heights = position[None], height[None]
+    if spread:
+        lobes = position + jnp.arange(-spread, spread + 1, dtype=jnp.int32)
+        lobe_heights = _agreed_heights(bins, lobes, state.noise)
+        stands_out = jnp.abs(lobe_heights) > _SIDELOBE_SIGMAS * state.noise
+        lobe_heights = jnp.where(stands_out, lobe_heights, 0)
+        top = ops.argmax(jnp.abs(lobe_heights))
+        position, height = lobes[top], lobe_heights[top]
+    found = jnp.abs(height) > levels(bins, target, state.noise).peel
+
+    # A position can come up again once a match that shared its bin is gone.
+    slots = jnp.arange(state.positions.size, dtype=jnp.int32)
+    earlier = (state.positions == position) & (slots < state.count)
+    slot = jnp.where(earlier.any(), ops.argmax(earlier), state.count)
+    changed = ops.bins_of_position(plan, position)
+    tried_at = state.tried_at.at[stage, column].set(state.noise)
+    tried_at = tried_at.at[changed].max(jnp.where(found, jnp.inf, jnp.zeros_like(state.noise)))
+    return state._replace(
+        bins=ops.peel(bins, lobes, jnp.where(found, lobe_heights, 0)),
+        tried_at=tried_at,
+        positions=state.positions.at[slot].set(position),
+        heights=state.heights.at[slot].add(jnp.where(found, height, 0)),
+        count=state.count + (found & ~earlier.any()).astype(jnp.int32),
+        steps=state.steps + 1,
+    )
+
+
+def _agreed_heights(bins: Bins, positions: jax.Array, noise: jax.Array) -> jax.Array:
+    """Coherent scores in which the loudest stage may not count for much more than the next.
+
+    A real peak is as high in every stage. A position that only shares a loud bin is not.
+    """
+    estimates = ops.stage_estimates(bins, positions)
+    powers = [squared(estimate) for estimate in estimates]
+    loudest, next_loudest = powers[0], jnp.zeros_like(powers[0])
+    for power in powers[1:]:
+        next_loudest = jnp.maximum(next_loudest, jnp.minimum(loudest, power))
+        loudest = jnp.maximum(loudest, power)
+    cap = jnp.sqrt(next_loudest) + _AGREEMENT_SIGMAS * bins.plan.stages**0.5 * noise
+    shrink = jnp.where(loudest > cap**2, cap * lax.rsqrt(loudest), 1)
+    capped = [
+        estimate * jnp.where(power > next_loudest, shrink, 1).astype(estimate.dtype)
+        for estimate, power in zip(estimates, powers, strict=True)
+    ]
+    return ops.combine(bins, capped)
+
+
+def _refit(state: _State) -> _State:
+    """Approach the least-squares heights of all peeled positions, one position at a time."""
+
+    def unsettled(fit: _Refit) -> jax.Array:
+        return (fit.settled < state.count) & (fit.turns < _REFIT_SWEEPS * state.count)
+
+    def refit_one(fit: _Refit) -> _Refit:
+        slot = fit.turns % state.count
+        position = state.positions[slot][None]
+        change = ops.combine(fit.bins, ops.stage_estimates(fit.bins, position))
+        is_small = jnp.abs(change[0]) < _SETTLED_SIGMAS * state.noise
+        return _Refit(
+            bins=ops.peel(fit.bins, position, change),
+            heights=fit.heights.at[slot].add(change[0]),
+            turns=fit.turns + 1,
+            settled=jnp.where(is_small, fit.settled + 1, 0),
+        )
+
+    start = _Refit(state.bins, state.heights, jnp.int32(0), jnp.int32(0))
+    fit = lax.while_loop(unsettled, refit_one, start)
+    return state._replace(bins=fit.bins, heights=fit.heights)
+
+
+def _conclude(state: _State, target: Target, max_matches: int) -> Matches:
+    energies = ops.energies(state.bins)
+    final = levels(state.bins, target, jnp.sqrt(ops.noise_variance(state.bins, energies)))
+    scores = jnp.abs(state.heights) if state.bins.is_complex else state.heights
+    accepted = (
+        (jnp.where(target.either_sign, jnp.abs(scores), scores) > final.accept)
+        & (jnp.arange(scores.size, dtype=jnp.int32) < state.count)
+        & (state.positions >= target.first)
+        & (state.positions <= target.last)
+    )
+    status = first_status(
+        noisy=final.noisy,
+        overflow=accepted.sum(dtype=jnp.int32) > max_matches,
+        crowded=(state.next_bin >= 0) | (energies > final.unexplained).any(),
+    )
+    return strongest(state.positions, scores, accepted, status, max_matches)

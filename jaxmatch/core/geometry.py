@@ -1,0 +1,138 @@
+"""Stage lengths, phase periods and shifts."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+_FAST_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31)
+_SHORT_PERIODS = (23, 29, 31, 37, 41, 43, 47, 53)
+MAX_STAGES = len(_SHORT_PERIODS)
+
+
+@functools.lru_cache(maxsize=256)
+def smooth_lengths(total: int, stages: int, at_most: bool) -> tuple[int, ...]:
+    """Pairwise co-prime lengths, near each other and quick to transform, that sum to about `total`.
+
+    The sum is never above `total` if `at_most`, and never below it otherwise. Longest first.
+    """
+    target = total / stages
+    pool = sorted(_smooth_numbers(int(1.5 * target) + 30), key=lambda n: abs(n - target))[:400]
+    options = []
+    for first, second in itertools.combinations(pool[:30], 2):
+        chosen: list[int] = []
+        for length in (first, second, *pool):
+            if len(chosen) < stages - 1 and _is_coprime(length, chosen):
+                chosen.append(length)
+        rest = total - sum(chosen)
+        fitting = [n for n in pool if (n <= rest if at_most else n >= rest)]
+        fitting = [n for n in fitting if _is_coprime(n, chosen)]
+        if fitting and len(chosen) == stages - 1:
+            options.append([*chosen, max(fitting) if at_most else min(fitting)])
+    # Many stages use up the small primes; then slow transforms are the price of being co-prime.
+    step = -1 if at_most else 1
+    options.append(_coprime_run(total // stages if at_most else math.ceil(target), stages, step))
+
+    def cost(lengths: list[int]) -> float:
+        slowness = sum(_largest_prime_factor(n) for n in lengths) / stages
+        unevenness = (max(lengths) - min(lengths)) / target
+        return abs(sum(lengths) / total - 1) + 0.1 * unevenness + 0.002 * slowness
+
+    return tuple(sorted(min(options, key=cost), reverse=True))
+
+
+def short_periods(length: int, stage_lengths: tuple[int, ...]) -> tuple[int, ...]:
+    """Periods of a few dozen rows, so that nearly all of folding is plain addition.
+
+    A bin then tells a position only up to its period, and the other stages tell the rest. Each
+    stage gets its own prime, so that no two stages confuse the same positions.
+    """
+    rows = full_periods(length, stage_lengths)
+    return tuple(min(pair) for pair in zip(rows, _SHORT_PERIODS, strict=False))
+
+
+def full_periods(length: int, stage_lengths: tuple[int, ...]) -> tuple[int, ...]:
+    """Periods as long as the block, as in the paper: each position of a bin has its own phases."""
+    return tuple(-(-length // stage_length) for stage_length in stage_lengths)
+
+
+def choose_shifts(period: int, branches: int, rng: np.random.Generator) -> tuple[int, ...]:
+    """Zero, and the best of some random draws of shifts at telling a bin's rows apart."""
+    # For real data, shifts s and -s hold the same information.
+    distinct = (period - 1) // 2
+    draws = [1 + rng.choice(distinct, branches - 1, replace=False) for _ in range(16)]
+    rows = np.arange(1, period // 2 + 1)
+
+    def coherence(shifts: np.ndarray) -> float:
+        return np.cos(2 * np.pi / period * (np.outer(shifts, rows) % period)).sum(axis=0).max()
+
+    return (0, *sorted(int(shift) for shift in min(draws, key=coherence)))
+
+
+def paper_lengths(
+    length: int, query_length: int, most_rows: float, stages: int | None
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The paper's stage lengths and periods, from co-prime factors of a padded length.
+
+    Args:
+        length: Symbols in a block, before padding.
+        query_length: Its square against `length` decides between the paper's two designs.
+        most_rows: The most positions that may share a bin if its class is to be told.
+        stages: The number of factors, or None for the sparsest design within `most_rows`.
+    """
+    counts = [stages] if stages else list(range(2, MAX_STAGES + 1))
+    designs = []
+    if query_length**2 > length:
+        for count in reversed(counts):
+            factors = _coprime_factors(length, count)
+            designs.append((factors, tuple(math.prod(factors) // n for n in factors)))
+    for count in counts:
+        factors = _coprime_factors(length, count)
+        designs.append((tuple(math.prod(factors) // n for n in factors), factors))
+    if stages:
+        return designs[0]
+    usable = [d for d in designs if min(d[1]) >= 3 and d[0][0] * d[1][0] <= 2 * length]
+    usable = usable or designs[-len(counts) :][:1]
+    return next((d for d in usable if max(d[1]) <= most_rows), usable[-1])
+
+
+def _coprime_factors(length: int, count: int) -> tuple[int, ...]:
+    """Nearly equal co-prime numbers whose product is at least `length`."""
+    start = max(2, int(length ** (1 / count)) - 2 * count)
+    runs = (_coprime_run(first, count, 1) for first in itertools.count(start))
+    return tuple(next(run for run in runs if math.prod(run) >= length))
+
+
+def _coprime_run(start: int, count: int, step: int) -> list[int]:
+    run: list[int] = []
+    while len(run) < count:
+        if _is_coprime(start, run):
+            run.append(start)
+        start += step
+    return run
+
+
+def _is_coprime(number: int, others: list[int]) -> bool:
+    return math.gcd(number, math.prod(others)) == 1
+
+
+def _smooth_numbers(limit: int) -> list[int]:
+    """Numbers up to `limit` made of at most two fast primes, which leaves primes for the others."""
+    exponents = range(limit.bit_length())
+    products = {
+        first**i * second**j
+        for first, second in itertools.combinations(_FAST_PRIMES, 2)
+        for i, j in itertools.product(exponents, exponents)
+    }
+    return sorted(n for n in products if 1 < n <= limit)
+
+
+def _largest_prime_factor(number: int) -> int:
+    factor = 2
+    while factor * factor <= number:
+        if number % factor:
+            factor += 1
+        else:
+            number //= factor
+    return number

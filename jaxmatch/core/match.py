@@ -1,0 +1,101 @@
+"""Matching a query against the sketch of one block."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxmatch.core import budget, checks, coherent, paper
+from jaxmatch.core.bins import Bins, bins_of_query, combine, make_bins, stage_estimates
+from jaxmatch.core.levels import Target, allow_for_capture
+from jaxmatch.core.plan import Plan
+from jaxmatch.core.query import checked_query, sketch_query, squared
+from jaxmatch.core.results import Matches, Status
+from jaxmatch.core.sketch import Sketch
+
+
+@functools.partial(jax.jit, static_argnames=("max_matches", "decoder"))
+def match(
+    plan: Plan, s: Sketch, y: ArrayLike, max_matches: int = 64, decoder: str = "coherent"
+) -> Matches:
+    """Find the positions where the query occurs in a sketched block.
+
+    Args:
+        plan: The plan that made `s`.
+        s: The block's sketch.
+        y: The query, real or complex `(m,)`. Zeros are wildcards.
+        max_matches: The length of the result's arrays. Static.
+        decoder: "coherent", or "paper" for the paper's Algorithms 1 and 2. Static.
+
+    Returns:
+        Matches, and a status that says whether they are all. The scores are differentiable in `s`
+        and `y`, with the positions held fixed.
+
+    Example:
+        >>> import jaxmatch as jm, numpy as np
+        >>> x = np.random.default_rng(0).choice([-1.0, 1.0], 10**6)
+        >>> plan = jm.make_plan(10**6, 50_000)
+        >>> m = jm.match(plan, jm.sketch(plan, x), x[123_456:173_456])
+        >>> m.positions[m.valid].tolist(), jm.Status(int(m.status)).name
+        ([123456], 'OK')
+    """
+    max_matches = checks.whole_number("max_matches", max_matches, 1)
+    y = checked_query(plan, s, y)
+    query = sketch_query(plan, y)
+    bins = make_bins(plan, s, query)
+    # A while loop has no reverse gradient, so the scores take theirs from the bins afterwards.
+    fixed, captured = lax.stop_gradient((bins, query.captured))
+    if decoder == "coherent":
+        floor = jnp.asarray(plan.min_score, bins.real_dtype)
+        sigmas = budget.false_sigmas(plan.miss_rate) - budget.NOISE_TOLERANCE
+        target = Target(floor, floor, sigmas, 0, plan.length - y.size, False)
+        found = coherent.decode(fixed, allow_for_capture(target, captured), max_matches, y.size)
+    elif decoder == "paper":
+        found = paper.decode(fixed, max_matches, y.size)
+        found = found._replace(status=jnp.where(captured > 0.5, found.status, int(Status.NOISY)))
+    else:
+        raise ValueError(f'decoder must be "coherent" or "paper", not {decoder!r}')
+    return found._replace(scores=jnp.where(found.valid, read_scores(bins, found.positions), 0))
+
+
+@jax.jit
+def score_at(plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike) -> jax.Array:
+    """Estimate `<window, y> / <y, y>` at given positions, differentiably in `s` and `y`.
+
+    Args:
+        plan: The plan that made `s`.
+        s: The block's sketch.
+        y: The query, real or complex `(m,)`.
+        positions: Integers of any shape.
+
+    Returns:
+        Real scores shaped like `positions`; for complex data, their magnitudes.
+
+    Example:
+        >>> import jaxmatch as jm, numpy as np
+        >>> x = np.random.default_rng(0).choice([-1.0, 1.0], 10**6)
+        >>> plan = jm.make_plan(10**6, 50_000)
+        >>> scores = jm.score_at(plan, jm.sketch(plan, x), x[700:50_700], np.array([700, 9000]))
+        >>> (scores > 0.5).tolist()
+        [True, False]
+    """
+    return read_scores(bins_of_query(plan, s, y), checked_positions(positions))
+
+
+def checked_positions(positions: ArrayLike) -> jax.Array:
+    """`positions` as int32."""
+    positions = jnp.asarray(positions)
+    if not jnp.issubdtype(positions.dtype, jnp.integer):
+        raise TypeError(f"positions must be integers, not {positions.dtype}")
+    return positions.astype(jnp.int32)
+
+
+def read_scores(bins: Bins, positions: jax.Array) -> jax.Array:
+    """Real coherent scores at int32 positions of any shape."""
+    scores = combine(bins, stage_estimates(bins, positions.ravel())).reshape(positions.shape)
+    if not bins.is_complex:
+        return scores
+    power = squared(scores)
+    return jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power)))

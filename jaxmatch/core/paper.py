@@ -1,0 +1,98 @@
+"""The paper's decoder: Algorithm 1 (peeling) and Algorithm 2 (the singleton decoder).
+
+A bin is classed by its zero-shift value alone, a singleton is located within its own stage, and
+each match is peeled at the height that the plan expects. It needs a sketch several times larger
+than the coherent decoder does.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmatch.core import bins as ops
+from jaxmatch.core import budget
+from jaxmatch.core.bins import Bins
+from jaxmatch.core.results import Matches, first_status, strongest
+
+ZEROTON, SINGLETON, DOUBLETON, MULTITON = range(4)
+
+
+class _State(NamedTuple):
+    bins: Bins
+    classes: jax.Array
+    positions: jax.Array
+    count: jax.Array
+    steps: jax.Array
+
+
+def classify(bins: Bins) -> jax.Array:
+    """The class of each bin, int32 `(stages, longest stage)`, by the paper's three thresholds."""
+    eta = _mismatch_rate(bins)
+    thresholds = ((1 - 2 * eta) / 2, (3 - 4 * eta) / 2, (5 - 6 * eta) / 2)
+    above = [bins.values[:, 0].real > threshold for threshold in thresholds]
+    return jnp.stack(above).sum(axis=0, dtype=jnp.int32)
+
+
+def decode_singleton(bins: Bins, stage: jax.Array, column: jax.Array, lead: int) -> jax.Array:
+    """Algorithm 2: the position whose phases correlate best with the bin, an int32 scalar."""
+    # The paper's correlation weights all branches alike. The zero shift adds the same to every
+    # position of a bin, so any weight on it ranks them in the same order.
+    candidates = ops.best_positions(bins, stage, column, 1, lead)[0]
+    # Where phases repeat within the block, positions tie; only the other stages tell them apart.
+    scores = ops.combine(bins, ops.stage_estimates(bins, candidates))
+    inside = (candidates > -lead) & (candidates < bins.plan.length)
+    return candidates[ops.argmax(jnp.where(inside, scores, -jnp.inf))]
+
+
+def decode(bins: Bins, max_matches: int, query_length: int) -> Matches:
+    """Algorithm 1: peel singletons until none is left."""
+    if bins.is_complex:
+        raise ValueError('decoder="paper" needs real data: it relies on peaks being positive')
+    plan, eta = bins.plan, _mismatch_rate(bins)
+    capacity = 2 * max_matches + 16
+    slots = jnp.arange(capacity, dtype=jnp.int32)
+    height = jnp.full(1, 1 - eta, bins.real_dtype)
+
+    def unfinished(state: _State) -> jax.Array:
+        return (state.classes == SINGLETON).any() & (state.steps < capacity)
+
+    def step(state: _State) -> _State:
+        stage, column = jnp.divmod(ops.argmax(state.classes == SINGLETON), state.classes.shape[1])
+        position = decode_singleton(state.bins, stage, column, query_length)
+        classes = state.classes[ops.bins_of_position(plan, position)]
+        # Approximate heights are only estimates, so their errors must not pile up in a multi-ton.
+        peeled = None if eta == 0 else (classes == SINGLETON) | (classes == DOUBLETON)
+        rest = ops.peel(state.bins, position[None], height, peeled)
+        is_new = ~((state.positions == position) & (slots < state.count)).any()
+        return _State(
+            bins=rest,
+            classes=classify(rest),
+            positions=state.positions.at[state.count].set(position),
+            count=state.count + is_new.astype(jnp.int32),
+            steps=state.steps + 1,
+        )
+
+    start = _State(bins, classify(bins), jnp.zeros_like(slots), jnp.int32(0), jnp.int32(0))
+    state = lax.while_loop(unfinished, step, start)
+    inside = (state.positions >= 0) & (state.positions <= plan.length - query_length)
+    accepted = inside & (slots < state.count)
+    status = first_status(
+        noisy=_is_noisy(state.bins),
+        overflow=accepted.sum(dtype=jnp.int32) > max_matches,
+        crowded=(state.classes != ZEROTON).any(),
+    )
+    scores = ops.combine(bins, ops.stage_estimates(bins, state.positions))
+    return strongest(state.positions, scores, accepted, status, max_matches)
+
+
+def _mismatch_rate(bins: Bins) -> float:
+    return (1 - bins.plan.min_score) / 2
+
+
+def _is_noisy(bins: Bins) -> jax.Array:
+    """Whether noise alone would take about one bin of the block across the lowest threshold."""
+    bin_count = sum(bins.plan.stage_lengths)
+    noise = jnp.sqrt((bins.values[:, 0].real ** 2).sum() / bin_count)
+    return ~(bins.plan.min_score / 2 >= budget.upper_quantile(1 / bin_count) * noise)

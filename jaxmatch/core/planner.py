@@ -1,0 +1,114 @@
+"""The planner: from what must be found to the geometry that finds it."""
+
+import math
+
+import numpy as np
+
+from jaxmatch.core import budget, checks
+from jaxmatch.core import geometry as shapes
+from jaxmatch.core.plan import Plan, bin_dimensions
+
+MAX_LENGTH = 2**30
+"""Positions are int32, and the decoder also looks up to a query's length before the block."""
+
+_STAGES, _BRANCHES = 4, 3
+_FEWEST_BINS = 64
+_PAPER_CLASS_SIGMAS = 10
+
+
+def make_plan(
+    length: int,
+    query_length: int,
+    mismatch_rate: float | None = None,
+    *,
+    min_score: float | None = None,
+    miss_rate: float = 1e-6,
+    sample_gain: float | None = None,
+    seed: int = 0,
+    stages: int | None = None,
+    branches: int | None = None,
+    geometry: str = "smooth",
+) -> Plan:
+    """Size the sketch of one block of white data.
+
+    Args:
+        length: The most symbols in a block, up to 2^30.
+        query_length: The shortest query to size for.
+        mismatch_rate: For ±1 data, the largest share of a match's symbols that may differ.
+        min_score: Instead, the lowest score `<window, y> / <y, y>` of a match, for data as strong
+            as the query. With neither, matches are exact.
+        miss_rate: The accepted chance of missing the weakest match. False hits come at a
+            millionth of this rate for each position.
+        sample_gain: Overrides the size: at least this many symbols for each complex coefficient,
+            unless a stage would then have too few bins to tell positions apart.
+        seed: Chooses the shifts.
+        stages: The number of stages, from 2 to 8.
+        branches: The number of branches in a stage, the zero shift included. Giving it also gives
+            each position in a bin its own phases, as the paper's decoder expects.
+        geometry: "smooth" for lengths that are quick to transform, or "paper" for co-prime factors
+            of a padded length, which leave no choice of size.
+
+    Returns:
+        A plan. Where the size was not free to follow `miss_rate` (it was overridden, or the query
+        is too short for any sketch), the plan's `miss_rate` is the one that it can keep.
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> plan = jm.make_plan(10**7, 10**5, mismatch_rate=0.1)
+        >>> plan.min_score, plan.miss_rate
+        (0.8, 1e-06)
+    """
+    length = checks.whole_number("length", length, 1, MAX_LENGTH)
+    query_length = checks.whole_number("query_length", query_length, 1, length)
+    mismatch_rate, min_score = checks.thresholds(mismatch_rate, min_score)
+    score = min_score or 1 - 2 * (mismatch_rate or 0.0)
+    miss_rate = checks.number_in("miss_rate", miss_rate, budget.LOWEST_MISS_RATE, 0.5, "[]")
+    rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
+    if stages is not None:
+        stages = checks.whole_number("stages", stages, 2, shapes.MAX_STAGES)
+    if branches is not None:
+        branches = checks.whole_number("branches", branches, 2, 64)
+    if sample_gain is not None:
+        sample_gain = checks.number_in("sample_gain", sample_gain, 1, math.inf, "[)")
+
+    if geometry == "paper":
+        if sample_gain is not None:
+            raise ValueError('geometry="paper" fixes the size: leave out sample_gain')
+        most_rows = query_length * (score / _PAPER_CLASS_SIGMAS) ** 2
+        lengths, periods = shapes.paper_lengths(length, query_length, most_rows, stages)
+        branches = branches or max(2, min(length.bit_length() // 2, (min(periods) + 1) // 2))
+        if min(periods) < 2 * branches - 1:
+            raise ValueError(
+                f"this geometry has a stage of only {min(periods)} rows, too few for {branches} "
+                "distinct branches: ask for fewer stages or branches"
+            )
+    elif geometry == "smooth":
+        choose_periods = shapes.full_periods if branches else shapes.short_periods
+        branches = branches or _BRANCHES
+        reals = budget.reals_needed(length, query_length, score, miss_rate)
+        lengths = _stage_lengths(length, reals, sample_gain, stages or _STAGES, branches)
+        periods = tuple(max(rows, 2 * branches - 1) for rows in choose_periods(length, lengths))
+    else:
+        raise ValueError(f'geometry must be "smooth" or "paper", not {geometry!r}')
+
+    # Coefficients beyond the data's own number add nothing.
+    held = min(sum(lengths) * bin_dimensions(branches, is_complex=False), length)
+    kept_rate = budget.miss_rate_of(length, query_length, score, held)
+    if sample_gain is not None or kept_rate > miss_rate:
+        miss_rate = kept_rate
+    shifts = tuple(shapes.choose_shifts(period, branches, rng) for period in periods)
+    return Plan(length, query_length, score, miss_rate, lengths, periods, shifts)
+
+
+def _stage_lengths(
+    length: int, reals_needed: float, sample_gain: float | None, stages: int, branches: int
+) -> tuple[int, ...]:
+    dimensions = bin_dimensions(branches, is_complex=False)
+    # With fewer bins, too many positions would share a match's bins in two stages.
+    fewest = stages * max(_FEWEST_BINS, math.isqrt(length) // 8)
+    if sample_gain is None:
+        bins = math.ceil(min(reals_needed, length) / dimensions)
+    else:
+        bins = int((length / sample_gain - stages) * 2 / dimensions)
+    at_most = sample_gain is not None and bins > fewest
+    return shapes.smooth_lengths(max(bins, fewest), stages, at_most)

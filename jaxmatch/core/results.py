@@ -1,0 +1,73 @@
+"""What a decoder returns."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Status(enum.IntEnum):
+    """Whether the matches are all that there are, and if not, why.
+
+    Attributes:
+        OK: Each match that the plan was made for is there, but for the plan's miss rate.
+        NOISY: The noise is above plan: the query is short or periodic, or the data is louder than
+            the query or not white. Whiten both, or plan a larger sketch.
+        CROWDED: Loud bins remain that no position explains. Plan a larger sketch.
+        OVERFLOW: There are more matches than `max_matches`. Raise it.
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> jm.Status(1).name
+        'NOISY'
+    """
+
+    OK = 0
+    NOISY = 1
+    CROWDED = 2
+    OVERFLOW = 3
+
+
+class Matches(NamedTuple):
+    """The matches in one block, by rising position, then padding. Made by `match`.
+
+    Attributes:
+        positions: int32 `(max_matches,)`; -1 in the padding.
+        scores: float `(max_matches,)`, estimates of `<window, y> / <y, y>`, or of its magnitude
+            for complex data; 0 in the padding.
+        valid: bool `(max_matches,)`; false in the padding.
+        status: An int32 scalar that compares with `Status`.
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> jm.Matches._fields
+        ('positions', 'scores', 'valid', 'status')
+    """
+
+    positions: jax.Array
+    scores: jax.Array
+    valid: jax.Array
+    status: jax.Array
+
+
+def first_status(noisy: jax.Array, overflow: jax.Array, crowded: jax.Array) -> jax.Array:
+    """The int32 status that names the root cause, from three bool scalars."""
+    status = jnp.where(crowded, jnp.int32(Status.CROWDED), jnp.int32(Status.OK))
+    status = jnp.where(overflow, jnp.int32(Status.OVERFLOW), status)
+    return jnp.where(noisy, jnp.int32(Status.NOISY), status)
+
+
+def strongest(
+    positions: jax.Array, scores: jax.Array, accepted: jax.Array, status: jax.Array, count: int
+) -> Matches:
+    """The `count` strongest accepted entries of three `(n,)` arrays, as `Matches`."""
+    weakness = jnp.where(accepted, -jnp.abs(scores), jnp.inf)
+    entries = jax.lax.sort((weakness, positions, scores, accepted), num_keys=1)
+    positions, scores, accepted = (column[:count] for column in entries[1:])
+    _, positions, scores, accepted = jax.lax.sort(
+        (~accepted, positions, scores, accepted), num_keys=2
+    )
+    return Matches(
+        jnp.where(accepted, positions, -1), jnp.where(accepted, scores, 0), accepted, status
+    )

@@ -1,0 +1,94 @@
+"""The sketch: a few short transforms of the folded data, which are samples of its spectrum."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxmatch.core.fold import fold
+from jaxmatch.core.plan import Plan, coefficient_count, zero_branch_size
+
+
+class Sketch(NamedTuple):
+    """Fourier coefficients of one block. Made by `sketch`.
+
+    Attributes:
+        coefficients: complex `(count,)`, stage by stage and branch by branch.
+
+    Example:
+        >>> import jaxmatch as jm, numpy as np
+        >>> jm.sketch(jm.make_plan(50_000, 5_000), np.ones(50_000)).coefficients.ndim
+        1
+    """
+
+    coefficients: jax.Array
+
+
+@jax.jit
+def sketch(plan: Plan, x: ArrayLike) -> Sketch:
+    """Sketch one block. The result is linear in `x`.
+
+    Args:
+        plan: From `make_plan`.
+        x: Real or complex `(n,)`, with `n` at most `plan.length`. Zeros fill the rest.
+
+    Returns:
+        A pytree of about `plan.length / plan.sample_gain` coefficients: complex64, or complex128
+        for double-precision input.
+
+    Example:
+        >>> import jaxmatch as jm, numpy as np
+        >>> plan = jm.make_plan(10**6, 50_000)
+        >>> x = np.random.default_rng(0).choice([-1.0, 1.0], 10**6)
+        >>> jm.sketch(plan, x).coefficients.size < 2000
+        True
+    """
+    x = checked_signal(plan, x, "the block")
+    pieces = []
+    # Transforms of unequal length cannot be vmapped, so this one step is unrolled.
+    for folded, stage_length in zip(fold(plan, x), plan.stage_lengths, strict=True):
+        spectra = jnp.fft.fft(folded[:, :stage_length])
+        kept = zero_branch_size(stage_length, jnp.iscomplexobj(x))
+        pieces += [spectra[0, :kept], spectra[1:].ravel()]
+    return Sketch(jnp.concatenate(pieces))
+
+
+def checked_signal(plan: Plan, signal: ArrayLike, name: str) -> jax.Array:
+    """`signal` as an array, if it is one-dimensional and fits in the plan's block."""
+    if not isinstance(plan, Plan):
+        raise TypeError(f"the first argument must be a plan from make_plan, not {type(plan)}")
+    signal = jnp.asarray(signal)
+    if signal.ndim != 1:
+        raise ValueError(f"{name} must have one axis, not shape {signal.shape}; vmap over others")
+    if signal.size == 0:
+        raise ValueError(f"{name} is empty")
+    if signal.size > plan.length:
+        raise ValueError(
+            f"{name} has {signal.size:,} symbols, but the plan's length is {plan.length:,}"
+        )
+    return signal
+
+
+def holds_complex_data(plan: Plan, coefficients: jax.Array) -> bool:
+    """Whether these are coefficients of complex data, which has more of them."""
+    for is_complex in (False, True):
+        if coefficients.shape == (coefficient_count(plan, is_complex),):
+            return is_complex
+    raise ValueError(
+        f"a sketch of shape {coefficients.shape} is not that of one block under this plan; "
+        "use the plan that made it, and vmap over blocks"
+    )
+
+
+def split_stages(plan: Plan, coefficients: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
+    """For each stage, its zero branch `(kept,)` and the others `(branches - 1, stage_length)`."""
+    is_complex = holds_complex_data(plan, coefficients)
+    stages, start = [], 0
+    for stage_length in plan.stage_lengths:
+        middle = start + zero_branch_size(stage_length, is_complex)
+        stop = middle + (plan.branches - 1) * stage_length
+        shifted = coefficients[middle:stop].reshape(-1, stage_length)
+        stages.append((coefficients[start:middle], shifted))
+        start = stop
+    return stages
