@@ -1,0 +1,35 @@
+"""The lazy array that every reader returns."""
+
+import abc
+from typing import Any
+
+import numpy as np
+
+
+class RangedArray(abc.ABC):
+    """Has `len`, `shape` and `dtype`; `array[start:stop]` reads that range into a NumPy array."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.shape = shape
+        self.dtype = dtype
+
+    @abc.abstractmethod
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        """Return rows `[start, stop)`, where `0 <= start < stop <= len(self)`."""
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: slice) -> np.ndarray:
+        if not isinstance(key, slice) or key.step not in (None, 1):
+            raise TypeError(f"a record is read by range, as data[start:stop], not with {key!r}")
+        start, stop, _ = key.indices(len(self))
+        if start >= stop:
+            return np.empty((0, *self.shape[1:]), self.dtype)
+        return self._read(start, stop)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={self.shape}, dtype={self.dtype})"

@@ -1,0 +1,165 @@
+"""FASTA, FASTQ and bare bases. dnaio parses; this module tidies its input and spools its output."""
+
+import io
+import itertools
+import re
+import string
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from jaxmatch.extras import require
+from jaxmatch.readers.spool import SpooledArray, borrow_spool
+from jaxmatch.readers.text import open_text
+
+_EXTENSIONS = {".fa", ".fas", ".fasta", ".fastq", ".ffn", ".fna", ".fq", ".frn", ".fsa"}
+_COMPRESSED_EXTENSIONS = {".bgz", ".bz2", ".gz", ".xz"}
+_HEAD_CHARACTERS = 1 << 14
+_PIECE_CHARACTERS = 1 << 22
+_PIECE_READS = 256
+_FEWEST_TELLING_BASES = 8
+_SEQUENCE_BYTES = (string.ascii_letters + "-.*").encode()
+_COMMENT = re.compile(r"^[ \t]*[;#].*", re.MULTILINE)
+
+# A header that starts a record (None continues the last one), and some of its bases.
+_Piece = tuple[str | None, str]
+
+
+def is_dna(path: Path) -> bool:
+    """Whether the extension promises DNA and the text is not protein, or the text plainly is."""
+    stem = path.with_suffix("") if path.suffix.lower() in _COMPRESSED_EXTENSIONS else path
+    promised = stem.suffix.lower() in _EXTENSIONS
+    try:
+        marker, letters = _sample(path)
+    except ValueError:
+        return promised
+    if promised:
+        # A quarter of a protein's letters are ones that no base code uses.
+        return not marker or _share(letters, "EFILPQ") < 0.1
+    return bool(marker) and len(letters) >= _FEWEST_TELLING_BASES and _are_bases(letters)
+
+
+def read_sequences(path: Path) -> list[tuple[str, SpooledArray]]:
+    """Return each sequence's id (empty if it has none) and its `(n,)` uint8 ASCII letters."""
+    marker, letters = _sample(path)
+    if not marker and letters and _share(letters, "ACGTUNRYSWKMBDHV-.") < 1:
+        raise ValueError(
+            "not FASTA, FASTQ or plain bases: the first line must start with '>' or '@', or the "
+            "file must hold only base letters. Use kind 'symbols' to match its bytes"
+        )
+    parse = {">": _fasta_pieces, "@": _fastq_pieces, "": _bare_pieces}[marker]
+    names: list[str] = []
+    offsets: list[int] = []
+    with open_text(path) as text, borrow_spool() as spool:
+        for header, bases in parse(text):
+            if header is not None:
+                names.append(_sequence_id(header))
+                offsets.append(spool.size)
+            if bases:
+                spool.append(_checked_letters(bases, names[-1]))
+        offsets.append(spool.size)
+    return [
+        (name, SpooledArray(spool, start, (stop - start,), np.uint8))
+        for name, (start, stop) in zip(names, itertools.pairwise(offsets), strict=True)
+    ]
+
+
+def _sample(path: Path) -> tuple[str, str]:
+    """Return the header marker (">", "@" or none) and the first sequence letters, upper-cased."""
+    with open_text(path) as text:
+        head = text.read(_HEAD_CHARACTERS)
+    lines = [line.strip() for line in _COMMENT.sub("", head).split("\n") if line.strip()]
+    marker = lines[0][0] if lines and lines[0][0] in ">@" else ""
+    if marker == ">":
+        lines = [line for line in lines if line[0] != ">"]
+    elif marker == "@":
+        lines = [
+            line
+            for above, line, below in zip(lines, lines[1:], [*lines[2:], "+"], strict=False)
+            if above[0] == "@" and line[0] != "@" and below[0] == "+"
+        ]
+    return marker, "".join("".join(lines).split()).upper()
+
+
+def _share(letters: str, among: str) -> float:
+    return sum(map(letters.count, among)) / max(len(letters), 1)
+
+
+def _are_bases(letters: str) -> bool:
+    return _share(letters, "ACGTUNRYSWKMBDHVX-.") == 1 and _share(letters, "ACGTUN") > 3 * _share(
+        letters, "RYSWKMBDHV"
+    )
+
+
+def _escaped(text: str) -> bytes:
+    """Encode as ASCII, which is all that dnaio takes; `_sequence_id` undoes it."""
+    # Byte-order marks turn up inside files that were joined with cat.
+    text = text.replace("\ufeff", "").replace("\xa0", " ")
+    return text.replace("\\", "\\\\").encode("ascii", "backslashreplace")
+
+
+def _unescaped(text: str) -> str:
+    return text.encode("ascii").decode("unicode_escape") if "\\" in text else text
+
+
+def _sequence_id(header: str) -> str:
+    return next(iter(_unescaped(header).split(maxsplit=1)), "")
+
+
+def _checked_letters(bases: str, name: str) -> bytes:
+    letters = bases.encode("ascii").translate(None, string.whitespace.encode())
+    if letters.translate(None, _SEQUENCE_BYTES):
+        stray = re.search(r"[^A-Za-z.*\s-].{0,20}", _unescaped(bases))
+        raise ValueError(
+            f"sequence {name!r} holds something other than bases, at {stray and stray[0]!r}: "
+            "remove it, or if it is a header, start it on a new line with '>'"
+        )
+    return letters
+
+
+def _bare_pieces(text: TextIO) -> Iterator[_Piece]:
+    yield "", ""
+    yield from _fasta_pieces(text)
+
+
+def _fasta_pieces(text: TextIO) -> Iterator[_Piece]:
+    # dnaio holds a whole record in memory, so it gets the file in pieces. Each is put under a
+    # blank header, which collects the bases that belong to the record before.
+    dnaio = require("dnaio", "dna")
+    while piece := text.read(_PIECE_CHARACTERS) + text.readline(_PIECE_CHARACTERS):
+        if ";" in piece:
+            piece = _COMMENT.sub("", piece)
+        with dnaio.FastaReader(io.BytesIO(b">\n" + _escaped(piece))) as reader:
+            for number, record in enumerate(reader):
+                yield (record.name if number else None), record.sequence
+
+
+def _fastq_pieces(text: TextIO) -> Iterator[_Piece]:
+    dnaio = require("dnaio", "dna")
+    lines = _fastq_lines(text)
+    done = 0
+    while piece := list(itertools.islice(lines, 4 * _PIECE_READS)):
+        try:
+            with dnaio.FastqReader(io.BytesIO(_escaped("\n".join(piece) + "\n"))) as reader:
+                for record in reader:
+                    done += 1
+                    yield record.name, record.sequence
+        except dnaio.FileFormatError as error:
+            raise ValueError(
+                f"read {done + 1} is not valid FASTQ ({error.message.rstrip('.')}): each read "
+                "needs four lines, which are @name, bases, + and as many qualities as bases"
+            ) from error
+
+
+def _fastq_lines(text: TextIO) -> Iterator[str]:
+    """Yield the lines without blank ones, except the two that make up a read of no bases."""
+    count = 0
+    for line in filter(None, map(str.strip, text)):
+        if count % 4 == 1 and line[0] == "+":
+            yield from ("", line, "")
+            count += 3
+        elif count or line[0] not in ";#":
+            yield line
+            count += 1

@@ -1,0 +1,73 @@
+"""Unnamed temporary files that give random access to data that can only be decoded forwards."""
+
+import contextlib
+import math
+import os
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxmatch.readers.ranged import RangedArray
+
+# Files share a spool until it is this large: few descriptors, yet disk space comes back.
+_SHARED_BYTES = 1 << 28
+
+_writing = threading.Lock()
+_current: "weakref.WeakValueDictionary[int, Spool]" = weakref.WeakValueDictionary()
+
+
+class Spool:
+    """An append-only temporary file, deleted when the last array in it goes."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._seeking = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    def append(self, data: bytes) -> None:
+        with self._seeking:
+            try:
+                self._file.seek(self.size)
+                self._file.write(data)
+                self._file.flush()
+            except OSError as error:
+                raise ValueError(
+                    f"cannot write its decoded copy to {tempfile.gettempdir()} "
+                    f"({error.strerror}): set TMPDIR to a folder with room"
+                ) from error
+            self.size += len(data)
+
+    def read_into(self, out: np.ndarray, offset: int) -> None:
+        with self._seeking:
+            self._file.seek(offset)
+            self._file.readinto(out.data)
+
+
+@contextlib.contextmanager
+def borrow_spool() -> Iterator[Spool]:
+    """Lend a spool to one writer at a time, so that what it appends is contiguous."""
+    with _writing:
+        # Keyed by process, so that a forked child never appends to its parent's file.
+        spool = _current.get(os.getpid())
+        if spool is None or spool.size >= _SHARED_BYTES:
+            spool = _current[os.getpid()] = Spool()
+        yield spool
+
+
+class SpooledArray(RangedArray):
+    """An array that starts `offset` bytes into a spool."""
+
+    def __init__(self, spool: Spool, offset: int, shape: tuple[int, ...], dtype: type) -> None:
+        super().__init__(shape, np.dtype(dtype))
+        self._spool = spool
+        self._offset = offset
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        out = np.empty((stop - start, *self.shape[1:]), self.dtype)
+        row_bytes = self.dtype.itemsize * math.prod(self.shape[1:])
+        self._spool.read_into(out, self._offset + start * row_bytes)
+        return out
