@@ -1,0 +1,159 @@
+"""Audio: a signal that is sketched at one low rate, and verified at each record's own."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+from typing import Self
+
+import numpy as np
+
+from jaxmatch.encoders import pearson, weighting
+from jaxmatch.encoders.base import Found, Pattern, Probe, Query, Source, read_padded
+from jaxmatch.encoders.signal import (
+    SignalEncoder,
+    frame_for,
+    query_samples,
+    varying,
+    whitened_score,
+)
+from jaxmatch.extras import require
+
+_COLOUR_ALLOWANCE = 19
+_FILTER_MARGIN = 256
+"""Stream samples at each end of a stretch that the resampler's filter may spoil."""
+
+
+@dataclasses.dataclass(frozen=True)
+class AudioEncoder(SignalEncoder):
+    """Mixes the channels, resamples, and whitens.
+
+    Attributes:
+        rate: The stream's samples a second.
+        lowest_rate: The lowest sample rate of any record.
+    """
+
+    rate: int = 8000
+    lowest_rate: int = 8000
+
+    kind = "audio"
+    default_threshold = 0.6
+    either_sign = True
+
+    def samples_per_step(self, sample_rate: int | None) -> float:
+        return (sample_rate or self.rate) / self.rate
+
+    def stream_length(self, length: int, sample_rate: int | None) -> int:
+        return round(length / self.samples_per_step(sample_rate))
+
+    def fit(
+        self,
+        sources: Sequence[Source],
+        samples: Iterable[np.ndarray],
+        query_length: int,
+        threshold: float,
+    ) -> tuple[Self, float]:
+        if any(np.dtype(source.data.dtype).kind == "c" for source in sources):
+            raise TypeError('audio must be real; for complex data use kind="signal"')
+        lowest = min((source.sample_rate or self.rate for source in sources), default=self.rate)
+        fitted = dataclasses.replace(self, frame=frame_for(query_length), lowest_rate=lowest)
+        return fitted, whitened_score(threshold, _COLOUR_ALLOWANCE)
+
+    def samples(self, source: Source, start: int, stop: int) -> np.ndarray:
+        rate = source.sample_rate or self.rate
+        # Reading from an instant that both rates sample keeps every stretch on one grid.
+        steps, own = self.rate // math.gcd(rate, self.rate), rate // math.gcd(rate, self.rate)
+        first, last = (start - _FILTER_MARGIN) // steps, (stop + _FILTER_MARGIN) // steps + 1
+        dtype = np.result_type(source.data.dtype, np.float32)
+        mixed = _lopsided_mix(read_padded(source.data, first * own, last * own, dtype))
+        mixed[~np.isfinite(mixed)] = 0
+        return _resample(mixed, rate, self.rate)[start - first * steps : stop - first * steps]
+
+    def patterns(self, query: Query) -> list[Pattern]:
+        return [_AudioPattern(query, self)]
+
+
+class _AudioPattern(Pattern):
+    def __init__(self, query: Query, encoder: AudioEncoder) -> None:
+        samples = query_samples(query, is_complex=False)
+        samples = samples.reshape(len(samples), -1)
+        self._encoder, self._min_score = encoder, query.threshold
+        self._rate = query.sample_rate or encoder.rate
+        self._is_side = _side_dominates(samples, 4)
+        self._mono = varying(_side(samples) if self._is_side else _middle(samples))
+        self._mixed = pearson.standardised(_lopsided_mix(samples))
+        self._pearsons: dict[int, pearson.Pearson] = {}
+        self.stream_length = self.window(encoder.rate)
+
+    def window(self, sample_rate: int | None) -> int:
+        return max(1, round(len(self._mono) * (sample_rate or self._rate) / self._rate))
+
+    def valid_starts(self, length: int, sample_rate: int | None) -> tuple[int, int]:
+        window = self.window(sample_rate)
+        overhang = math.ceil(window * (1 - pearson.FULL_OVERLAP)) + 1
+        if length < window - overhang:
+            return 0, 0
+        return -overhang, length - window + overhang + 1
+
+    def probes(self, longest: int) -> list[Probe]:
+        encoder = self._encoder
+        in_band = encoder.rate / min(self._rate, encoder.lowest_rate)
+        samples = self._at_rate(self._mixed, encoder.rate)
+        return weighting.probes(samples, self._min_score, encoder.frame, longest, in_band, True)
+
+    def scan(self, source: Source, start: int, stop: int) -> Found:
+        rate = source.sample_rate or self._rate
+        if rate not in self._pearsons:
+            self._pearsons[rate] = pearson.Pearson(self._at_rate(self._mono, rate))
+        data = read_padded(source.data, start - 1, stop + self.window(rate), np.float64)
+        data = data.reshape(len(data), -1)
+        scores, overlaps = self._pearsons[rate].scores(_middle(data))
+        scores = np.abs(scores)
+        if data.shape[1] > 1 and (self._is_side or _side_dominates(data, 1)):
+            scores = np.maximum(scores, np.abs(self._pearsons[rate].scores(_side(data))[0]))
+        return pearson.peaks(scores, overlaps, start, self._min_score)
+
+    def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
+        query = self._at_rate(self._mixed, source.sample_rate or self._rate)
+        data = read_padded(source.data, position, position + len(query), np.float64)
+        return query, pearson.standardised(_lopsided_mix(data))
+
+    def _at_rate(self, samples: np.ndarray, rate: int) -> np.ndarray:
+        """The query's `(m,)` samples at another rate, wildcards included."""
+        count = self.window(rate)
+        padded = np.pad(np.nan_to_num(samples), (0, self._rate // rate + 2))
+        result = _resample(padded, self._rate, rate)[:count]
+        nearest = np.minimum(np.arange(count) * self._rate // rate, len(samples) - 1)
+        result[np.isnan(samples)[nearest]] = np.nan
+        return result
+
+
+def _resample(samples: np.ndarray, old_rate: int, new_rate: int) -> np.ndarray:
+    if old_rate == new_rate:
+        return samples
+    # The resampler works in single precision, so extreme levels are brought into range for it.
+    peak = np.abs(samples).max() or 1
+    return require("soxr", "audio").resample(samples / peak, old_rate, new_rate) * peak
+
+
+def _lopsided_mix(samples: np.ndarray) -> np.ndarray:
+    """One channel of `(n,)` or `(n, channels)`. The first counts extra, so a pair never cancels."""
+    if samples.ndim == 1:
+        return samples
+    return _middle(samples) + 0.25 * samples[:, 0]
+
+
+def _middle(samples: np.ndarray) -> np.ndarray:
+    # A sum of columns is many times faster than a reduction along the short axis.
+    return sum(samples.T[1:], samples[:, 0]) / samples.shape[1]
+
+
+def _side(samples: np.ndarray) -> np.ndarray:
+    return (samples[:, 0] - samples[:, 1]) / 2
+
+
+def _side_dominates(samples: np.ndarray, ratio: float) -> bool:
+    """Whether the first two channels are mostly in opposite phase, judged on every 7th sample."""
+    if samples.shape[1] < 2:
+        return False
+    steps = np.nan_to_num(np.diff(samples[::7, :2], axis=0), posinf=0, neginf=0)
+    return bool(np.abs(_side(steps)).sum() > math.sqrt(ratio) * np.abs(_middle(steps)).sum())

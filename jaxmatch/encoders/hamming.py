@@ -1,0 +1,103 @@
+"""A query of symbols, and its exact Hamming distance to the data."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxmatch.encoders import templates
+from jaxmatch.encoders.base import Found, Pattern, Probe, Source, read
+from jaxmatch.encoders.correlate import Kernel
+
+_COMPARISONS_FOR_A_TRANSFORM = 160
+"""About how many vectorised comparisons a symbol costs in one FFT correlation."""
+
+
+def allowed_mismatches(mismatch_rate: float, length: int) -> int:
+    """`floor(mismatch_rate * length)`, where 0.29 * 100 is 29 in spite of rounding."""
+    return math.floor(mismatch_rate * length * (1 + 1e-12))
+
+
+class HammingPattern(Pattern):
+    """Matches wherever at most a given share of the symbols differ.
+
+    Args:
+        symbols: The query, `(m,)`.
+        wildcards: bool `(m,)`.
+        mismatch_rate: Of the query's whole length, wildcards included.
+        signs: Symbols to int8 stream values. Symbols that match never get opposite signs.
+        differ: Whether data symbols fail to match query symbols, elementwise.
+        prepare: What the data goes through before `differ` sees it.
+    """
+
+    def __init__(
+        self,
+        symbols: np.ndarray,
+        wildcards: np.ndarray,
+        mismatch_rate: float,
+        signs: Callable[[np.ndarray], np.ndarray],
+        differ: Callable[[np.ndarray, np.ndarray], np.ndarray] = np.not_equal,
+        prepare: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    ) -> None:
+        if wildcards.all():
+            raise ValueError("every position of the query is a wildcard")
+        self.stream_length = len(symbols)
+        self._symbols, self._cares = symbols, ~wildcards
+        self._allowed = allowed_mismatches(mismatch_rate, len(symbols))
+        self._signs, self._differ, self._prepare = signs, differ, prepare
+        self._stream = signs(symbols) * self._cares
+
+    def probes(self, longest: int) -> list[Probe]:
+        return templates.probes(self._stream, self._allowed, longest)
+
+    def scan(self, source: Source, start: int, stop: int) -> Found:
+        data = self._prepare(read(source.data, start, stop + self.stream_length - 1))
+        if stop - start == 1:
+            starts = np.zeros(1, np.int64)
+            counts = np.array([np.count_nonzero(self._differ(data, self._symbols) & self._cares)])
+        else:
+            starts = np.flatnonzero(self._lower_bounds(data) <= self._allowed)
+            counts = self._count(data, starts)
+        close = counts <= self._allowed
+        return Found(start + starts[close], 1 - counts[close] / self.stream_length, counts[close])
+
+    def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
+        data = self._prepare(read(source.data, position, position + self.stream_length))
+        differs = self._differ(data, self._symbols) & self._cares
+        return self._symbols, np.where(differs, data, self._symbols)
+
+    def _lower_bounds(self, data: np.ndarray) -> np.ndarray:
+        """For each window, a count of mismatches that is cheap and never too high."""
+        count = len(data) - self.stream_length + 1
+        enough = 3 * self._allowed + 24
+        if enough > _COMPARISONS_FOR_A_TRANSFORM:
+            agreement = Kernel(self._stream).slide(self._signs(data))
+            return (np.count_nonzero(self._stream) - np.rint(agreement)) / 2
+        places = np.flatnonzero(self._cares)
+        bounds = np.zeros(count, np.uint8)
+        for place in places[:: -(-len(places) // enough)]:
+            bounds += self._differ(data[place : place + count], self._symbols[place]).view(np.uint8)
+        return bounds
+
+    def _count(self, data: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Exact mismatches at `starts`: window by window, or by one transform for each symbol."""
+        direct_cost, transform_cost = (
+            len(starts) * self.stream_length,
+            len(data) * _COMPARISONS_FOR_A_TRANSFORM,
+        )
+        if direct_cost > transform_cost:
+            alphabet = np.unique(self._symbols[self._cares])
+            if direct_cost > transform_cost * len(alphabet):
+                total = np.zeros(len(starts))
+                for symbol in alphabet:
+                    places = Kernel((self._symbols == symbol) & self._cares)
+                    total += places.slide(self._differ(data, symbol))[starts]
+                return np.rint(total).astype(np.int64)
+        windows = sliding_window_view(data, self.stream_length)
+        counts = np.empty(len(starts), np.int64)
+        step = max(1, 2**20 // self.stream_length)
+        for first in range(0, len(starts), step):
+            wrong = self._differ(windows[starts[first : first + step]], self._symbols)
+            counts[first : first + step] = (wrong & self._cares).sum(axis=1, dtype=np.int32)
+        return counts
