@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from jaxmatch.core.results import Matches, Status
     from jaxmatch.core.sketch import Sketch, sketch
     from jaxmatch.core.soft import retrieval_loss
+    from jaxmatch.index.find import find
     from jaxmatch.index.hits import Hits
-    from jaxmatch.index.index import Index, find
+    from jaxmatch.index.index import Index
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,7 +42,7 @@ _HOMES = {
     "Plan": "core.plan",
     "Sketch": "core.sketch",
     "Status": "core.results",
-    "find": "index.index",
+    "find": "index.find",
     "make_plan": "core.planner",
     "match": "core.match",
     "retrieval_loss": "core.soft",

@@ -8,7 +8,7 @@ import numpy as np
 
 _FAST_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31)
 _SHORT_PERIODS = (23, 29, 31, 37, 41, 43, 47, 53)
-MAX_STAGES = len(_SHORT_PERIODS)
+MAX_STAGES, MAX_BRANCHES = len(_SHORT_PERIODS), 64
 
 
 @functools.lru_cache(maxsize=256)

@@ -64,7 +64,9 @@ def levels(bins: Bins, target: Target, noise: jax.Array) -> Levels:
     plan, shares = bins.plan, bins.stage_shares[:, None]
     margin = budget.miss_sigmas(plan.miss_rate) * noise
     lowest = target.false_sigmas * noise
-    accept = jnp.maximum(target.reach - margin, lowest)
+    # The plan's false-hit rate is given up only as far as a match at the floor needs.
+    usual = jnp.minimum(target.floor - margin, budget.false_sigmas(plan.miss_rate) * noise)
+    accept = jnp.maximum(jnp.maximum(target.reach - margin, usual), lowest)
 
     def screen(height: jax.Array) -> jax.Array:
         dip = budget.screen_sigmas(plan.miss_rate, plan.stages) * noise

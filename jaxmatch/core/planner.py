@@ -67,7 +67,7 @@ def make_plan(
     if stages is not None:
         stages = checks.whole_number("stages", stages, 2, shapes.MAX_STAGES)
     if branches is not None:
-        branches = checks.whole_number("branches", branches, 2, 64)
+        branches = checks.whole_number("branches", branches, 2, shapes.MAX_BRANCHES)
     if sample_gain is not None:
         sample_gain = checks.number_in("sample_gain", sample_gain, 1, math.inf, "[)")
 

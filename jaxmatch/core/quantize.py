@@ -1,10 +1,9 @@
 """Sketches in 8 bits a real number.
 
 Each group of 16 coefficients shares a power of two that fits its largest part, so nothing is
-clipped, and a spectral line coarsens only its own group.
+clipped, and a spectral line coarsens only its own group. A row holds all the real mantissas, then
+all the imaginary ones, then the exponents.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,33 +11,28 @@ from jax import lax
 
 from jaxmatch.core.sketch import Sketch
 
-GROUP = 16
+_GROUP = 16
 
 
-class Packed(NamedTuple):
-    """A quantized sketch, or many of them along leading axes.
-
-    Attributes:
-        mantissas: int8 `(2, groups, 16)`: real parts, then imaginary parts.
-        exponents: int8 `(groups,)`: a coefficient is its mantissa times 2 to this power.
-    """
-
-    mantissas: jax.Array
-    exponents: jax.Array
+def row_bytes(count: int) -> int:
+    """The length of the row that holds `count` coefficients."""
+    return -(-count // _GROUP) * (2 * _GROUP + 1)
 
 
-def pack(data: Sketch) -> Packed:
-    """Quantize the sketch of one block."""
-    coefficients = jnp.pad(data.coefficients, (0, -data.coefficients.size % GROUP))
-    parts = jnp.stack([coefficients.real, coefficients.imag]).reshape(2, -1, GROUP)
+def pack(data: Sketch) -> jax.Array:
+    """The int8 `(row_bytes,)` row for one block's complex64 sketch."""
+    coefficients = jnp.pad(data.coefficients, (0, -data.coefficients.size % _GROUP))
+    parts = jnp.stack([coefficients.real, coefficients.imag]).reshape(2, -1, _GROUP)
     exponents = jnp.clip(jnp.frexp(jnp.abs(parts).max(axis=(0, 2)) / 127)[1], -100, 100)
     mantissas = jnp.round(parts * _power_of_two(-exponents)[None, :, None])
-    return Packed(mantissas.astype(jnp.int8), exponents.astype(jnp.int8))
+    return jnp.concatenate([mantissas.astype(jnp.int8).ravel(), exponents.astype(jnp.int8)])
 
 
-def unpack(packed: Packed, count: int) -> Sketch:
-    """The complex64 sketch of `count` coefficients that `packed` approximates."""
-    parts = packed.mantissas.astype(jnp.float32) * _power_of_two(packed.exponents)[None, :, None]
+def unpack(row: jax.Array, count: int) -> Sketch:
+    """The complex64 sketch of `count` coefficients that a row approximates."""
+    groups = -(-count // _GROUP)
+    mantissas = row[:-groups].reshape(2, groups, _GROUP).astype(jnp.float32)
+    parts = mantissas * _power_of_two(row[-groups:])[None, :, None]
     return Sketch(lax.complex(parts[0], parts[1]).ravel()[:count])
 
 

@@ -1,0 +1,76 @@
+"""Building and searching in one call, for data that will be searched only once."""
+
+from typing import Any
+
+from jax.sharding import Mesh
+
+from jaxmatch.encoders import ENCODERS
+from jaxmatch.index import inputs
+from jaxmatch.index.build import plan_segment, sketch_segment
+from jaxmatch.index.hits import Hits
+from jaxmatch.index.lanes import Lanes
+from jaxmatch.index.search import Search
+from jaxmatch.index.settings import MAX_QUERY_LENGTH, make_settings, threshold_for
+from jaxmatch.index.sources import Entry
+
+_SCANNED_UP_TO = 2**22
+"""Scanning this many samples takes less time than compiling the sketch's programs."""
+
+_LEAST_USEFUL_GAIN = 4
+
+
+def find(
+    data: Any,
+    query: Any,
+    mismatch_rate: float | None = None,
+    *,
+    min_score: float | None = None,
+    kind: str | None = None,
+    sample_rate: int | None = None,
+    dtype: str | None = None,
+    mesh: Mesh | None = None,
+    verify: bool = True,
+    top_k: int | None = None,
+    mask: Any = None,
+    exclusion: int | None = None,
+    **plan_options: Any,
+) -> Hits:
+    """Find every match of `query` in `data`, with no index to keep.
+
+    The arguments are those of `Index.build` and `Index.search`; `sample_rate` is that of both data
+    and query. Where a sketch would not pay, because the data is small or the query short, the data
+    is simply scanned.
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> hits = jm.find("ttGATTACAcc", "TGTAATC", kind="dna")
+        >>> hits.positions.tolist(), hits.strands.tolist()
+        ([2], ['-'])
+    """
+    kind = inputs.choose_kind(data, kind, dtype, mismatch_rate, min_score, sample_rate)
+    threshold = threshold_for(kind, mismatch_rate, min_score, ENCODERS[kind].default_threshold)
+    entries = inputs.entries_of(data, kind, None, sample_rate, dtype, "0")
+    prepared = inputs.as_query(query, kind, mask, sample_rate or entries[0].sample_rate, threshold)
+    search = search_once(entries, [prepared], kind, Lanes(mesh), verify, plan_options)
+    return search.run([prepared], exclusion, top_k)[0]
+
+
+def search_once(
+    entries: list[Entry],
+    queries: list[inputs.Query],
+    kind: str,
+    lanes: Lanes,
+    verify: bool,
+    plan_options: dict[str, Any],
+) -> Search:
+    """A search of `entries`, planned for the shortest of these queries."""
+    # Fitting to no samples is enough to check the queries and learn their length in the stream.
+    encoder, _ = ENCODERS[kind]().fit(entries, [], 1, queries[0].threshold)
+    shortest = min(encoder.patterns(query)[0].stream_length for query in queries)
+    length = min(shortest, MAX_QUERY_LENGTH)
+    settings = make_settings(kind, length, queries[0].threshold, plan_options)
+    segment = plan_segment(entries, settings, lanes)
+    is_small = sum(entry.length for entry in entries) * len(queries) <= _SCANNED_UP_TO
+    if not verify or not (is_small or segment.plan.sample_gain < _LEAST_USEFUL_GAIN):
+        segment = sketch_segment(segment, lanes)
+    return Search([segment], settings, lanes, verify)

@@ -1,0 +1,95 @@
+"""What a search returns."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+_ROWS_SHOWN = 10
+
+
+class Hit(NamedTuple):
+    """One row of `Hits`. A field that does not apply to the kind of data is None."""
+
+    record: str
+    position: int
+    end: int
+    score: float
+    mismatches: int | None
+    strand: str | None
+    seconds: float | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Hits:
+    """The matches of one query, as columns of shape `(hits,)` sorted by record and position.
+
+    It has a length, and iterating or indexing it gives rows with the fields `record`, `position`,
+    `end`, `score`, `mismatches`, `strand` and `seconds`.
+
+    Attributes:
+        records: The records' names, as `str` objects.
+        positions: int64, from 0 within the record. Negative if an audio clip overhangs the start.
+        ends: int64, one past each match's last position.
+        scores: float64. Verified: the share of symbols that agree, or the Pearson correlation (its
+            magnitude, for audio and complex data). Unverified: the sketch's estimate of the
+            correlation between the whitened streams.
+        mismatches: int64 for symbols and DNA, -1 where unverified; otherwise None.
+        strands: "+" or "-" for DNA, whose positions are on the forward strand; otherwise None.
+        seconds: float64 for audio, the positions in seconds; otherwise None.
+        verified: Whether every hit was compared with the data itself.
+        complete: Whether every block was answered, by the sketch or by a dense scan.
+        reason: Why blocks were scanned densely or left unanswered, and the remedy; else empty.
+        dense_fraction: The share of the blocks that were scanned densely.
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> hits = jm.find("to be or not to be", "to be")
+        >>> hits.positions.tolist(), hits.complete, hits[1].end
+        ([0, 13], True, 18)
+    """
+
+    records: np.ndarray
+    positions: np.ndarray
+    ends: np.ndarray
+    scores: np.ndarray
+    mismatches: np.ndarray | None
+    strands: np.ndarray | None
+    seconds: np.ndarray | None
+    verified: bool
+    complete: bool
+    reason: str
+    dense_fraction: float
+    _record_numbers: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, row: int) -> Hit:
+        optional = (self.mismatches, self.strands, self.seconds)
+        return Hit(
+            self.records[row],
+            int(self.positions[row]),
+            int(self.ends[row]),
+            float(self.scores[row]),
+            *(None if column is None else column[row].item() for column in optional),
+        )
+
+    def __iter__(self) -> Iterator[Hit]:
+        return (self[row] for row in range(len(self)))
+
+    def __repr__(self) -> str:
+        states = [
+            f"{len(self):,} hit{'' if len(self) == 1 else 's'}",
+            "verified" if self.verified else "unverified",
+            "complete" if self.complete else "INCOMPLETE",
+        ]
+        lines = [f"Hits({', '.join(states)})"]
+        for row in range(min(len(self), _ROWS_SHOWN)):
+            fields = self[row]._asdict().items()
+            shown = {name: round(v, 4) if isinstance(v, float) else v for name, v in fields}
+            lines.append(" ".join(f"{name}={v!r}" for name, v in shown.items() if v is not None))
+        if len(self) > _ROWS_SHOWN:
+            lines.append(f"... and {len(self) - _ROWS_SHOWN:,} more")
+        return "\n  ".join([*lines, self.reason] if self.reason else lines)

@@ -1,0 +1,142 @@
+"""Where blocks are worked on: on the default device, or across a mesh under `jax.shard_map`.
+
+A lane is one device. It takes a contiguous share of a segment's blocks, so a host reads and holds
+only its own lanes' shares. The programs have no collectives; hosts exchange only their results.
+"""
+
+import collections
+import functools
+import json
+import os
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_AXIS = "blocks"
+_WORKERS = min(os.cpu_count() or 1, 8)
+
+Round = tuple[list[np.ndarray], tuple[Any, ...]]
+"""One array for each of this process's lanes, and arguments that all lanes share."""
+
+
+class Lanes:
+    """The devices of a mesh of any shape, in a row and grouped by host; or the default device."""
+
+    def __init__(self, mesh: Mesh | None) -> None:
+        if mesh is not None and not isinstance(mesh, Mesh):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+        self._mesh, self._count, self._local, self.hosts = None, 1, [0], 1
+        if mesh is not None:
+            devices = sorted(mesh.devices.flat, key=lambda device: device.process_index)
+            owners = [device.process_index for device in devices]
+            self._mesh, self._count = Mesh(np.array(devices), (_AXIS,)), len(devices)
+            self._local = [i for i, owner in enumerate(owners) if owner == jax.process_index()]
+            self.hosts = len(set(owners))
+            if not self._local or self.hosts not in (1, jax.process_count()):
+                raise ValueError("the mesh must hold devices of this process alone, or of them all")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Lanes) and self._mesh == other._mesh
+
+    def shares(self, blocks: int) -> list[range]:
+        """The blocks of each of this process's lanes. Later lanes may get fewer, or none."""
+        size = self.longest_share(blocks)
+        return [range(min(i * size, blocks), min((i + 1) * size, blocks)) for i in self._local]
+
+    def longest_share(self, blocks: int) -> int:
+        return -(-blocks // self._count)
+
+    def held(self, blocks: int) -> range:
+        """The blocks of all of this process's lanes."""
+        shares = self.shares(blocks)
+        return range(shares[0].start, shares[-1].stop)
+
+    def program(self, function: Callable[..., Any], static: Hashable) -> Any:
+        """`function(static, array, *shared)`, compiled for these lanes."""
+        return _program(function, static, self._mesh)
+
+    def run(
+        self, function: Callable[..., Any], static: Hashable, rounds: Iterable[Round]
+    ) -> Iterator[list[Any]]:
+        """For each round, in order, each lane's `function(static, array, *shared)` on the host.
+
+        `rounds` is consumed in the calling thread, a few rounds ahead of the results.
+        """
+        program = self.program(function, static)
+        if self._mesh is not None:
+            # One launch keeps every lane busy, and all hosts must launch in the same order.
+            return _ahead(functools.partial(self._run_sharded, program), rounds, workers=1)
+        # These programs are too fine-grained for XLA to spread over cores; threads do it instead.
+        return _ahead(lambda job: [jax.device_get(program(job[0][0], *job[1]))], rounds, _WORKERS)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every host's JSON-like `value`, in order. All hosts must call this together."""
+        if self.hosts == 1:
+            return [value]
+        message = np.frombuffer(json.dumps(value).encode(), np.uint8)
+        sizes = multihost_utils.process_allgather(np.array(message.size, np.int32))
+        padded = np.pad(message, (0, (1 << int(sizes.max()).bit_length()) - message.size))
+        messages = multihost_utils.process_allgather(padded)
+        return [
+            json.loads(text[:size].tobytes()) for text, size in zip(messages, sizes, strict=True)
+        ]
+
+    def _run_sharded(self, program: Any, job: Round) -> list[Any]:
+        assert self._mesh is not None
+        arrays = dict(zip(self._local, job[0], strict=True))
+        stacked = jax.make_array_from_callback(
+            (self._count, *job[0][0].shape),
+            NamedSharding(self._mesh, PartitionSpec(_AXIS)),
+            lambda index: arrays[index[0].start or 0][None],  # type: ignore[index]
+        )
+        everywhere = NamedSharding(self._mesh, PartitionSpec())
+
+        def replicate(leaf: Any) -> jax.Array:
+            value = np.asarray(leaf)
+            return jax.make_array_from_callback(value.shape, everywhere, lambda _: value)
+
+        results = program(stacked, jax.tree.map(replicate, job[1]))
+
+        def of_lane(lane: int, leaf: jax.Array) -> np.ndarray:
+            shards = {shard.index[0].start or 0: shard for shard in leaf.addressable_shards}
+            return np.asarray(shards[lane].data)[0]
+
+        return [jax.tree.map(functools.partial(of_lane, lane), results) for lane in self._local]
+
+
+@functools.lru_cache(maxsize=128)
+def _program(function: Callable[..., Any], static: Hashable, mesh: Mesh | None) -> Any:
+    if mesh is None:
+        return jax.jit(functools.partial(function, static))
+
+    def on_lane(array: jax.Array, shared: tuple[Any, ...]) -> Any:
+        return jax.tree.map(lambda leaf: leaf[None], function(static, array[0], *shared))
+
+    split, whole = PartitionSpec(_AXIS), PartitionSpec()
+    return jax.jit(
+        jax.shard_map(on_lane, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
+    )
+
+
+def _ahead(work: Callable[[Round], Any], jobs: Iterable[Round], workers: int) -> Iterator[Any]:
+    """`map(work, jobs)` on threads, with only a few jobs in memory at a time."""
+    # JAX's default device is set for each thread, and the caller's choice must hold in these.
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def work_on_device(job: Round) -> Any:
+        with jax.default_device(device):
+            return work(job)
+
+    pending: collections.deque[Future[Any]] = collections.deque()
+    with ThreadPoolExecutor(workers) as pool:
+        for job in jobs:
+            pending.append(pool.submit(work_on_device, job))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

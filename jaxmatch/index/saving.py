@@ -1,0 +1,166 @@
+"""Writing an index so that a crash, a full disk or a second writer cannot harm what is there.
+
+Segments are immutable files under random names. They are written and synced first; then the
+manifest, which alone says what the index holds, is replaced in one rename.
+"""
+
+import contextlib
+import dataclasses
+import json
+import os
+import re
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import filelock
+import numpy as np
+
+from jaxmatch.index import manifest
+from jaxmatch.index.manifest import INDEX_MANIFEST
+from jaxmatch.index.segment import Segment
+from jaxmatch.index.settings import Settings
+from jaxmatch.index.sources import fingerprint
+
+_LOCK = "jaxmatch.lock"
+_OWN_FILE = re.compile(manifest.SEGMENT_NAME.pattern + r"\.(npy|json|partial)")
+
+
+def refuse_to_overwrite(folder: Path, remedy: str = "overwrite=True") -> None:
+    """Raise if `folder` holds anything but what an interrupted first save leaves."""
+    if (folder / INDEX_MANIFEST).exists():
+        problem = "already holds another index"
+    elif folder.is_dir() and any(not _is_own(path) for path in folder.iterdir()):
+        problem = "is a folder that holds other files"
+    elif folder.exists() and not folder.is_dir():
+        raise FileExistsError(f"{str(folder)!r} is a file; an index is a folder")
+    else:
+        return
+    raise FileExistsError(f"{str(folder)!r} {problem}: choose another path, or give {remedy}")
+
+
+def save(folder: Path, settings: Settings, segments: list[Segment], overwrite: bool) -> None:
+    """Store `segments`, adding to the stored index if this one grew from it."""
+    if not overwrite and not (folder / INDEX_MANIFEST).exists():
+        refuse_to_overwrite(folder)
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(folder / _LOCK):
+        stored = (
+            _stored_intact(folder, segments) if overwrite else _stored_ancestor(folder, segments)
+        )
+        listed = {entry["name"]: entry for entry in stored}
+        order = dict.fromkeys([*([] if overwrite else listed), *(part.name for part in segments)])
+        before = set(folder.iterdir())
+        try:
+            listed |= {new.name: _write(folder, new) for new in segments if new.name not in listed}
+            _sync(folder)
+            text = manifest.encode(dataclasses.asdict(settings), [listed[name] for name in order])
+            _replace(folder / INDEX_MANIFEST, lambda file: file.write(text))
+        except Exception:
+            _remove(set(folder.iterdir()) - before)
+            raise
+        _sync(folder)
+        if is_new:
+            _sync(folder.parent)
+        _remove({path for path in folder.iterdir() if path.stem not in order})
+
+
+def _stored_intact(folder: Path, segments: list[Segment]) -> list[dict[str, Any]]:
+    """Those of `segments` that are stored already: rewriting them would put the old index at risk."""
+    names, intact = {segment.name for segment in segments}, []
+    with contextlib.suppress(ValueError):
+        for entry in manifest.read(folder)["segments"]:
+            with contextlib.suppress(manifest.DamagedIndexError):
+                if entry["name"] in names:
+                    manifest.check_files(folder, entry, contents=True)
+                    intact.append(entry)
+    return intact
+
+
+def _stored_ancestor(folder: Path, segments: list[Segment]) -> list[dict[str, Any]]:
+    """The stored segments, if they are an earlier or a parallel state of this same index."""
+    if (folder / INDEX_MANIFEST).exists():
+        stored = manifest.read(folder)["segments"]
+        if any(segment.name == stored[0]["name"] for segment in segments):
+            return list(stored)
+    refuse_to_overwrite(folder)
+    return []
+
+
+def _write(folder: Path, segment: Segment) -> dict[str, Any]:
+    """Write a segment's two files, and return its entry for the manifest."""
+    paths = {part: folder / (segment.name + suffix) for part, suffix in manifest.SUFFIXES.items()}
+    table = json.dumps(_record_table(folder, segment), separators=(",", ":")).encode()
+    rows = np.asarray(segment.rows)
+    _replace(paths["sketch"], lambda file: np.save(file, rows, allow_pickle=False))
+    _replace(paths["records"], lambda file: file.write(table))
+    return {
+        "name": segment.name,
+        "record_count": len(segment.stream.entries),
+        "samples": sum(entry.length for entry in segment.stream.entries),
+        "blocks": segment.layout.blocks,
+        "coefficients": segment.coefficients,
+        "overlap": segment.layout.overlap,
+        "plan": dataclasses.asdict(segment.plan),
+        "encoder": dataclasses.asdict(segment.encoder),
+        **{part: manifest.describe(path) for part, path in paths.items()},
+    }
+
+
+def _record_table(folder: Path, segment: Segment) -> dict[str, Any]:
+    files, numbers = [], {file: number for number, file in enumerate(segment.stream.files)}
+    for file in segment.stream.files:
+        file.remember_content()
+        relative = str(file.path)
+        with contextlib.suppress(ValueError):  # On another drive there is no relative path.
+            relative = os.path.relpath(file.path, folder.resolve())
+        places = {"path": str(file.path), "relative_path": relative}
+        reading = {"kind": file.kind, "dtype": file.dtype}
+        files.append({**places, **reading, "stamp": file.stamp, "sha256": file.digest})
+    records = []
+    for entry in segment.stream.entries:
+        record = {"name": entry.name, "length": entry.length, "sample_rate": entry.sample_rate}
+        if entry.file:
+            record |= {"file": numbers[entry.file], "number": entry.number}
+        else:
+            record["fingerprint"] = entry.fingerprint or fingerprint(entry.array)
+        records.append(record)
+    return {"files": files, "records": records}
+
+
+def _replace(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
+    """Write under a fresh name and rename, so that no link is followed and no file is half there."""
+    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        cause = error.strerror or f"{error}; is the disk full?"
+        message = f"cannot write to {str(path.parent)!r} ({cause}); what was stored is unchanged"
+        raise OSError(error.errno, message) if error.errno else OSError(message) from error
+    partial.replace(path)
+
+
+def _sync(folder: Path) -> None:
+    """Make renames within `folder` durable. Windows cannot open a folder, and needs no such step."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _is_own(path: Path) -> bool:
+    return path.name in (_LOCK, INDEX_MANIFEST) or bool(_OWN_FILE.fullmatch(path.name))
+
+
+def _remove(paths: set[Path]) -> None:
+    for path in paths:
+        if _OWN_FILE.fullmatch(path.name):
+            with contextlib.suppress(OSError):
+                path.unlink()

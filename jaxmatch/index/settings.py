@@ -1,0 +1,129 @@
+"""What an index was asked to find. Indexes merge if, and only if, these agree."""
+
+import dataclasses
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmatch.core import checks
+from jaxmatch.encoders import ENCODERS, AudioEncoder
+
+MAX_QUERY_LENGTH = 2**24
+MAX_BLOCK_LENGTH = 2**27
+
+_LENGTH = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(k|K|M|G|ms|s|min|)")
+_COUNTS = {"": 1, "k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
+_SECONDS = {"ms": 1e-3, "s": 1, "min": 60}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """An index's settings. All but the first three are `make_plan`'s keywords.
+
+    Attributes:
+        kind: A key of `ENCODERS`.
+        query_length: The shortest query to size for, in samples of the stream.
+        threshold: The mismatch rate or the minimum score, whichever the kind uses.
+    """
+
+    kind: str
+    query_length: int
+    threshold: float
+    miss_rate: float = 1e-6
+    sample_gain: float | None = None
+    seed: int = 0
+    stages: int | None = None
+    branches: int | None = None
+    geometry: str = "smooth"
+
+    def named(self) -> dict[str, Any]:
+        """The settings under the names that callers know them by."""
+        names = {"threshold": ENCODERS[self.kind].threshold_name}
+        return {names.get(name, name): value for name, value in dataclasses.asdict(self).items()}
+
+
+class Layout(NamedTuple):
+    """How a stream is cut into blocks. Any stretch of up to `overlap` lies whole in one of them."""
+
+    stream_length: int
+    block_length: int
+    overlap: int
+
+    @classmethod
+    def choose(cls, stream_length: int, query_length: int) -> "Layout":
+        """Blocks of 64 queries, so that overlap costs 3 %; halved while a short stream fits."""
+        block_length = min(max(64 * query_length, 2**18), MAX_BLOCK_LENGTH)
+        while block_length // 2 >= max(stream_length, 16 * query_length, 2**15):
+            block_length //= 2
+        # A longer query is cut into pieces of one to two query lengths.
+        return cls(stream_length, block_length, 2 * query_length)
+
+    @property
+    def hop(self) -> int:
+        return self.block_length - self.overlap
+
+    @property
+    def blocks(self) -> int:
+        return max(1, -(-(self.stream_length - self.overlap) // self.hop))
+
+    def owned(self, block: int) -> tuple[int, int]:
+        """The half-open range of stream positions that `block` answers for."""
+        start = block * self.hop if block else -self.overlap
+        return start, self.stream_length if block == self.blocks - 1 else (block + 1) * self.hop
+
+
+def make_settings(
+    kind: str, query_length: int, threshold: float, options: dict[str, Any]
+) -> Settings:
+    """Settings from a caller's keywords, with NumPy scalars made plain so that they can be stored."""
+    known = [field.name for field in dataclasses.fields(Settings)[3:]]
+    if unknown := options.keys() - known:
+        raise TypeError(f"unknown option {unknown.pop()!r}; the plan's are {', '.join(known)}")
+    if query_length > MAX_QUERY_LENGTH:
+        raise ValueError(
+            f"query_length must be at most {MAX_QUERY_LENGTH:,}, not {query_length:,}; "
+            "longer queries still work on an index sized for that"
+        )
+    plain = {name: v.item() if isinstance(v, np.generic) else v for name, v in options.items()}
+    if plain.get("sample_gain") is not None:
+        checks.number_in("sample_gain", plain["sample_gain"], 1, math.inf, "[)")
+    return Settings(kind, max(query_length, 1), threshold, **plain)
+
+
+def checked_kind(kind: Any) -> str:
+    """`kind`, if it is one."""
+    if not isinstance(kind, str) or kind not in ENCODERS:
+        raise ValueError(f"kind must be one of {', '.join(map(repr, ENCODERS))}, not {kind!r}")
+    return kind
+
+
+def threshold_for(kind: str, mismatch_rate: Any, min_score: Any, default: float) -> float:
+    """The threshold that the caller gave, if it suits this kind of data, or else `default`."""
+    mismatch_rate, min_score = checks.thresholds(mismatch_rate, min_score)
+    given = {"mismatch_rate": mismatch_rate, "min_score": min_score}
+    wanted = ENCODERS[kind].threshold_name
+    threshold = given.pop(wanted)
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(f"{name} does not apply to {kind} data: give {wanted}")
+    return default if threshold is None else threshold
+
+
+def stream_query_length(kind: str, length: Any, sample_rate: int | None) -> int:
+    """A query length in samples of the stream, from a number or text such as "100k" or "10s"."""
+    if isinstance(length, str):
+        parts = _LENGTH.fullmatch(length.strip())
+        if not parts:
+            raise ValueError(f'query_length must look like 100000, "100k" or "10s", not {length!r}')
+        number, unit = float(parts[1]), parts[2]
+        if unit in _COUNTS:
+            length = round(number * _COUNTS[unit], 6)
+        elif kind == "audio":
+            length, sample_rate = round(number * _SECONDS[unit] * AudioEncoder.rate, 0), None
+        else:
+            raise ValueError(f"query_length {length!r} is a duration, but the data is {kind}")
+    return ENCODERS[kind]().stream_length(
+        checks.whole_number("query_length", length, 1), sample_rate
+    )
