@@ -1,0 +1,73 @@
+"""The `demo` command: noisy copies planted in random bits, found from a sketch and by dense FFT."""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import scipy.fft
+import scipy.signal
+
+from jaxmatch.cli import cache
+from jaxmatch.cli.terminal import Exit, size
+from jaxmatch.index.index import Index
+
+T = TypeVar("T")
+
+_LENGTH, _QUERY_LENGTH, _COPIES, _MISMATCH_RATE = 2**27, 100_000, 5, 0.1
+
+
+def demo(_: argparse.Namespace) -> Exit:
+    """Plant, find and compare."""
+    cache.enable()
+    rng = np.random.default_rng()
+    data, query = _random_signs(rng, _LENGTH), _random_signs(rng, _QUERY_LENGTH)
+    stride = _LENGTH // _COPIES
+    planted = np.arange(_COPIES) * stride + rng.integers(0, stride - _QUERY_LENGTH, _COPIES)
+    for position in planted:
+        flips = rng.integers(_QUERY_LENGTH // 50, _MISMATCH_RATE * _QUERY_LENGTH)
+        data[position : position + _QUERY_LENGTH] = query
+        data[position + rng.choice(_QUERY_LENGTH, flips, replace=False)] *= -1
+    print(f"{_LENGTH:,} random bits hold {_COPIES} copies of a query of {_QUERY_LENGTH:,},")
+    print(f"each with up to {_MISMATCH_RATE:.0%} of its bits flipped.\n", flush=True)
+
+    index, build_time = _timed(lambda: Index.build(data, _QUERY_LENGTH, _MISMATCH_RATE))
+    first_time = _timed(lambda: index.search(query))[1]
+    hits, search_time = _timed(lambda: index.search(query))
+    dense, dense_time = _timed(lambda: _dense_search(data, query))
+
+    print(f"{'position':>12}  {'mismatches':>10}  planted")
+    for hit in hits:
+        print(
+            f"{hit.position:>12,}  {hit.mismatches:>10,}  {'yes' if hit.position in planted else 'no'}"
+        )
+    print(f"\nsketch        {size(index.nbytes)}, for {size(_LENGTH / 8)} of packed bits")
+    print(f"build         {build_time:.2f} s, compilation included")
+    print(f"first search  {first_time:.2f} s, compilation included")
+    print(f"search        {search_time * 1000:.1f} ms, verification included")
+    print(f"dense FFT     {dense_time:.2f} s, {dense_time / search_time:,.0f} times as long")
+    if not hits.positions.tolist() == dense.tolist() == planted.tolist():
+        raise ValueError(f"the answers differ: planted {planted}, dense {dense}")
+    print("\nBoth searches found exactly the planted copies.")
+    return Exit.DONE
+
+
+def _random_signs(rng: np.random.Generator, count: int) -> np.ndarray:
+    return np.unpackbits(np.frombuffer(rng.bytes(count // 8), np.uint8)).view(np.int8) * 2 - 1
+
+
+def _dense_search(data: np.ndarray, query: np.ndarray) -> np.ndarray:
+    """What `scipy.signal` offers, on all cores, in pieces so that the demo needs little memory."""
+    step, kernel, found = 2**24, query[::-1].astype(np.float32), []
+    for start in range(0, len(data) - len(query) + 1, step):
+        piece = data[start : start + step + len(query) - 1].astype(np.float32)
+        with scipy.fft.set_workers(-1):
+            scores = scipy.signal.oaconvolve(piece, kernel, "valid")
+        found.append(start + np.flatnonzero(scores > (1 - 2 * _MISMATCH_RATE) * len(query) - 1))
+    return np.concatenate(found)
+
+
+def _timed(work: Callable[[], T]) -> tuple[T, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start

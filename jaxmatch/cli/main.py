@@ -1,0 +1,59 @@
+"""The `jaxmatch` command: parse, dispatch, and turn every outcome into an exit status."""
+
+import argparse
+import importlib
+import os
+import sys
+import traceback
+import warnings
+from typing import Any
+
+from absl import app, logging
+
+from jaxmatch.cli.flags import make_parser
+from jaxmatch.cli.terminal import Exit, say
+
+# Each command's module is imported only when it runs: most of them need JAX, and `info` does not.
+_MODULES = {
+    "demo": "demo",
+    "find": "searching",
+    "search": "searching",
+    "index": "indexing",
+    "merge": "indexing",
+    "info": "info",
+}
+
+
+def run() -> None:
+    """The entry point."""
+    app.run(main, flags_parser=lambda argv: make_parser().parse_args(argv[1:]))
+
+
+def main(arguments: argparse.Namespace) -> int:
+    """Run one parsed command, and return its exit status."""
+    logging.set_verbosity(logging.WARNING)  # absl would show JAX's search for accelerators.
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            module = importlib.import_module(f"jaxmatch.cli.{_MODULES[arguments.command]}")
+            status = getattr(module, arguments.command)(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has all that it wants, as with `| head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return int(Exit.DONE)
+    except KeyboardInterrupt:
+        say("interrupted")
+        return int(Exit.ERROR)
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        say(f"error: {str(error) or type(error).__name__}")
+        return int(Exit.ERROR)
+    except Exception:
+        # Python's own status for a crash is 1, which scripts would read as "nothing found".
+        traceback.print_exc()
+        return int(Exit.ERROR)
+    return int(status)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}")

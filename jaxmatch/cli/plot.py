@@ -1,0 +1,110 @@
+"""The `--plot` picture: where the hits lie, and the query over its best match."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxmatch.cli.formats import Results
+from jaxmatch.cli.terminal import printable
+from jaxmatch.encoders.base import Query
+from jaxmatch.index.hits import Hit
+from jaxmatch.index.search import Search
+from jaxmatch.index.sources import Entry
+
+_MOST_RECORDS, _MOST_HITS, _LONGEST_NAME = 12, 2000, 36
+_COLUMNS, _CLOSE_UP = 600, 300
+_QUERY, _DATA = "#d95f02", "#1f6fb4"
+
+
+def draw(path: Path, search: Search, results: Results, queries: list[Query]) -> None:
+    """Write the picture for all queries; the overlay is that of the best hit of any."""
+    found = [
+        (hits[row], int(hits._record_numbers[row]), number)
+        for number, (_, hits) in enumerate(results)
+        for row in np.argsort(-hits.scores, kind="stable")[:_MOST_HITS]
+    ]
+    found.sort(key=lambda item: -item[0].score)
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    axes = figure.subplot_mosaic([["where", "where", "where"], ["whole", "whole", "close"]])
+    total = sum(len(hits) for _, hits in results)
+    axes["where"].set_title(f"{total:,} hit{'' if total == 1 else 's'}", loc="left")
+    _draw_places(axes["where"], search.entries, [(hit, record) for hit, record, _ in found])
+    overlay = None
+    if found:
+        hit, record, number = found[0]
+        overlay = search.overlay(queries[number], record, hit)
+        title = f"{_label(results[number][0])} over its best match (score {hit.score:.3f})"
+        axes["whole"].set_title(title, loc="left", parse_math=False)
+    if overlay is None:
+        note = "The data is not at hand, so the match cannot be drawn." if found else "No match."
+        axes["whole"].text(0.5, 0.5, note, ha="center")
+        axes["whole"].set_axis_off()
+        axes["close"].set_axis_off()
+    elif results[0][1].mismatches is None:
+        _draw_signals(axes["whole"], axes["close"], *overlay)
+    else:
+        _draw_symbols(axes["whole"], axes["close"], *overlay)
+    figure.savefig(path, dpi=110)
+
+
+def _draw_places(axes: Axes, entries: list[Entry], found: list[tuple[Hit, int]]) -> None:
+    """A line for each record with the best hits, or for the first records if there are none."""
+    shown = list(dict.fromkeys(record for _, record in found)) or range(len(entries))
+    lanes = {record: lane for lane, record in enumerate(sorted(shown[:_MOST_RECORDS]))}
+    for record, lane in lanes.items():
+        rate = entries[record].sample_rate or 1
+        axes.hlines(lane, 0, entries[record].length / rate, color="0.85", linewidth=8)
+        hits = [hit for hit, home in found if home == record]
+        starts, ends = np.array([(hit.position, hit.end) for hit in hits]).reshape(-1, 2).T / rate
+        axes.hlines(np.full(len(hits), lane), starts, ends, color=_QUERY, linewidth=8)
+        axes.plot(starts, np.full(len(hits), lane), "|", color=_QUERY, markersize=16)
+        for hit, start in zip(hits[:3], starts, strict=False):
+            text = f"{hit.score:.3f} {hit.strand or ''}"
+            axes.annotate(text, (start, lane), (3, 6), textcoords="offset points", fontsize=8)
+    names = [_label(entries[record].name) for record in lanes]
+    axes.set_yticks(range(len(lanes)), names, parse_math=False, fontsize=8)
+    axes.set_ylim(len(lanes) - 0.3, -0.7)
+    axes.set_xlabel("seconds" if entries[0].sample_rate else "position")
+
+
+def _draw_signals(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray) -> None:
+    query, data = np.nan_to_num(query), np.nan_to_num(data)
+    # The best gain also undoes an inverted polarity or a turned phase.
+    turn = np.vdot(data, query)
+    query, data = query.real, (data * (turn / abs(turn) if turn else 1)).real
+    edges = np.unique(np.linspace(0, len(query) - 1, _COLUMNS).astype(int))
+    middle = int(np.argmax(np.abs(query * data)))
+    near = np.arange(max(middle - _CLOSE_UP // 2, 0), min(middle + _CLOSE_UP // 2, len(query)))
+    for values, colour, name in ((data, _DATA, "match"), (query, _QUERY, "query")):
+        low, high = np.minimum.reduceat(values, edges), np.maximum.reduceat(values, edges)
+        whole.fill_between(edges, low, high, color=colour, alpha=0.5, linewidth=0.8, label=name)
+        close.plot(near, values[near], color=colour, linewidth=1)
+    whole.set(xlabel="sample of the query", ylabel="standard deviations")
+    whole.legend(loc="upper right")
+    close.set(xlabel="sample of the query", title="close up")
+    close.locator_params(axis="x", nbins=3)
+
+
+def _draw_symbols(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray) -> None:
+    differs = query != data
+    edges = np.unique(np.linspace(0, len(query), _COLUMNS // 6).astype(int))
+    rates = np.add.reduceat(differs.astype(int), edges[:-1]) / np.diff(edges)
+    whole.stairs(100 * rates, edges, fill=True, color=_QUERY)
+    whole.set(xlabel="position in the match", ylabel="mismatches, %")
+    whole.set_ylim(0, max(1, 110 * rates.max()))
+    if not differs.any():
+        whole.text(0.5, 0.5, "identical throughout", ha="center", transform=whole.transAxes)
+    first = max(int(np.argmax(differs)) - 10, 0)
+    near = np.arange(first, min(first + 40, len(query)))
+    close.plot(near, data[near], "o", color=_DATA, markersize=7, label="match")
+    close.plot(near, query[near], "o", color=_QUERY, markersize=3, label="query")
+    close.set(xlabel="position in the match", ylabel="symbol", title="close up")
+    close.locator_params(axis="x", nbins=3)
+    close.legend()
+
+
+def _label(name: str) -> str:
+    name = printable(name)
+    return name if len(name) <= _LONGEST_NAME else f"...{name[3 - _LONGEST_NAME :]}"

@@ -1,0 +1,43 @@
+"""Messages, progress bars and exit statuses."""
+
+import enum
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+
+class Exit(enum.IntEnum):
+    DONE = 0
+    NOTHING_FOUND = 1
+    ERROR = 2
+    INCOMPLETE = 3
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with tabs, terminal escapes and the like spelled out as in Python."""
+    if text.isprintable():
+        return text
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def say(message: str) -> None:
+    """Write a message to standard error."""
+    print(f"jaxmatch: {printable(message)}", file=sys.stderr)
+
+
+def progress_bar(items: Iterable[Any], label: str, total: int) -> Iterable[Any]:
+    """`items`, with a bar if standard error is a terminal and they take more than a moment."""
+    if not sys.stderr.isatty():
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, desc=label, total=total, leave=False, delay=0.3, unit="")
+
+
+def size(count: float) -> str:
+    """A number of bytes, to three digits."""
+    for unit in ("B", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"
