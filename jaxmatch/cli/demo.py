@@ -26,7 +26,7 @@ def demo(_: argparse.Namespace) -> Exit:
     stride = _LENGTH // _COPIES
     planted = np.arange(_COPIES) * stride + rng.integers(0, stride - _QUERY_LENGTH, _COPIES)
     for position in planted:
-        flips = rng.integers(_QUERY_LENGTH // 50, _MISMATCH_RATE * _QUERY_LENGTH)
+        flips = rng.integers(_QUERY_LENGTH // 50, int(_MISMATCH_RATE * _QUERY_LENGTH))
         data[position : position + _QUERY_LENGTH] = query
         data[position + rng.choice(_QUERY_LENGTH, flips, replace=False)] *= -1
     print(f"{_LENGTH:,} random bits hold {_COPIES} copies of a query of {_QUERY_LENGTH:,},")
@@ -39,9 +39,8 @@ def demo(_: argparse.Namespace) -> Exit:
 
     print(f"{'position':>12}  {'mismatches':>10}  planted")
     for hit in hits:
-        print(
-            f"{hit.position:>12,}  {hit.mismatches:>10,}  {'yes' if hit.position in planted else 'no'}"
-        )
+        is_planted = "yes" if hit.position in planted else "no"
+        print(f"{hit.position:>12,}  {hit.mismatches:>10,}  {is_planted}")
     print(f"\nsketch        {size(index.nbytes)}, for {size(_LENGTH / 8)} of packed bits")
     print(f"build         {build_time:.2f} s, compilation included")
     print(f"first search  {first_time:.2f} s, compilation included")

@@ -7,8 +7,8 @@ from jaxmatch.cli import cache
 from jaxmatch.cli.terminal import Exit, progress_bar, say, size
 from jaxmatch.index import manifest, progress, saving
 from jaxmatch.index.index import Index
-from jaxmatch.index.manifest import INDEX_MANIFEST
 from jaxmatch.index.settings import Settings, stream_query_length
+from jaxmatch.readers.listing import INDEX_MANIFEST
 
 _SETTINGS = ("kind", "mismatch_rate", "min_score", "sample_gain")
 

@@ -80,7 +80,7 @@ def energies(bins: Bins) -> jax.Array:
     variable with `bins.dimensions` degrees of freedom.
     """
     power = sum(share * squared(bins.values[:, b]) for b, share in enumerate(bins.branch_shares))
-    return power * bins.stage_shares[:, None]
+    return jnp.multiply(power, bins.stage_shares[:, None])
 
 
 def noise_variance(bins: Bins, bin_energies: jax.Array) -> jax.Array:
@@ -154,7 +154,7 @@ def peel(
         amounts = jnp.where(wanted, heights, 0).astype(values.dtype)
         return values.at[:, columns].add(-amounts[None] * turn[:, rows])
 
-    turn = phases.row_phases(bins.plan).astype(bins.values.dtype)
+    turn = jnp.asarray(phases.row_phases(bins.plan).astype(bins.values.dtype))
     wanted = jnp.ones(bins.plan.stages, bool) if stages is None else stages
     rows, columns = (jnp.stack(part) for part in zip(*locate(bins.plan, positions), strict=True))
     values = jax.vmap(peel_stage)(bins.values, turn, rows, columns, wanted)

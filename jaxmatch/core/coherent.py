@@ -39,7 +39,7 @@ class _State(NamedTuple):
     next_bin: jax.Array  # Flat index of the loudest bin to examine, or -1.
     positions: jax.Array
     heights: jax.Array
-    count: jax.Array
+    peeled: jax.Array  # How many of `positions` are in use.
     steps: jax.Array
 
 
@@ -57,7 +57,7 @@ def decode(bins: Bins, target: Target, max_matches: int, lead: int, spread: int 
     most_steps = 3 * capacity + sum(bins.plan.stage_lengths) // 32
 
     def unfinished(state: _State) -> jax.Array:
-        return (state.next_bin >= 0) & (state.count < capacity) & (state.steps < most_steps)
+        return (state.next_bin >= 0) & (state.peeled < capacity) & (state.steps < most_steps)
 
     def step(state: _State) -> _State:
         return _choose_bin(_examine(state, target, lead, spread), target)
@@ -85,7 +85,7 @@ def _init(bins: Bins, capacity: int) -> _State:
         next_bin=jnp.int32(-1),
         positions=jnp.zeros(capacity, jnp.int32),
         heights=jnp.zeros(capacity, bins.values.dtype if bins.is_complex else bins.real_dtype),
-        count=jnp.int32(0),
+        peeled=jnp.int32(0),
         steps=jnp.int32(0),
     )
 
@@ -125,8 +125,8 @@ def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
 
     # A position can come up again once a match that shared its bin is gone.
     slots = jnp.arange(state.positions.size, dtype=jnp.int32)
-    earlier = (state.positions == position) & (slots < state.count)
-    slot = jnp.where(earlier.any(), ops.argmax(earlier), state.count)
+    earlier = (state.positions == position) & (slots < state.peeled)
+    slot = jnp.where(earlier.any(), ops.argmax(earlier), state.peeled)
     changed = ops.bins_of_position(plan, position)
     tried_at = state.tried_at.at[stage, column].set(state.noise)
     tried_at = tried_at.at[changed].max(jnp.where(found, jnp.inf, jnp.zeros_like(state.noise)))
@@ -135,7 +135,7 @@ def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
         tried_at=tried_at,
         positions=state.positions.at[slot].set(position),
         heights=state.heights.at[slot].add(jnp.where(found, height, 0)),
-        count=state.count + (found & ~earlier.any()).astype(jnp.int32),
+        peeled=state.peeled + (found & ~earlier.any()).astype(jnp.int32),
         steps=state.steps + 1,
     )
 
@@ -164,10 +164,10 @@ def _refit(state: _State) -> _State:
     """Approach the least-squares heights of all peeled positions, one position at a time."""
 
     def unsettled(fit: _Refit) -> jax.Array:
-        return (fit.settled < state.count) & (fit.turns < _REFIT_SWEEPS * state.count)
+        return (fit.settled < state.peeled) & (fit.turns < _REFIT_SWEEPS * state.peeled)
 
     def refit_one(fit: _Refit) -> _Refit:
-        slot = fit.turns % state.count
+        slot = fit.turns % state.peeled
         position = state.positions[slot][None]
         change = ops.combine(fit.bins, ops.stage_estimates(fit.bins, position))
         is_small = jnp.abs(change[0]) < _SETTLED_SIGMAS * state.noise
@@ -189,7 +189,7 @@ def _conclude(state: _State, target: Target, max_matches: int) -> Matches:
     scores = jnp.abs(state.heights) if state.bins.is_complex else state.heights
     accepted = (
         (jnp.where(target.either_sign, jnp.abs(scores), scores) > final.accept)
-        & (jnp.arange(scores.size, dtype=jnp.int32) < state.count)
+        & (jnp.arange(scores.size, dtype=jnp.int32) < state.peeled)
         & (state.positions >= target.first)
         & (state.positions <= target.last)
     )

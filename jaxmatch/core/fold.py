@@ -65,7 +65,7 @@ def fold(plan: Plan, signal: jax.Array) -> jax.Array:
         for offset in range(min(repeats, -(-tile_size // min(phases.spans(plan))))):
             at = start - tail_start + (whole_repeats + offset) * span
             total += cut(tail, at, tile_size).astype(dtype)
-        return lax.scan(step, total, np.arange(0, repeats, repeats_a_step, dtype=np.int32))[0]
+        return lax.scan(step, total, jnp.arange(0, repeats, repeats_a_step, dtype=jnp.int32))[0]
 
     def fold_stage(stage_length: jax.Array, span: jax.Array, weights: jax.Array) -> jax.Array:
         def step(total: jax.Array, tile: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
@@ -79,14 +79,14 @@ def fold(plan: Plan, signal: jax.Array) -> jax.Array:
 
             return total + jax.vmap(fold_branch)(tile_weights), None
 
-        first_rows = np.arange(tiles, dtype=np.int32) * np.int32(tile_rows)
+        first_rows = jnp.arange(tiles, dtype=jnp.int32) * tile_rows
         zeros = jnp.zeros((plan.branches, 2, width), dtype)
         return lax.scan(step, zeros, (first_rows, weights))[0]
 
     parts = jax.vmap(fold_stage)(
-        np.array(plan.stage_lengths, np.int32),
-        np.array(phases.spans(plan), np.int32),
-        _tiled_weights(plan, tiles, tile_rows).astype(dtype),
+        jnp.array(plan.stage_lengths, jnp.int32),
+        jnp.array(phases.spans(plan), jnp.int32),
+        jnp.asarray(_tiled_weights(plan, tiles, tile_rows).astype(dtype)),
     ).astype(np.result_type(dtype, np.complex64))
     return (parts[:, :, 0] + 1j * parts[:, :, 1]) * phases.column_phases(plan).astype(parts.dtype)
 

@@ -39,7 +39,8 @@ def smooth_lengths(total: int, stages: int, at_most: bool) -> tuple[int, ...]:
         unevenness = (max(lengths) - min(lengths)) / target
         return abs(sum(lengths) / total - 1) + 0.1 * unevenness + 0.002 * slowness
 
-    return tuple(sorted(min(options, key=cost), reverse=True))
+    best = min(options, key=cost)
+    return tuple(sorted(best, reverse=True))
 
 
 def short_periods(length: int, stage_lengths: tuple[int, ...]) -> tuple[int, ...]:

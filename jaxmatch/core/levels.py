@@ -53,7 +53,7 @@ class Levels(NamedTuple):
 
 
 def allow_for_capture(target: Target, captured: jax.Array) -> Target:
-    """Lower the floor if the sketch sees only part of the query: all errors may lie in that part."""
+    """Lower the floor if the sketch sees only part of the query, where all errors may lie."""
     seen = jnp.clip(captured / _FULLY_CAPTURED, 1e-6, 1)
     floor = target.floor - jnp.abs(1 - target.floor) * (1 / seen - 1)
     return target._replace(floor=floor, reach=jnp.minimum(target.reach, floor))
@@ -81,5 +81,5 @@ def levels(bins: Bins, target: Target, noise: jax.Array) -> Levels:
         peel=jnp.minimum(accept, jnp.maximum(_PEEL_SIGMAS * noise, accept / 4)),
         accept=accept,
         # Written so that NaN counts as noisy.
-        noisy=~(target.floor - margin >= lowest),
+        noisy=jnp.logical_not(target.floor - margin >= lowest),
     )

@@ -23,7 +23,7 @@ class _State(NamedTuple):
     bins: Bins
     classes: jax.Array
     positions: jax.Array
-    count: jax.Array
+    peeled: jax.Array  # How many of `positions` are in use.
     steps: jax.Array
 
 
@@ -63,21 +63,21 @@ def decode(bins: Bins, max_matches: int, query_length: int) -> Matches:
         position = decode_singleton(state.bins, stage, column, query_length)
         classes = state.classes[ops.bins_of_position(plan, position)]
         # Approximate heights are only estimates, so their errors must not pile up in a multi-ton.
-        peeled = None if eta == 0 else (classes == SINGLETON) | (classes == DOUBLETON)
-        rest = ops.peel(state.bins, position[None], height, peeled)
-        is_new = ~((state.positions == position) & (slots < state.count)).any()
+        stages = None if eta == 0 else (classes == SINGLETON) | (classes == DOUBLETON)
+        rest = ops.peel(state.bins, position[None], height, stages)
+        is_new = ~((state.positions == position) & (slots < state.peeled)).any()
         return _State(
             bins=rest,
             classes=classify(rest),
-            positions=state.positions.at[state.count].set(position),
-            count=state.count + is_new.astype(jnp.int32),
+            positions=state.positions.at[state.peeled].set(position),
+            peeled=state.peeled + is_new.astype(jnp.int32),
             steps=state.steps + 1,
         )
 
     start = _State(bins, classify(bins), jnp.zeros_like(slots), jnp.int32(0), jnp.int32(0))
     state = lax.while_loop(unfinished, step, start)
     inside = (state.positions >= 0) & (state.positions <= plan.length - query_length)
-    accepted = inside & (slots < state.count)
+    accepted = inside & (slots < state.peeled)
     status = first_status(
         noisy=_is_noisy(state.bins),
         overflow=accepted.sum(dtype=jnp.int32) > max_matches,

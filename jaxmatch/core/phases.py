@@ -1,6 +1,6 @@
 """A branch's phase ramp, split into a factor for the row and one for the column.
 
-Position `row * stage_length + column` has the phase `row_phase[row % period] * column_phase[column]`.
+Position `row * stage_length + column` has the phase of `row % period` times that of `column`.
 Both tables are constants made while tracing, reduced in 64-bit integers on the host: shift times
 position would overflow int32 on the device, and lose its low bits in float32.
 """

@@ -144,9 +144,8 @@ class Index:
         for part in parts[1:]:
             ours, theirs = first._settings.named(), part._settings.named()
             if name := next((name for name in ours if ours[name] != theirs.get(name)), None):
-                raise ValueError(
-                    f"cannot merge indexes whose {name} differs: {ours[name]!r} and {theirs[name]!r}"
-                )
+                values = f"{ours[name]!r} and {theirs[name]!r}"
+                raise ValueError(f"cannot merge indexes whose {name} differs: {values}")
             if max(first._lanes.hosts, part._lanes.hosts) > 1 and first._lanes != part._lanes:
                 raise ValueError("cannot merge indexes whose mesh differs")
         # Two states of one growing index share segments, which must count once.

@@ -175,7 +175,7 @@ def _file_entries(
 
 
 def _check_samples(data: Any, kind: str, what: str) -> None:
-    shape = getattr(data, "shape", (len(data),))
+    shape: tuple[int, ...] = getattr(data, "shape", (len(data),))
     is_channels = kind == "audio" and len(shape) == 2 and 1 <= shape[1] <= 64
     if len(shape) != 1 and not is_channels:
         allowed = "(samples,) or (samples, channels)" if kind == "audio" else "(samples,)"

@@ -6,7 +6,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-INDEX_MANIFEST = "jaxmatch.json"
+from jaxmatch.readers.listing import INDEX_MANIFEST
+
 FORMAT, VERSION = "jaxmatch index", 1
 SUFFIXES = {"sketch": ".npy", "records": ".json"}
 SEGMENT_NAME = re.compile(r"[0-9a-f]{32}")

@@ -18,10 +18,10 @@ import filelock
 import numpy as np
 
 from jaxmatch.index import manifest
-from jaxmatch.index.manifest import INDEX_MANIFEST
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.settings import Settings
 from jaxmatch.index.sources import fingerprint
+from jaxmatch.readers.listing import INDEX_MANIFEST
 
 _LOCK = "jaxmatch.lock"
 _OWN_FILE = re.compile(manifest.SEGMENT_NAME.pattern + r"\.(npy|json|partial)")
@@ -68,7 +68,7 @@ def save(folder: Path, settings: Settings, segments: list[Segment], overwrite: b
 
 
 def _stored_intact(folder: Path, segments: list[Segment]) -> list[dict[str, Any]]:
-    """Those of `segments` that are stored already: rewriting them would put the old index at risk."""
+    """Those of `segments` that are stored already. Rewriting them would risk the old index."""
     names, intact = {segment.name for segment in segments}, []
     with contextlib.suppress(ValueError):
         for entry in manifest.read(folder)["segments"]:
@@ -131,7 +131,7 @@ def _record_table(folder: Path, segment: Segment) -> dict[str, Any]:
 
 
 def _replace(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
-    """Write under a fresh name and rename, so that no link is followed and no file is half there."""
+    """Write under a fresh name and rename, so that no link is followed and no file is partial."""
     partial = path.with_name(f"{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:
@@ -146,7 +146,7 @@ def _replace(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
 
 
 def _sync(folder: Path) -> None:
-    """Make renames within `folder` durable. Windows cannot open a folder, and needs no such step."""
+    """Make renames within `folder` durable. Windows cannot open a folder to do so."""
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -103,7 +103,7 @@ class Search:
         return Leads(pattern, probes[pattern])
 
     def _name_causes(self, segment: Segment, leads: Leads, query: Query) -> None:
-        """Doubt every block if the sketch is unfit for this query, and name causes as users see them."""
+        """Doubt every block if the sketch is unfit for this query, and name the root causes."""
         if self._is_short(leads.pattern) or not leads.probes:
             cause = "SHORT" if self._is_short(leads.pattern) else "BLIND"
             cause = "" if segment.rows is None else cause

@@ -77,7 +77,7 @@ class Layout(NamedTuple):
 def make_settings(
     kind: str, query_length: int, threshold: float, options: dict[str, Any]
 ) -> Settings:
-    """Settings from a caller's keywords, with NumPy scalars made plain so that they can be stored."""
+    """Settings from a caller's keywords, with NumPy scalars made plain for storage."""
     known = [field.name for field in dataclasses.fields(Settings)[3:]]
     if unknown := options.keys() - known:
         raise TypeError(f"unknown option {unknown.pop()!r}; the plan's are {', '.join(known)}")

@@ -5,8 +5,6 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxmatch import readers
 from jaxmatch.encoders.base import read
 
@@ -107,7 +105,7 @@ def fingerprint(data: Any) -> str:
     digest = hashlib.sha256(str(len(data)).encode())
     for start in range(0, len(data), max(_FINGERPRINT_PIECE, len(data) // _FINGERPRINT_PIECES)):
         values = read(data, start, min(start + _FINGERPRINT_PIECE, len(data)))
-        digest.update(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).view(np.uint8))
+        digest.update(values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes())
     return digest.hexdigest()
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 
 PathName = str | os.PathLike[str]
 
-_INDEX_MARKER = "jaxmatch.json"
+INDEX_MANIFEST = "jaxmatch.json"
+"""The file that makes a folder a stored index."""
 
 
 def list_files(paths: PathName | Iterable[PathName]) -> list[Path]:
@@ -55,7 +56,7 @@ def _walk(folder: Path, visited: set[str]) -> Iterator[Path]:
         return
     visited.add(real)
     names = sorted(os.listdir(folder))
-    if _INDEX_MARKER in names:
+    if INDEX_MANIFEST in names:
         return
     for name in names:
         if name.startswith("."):
