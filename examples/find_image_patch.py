@@ -7,7 +7,7 @@ query are wildcards, so the gaps are simply left at zero.
 """
 
 import numpy as np
-from absl import app, flags
+from absl import app, flags, logging
 
 import jaxmatch as jm
 
@@ -34,6 +34,7 @@ def flatten_with_gaps(patch, width):
 
 
 def main(_):
+    logging.set_verbosity(logging.WARNING)
     if PATCH.value >= SIDE.value:
         raise app.UsageError("--patch must be smaller than --side")
     rng = np.random.default_rng(0)

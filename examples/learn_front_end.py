@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from absl import app, flags
+from absl import app, flags, logging
 from matplotlib.figure import Figure
 
 import jaxmatch as jm
@@ -42,6 +42,7 @@ def front_end(taps, signal):
 
 
 def main(_):
+    logging.set_verbosity(logging.WARNING)
     plan = jm.make_plan(LENGTH.value, QUERY_LENGTH, min_score=0.7)
     optimizer = optax.adam(0.001)
 

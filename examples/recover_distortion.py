@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from absl import app, flags
+from absl import app, flags, logging
 
 import jaxmatch as jm
 
@@ -37,6 +37,7 @@ def white(rng, size):
 
 
 def main(_):
+    logging.set_verbosity(logging.WARNING)
     rng = np.random.default_rng(0)
     plan = jm.make_plan(LENGTH.value, QUERY_LENGTH, min_score=0.9)
     preamble = white(rng, QUERY_LENGTH)

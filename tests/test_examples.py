@@ -55,3 +55,19 @@ def test_find_image_patch(run):
     cut, found = re.findall(r"row \d+, column \d+", output)
     assert found == cut
     assert "status OK" in output
+
+
+def test_sensing_nodes(run):
+    output = run("sensing_nodes", nodes=3, length=2 * 10**6)
+    heard = re.findall(r"(node \d) heard the beacon at (\d+)", output)
+    assert len(heard) == 2
+    assert re.findall(r"(node \d) holds it at (\d+)", output) == sorted(heard)
+    sent, raw = (int(text.replace(",", "")) for text in re.findall(r"([\d,]+) bytes", output))
+    assert 10 * sent < raw
+
+
+def test_sharded_search(run):
+    output = run("sharded_search", length=10**6, query_length=4096)
+    planted, sharded, single = re.findall(r"\[.*\]", output)
+    assert planted == sharded == single
+    assert "4 devices" in output

@@ -7,7 +7,7 @@ from jaxmatch.cli import cache
 from jaxmatch.cli.terminal import Exit, progress_bar, say, size
 from jaxmatch.index import manifest, progress, saving
 from jaxmatch.index.index import Index
-from jaxmatch.index.settings import Settings, stream_query_length
+from jaxmatch.index.settings import Settings, parse_query_length
 from jaxmatch.readers.listing import INDEX_MANIFEST
 
 _SETTINGS = ("kind", "mismatch_rate", "min_score", "sample_gain")
@@ -53,7 +53,7 @@ def _check_settings(stored: Settings, arguments: argparse.Namespace) -> None:
     given = {name: getattr(arguments, name) for name in _SETTINGS}
     # For audio a bare number counts a record's own samples, so only a duration can be compared.
     if arguments.query_length and (stored.kind != "audio" or arguments.query_length[-1] in "sn"):
-        given["query_length"] = stream_query_length(stored.kind, arguments.query_length, None)
+        given["query_length"] = parse_query_length(stored.kind, arguments.query_length, None)
     for name, value in given.items():
         if value is not None and value != stored.named().get(name):
             raise ValueError(

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from jaxmatch.cli.terminal import Exit, printable, size
-from jaxmatch.encoders import AudioEncoder
+from jaxmatch.encoders.base import NOMINAL_RATE
 from jaxmatch.index import manifest
 from jaxmatch.index.settings import Settings
 
@@ -31,7 +31,7 @@ def info(arguments: argparse.Namespace) -> Exit:
         "checksums_verified": arguments.check,
     }
     if facts["kind"] == "audio":
-        facts["query_length"] = f"{facts['query_length'] / AudioEncoder.rate:g}s"
+        facts["query_length"] = f"{facts['query_length'] / NOMINAL_RATE:g}s"
     if arguments.format == "json":
         print(json.dumps(facts, indent=1))
         return Exit.DONE

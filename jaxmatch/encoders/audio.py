@@ -1,4 +1,4 @@
-"""Audio: a signal that is sketched at one low rate, and verified at each record's own."""
+"""Audio: a signal that is sketched at a low rate, and verified at each record's own."""
 
 import dataclasses
 import math
@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from jaxmatch.encoders import pearson, weighting
-from jaxmatch.encoders.base import Found, Pattern, Probe, Query, Source, read_padded
+from jaxmatch.encoders.base import NOMINAL_RATE, Found, Pattern, Probe, Query, Source, read_padded
 from jaxmatch.encoders.signal import (
     SignalEncoder,
     frame_for,
@@ -19,6 +19,8 @@ from jaxmatch.encoders.signal import (
 from jaxmatch.extras import require
 
 _COLOUR_ALLOWANCE = 19
+_RATES = np.array([4000, 8000, 16_000, 32_000])
+_PLANNED_SIGMAS = 12
 _FILTER_MARGIN = 256
 """Stream samples at each end of a stretch that the resampler's filter may spoil."""
 
@@ -32,8 +34,8 @@ class AudioEncoder(SignalEncoder):
         lowest_rate: The lowest sample rate of any record.
     """
 
-    rate: int = 8000
-    lowest_rate: int = 8000
+    rate: int = NOMINAL_RATE
+    lowest_rate: int = NOMINAL_RATE
 
     kind = "audio"
     default_threshold = 0.6
@@ -48,15 +50,17 @@ class AudioEncoder(SignalEncoder):
     def fit(
         self,
         sources: Sequence[Source],
-        samples: Iterable[np.ndarray],
+        samples: Iterable[Source],
         query_length: int,
         threshold: float,
     ) -> tuple[Self, float]:
         if any(np.dtype(source.data.dtype).kind == "c" for source in sources):
             raise TypeError('audio must be real; for complex data use kind="signal"')
         lowest = min((source.sample_rate or self.rate for source in sources), default=self.rate)
-        fitted = dataclasses.replace(self, frame=frame_for(query_length), lowest_rate=lowest)
-        return fitted, whitened_score(threshold, _COLOUR_ALLOWANCE)
+        score, seconds = whitened_score(threshold, _COLOUR_ALLOWANCE), query_length / NOMINAL_RATE
+        rate = _best_rate(samples, threshold, seconds * score**2)
+        frame = frame_for(round(seconds * rate))
+        return dataclasses.replace(self, frame=frame, rate=rate, lowest_rate=lowest), score
 
     def samples(self, source: Source, start: int, stop: int) -> np.ndarray:
         rate = source.sample_rate or self.rate
@@ -125,6 +129,31 @@ class _AudioPattern(Pattern):
         nearest = np.minimum(np.arange(count) * self._rate // rate, len(samples) - 1)
         result[np.isnan(samples)[nearest]] = np.nan
         return result
+
+
+def _best_rate(samples: Iterable[Source], min_score: float, planned_seconds: float) -> int:
+    """The rate whose band best survives noise: low for music and speech, high for birdsong.
+
+    A sketch's size depends on the query's duration and not on the rate, so a band that holds
+    nothing only wastes coefficients.
+
+    Args:
+        samples: Stretches of the records.
+        min_score: Sets how much white noise a match may hold.
+        planned_seconds: The query's duration times the square of the planned score.
+    """
+    weakness = np.zeros(len(_RATES))
+    for sample in samples:
+        mixed = _lopsided_mix(np.asarray(sample.data, np.float64))
+        power = np.abs(np.fft.rfft(np.nan_to_num(pearson.standardised(mixed)))) ** 2
+        if power.any():
+            kept = weighting.surviving_share(power / power.mean(), min_score)
+            bins = np.ceil(len(kept) * _RATES / (sample.sample_rate or NOMINAL_RATE)).astype(int)
+            weakness += 1 / (np.array([kept[:count].sum() for count in bins]) / bins + 0.01)
+    # A short query at a low rate has too few samples for any sketch.
+    weakness /= np.minimum(_RATES * planned_seconds / _PLANNED_SIGMAS**2, 1)
+    # Near a tie the lower band wins, since codecs keep it best.
+    return int(_RATES[np.argmin(weakness * _RATES**0.1)]) if weakness.any() else NOMINAL_RATE
 
 
 def _resample(samples: np.ndarray, old_rate: int, new_rate: int) -> np.ndarray:

@@ -11,6 +11,9 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
+NOMINAL_RATE = 8000
+"""An audio index states its query length in samples at this rate, whatever its streams' rates."""
+
 
 class Source(Protocol):
     """A record's samples."""
@@ -128,13 +131,14 @@ class Encoder(abc.ABC):
     def fit(
         self,
         sources: Sequence[Source],
-        samples: Iterable[np.ndarray],
+        samples: Iterable[Source],
         query_length: int,
         threshold: float,
     ) -> tuple[Self, float]:
         """The encoder for these records, and the score that their sketch must be planned for.
 
-        `samples` reads scattered stretches of the records, if it is iterated.
+        `samples` reads scattered stretches of the records, if it is iterated. For audio,
+        `query_length` is at the nominal rate.
         """
 
     @abc.abstractmethod

@@ -45,11 +45,11 @@ class DnaEncoder(Encoder):
     def fit(
         self,
         sources: Sequence[Source],
-        samples: Iterable[np.ndarray],
+        samples: Iterable[Source],
         query_length: int,
         threshold: float,
     ) -> tuple[Self, float]:
-        sets = [_base_sets(sample) for sample in samples]
+        sets = [_base_sets(sample.data) for sample in samples]
         if sets and np.mean(np.concatenate(sets) == _NOT_A_BASE) > 0.5:
             raise ValueError('DNA must be letters, such as "ACGT"; for numbers use kind="symbols"')
         return self, planned_score([_SIGNS.take(bases) for bases in sets], threshold)

@@ -41,7 +41,7 @@ class SignalEncoder(Encoder):
     def fit(
         self,
         sources: Sequence[Source],
-        samples: Iterable[np.ndarray],
+        samples: Iterable[Source],
         query_length: int,
         threshold: float,
     ) -> tuple[Self, float]:

@@ -22,6 +22,15 @@ HEADROOM = 0.8
 _SIZE_STEPS = (1.0, 0.7, 0.5, 0.35)
 """Data that is not white gets a sketch 2, 4 or 8 times larger. Few steps mean few compilations."""
 
+_COMMON_ALPHABETS = (
+    b"\x00\x01",
+    b"\x01\xff",
+    b"\x01\x01\x01\x02\x02\x03\x04\x05",
+    b"ACGT",
+    b"0123456789",
+    b"      eeeetttaaooiinnssrrhhldcum",
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class SymbolEncoder(Encoder):
@@ -49,15 +58,15 @@ class SymbolEncoder(Encoder):
     def fit(
         self,
         sources: Sequence[Source],
-        samples: Iterable[np.ndarray],
+        samples: Iterable[Source],
         query_length: int,
         threshold: float,
     ) -> tuple[Self, float]:
-        samples = list(samples)
+        stretches = [sample.data for sample in samples]
         is_text = any(isinstance(source.data, Text) for source in sources)
-        multiplier, increment = _best_hash([_keys(sample) for sample in samples])
+        multiplier, increment = _best_hash([_keys(stretch) for stretch in stretches])
         fitted = type(self)(multiplier, increment, is_text)
-        return fitted, planned_score([fitted.signs(sample) for sample in samples], threshold)
+        return fitted, planned_score([*map(fitted.signs, stretches)], threshold)
 
     def signs(self, symbols: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """int8 ±1 for `(n,)` symbols. Equal values get equal signs, whatever their dtypes."""
@@ -117,6 +126,8 @@ def _best_hash(samples: list[np.ndarray]) -> tuple[int, int]:
     family = np.array([(a, b) for a in range(1, 256, 2) for b in (0, 43, 85)])
     signs = 1.0 - 2 * ((family[:, :1] * np.arange(256) + family[:, 1:]) >> 7 & 1)
     faults = (signs @ shares) ** 2 + ((signs @ pairs) * signs).sum(axis=1) ** 2
-    # Rounding makes hashes that are equally good tie, so that like data gets the same one.
-    multiplier, increment = family[np.argmin(np.round(faults, 3))]
+    # Of hashes that suit the data, take one that also suits queries unlike it. Rounding makes
+    # equally good ones tie, so that like data gets the same one.
+    common = sum(signs[:, list(alphabet)].mean(axis=1) ** 2 for alphabet in _COMMON_ALPHABETS)
+    multiplier, increment = family[np.argmin(np.round(faults + 0.01 * common, 3))]
     return int(multiplier), int(increment)

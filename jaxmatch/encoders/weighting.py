@@ -17,6 +17,7 @@ _REACH = 0.6
 """Noise is seldom white, so peaks down to this share of the floor are looked at too."""
 
 _LEAST_TRUST = 0.05
+_LINE_WIDTH = 17
 
 
 def probes(
@@ -48,7 +49,7 @@ def probes(
     # In units of the power that noise as strong as the query would have in the same cell.
     level = cells.power * cells.peaks**2 / whitening.white_noise_power(frame, is_complex)
     level = level / (noise_variance or 1) + 1e-30
-    kept_in_copy = np.sqrt(level / (level + 1 / min_score**2 - 1))
+    kept_in_copy = np.sqrt(surviving_share(level, min_score))
     own_noise = min(np.quantile(level.mean(axis=0), 0.1), 1 - min_score**2)
     kept_in_query = np.sqrt(np.clip(1 - own_noise / level, 0, 1))
     weights = kept_in_copy * np.maximum(kept_in_query, _LEAST_TRUST) ** 2
@@ -59,7 +60,8 @@ def probes(
         spectra = (cells.white * gains).astype(np.complex64)
         return whitening.synthesise(spectra, frame, len(samples)) * cares
 
-    template, clean = weighted(weights * aligned), weighted(1.0)
+    clean = weighted(1.0)
+    template = _without_lines(weighted(weights * aligned), clean) * cares
     worst_copies = weighted(kept_in_copy * aligned), weighted(kept_in_query * aligned)
     # Scattered wildcards blur their neighbours too.
     intact = np.count_nonzero(cares[1:] & cares[:-1]) / np.count_nonzero(cares)
@@ -75,3 +77,19 @@ def probes(
     # Steady noise leaves a match in every piece, so the strongest piece can vouch for all.
     rated.sort(key=lambda pair: -pair[0])
     return [probe._replace(required=rank == 0) for rank, (_, probe) in enumerate(rated)]
+
+
+def surviving_share(level: np.ndarray, min_score: float) -> np.ndarray:
+    """The signal's share of the noisiest match's power, where it has `level` times its mean."""
+    return level / (level + 1 / min_score**2 - 1 + 1e-30)
+
+
+def _without_lines(template: np.ndarray, clean: np.ndarray) -> np.ndarray:
+    """The template, turned down at spectral lines that are too narrow for a frame to see.
+
+    A held note or a hum correlates with every other at its pitch, which is most of music's noise.
+    """
+    power = np.abs(np.fft.fft(clean)) ** 2
+    power = whitening.smooth(power[None] / (power.mean() or 1), _LINE_WIDTH, wraps=True)[0]
+    result = np.fft.ifft(np.fft.fft(template) / np.sqrt(np.maximum(power, 1)))
+    return result if np.iscomplexobj(template) else result.real

@@ -46,7 +46,7 @@ def analyse(samples: np.ndarray, frame: int) -> Cells:
     frames = sliding_window_view(steps, frame)[::hop] / peaks
     frames = frames.astype(np.complex64 if is_complex else np.float32, copy=False) * _window(frame)
     spectra = (np.fft.fft if is_complex else np.fft.rfft)(frames, norm="ortho")
-    power = _smooth(spectra.real**2 + spectra.imag**2, is_complex)
+    power = smooth(spectra.real**2 + spectra.imag**2, _SMOOTHING_BINS, is_complex)
     divisor = power + _DYNAMIC_RANGE * power.mean(axis=1, keepdims=True) + np.float32(1e-20)
     return Cells(spectra * (0.5 / divisor) ** 0.5, power, peaks)
 
@@ -66,17 +66,18 @@ def frequencies(frame: int, is_complex: bool) -> np.ndarray:
 
 def white_noise_power(frame: int, is_complex: bool) -> np.ndarray:
     """The power that white noise of unit variance has in each bin, `(1, bins)`."""
-    return _smooth(1 - np.cos(frequencies(frame, is_complex))[None], is_complex)
+    return smooth(1 - np.cos(frequencies(frame, is_complex))[None], _SMOOTHING_BINS, is_complex)
+
+
+def smooth(power: np.ndarray, width: int, wraps: bool) -> np.ndarray:
+    """The mean of `width` neighbouring bins in `(frames, bins)`. A two-sided spectrum wraps."""
+    reach, bins = width // 2, power.shape[1]
+    padded = np.pad(power, ((0, 0), (reach, reach)), mode="wrap" if wraps else "reflect")
+    total = padded[:, :bins].copy()
+    for shift in range(1, width):
+        total += padded[:, shift : shift + bins]
+    return total / width
 
 
 def _window(frame: int) -> np.ndarray:
     return np.sin(np.pi * (np.arange(frame, dtype=np.float32) + 0.5) / frame)
-
-
-def _smooth(power: np.ndarray, is_complex: bool) -> np.ndarray:
-    reach, bins = _SMOOTHING_BINS // 2, power.shape[1]
-    padded = np.pad(power, ((0, 0), (reach, reach)), mode="wrap" if is_complex else "reflect")
-    total = padded[:, :bins].copy()
-    for shift in range(1, _SMOOTHING_BINS):
-        total += padded[:, shift : shift + bins]
-    return total / _SMOOTHING_BINS

@@ -5,6 +5,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 from jaxmatch.encoders import ENCODERS
+from jaxmatch.encoders.base import NOMINAL_RATE
 from jaxmatch.index import inputs
 from jaxmatch.index.build import plan_segment, sketch_segment
 from jaxmatch.index.hits import Hits
@@ -64,9 +65,9 @@ def search_once(
     plan_options: dict[str, Any],
 ) -> Search:
     """A search of `entries`, planned for the shortest of these queries."""
-    # Fitting to no samples is enough to check the queries and learn their length in the stream.
+    # Fitting to no samples is enough to check the queries and learn their length.
     encoder, _ = ENCODERS[kind]().fit(entries, [], 1, queries[0].threshold)
-    shortest = min(encoder.patterns(query)[0].stream_length for query in queries)
+    shortest = min(encoder.patterns(query)[0].window(NOMINAL_RATE) for query in queries)
     length = min(shortest, MAX_QUERY_LENGTH)
     settings = make_settings(kind, length, queries[0].threshold, plan_options)
     segment = plan_segment(entries, settings, lanes)

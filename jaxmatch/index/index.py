@@ -20,7 +20,7 @@ from jaxmatch.index.hits import Hits
 from jaxmatch.index.lanes import Lanes
 from jaxmatch.index.search import Search
 from jaxmatch.index.segment import Segment
-from jaxmatch.index.settings import Settings, make_settings, stream_query_length, threshold_for
+from jaxmatch.index.settings import Settings, make_settings, parse_query_length, threshold_for
 from jaxmatch.index.sources import Entry
 
 
@@ -78,7 +78,7 @@ class Index:
         kind = inputs.choose_kind(data, kind, dtype, mismatch_rate, min_score, sample_rate)
         threshold = threshold_for(kind, mismatch_rate, min_score, ENCODERS[kind].default_threshold)
         entries = inputs.entries_of(data, kind, name, sample_rate, dtype, "0")
-        length = stream_query_length(kind, query_length, entries[0].sample_rate)
+        length = parse_query_length(kind, query_length, entries[0].sample_rate)
         index = cls(make_settings(kind, length, threshold, plan_options), [], Lanes(mesh))
         index._add(entries)
         return index

@@ -102,7 +102,7 @@ def _segment(folder: Path, settings: Settings, listed: dict[str, Any]) -> Segmen
     checks.whole_number("the records' total length", sum(e.length for e in entries), 0, 2**53)
     stream = Stream(entries, encoder)
     overlap = checks.whole_number(
-        "overlap", listed["overlap"], 2 * settings.query_length, plan.length // 2
+        "overlap", listed["overlap"], 2 * plan.query_length, plan.length // 2
     )
     layout = Layout(len(stream), plan.length, overlap)
     rows = np.load(folder / f"{listed['name']}.npy", mmap_mode="r", allow_pickle=False)

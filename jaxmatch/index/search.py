@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from jaxmatch.core import checks
-from jaxmatch.encoders.base import Encoder, Pattern, Probe, Query
+from jaxmatch.encoders.base import NOMINAL_RATE, Encoder, Pattern, Probe, Query
 from jaxmatch.index.answer import Answer
 from jaxmatch.index.candidates import Leads, consult
 from jaxmatch.index.hits import Hit, Hits
@@ -117,7 +117,7 @@ class Search:
             ]
 
     def _is_short(self, pattern: Pattern) -> bool:
-        return pattern.stream_length < self._settings.query_length
+        return pattern.window(NOMINAL_RATE) < self._settings.query_length
 
     def _at_hand(self, entry: Entry) -> bool:
         has_data = entry.file not in self._lost if entry.file else entry.array is not None

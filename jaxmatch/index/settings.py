@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmatch.core import checks
-from jaxmatch.encoders import ENCODERS, AudioEncoder
+from jaxmatch.encoders import ENCODERS
+from jaxmatch.encoders.base import NOMINAL_RATE
 
 MAX_QUERY_LENGTH = 2**24
 MAX_BLOCK_LENGTH = 2**27
@@ -24,7 +25,7 @@ class Settings:
 
     Attributes:
         kind: A key of `ENCODERS`.
-        query_length: The shortest query to size for, in samples of the stream.
+        query_length: The shortest query to size for; for audio, in samples at the nominal rate.
         threshold: The mismatch rate or the minimum score, whichever the kind uses.
     """
 
@@ -111,8 +112,8 @@ def threshold_for(kind: str, mismatch_rate: Any, min_score: Any, default: float)
     return default if threshold is None else threshold
 
 
-def stream_query_length(kind: str, length: Any, sample_rate: int | None) -> int:
-    """A query length in samples of the stream, from a number or text such as "100k" or "10s"."""
+def parse_query_length(kind: str, length: Any, sample_rate: int | None) -> int:
+    """`Settings.query_length`, from a number or text such as "100k" or "10s"."""
     if isinstance(length, str):
         parts = _LENGTH.fullmatch(length.strip())
         if not parts:
@@ -121,7 +122,7 @@ def stream_query_length(kind: str, length: Any, sample_rate: int | None) -> int:
         if unit in _COUNTS:
             length = round(number * _COUNTS[unit], 6)
         elif kind == "audio":
-            length, sample_rate = round(number * _SECONDS[unit] * AudioEncoder.rate, 0), None
+            length, sample_rate = round(number * _SECONDS[unit] * NOMINAL_RATE, 0), None
         else:
             raise ValueError(f"query_length {length!r} is a duration, but the data is {kind}")
     return ENCODERS[kind]().stream_length(

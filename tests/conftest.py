@@ -1,0 +1,65 @@
+"""Settings and fixtures for all tests."""
+
+import os
+import sys
+
+import hypothesis
+import jax
+import numpy as np
+import pytest
+from oracles import QUERY_LENGTH, RATE
+
+import jaxmatch as jm
+from jaxmatch.cli.flags import make_parser
+from jaxmatch.cli.main import main
+
+jax.config.update("jax_num_cpu_devices", 4)
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilation_cache(tmp_path_factory):
+    """Compiling takes most of the suite's time, so workers and child processes share a cache."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    for name, value in (
+        ("jax_compilation_cache_dir", str(folder)),
+        ("jax_persistent_cache_min_compile_time_secs", 0.2),
+        ("jax_compilation_cache_max_size", 2**31),  # With a limit, writers take a lock.
+    ):
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def data(rng):
+    """Random bytes that fill three blocks. Their number is prime."""
+    return rng.integers(0, 256, 600_011, np.uint8)
+
+
+@pytest.fixture
+def build():
+    """`Index.build` with the settings that most tests share, so that they share compiled code."""
+    return lambda data, **options: jm.Index.build(data, QUERY_LENGTH, RATE, **options)
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run the command line in `tmp_path`, and return its status, output and messages."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["jaxmatch"])
+
+    def run(*arguments):
+        status = main(make_parser().parse_args([str(argument) for argument in arguments]))
+        return status, *capsys.readouterr()
+
+    return run

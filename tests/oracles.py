@@ -1,0 +1,85 @@
+"""Slow, obvious answers to compare with, and data with planted ones."""
+
+import numpy as np
+import scipy.signal
+
+QUERY_LENGTH, RATE = 4096, 0.1
+
+
+def signs(rng, count):
+    return rng.choice(np.int8([-1, 1]), count)
+
+
+def hamming_search(data, query, allowed, cares=None):
+    """Positions and mismatch counts, by one comparison for each symbol of the query."""
+    count = max(len(data) - len(query) + 1, 0)
+    mismatches = np.zeros(count, np.int16)
+    for place in range(len(query)) if cares is None else np.flatnonzero(cares):
+        mismatches += data[place : place + count] != query[place]
+    positions = np.flatnonzero(mismatches <= allowed)
+    return positions.tolist(), mismatches[positions].tolist()
+
+
+def pearson(window, query):
+    """The correlation over the samples that are finite in both; complex if they are."""
+    both = np.isfinite(window) & np.isfinite(query)
+    window, query = (values[both] - values[both].mean() for values in (window, query))
+    return np.vdot(query, window) / np.linalg.norm(window) / np.linalg.norm(query)
+
+
+def circular_scores(data, query, length):
+    """`<window, query> / <query, query>` at each position of the data, padded to `length`."""
+    wrapped = np.tile(np.pad(data, (0, length - len(data))), 2)[: length + len(query) - 1]
+    return np.correlate(wrapped, query, "valid") / np.vdot(query, query).real
+
+
+def changed(rng, query, count, where="random"):
+    """A copy of ±1 values or of bytes, with exactly `count` of them different."""
+    places = {
+        "random": lambda: rng.choice(len(query), count, replace=False),
+        "burst": lambda: rng.integers(len(query) - count + 1) + np.arange(count),
+        "even": lambda: np.arange(count) * len(query) // max(count, 1),
+    }[where]()
+    copy = query.copy()
+    is_bytes = query.dtype == np.uint8
+    copy[places] = (
+        copy[places] + rng.integers(1, 256, count, np.uint8) if is_bytes else -copy[places]
+    )
+    return copy
+
+
+def spread_out(rng, length, query_length, copies):
+    """Sorted random starts of copies that do not overlap."""
+    slack = np.sort(rng.integers(0, length - copies * query_length + 1, copies))
+    return (slack + np.arange(copies) * query_length).tolist()
+
+
+def plant(data, query, positions):
+    for position in positions:
+        data[position : position + len(query)] = query
+    return data
+
+
+def coloured(rng, count, coefficient=0.9):
+    return scipy.signal.lfilter([1], [1, -coefficient], rng.standard_normal(count))
+
+
+def sound(rng, seconds, rate):
+    """Noise below 3 kHz, whose loudness comes and goes, with peaks below full scale."""
+    low = coloured(rng, int(seconds * 6000), 0.7)
+    low *= 1.2 + np.sin(np.arange(len(low)) / 900)
+    return scipy.signal.resample_poly(low / 20, rate, 6000)
+
+
+def bases(rng, count):
+    return rng.choice(np.frombuffer(b"ACGT", np.uint8), count).tobytes().decode()
+
+
+def reverse_complement(text):
+    return text[::-1].translate(str.maketrans("ACGT", "TGCA"))
+
+
+def assert_from_the_sketch(hits, positions):
+    """The hits are these, and no block was scanned or left unanswered."""
+    assert hits.positions.tolist() == list(positions)
+    assert (hits.complete, hits.dense_fraction, hits.reason) == (True, 0, "")
