@@ -7,7 +7,6 @@ import time
 import numpy as np
 import scipy.fft
 import scipy.signal
-import scipy.stats
 from absl import app, logging
 
 
@@ -79,6 +78,18 @@ def correlate(data, query):
         return scipy.signal.oaconvolve(data, query[::-1], "valid")
 
 
+def correlation_time(data, query):
+    """The peer's seconds for one pass in float32, not counting the conversion.
+
+    It needs 22 bytes a symbol, so it gets 2^28 at a time. Smaller pieces are no faster.
+    """
+    seconds, kernel = 0.0, query.astype(np.float32)
+    for start in range(0, len(data) - len(query) + 1, 2**28):
+        piece = data[start : start + 2**28 + len(query) - 1].astype(np.float32)
+        seconds += median_time(lambda piece=piece: correlate(piece, kernel), 3)
+    return seconds
+
+
 def dense_pearson(data, query):
     """Every window's Pearson correlation, as a user of scipy would compute it."""
     query, size = (query - query.mean()).astype(data.dtype), len(query)
@@ -101,12 +112,6 @@ def median_time(work, repeats):
 def peak_memory():
     """The most bytes that this process has held. Linux counts in KiB."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-
-
-def interval(failures, trials):
-    """The exact two-sided 95 % confidence interval of a rate."""
-    bounds = scipy.stats.binomtest(failures, trials).proportion_ci()
-    return bounds.low, bounds.high
 
 
 def header(*names):

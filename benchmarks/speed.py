@@ -3,7 +3,17 @@
 import numpy as np
 import stringzilla
 from absl import flags
-from common import correlate, header, median_time, peak_memory, plant, random_signs, row, run, timed
+from common import (
+    correlation_time,
+    header,
+    median_time,
+    peak_memory,
+    plant,
+    random_signs,
+    row,
+    run,
+    timed,
+)
 
 import jaxmatch as jm
 
@@ -42,9 +52,7 @@ def main(_):
 
     haystack, needle = stringzilla.Str(rng.bytes(length)), rng.bytes(QUERY_LENGTH)
     scan = median_time(lambda: haystack.find(needle), 11)
-    floats, kernel = data.astype(np.float32), query.astype(np.float32)
-    dense = median_time(lambda floats=floats: correlate(floats, kernel), 3)
-    del floats
+    dense = correlation_time(data, query)
     header("Step", "Time", "oaconvolve over this", "StringZilla over this")
     for name, seconds in {
         "`oaconvolve`": dense,

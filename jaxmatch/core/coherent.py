@@ -62,19 +62,15 @@ def decode(bins: Bins, target: Target, max_matches: int, lead: int, spread: int 
     def step(state: _State) -> _State:
         return _choose_bin(_examine(state, target, lead, spread), target)
 
-    def run(state: _State) -> Matches:
-        state = _refit(lax.while_loop(unfinished, step, state))
-        return _conclude(state, target, max_matches)
+    state = lax.while_loop(unfinished, step, _choose_bin(_init(bins, capacity), target))
+    return _conclude(_refit(state), target, max_matches)
 
-    def nothing(state: _State) -> Matches:
-        no = jnp.bool_(False)
-        status = first_status(levels(bins, target, state.noise).noisy, no, no)
-        zeros = jnp.zeros(max_matches, bins.real_dtype)
-        return Matches(jnp.full(max_matches, -1, jnp.int32), zeros, zeros.astype(bool), status)
 
-    # Most blocks have no loud bin, and should cost no more than their transforms.
-    start = _choose_bin(_init(bins, capacity), target)
-    return lax.cond(start.next_bin >= 0, run, nothing, start)
+def is_quiet(bins: Bins, target: Target) -> jax.Array:
+    """Whether `decode` would find nothing and vouch for that. It costs far less to ask."""
+    energies = ops.energies(bins)
+    limits = levels(bins, target, jnp.sqrt(ops.noise_variance(bins, energies)))
+    return ~limits.noisy & (energies.max(axis=1, keepdims=True) <= limits.screen).all()
 
 
 def _init(bins: Bins, capacity: int) -> _State:

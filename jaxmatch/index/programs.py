@@ -13,7 +13,7 @@ from jaxmatch.core.levels import Target, allow_for_capture
 from jaxmatch.core.match import read_scores
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import QuerySketch
-from jaxmatch.core.results import Matches
+from jaxmatch.core.results import Matches, no_matches
 from jaxmatch.core.sketch import sketch
 
 
@@ -34,11 +34,18 @@ def sketch_block(plan: Plan, block: jax.Array) -> jax.Array:
 def search_blocks(how: Decoding, rows: jax.Array, query: QuerySketch, target: Target) -> Matches:
     """The matches in int8 `(batch, row bytes)` rows, each field with a leading batch axis."""
     target = allow_for_capture(target, query.captured)
-    # Transforms gain from a batch. Decoders would all wait for the slowest, so they take turns.
-    bins = jax.vmap(lambda row: _bins(how.plan, row, query))(rows)
-    return lax.map(
-        lambda block: coherent.decode(block, target, how.max_matches, how.lead, how.spread), bins
-    )
+    # Most blocks are quiet, and cost only their transforms, which gain from a batch.
+    quiet = jax.vmap(lambda row: coherent.is_quiet(_bins(how.plan, row, query), target))(rows)
+    loud_first = jnp.argsort(quiet)
+
+    # Decoders in a batch would all wait for the slowest, so they take turns.
+    def decode_one(turn: jax.Array, results: Matches) -> Matches:
+        block = loud_first[turn]
+        bins = _bins(how.plan, rows[block], query)
+        found = coherent.decode(bins, target, how.max_matches, how.lead, how.spread)
+        return jax.tree.map(lambda column, value: column.at[block].set(value), results, found)
+
+    return lax.fori_loop(0, (~quiet).sum(), decode_one, no_matches((len(rows), how.max_matches)))
 
 
 @jax.jit

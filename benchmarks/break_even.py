@@ -1,0 +1,41 @@
+"""Where a sketch pays, by query length and mismatch rate: python benchmarks/break_even.py"""
+
+import functools
+
+import numpy as np
+from absl import flags
+from common import correlation_time, header, median_time, plant, random_signs, row, run
+
+import jaxmatch as jm
+
+SEED = flags.DEFINE_integer("seed", 0, "Chooses the data.")
+LENGTH, COPIES = 2**28, 4
+
+
+def main(_):
+    rng = np.random.default_rng(SEED.value)
+    header(
+        "M",
+        "Mismatch rate",
+        "Gain",
+        "Sketch over packed bits",
+        "Search",
+        "Search speed-up",
+        "Build speed-up",
+    )
+    for size in (10**3, 10**4, 10**5, 10**6):
+        dense = correlation_time(random_signs(rng, LENGTH), random_signs(rng, size))
+        for rate in (0, 0.1, 0.3):
+            data, query = random_signs(rng, LENGTH), random_signs(rng, size)
+            places = plant(rng, data, query, COPIES, rate)
+            build = functools.partial(jm.Index.build, data, size, rate)
+            index = build()
+            assert index.search(query).positions.tolist() == places.tolist()
+            search = median_time(functools.partial(index.search, query), 5)
+            sizes = f"{index.sample_gain:,.1f}", f"{index.nbytes / (LENGTH / 8):.3g}"
+            speedups = f"{dense / search:,.1f}", f"{dense / median_time(build, 3):.1f}"
+            row(f"{size:,}", rate, *sizes, f"{1000 * search:,.1f} ms", *speedups)
+
+
+if __name__ == "__main__":
+    run(main)
