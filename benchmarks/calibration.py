@@ -1,4 +1,4 @@
-"""Promised miss rates against measured, and `Index` near the limit: python benchmarks/calibration.py"""
+"""Promised and measured miss rates, and `Index` at its limit: python benchmarks/calibration.py"""
 
 import numpy as np
 from absl import flags

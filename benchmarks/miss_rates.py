@@ -23,7 +23,7 @@ class Panel(NamedTuple):
     published: dict[float, float]
 
 
-# The published points are those of the paper's figure, but for its first, which had no miss.
+# The published points are those of the paper's figure, but for the first, which lies below the axes.
 PANELS = [
     Panel(
         LONG,
@@ -53,7 +53,7 @@ PANELS = [
 
 
 def limit(case, miss_rates):
-    """The gain at which the budget is just met, with as many false hits a block as the miss rate."""
+    """The gain that just meets the budget, with as many false hits a block as the miss rate."""
     sigmas = scipy.stats.norm.isf(miss_rates / case.length) + scipy.stats.norm.isf(miss_rates)
     return 2 * case.query_length * (1 - 2 * case.mismatch_rate) ** 2 / sigmas**2
 

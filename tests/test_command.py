@@ -16,6 +16,10 @@ from jaxmatch.cli import terminal
 
 M = QUERY_LENGTH
 SETTINGS = ("--query-length", M, "--mismatch-rate", 0.1)
+INFO_FIELDS = (
+    "format_version kind query_length mismatch_rate miss_rate sample_gain seed stages branches "
+    "geometry segments records samples blocks bytes checksums_verified"
+)
 
 
 @pytest.fixture
@@ -85,6 +89,7 @@ def test_index_append_merge_and_info(files, data, command):
             ("more.bin", 1000),
         ]
         facts = json.loads(command("info", folder, "--check", "--format=json")[1])
+        assert " ".join(facts) == INFO_FIELDS
         assert (facts["records"], facts["samples"]) == (2, 2 * len(data) - 399_000)
     assert len(hits_of(command("search", "a", "query.bin", "--top-k=1", "--format=json"))) == 1
 
@@ -117,6 +122,8 @@ def test_genomes_need_no_flag(rng, command):
         "a\t100\t400\tprobe\t1000\t+\nb\t4600\t4900\tprobe\t1000\t-\n",
     )
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    hit = hits_of(command("find", "probe.fa", ".", "--format=json"))[0]
+    assert [*hit] == ["query", "record", "start", "end", "score", "mismatches", "strand"]
 
 
 def test_recordings_need_no_flag(rng, command):

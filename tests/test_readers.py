@@ -13,7 +13,11 @@ from oracles import sound
 from jaxmatch import readers
 
 FASTA = ">one first\nACGTAC\nGT\n>two\nGGATCCAA\n>one\nTTTTACGA\n"
-FASTQ = "@one first\nACGTACGT\n+\n@IIIIIII\n@two\nGGATCCAA\n+two\nIIIIIIII\n@one\nTTTTACGA\n+\n>IIIIIII\n"
+FASTQ = (
+    "@one first\nACGTACGT\n+\n@IIIIIII\n"
+    "@two\nGGATCCAA\n+two\nIIIIIIII\n"
+    "@one\nTTTTACGA\n+\n>IIIIIII\n"
+)
 SAVED_AS = {
     "clean": str.encode,
     "gzip": lambda text: gzip.compress(text.encode()),
