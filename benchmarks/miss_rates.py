@@ -27,7 +27,7 @@ class Panel(NamedTuple):
 PANELS = [
     Panel(
         LONG,
-        [1500, 2000, 2300, 2700, 3200],
+        [1500, 1750, 2000, 2250, 2500],
         [170, 275, 340, 485, 750],
         {218.05: 5.965e-4, 274.99: 6.834e-4, 338.17: 1.2e-3, 484.38: 0.027, 750.2: 0.047},
     ),
@@ -53,8 +53,9 @@ PANELS = [
 
 
 def limit(case, miss_rates):
-    """The gain that just meets the budget, with as many false hits a block as the miss rate."""
-    sigmas = scipy.stats.norm.isf(miss_rates / case.length) + scipy.stats.norm.isf(miss_rates)
+    """The gain that just meets the budget, with one false hit for 100 copies."""
+    false_rate = case.copies / 100 / case.length
+    sigmas = scipy.stats.norm.isf(false_rate) + scipy.stats.norm.isf(miss_rates)
     return 2 * case.query_length * (1 - 2 * case.mismatch_rate) ** 2 / sigmas**2
 
 

@@ -62,7 +62,7 @@ def test_a_sequence_longer_than_a_piece_is_whole(read):
         ("1.5\n-2\n3e2\n", [1.5, -2, 300]),
         ("volts\r\n1,5\r\n-2,25\r\n", [1.5, -2.25]),
         ('\ufeff"1,5"\n"2,5"', [1.5, 2.5]),
-        ("x\n1\n\nNA\n4\n\n", [1, np.nan, np.nan, 4]),
+        ('# made today\nx\n1\n""\nNA\n4\n\n', [1, np.nan, np.nan, 4]),
         ('"1,234.5"\n7\n', [1234.5, 7]),
     ],
 )
@@ -113,6 +113,9 @@ def test_any_range_of_audio_equals_a_decode_from_the_start(rng, tmp_path, suffix
         ("a.csv", "1,5\n2,7\n", (), "one number or two columns"),
         ("a.csv", "t;v\n1;5\n", (), "several columns"),
         ("a.csv", "1\n2\nthree\n", (), "line 3"),
+        ("a.csv", "1\n\n2\n", (), "line 2 is empty"),
+        ("a.csv", "x\n#DIV/0!\n2\n", (), "line 2"),
+        ("a.csv", "about 1.5\n2\n", (), "line 1"),
         ("a.raw", b"abc", (None, "int16"), "whole number"),
         ("a.raw", b"abcd", (None, "int17"), "not a sample type"),
         ("a.raw", b"\0\1\2\3", ("signal",), "dtype"),

@@ -16,6 +16,9 @@ _PIECE_VALUES = 1 << 16
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none"}
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"[\s'=(<>$€£+-]*[.,]?\d")
+# A spreadsheet's error, such as #DIV/0!, or a decimal with a word before it.
+_SPOILT_VALUE = re.compile(r"#[A-Z/0]+[!?]|\S+ -?\d+[.,]\d+$")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")
 _SIMPLE_LINE = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
 # A lone "3,25" could be two columns of integers, but nobody writes the integers 05 or -0.
 _ONLY_DECIMAL = re.compile(r"-0,.*|.*,0\d.*|.*,\d+[eE].*")
@@ -88,49 +91,55 @@ def _fault(cell: str) -> str:
     parts = re.split(r"[,\s|]+", cell)
     if sum(bool(_STARTS_AS_NUMBER.match(part)) for part in parts) > 1:
         return f"looks like several columns: {_ONE_COLUMN}"
-    return "is not a number: correct it, or leave the cell empty to mark a gap"
+    return "is not a number: correct it, or write NaN for a gap"
 
 
 def _cells(path: Path) -> Iterator[tuple[int, str, bool]]:
     """Yield each value's line number, its text, and whether it is known to be a single cell."""
     header: tuple[int, str] | None = None
-    started = False
-    last = column = 0
-    blanks = 0
+    column = blank = 0
+    started = has_words = False
     for line, row in _rows(path):
-        if not started and row.lower().startswith("sep="):
+        if not started and (row.lower().startswith("sep=") or _COMMENT.match(row)):
+            has_words = True
             continue
         cells, delimited = ([row], False) if _SIMPLE_LINE.fullmatch(row) else _split(line, row)
         filled = [(place, cell) for place, cell in enumerate(cells) if cell]
         if not filled and row != '""':
-            blanks += 1
+            blank = blank or line
             continue
         place, cell = filled[0] if filled else (column, "")
         if not started:
-            if not any(_is_value(text) for _, text in filled or [(0, "")]):
-                header = None if row.startswith("#") else (line, row)
-                last = line
+            if filled and not any(_is_value(text) for _, text in filled):
+                header, has_words = (line, row), True
                 continue
             if header:
                 _check_header(*header)
-            started, column, blanks = True, place, 0
+            if header and not filled:
+                raise _ambiguous_blank(line)
+            started, column, blank = True, place, 0
+        if blank:
+            raise _ambiguous_blank(blank)
         if len(filled) > 1 or place != column:
             raise ValueError(f"line {line}: {row[:40]!r} has several columns: {_ONE_COLUMN}")
-        # Blank lines are gaps only between values, so they wait here for the next value.
-        for gap in range(line - blanks, line):
-            yield gap, "", False
-        blanks = 0
         yield line, cell, delimited or header is not None
-    if last and not started:
+    if has_words and not started:
         raise ValueError(
             "no line is a number: give one number a line, state the dtype of raw samples, "
             "or use kind 'symbols' to match the file's bytes"
         )
 
 
+def _ambiguous_blank(line: int) -> ValueError:
+    # Either guess could shift every later position.
+    return ValueError(
+        f"line {line} is empty, which is ambiguous: write NaN there for a gap, or remove the line"
+    )
+
+
 def _is_value(cell: str) -> bool:
     """Whether `cell` is meant as a value, so that a mistyped one is not skipped as a header."""
-    return _is_special(cell) or bool(_STARTS_AS_NUMBER.match(cell))
+    return _is_special(cell) or bool(_STARTS_AS_NUMBER.match(cell) or _SPOILT_VALUE.match(cell))
 
 
 def _check_header(line: int, row: str) -> None:
