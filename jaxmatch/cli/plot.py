@@ -46,6 +46,8 @@ def draw(path: Path, search: Search, results: Results, queries: list[Query]) -> 
         _draw_signals(axes["whole"], axes["close"], *overlay)
     else:
         _draw_symbols(axes["whole"], axes["close"], *overlay)
+    axes["close"].locator_params(axis="x", nbins=3)
+    axes["close"].ticklabel_format(axis="x", style="plain", useOffset=False)
     figure.savefig(path, dpi=110)
 
 
@@ -80,11 +82,10 @@ def _draw_signals(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray)
     for values, colour, name in ((data, _DATA, "match"), (query, _QUERY, "query")):
         low, high = np.minimum.reduceat(values, edges), np.maximum.reduceat(values, edges)
         whole.fill_between(edges, low, high, color=colour, alpha=0.5, linewidth=0.8, label=name)
-        close.plot(near, values[near], color=colour, linewidth=1)
+        close.plot(near, values[near], color=colour, linewidth=2.5 if name == "match" else 0.8)
     whole.set(xlabel="sample of the query", ylabel="standard deviations")
     whole.legend(loc="upper right")
     close.set(xlabel="sample of the query", title="close up")
-    close.locator_params(axis="x", nbins=3)
 
 
 def _draw_symbols(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray) -> None:
@@ -98,10 +99,12 @@ def _draw_symbols(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray)
         whole.text(0.5, 0.5, "identical throughout", ha="center", transform=whole.transAxes)
     first = max(int(np.argmax(differs)) - 10, 0)
     near = np.arange(first, min(first + 40, len(query)))
-    close.plot(near, data[near], "o", color=_DATA, markersize=7, label="match")
-    close.plot(near, query[near], "o", color=_QUERY, markersize=3, label="query")
+    symbols, lines = np.unique(np.stack([data[near], query[near]]), return_inverse=True)
+    close.plot(near, lines[0], "o", color=_DATA, markersize=7, label="match")
+    close.plot(near, lines[1], "o", color=_QUERY, markersize=3, label="query")
+    names = [chr(int(symbol)) if 32 < symbol < 127 else f"{symbol:g}" for symbol in symbols]
+    close.set_yticks(range(len(names)), names, parse_math=False, fontsize=7)
     close.set(xlabel="position in the match", ylabel="symbol", title="close up")
-    close.locator_params(axis="x", nbins=3)
     close.legend()
 
 

@@ -21,6 +21,7 @@ _AGREEMENT_SIGMAS = 3.0
 _SIDELOBE_SIGMAS = 3.0
 _RETRY_NOISE_RATIO = 1.1
 _ROWS_FOR_EACH_SCORED = 4
+_QUEUE_LENGTH = 16
 _REFIT_SWEEPS = 16
 _SETTLED_SIGMAS = 0.1
 
@@ -36,7 +37,7 @@ class _State(NamedTuple):
     bins: Bins  # What is left after peeling.
     tried_at: jax.Array  # For each bin, the noise when it was examined in vain; else infinity.
     noise: jax.Array
-    next_bin: jax.Array  # Flat index of the loudest bin to examine, or -1.
+    queue: jax.Array  # Flat indices of the bins to examine, loudest first; then -1.
     positions: jax.Array
     heights: jax.Array
     peeled: jax.Array  # How many of `positions` are in use.
@@ -57,12 +58,14 @@ def decode(bins: Bins, target: Target, max_matches: int, lead: int, spread: int 
     most_steps = 3 * capacity + sum(bins.plan.stage_lengths) // 32
 
     def unfinished(state: _State) -> jax.Array:
-        return (state.next_bin >= 0) & (state.peeled < capacity) & (state.steps < most_steps)
+        return (state.queue[0] >= 0) & (state.peeled < capacity) & (state.steps < most_steps)
 
     def step(state: _State) -> _State:
-        return _choose_bin(_examine(state, target, lead, spread), target)
+        # A bin examined in vain changes nothing, so one ranking serves until something is peeled.
+        state = lax.while_loop(unfinished, lambda s: _examine(s, target, lead, spread), state)
+        return _rank_bins(state, target)
 
-    state = lax.while_loop(unfinished, step, _choose_bin(_init(bins, capacity), target))
+    state = lax.while_loop(unfinished, step, _rank_bins(_init(bins, capacity), target))
     return _conclude(_refit(state), target, max_matches)
 
 
@@ -78,7 +81,7 @@ def _init(bins: Bins, capacity: int) -> _State:
         bins=bins,
         tried_at=jnp.full(bins.values[:, 0].shape, jnp.inf, bins.real_dtype),
         noise=jnp.zeros((), bins.real_dtype),
-        next_bin=jnp.int32(-1),
+        queue=jnp.full(_QUEUE_LENGTH, -1, jnp.int32),
         positions=jnp.zeros(capacity, jnp.int32),
         heights=jnp.zeros(capacity, bins.values.dtype if bins.is_complex else bins.real_dtype),
         peeled=jnp.int32(0),
@@ -86,8 +89,8 @@ def _init(bins: Bins, capacity: int) -> _State:
     )
 
 
-def _choose_bin(state: _State, target: Target) -> _State:
-    """Measure the noise anew, and find the loudest bin that is still worth examining."""
+def _rank_bins(state: _State, target: Target) -> _State:
+    """Measure the noise anew, and queue the loudest bins that are still worth examining."""
     energies = ops.energies(state.bins)
     noise = jnp.sqrt(ops.noise_variance(state.bins, energies))
     # Peeling many matches lowers the noise, and with it the bar that a bin failed to clear.
@@ -95,14 +98,15 @@ def _choose_bin(state: _State, target: Target) -> _State:
     open_energies = jnp.where(
         untried & (energies > levels(state.bins, target, noise).screen), energies, 0
     )
-    next_bin = jnp.where(open_energies.max() > 0, ops.argmax(open_energies), -1)
-    return state._replace(noise=noise, next_bin=next_bin)
+    padded = jnp.pad(open_energies.ravel(), (0, max(_QUEUE_LENGTH - energies.size, 0)))
+    loudest, places = lax.top_k(padded, _QUEUE_LENGTH)
+    return state._replace(noise=noise, queue=jnp.where(loudest > 0, places, -1))
 
 
 def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
     """Peel the best position of the next bin, or mark that bin as tried."""
     bins, plan = state.bins, state.bins.plan
-    stage, column = jnp.divmod(state.next_bin, state.tried_at.shape[1])
+    stage, column = jnp.divmod(state.queue[0], state.tried_at.shape[1])
     row_count = max(min(plan.periods) // _ROWS_FOR_EACH_SCORED, min(*plan.periods, 8))
     candidates = ops.best_positions(bins, stage, column, row_count, lead).ravel()
     heights = _agreed_heights(bins, candidates, state.noise)
@@ -129,6 +133,7 @@ def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
     return state._replace(
         bins=ops.peel(bins, lobes, jnp.where(found, lobe_heights, 0)),
         tried_at=tried_at,
+        queue=jnp.where(found, -1, jnp.roll(state.queue, -1).at[-1].set(-1)),
         positions=state.positions.at[slot].set(position),
         heights=state.heights.at[slot].add(jnp.where(found, height, 0)),
         peeled=state.peeled + (found & ~earlier.any()).astype(jnp.int32),
@@ -192,6 +197,6 @@ def _conclude(state: _State, target: Target, max_matches: int) -> Matches:
     status = first_status(
         noisy=final.noisy,
         overflow=accepted.sum(dtype=jnp.int32) > max_matches,
-        crowded=(state.next_bin >= 0) | (energies > final.unexplained).any(),
+        crowded=(state.queue[0] >= 0) | (energies > final.unexplained).any(),
     )
     return strongest(state.positions, scores, accepted, status, max_matches)

@@ -66,14 +66,19 @@ class DnaEncoder(Encoder):
                 f"the query has {chr(int(letters[place]) % 256)!r} at position {place}, "
                 "which is neither a base nor an IUPAC code"
             )
-        patterns: list[Pattern] = []
-        for strand, bases in (("+", sets), ("-", _COMPLEMENTS[sets[::-1]])):
-            pattern = HammingPattern(
-                bases, bases == _ANY, query.threshold, _SIGNS.take, _differ, _base_sets
-            )
-            pattern.strand = strand
-            patterns.append(pattern)
-        return patterns
+        strands = {"+": sets, "-": _COMPLEMENTS[sets[::-1]]}
+        return [_Strand(name, bases, query.threshold) for name, bases in strands.items()]
+
+
+class _Strand(HammingPattern):
+    def __init__(self, strand: str, sets: np.ndarray, mismatch_rate: float) -> None:
+        super().__init__(sets, sets == _ANY, mismatch_rate, _SIGNS.take, _differ, _base_sets)
+        self.strand = strand
+
+    def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
+        letters = np.frombuffer(f"{_CODES}?".encode(), np.uint8)
+        query, data = super().overlay(source, position)
+        return letters[query], letters[data]
 
 
 def _base_sets(letters: np.ndarray) -> np.ndarray:
