@@ -23,7 +23,7 @@ class Panel(NamedTuple):
     published: dict[float, float]
 
 
-# The published points are those of the paper's figure, but for the first, which lies below the axes.
+# The published points are the paper's, but for the first of each, which lies below the axes.
 PANELS = [
     Panel(
         LONG,

@@ -41,6 +41,14 @@ def test_a_clip_at_another_rate_level_and_channel_count(recording, rate):
     assert (hit.position, hit.end - hit.position) == (int(12.3456 * RATE), SECONDS * RATE)
 
 
+def test_an_array_needs_its_rate_if_the_records_differ_in_theirs(recording):
+    index, clip = index_of(recording), clip_of(recording, 3)
+    index.add(recording[::2], "halved", sample_rate=RATE // 2)
+    with pytest.raises(ValueError, match="sample_rate"):
+        index.search(clip)
+    assert index.search(clip, sample_rate=RATE).positions.tolist() == [3 * RATE, 3 * RATE // 2]
+
+
 def test_a_clip_in_noise_as_loud_as_itself(rng, recording):
     clip = clip_of(recording, 20)
     hit = check(index_of(recording), clip + clip.std() * rng.standard_normal(len(clip)), 20)

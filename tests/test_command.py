@@ -123,7 +123,8 @@ def test_genomes_need_no_flag(rng, command):
     )
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
     hit = hits_of(command("find", "probe.fa", ".", "--format=json"))[0]
-    assert [*hit] == ["query", "record", "start", "end", "score", "mismatches", "strand"]
+    assert [*hit] == ["query", "record", "start", "end", "score", "mismatches", "strand", "file"]
+    assert Path(hit["file"]).samefile("génome one.FASTA")
 
 
 def test_recordings_need_no_flag(rng, command):

@@ -22,6 +22,7 @@ def rows(hits):
     return [(hit.position, hit.strand, hit.mismatches) for hit in hits]
 
 
+@pytest.mark.filterwarnings("ignore:the query is longer")
 @given(
     st.text("ACGT", max_size=60),
     st.text("".join(MEANINGS), max_size=7).map("A".__add__),

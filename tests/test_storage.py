@@ -135,6 +135,16 @@ def test_sources_are_found_after_a_move(project, data, move):
     assert (hits.mismatches.tolist(), hits.verified) == ([0], True)
 
 
+def test_sources_that_moved_alone_are_found_by_content(project, data, command):
+    Path("moved").mkdir()
+    Path("moved/decoy").write_bytes(data[::-1].tobytes())
+    (project / "data.bin").rename("moved/renamed")
+    Path("query").write_bytes(data[5 : 5 + M].tobytes())
+    assert jm.Index.load(project / "index", Path("moved")).search(Path("query")).verified
+    assert "--sources" in command("search", project / "index", "query")[2]
+    assert command("search", project / "index", "query", "--sources=moved")[::2] == (0, "")
+
+
 @pytest.mark.parametrize("fate", ["missing", "changed"])
 def test_a_lost_source_gives_a_warning_and_unverified_hits(project, data, fate):
     source, query = project / "data.bin", data[5 : 5 + M].copy()

@@ -51,6 +51,7 @@ def test_search_equals_brute_force_and_the_sketch_does_the_work(rate, where, cop
     assert (hits.verified, alone.verified) == (True, False)
 
 
+@pytest.mark.filterwarnings("ignore:the query is longer")
 @given(st.data())
 def test_find_equals_brute_force_on_tiny_alphabets(draw):
     symbols = st.integers(0, draw.draw(st.integers(0, 3)))
@@ -67,7 +68,7 @@ def test_one_mismatch_too_many_is_no_hit(rng, build, data, query):
     plant(data, changed(rng, query, ALLOWED), [1000])
     plant(data, changed(rng, query, ALLOWED + 1), [50_000])
     (hit,) = build(data).search(query)
-    assert hit == ("0", 1000, 1000 + M, 1 - ALLOWED / M, ALLOWED, None, None)
+    assert hit == ("0", 1000, 1000 + M, 1 - ALLOWED / M, ALLOWED, None, None, None)
 
 
 @pytest.mark.parametrize("verify", [True, False])
@@ -186,7 +187,13 @@ def test_records_that_are_empty_short_or_split_a_copy(build, data, query, verify
 @pytest.mark.parametrize("verify", [True, False])
 @pytest.mark.parametrize("length", [0, 10, 200_000])
 def test_a_query_longer_than_every_record(build, data, length, verify):
-    assert_from_the_sketch(build(data[:length]).search(data[:200_001], verify=verify), [])
+    with pytest.warns(UserWarning, match="longer than every record"):
+        assert_from_the_sketch(build(data[:length]).search(data[:200_001], verify=verify), [])
+
+
+def test_a_str_that_names_a_file_is_text_with_a_warning():
+    with pytest.warns(UserWarning, match="pathlib.Path"):
+        assert len(jm.find(__file__, ".py")) >= 1
 
 
 def test_thousands_of_short_records_share_blocks(rng, build):
@@ -231,6 +238,14 @@ def test_natural_text(rng, build):
     queries = [changed(rng, data[start : start + 2 * M], 2 * ALLOWED) for start in starts]
     for start, hits in zip(starts, index.search_many(queries, verify=False), strict=True):
         assert start in hits.positions
+
+
+def test_a_raw_query_file_has_the_sample_type_of_the_data(tmp_path, build, data):
+    samples, paths = data[1:].view(np.int16), [tmp_path / "data", tmp_path / "query"]
+    samples.tofile(paths[0])
+    samples[99 : 99 + M].tofile(paths[1])
+    assert jm.find(*paths, dtype="int16").positions.tolist() == [99]
+    assert_from_the_sketch(build(paths[0], dtype="int16").search(paths[1]), [99])
 
 
 def test_text_and_bytes_meet_in_utf_8():

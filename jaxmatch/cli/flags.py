@@ -1,6 +1,7 @@
 """The command line's grammar. Imports nothing heavy, so that `--help` is instant."""
 
 import argparse
+from pathlib import Path
 
 from absl.flags import argparse_flags
 
@@ -52,6 +53,9 @@ def make_parser() -> argparse.ArgumentParser:
     search = command("search", "search a stored index")
     search.add_argument("index", metavar="DIR")
     search.add_argument("queries", metavar="QUERY", nargs="+", help="files; each record is a query")
+    search.add_argument(
+        "--sources", type=Path, metavar="FOLDER", help="where the indexed files are, if they moved"
+    )
     _add_dtype_flag(search)
     _add_threshold_flags(search)
     _add_search_flags(search)

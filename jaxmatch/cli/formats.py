@@ -10,7 +10,7 @@ from jaxmatch.index.hits import Hits
 Results = list[tuple[str, Hits]]
 """Each query's name and its hits."""
 
-_TEXT_COLUMNS = ("query", "record", "strand")
+_TEXT_COLUMNS = ("query", "record", "strand", "file")
 _DECIMALS = {"score": 4, "start_seconds": 5}
 
 
@@ -34,7 +34,7 @@ def lines(results: Results, style: str) -> Iterator[str]:
     elif style == "tsv":
         yield "\t".join(columns)
         for row in rows:
-            row |= {column: _as_text(row[column]) for column in ("query", "record")}
+            row |= {column: _as_text(row[column]) for column in ("query", "record", "file")}
             yield "\t".join(_cell(column, row[column]) for column in columns)
     elif cells := [[_cell(column, row[column]) or "?" for column in columns] for row in rows]:
         widths = [max(map(len, column)) for column in zip(columns, *cells, strict=True)]
@@ -50,6 +50,7 @@ def _columns(hits: Hits) -> list[str]:
         "mismatches": hits.mismatches,
         "strand": hits.strands,
         "start_seconds": hits.seconds,
+        "file": hits.strands,  # Other records are named after their files already.
     }
     present = [name for name, column in optional.items() if column is not None]
     return ["query", "record", "start", "end", "score", *present]
@@ -67,6 +68,7 @@ def _rows(results: Results) -> Iterator[dict[str, Any]]:
                 "mismatches": None if hit.mismatches == -1 else hit.mismatches,
                 "strand": hit.strand,
                 "start_seconds": hit.seconds,
+                "file": hit.file or "",
             }
 
 

@@ -5,7 +5,6 @@ import json
 from pathlib import Path
 
 from jaxmatch.cli.terminal import Exit, printable, size
-from jaxmatch.encoders.base import NOMINAL_RATE
 from jaxmatch.index import manifest
 from jaxmatch.index.settings import Settings
 
@@ -19,9 +18,10 @@ def info(arguments: argparse.Namespace) -> Exit:
         manifest.check_files(folder, segment, contents=arguments.check)
     samples = sum(segment["samples"] for segment in segments)
     coefficients = sum(segment["blocks"] * segment["coefficients"] for segment in segments)
+    settings = Settings(**stored["settings"])
     facts = {
         "format_version": stored["version"],
-        **Settings(**stored["settings"]).named(),
+        **settings.named(),
         "segments": len(segments),
         "records": sum(segment["record_count"] for segment in segments),
         "samples": samples,
@@ -31,11 +31,12 @@ def info(arguments: argparse.Namespace) -> Exit:
         "checksums_verified": arguments.check,
     }
     if facts["kind"] == "audio":
-        facts["query_length"] = f"{facts['query_length'] / NOMINAL_RATE:g}s"
+        facts["query_length"] = settings.spelled_length
     if arguments.format == "json":
         print(json.dumps(facts, indent=1))
         return Exit.DONE
     facts["bytes"] = size(facts["bytes"])
+    facts["checksums_verified"] = "yes" if arguments.check else "not asked: give --check"
     for name, value in facts.items():
         if value is not None:
             print(f"{name.replace('_', ' '):<20}{printable(str(value))}")

@@ -105,7 +105,8 @@ def _draw_symbols(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray)
     names = [chr(int(symbol)) if 32 < symbol < 127 else f"{symbol:g}" for symbol in symbols]
     close.set_yticks(range(len(names)), names, parse_math=False, fontsize=7)
     close.set(xlabel="position in the match", ylabel="symbol", title="close up")
-    close.legend()
+    close.set_ylim(-0.5, 1.25 * len(names))
+    close.legend(loc="upper right", ncols=2, fontsize=8)
 
 
 def _label(name: str) -> str:

@@ -39,7 +39,7 @@ def find(arguments: argparse.Namespace) -> Exit:
 def search(arguments: argparse.Namespace) -> Exit:
     """Search a stored index."""
     _prepare(arguments)
-    settings, segments = loading.load(Path(arguments.index))
+    settings, segments = loading.load(Path(arguments.index), arguments.sources)
     thresholds = arguments.mismatch_rate, arguments.min_score
     threshold = threshold_for(settings.kind, *thresholds, settings.threshold)
     with progress.listening(progress_bar):
@@ -81,15 +81,15 @@ def _read_queries(
     paths: list[Path], kind: str, threshold: float, entries: list[Entry], flags: argparse.Namespace
 ) -> list[tuple[str, Query]]:
     """Each record of each file, by name. Raw files default to the data's sample type."""
-    first = entries[0]
-    dtype = flags.dtype or (first.file.dtype if first.file else None)
+    dtype = flags.dtype or entries[0].raw_dtype
     queries = []
     for path in readers.list_files(paths):
         for record in readers.read_file(path, kind, dtype):
             try:
-                queries.append((record.name, inputs.as_query(record, kind, None, None, threshold)))
+                query = inputs.as_query(record, kind, None, None, threshold, dtype)
             except ValueError as error:
                 raise ValueError(f"{record.name}: {error}") from error
+            queries.append((record.name, query))
         if kind == "symbols":
             _warn_of_encodings(path, entries)
     if not queries:
@@ -112,18 +112,20 @@ def _warn_of_encodings(query: Path, entries: list[Entry]) -> None:
 
 def _report(search: Search, named: list[tuple[str, Query]], arguments: argparse.Namespace) -> Exit:
     queries = [query for _, query in named]
+    warnings.filterwarnings("ignore", "scanned densely")  # The note below says it, by name.
     answers = search.run(queries, arguments.exclusion, arguments.top_k)
     results = [(name, hits) for (name, _), hits in zip(named, answers, strict=True)]
     for line in formats.lines(results, arguments.format):
         print(line)
     for name, hits in results:
-        if hits.reason:
+        # `find` has no index whose settings the user could improve.
+        if hits.reason and (arguments.command == "search" or not hits.complete):
             say(f"{'note' if hits.complete else 'incomplete'}: {name}: {hits.reason}")
     is_found = any(len(hits) for hits in answers)
     if is_found and not answers[0].verified:
         say("note: hits come from the sketch and are not all verified; their scores are estimates")
     if not is_found:
-        say(f"no hits at {search.threshold_name.replace('_', ' ')} {queries[0].threshold:g}")
+        say(f"no hits at --{search.threshold_name.replace('_', '-')} {queries[0].threshold:g}")
     if arguments.plot:
         from jaxmatch.cli import plot
 

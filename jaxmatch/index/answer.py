@@ -10,6 +10,7 @@ from jaxmatch.encoders.base import Pattern
 from jaxmatch.index.hits import Hits
 from jaxmatch.index.lanes import Lanes
 from jaxmatch.index.segment import Segment
+from jaxmatch.index.settings import Settings
 from jaxmatch.index.verify import Outcome
 
 _ROW = np.dtype(
@@ -23,16 +24,21 @@ _ROW = np.dtype(
     ]
 )
 _CAUSES = {
-    "SHORT": "the query is shorter than the index's query_length; index with a smaller one",
+    "SHORT": "the query is shorter than the index's query length, {}; index with a smaller one",
     "LOOSE": "the threshold is looser than the index was planned for; index with this threshold",
     "BLIND": "the query, or a part of it, is too repetitive for the sketch to see",
     "NOISY": (
-        "the noise is above plan, as query or data is repetitive or narrowband or the query has "
-        "many wildcards; use a longer query, a stricter threshold or a lower sample_gain"
+        "the query is too repetitive, narrowband or masked for the sketch to be sure; use a longer "
+        "query or a stricter threshold, or index with a lower sample gain"
     ),
-    "CROWDED": "the bins are saturated by too many near matches; index with a lower sample_gain",
+    "CROWDED": "the bins are saturated by too many near matches; index with a lower sample gain",
     "OVERFLOW": "a block holds more matches than the decoder has room for",
 }
+
+
+def explain(cause: str, settings: Settings) -> str:
+    """Why the sketch could not answer, and the remedy."""
+    return _CAUSES[cause].format(settings.spelled_length)
 
 
 @dataclasses.dataclass
@@ -70,7 +76,12 @@ class Answer:
         return whole
 
     def hits(
-        self, segments: list[Segment], verified: bool, exclusion: int | None, top_k: int | None
+        self,
+        segments: list[Segment],
+        settings: Settings,
+        verified: bool,
+        exclusion: int | None,
+        top_k: int | None,
     ) -> Hits:
         """The final, sorted hits."""
         encoder = segments[0].encoder
@@ -100,21 +111,25 @@ class Answer:
             mismatches=rows["mismatches"].copy() if encoder.kind in ("symbols", "dna") else None,
             strands=np.where(rows["reverse"], "-", "+") if encoder.kind == "dna" else None,
             seconds=rows["position"] / rates if encoder.kind == "audio" else None,
+            files=np.array([entry.file and str(entry.file.path) for entry in entries], object)[
+                places
+            ],
             verified=verified,
             complete=not self.unanswered,
-            reason=self._reason(blocks),
+            reason=self._reason(blocks, settings),
             dense_fraction=len(self.scanned) / blocks,
             _record_numbers=rows["record"].copy(),
         )
 
-    def _reason(self, blocks: int) -> str:
+    def _reason(self, blocks: int, settings: Settings) -> str:
         sentences = []
         for causes, fate in (
             (self.unanswered, "may hide matches"),
             (self.scanned, "scanned densely"),
         ):
             for cause, count in collections.Counter(filter(None, causes.values())).most_common():
-                sentences.append(f"{count:,} of {blocks:,} blocks {fate}: {_CAUSES[cause]}.")
+                why = explain(cause, settings)
+                sentences.append(f"{count:,} of {blocks:,} blocks {fate}: {why}.")
         if self.unanswered:
             sentences.append("With verification on and the data at hand, they would be scanned.")
         return " ".join(sentences)

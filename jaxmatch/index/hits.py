@@ -19,6 +19,7 @@ class Hit(NamedTuple):
     mismatches: int | None
     strand: str | None
     seconds: float | None
+    file: str | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +27,7 @@ class Hits:
     """The matches of one query, as columns of shape `(hits,)` sorted by record and position.
 
     It has a length, and iterating or indexing it gives rows with the fields `record`, `position`,
-    `end`, `score`, `mismatches`, `strand` and `seconds`.
+    `end`, `score`, `mismatches`, `strand`, `seconds` and `file`.
 
     Attributes:
         records: The records' names, as `str` objects.
@@ -38,6 +39,7 @@ class Hits:
         mismatches: int64 for symbols and DNA, -1 where unverified; otherwise None.
         strands: "+" or "-" for DNA, whose positions are on the forward strand; otherwise None.
         seconds: float64 for audio, the positions in seconds; otherwise None.
+        files: The absolute path of each record's file, as a `str`, or None for an array.
         verified: Whether every hit was compared with the data itself.
         complete: Whether every block was answered, by the sketch or by a dense scan.
         reason: Why blocks were scanned densely or left unanswered, and the remedy; else empty.
@@ -57,6 +59,7 @@ class Hits:
     mismatches: np.ndarray | None
     strands: np.ndarray | None
     seconds: np.ndarray | None
+    files: np.ndarray
     verified: bool
     complete: bool
     reason: str
@@ -67,13 +70,13 @@ class Hits:
         return len(self.positions)
 
     def __getitem__(self, row: int) -> Hit:
-        optional = (self.mismatches, self.strands, self.seconds)
+        optional = (self.mismatches, self.strands, self.seconds, self.files)
         return Hit(
             self.records[row],
             int(self.positions[row]),
             int(self.ends[row]),
             float(self.scores[row]),
-            *(None if column is None else column[row].item() for column in optional),
+            *(None if column is None else column.item(row) for column in optional),
         )
 
     def __iter__(self) -> Iterator[Hit]:
@@ -87,7 +90,7 @@ class Hits:
         ]
         lines = [f"Hits({', '.join(states)})"]
         for row in range(min(len(self), _ROWS_SHOWN)):
-            fields = self[row]._asdict().items()
+            fields = self[row]._replace(file=None)._asdict().items()
             shown = {name: round(v, 4) if isinstance(v, float) else v for name, v in fields}
             lines.append(" ".join(f"{name}={v!r}" for name, v in shown.items() if v is not None))
         if len(self) > _ROWS_SHOWN:

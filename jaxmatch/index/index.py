@@ -21,7 +21,7 @@ from jaxmatch.index.lanes import Lanes
 from jaxmatch.index.search import Search
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.settings import Settings, make_settings, parse_query_length, threshold_for
-from jaxmatch.index.sources import Entry
+from jaxmatch.index.sources import Entry, lost_files
 
 
 class Index:
@@ -117,13 +117,11 @@ class Index:
         Args:
             path: The folder that `save` wrote.
             data: For verification, the arrays that it was built from: one, a list, or a dict by
-                record name. Source files are found without this.
+                record name. Source files are found without this, unless they have moved apart
+                from the index: then give their new folder, as a `pathlib.Path`.
             mesh: As for `build`.
         """
-        settings, segments = loading.load(Path(path))
-        if data is not None:
-            segments = loading.with_arrays(segments, data)
-        return cls(settings, segments, Lanes(mesh))
+        return cls(*loading.load(Path(path), data), Lanes(mesh))
 
     @classmethod
     def merge(cls, indexes: Iterable[Index]) -> Index:
@@ -167,9 +165,10 @@ class Index:
         rate = self._sample_rate if sample_rate is None else sample_rate
         count = sum(len(segment.stream.entries) for segment in self._segments)
         files = [file for segment in self._segments for file in segment.stream.files]
-        known = (
-            {file.path for file in files if file.problem() is None} if inputs.is_files(data) else ()
-        )
+        known = set()
+        if inputs.is_files(data):
+            lost = lost_files(files, "Their old records stay in the index")
+            known = {file.path for file in files if file not in lost}
         entries = inputs.entries_of(data, self._settings.kind, name, rate, dtype, str(count), known)
         if entries:
             self._add(entries)
@@ -222,7 +221,7 @@ class Index:
             min_score: For this call, instead of the index's own.
             exclusion: Drop a hit nearer than this many of the record's samples to a better one.
                 Default: an eighth of the query for signals and audio, and 0 otherwise.
-            sample_rate: An audio query's. Default: the first record's.
+            sample_rate: An audio query's. Default: the records' rate, if they all have the same.
         """
         threshold = self._threshold(mismatch_rate, min_score)
         return self._run(
@@ -278,7 +277,7 @@ class Index:
 
     @property
     def _sample_rate(self) -> int | None:
-        return self._segments[0].stream.entries[0].sample_rate
+        return inputs.shared_rate(e for part in self._segments for e in part.stream.entries)
 
     def _add(self, entries: list[Entry]) -> None:
         segment = plan_segment(entries, self._settings, self._lanes)
@@ -299,8 +298,9 @@ class Index:
         )
 
     def _query(self, query: Any, mask: Any, sample_rate: Any, threshold: float) -> Query:
-        rate = self._sample_rate if sample_rate is None else sample_rate
-        return inputs.as_query(query, self._settings.kind, mask, rate, threshold)
+        kind, dtype = self._settings.kind, self._segments[0].stream.entries[0].raw_dtype
+        rate = self._sample_rate if sample_rate is None and kind == "audio" else sample_rate
+        return inputs.as_query(query, kind, mask, rate, threshold, dtype)
 
     def _run(self, queries: list[Query], verify: bool, top_k: Any, exclusion: Any) -> list[Hits]:
         return Search(self._segments, self._settings, self._lanes, verify).run(

@@ -4,7 +4,7 @@ import collections
 import os
 import sys
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from jaxmatch.index.settings import checked_kind
 from jaxmatch.index.sources import Entry, SourceFile
 
 MAX_SAMPLE_RATE = 10**7
+_NAMING_FILES = "name files with pathlib.Path, or use Index.from_files"
 
 
 def is_files(data: Any) -> bool:
@@ -31,6 +32,7 @@ def choose_kind(
     data: Any, kind: Any, dtype: str | None, mismatch_rate: Any, min_score: Any, sample_rate: Any
 ) -> str:
     """The kind that the caller named, or else the one that the thresholds and the data suggest."""
+    _notice_path(data, "data")
     if kind is not None:
         return checked_kind(kind)
     if is_files(data):
@@ -74,7 +76,7 @@ def entries_of(
         if not isinstance(key, str):
             raise TypeError(f"a record's name must be a str, not {key!r}")
         if isinstance(part, str) and kind in ("signal", "audio"):
-            raise TypeError(f"a str is text, not {kind} data; for a file use Index.from_files")
+            raise TypeError(f"a str is text, not {kind} data; {_NAMING_FILES}")
         array = as_sliceable(part)
         _check_samples(array, kind, f"record {key!r}")
         entries.append(Entry(key, len(array), _rate(kind, sample_rate), array=array))
@@ -104,14 +106,18 @@ def as_sliceable(data: Any) -> Any:
         elif data.dtype.kind == "V" and data.dtype.names is None and is_jax:
             data = data.astype(np.float32)
     if np.dtype(data.dtype).kind not in "biufc":
-        raise TypeError(f"expected numbers, bytes or text, not an array of {data.dtype}")
+        hint = f"; {_NAMING_FILES}" if np.dtype(data.dtype).kind == "U" else ""
+        raise TypeError(f"expected numbers, bytes or text, not an array of {data.dtype}{hint}")
     return data
 
 
-def as_query(query: Any, kind: str, mask: Any, sample_rate: Any, threshold: float) -> Query:
+def as_query(
+    query: Any, kind: str, mask: Any, sample_rate: Any, threshold: float, dtype: str | None
+) -> Query:
     """A query from an array, text, bytes, a reader's record, or the path of a one-record file."""
+    _notice_path(query, "query")
     if isinstance(query, os.PathLike):
-        records = readers.read_file(Path(query), kind)
+        records = readers.read_file(Path(query), kind, dtype)
         if len(records) != 1:
             raise ValueError(f"{query} holds {len(records)} records, but a query must be one")
         query = records[0]
@@ -133,6 +139,18 @@ def as_query(query: Any, kind: str, mask: Any, sample_rate: Any, threshold: floa
     if masked is not None:
         wildcards = wildcards | masked.reshape(len(query), -1).any(axis=1)
     return Query(query, wildcards, _rate(kind, sample_rate), threshold)
+
+
+def shared_rate(entries: Iterable[Entry]) -> int | None:
+    """The sample rate that an array is taken to have: the records', if they all have the same."""
+    rates = {entry.sample_rate for entry in entries}
+    return rates.pop() if len(rates) == 1 else None
+
+
+def _notice_path(value: Any, role: str) -> None:
+    """A `str` is always text, but one that names a file was probably not meant to be."""
+    if isinstance(value, str) and len(value) < 4096 and os.path.exists(value):
+        warnings.warn(f"the {role} {value!r} is taken as text; {_NAMING_FILES}", stacklevel=4)
 
 
 def _files(paths: Any, kind: str, dtype: str | None) -> list[Path]:

@@ -1,5 +1,6 @@
 """Reading a stored index. Nothing in it is trusted: every size is checked before it is used."""
 
+import collections
 import dataclasses
 import json
 import math
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmatch import readers
 from jaxmatch.core import budget, checks, quantize
 from jaxmatch.core.geometry import MAX_BRANCHES, MAX_STAGES
 from jaxmatch.core.plan import Plan
@@ -41,8 +43,22 @@ _ENCODER_FIELDS = {
 }
 
 
-def load(folder: Path) -> tuple[Settings, list[Segment]]:
-    """The settings and segments stored in `folder`, with every checksum verified."""
+def load(folder: Path, data: Any) -> tuple[Settings, list[Segment]]:
+    """The settings and segments in `folder`, joined to any `data`: arrays, or moved files."""
+    settings, segments = _read(folder)
+    if inputs.is_files(data):
+        by_size = collections.defaultdict(list)
+        for path in readers.list_files(data):
+            by_size[path.stat().st_size].append(path)
+        for file in (file for segment in segments for file in segment.stream.files):
+            file.relocate(by_size[file.stamp[0]])
+    elif data is not None:
+        segments = _with_arrays(segments, data)
+    return settings, segments
+
+
+def _read(folder: Path) -> tuple[Settings, list[Segment]]:
+    """What is stored, with every checksum verified."""
     stored = manifest.read(folder)
     for listed in stored["segments"]:
         manifest.check_files(folder, listed, contents=True)
@@ -58,7 +74,7 @@ def load(folder: Path) -> tuple[Settings, list[Segment]]:
         raise manifest.DamagedIndexError(folder, fault) from error
 
 
-def with_arrays(segments: list[Segment], data: Any) -> list[Segment]:
+def _with_arrays(segments: list[Segment], data: Any) -> list[Segment]:
     """The segments, with the arrays that they were built from: one, a list, or a dict by name."""
     wanting = [entry for segment in segments for entry in segment.stream.entries if not entry.file]
     if isinstance(data, Mapping):

@@ -6,16 +6,19 @@ import numpy as np
 
 from jaxmatch.core import checks
 from jaxmatch.encoders.base import NOMINAL_RATE, Encoder, Pattern, Probe, Query
-from jaxmatch.index.answer import Answer
+from jaxmatch.index.answer import Answer, explain
 from jaxmatch.index.candidates import Leads, consult
 from jaxmatch.index.hits import Hit, Hits
 from jaxmatch.index.lanes import Lanes
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.settings import Settings
-from jaxmatch.index.sources import Entry, SourceFile
+from jaxmatch.index.sources import Entry, lost_files
 from jaxmatch.index.verify import settle
 
 QUERIES_A_PASS = 64
+_UNVERIFIED = (
+    "Hits there are unverified. If files have moved, give their folder with --sources or data="
+)
 
 
 class Search:
@@ -24,13 +27,10 @@ class Search:
     def __init__(
         self, segments: list[Segment], settings: Settings, lanes: Lanes, verify: bool
     ) -> None:
-        self._segments, self._settings, self._lanes, self._verify = (
-            segments,
-            settings,
-            lanes,
-            verify,
-        )
-        self._lost = _lost_files(segments) if verify else set()
+        self._segments, self._settings, self._lanes = segments, settings, lanes
+        self._verify = verify
+        files = [file for segment in segments for file in segment.stream.files] if verify else []
+        self._lost = lost_files(files, _UNVERIFIED)
         has_data = not self._lost and not any(segment.stream.lacks_arrays for segment in segments)
         self._verified = all(lanes.gather(bool(verify and has_data)))
 
@@ -40,7 +40,7 @@ class Search:
         exclusion = None if exclusion is None else checks.whole_number("exclusion", exclusion, 0)
         return [
             answer.from_all_hosts(self._lanes).hits(
-                self._segments, self._verified, exclusion, top_k
+                self._segments, self._settings, self._verified, exclusion, top_k
             )
             for first in range(0, len(queries), QUERIES_A_PASS)
             for answer in self._one_pass(queries[first : first + QUERIES_A_PASS])
@@ -83,14 +83,19 @@ class Search:
                 outcome = settle(segment, leads, self._at_hand, self._lanes)
                 answers[number].add(segment, first_record, pattern, outcome)
             first_record += len(segment.stream.entries)
-        for answer in answers:
-            if "SHORT" in answer.scanned.values():
-                warnings.warn(
-                    "the query is shorter than the index's query_length, so the data was scanned "
-                    "densely; index with a smaller query_length to answer from the sketch",
-                    stacklevel=5,
-                )
+        for number, pattern in dict(next(iter(patterns.values()))).items():
+            self._warn_of_length(pattern, answers[number])
         return answers
+
+    def _warn_of_length(self, pattern: Pattern, answer: Answer) -> None:
+        entries = (entry for segment in self._segments for entry in segment.stream.entries)
+        ranges = (pattern.valid_starts(entry.length, entry.sample_rate) for entry in entries)
+        if not any(low < high for low, high in ranges):
+            warnings.warn(
+                "the query is longer than every record; are the two swapped?", stacklevel=6
+            )
+        elif "SHORT" in answer.scanned.values():
+            warnings.warn(f"scanned densely: {explain('SHORT', self._settings)}", stacklevel=6)
 
     def _start(
         self, segment: Segment, pattern: Pattern, probes: dict[Pattern, list[Probe]]
@@ -122,14 +127,3 @@ class Search:
     def _at_hand(self, entry: Entry) -> bool:
         has_data = entry.file not in self._lost if entry.file else entry.array is not None
         return self._verify and has_data
-
-
-def _lost_files(segments: list[Segment]) -> set[SourceFile]:
-    """The source files that cannot be used for verification, with a warning that names them."""
-    problems = {file: file.problem() for segment in segments for file in segment.stream.files}
-    lost = [file for file, problem in problems.items() if problem]
-    if lost:
-        named = "; ".join(f"{str(file.path)!r} {problems[file]}" for file in lost[:5])
-        more = f"; {len(lost) - 5:,} more files are missing or changed" if len(lost) > 5 else ""
-        warnings.warn(f"{named}{more}. Hits there come from the sketch, unverified", stacklevel=5)
-    return set(lost)

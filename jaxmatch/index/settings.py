@@ -14,7 +14,7 @@ from jaxmatch.encoders.base import NOMINAL_RATE
 MAX_QUERY_LENGTH = 2**24
 MAX_BLOCK_LENGTH = 2**27
 
-_LENGTH = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(k|K|M|G|ms|s|min|)")
+_LENGTH = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kKMG]?)[bB]?|(ms|s|min))")
 _COUNTS = {"": 1, "k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60}
 
@@ -38,6 +38,12 @@ class Settings:
     stages: int | None = None
     branches: int | None = None
     geometry: str = "smooth"
+
+    @property
+    def spelled_length(self) -> str:
+        """The query length as a caller would give it."""
+        is_audio = self.kind == "audio"
+        return f"{self.query_length / NOMINAL_RATE:g}s" if is_audio else str(self.query_length)
 
     def named(self) -> dict[str, Any]:
         """The settings under the names that callers know them by."""
@@ -118,7 +124,7 @@ def parse_query_length(kind: str, length: Any, sample_rate: int | None) -> int:
         parts = _LENGTH.fullmatch(length.strip())
         if not parts:
             raise ValueError(f'query_length must look like 100000, "100k" or "10s", not {length!r}')
-        number, unit = float(parts[1]), parts[2]
+        number, unit = float(parts[1]), parts[3] or parts[2]
         if unit in _COUNTS:
             length = round(number * _COUNTS[unit], 6)
         elif kind == "audio":

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +63,14 @@ class SourceFile:
         self._wrong_stamp = stamp
         return "has changed since it was indexed"
 
+    def relocate(self, paths: list[Path]) -> None:
+        """If the file is lost, take the first of `paths` that has its content."""
+        for path in paths if self.problem() else []:
+            moved = dataclasses.replace(self, path=path.resolve())
+            if moved.problem() is None:
+                self.path, self.stamp = moved.path, moved.stamp
+                return
+
     def remember_content(self) -> None:
         """Take the digest, unless the content that was indexed is already gone."""
         if self.digest is None and self.problem() is None:
@@ -96,8 +105,23 @@ class Entry:
     fingerprint: str | None = None
 
     @property
+    def raw_dtype(self) -> str | None:
+        """The sample type that was stated for its file. A raw query is taken to have the same."""
+        return self.file.dtype if self.file else None
+
+    @property
     def data(self) -> Any:
         return self.file.records[self.number].data if self.file else self.array
+
+
+def lost_files(files: list[SourceFile], consequence: str) -> set[SourceFile]:
+    """The files that cannot be used for verification, with a warning that names the first few."""
+    problems = {file: problem for file in files if (problem := file.problem())}
+    if problems:
+        named = "; ".join(f"{str(file.path)!r} {problems[file]}" for file in list(problems)[:3])
+        more = f" ({len(problems):,} files in all)" if len(problems) > 3 else ""
+        warnings.warn(f"{named}{more}. {consequence}", stacklevel=5)
+    return set(problems)
 
 
 def fingerprint(data: Any) -> str:
