@@ -69,7 +69,9 @@ def search_once(
     # Fitting to no samples is enough to check the queries and learn their length.
     encoder, _ = ENCODERS[kind]().fit(entries, [], 1, queries[0].threshold)
     shortest = min(encoder.patterns(query)[0].window(NOMINAL_RATE) for query in queries)
-    length = min(shortest, MAX_QUERY_LENGTH)
+    # Keeping the top two bits lets queries of a like length share compiled code.
+    step = 1 << max(shortest.bit_length() - 2, 0)
+    length = min(shortest // step * step, MAX_QUERY_LENGTH)
     settings = make_settings(kind, length, queries[0].threshold, plan_options)
     segment = plan_segment(entries, settings, lanes)
     is_small = sum(entry.length for entry in entries) * len(queries) <= _SCANNED_UP_TO
