@@ -7,6 +7,7 @@ import scipy.stats
 from absl import flags
 from common import run
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from trials import LONG, SHORT, Case, block_trials, print_counts
 
 COPIES = flags.DEFINE_integer("copies", 10_000, "Copies for each point of the default decoder.")
@@ -95,7 +96,10 @@ def main(_):
         draw(axes, "default decoder", "#d95f02", coherent)
         rates = np.geomspace(5e-5, 0.4, 50)
         axes.plot(limit(case, rates), rates, "k--", linewidth=1, label="limit of the budget")
-        axes.set(xscale="log", yscale="log", ylim=(5e-5, 1), title=str(case))
+        axes.set(xscale="log", yscale="log", ylim=(5e-5, 1))
+        axes.set_title(str(case), fontsize=10)
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        axes.tick_params(which="minor", labelbottom=False)
         axes.set(xlabel="sample gain", ylabel="miss rate")
         axes.grid(which="both", alpha=0.2)
     handles, labels = figure.axes[0].get_legend_handles_labels()

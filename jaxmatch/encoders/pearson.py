@@ -63,7 +63,8 @@ class Pearson:
         is_whole = present.all()
         values = standardised(data if is_whole else np.where(present, data, np.nan))
         if is_whole:
-            size, query_mean, query_power = np.full(count, self._size), 0.0, self._size
+            size = query_power = np.full(count, self._size)
+            query_mean = np.zeros(1)
         else:
             values = np.nan_to_num(values)
             size = np.maximum(np.rint(self._by_cares.slide(present)), 1)
