@@ -16,6 +16,8 @@ _MOST_BYTES = 2**29
 
 def enable() -> None:
     """Turn the cache on, unless the user has set JAX's up or switched it off."""
+    # Even cached code is lowered again to find its key, and source locations slow that down.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     config = jax.config.values
     if config["jax_compilation_cache_dir"] or not config["jax_enable_compilation_cache"]:
         return

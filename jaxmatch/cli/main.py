@@ -1,6 +1,8 @@
 """The `jaxmatch` command: parse, dispatch, and turn every outcome into an exit status."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -26,6 +28,10 @@ _MODULES = {
 
 def run() -> None:
     """The entry point."""
+    # Importing and tracing JAX makes many objects and little garbage, so looking for it, during
+    # the run and at exit, is a large part of a short command's time.
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
     app.run(main, flags_parser=lambda argv: make_parser().parse_args(argv[1:]))
 
 

@@ -68,12 +68,10 @@ def strongest(
     positions: jax.Array, scores: jax.Array, accepted: jax.Array, status: jax.Array, count: int
 ) -> Matches:
     """The `count` strongest accepted entries of three `(n,)` arrays, as `Matches`."""
-    weakness = jnp.where(accepted, -jnp.abs(scores), jnp.inf)
-    entries = jax.lax.sort((weakness, positions, scores, accepted), num_keys=1)
-    positions, scores, accepted = (column[:count] for column in entries[1:])
-    _, positions, scores, accepted = jax.lax.sort(
-        (~accepted, positions, scores, accepted), num_keys=2
-    )
+    best = jax.lax.top_k(jnp.where(accepted, jnp.abs(scores), -1), count)[1]
+    keys = jnp.where(accepted[best], positions[best], jnp.iinfo(jnp.int32).max)
+    order = jax.lax.sort_key_val(keys, best, is_stable=False)[1]
+    valid = accepted[order]
     return Matches(
-        jnp.where(accepted, positions, -1), jnp.where(accepted, scores, 0), accepted, status
+        jnp.where(valid, positions[order], -1), jnp.where(valid, scores[order], 0), valid, status
     )
