@@ -88,6 +88,11 @@ def noise_variance(bins: Bins, bin_energies: jax.Array) -> jax.Array:
     return bin_energies.sum() / (bins.dimensions * sum(bins.plan.stage_lengths))
 
 
+def noise(bins: Bins, bin_energies: jax.Array) -> jax.Array:
+    """The same as a standard deviation: one sigma."""
+    return jnp.sqrt(noise_variance(bins, bin_energies))
+
+
 def locate(plan: Plan, positions: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
     """For each stage, the row within the period and the bin of int32 positions, as int32."""
     places = []

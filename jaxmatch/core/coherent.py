@@ -72,7 +72,7 @@ def decode(bins: Bins, target: Target, max_matches: int, lead: int, spread: int 
 def is_quiet(bins: Bins, target: Target) -> jax.Array:
     """Whether `decode` would find nothing and vouch for that. It costs far less to ask."""
     energies = ops.energies(bins)
-    limits = levels(bins, target, jnp.sqrt(ops.noise_variance(bins, energies)))
+    limits = levels(bins, target, ops.noise(bins, energies))
     return ~limits.noisy & (energies.max(axis=1, keepdims=True) <= limits.screen).all()
 
 
@@ -92,7 +92,7 @@ def _init(bins: Bins, capacity: int) -> _State:
 def _rank_bins(state: _State, target: Target) -> _State:
     """Measure the noise anew, and queue the loudest bins that are still worth examining."""
     energies = ops.energies(state.bins)
-    noise = jnp.sqrt(ops.noise_variance(state.bins, energies))
+    noise = ops.noise(state.bins, energies)
     # Peeling many matches lowers the noise, and with it the bar that a bin failed to clear.
     untried = state.tried_at > _RETRY_NOISE_RATIO * noise
     open_energies = jnp.where(
@@ -186,7 +186,7 @@ def _refit(state: _State) -> _State:
 
 def _conclude(state: _State, target: Target, max_matches: int) -> Matches:
     energies = ops.energies(state.bins)
-    final = levels(state.bins, target, jnp.sqrt(ops.noise_variance(state.bins, energies)))
+    final = levels(state.bins, target, ops.noise(state.bins, energies))
     scores = jnp.abs(state.heights) if state.bins.is_complex else state.heights
     accepted = (
         (jnp.where(target.either_sign, jnp.abs(scores), scores) > final.accept)

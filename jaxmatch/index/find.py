@@ -51,7 +51,7 @@ def find(
     kind = inputs.choose_kind(data, kind, dtype, mismatch_rate, min_score, sample_rate)
     threshold = threshold_for(kind, mismatch_rate, min_score, ENCODERS[kind].default_threshold)
     entries = inputs.entries_of(data, kind, None, sample_rate, dtype, "0")
-    rate = inputs.shared_rate(entries) if sample_rate is None else sample_rate
+    rate = inputs.array_rate(kind, sample_rate, entries)
     prepared = inputs.as_query(query, kind, mask, rate, threshold, dtype)
     search = search_once(entries, [prepared], kind, Lanes(mesh), verify, plan_options)
     return search.run([prepared], exclusion, top_k)[0]

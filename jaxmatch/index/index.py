@@ -162,7 +162,7 @@ class Index:
 
         A file that the index already holds, unchanged, is passed over.
         """
-        rate = self._sample_rate if sample_rate is None else sample_rate
+        rate = self._array_rate(sample_rate)
         count = sum(len(segment.stream.entries) for segment in self._segments)
         files = [file for segment in self._segments for file in segment.stream.files]
         known = set()
@@ -224,9 +224,8 @@ class Index:
             sample_rate: An audio query's. Default: the records' rate, if they all have the same.
         """
         threshold = self._threshold(mismatch_rate, min_score)
-        return self._run(
-            [self._query(query, mask, sample_rate, threshold)], verify, top_k, exclusion
-        )[0]
+        prepared = self._query(query, mask, self._array_rate(sample_rate), threshold)
+        return self._run([prepared], verify, top_k, exclusion)[0]
 
     def search_many(
         self,
@@ -246,8 +245,9 @@ class Index:
         listed, threshold = list(queries), self._threshold(mismatch_rate, min_score)
         if masks is not None and len(masks) != len(listed):
             raise ValueError(f"there are {len(listed)} queries but {len(masks)} masks")
+        rate = self._array_rate(sample_rate)
         prepared = [
-            self._query(query, None if masks is None else masks[number], sample_rate, threshold)
+            self._query(query, None if masks is None else masks[number], rate, threshold)
             for number, query in enumerate(listed)
         ]
         return self._run(prepared, verify, top_k, exclusion)
@@ -275,9 +275,9 @@ class Index:
             f"sample_gain={self.sample_gain:.1f})"
         )
 
-    @property
-    def _sample_rate(self) -> int | None:
-        return inputs.shared_rate(e for part in self._segments for e in part.stream.entries)
+    def _array_rate(self, given: Any) -> Any:
+        entries = (entry for segment in self._segments for entry in segment.stream.entries)
+        return inputs.array_rate(self._settings.kind, given, entries)
 
     def _add(self, entries: list[Entry]) -> None:
         segment = plan_segment(entries, self._settings, self._lanes)
@@ -297,10 +297,9 @@ class Index:
             self._settings.kind, mismatch_rate, min_score, self._settings.threshold
         )
 
-    def _query(self, query: Any, mask: Any, sample_rate: Any, threshold: float) -> Query:
-        kind, dtype = self._settings.kind, self._segments[0].stream.entries[0].raw_dtype
-        rate = self._sample_rate if sample_rate is None and kind == "audio" else sample_rate
-        return inputs.as_query(query, kind, mask, rate, threshold, dtype)
+    def _query(self, query: Any, mask: Any, rate: Any, threshold: float) -> Query:
+        dtype = self._segments[0].stream.entries[0].raw_dtype
+        return inputs.as_query(query, self._settings.kind, mask, rate, threshold, dtype)
 
     def _run(self, queries: list[Query], verify: bool, top_k: Any, exclusion: Any) -> list[Hits]:
         return Search(self._segments, self._settings, self._lanes, verify).run(

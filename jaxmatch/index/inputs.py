@@ -141,8 +141,10 @@ def as_query(
     return Query(query, wildcards, _rate(kind, sample_rate), threshold)
 
 
-def shared_rate(entries: Iterable[Entry]) -> int | None:
-    """The sample rate that an array is taken to have: the records', if they all have the same."""
+def array_rate(kind: str, given: Any, entries: Iterable[Entry]) -> Any:
+    """An audio array's sample rate: as given, or else the records', if they all have the same."""
+    if given is not None or kind != "audio":
+        return given
     rates = {entry.sample_rate for entry in entries}
     return rates.pop() if len(rates) == 1 else None
 

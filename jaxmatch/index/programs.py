@@ -54,7 +54,7 @@ def score_block(
 ) -> tuple[jax.Array, jax.Array]:
     """One block's scores at int32 `(n,)` positions, and their standard deviation."""
     bins = _bins(plan, row, query)
-    return read_scores(bins, positions), jnp.sqrt(ops.noise_variance(bins, ops.energies(bins)))
+    return read_scores(bins, positions), ops.noise(bins, ops.energies(bins))
 
 
 def _bins(plan: Plan, row: jax.Array, query: QuerySketch) -> ops.Bins:
