@@ -8,30 +8,26 @@ import contextlib
 import dataclasses
 import json
 import os
-import re
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import filelock
 import numpy as np
 
-from jaxmatch.index import manifest
+from jaxmatch.index import journal, manifest
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.settings import Settings
 from jaxmatch.index.sources import fingerprint
 from jaxmatch.readers.listing import INDEX_MANIFEST
-
-_LOCK = "jaxmatch.lock"
-_OWN_FILE = re.compile(manifest.SEGMENT_NAME.pattern + r"\.(npy|json|partial)")
 
 
 def refuse_to_overwrite(folder: Path, remedy: str = "overwrite=True") -> None:
     """Raise if `folder` holds anything but what an interrupted first save leaves."""
     if (folder / INDEX_MANIFEST).exists():
         problem = "already holds another index"
-    elif folder.is_dir() and any(not _is_own(path) for path in folder.iterdir()):
+    elif folder.is_dir() and _holds_other_files(folder):
         problem = "is a folder that holds other files"
     elif folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{str(folder)!r} is a file; an index is a folder")
@@ -46,25 +42,44 @@ def save(folder: Path, settings: Settings, segments: list[Segment], overwrite: b
         refuse_to_overwrite(folder)
     is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
-    with filelock.FileLock(folder / _LOCK):
+    journal.check_reserved_names(folder)
+    with filelock.FileLock(folder / journal.LOCK):
         stored = (
             _stored_intact(folder, segments) if overwrite else _stored_ancestor(folder, segments)
         )
         listed = {entry["name"]: entry for entry in stored}
         order = dict.fromkeys([*([] if overwrite else listed), *(part.name for part in segments)])
-        before = set(folder.iterdir())
         try:
-            listed |= {new.name: _write(folder, new) for new in segments if new.name not in listed}
+            with _explaining_failure(folder):
+                journal.note(folder, _listed_files(folder))
+                new = [segment for segment in segments if segment.name not in listed]
+                listed |= {segment.name: _write(folder, segment) for segment in new}
+                _sync(folder)
+                entries = [listed[name] for name in order]
+                text = manifest.encode(dataclasses.asdict(settings), entries)
+                _replace(folder / INDEX_MANIFEST, lambda file: file.write(text))
             _sync(folder)
-            text = manifest.encode(dataclasses.asdict(settings), [listed[name] for name in order])
-            _replace(folder / INDEX_MANIFEST, lambda file: file.write(text))
-        except Exception:
-            _remove(set(folder.iterdir()) - before)
-            raise
-        _sync(folder)
-        if is_new:
-            _sync(folder.parent)
-        _remove({path for path in folder.iterdir() if path.stem not in order})
+            if is_new:
+                _sync(folder.parent)
+        finally:
+            journal.clear(folder, keep=_listed_files(folder))
+
+
+def _holds_other_files(folder: Path) -> bool:
+    ours = {journal.LOCK, journal.JOURNAL, *journal.noted(folder)}
+    return any(path.name not in ours for path in folder.iterdir())
+
+
+def _listed_files(folder: Path) -> set[str]:
+    """The files that the manifest lists; none if it cannot be trusted."""
+    try:
+        return _files_of(entry["name"] for entry in manifest.read(folder)["segments"])
+    except ValueError:
+        return set()
+
+
+def _files_of(names: Iterable[str]) -> set[str]:
+    return {name + suffix for name in names for suffix in manifest.SUFFIXES.values()}
 
 
 def _stored_intact(folder: Path, segments: list[Segment]) -> list[dict[str, Any]]:
@@ -132,17 +147,28 @@ def _record_table(folder: Path, segment: Segment) -> dict[str, Any]:
 
 def _replace(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
     """Write under a fresh name and rename, so that no link is followed and no file is partial."""
-    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
+    folder, partial = path.parent, path.with_name(f"{uuid.uuid4().hex}.partial")
+    is_taken = path.name not in {INDEX_MANIFEST, *journal.noted(folder)} and os.path.lexists(path)
+    journal.note(folder, [partial.name] if is_taken else [partial.name, path.name])
+    with partial.open("xb") as file:
+        write(file)
+        file.flush()
+        os.fsync(file.fileno())
+    if is_taken and manifest.describe(path) != manifest.describe(partial):
+        raise FileExistsError(f"{str(path)!r} is in the way: move it, or choose another folder")
+    partial.replace(path)
+
+
+@contextlib.contextmanager
+def _explaining_failure(folder: Path) -> Iterator[None]:
     try:
-        with partial.open("xb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
+        yield
+    except FileExistsError:
+        raise
     except OSError as error:
         cause = error.strerror or f"{error}; is the disk full?"
-        message = f"cannot write to {str(path.parent)!r} ({cause}); what was stored is unchanged"
+        message = f"cannot write to {str(folder)!r} ({cause}); what was stored is unchanged"
         raise OSError(error.errno, message) if error.errno else OSError(message) from error
-    partial.replace(path)
 
 
 def _sync(folder: Path) -> None:
@@ -153,14 +179,3 @@ def _sync(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
-
-
-def _is_own(path: Path) -> bool:
-    return path.name in (_LOCK, INDEX_MANIFEST) or bool(_OWN_FILE.fullmatch(path.name))
-
-
-def _remove(paths: set[Path]) -> None:
-    for path in paths:
-        if _OWN_FILE.fullmatch(path.name):
-            with contextlib.suppress(OSError):
-                path.unlink()

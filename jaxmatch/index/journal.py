@@ -1,0 +1,64 @@
+"""Which files in an index's folder are jaxmatch's own.
+
+A name proves nothing, since users name files by their MD5 too. A file is ours only if the manifest
+lists it, or the journal does: a writer notes there each file that it is about to make or to orphan,
+so that the next writer can clear up after one that was killed.
+"""
+
+import contextlib
+import os
+import re
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+from jaxmatch.index import manifest
+from jaxmatch.readers.listing import INDEX_MANIFEST
+
+LOCK, JOURNAL = "jaxmatch.lock", "jaxmatch.journal"
+
+_HEADER = b"jaxmatch journal\n"
+_NAME = re.compile(manifest.SEGMENT_NAME.pattern + r"\.(npy|json|partial)")
+
+
+def check_reserved_names(folder: Path) -> None:
+    """Raise if a file of the user's has a name that an index needs."""
+    marks = {LOCK: b"", JOURNAL: _HEADER, INDEX_MANIFEST: manifest.FORMAT.encode()}
+    for name, mark in marks.items():
+        try:
+            with (folder / name).open("rb") as file:
+                head = file.read(4096)
+        except (FileNotFoundError, NotADirectoryError):
+            continue
+        # A killed writer may have left only the start of its mark.
+        is_ours = mark.startswith(head) or (mark and mark in head)
+        if not is_ours or (name == JOURNAL and (folder / name).is_symlink()):
+            raise FileExistsError(
+                f"{str(folder / name)!r} was not written by jaxmatch, or is damaged, and an index "
+                "needs that name: move it, or choose another folder"
+            )
+
+
+def noted(folder: Path) -> set[str]:
+    """The names in the journal."""
+    try:
+        lines = (folder / JOURNAL).read_bytes().decode("ascii", "replace").split()
+    except FileNotFoundError:
+        return set()
+    return set(filter(_NAME.fullmatch, lines))
+
+
+def note(folder: Path, names: Iterable[str]) -> None:
+    """Add names to the journal, durably. The caller holds the lock."""
+    with (folder / JOURNAL).open("ab") as file:
+        file.write(_HEADER[file.tell() :] + "".join(f"\n{name}\n" for name in names).encode())
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def clear(folder: Path, keep: Collection[str]) -> None:
+    """Remove the noted files but those in `keep`, and then the journal."""
+    # What cannot be removed now, as on Windows while it is mapped, stays noted for next time.
+    with contextlib.suppress(OSError):
+        for name in noted(folder).difference(keep):
+            (folder / name).unlink(missing_ok=True)
+        (folder / JOURNAL).unlink(missing_ok=True)
