@@ -8,15 +8,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxmatch.api.find import find
+    from jaxmatch.api.index import Index
     from jaxmatch.core.match import match, score_at
     from jaxmatch.core.plan import Plan
     from jaxmatch.core.planner import make_plan
     from jaxmatch.core.results import Matches, Status
     from jaxmatch.core.sketch import Sketch, sketch
     from jaxmatch.core.soft import retrieval_loss
-    from jaxmatch.index.find import find
-    from jaxmatch.index.hits import Hits
-    from jaxmatch.index.index import Index
+    from jaxmatch.search.hits import Hits
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,13 +36,13 @@ __all__ = [
 
 # Names load on first use, so that `jaxmatch --help` and `jaxmatch info` never import JAX.
 _HOMES = {
-    "Hits": "index.hits",
-    "Index": "index.index",
+    "Hits": "search.hits",
+    "Index": "api.index",
     "Matches": "core.results",
     "Plan": "core.plan",
     "Sketch": "core.sketch",
     "Status": "core.results",
-    "find": "index.find",
+    "find": "api.find",
     "make_plan": "core.planner",
     "match": "core.match",
     "retrieval_loss": "core.soft",

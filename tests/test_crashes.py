@@ -12,7 +12,7 @@ import pytest
 from oracles import QUERY_LENGTH
 
 import jaxmatch as jm
-from jaxmatch.index import manifest
+from jaxmatch.storage import manifest
 
 M = QUERY_LENGTH
 needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and resource limits")

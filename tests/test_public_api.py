@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxmatch as jm
 from jaxmatch.cli.flags import make_parser
-from jaxmatch.index.hits import Hit
+from jaxmatch.search.hits import Hit
 
 
 def parameters(name, function):

@@ -14,7 +14,9 @@ from jax.sharding import Mesh
 from oracles import QUERY_LENGTH, assert_from_the_sketch, plant, spread_out
 
 import jaxmatch as jm
-from jaxmatch.index import lanes, programs
+from jaxmatch.search import programs
+from jaxmatch.segments import lanes
+from jaxmatch.segments.build import sketch_block
 
 M, HOP = QUERY_LENGTH, 2**18 - 2 * QUERY_LENGTH
 
@@ -55,7 +57,7 @@ def test_the_compiled_programs_gather_nothing(monkeypatch, build, data, mesh):
 
     monkeypatch.setattr(lanes, "_program", spying_program)
     build(data, mesh=mesh).search(data[:M])
-    assert set(compiled) == {programs.sketch_block, programs.search_blocks}
+    assert set(compiled) == {sketch_block, programs.search_blocks}
     for program in compiled.values():
         assert not re.search("all-gather|all-reduce|all-to-all|collective", program.as_text())
         blocks = jax.tree.leaves(program.input_shardings)[0]

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from oracles import assert_from_the_sketch, coloured, pearson, plant
 
 import jaxmatch as jm
-from jaxmatch.encoders.pearson import Pearson
+from jaxmatch.kinds.pearson import Pearson
 
 M, LENGTH = 8000, 1_100_003
 STARTS = [0, 200_000, 495_000, LENGTH - M]

@@ -10,7 +10,7 @@ from oracles import QUERY_LENGTH, RATE, assert_from_the_sketch
 from specimens import KINDS, collection
 
 import jaxmatch as jm
-from jaxmatch.index import loading
+from jaxmatch.storage import loading
 
 M = QUERY_LENGTH
 STORED = sorted((Path(__file__).parent / "indexes").glob("*/*"))

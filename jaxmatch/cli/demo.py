@@ -9,9 +9,9 @@ import numpy as np
 import scipy.fft
 import scipy.signal
 
+from jaxmatch.api.index import Index
 from jaxmatch.cli import cache
 from jaxmatch.cli.terminal import Exit, size
-from jaxmatch.index.index import Index
 
 T = TypeVar("T")
 

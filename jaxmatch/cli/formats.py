@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxmatch.cli.terminal import printable
-from jaxmatch.index.hits import Hits
+from jaxmatch.search.hits import Hits
 
 Results = list[tuple[str, Hits]]
 """Each query's name and its hits."""

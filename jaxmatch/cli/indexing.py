@@ -3,12 +3,13 @@
 import argparse
 from pathlib import Path
 
+from jaxmatch import progress
+from jaxmatch.api.index import Index
 from jaxmatch.cli import cache
 from jaxmatch.cli.terminal import Exit, progress_bar, say, size
-from jaxmatch.index import manifest, progress, saving
-from jaxmatch.index.index import Index
-from jaxmatch.index.settings import Settings, parse_query_length
 from jaxmatch.readers.listing import INDEX_MANIFEST
+from jaxmatch.segments.settings import Settings, parse_query_length
+from jaxmatch.storage import manifest, saving
 
 _SETTINGS = ("kind", "mismatch_rate", "min_score", "sample_gain")
 

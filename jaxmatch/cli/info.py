@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 
 from jaxmatch.cli.terminal import Exit, printable, size
-from jaxmatch.index import manifest
-from jaxmatch.index.settings import Settings
+from jaxmatch.segments.settings import Settings
+from jaxmatch.storage import manifest
 
 
 def info(arguments: argparse.Namespace) -> Exit:

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from jaxmatch.cli.formats import Results
 from jaxmatch.cli.terminal import printable
-from jaxmatch.encoders.base import Query
-from jaxmatch.index.hits import Hit
-from jaxmatch.index.search import Search
-from jaxmatch.index.sources import Entry
+from jaxmatch.kinds.base import Query
+from jaxmatch.search.hits import Hit
+from jaxmatch.search.search import Search
+from jaxmatch.segments.sources import Entry
 
 _MOST_RECORDS, _MOST_HITS, _LONGEST_NAME = 12, 2000, 36
 _COLUMNS, _CLOSE_UP = 600, 300

@@ -4,18 +4,18 @@ import argparse
 import warnings
 from pathlib import Path
 
-from jaxmatch import readers
+from jaxmatch import progress, readers
+from jaxmatch.api import inputs, stored
+from jaxmatch.api.find import search_once
 from jaxmatch.cli import cache, formats
 from jaxmatch.cli.terminal import Exit, progress_bar, say
-from jaxmatch.encoders import ENCODERS
-from jaxmatch.encoders.base import Query
 from jaxmatch.extras import require
-from jaxmatch.index import inputs, loading, progress
-from jaxmatch.index.find import search_once
-from jaxmatch.index.lanes import Lanes
-from jaxmatch.index.search import Search
-from jaxmatch.index.settings import threshold_for
-from jaxmatch.index.sources import Entry
+from jaxmatch.kinds import ENCODERS
+from jaxmatch.kinds.base import Query
+from jaxmatch.search.search import Search
+from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.settings import threshold_for
+from jaxmatch.segments.sources import Entry
 
 _HEAD_BYTES = 2**16
 _FILES_COMPARED = 20
@@ -39,7 +39,7 @@ def find(arguments: argparse.Namespace) -> Exit:
 def search(arguments: argparse.Namespace) -> Exit:
     """Search a stored index."""
     _prepare(arguments)
-    settings, segments = loading.load(Path(arguments.index), arguments.sources)
+    settings, segments = stored.load(Path(arguments.index), arguments.sources)
     thresholds = arguments.mismatch_rate, arguments.min_score
     threshold = threshold_for(settings.kind, *thresholds, settings.threshold)
     with progress.listening(progress_bar):

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmatch.core.plan import Plan, coefficient_count
-from jaxmatch.encoders.base import Encoder
-from jaxmatch.index.settings import Layout
-from jaxmatch.index.sources import Entry, SourceFile
+from jaxmatch.kinds.base import Encoder
+from jaxmatch.segments.settings import Layout
+from jaxmatch.segments.sources import Entry, SourceFile
 
 
 class Stream:

@@ -7,8 +7,8 @@ the most white noise that the minimum score allows, whether it lies on the copy 
 
 import numpy as np
 
-from jaxmatch.encoders import whitening
-from jaxmatch.encoders.base import Probe, dot, pieces
+from jaxmatch.kinds import whitening
+from jaxmatch.kinds.base import Probe, dot, pieces
 
 _SAFETY = 0.75
 """For what the model leaves out: frames that do not line up, and a tenth lost to a gap or edge."""

@@ -6,12 +6,12 @@ import dataclasses
 
 import numpy as np
 
-from jaxmatch.encoders.base import Pattern
-from jaxmatch.index.hits import Hits
-from jaxmatch.index.lanes import Lanes
-from jaxmatch.index.segment import Segment
-from jaxmatch.index.settings import Settings
-from jaxmatch.index.verify import Outcome
+from jaxmatch.kinds.base import Pattern
+from jaxmatch.search.hits import Hits
+from jaxmatch.search.verify import Outcome
+from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.segment import Segment
+from jaxmatch.segments.settings import Settings
 
 _ROW = np.dtype(
     [

@@ -5,8 +5,8 @@ import itertools
 
 import numpy as np
 
-from jaxmatch.encoders.base import Found
-from jaxmatch.encoders.correlate import Kernel
+from jaxmatch.kinds.base import Found
+from jaxmatch.kinds.correlate import Kernel
 
 FULL_OVERLAP = 0.9
 """A window with this share of its samples present counts as whole."""

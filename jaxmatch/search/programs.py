@@ -14,7 +14,6 @@ from jaxmatch.core.match import read_scores
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import QuerySketch
 from jaxmatch.core.results import Matches, no_matches
-from jaxmatch.core.sketch import sketch
 
 
 class Decoding(NamedTuple):
@@ -24,11 +23,6 @@ class Decoding(NamedTuple):
     max_matches: int
     lead: int
     spread: int
-
-
-def sketch_block(plan: Plan, block: jax.Array) -> jax.Array:
-    """The int8 row that stores a block of shape `(plan.length,)`."""
-    return quantize.pack(sketch(plan, block))
 
 
 def search_blocks(how: Decoding, rows: jax.Array, query: QuerySketch, target: Target) -> Matches:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmatch.core import checks
-from jaxmatch.encoders import ENCODERS
-from jaxmatch.encoders.base import NOMINAL_RATE
+from jaxmatch.kinds import ENCODERS
+from jaxmatch.kinds.base import NOMINAL_RATE
 
 MAX_QUERY_LENGTH = 2**24
 MAX_BLOCK_LENGTH = 2**27

@@ -16,11 +16,11 @@ from typing import IO, Any
 import filelock
 import numpy as np
 
-from jaxmatch.index import journal, manifest
-from jaxmatch.index.segment import Segment
-from jaxmatch.index.settings import Settings
-from jaxmatch.index.sources import fingerprint
 from jaxmatch.readers.listing import INDEX_MANIFEST
+from jaxmatch.segments.segment import Segment
+from jaxmatch.segments.settings import Settings
+from jaxmatch.segments.sources import fingerprint
+from jaxmatch.storage import journal, manifest
 
 
 def refuse_to_overwrite(folder: Path, remedy: str = "overwrite=True") -> None:

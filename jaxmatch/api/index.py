@@ -10,18 +10,19 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from jaxmatch.api import inputs, stored
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.quantize import row_bytes
-from jaxmatch.encoders import ENCODERS
-from jaxmatch.encoders.base import Query
-from jaxmatch.index import inputs, loading, saving
-from jaxmatch.index.build import plan_segment, sketch_segment
-from jaxmatch.index.hits import Hits
-from jaxmatch.index.lanes import Lanes
-from jaxmatch.index.search import Search
-from jaxmatch.index.segment import Segment
-from jaxmatch.index.settings import Settings, make_settings, parse_query_length, threshold_for
-from jaxmatch.index.sources import Entry, lost_files
+from jaxmatch.kinds import ENCODERS
+from jaxmatch.kinds.base import Query
+from jaxmatch.search.hits import Hits
+from jaxmatch.search.search import Search
+from jaxmatch.segments.build import plan_segment, sketch_segment
+from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.segment import Segment
+from jaxmatch.segments.settings import Settings, make_settings, parse_query_length, threshold_for
+from jaxmatch.segments.sources import Entry, lost_files
+from jaxmatch.storage import saving
 
 
 class Index:
@@ -121,7 +122,7 @@ class Index:
                 from the index: then give their new folder, as a `pathlib.Path`.
             mesh: As for `build`.
         """
-        return cls(*loading.load(Path(path), data), Lanes(mesh))
+        return cls(*stored.load(Path(path), data), Lanes(mesh))
 
     @classmethod
     def merge(cls, indexes: Iterable[Index]) -> Index:

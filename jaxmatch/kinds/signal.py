@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from jaxmatch.encoders import pearson, weighting, whitening
-from jaxmatch.encoders.base import Encoder, Found, Pattern, Probe, Query, Source, read_padded
+from jaxmatch.kinds import pearson, weighting, whitening
+from jaxmatch.kinds.base import Encoder, Found, Pattern, Probe, Query, Source, read_padded
 
 _CHUNK = 2**16
 _COLOUR_ALLOWANCE = 13

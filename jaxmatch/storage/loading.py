@@ -1,24 +1,20 @@
 """Reading a stored index. Nothing in it is trusted: every size is checked before it is used."""
 
-import collections
 import dataclasses
 import json
 import math
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxmatch import readers
 from jaxmatch.core import budget, checks, quantize
 from jaxmatch.core.geometry import MAX_BRANCHES, MAX_STAGES
 from jaxmatch.core.plan import Plan
-from jaxmatch.encoders import ENCODERS
-from jaxmatch.encoders.base import Encoder
-from jaxmatch.index import inputs, manifest
-from jaxmatch.index.segment import Segment, Stream
-from jaxmatch.index.settings import (
+from jaxmatch.kinds import ENCODERS
+from jaxmatch.kinds.base import MAX_SAMPLE_RATE, Encoder
+from jaxmatch.segments.segment import Segment, Stream
+from jaxmatch.segments.settings import (
     MAX_BLOCK_LENGTH,
     MAX_QUERY_LENGTH,
     Layout,
@@ -26,7 +22,8 @@ from jaxmatch.index.settings import (
     checked_kind,
     threshold_for,
 )
-from jaxmatch.index.sources import Entry, SourceFile, fingerprint
+from jaxmatch.segments.sources import Entry, SourceFile
+from jaxmatch.storage import manifest
 
 _MAPPED_FROM_BYTES = 2**24
 """Smaller segments are read whole, since each map holds a file descriptor."""
@@ -39,25 +36,11 @@ _ENCODER_FIELDS = {
     "is_complex": (False, True),
     "frame": (32, 64, 128, 256, 512),
     "rate": range(1000, 48_001),
-    "lowest_rate": range(1, inputs.MAX_SAMPLE_RATE + 1),
+    "lowest_rate": range(1, MAX_SAMPLE_RATE + 1),
 }
 
 
-def load(folder: Path, data: Any) -> tuple[Settings, list[Segment]]:
-    """The settings and segments in `folder`, joined to any `data`: arrays, or moved files."""
-    settings, segments = _read(folder)
-    if inputs.is_files(data):
-        by_size = collections.defaultdict(list)
-        for path in readers.list_files(data):
-            by_size[path.stat().st_size].append(path)
-        for file in (file for segment in segments for file in segment.stream.files):
-            file.relocate(by_size[file.stamp[0]])
-    elif data is not None:
-        segments = _with_arrays(segments, data)
-    return settings, segments
-
-
-def _read(folder: Path) -> tuple[Settings, list[Segment]]:
+def load(folder: Path) -> tuple[Settings, list[Segment]]:
     """What is stored, with every checksum verified."""
     stored = manifest.read(folder)
     for listed in stored["segments"]:
@@ -72,42 +55,6 @@ def _read(folder: Path) -> tuple[Settings, list[Segment]]:
     except (KeyError, IndexError, TypeError, ValueError, OverflowError, EOFError) as error:
         fault = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise manifest.DamagedIndexError(folder, fault) from error
-
-
-def _with_arrays(segments: list[Segment], data: Any) -> list[Segment]:
-    """The segments, with the arrays that they were built from: one, a list, or a dict by name."""
-    wanting = [entry for segment in segments for entry in segment.stream.entries if not entry.file]
-    if isinstance(data, Mapping):
-        if unknown := set(data) - {entry.name for entry in wanting}:
-            raise ValueError(f"the index has no record from an array named {unknown.pop()!r}")
-        given = {entry: data[entry.name] for entry in wanting if entry.name in data}
-    else:
-        is_many = isinstance(data, list | tuple) and len(data) > 0 and hasattr(data[0], "__len__")
-        arrays = data if is_many else [data]
-        if len(arrays) != len(wanting):
-            raise ValueError(
-                f"the index has {len(wanting)} records from arrays, but data= gives {len(arrays)}; "
-                "give them all in a list, or some in a dict by name"
-            )
-        given = dict(zip(wanting, arrays, strict=True))
-
-    def supplied(entry: Entry) -> Entry:
-        if entry not in given:
-            return entry
-        array = inputs.as_sliceable(given[entry])
-        if len(array) != entry.length or fingerprint(array) != entry.fingerprint:
-            raise ValueError(
-                f"data= differs from what record {entry.name!r} was built from, in its length, "
-                "dtype or values"
-            )
-        return dataclasses.replace(entry, array=array)
-
-    return [
-        dataclasses.replace(
-            part, stream=Stream([*map(supplied, part.stream.entries)], part.encoder)
-        )
-        for part in segments
-    ]
 
 
 def _segment(folder: Path, settings: Settings, listed: dict[str, Any]) -> Segment:
@@ -184,7 +131,7 @@ def _entry(record: dict[str, Any], files: list[SourceFile]) -> Entry:
         record["sample_rate"],
     )
     if rate is not None:
-        rate = checks.whole_number("a sample rate", rate, 1, inputs.MAX_SAMPLE_RATE)
+        rate = checks.whole_number("a sample rate", rate, 1, MAX_SAMPLE_RATE)
     if "file" not in record:
         return Entry(record["name"], length, rate, fingerprint=str(record["fingerprint"]))
     number = checks.whole_number("a record's number", record["number"], 0)

@@ -10,10 +10,10 @@ from typing import Self
 
 import numpy as np
 
-from jaxmatch.encoders.base import Encoder, Pattern, Query, Source, read
-from jaxmatch.encoders.hamming import HammingPattern
-from jaxmatch.encoders.symbols import HEADROOM, planned_score
-from jaxmatch.encoders.text import query_symbols
+from jaxmatch.kinds.base import Encoder, Pattern, Query, Source, read
+from jaxmatch.kinds.hamming import HammingPattern
+from jaxmatch.kinds.symbols import HEADROOM, planned_score
+from jaxmatch.kinds.text import query_symbols
 
 # A code's place in this string is its set of bases, as the bits A = 1, C = 2, G = 4 and T = 8.
 _CODES = "?ACMGRSVTWYHKDBN"

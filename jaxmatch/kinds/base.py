@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
+MAX_SAMPLE_RATE = 10**7
 NOMINAL_RATE = 8000
 """An audio index states its query length in samples at this rate, whatever its streams' rates."""
 

@@ -5,18 +5,20 @@ import math
 import uuid
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from jaxmatch.core import quantize
+from jaxmatch.core.plan import Plan
 from jaxmatch.core.planner import make_plan
-from jaxmatch.encoders import ENCODERS
-from jaxmatch.encoders.base import NOMINAL_RATE, Encoder, read
-from jaxmatch.index import programs
-from jaxmatch.index.lanes import Lanes, Round
-from jaxmatch.index.progress import tracked
-from jaxmatch.index.segment import Segment, Stream
-from jaxmatch.index.settings import Layout, Settings
-from jaxmatch.index.sources import Entry
+from jaxmatch.core.sketch import sketch
+from jaxmatch.kinds import ENCODERS
+from jaxmatch.kinds.base import NOMINAL_RATE, Encoder, read
+from jaxmatch.progress import tracked
+from jaxmatch.segments.lanes import Lanes, Round
+from jaxmatch.segments.segment import Segment, Stream
+from jaxmatch.segments.settings import Layout, Settings
+from jaxmatch.segments.sources import Entry
 
 _SAMPLES, _LONGEST_SAMPLE = 16, 2**14
 _ALIGNMENT = 64
@@ -59,12 +61,17 @@ def sketch_segment(segment: Segment, lanes: Lanes) -> Segment:
             numbers = [share[turn] if turn < len(share) else None for share in shares]
             yield [_encode_block(segment, number) for number in numbers], ()
 
-    results = lanes.run(programs.sketch_block, segment.plan, rounds())
+    results = lanes.run(sketch_block, segment.plan, rounds())
     for turn, lane_rows in enumerate(tracked(results, "sketching", turns)):
         for share, row in zip(shares, lane_rows, strict=True):
             if turn < len(share):
                 rows[share[turn] - segment.first_block] = row
     return dataclasses.replace(segment, rows=rows)
+
+
+def sketch_block(plan: Plan, block: jax.Array) -> jax.Array:
+    """The int8 row that stores a block of shape `(plan.length,)`."""
+    return quantize.pack(sketch(plan, block))
 
 
 def _encode_block(segment: Segment, number: int | None) -> np.ndarray:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmatch import readers
-from jaxmatch.encoders.base import read
+from jaxmatch.kinds.base import read
 
 _FINGERPRINT_PIECES, _FINGERPRINT_PIECE = 64, 2**20
 

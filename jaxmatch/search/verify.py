@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.encoders.base import Found
-from jaxmatch.index.candidates import Leads, rescore
-from jaxmatch.index.lanes import Lanes
-from jaxmatch.index.progress import tracked
-from jaxmatch.index.segment import Segment
-from jaxmatch.index.sources import Entry
+from jaxmatch.kinds.base import Found
+from jaxmatch.progress import tracked
+from jaxmatch.search.candidates import Leads, rescore
+from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.segment import Segment
+from jaxmatch.segments.sources import Entry
 
 _SHORTEST_SCAN = 2**19
 

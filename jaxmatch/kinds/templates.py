@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.encoders.base import Probe, pieces
+from jaxmatch.kinds.base import Probe, pieces
 
 _LONGEST_CHUNK_OCTAVES = 10
 _SHORTEST_CHUNK_OCTAVES = 2

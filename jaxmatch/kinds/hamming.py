@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxmatch.encoders import templates
-from jaxmatch.encoders.base import Found, Pattern, Probe, Source, read
-from jaxmatch.encoders.correlate import Kernel
+from jaxmatch.kinds import templates
+from jaxmatch.kinds.base import Found, Pattern, Probe, Source, read
+from jaxmatch.kinds.correlate import Kernel
 
 _COMPARISONS_FOR_A_TRANSFORM = 160
 """About how many vectorised comparisons a symbol costs in one FFT correlation."""

@@ -10,11 +10,11 @@ from jaxmatch.core import budget
 from jaxmatch.core.levels import Target
 from jaxmatch.core.query import QuerySketch, sketch_query
 from jaxmatch.core.results import Matches, Status
-from jaxmatch.encoders.base import Pattern, Probe, dot
-from jaxmatch.index import programs
-from jaxmatch.index.lanes import Lanes, Round
-from jaxmatch.index.progress import tracked
-from jaxmatch.index.segment import Segment
+from jaxmatch.kinds.base import Pattern, Probe, dot
+from jaxmatch.progress import tracked
+from jaxmatch.search import programs
+from jaxmatch.segments.lanes import Lanes, Round
+from jaxmatch.segments.segment import Segment
 
 _BATCH_COEFFICIENTS = 2**18
 _MOST_BLOCKS_A_BATCH = 32

@@ -11,8 +11,8 @@ import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from jaxmatch.index import manifest
 from jaxmatch.readers.listing import INDEX_MANIFEST
+from jaxmatch.storage import manifest
 
 LOCK, JOURNAL = "jaxmatch.lock", "jaxmatch.journal"
 

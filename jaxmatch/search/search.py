@@ -5,15 +5,15 @@ import warnings
 import numpy as np
 
 from jaxmatch.core import checks
-from jaxmatch.encoders.base import NOMINAL_RATE, Encoder, Pattern, Probe, Query
-from jaxmatch.index.answer import Answer, explain
-from jaxmatch.index.candidates import Leads, consult
-from jaxmatch.index.hits import Hit, Hits
-from jaxmatch.index.lanes import Lanes
-from jaxmatch.index.segment import Segment
-from jaxmatch.index.settings import Settings
-from jaxmatch.index.sources import Entry, lost_files
-from jaxmatch.index.verify import settle
+from jaxmatch.kinds.base import NOMINAL_RATE, Encoder, Pattern, Probe, Query
+from jaxmatch.search.answer import Answer, explain
+from jaxmatch.search.candidates import Leads, consult
+from jaxmatch.search.hits import Hit, Hits
+from jaxmatch.search.verify import settle
+from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.segment import Segment
+from jaxmatch.segments.settings import Settings
+from jaxmatch.segments.sources import Entry, lost_files
 
 QUERIES_A_PASS = 64
 _UNVERIFIED = (

@@ -4,15 +4,15 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxmatch.encoders import ENCODERS
-from jaxmatch.encoders.base import NOMINAL_RATE
-from jaxmatch.index import inputs
-from jaxmatch.index.build import plan_segment, sketch_segment
-from jaxmatch.index.hits import Hits
-from jaxmatch.index.lanes import Lanes
-from jaxmatch.index.search import Search
-from jaxmatch.index.settings import MAX_QUERY_LENGTH, make_settings, threshold_for
-from jaxmatch.index.sources import Entry
+from jaxmatch.api import inputs
+from jaxmatch.kinds import ENCODERS
+from jaxmatch.kinds.base import NOMINAL_RATE
+from jaxmatch.search.hits import Hits
+from jaxmatch.search.search import Search
+from jaxmatch.segments.build import plan_segment, sketch_segment
+from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.settings import MAX_QUERY_LENGTH, make_settings, threshold_for
+from jaxmatch.segments.sources import Entry
 
 _SCANNED_UP_TO = 2**22
 """Scanning this many samples takes less time than compiling the sketch's programs."""

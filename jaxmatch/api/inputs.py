@@ -12,13 +12,12 @@ import numpy as np
 
 from jaxmatch import readers
 from jaxmatch.core import checks
-from jaxmatch.encoders.base import Query, read
-from jaxmatch.encoders.text import Text
-from jaxmatch.index.progress import tracked
-from jaxmatch.index.settings import checked_kind
-from jaxmatch.index.sources import Entry, SourceFile
+from jaxmatch.kinds.base import MAX_SAMPLE_RATE, Query, read
+from jaxmatch.kinds.text import Text
+from jaxmatch.progress import tracked
+from jaxmatch.segments.settings import checked_kind
+from jaxmatch.segments.sources import Entry, SourceFile
 
-MAX_SAMPLE_RATE = 10**7
 _NAMING_FILES = "name files with pathlib.Path, or use Index.from_files"
 
 

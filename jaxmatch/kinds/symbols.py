@@ -10,10 +10,10 @@ from typing import Self
 
 import numpy as np
 
-from jaxmatch.encoders.base import Encoder, Pattern, Query, Source, read
-from jaxmatch.encoders.hamming import HammingPattern, allowed_mismatches
-from jaxmatch.encoders.templates import best_template
-from jaxmatch.encoders.text import Text, query_symbols
+from jaxmatch.kinds.base import Encoder, Pattern, Query, Source, read
+from jaxmatch.kinds.hamming import HammingPattern, allowed_mismatches
+from jaxmatch.kinds.templates import best_template
+from jaxmatch.kinds.text import Text, query_symbols
 
 _CHUNK = 2**17
 HEADROOM = 0.8

@@ -7,16 +7,16 @@ from typing import Self
 
 import numpy as np
 
-from jaxmatch.encoders import pearson, weighting
-from jaxmatch.encoders.base import NOMINAL_RATE, Found, Pattern, Probe, Query, Source, read_padded
-from jaxmatch.encoders.signal import (
+from jaxmatch.extras import require
+from jaxmatch.kinds import pearson, weighting
+from jaxmatch.kinds.base import NOMINAL_RATE, Found, Pattern, Probe, Query, Source, read_padded
+from jaxmatch.kinds.signal import (
     SignalEncoder,
     frame_for,
     query_samples,
     varying,
     whitened_score,
 )
-from jaxmatch.extras import require
 
 _COLOUR_ALLOWANCE = 19
 _RATES = np.array([4000, 8000, 16_000, 32_000])

@@ -1,0 +1,1 @@
+"""`Index` and `find`: arguments are checked, and handed down."""

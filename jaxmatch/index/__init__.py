@@ -1,1 +1,0 @@
-"""Records, blocks, verification, the dense fallback, hits, storage and sharding."""

@@ -1,0 +1,1 @@
+"""A query becomes probes, then anchors, then checked hits."""

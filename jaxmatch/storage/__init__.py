@@ -1,0 +1,1 @@
+"""A folder becomes segments, and segments a folder."""
