@@ -1,0 +1,31 @@
+"""Writers of the audio and video files that tests read."""
+
+import io
+
+import av
+import numpy as np
+
+
+def encoded(samples, rate, container, codec, options=None, bit_rate=None):
+    """The bytes of a file that holds `(n,)` or `(n, channels)` samples.
+
+    A `bit_rate` of 0 asks for a variable one.
+    """
+    planes = np.ascontiguousarray(np.atleast_2d(samples.T), np.float32)
+    layout = {1: "mono", 2: "stereo", 6: "5.1"}[len(planes)]
+    content = io.BytesIO()
+    with av.open(content, "w", container, options or {}) as file:
+        stream = file.add_stream(codec, rate=rate, layout=layout)
+        if bit_rate is not None:
+            stream.bit_rate = bit_rate
+        if bit_rate == 0:
+            stream.codec_context.options = {"flags": "+qscale", "global_quality": "472"}
+        frame = av.AudioFrame.from_ndarray(planes, format="fltp", layout=layout)
+        frame.sample_rate, frame.pts = rate, 0
+        file.mux([*stream.encode(frame), *stream.encode(None)])
+    return content.getvalue()
+
+
+def bare_mp3(samples, rate, bit_rate=None):
+    """An MP3 with no header to state its length or its encoder's delay."""
+    return encoded(samples, rate, "mp3", "libmp3lame", {"write_xing": "0"}, bit_rate)
