@@ -94,16 +94,23 @@ def test_interleaved_iq(read):
     assert read("b.iq", np.int16([3, -4]).tobytes(), None, "ci16")[0].data[:].tolist() == [3 - 4j]
 
 
-@pytest.mark.parametrize("suffix", ["flac", "ogg", "mp3"])
-def test_any_range_of_audio_equals_a_decode_from_the_start(rng, tmp_path, suffix):
+@pytest.mark.parametrize(("suffix", "error"), [("flac", 0.001), ("ogg", 0.25), ("mp3", 0.25)])
+def test_any_range_of_audio_holds_the_samples_that_were_encoded(rng, tmp_path, suffix, error):
     path = tmp_path / f"sound.{suffix}"
+    encoded = np.stack([sound(rng, 12, 44_100), sound(rng, 12, 44_100)], axis=1)
     with soundfile.SoundFile(path, "w", 44_100, 2) as file:
-        for _ in range(12):
-            file.write(np.stack([sound(rng, 1, 44_100), sound(rng, 1, 44_100)], axis=1))
-    whole, (record,) = soundfile.read(path, dtype="float32")[0], readers.read_file(path)
-    assert (record.data.shape, record.sample_rate) == (whole.shape, 44_100)
-    for start in [*rng.integers(len(whole), size=15), len(whole) - 100]:
-        np.testing.assert_allclose(record.data[start : start + 500], whole[start:][:500], atol=1e-4)
+        for second in np.split(encoded, 12):
+            file.write(second)
+    (record,) = readers.read_file(path)
+    assert (record.data.shape, record.sample_rate) == (encoded.shape, 44_100)
+    for start in [0, *rng.integers(1, len(encoded) - 2001, size=15), len(encoded) - 2000]:
+        errors = {
+            shift: np.linalg.norm(record.data[start : start + 2000] - wanted)
+            / np.linalg.norm(wanted)
+            for shift in (-1, 0, 1)
+            for wanted in [encoded.take(np.arange(2000) + start + shift, axis=0, mode="clip")]
+        }
+        assert errors[0] < min(error, errors[-1], errors[1])
 
 
 @pytest.mark.parametrize(
