@@ -135,7 +135,7 @@ def test_recordings_need_no_flag(rng, command):
     soundfile.write("clip.wav", song[30_000:54_000:2], 6000)
     result = command("find", "clip.wav", "album", "--format=json", "--plot=a.png")
     (hit,) = hits_of(result)
-    assert [*hit] == ["query", "record", "start", "end", "score", "start_seconds"]
+    assert [*hit] == ["query", "record", "start", "end", "score", "start_seconds", "end_seconds"]
     assert (hit["start"], hit["start_seconds"]) == (30_000, 2.5)
     assert "notes.txt" in result[2]
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")

@@ -31,9 +31,9 @@ SAVED_AS = {
 
 @pytest.fixture
 def read(tmp_path):
-    def write_and_read(name, content, *options):
+    def write_and_read(name, content, kind=None, dtype=None):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return readers.read_file(tmp_path / name, *options)
+        return readers.read_file(tmp_path / name, kind, readers.Reading(dtype))
 
     return write_and_read
 

@@ -10,15 +10,18 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from jaxmatch.api import files as data_files
 from jaxmatch.api import inputs, stored
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.quantize import row_bytes
-from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.base import Query
+from jaxmatch.readers import Reading
 from jaxmatch.search.hits import Hits
+from jaxmatch.search.options import Options
 from jaxmatch.search.search import Search
-from jaxmatch.segments.build import plan_segment, sketch_segment
+from jaxmatch.segments.build import sketch_segment
 from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.planning import plan_segment
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import Settings, make_settings, parse_query_length, threshold_for
 from jaxmatch.segments.sources import Entry, lost_files
@@ -54,6 +57,8 @@ class Index:
         sample_rate: int | None = None,
         name: str | None = None,
         dtype: str | None = None,
+        column: Any = None,
+        decompress: bool = False,
         mesh: Mesh | None = None,
         **plan_options: Any,
     ) -> Index:
@@ -72,13 +77,17 @@ class Index:
             sample_rate: Of audio that does not state its own.
             name: The record's name, for a single array. Default "0".
             dtype: The sample type of raw files, such as "int16" or "cu8".
+            column: In tables and containers, the column or dataset to read: a name, a number from
+                1, or a list of them as channels.
+            decompress: Unpack compressed text or bytes.
             mesh: Devices to share the blocks between. All its hosts must make the same calls.
             **plan_options: `make_plan`'s `miss_rate`, `sample_gain`, `seed`, `stages`, `branches`
                 and `geometry`.
         """
-        kind = inputs.choose_kind(data, kind, dtype, mismatch_rate, min_score, sample_rate)
-        threshold = threshold_for(kind, mismatch_rate, min_score, ENCODERS[kind].default_threshold)
-        entries = inputs.entries_of(data, kind, name, sample_rate, dtype, "0")
+        reading = Reading.asked(dtype, column, decompress)
+        kind, _, threshold, entries = inputs.open_data(
+            data, None, kind, reading, mismatch_rate, min_score, sample_rate, name
+        )
         length = parse_query_length(kind, query_length, entries[0].sample_rate)
         index = cls(make_settings(kind, length, threshold, plan_options), [], Lanes(mesh))
         index._add(entries)
@@ -158,6 +167,8 @@ class Index:
         *,
         sample_rate: int | None = None,
         dtype: str | None = None,
+        column: Any = None,
+        decompress: bool = False,
     ) -> None:
         """Sketch more records. The arguments are `build`'s; a record's default name is its number.
 
@@ -167,10 +178,13 @@ class Index:
         count = sum(len(segment.stream.entries) for segment in self._segments)
         files = [file for segment in self._segments for file in segment.stream.files]
         known = set()
-        if inputs.is_files(data):
+        if data_files.is_files(data):
             lost = lost_files(files, "Their old records stay in the index")
             known = {file.path for file in files if file not in lost}
-        entries = inputs.entries_of(data, self._settings.kind, name, rate, dtype, str(count), known)
+        reading = Reading.asked(dtype, column, decompress)
+        entries = inputs.entries_of(
+            data, self._settings.kind, name, rate, reading, str(count), known
+        )
         if entries:
             self._add(entries)
 
@@ -206,8 +220,14 @@ class Index:
         mask: Any = None,
         mismatch_rate: float | None = None,
         min_score: float | None = None,
-        exclusion: int | None = None,
+        exclusion: int | str | None = None,
         sample_rate: int | None = None,
+        either_sign: bool = False,
+        scan: bool = False,
+        records: Iterable[str] | None = None,
+        within: tuple[Any, Any] | None = None,
+        column: Any = None,
+        decompress: bool = False,
     ) -> Hits:
         """Find every match of `query`.
 
@@ -221,12 +241,22 @@ class Index:
             mismatch_rate: For this call, instead of the index's own.
             min_score: For this call, instead of the index's own.
             exclusion: Drop a hit nearer than this many of the record's samples to a better one.
-                Default: an eighth of the query for signals and audio, and 0 otherwise.
+                A duration such as "5s" works too. Default: an eighth of the query for signals and
+                audio, and 0 otherwise.
             sample_rate: An audio query's. Default: the records' rate, if they all have the same.
+            either_sign: For signals, find inverted copies too. Their scores are negative.
+            scan: Ignore the sketch, and compare the query with every window of the data.
+            records: Search only the records of these names.
+            within: Keep only matches that lie wholly in `(start, stop)` of their record: samples,
+                durations such as "1:05:00", or None for an open end. Positions do not change.
+            column: For a query file, as in `build`.
+            decompress: For a query file, as in `build`.
         """
+        options = Options.asked(verify, top_k, exclusion, either_sign, scan, records, within)
+        reading = Reading.asked(None, column, decompress)
         threshold = self._threshold(mismatch_rate, min_score)
-        prepared = self._query(query, mask, self._array_rate(sample_rate), threshold)
-        return self._run([prepared], verify, top_k, exclusion)[0]
+        prepared = self._query(query, mask, self._array_rate(sample_rate), threshold, reading)
+        return self._run([prepared], options)[0]
 
     def search_many(
         self,
@@ -237,21 +267,33 @@ class Index:
         masks: Sequence[Any] | None = None,
         mismatch_rate: float | None = None,
         min_score: float | None = None,
-        exclusion: int | None = None,
+        exclusion: int | str | None = None,
         sample_rate: int | None = None,
+        either_sign: bool = False,
+        scan: bool = False,
+        records: Iterable[str] | None = None,
+        within: tuple[Any, Any] | None = None,
+        column: Any = None,
+        decompress: bool = False,
     ) -> list[Hits]:
-        """`search` for each query, 64 of them to a pass over the sketch. `masks` has one each."""
+        """`search` for each query, 64 of them to a pass over the sketch. `masks` has one each.
+
+        A query that cannot be searched for, such as an empty one, does not stop the others: it gets
+        a warning, and an incomplete answer that says why.
+        """
         if isinstance(queries, str | bytes | os.PathLike):
             raise TypeError("search_many takes a list of queries; for one query use search")
+        options = Options.asked(verify, top_k, exclusion, either_sign, scan, records, within)
+        reading = Reading.asked(None, column, decompress)
         listed, threshold = list(queries), self._threshold(mismatch_rate, min_score)
         if masks is not None and len(masks) != len(listed):
             raise ValueError(f"there are {len(listed)} queries but {len(masks)} masks")
         rate = self._array_rate(sample_rate)
         prepared = [
-            self._query(query, None if masks is None else masks[number], rate, threshold)
+            self._query(query, None if masks is None else masks[number], rate, threshold, reading)
             for number, query in enumerate(listed)
         ]
-        return self._run(prepared, verify, top_k, exclusion)
+        return self._run(prepared, options)
 
     @property
     def plan(self) -> Plan:
@@ -298,11 +340,9 @@ class Index:
             self._settings.kind, mismatch_rate, min_score, self._settings.threshold
         )
 
-    def _query(self, query: Any, mask: Any, rate: Any, threshold: float) -> Query:
-        dtype = self._segments[0].stream.entries[0].raw_dtype
-        return inputs.as_query(query, self._settings.kind, mask, rate, threshold, dtype)
+    def _query(self, query: Any, mask: Any, rate: Any, threshold: float, reading: Reading) -> Query:
+        entries = self._segments[0].stream.entries
+        return inputs.as_query(query, self._settings.kind, mask, rate, threshold, reading, entries)
 
-    def _run(self, queries: list[Query], verify: bool, top_k: Any, exclusion: Any) -> list[Hits]:
-        return Search(self._segments, self._settings, self._lanes, verify).run(
-            queries, exclusion, top_k
-        )
+    def _run(self, queries: list[Query], options: Options) -> list[Hits]:
+        return Search(self._segments, self._settings, self._lanes, options).run(queries)

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxmatch import readers
-from jaxmatch.api import inputs
+from jaxmatch.api import files
+from jaxmatch.api.arrays import as_sliceable
 from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.settings import Settings
 from jaxmatch.segments.sources import Entry, fingerprint
@@ -17,7 +18,7 @@ from jaxmatch.storage import loading
 def load(folder: Path, data: Any) -> tuple[Settings, list[Segment]]:
     """The settings and segments in `folder`, joined to any `data`: arrays, or moved files."""
     settings, segments = loading.load(folder)
-    if inputs.is_files(data):
+    if files.is_files(data):
         by_size = collections.defaultdict(list)
         for path in readers.list_files(data):
             by_size[path.stat().st_size].append(path)
@@ -48,7 +49,7 @@ def _with_arrays(segments: list[Segment], data: Any) -> list[Segment]:
     def supplied(entry: Entry) -> Entry:
         if entry not in given:
             return entry
-        array = inputs.as_sliceable(given[entry])
+        array = as_sliceable(given[entry])
         if len(array) != entry.length or fingerprint(array) != entry.fingerprint:
             raise ValueError(
                 f"data= differs from what record {entry.name!r} was built from, in its length, "

@@ -4,10 +4,14 @@ Whoever can write to the cache can run code as this user. So it lives in the use
 folder, never beside an index, and is used only if nobody else can write to it or swap it.
 """
 
+import contextlib
+import functools
 import os
 import stat
 import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -39,6 +43,16 @@ def enable() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    warnings.showwarning = functools.partial(_mend_or_show, folder, warnings.showwarning)
+
+
+def _mend_or_show(folder: Path, show: Callable[..., None], message: Any, *rest: Any) -> None:
+    """Empty the cache when JAX warns of it. JAX itself never replaces an entry that was cut off."""
+    if "persistent compilation cache entry" not in str(message):
+        return show(message, *rest)
+    for path in (*folder.glob("jit_*-cache"), *folder.glob("jit_*-atime")):
+        with contextlib.suppress(OSError):
+            path.unlink()
 
 
 def _is_private(folder: Path) -> bool:

@@ -6,6 +6,13 @@ from pathlib import Path
 from absl.flags import argparse_flags
 
 import jaxmatch
+from jaxmatch.cli import index_flags
+from jaxmatch.cli.common_flags import (
+    add_data_flags,
+    add_reading_flags,
+    add_result_flags,
+    add_threshold_flags,
+)
 
 _EXIT_STATUS = "exit status: 0 found or done, 1 nothing found, 2 error, 3 answer incomplete"
 
@@ -22,96 +29,45 @@ def make_parser() -> argparse.ArgumentParser:
         dest="command", required=True, metavar="COMMAND", parser_class=argparse.ArgumentParser
     )
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
+    def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:
+        """A command that runs `module.name`. The module is imported only then, as most need JAX."""
         # Abbreviations would become promises that any new flag could break.
-        return commands.add_parser(
+        subparser = commands.add_parser(
             name, help=summary, description=summary, epilog=_EXIT_STATUS, allow_abbrev=False
         )
+        subparser.set_defaults(module=module)
+        return subparser
 
-    command("demo", "plant noisy copies in generated data, and find them beside a dense search")
+    command(
+        "demo", "demo", "plant noisy copies in generated data, and find them beside a dense search"
+    )
 
-    find = command("find", "search files once, with no stored index")
+    find = command("find", "searching", "search files once, with no stored index")
     find.add_argument("query", metavar="QUERY", help="a file; each record in it is a query")
-    _add_data_flags(find)
-    _add_threshold_flags(find)
+    add_data_flags(find)
+    add_threshold_flags(find)
     _add_search_flags(find)
 
-    index = command("index", "sketch files into a stored index")
-    _add_data_flags(index)
-    _add_output_flags(index)
-    index.add_argument(
-        "--query-length",
-        metavar="LENGTH",
-        help="the shortest query: 100000, 100k or, for audio, 10s",
-    )
-    index.add_argument("--append", action="store_true", help="add new files to the index in DIR")
-    _add_threshold_flags(index)
-    index.add_argument(
-        "--sample-gain", type=float, metavar="GAIN", help="override the size; lower is more robust"
-    )
-
-    search = command("search", "search a stored index")
+    search = command("search", "searching", "search a stored index")
     search.add_argument("index", metavar="DIR")
     search.add_argument("queries", metavar="QUERY", nargs="+", help="files; each record is a query")
     search.add_argument(
         "--sources", type=Path, metavar="FOLDER", help="where the indexed files are, if they moved"
     )
-    _add_dtype_flag(search)
-    _add_threshold_flags(search)
+    add_reading_flags(search)
+    add_threshold_flags(search)
     _add_search_flags(search)
 
-    merge = command("merge", "join stored indexes that have the same settings")
-    merge.add_argument("indexes", metavar="DIR", nargs="+")
-    _add_output_flags(merge)
-
-    info = command("info", "describe a stored index")
-    info.add_argument("index", metavar="DIR")
-    info.add_argument("--check", action="store_true", help="verify every checksum")
-    info.add_argument("--format", choices=("table", "json"), default="table")
+    index_flags.add_commands(command)
     return parser
 
 
-def _add_data_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paths", metavar="FILE_OR_FOLDER", nargs="+")
-    parser.add_argument(
-        "--kind",
-        choices=("symbols", "dna", "signal", "audio"),
-        help="default: guessed from the files; symbols matches any file as bytes",
-    )
-    _add_dtype_flag(parser)
-
-
-def _add_dtype_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--dtype", help="the sample type of raw files: int16, float32, cu8, ...")
-
-
-def _add_threshold_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--mismatch-rate",
-        type=float,
-        metavar="RATE",
-        help="symbols and DNA: the share of a match that may differ (default: the index's, or 0)",
-    )
-    parser.add_argument(
-        "--min-score",
-        type=float,
-        metavar="SCORE",
-        help="signals and audio: the lowest correlation (default: the index's, or 0.7 and 0.6)",
-    )
-
-
 def _add_search_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--top-k", type=int, metavar="K", help="keep each query's K best hits")
     parser.add_argument(
-        "--exclusion", type=int, metavar="SAMPLES", help="drop hits this near to a better one"
+        "--exclusion", metavar="DISTANCE", help="drop hits this near to a better one: 4000 or 5s"
     )
     parser.add_argument(
-        "--no-verify", dest="verify", action="store_false", help="answer from the sketch alone"
+        "--either-sign", action="store_true", help="signals: inverted copies too, scored below 0"
     )
-    parser.add_argument("--format", choices=("table", "tsv", "json", "bed"), default="table")
-    parser.add_argument("--plot", metavar="OUT.png", help="draw the hits and the best match")
-
-
-def _add_output_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the index to write")
-    parser.add_argument("--overwrite", action="store_true", help="replace an index that is there")
+    parser.add_argument("--scan", action="store_true", help="ignore the sketch: try every window")
+    add_result_flags(parser, ("table", "tsv", "json", "bed"))

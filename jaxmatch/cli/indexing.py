@@ -20,11 +20,12 @@ def index(arguments: argparse.Namespace) -> Exit:
     if arguments.append and arguments.overwrite:
         raise ValueError("give --append or --overwrite, not both")
     cache.enable()
+    reading = {name: getattr(arguments, name) for name in ("dtype", "column", "decompress")}
     with progress.listening(progress_bar):
         if arguments.append and (folder / INDEX_MANIFEST).exists():
             built = Index.load(folder)
             _check_settings(Settings(**manifest.read(folder)["settings"]), arguments)
-            built.add(paths, dtype=arguments.dtype)
+            built.add(paths, **reading)
         else:
             _check_free(folder, arguments)
             if arguments.query_length is None:
@@ -32,7 +33,7 @@ def index(arguments: argparse.Namespace) -> Exit:
                     "a new index needs --query-length, such as 100k or, for audio, 10s"
                 )
             settings = {name: getattr(arguments, name) for name in _SETTINGS}
-            built = Index.build(paths, arguments.query_length, dtype=arguments.dtype, **settings)
+            built = Index.build(paths, arguments.query_length, **reading, **settings)
     return _save(built, folder, arguments)
 
 

@@ -4,26 +4,17 @@ import argparse
 import atexit
 import gc
 import importlib
+import io
 import os
 import sys
 import traceback
 import warnings
 from typing import Any
 
-from absl import app, logging
+from absl import app, flags, logging
 
 from jaxmatch.cli.flags import make_parser
-from jaxmatch.cli.terminal import Exit, say
-
-# Each command's module is imported only when it runs: most of them need JAX, and `info` does not.
-_MODULES = {
-    "demo": "demo",
-    "find": "searching",
-    "search": "searching",
-    "index": "indexing",
-    "merge": "indexing",
-    "info": "info",
-}
+from jaxmatch.cli.terminal import Exit, printable, say
 
 
 def run() -> None:
@@ -32,7 +23,18 @@ def run() -> None:
     # the run and at exit, is a large part of a short command's time.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
-    app.run(main, flags_parser=lambda argv: make_parser().parse_args(argv[1:]))
+    app.run(main, flags_parser=_parse)
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    parser = make_parser()
+    try:
+        return parser.parse_args(argv[1:])
+    except (flags.Error, OSError, UnicodeError) as error:  # absl reads --flagfile.
+        parser.error(printable(str(error)))
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -41,7 +43,7 @@ def main(arguments: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            module = importlib.import_module(f"jaxmatch.cli.{_MODULES[arguments.command]}")
+            module = importlib.import_module(f"jaxmatch.cli.{arguments.module}")
             status = getattr(module, arguments.command)(arguments)
         sys.stdout.flush()
     except BrokenPipeError:

@@ -1,48 +1,58 @@
 """The `--plot` picture: where the hits lie, and the query over its best match."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from jaxmatch.cli.formats import Results
+from jaxmatch.api.batch import Batch, Located
 from jaxmatch.cli.terminal import printable
-from jaxmatch.kinds.base import Query
-from jaxmatch.search.hits import Hit
-from jaxmatch.search.search import Search
-from jaxmatch.segments.sources import Entry
 
 _MOST_RECORDS, _MOST_HITS, _LONGEST_NAME = 12, 2000, 36
 _COLUMNS, _CLOSE_UP = 600, 300
 _QUERY, _DATA = "#d95f02", "#1f6fb4"
 
 
-def draw(path: Path, search: Search, results: Results, queries: list[Query]) -> None:
+def check_name(path: Path) -> None:
+    """Raise if no picture can be written there."""
+    known = FigureCanvasBase.get_supported_filetypes()
+    if path.suffix and path.suffix[1:].lower() not in known:
+        raise ValueError(f"--plot {str(path)!r} must end in one of {', '.join(sorted(known))}")
+    folder = path.absolute().parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"the folder for --plot {str(path)!r} does not exist")
+    if path.is_dir() or not os.access(path if path.exists() else folder, os.W_OK):
+        raise PermissionError(f"--plot {str(path)!r} is a folder, or cannot be written")
+
+
+def draw(path: Path, batch: Batch) -> None:
     """Write the picture for all queries; the overlay is that of the best hit of any."""
     found = [
-        (hits[row], int(hits._record_numbers[row]), number)
-        for number, (_, hits) in enumerate(results)
-        for row in np.argsort(-hits.scores, kind="stable")[:_MOST_HITS]
+        batch.locate(number, row)
+        for number, hits in enumerate(batch.answers)
+        for row in np.argsort(-abs(hits.scores), kind="stable")[:_MOST_HITS]
     ]
-    found.sort(key=lambda item: -item[0].score)
+    found.sort(key=lambda item: -abs(item.hit.score))
     figure = Figure(figsize=(10, 7), layout="constrained")
     axes = figure.subplot_mosaic([["where", "where", "where"], ["whole", "whole", "close"]])
-    total = sum(len(hits) for _, hits in results)
+    total = sum(map(len, batch.answers))
     axes["where"].set_title(f"{total:,} hit{'' if total == 1 else 's'}", loc="left")
-    _draw_places(axes["where"], search.entries, [(hit, record) for hit, record, _ in found])
+    _draw_places(axes["where"], batch, found)
     overlay = None
     if found:
-        hit, record, number = found[0]
-        overlay = search.overlay(queries[number], record, hit)
-        title = f"{_label(results[number][0])} over its best match (score {hit.score:.3f})"
+        number, hit, _ = found[0]
+        overlay = batch.overlay(found[0])
+        title = f"{label(batch.names[number])} over its best match (score {hit.score:.3f})"
         axes["whole"].set_title(title, loc="left", parse_math=False)
     if overlay is None:
         note = "The data is not at hand, so the match cannot be drawn." if found else "No match."
         axes["whole"].text(0.5, 0.5, note, ha="center")
         axes["whole"].set_axis_off()
         axes["close"].set_axis_off()
-    elif results[0][1].mismatches is None:
+    elif batch.answers[0].mismatches is None:
         _draw_signals(axes["whole"], axes["close"], *overlay)
     else:
         _draw_symbols(axes["whole"], axes["close"], *overlay)
@@ -51,24 +61,26 @@ def draw(path: Path, search: Search, results: Results, queries: list[Query]) -> 
     figure.savefig(path, dpi=110)
 
 
-def _draw_places(axes: Axes, entries: list[Entry], found: list[tuple[Hit, int]]) -> None:
+def _draw_places(axes: Axes, batch: Batch, found: list[Located]) -> None:
     """A line for each record with the best hits, or for the first records if there are none."""
-    shown = list(dict.fromkeys(record for _, record in found)) or range(len(entries))
-    lanes = {record: lane for lane, record in enumerate(sorted(shown[:_MOST_RECORDS]))}
+    shown = list(dict.fromkeys(item.record for item in found)) or batch.records
+    shown = sorted(shown[:_MOST_RECORDS], key=batch.records.index)
+    lanes = {record: lane for lane, record in enumerate(shown)}
+    is_timed = all(record.sample_rate for record in shown)
     for record, lane in lanes.items():
-        rate = entries[record].sample_rate or 1
-        axes.hlines(lane, 0, entries[record].length / rate, color="0.85", linewidth=8)
-        hits = [hit for hit, home in found if home == record]
+        rate = record.sample_rate if is_timed and record.sample_rate else 1
+        axes.hlines(lane, 0, record.length / rate, color="0.85", linewidth=8)
+        hits = [hit for _, hit, home in found if home is record]
         starts, ends = np.array([(hit.position, hit.end) for hit in hits]).reshape(-1, 2).T / rate
         axes.hlines(np.full(len(hits), lane), starts, ends, color=_QUERY, linewidth=8)
         axes.plot(starts, np.full(len(hits), lane), "|", color=_QUERY, markersize=16)
         for hit, start in zip(hits[:3], starts, strict=False):
             text = f"{hit.score:.3f} {hit.strand or ''}"
             axes.annotate(text, (start, lane), (3, 6), textcoords="offset points", fontsize=8)
-    names = [_label(entries[record].name) for record in lanes]
+    names = [label(record.name) for record in lanes]
     axes.set_yticks(range(len(lanes)), names, parse_math=False, fontsize=8)
     axes.set_ylim(len(lanes) - 0.3, -0.7)
-    axes.set_xlabel("seconds" if entries[0].sample_rate else "position")
+    axes.set_xlabel("seconds" if is_timed else "position")
 
 
 def _draw_signals(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray) -> None:
@@ -109,6 +121,6 @@ def _draw_symbols(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray)
     close.legend(loc="upper right", ncols=2, fontsize=8)
 
 
-def _label(name: str) -> str:
+def label(name: str) -> str:
     name = printable(name)
     return name if len(name) <= _LONGEST_NAME else f"...{name[3 - _LONGEST_NAME :]}"

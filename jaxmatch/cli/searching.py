@@ -1,123 +1,64 @@
 """The `find` and `search` commands."""
 
 import argparse
+import math
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-from jaxmatch import progress, readers
-from jaxmatch.api import inputs, stored
-from jaxmatch.api.find import search_once
+from jaxmatch import progress
+from jaxmatch.api.batch import Batch, find_files, search_stored
 from jaxmatch.cli import cache, formats
 from jaxmatch.cli.terminal import Exit, progress_bar, say
 from jaxmatch.extras import require
-from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.base import Query
-from jaxmatch.search.search import Search
-from jaxmatch.segments.lanes import Lanes
-from jaxmatch.segments.settings import threshold_for
-from jaxmatch.segments.sources import Entry
 
-_HEAD_BYTES = 2**16
-_FILES_COMPARED = 20
+_KEYWORDS = (
+    *("mismatch_rate", "min_score", "dtype", "column", "decompress"),
+    *("verify", "top_k", "exclusion", "either_sign", "scan", "records", "within"),
+)
 
 
 def find(arguments: argparse.Namespace) -> Exit:
     """Search files that have no stored index."""
-    _prepare(arguments)
-    query_path, paths = Path(arguments.query), [Path(path) for path in arguments.paths]
-    thresholds = arguments.mismatch_rate, arguments.min_score
+    prepare(arguments)
+    paths = [Path(path) for path in arguments.paths]
     with progress.listening(progress_bar):
-        kind = arguments.kind or _guess_kind(query_path, paths, arguments)
-        threshold = threshold_for(kind, *thresholds, ENCODERS[kind].default_threshold)
-        entries = inputs.entries_of(paths, kind, None, None, arguments.dtype, "")
-        named = _read_queries([query_path], kind, threshold, entries, arguments)
-        queries = [query for _, query in named]
-        search = search_once(entries, queries, kind, Lanes(None), arguments.verify, {})
-        return _report(search, named, arguments)
+        batch = find_files([Path(arguments.query)], paths, arguments.kind, **_keywords(arguments))
+    return _report(batch, arguments)
 
 
 def search(arguments: argparse.Namespace) -> Exit:
     """Search a stored index."""
-    _prepare(arguments)
-    settings, segments = stored.load(Path(arguments.index), arguments.sources)
-    thresholds = arguments.mismatch_rate, arguments.min_score
-    threshold = threshold_for(settings.kind, *thresholds, settings.threshold)
+    prepare(arguments)
+    folder, paths = Path(arguments.index), [Path(path) for path in arguments.queries]
     with progress.listening(progress_bar):
-        search = Search(segments, settings, Lanes(None), arguments.verify)
-        paths = [Path(path) for path in arguments.queries]
-        named = _read_queries(paths, settings.kind, threshold, search.entries, arguments)
-        return _report(search, named, arguments)
+        batch = search_stored(folder, paths, arguments.sources, **_keywords(arguments))
+    return _report(batch, arguments)
 
 
-def _prepare(arguments: argparse.Namespace) -> None:
+def prepare(arguments: argparse.Namespace) -> None:
     """Fail before the work, not after it, if the plot cannot be made."""
     if arguments.plot:
         require("matplotlib", "plot")
-        if not Path(arguments.plot).absolute().parent.is_dir():
-            raise FileNotFoundError(f"the folder for --plot {arguments.plot!r} does not exist")
+        from jaxmatch.cli import plot
+
+        plot.check_name(Path(arguments.plot))
+    # The report says these, by the query's name.
+    warnings.filterwarnings("ignore", "(.*: )?scanned densely|left out (?!what)")
     cache.enable()
 
 
-def _guess_kind(query: Path, paths: list[Path], arguments: argparse.Namespace) -> str:
-    """The query's kind; or the data's, if the query is in a plain file that reads as that."""
-    hints = arguments.dtype, arguments.mismatch_rate, arguments.min_score, None
-    of_query, of_data = (inputs.choose_kind(files, None, *hints) for files in ([query], paths))
-    if of_query != "symbols":
-        return of_data if {of_query, of_data} == {"signal", "audio"} else of_query
-    is_bases = of_data == "dna" and _is_plain_bases(query)
-    return of_data if is_bases or of_data == "signal" else "symbols"
+def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in _KEYWORDS}
 
 
-def _is_plain_bases(path: Path) -> bool:
-    """Whether a file is bases in even lines. A cut from a file's bytes starts with a short one."""
-    with path.open("rb") as file:
-        lines = file.read(_HEAD_BYTES).removeprefix(b"\xef\xbb\xbf").split()
-    is_even = all(len(line) == len(lines[0]) for line in lines[:-1])
-    is_even = is_even and all(len(line) <= len(lines[0]) for line in lines[-1:])
-    return is_even and not b"".join(lines).upper().translate(None, b"ACGTUMRSVWYHKDBN")
-
-
-def _read_queries(
-    paths: list[Path], kind: str, threshold: float, entries: list[Entry], flags: argparse.Namespace
-) -> list[tuple[str, Query]]:
-    """Each record of each file, by name. Raw files default to the data's sample type."""
-    dtype = flags.dtype or entries[0].raw_dtype
-    queries = []
-    for path in readers.list_files(paths):
-        for record in readers.read_file(path, kind, dtype):
-            try:
-                query = inputs.as_query(record, kind, None, None, threshold, dtype)
-            except ValueError as error:
-                raise ValueError(f"{record.name}: {error}") from error
-            queries.append((record.name, query))
-        if kind == "symbols":
-            _warn_of_encodings(path, entries)
-    if not queries:
-        raise ValueError("the query file holds no records")
-    return queries
-
-
-def _warn_of_encodings(query: Path, entries: list[Entry]) -> None:
-    def head(path: Path) -> bytes:
-        with path.open("rb") as file:
-            return file.read(_HEAD_BYTES)
-
-    for entry in entries[:_FILES_COMPARED]:
-        if entry.file and entry.file.problem() is None:
-            difference = readers.encoding_warning(head(query), head(entry.file.path))
-            if difference:
-                warnings.warn(f"{query} and {entry.name}: {difference}", stacklevel=1)
-                return
-
-
-def _report(search: Search, named: list[tuple[str, Query]], arguments: argparse.Namespace) -> Exit:
-    queries = [query for _, query in named]
-    warnings.filterwarnings("ignore", "scanned densely")  # The note below says it, by name.
-    answers = search.run(queries, arguments.exclusion, arguments.top_k)
-    results = [(name, hits) for (name, _), hits in zip(named, answers, strict=True)]
-    for line in formats.lines(results, arguments.format):
+def _report(batch: Batch, arguments: argparse.Namespace) -> Exit:
+    answers = batch.answers
+    report = formats.Report(_columns(batch), lambda: _rows(batch), answers, batch.has_namesakes)
+    for line in formats.lines(report, arguments.format):
         print(line)
-    for name, hits in results:
+    for name, hits in zip(batch.names, answers, strict=True):
         # `find` has no index whose settings the user could improve.
         if hits.reason and (arguments.command == "search" or not hits.complete):
             say(f"{'note' if hits.complete else 'incomplete'}: {name}: {hits.reason}")
@@ -125,11 +66,53 @@ def _report(search: Search, named: list[tuple[str, Query]], arguments: argparse.
     if is_found and not answers[0].verified:
         say("note: hits come from the sketch and are not all verified; their scores are estimates")
     if not is_found:
-        say(f"no hits at --{search.threshold_name.replace('_', '-')} {queries[0].threshold:g}")
+        say(
+            f"no hits at --{batch.threshold_name.replace('_', '-')} {batch.threshold:g} for the "
+            "whole query; `jaxmatch align` looks for altered or partial copies"
+        )
     if arguments.plot:
         from jaxmatch.cli import plot
 
-        plot.draw(Path(arguments.plot), search, results, queries)
+        plot.draw(Path(arguments.plot), batch)
     if not all(hits.complete for hits in answers):
         return Exit.INCOMPLETE
     return Exit.DONE if is_found else Exit.NOTHING_FOUND
+
+
+def _columns(batch: Batch) -> list[str]:
+    optional = {
+        "mismatches": "mismatches",
+        "strand": "strands",
+        "start_seconds": "seconds",
+        "file": "strands",  # Other records are named after their files already.
+        "end_seconds": "seconds",
+        "time": "times",
+    }
+    present = [
+        column
+        for column, field in optional.items()
+        if any(getattr(hits, field) is not None for hits in batch.answers)
+    ]
+    return ["query", "record", "start", "end", "score", *present]
+
+
+def _rows(batch: Batch) -> Iterator[formats.Row]:
+    for number, (name, hits) in enumerate(zip(batch.names, batch.answers, strict=True)):
+        for row in range(len(hits)):
+            _, hit, record = batch.locate(number, row)
+            is_timed = hit.seconds is not None and not math.isnan(hit.seconds)
+            has_time = hits.times is not None and record.start_time is not None
+            yield {
+                "query": name,
+                "record": hit.record,
+                "record_length": record.length,
+                "start": hit.position,
+                "end": hit.end,
+                "score": hit.score,
+                "mismatches": None if hit.mismatches == -1 else hit.mismatches,
+                "strand": hit.strand,
+                "start_seconds": hit.seconds if is_timed else None,
+                "end_seconds": hit.end / record.sample_rate if record.sample_rate else None,
+                "time": f"{hits.times[row]}Z" if has_time and hits.times is not None else None,
+                "file": hit.file or "",
+            }

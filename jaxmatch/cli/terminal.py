@@ -15,6 +15,10 @@ class Exit(enum.IntEnum):
 
 def printable(text: str) -> str:
     """`text` on one line, with tabs, terminal escapes and the like spelled out as in Python."""
+    if not text.isascii():
+        # Escaping here, and not only in the stream, keeps a table's columns in line.
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        text = text.encode(encoding, "backslashreplace").decode(encoding)
     if text.isprintable():
         return text
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

@@ -3,13 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from jaxmatch.extras import require
 from jaxmatch.kinds import pearson, weighting
-from jaxmatch.kinds.base import NOMINAL_RATE, Found, Pattern, Probe, Query, Source, read_padded
+from jaxmatch.kinds.base import (
+    MAX_SAMPLE_RATE,
+    NOMINAL_RATE,
+    Found,
+    Pattern,
+    Probe,
+    Query,
+    Source,
+    read_padded,
+)
 from jaxmatch.kinds.signal import (
     SignalEncoder,
     frame_for,
@@ -39,12 +48,19 @@ class AudioEncoder(SignalEncoder):
 
     kind = "audio"
     default_threshold = 0.6
-    either_sign = True
+    needs_rate = True
+    takes_complex = False
+    most_channels = 64
+    field_values: ClassVar = {
+        **SignalEncoder.field_values,
+        "rate": range(1000, 48_001),
+        "lowest_rate": range(1, MAX_SAMPLE_RATE + 1),
+    }
 
-    def samples_per_step(self, sample_rate: int | None) -> float:
+    def samples_per_step(self, sample_rate: float | None) -> float:
         return (sample_rate or self.rate) / self.rate
 
-    def stream_length(self, length: int, sample_rate: int | None) -> int:
+    def stream_length(self, length: int, sample_rate: float | None) -> int:
         return round(length / self.samples_per_step(sample_rate))
 
     def fit(
@@ -56,14 +72,21 @@ class AudioEncoder(SignalEncoder):
     ) -> tuple[Self, float]:
         if any(np.dtype(source.data.dtype).kind == "c" for source in sources):
             raise TypeError('audio must be real; for complex data use kind="signal"')
-        lowest = min((source.sample_rate or self.rate for source in sources), default=self.rate)
+        lowest = min(
+            (int(source.sample_rate or self.rate) for source in sources), default=self.rate
+        )
         score, seconds = whitened_score(threshold, _COLOUR_ALLOWANCE), query_length / NOMINAL_RATE
         rate = _best_rate(samples, threshold, seconds * score**2)
         frame = frame_for(round(seconds * rate))
         return dataclasses.replace(self, frame=frame, rate=rate, lowest_rate=lowest), score
 
+    def suits(self, sources: Sequence[Source]) -> bool:
+        return all(
+            (source.sample_rate or 0) >= min(self.lowest_rate, self.rate) for source in sources
+        )
+
     def samples(self, source: Source, start: int, stop: int) -> np.ndarray:
-        rate = source.sample_rate or self.rate
+        rate = int(source.sample_rate or self.rate)
         # Reading from an instant that both rates sample keeps every stretch on one grid.
         steps, own = self.rate // math.gcd(rate, self.rate), rate // math.gcd(rate, self.rate)
         first, last = (start - _FILTER_MARGIN) // steps, (stop + _FILTER_MARGIN) // steps + 1
@@ -77,21 +100,23 @@ class AudioEncoder(SignalEncoder):
 
 
 class _AudioPattern(Pattern):
+    either_sign = True
+
     def __init__(self, query: Query, encoder: AudioEncoder) -> None:
         samples = query_samples(query, is_complex=False)
         samples = samples.reshape(len(samples), -1)
         self._encoder, self._min_score = encoder, query.threshold
-        self._rate = query.sample_rate or encoder.rate
+        self._rate = int(query.sample_rate or encoder.rate)
         self._is_side = _side_dominates(samples, 4)
         self._mono = varying(_side(samples) if self._is_side else _middle(samples))
         self._mixed = pearson.standardised(_lopsided_mix(samples))
         self._pearsons: dict[int, pearson.Pearson] = {}
-        self.stream_length = self.window(encoder.rate)
+        self.stream_length, self.radius = self.window(encoder.rate), encoder.spread
 
-    def window(self, sample_rate: int | None) -> int:
+    def window(self, sample_rate: float | None) -> int:
         return max(1, round(len(self._mono) * (sample_rate or self._rate) / self._rate))
 
-    def valid_starts(self, length: int, sample_rate: int | None) -> tuple[int, int]:
+    def valid_starts(self, length: int, sample_rate: float | None) -> tuple[int, int]:
         window = self.window(sample_rate)
         overhang = math.ceil(window * (1 - pearson.FULL_OVERLAP)) + 1
         if length < window - overhang:
@@ -105,7 +130,7 @@ class _AudioPattern(Pattern):
         return weighting.probes(samples, self._min_score, encoder.frame, longest, in_band, True)
 
     def scan(self, source: Source, start: int, stop: int) -> Found:
-        rate = source.sample_rate or self._rate
+        rate = int(source.sample_rate or self._rate)
         if rate not in self._pearsons:
             self._pearsons[rate] = pearson.Pearson(self._at_rate(self._mono, rate))
         data = read_padded(source.data, start - 1, stop + self.window(rate), np.float64)
@@ -117,7 +142,7 @@ class _AudioPattern(Pattern):
         return pearson.peaks(scores, overlaps, start, self._min_score)
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
-        query = self._at_rate(self._mixed, source.sample_rate or self._rate)
+        query = self._at_rate(self._mixed, int(source.sample_rate or self._rate))
         data = read_padded(source.data, position, position + len(query), np.float64)
         return query, pearson.standardised(_lopsided_mix(data))
 

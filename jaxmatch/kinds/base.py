@@ -6,10 +6,13 @@ gives the `Probe`s that are sought in the sketch, and compares itself with the d
 
 import abc
 import dataclasses
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
+
+from jaxmatch.core import checks
 
 MAX_SAMPLE_RATE = 10**7
 NOMINAL_RATE = 8000
@@ -23,7 +26,7 @@ class Source(Protocol):
     def data(self) -> Any: ...
 
     @property
-    def sample_rate(self) -> int | None: ...
+    def sample_rate(self) -> float | None: ...
 
 
 class Query(NamedTuple):
@@ -34,12 +37,28 @@ class Query(NamedTuple):
         wildcards: bool `(m,)`, true where anything matches.
         sample_rate: For audio.
         threshold: The mismatch rate or the minimum score, whichever the kind of data uses.
+        either_sign: Whether an inverted copy counts too.
     """
 
     values: Any
     wildcards: np.ndarray
-    sample_rate: int | None
+    sample_rate: float | None
     threshold: float
+    either_sign: bool = False
+
+
+class Variant(NamedTuple):
+    """One way in which a copy may differ from the query as given.
+
+    Attributes:
+        strand: "+" or "-" for DNA, else empty.
+        speed: The copy's duration over the query's.
+        frequency_offset: How far the copy lies above the query, in cycles a sample.
+    """
+
+    strand: str = ""
+    speed: float = 1.0
+    frequency_offset: float = 0.0
 
 
 class Probe(NamedTuple):
@@ -73,10 +92,29 @@ class Found(NamedTuple):
 
 
 class Pattern(abc.ABC):
-    """One orientation of a query."""
+    """One variant of a query. Several threads may scan with it at once.
+
+    Attributes:
+        stream_length: Its length in stream samples.
+        variant: Which it is.
+        either_sign: Whether a negative peak in the sketch may be a match.
+        radius: How far a match may lie from its peak in the sketch, in stream samples.
+    """
 
     stream_length: int
-    strand: str = ""
+    variant = Variant()
+    either_sign = False
+    radius = 0
+
+    def probes_of(self, longest: int) -> list[Probe]:
+        """`probes`, made once for all segments."""
+        if longest not in self._probes:
+            self._probes[longest] = self.probes(longest)
+        return self._probes[longest]
+
+    @functools.cached_property
+    def _probes(self) -> dict[int, list[Probe]]:
+        return {}
 
     @abc.abstractmethod
     def probes(self, longest: int) -> list[Probe]:
@@ -90,25 +128,100 @@ class Pattern(abc.ABC):
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
         """The query and the data at a match, as `(m,)` arrays to draw over each other."""
 
-    def window(self, sample_rate: int | None) -> int:
+    def estimates(self, scores: np.ndarray) -> np.ndarray:
+        """The sketch's signed `(n,)` scores, as they are reported."""
+        return np.minimum(np.abs(scores), 1)
+
+    def caveat(self, positions: int) -> str | None:
+        """Why its matches among this many positions may mean nothing, if so."""
+        return None
+
+    def window(self, sample_rate: float | None) -> int:
         """The length of a match, in the samples of a record at this rate."""
         return self.stream_length
 
-    def valid_starts(self, length: int, sample_rate: int | None) -> tuple[int, int]:
+    def valid_starts(self, length: int, sample_rate: float | None) -> tuple[int, int]:
         """The half-open range in which a match can begin, in a record of this length."""
         return 0, length - self.window(sample_rate) + 1
 
 
 @dataclasses.dataclass(frozen=True)
 class Encoder(abc.ABC):
-    """How one kind of data becomes a stream. Its fields are stored with the index."""
+    """How one kind of data becomes a stream. Its fields are stored with the index.
+
+    A new field needs a default, so that an index stored without it still opens.
+
+    Attributes:
+        kind: The name that callers give.
+        threshold_name: "mismatch_rate" or "min_score".
+        default_threshold: Its value if none is given.
+        default_exclusion: The share of a match's length within which only the best is kept.
+        headroom: The share of the score that the sketch is sized for, by default.
+        counts_mismatches: Whether it is symbols, which may be text and are compared one by one.
+        has_strands: Whether hits have a strand.
+        needs_rate: Whether all data must have a sample rate. Lengths are then at the nominal rate.
+        takes_complex: Whether samples may be complex.
+        most_channels: Of `(n, channels)` data; 0 if it must be `(n,)`.
+        field_values: For each stored field, the values that it may have.
+    """
 
     kind: ClassVar[str]
     threshold_name: ClassVar[str]
     default_threshold: ClassVar[float]
-    either_sign: ClassVar[bool] = False
+    default_exclusion: ClassVar[float] = 0.0
     headroom: ClassVar[float] = 1.0
-    """The share of the score that the sketch is sized for, unless the caller sets its size."""
+    counts_mismatches: ClassVar[bool] = False
+    has_strands: ClassVar[bool] = False
+    needs_rate: ClassVar[bool] = False
+    takes_complex: ClassVar[bool] = False
+    most_channels: ClassVar[int] = 0
+    field_values: ClassVar[Mapping[str, Container[Any]]] = {}
+
+    @classmethod
+    def from_stored(cls, fields: dict[str, Any]) -> "Encoder":
+        """The encoder that stored these fields. Raises ValueError if one is out of range."""
+        for name, value in fields.items():
+            is_typed = isinstance(value, type(getattr(cls, name, None)))
+            if not is_typed or value not in cls.field_values.get(name, ()):
+                raise ValueError(f"its encoder's {name} cannot be {value!r}")
+        return cls(**fields)
+
+    @classmethod
+    def check_samples(cls, data: Any, what: str) -> None:
+        """Raise unless `data` has a shape and a dtype that this kind takes."""
+        shape: tuple[int, ...] = getattr(data, "shape", (len(data),))
+        if len(shape) != 1 and not (len(shape) == 2 and 1 <= shape[1] <= cls.most_channels):
+            channels = f" or (samples, channels), with at most {cls.most_channels} channels"
+            allowed = "(samples,)" + (channels if cls.most_channels else "")
+            raise ValueError(f"{what} must have shape {allowed}, not {shape}")
+        if np.dtype(data.dtype).kind == "c" and not cls.takes_complex:
+            raise TypeError(f'{what} is complex, which only kind="signal" can be')
+
+    @classmethod
+    def checked_rate(cls, sample_rate: Any) -> float | None:
+        """A record's or a query's sample rate, as this kind keeps it."""
+        if cls.needs_rate:
+            if sample_rate is None:
+                raise ValueError("audio that is not from an audio file needs sample_rate=")
+            return checks.whole_number("sample_rate", sample_rate, 1, MAX_SAMPLE_RATE)
+        if sample_rate is None or cls.counts_mismatches:
+            return None
+        return checks.number_in("sample_rate", sample_rate, 0, 1e15, "(]")
+
+    @classmethod
+    def is_looser(cls, threshold: float, other: float) -> bool:
+        """Whether `threshold` lets more match than `other` does."""
+        return threshold > other if cls.counts_mismatches else threshold < other
+
+    def suits(self, sources: Sequence[Source]) -> bool:
+        """Whether this fitted encoder can take these records too, and so share its plan."""
+        return True
+
+    def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
+        """The record's `(stop - start,)` stream, within its length."""
+        out = np.empty(stop - start, self.dtype)
+        self.encode(source, start, out)
+        return out
 
     @property
     @abc.abstractmethod
@@ -120,11 +233,11 @@ class Encoder(abc.ABC):
         """How far a peak's sidelobes reach, in stream samples."""
         return 0
 
-    def samples_per_step(self, sample_rate: int | None) -> float:
+    def samples_per_step(self, sample_rate: float | None) -> float:
         """A record's own samples for each sample of the stream."""
         return 1
 
-    def stream_length(self, length: int, sample_rate: int | None) -> int:
+    def stream_length(self, length: int, sample_rate: float | None) -> int:
         """The stream samples that `length` samples of a record become."""
         return length
 

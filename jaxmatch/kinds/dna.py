@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxmatch.kinds.base import Encoder, Pattern, Query, Source, read
+from jaxmatch.kinds.base import Encoder, Pattern, Query, Source, Variant, read
 from jaxmatch.kinds.hamming import HammingPattern
 from jaxmatch.kinds.symbols import HEADROOM, planned_score
 from jaxmatch.kinds.text import query_symbols
@@ -37,6 +37,7 @@ class DnaEncoder(Encoder):
     threshold_name = "mismatch_rate"
     default_threshold = 0.0
     headroom = HEADROOM
+    counts_mismatches = has_strands = True
 
     @property
     def dtype(self) -> np.dtype:
@@ -73,7 +74,7 @@ class DnaEncoder(Encoder):
 class _Strand(HammingPattern):
     def __init__(self, strand: str, sets: np.ndarray, mismatch_rate: float) -> None:
         super().__init__(sets, sets == _ANY, mismatch_rate, _SIGNS.take, _differ, _base_sets)
-        self.strand = strand
+        self.variant = Variant(strand)
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
         letters = np.frombuffer(f"{_CODES}?".encode(), np.uint8)

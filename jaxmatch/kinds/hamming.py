@@ -10,6 +10,7 @@ from jaxmatch.kinds import templates
 from jaxmatch.kinds.base import Found, Pattern, Probe, Source, read
 from jaxmatch.kinds.correlate import Kernel
 
+_NOTABLE_CHANCE = 0.01
 _COMPARISONS_FOR_A_TRANSFORM = 160
 """About how many vectorised comparisons a symbol costs in one FFT correlation."""
 
@@ -17,6 +18,15 @@ _COMPARISONS_FOR_A_TRANSFORM = 160
 def allowed_mismatches(mismatch_rate: float, length: int) -> int:
     """`floor(mismatch_rate * length)`, where 0.29 * 100 is 29 in spite of rounding."""
     return math.floor(mismatch_rate * length * (1 + 1e-12))
+
+
+def _chance(length: int, allowed: int, differing: float) -> float:
+    """Chernoff's bound on at most `allowed` of `length` random symbols differing."""
+    share = max(allowed / length, 1e-12)
+    if share >= differing:
+        return 1.0
+    divergence = share * math.log(share / differing)
+    return math.exp(-length * (divergence + (1 - share) * math.log((1 - share) / (1 - differing))))
 
 
 class HammingPattern(Pattern):
@@ -50,6 +60,23 @@ class HammingPattern(Pattern):
 
     def probes(self, longest: int) -> list[Probe]:
         return templates.probes(self._stream, self._allowed, longest)
+
+    def caveat(self, positions: int) -> str | None:
+        known = int(np.count_nonzero(self._cares))
+        if known == self.stream_length:
+            return None
+        counts = np.unique(self._symbols[self._cares][:4096], return_counts=True)[1]
+        differing = 1 - min(np.square(counts / counts.sum()).sum(), 0.5)
+        masked, whole = (
+            positions * _chance(n, self._allowed, differing) for n in (known, self.stream_length)
+        )
+        if masked < _NOTABLE_CHANCE or whole >= masked / 2:
+            return None
+        return (
+            f"{self.stream_length - known:,} of the query's {self.stream_length:,} positions are "
+            f"wildcards, and {self._allowed:,} of the other {known:,} may differ, so it can match "
+            "by chance; lower the mismatch rate, or cut the wildcards out"
+        )
 
     def scan(self, source: Source, start: int, stop: int) -> Found:
         data = self._prepare(read(source.data, start, stop + self.stream_length - 1))

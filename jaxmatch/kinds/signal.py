@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -29,6 +29,12 @@ class SignalEncoder(Encoder):
     kind = "signal"
     threshold_name = "min_score"
     default_threshold = 0.7
+    default_exclusion = 1 / 8
+    takes_complex = True
+    field_values: ClassVar[dict[str, Any]] = {
+        "frame": (32, 64, 128, 256, 512),
+        "is_complex": (0, 1),
+    }
 
     @property
     def dtype(self) -> np.dtype:
@@ -48,6 +54,9 @@ class SignalEncoder(Encoder):
         is_complex = any(np.dtype(source.data.dtype).kind == "c" for source in sources)
         fitted = dataclasses.replace(self, frame=frame_for(query_length), is_complex=is_complex)
         return fitted, whitened_score(threshold, _COLOUR_ALLOWANCE)
+
+    def suits(self, sources: Sequence[Source]) -> bool:
+        return self.is_complex == any(np.dtype(s.data.dtype).kind == "c" for s in sources)
 
     def encode(self, source: Source, start: int, out: np.ndarray) -> None:
         before, after = whitening.margins(self.frame, len(out))
@@ -71,7 +80,7 @@ class SignalEncoder(Encoder):
 
 class _SignalPattern(Pattern):
     def __init__(self, samples: np.ndarray, min_score: float, frame: int) -> None:
-        self.stream_length = len(samples)
+        self.stream_length, self.radius = len(samples), frame // 4
         self._samples, self._min_score, self._frame = samples, min_score, frame
         self._pearson = pearson.Pearson(samples)
 

@@ -6,7 +6,7 @@ from a small family, as the one that makes a sample of the data look most like c
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -50,6 +50,8 @@ class SymbolEncoder(Encoder):
     threshold_name = "mismatch_rate"
     default_threshold = 0.0
     headroom = HEADROOM
+    counts_mismatches = True
+    field_values: ClassVar = {"multiplier": range(256), "increment": range(256), "is_text": (0, 1)}
 
     @property
     def dtype(self) -> np.dtype:
@@ -67,6 +69,9 @@ class SymbolEncoder(Encoder):
         multiplier, increment = _best_hash([_keys(stretch) for stretch in stretches])
         fitted = type(self)(multiplier, increment, is_text)
         return fitted, planned_score([*map(fitted.signs, stretches)], threshold)
+
+    def suits(self, sources: Sequence[Source]) -> bool:
+        return self.is_text == any(isinstance(source.data, Text) for source in sources)
 
     def signs(self, symbols: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """int8 ±1 for `(n,)` symbols. Equal values get equal signs, whatever their dtypes."""

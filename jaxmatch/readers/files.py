@@ -12,9 +12,11 @@ from jaxmatch.readers.audio import is_audio, read_audio
 from jaxmatch.readers.listing import PathName, check_readable
 from jaxmatch.readers.numbers import read_numbers
 from jaxmatch.readers.raw import NPY_MAGIC, read_npy, read_raw, sample_type
+from jaxmatch.readers.reading import Reading
 from jaxmatch.readers.record import Record
 from jaxmatch.readers.sequences import is_dna, read_sequences
 
+_AS_IT_IS = Reading()
 _KINDS = ("audio", "dna", "signal", "symbols")
 _COLUMN_EXTENSIONS = {".csv", ".tsv"}
 
@@ -28,20 +30,22 @@ def guess_kind(path: PathName, dtype: str | None = None) -> str:
         return _guess(Path(path), dtype)
 
 
-def read_file(path: PathName, kind: str | None = None, dtype: str | None = None) -> list[Record]:
+def read_file(
+    path: PathName, kind: str | None = None, reading: Reading = _AS_IT_IS
+) -> list[Record]:
     """Open a file as records. The same file and arguments always give the same list.
 
     Args:
         path: The file. As given, it names the record; FASTA and FASTQ use sequence ids.
         kind: Overrides `guess_kind`. "symbols" gives the bytes of any file but `.npy`.
-        dtype: Reads raw samples of this type: a NumPy name such as "int16" or ">f4", or "cu8",
+        reading: Its `dtype` reads raw samples: a NumPy name such as "int16" or ">f4", or "cu8",
             "ci8", "ci16" or "cf32" for interleaved IQ. A `.npy` file keeps its own type.
 
     Raises:
         ValueError: The file is missing, unreadable, damaged, ambiguous or not of that kind.
     """
     with _naming_errors(path):
-        file = Path(path).absolute()
+        file, dtype = Path(path).absolute(), reading.dtype
         kind = _guess(file, dtype) if kind is None else kind
         if kind not in _KINDS:
             raise ValueError(f"kind must be one of {', '.join(_KINDS)}, not {kind!r}")

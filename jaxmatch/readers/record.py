@@ -14,12 +14,14 @@ class Record:
         data: Has `len` and `dtype`, and `data[start:stop]` gives an array of shape `(n,)`, or
             `(n, channels)` for audio. DNA is uint8 ASCII letters.
         kind: "symbols", "dna", "signal" or "audio": what the data looks like.
-        sample_rate: Samples a second, for audio.
+        sample_rate: Samples a second, if the file states it.
         path: The file that it came from, if any.
+        start_time: Of the first sample, in nanoseconds since 1970 UTC, if the file states it.
     """
 
     name: str
     data: Any
     kind: str
-    sample_rate: int | None = None
+    sample_rate: float | None = None
     path: Path | None = None
+    start_time: int | None = None

@@ -1,154 +1,202 @@
-"""One query's answer, collected from every segment, strand and host, and turned into `Hits`."""
+"""One query's matches, collected from every segment, strand and host, and turned into `Hits`.
 
-import bisect
+A query may match millions of places. So matches are kept as bare columns, and under `top_k` only
+those that can still be among the best.
+"""
+
 import collections
-import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmatch.kinds.base import Pattern
+from jaxmatch.kinds.base import Encoder, Found, Pattern
+from jaxmatch.search.causes import Cause, reason
 from jaxmatch.search.hits import Hits
+from jaxmatch.search.options import Options
 from jaxmatch.search.verify import Outcome
 from jaxmatch.segments.lanes import Lanes
-from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import Settings
+from jaxmatch.segments.sources import Entry
 
-_ROW = np.dtype(
-    [
-        ("record", np.int64),
-        ("position", np.int64),
-        ("reverse", bool),
-        ("window", np.int64),
-        ("score", np.float64),
-        ("mismatches", np.int64),
-    ]
-)
-_CAUSES = {
-    "SHORT": "the query is shorter than the index's query length, {}; index with a smaller one",
-    "LOOSE": "the threshold is looser than the index was planned for; index with this threshold",
-    "BLIND": "the query, or a part of it, is too repetitive for the sketch to see",
-    "NOISY": (
-        "the query is too repetitive, narrowband or masked for the sketch to be sure; use a longer "
-        "query or a stricter threshold, or index with a lower sample gain"
-    ),
-    "CROWDED": "the bins are saturated by too many near matches; index with a lower sample gain",
-    "OVERFLOW": "a block holds more matches than the decoder has room for",
-}
+_SLACK_ROWS = 2**16
+_NOTHING = Found(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
 
 
-def explain(cause: str, settings: Settings) -> str:
-    """Why the sketch could not answer, and the remedy."""
-    return _CAUSES[cause].format(settings.spelled_length)
+class _Track(NamedTuple):
+    """One strand of one record, with the length of a match there."""
+
+    record: int
+    strand: str
+    window: int
 
 
-@dataclasses.dataclass
 class Answer:
-    """Matches, and the blocks that the sketch could not answer, so far."""
+    """Matches so far, and the blocks that the sketch did not answer.
 
-    rows: list[np.ndarray] = dataclasses.field(default_factory=list)
-    scanned: dict[str, str] = dataclasses.field(default_factory=dict)
-    unanswered: dict[str, str] = dataclasses.field(default_factory=dict)
+    Args:
+        entries: The records of all segments, in order.
+        encoder: Any segment's, for what its kind says of results.
+        options: The call's.
+    """
 
-    def add(self, segment: Segment, first_record: int, pattern: Pattern, outcome: Outcome) -> None:
+    def __init__(self, entries: Sequence[Entry], encoder: Encoder, options: Options) -> None:
+        self._entries, self._encoder, self._options = entries, encoder, options
+        self._tracks: dict[_Track, list[Found]] = collections.defaultdict(list)
+        self._rows = self._widest_exclusion = 0
+        self.scanned: dict[str, Cause] = {}
+        self.unanswered: dict[str, Cause] = {}
+
+    def add(self, segment: int, first_record: int, pattern: Pattern, outcome: Outcome) -> None:
         """Take in one pattern's outcome in a segment whose records count from `first_record`."""
         for number, found in outcome.found:
-            rows = np.empty(len(found.positions), _ROW)
-            rows["record"], rows["reverse"] = first_record + number, pattern.strand == "-"
-            rows["position"], rows["score"], rows["mismatches"] = found
-            rows["window"] = pattern.window(segment.stream.entries[number].sample_rate)
-            self.rows.append(rows)
-        for mine, theirs in (
-            (self.scanned, outcome.scanned),
-            (self.unanswered, outcome.unanswered),
-        ):
-            mine.update({f"{segment.name}/{block}": cause for block, cause in theirs.items()})
+            if len(found.positions):
+                window = pattern.window(self._entries[first_record + number].sample_rate)
+                self._keep(_Track(first_record + number, pattern.variant.strand, window), found)
+        self.scanned |= {f"{segment}/{block}": why for block, why in outcome.scanned.items()}
+        self.unanswered |= {f"{segment}/{block}": why for block, why in outcome.unanswered.items()}
 
-    def from_all_hosts(self, lanes: Lanes) -> "Answer":
-        """The answers of all hosts together. It raises if a host is gone, rather than be short."""
+    def share(self, lanes: Lanes) -> None:
+        """Take in what the other hosts found. It raises if a host is gone, rather than be short."""
         if lanes.hosts == 1:
-            return self
-        whole = Answer()
-        mine = [row for rows in self.rows for row in rows.tolist()]
-        for rows, scanned, unanswered in lanes.gather([mine, self.scanned, self.unanswered]):
-            whole.rows.append(np.array([tuple(row) for row in rows], _ROW))
-            whole.scanned.update(scanned)
-            whole.unanswered.update(unanswered)
-        return whole
-
-    def hits(
-        self,
-        segments: list[Segment],
-        settings: Settings,
-        verified: bool,
-        exclusion: int | None,
-        top_k: int | None,
-    ) -> Hits:
-        """The final, sorted hits."""
-        encoder = segments[0].encoder
-        rows = np.concatenate([np.empty(0, _ROW), *self.rows])
-        rows = rows[np.lexsort((rows["reverse"], rows["position"], rows["record"]))]
-        keys = rows[["record", "position", "reverse"]]
-        rows = rows[np.concatenate([[True], keys[1:] != keys[:-1]])[: len(rows)]]
-        if exclusion or (exclusion is None and encoder.spread):
-            rows = _best_of_neighbours(rows, exclusion)
-        if top_k is not None:
-            rows = rows[np.sort(np.argsort(-rows["score"], kind="stable")[:top_k])]
-
-        firsts = np.cumsum([0, *(len(segment.stream.entries) for segment in segments)])
-        numbers, places = np.unique(rows["record"], return_inverse=True)
-        homes = np.searchsorted(firsts, numbers, "right") - 1
-        entries = [
-            segments[home].stream.entries[number - firsts[home]]
-            for home, number in zip(homes, numbers, strict=True)
+            return
+        mine = [
+            (track, [column.tolist() for column in _joined(parts)])
+            for track, parts in self._tracks.items()
         ]
-        rates = np.array([entry.sample_rate or 1 for entry in entries])[places]
-        blocks = sum(segment.layout.blocks for segment in segments)
+        causes = [
+            {block: why.name for block, why in blocks.items()}
+            for blocks in (self.scanned, self.unanswered)
+        ]
+        self._tracks.clear()
+        self._rows = 0
+        for tracks, scanned, unanswered in lanes.gather([mine, *causes]):
+            for track, columns in tracks:
+                self._keep(_Track(*track), Found(*map(np.array, columns)))
+            self.scanned |= {block: Cause[name] for block, name in scanned.items()}
+            self.unanswered |= {block: Cause[name] for block, name in unanswered.items()}
+
+    def hits(self, blocks: int, settings: Settings, verified: bool) -> Hits:
+        """The final, sorted hits of a search of this many blocks. The answer is used up."""
+        for track, parts in self._tracks.items():
+            parts[:] = [_best_of_neighbours(_joined(parts), self._exclusion(track))]
+        if self._options.top_k:
+            self._keep_best(self._options.top_k)
         return Hits(
-            records=np.array([entry.name for entry in entries], object)[places],
-            positions=rows["position"].copy(),
-            ends=rows["position"] + rows["window"],
-            scores=rows["score"].copy(),
-            mismatches=rows["mismatches"].copy() if encoder.kind in ("symbols", "dna") else None,
-            strands=np.where(rows["reverse"], "-", "+") if encoder.kind == "dna" else None,
-            seconds=rows["position"] / rates if encoder.kind == "audio" else None,
-            files=np.array([entry.file and str(entry.file.path) for entry in entries], object)[
-                places
-            ],
+            **self._columns(),
             verified=verified,
             complete=not self.unanswered,
-            reason=self._reason(blocks, settings),
-            dense_fraction=len(self.scanned) / blocks,
-            _record_numbers=rows["record"].copy(),
+            reason=reason(self.scanned.values(), self.unanswered.values(), blocks, settings),
+            dense_fraction=len(self.scanned) / max(blocks, 1),
         )
 
-    def _reason(self, blocks: int, settings: Settings) -> str:
-        sentences = []
-        for causes, fate in (
-            (self.unanswered, "may hide matches"),
-            (self.scanned, "scanned densely"),
-        ):
-            for cause, count in collections.Counter(filter(None, causes.values())).most_common():
-                why = explain(cause, settings)
-                sentences.append(f"{count:,} of {blocks:,} blocks {fate}: {why}.")
-        if self.unanswered:
-            sentences.append("With verification on and the data at hand, they would be scanned.")
-        return " ".join(sentences)
+    def _exclusion(self, track: _Track) -> int:
+        if self._options.exclusion is None:
+            return int(track.window * self._encoder.default_exclusion)
+        return self._options.exclusion.samples(self._entries[track.record].sample_rate)
+
+    def _keep(self, track: _Track, found: Found) -> None:
+        self._tracks[track].append(found)
+        self._rows += len(found.positions)
+        if self._options.top_k:
+            # Each of the best hits displaces, at most, all others within its exclusion distance.
+            self._widest_exclusion = max(self._widest_exclusion, self._exclusion(track))
+            needed = self._options.top_k * (2 * self._widest_exclusion + 1)
+            if self._rows > 2 * needed + _SLACK_ROWS:
+                self._keep_best(needed)
+
+    def _keep_best(self, count: int) -> None:
+        """Keep the strongest matches and, of equal ones, the first."""
+        tracks = sorted(self._tracks)
+        joined = [_joined(self._tracks.pop(track)) for track in tracks]
+        sizes = [len(found.positions) for found in joined]
+        everything = Found(*map(np.concatenate, zip(_NOTHING, *joined, strict=True)))
+        records = np.repeat([track.record for track in tracks], sizes)
+        is_best = np.zeros(sum(sizes), bool)
+        is_best[np.lexsort((everything.positions, records, -abs(everything.scores)))[:count]] = True
+        for track, found, stop, size in zip(tracks, joined, np.cumsum(sizes), sizes, strict=True):
+            if (chosen := is_best[stop - size : stop]).any():
+                self._tracks[track] = [_take(found, chosen)]
+        self._rows = int(is_best.sum())
+
+    def _columns(self) -> dict[str, Any]:
+        tracks = sorted(self._tracks)
+        sizes = [len(self._tracks[track][0].positions) for track in tracks]
+        found = _concatenated([self._tracks.pop(track)[0] for track in tracks])
+        entries = [self._entries[track.record] for track in tracks]
+
+        def spread(values: list[Any], dtype: Any) -> np.ndarray:
+            return np.repeat(np.array(values, dtype), sizes)
+
+        numbers = spread([track.record for track in tracks], np.int64)
+        strands = None
+        if self._encoder.has_strands:
+            # Only the order within a record changes, so the other columns need no sorting.
+            order = np.lexsort((found.positions, numbers))
+            found = _take(found, order)
+            strands = spread([track.strand for track in tracks], "U1")[order]
+        ends = spread([track.window for track in tracks], np.int64)
+        ends += found.positions
+        columns = {
+            "records": spread([entry.name for entry in entries], object),
+            "positions": found.positions,
+            "ends": ends,
+            "scores": found.scores,
+            "mismatches": found.mismatches if self._encoder.counts_mismatches else None,
+            "strands": strands,
+            "seconds": None,
+            "files": spread([entry.file and str(entry.file.path) for entry in entries], object),
+            "_record_numbers": numbers,
+        }
+        described = [*self._entries[:1], *entries]
+        if any(entry.sample_rate for entry in described):
+            rates = spread([entry.sample_rate or np.nan for entry in entries], float)
+            columns |= {"seconds": found.positions / rates, "end_seconds": ends / rates}
+            if any(entry.start_time is not None for entry in described):
+                origins = spread([entry.start_time for entry in entries], "datetime64[ns]")
+                columns["times"] = origins + np.rint(found.positions / rates * 1e9).astype("m8[ns]")
+        return columns
 
 
-def _best_of_neighbours(rows: np.ndarray, exclusion: int | None) -> np.ndarray:
-    """Drop each row nearer than `exclusion` to a better one; by default, an eighth of a match."""
-    kept: dict[tuple[int, bool], list[int]] = collections.defaultdict(list)
-    keep = np.zeros(len(rows), bool)
-    order = np.argsort(-rows["score"], kind="stable")
-    for row, (record, position, reverse, window, *_) in zip(
-        order, rows[order].tolist(), strict=True
-    ):
-        distance = window // 8 if exclusion is None else exclusion
-        others = kept[record, reverse]
-        place = bisect.bisect(others, position)
-        if all(
-            abs(position - other) >= distance for other in others[max(place - 1, 0) : place + 1]
-        ):
-            others.insert(place, position)
-            keep[row] = True
-    return rows[keep]
+def _take(found: Found, rows: np.ndarray) -> Found:
+    return Found(*(column[rows] for column in found))
+
+
+def _concatenated(parts: list[Found]) -> Found:
+    """The parts end to end. Each is let go as it is copied, so the list is left empty."""
+    if len(parts) == 1:
+        return parts.pop()
+    stop = sum(len(part.positions) for part in parts)
+    whole = Found(*(np.empty(stop, column.dtype) for column in _NOTHING))
+    while parts:
+        part = parts.pop()
+        for column, values in zip(whole, part, strict=True):
+            column[stop - len(values) : stop] = values
+        stop -= len(part.positions)
+    return whole
+
+
+def _joined(parts: list[Found]) -> Found:
+    """One track's matches by rising position, each once. The list is left empty."""
+    found = _concatenated(parts)
+    if (found.positions[1:] > found.positions[:-1]).all():
+        return found
+    return _take(found, np.unique(found.positions, return_index=True)[1])
+
+
+def _best_of_neighbours(found: Found, distance: int) -> Found:
+    """Drop each of the sorted matches that is nearer than `distance` to a better one."""
+    positions = found.positions
+    if distance <= 1 or (np.diff(positions) >= distance).all():
+        return found
+    is_open, is_kept = np.ones(len(positions), bool), np.zeros(len(positions), bool)
+    order = np.argsort(-abs(found.scores), kind="stable")
+    pieces = (order[first : first + 256] for first in range(0, len(order), 256))
+    for row in itertools.chain.from_iterable(rows[is_open[rows]].tolist() for rows in pieces):
+        if is_open[row]:
+            near = positions.searchsorted(
+                [positions[row] - distance + 1, positions[row] + distance]
+            )
+            is_kept[row], is_open[near[0] : near[1]] = True, False
+    return _take(found, is_kept)

@@ -38,7 +38,10 @@ class Hits:
             correlation between the whitened streams.
         mismatches: int64 for symbols and DNA, -1 where unverified; otherwise None.
         strands: "+" or "-" for DNA, whose positions are on the forward strand; otherwise None.
-        seconds: float64 for audio, the positions in seconds; otherwise None.
+        seconds: float64, the positions in seconds, for audio and for signals that have a sample
+            rate; otherwise None. NaN in a record that has none.
+        end_seconds: The same for `ends`.
+        times: datetime64[ns] in UTC, where records state when they start; otherwise None.
         files: The absolute path of each record's file, as a `str`, or None for an array.
         verified: Whether every hit was compared with the data itself.
         complete: Whether every block was answered, by the sketch or by a dense scan.
@@ -65,6 +68,8 @@ class Hits:
     reason: str
     dense_fraction: float
     _record_numbers: np.ndarray
+    end_seconds: np.ndarray | None = None
+    times: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.positions)

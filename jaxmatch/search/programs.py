@@ -25,11 +25,15 @@ class Decoding(NamedTuple):
     spread: int
 
 
-def search_blocks(how: Decoding, rows: jax.Array, query: QuerySketch, target: Target) -> Matches:
-    """The matches in int8 `(batch, row bytes)` rows, each field with a leading batch axis."""
+def search_blocks(
+    how: Decoding, rows: jax.Array, query: QuerySketch, target: Target
+) -> tuple[Matches, jax.Array]:
+    """The matches in int8 `(batch, row bytes)` rows, and each block's noise."""
     target = allow_for_capture(target, query.captured)
     # Most blocks are quiet, and cost only their transforms, which gain from a batch.
-    quiet = jax.vmap(lambda row: coherent.is_quiet(_bins(how.plan, row, query), target))(rows)
+    bins = jax.vmap(lambda row: _bins(how.plan, row, query))(rows)
+    quiet = jax.vmap(lambda b: coherent.is_quiet(b, target))(bins)
+    noise = jax.vmap(lambda b: ops.noise(b, ops.energies(b)))(bins)
     loud_first = jnp.argsort(quiet)
 
     # Decoders in a batch would all wait for the slowest, so they take turns.
@@ -39,7 +43,9 @@ def search_blocks(how: Decoding, rows: jax.Array, query: QuerySketch, target: Ta
         found = coherent.decode(bins, target, how.max_matches, how.lead, how.spread)
         return jax.tree.map(lambda column, value: column.at[block].set(value), results, found)
 
-    return lax.fori_loop(0, (~quiet).sum(), decode_one, no_matches((len(rows), how.max_matches)))
+    return lax.fori_loop(
+        0, (~quiet).sum(), decode_one, no_matches((len(rows), how.max_matches))
+    ), noise
 
 
 @jax.jit

@@ -1,129 +1,144 @@
 """A search from end to end: the sketch proposes, and the data confirms or fills in."""
 
+import dataclasses
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmatch.core import checks
-from jaxmatch.kinds.base import NOMINAL_RATE, Encoder, Pattern, Probe, Query
-from jaxmatch.search.answer import Answer, explain
-from jaxmatch.search.candidates import Leads, consult
+from jaxmatch.kinds.base import NOMINAL_RATE, Encoder, Pattern, Query
+from jaxmatch.search.anchors import Doubt, Leads, Sought, consult
+from jaxmatch.search.answer import Answer
+from jaxmatch.search.causes import Cause
 from jaxmatch.search.hits import Hit, Hits
-from jaxmatch.search.verify import settle
+from jaxmatch.search.options import Options
+from jaxmatch.search.verify import Verifier
+from jaxmatch.search.view import View
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import Settings
-from jaxmatch.segments.sources import Entry, lost_files
+from jaxmatch.segments.sources import Entry
 
 QUERIES_A_PASS = 64
-_UNVERIFIED = (
-    "Hits there are unverified. If files have moved, give their folder with --sources or data="
-)
 
 
 class Search:
-    """One call's view of an index, with its sources checked once."""
+    """The searches of one call."""
 
     def __init__(
-        self, segments: list[Segment], settings: Settings, lanes: Lanes, verify: bool
+        self, segments: list[Segment], settings: Settings, lanes: Lanes, options: Options
     ) -> None:
-        self._segments, self._settings, self._lanes = segments, settings, lanes
-        self._verify = verify
-        files = [file for segment in segments for file in segment.stream.files] if verify else []
-        self._lost = lost_files(files, _UNVERIFIED)
-        has_data = not self._lost and not any(segment.stream.lacks_arrays for segment in segments)
-        self._verified = all(lanes.gather(bool(verify and has_data)))
+        self._settings, self._options = settings, options
+        self._encoder = segments[0].encoder
+        if options.either_sign and self._encoder.counts_mismatches:
+            raise ValueError(f"either_sign does not apply to {settings.kind} data")
+        self._view = View(segments, lanes, options.scope, options.verify)
+        self.entries, self.threshold_name = self._view.entries, self._encoder.threshold_name
 
-    def run(self, queries: list[Query], exclusion: int | None, top_k: int | None) -> list[Hits]:
-        """The hits of each query."""
-        top_k = None if top_k is None else checks.whole_number("top_k", top_k, 1)
-        exclusion = None if exclusion is None else checks.whole_number("exclusion", exclusion, 0)
+    def run(self, queries: list[Query], names: Sequence[str] | None = None) -> list[Hits]:
+        """The hits of each query.
+
+        A query that cannot be searched for gets an incomplete answer that says why, unless none
+        can be: then the first one's ValueError is raised. `names` are for such messages.
+        """
+        names = names or [f"query {n}" if len(queries) > 1 else "" for n in range(len(queries))]
+        answers: list[Hits | ValueError] = []
+        for first in range(0, len(queries), QUERIES_A_PASS):
+            batch = slice(first, first + QUERIES_A_PASS)
+            answers += self._one_pass(queries[batch], names[batch])
+        if answers and all(isinstance(answer, ValueError) for answer in answers):
+            raise ValueError(_named(names[0], str(answers[0])))
         return [
-            answer.from_all_hosts(self._lanes).hits(
-                self._segments, self._settings, self._verified, exclusion, top_k
-            )
-            for first in range(0, len(queries), QUERIES_A_PASS)
-            for answer in self._one_pass(queries[first : first + QUERIES_A_PASS])
+            self._left_out(name, answer) if isinstance(answer, ValueError) else answer
+            for name, answer in zip(names, answers, strict=True)
         ]
 
-    @property
-    def entries(self) -> list[Entry]:
-        return [entry for segment in self._segments for entry in segment.stream.entries]
-
-    @property
-    def threshold_name(self) -> str:
-        return self._segments[0].encoder.threshold_name
-
-    def overlay(self, query: Query, record: int, hit: Hit) -> tuple[np.ndarray, np.ndarray] | None:
-        """The query and the data at a hit in the record of this number, if that data is at hand."""
-        entry = self.entries[record]
-        if not self._at_hand(entry):
+    def overlay(self, query: Query, entry: Entry, hit: Hit) -> tuple[np.ndarray, np.ndarray] | None:
+        """The query and the data at a hit in this record, if that data is at hand."""
+        if not self._view.at_hand(entry):
             return None
-        encoder = next(part.encoder for part in self._segments if entry in part.stream.entries)
-        pattern = next(p for p in encoder.patterns(query) if p.strand == (hit.strand or ""))
+        encoder = next(part.encoder for part in self._view.segments if entry in part.stream.entries)
+        pattern = next(p for p in encoder.patterns(query) if p.variant.strand == (hit.strand or ""))
         return pattern.overlay(entry, hit.position)
 
-    def _one_pass(self, queries: list[Query]) -> list[Answer]:
-        answers = [Answer() for _ in queries]
-        patterns: dict[Encoder, list[tuple[int, Pattern]]] = {}
-        probes: dict[Pattern, list[Probe]] = {}
-        first_record = 0
-        for segment in self._segments:
-            encoder = segment.encoder
-            if encoder not in patterns:
-                patterns[encoder] = [
-                    (number, pattern)
-                    for number, query in enumerate(queries)
-                    for pattern in encoder.patterns(query)
-                ]
-            all_leads = [self._start(segment, pattern, probes) for _, pattern in patterns[encoder]]
-            consult(segment, all_leads, self._lanes, self._verified)
-            for (number, pattern), leads in zip(patterns[encoder], all_leads, strict=True):
-                self._name_causes(segment, leads, queries[number])
-                outcome = settle(segment, leads, self._at_hand, self._lanes)
-                answers[number].add(segment, first_record, pattern, outcome)
-            first_record += len(segment.stream.entries)
-        for number, pattern in dict(next(iter(patterns.values()))).items():
-            self._warn_of_length(pattern, answers[number])
-        return answers
+    def _one_pass(self, queries: list[Query], names: Sequence[str]) -> list[Hits | ValueError]:
+        view, results = self._view, dict[int, Hits | ValueError]()
+        patterns: dict[Encoder, list[tuple[int, Pattern]]] = {p.encoder: [] for p in view.segments}
+        for number, query in enumerate(queries):
+            query = query._replace(either_sign=self._options.either_sign)
+            try:
+                if not len(query.values):
+                    raise ValueError("the query is empty")
+                made = {encoder: encoder.patterns(query) for encoder in patterns}
+            except ValueError as error:
+                results[number] = error
+                continue
+            for encoder, strands in made.items():
+                patterns[encoder] += [(number, pattern) for pattern in strands]
 
-    def _warn_of_length(self, pattern: Pattern, answer: Answer) -> None:
-        entries = (entry for segment in self._segments for entry in segment.stream.entries)
-        ranges = (pattern.valid_starts(entry.length, entry.sample_rate) for entry in entries)
-        if not any(low < high for low, high in ranges):
-            warnings.warn(
-                "the query is longer than every record; are the two swapped?", stacklevel=6
-            )
-        elif "SHORT" in answer.scanned.values():
-            warnings.warn(f"scanned densely: {explain('SHORT', self._settings)}", stacklevel=6)
+        answers = {number: self._blank() for number, _ in patterns[self._encoder]}
+        for place, part in enumerate(view.parts):
+            numbered = patterns[part.segment.encoder]
+            sought = [self._seek(part.segment, pattern) for _, pattern in numbered]
+            all_leads = consult(part.segment, part.blocks, sought, view.lanes, view.verified)
+            for (number, pattern), wanted, leads in zip(numbered, sought, all_leads, strict=True):
+                leads = self._with_root_causes(leads, wanted, part.held, queries[number])
+                outcome = Verifier(view, part.segment, wanted).settle(leads)
+                answers[number].add(place, part.first_record, pattern, outcome)
 
-    def _start(
-        self, segment: Segment, pattern: Pattern, probes: dict[Pattern, list[Probe]]
+        for number, pattern in dict(patterns[self._encoder]).items():
+            answers[number].share(view.lanes)
+            if notice := self._notice(pattern, answers[number]):
+                warnings.warn(_named(names[number], notice), stacklevel=5)
+            results[number] = answers[number].hits(view.blocks, self._settings, view.verified)
+        return [results[number] for number in range(len(queries))]
+
+    def _blank(self) -> Answer:
+        return Answer(self.entries, self._encoder, self._options)
+
+    def _left_out(self, name: str, error: ValueError) -> Hits:
+        warnings.warn(f"left out {name}: {error}", stacklevel=5)
+        empty = self._blank().hits(0, self._settings, self._view.verified)
+        return dataclasses.replace(empty, complete=False, reason=f"It was left out: {error}.")
+
+    def _seek(self, segment: Segment, pattern: Pattern) -> Sought:
+        """The pattern with its probes; with none where a scan will do all the work anyway."""
+        is_short = self._is_short(pattern)
+        if segment.rows is None or self._options.scan:
+            return Sought(pattern, [], Cause.UNSKETCHED)
+        if is_short and self._view.verified:
+            return Sought(pattern, [], Cause.SHORT)
+        probes = pattern.probes_of(segment.layout.overlap)
+        return Sought(pattern, probes, Cause.SHORT if is_short else None if probes else Cause.BLIND)
+
+    def _with_root_causes(
+        self, leads: Leads, sought: Sought, blocks: np.ndarray, query: Query
     ) -> Leads:
-        """Leads with the probes to seek; none where a scan will do all the work anyway."""
-        if segment.rows is None or (self._verified and self._is_short(pattern)):
-            return Leads(pattern, [])
-        if pattern not in probes:
-            probes[pattern] = pattern.probes(segment.layout.overlap)
-        return Leads(pattern, probes[pattern])
-
-    def _name_causes(self, segment: Segment, leads: Leads, query: Query) -> None:
         """Doubt every block if the sketch is unfit for this query, and name the root causes."""
-        if self._is_short(leads.pattern) or not leads.probes:
-            cause = "SHORT" if self._is_short(leads.pattern) else "BLIND"
-            cause = "" if segment.rows is None else cause
-            leads.doubts = [(block, 0, cause) for block in self._lanes.held(segment.layout.blocks)]
-            return
-        change = query.threshold - self._settings.threshold
-        if change > 0 if self.threshold_name == "mismatch_rate" else change < 0:
-            leads.doubts = [
-                (block, offset, "LOOSE" if cause == "NOISY" else cause)
-                for block, offset, cause in leads.doubts
-            ]
+        if sought.unfit:
+            return leads._replace(doubts=[Doubt(b, None, sought.unfit) for b in blocks.tolist()])
+        if not self._encoder.is_looser(query.threshold, self._settings.threshold):
+            return leads
+        renamed = [
+            doubt._replace(cause=Cause.LOOSE) if doubt.cause is Cause.NOISY else doubt
+            for doubt in leads.doubts
+        ]
+        return leads._replace(doubts=renamed)
+
+    def _notice(self, pattern: Pattern, answer: Answer) -> str | None:
+        """What the caller should be told of a query that was answered."""
+        ranges = (pattern.valid_starts(entry.length, entry.sample_rate) for entry in self.entries)
+        if not any(low < high for low, high in ranges):
+            return "the query is longer than every record; are the two swapped?"
+        if caveat := pattern.caveat(sum(len(part.stream) for part in self._view.segments)):
+            return caveat
+        if Cause.SHORT in answer.scanned.values():
+            return f"scanned densely: {Cause.SHORT.explain(self._settings)}"
+        return None
 
     def _is_short(self, pattern: Pattern) -> bool:
         return pattern.window(NOMINAL_RATE) < self._settings.query_length
 
-    def _at_hand(self, entry: Entry) -> bool:
-        has_data = entry.file not in self._lost if entry.file else entry.array is not None
-        return self._verify and has_data
+
+def _named(name: str, message: str) -> str:
+    return f"{name}: {message}" if name else message

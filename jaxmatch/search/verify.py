@@ -1,130 +1,159 @@
-"""The data's part of a search: checking candidates, and scanning where the sketch cannot tell."""
+"""The data's part of a search: checking anchors, and scanning where the sketch cannot tell."""
 
 import collections
+import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch import threads
 from jaxmatch.kinds.base import Found
 from jaxmatch.progress import tracked
-from jaxmatch.search.candidates import Leads, rescore
-from jaxmatch.segments.lanes import Lanes
+from jaxmatch.search.anchors import Doubt, Leads, Sought, rescore
+from jaxmatch.search.causes import Cause
+from jaxmatch.search.view import View
 from jaxmatch.segments.segment import Segment
-from jaxmatch.segments.sources import Entry
 
 _SHORTEST_SCAN = 2**19
+_THREADED_FROM_SAMPLES = 2**20
 
 
 class Outcome(NamedTuple):
     """The matches of one pattern in one segment.
 
     Attributes:
-        found: The record's number within the segment, and matches in it.
-        scanned: For each doubtful block that was scanned, the cause.
-        unanswered: For each doubtful block whose data was not at hand, the cause.
+        found: The record's number within the segment, and matches in it. Made as it is iterated.
+        scanned: For each doubtful block that is scanned, the cause.
+        unanswered: For each doubtful block whose data is not at hand, the cause.
     """
 
-    found: list[tuple[int, Found]]
-    scanned: dict[int, str]
-    unanswered: dict[int, str]
+    found: Iterable[tuple[int, Found]]
+    scanned: dict[int, Cause]
+    unanswered: dict[int, Cause]
 
 
-def settle(
-    segment: Segment, leads: Leads, at_hand: Callable[[Entry], bool], lanes: Lanes
-) -> Outcome:
-    """Turn leads into matches: true ones where the data is at hand, the sketch's own elsewhere."""
-    entries, pattern = segment.stream.entries, leads.pattern
-    ranges: dict[int, list[tuple[int, int]]] = collections.defaultdict(list)
-    outcome = Outcome([], {}, {})
-    for block, offset, cause in leads.doubts:
-        low, high = segment.layout.owned(block)
-        for number, start, stop in _in_records(segment, leads, low - offset, high - offset):
-            if at_hand(entries[number]):
-                ranges[number].append((start, stop))
-                outcome.scanned[block] = cause
+class _Range(NamedTuple):
+    """Where matches may begin in a record, in its own samples."""
+
+    number: int
+    start: int
+    stop: int
+
+
+class Verifier:
+    """Turns leads into matches: true ones where the data is at hand, the sketch's own elsewhere."""
+
+    def __init__(self, view: View, segment: Segment, sought: Sought) -> None:
+        self._view, self._segment, self._sought = view, segment, sought
+        self._pattern, self._entries = sought.pattern, segment.stream.entries
+
+    def settle(self, leads: Leads) -> Outcome:
+        """The outcome of what the sketch said."""
+        ranges, scanned, unanswered = [], {}, {}
+        for doubt in leads.doubts:
+            for span in self._doubtful_ranges(doubt):
+                if self._view.at_hand(self._entries[span.number]):
+                    ranges.append(span)
+                    scanned[doubt.block] = doubt.cause
+                else:
+                    unanswered[doubt.block] = doubt.cause
+
+        scores: dict[int, float] = {}
+        for anchor in leads.anchors:
+            start = anchor.position - self._sought.probes[anchor.piece].offset
+            scores[start] = max(scores.get(start, 0.0), anchor.score, key=abs)
+        middles = np.array(list(scores), np.int64) + self._pattern.stream_length // 2
+        unchecked: dict[int, int] = {}
+        for start, number in zip(
+            scores, self._segment.stream.record_at(middles).tolist(), strict=True
+        ):
+            if self._view.at_hand(self._entries[number]):
+                ranges.append(self._own_range(number, start, start + 1))
             else:
-                outcome.unanswered[block] = cause
+                unchecked[start] = number
+        if len(self._sought.probes) > 1 and not self._view.verified:
+            scores = rescore(self._segment, self._sought, list(unchecked), self._view.lanes)
+        found = itertools.chain(self._estimates(unchecked, scores), self._scan(ranges))
+        return Outcome(found, scanned, unanswered)
 
-    unchecked: dict[int, int] = {}
-    starts = np.array(list(leads.scores), np.int64)
-    numbers = segment.stream.record_at(starts + pattern.stream_length // 2)
-    for start, number in zip(starts.tolist(), numbers.tolist(), strict=True):
-        if at_hand(entries[number]):
-            ranges[number].append(_own_range(segment, leads, number, start, start + 1))
-        else:
-            unchecked[start] = number
-    scores = leads.scores
-    if len(leads.probes) > 1:
-        scores = rescore(segment, leads, list(unchecked), lanes)
-    outcome.found.extend(_estimates(segment, leads, unchecked, scores))
+    def _doubtful_ranges(self, doubt: Doubt) -> Iterator[_Range]:
+        """Each record in which a match can begin whose piece lies in the block, and where."""
+        stream = self._segment.stream
+        offset = 0 if doubt.piece is None else self._sought.probes[doubt.piece].offset
+        start, stop = (bound - offset for bound in self._segment.layout.owned(doubt.block))
+        last = stream.record_at(stop + self._pattern.stream_length // 2)
+        for number in range(stream.record_at(start), last + 1):
+            span = self._own_range(number, start, stop)
+            if span.start < span.stop:
+                yield span
 
-    scans = [
-        (number, *span)
-        for number in sorted(ranges)
-        for span in _scans(segment, pattern.window(entries[number].sample_rate), ranges[number])
-    ]
-    for number, start, stop in tracked(scans, "verifying", len(scans)):
-        outcome.found.append((number, pattern.scan(entries[number], start, stop)))
-    return outcome
+    def _valid_starts(self, number: int) -> tuple[int, int]:
+        entry, scope = self._entries[number], self._view.scope
+        if not scope.holds(entry):
+            return 0, 0
+        low, high = self._pattern.valid_starts(entry.length, entry.sample_rate)
+        start, stop = scope.bounds(entry)
+        return max(low, start), min(high, stop - self._pattern.window(entry.sample_rate) + 1)
 
+    def _own_range(self, number: int, start: int, stop: int) -> _Range:
+        """A range of the stream, widened by a peak's radius, as valid starts within one record."""
+        origin, radius = int(self._segment.stream.starts[number]), self._pattern.radius
+        scale = self._segment.encoder.samples_per_step(self._entries[number].sample_rate)
+        low, high = self._valid_starts(number)
+        return _Range(
+            number,
+            max(low, math.floor((start - origin - radius) * scale)),
+            min(high, math.ceil((stop - origin + radius) * scale)),
+        )
 
-def _in_records(
-    segment: Segment, leads: Leads, start: int, stop: int
-) -> Iterator[tuple[int, int, int]]:
-    """Each record in which a match can begin within this range of the stream, and where."""
-    last = segment.stream.record_at(stop + leads.pattern.stream_length // 2)
-    for number in range(segment.stream.record_at(start), last + 1):
-        low, high = _own_range(segment, leads, number, start, stop)
-        if low < high:
-            yield number, low, high
+    def _window(self, number: int) -> int:
+        return self._pattern.window(self._entries[number].sample_rate)
 
+    def _scan(self, ranges: list[_Range]) -> Iterator[tuple[int, Found]]:
+        """The true matches that begin in these ranges."""
+        scans = list(self._joined_and_cut(ranges))
+        samples = sum(span.stop - span.start + self._window(span.number) for span in scans)
+        is_threaded = len(scans) > 1 and samples >= _THREADED_FROM_SAMPLES
+        is_threaded = is_threaded and all(self._entries[s.number].is_thread_safe for s in scans)
 
-def _own_range(
-    segment: Segment, leads: Leads, number: int, start: int, stop: int
-) -> tuple[int, int]:
-    """A range of the stream, widened by a peak's spread, as valid starts within one record."""
-    entry, origin = segment.stream.entries[number], int(segment.stream.starts[number])
-    scale, spread = segment.encoder.samples_per_step(entry.sample_rate), segment.encoder.spread
-    low, high = leads.pattern.valid_starts(entry.length, entry.sample_rate)
-    return (
-        max(low, math.floor((start - origin - spread) * scale)),
-        min(high, math.ceil((stop - origin + spread) * scale)),
-    )
+        def scan(span: _Range) -> tuple[int, Found]:
+            return span.number, self._pattern.scan(self._entries[span.number], *span[1:])
 
+        results = threads.map_ahead(scan, scans, threads.worker_count() if is_threaded else 0)
+        yield from tracked(results, "verifying", len(scans))
 
-def _scans(
-    segment: Segment, window: int, ranges: Iterable[tuple[int, int]]
-) -> Iterator[tuple[int, int]]:
-    """`ranges` joined where that saves work, and cut so that each fits in memory."""
-    # A signal's scan is a transform as long as the query anyway, so near ones may share it.
-    gap = window // 2 if segment.encoder.spread else 0
-    joined: list[list[int]] = []
-    for start, stop in sorted(span for span in ranges if span[0] < span[1]):
-        if joined and start <= joined[-1][1] + gap:
-            joined[-1][1] = max(joined[-1][1], stop)
-        else:
-            joined.append([start, stop])
-    step = max(_SHORTEST_SCAN, 3 * window)
-    for start, stop in joined:
-        yield from ((first, min(first + step, stop)) for first in range(start, stop, step))
+    def _joined_and_cut(self, ranges: list[_Range]) -> Iterator[_Range]:
+        """`ranges` joined where that saves work, and cut so that each fits in memory."""
+        joined: list[_Range] = []
+        for span in sorted(span for span in ranges if span.start < span.stop):
+            # A signal's scan is a transform as long as the query anyway, so near ones may share it.
+            gap = self._window(span.number) // 2 if self._pattern.radius else 0
+            if joined and joined[-1].number == span.number and span.start <= joined[-1].stop + gap:
+                joined[-1] = joined[-1]._replace(stop=max(joined[-1].stop, span.stop))
+            else:
+                joined.append(span)
+        for number, start, stop in joined:
+            window = self._window(number)
+            # With its window and two neighbours, a scan fills a transform of a power of two.
+            step = max(_SHORTEST_SCAN, 1 << (3 * window).bit_length()) - window - 1
+            for first in range(start, stop, step):
+                yield _Range(number, first, min(first + step, stop))
 
-
-def _estimates(
-    segment: Segment, leads: Leads, numbers: dict[int, int], scores: dict[int, float]
-) -> Iterator[tuple[int, Found]]:
-    """The sketch's own matches, at the stream positions that `numbers` maps to their records."""
-    by_record: dict[int, list[int]] = collections.defaultdict(list)
-    for start, number in numbers.items():
-        if start in scores:
-            by_record[number].append(start)
-    for number, starts in by_record.items():
-        entry = segment.stream.entries[number]
-        steps = np.array(starts) - segment.stream.starts[number]
-        scale = segment.encoder.samples_per_step(entry.sample_rate)
-        positions = np.rint(steps * scale).astype(np.int64)
-        low, high = leads.pattern.valid_starts(entry.length, entry.sample_rate)
-        inside = (positions >= low) & (positions < high)
-        estimates = np.clip([scores[start] for start in starts], 0, 1)[inside]
-        yield number, Found(positions[inside], estimates, np.full(len(estimates), -1))
+    def _estimates(
+        self, numbers: dict[int, int], scores: dict[int, float]
+    ) -> Iterator[tuple[int, Found]]:
+        """The sketch's own matches, at stream positions that `numbers` maps to their records."""
+        by_record: dict[int, list[int]] = collections.defaultdict(list)
+        for start, number in numbers.items():
+            if start in scores:
+                by_record[number].append(start)
+        for number, starts in by_record.items():
+            steps = np.array(starts) - self._segment.stream.starts[number]
+            scale = self._segment.encoder.samples_per_step(self._entries[number].sample_rate)
+            positions = np.rint(steps * scale).astype(np.int64)
+            low, high = self._valid_starts(number)
+            inside = (positions >= low) & (positions < high)
+            estimates = self._pattern.estimates(np.array([scores[start] for start in starts]))
+            yield number, Found(positions[inside], estimates[inside], np.full(inside.sum(), -1))

@@ -4,12 +4,9 @@ A lane is one device. It takes a contiguous share of a segment's blocks, so a ho
 only its own lanes' shares. The programs have no collectives; hosts exchange only their results.
 """
 
-import collections
 import functools
 import json
-import os
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,8 +14,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmatch import threads
+
 _AXIS = "blocks"
-_WORKERS = min(os.cpu_count() or 1, 8)
 
 Round = tuple[list[np.ndarray], tuple[Any, ...]]
 """One array for each of this process's lanes, and arguments that all lanes share."""
@@ -48,6 +46,11 @@ class Lanes:
         size = self.longest_share(blocks)
         return [range(min(i * size, blocks), min((i + 1) * size, blocks)) for i in self._local]
 
+    def divide(self, blocks: int, wanted: np.ndarray) -> tuple[list[np.ndarray], int]:
+        """Each local lane's part of the sorted `wanted` blocks, and the most that any lane has."""
+        edges = wanted.searchsorted(np.arange(self._count + 1) * self.longest_share(blocks))
+        return [wanted[edges[i] : edges[i + 1]] for i in self._local], int(np.diff(edges).max())
+
     def longest_share(self, blocks: int) -> int:
         return -(-blocks // self._count)
 
@@ -72,7 +75,11 @@ class Lanes:
             # One launch keeps every lane busy, and all hosts must launch in the same order.
             return _ahead(functools.partial(self._run_sharded, program), rounds, workers=1)
         # These programs are too fine-grained for XLA to spread over cores; threads do it instead.
-        return _ahead(lambda job: [jax.device_get(program(job[0][0], *job[1]))], rounds, _WORKERS)
+        return _ahead(
+            lambda job: [jax.device_get(program(job[0][0], *job[1]))],
+            rounds,
+            threads.worker_count(),
+        )
 
     def gather(self, value: Any) -> list[Any]:
         """Every host's JSON-like `value`, in order. All hosts must call this together."""
@@ -132,11 +139,4 @@ def _ahead(work: Callable[[Round], Any], jobs: Iterable[Round], workers: int) ->
         with jax.default_device(device):
             return work(job)
 
-    pending: collections.deque[Future[Any]] = collections.deque()
-    with ThreadPoolExecutor(workers) as pool:
-        for job in jobs:
-            pending.append(pool.submit(work_on_device, job))
-            if len(pending) > workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+    return threads.map_ahead(work_on_device, jobs, workers)

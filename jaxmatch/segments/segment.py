@@ -37,6 +37,19 @@ class Stream:
         """Whether a record came from an array that is no longer at hand."""
         return any(entry.file is None and entry.array is None for entry in self.entries)
 
+    @functools.cached_property
+    def live_numbers(self) -> list[int]:
+        """The records that have not been removed."""
+        return [number for number, entry in enumerate(self.entries) if not entry.removed]
+
+    @functools.cached_property
+    def numbers_by_name(self) -> dict[str, list[int]]:
+        """The same, by their names, which may repeat."""
+        numbers: dict[str, list[int]] = {}
+        for number in self.live_numbers:
+            numbers.setdefault(self.entries[number].name, []).append(number)
+        return numbers
+
     def record_at(self, positions: np.ndarray | int) -> np.ndarray:
         """The record that holds each stream position, or the nearest one."""
         return np.clip(np.searchsorted(self.starts, positions, "right"), 1, len(self.entries)) - 1

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +9,10 @@ import numpy as np
 from jaxmatch.core import checks
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.base import NOMINAL_RATE
+from jaxmatch.units import Amount
 
 MAX_QUERY_LENGTH = 2**24
 MAX_BLOCK_LENGTH = 2**27
-
-_LENGTH = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kKMG]?)[bB]?|(ms|s|min))")
-_COUNTS = {"": 1, "k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
-_SECONDS = {"ms": 1e-3, "s": 1, "min": 60}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +38,8 @@ class Settings:
     @property
     def spelled_length(self) -> str:
         """The query length as a caller would give it."""
-        is_audio = self.kind == "audio"
-        return f"{self.query_length / NOMINAL_RATE:g}s" if is_audio else str(self.query_length)
+        is_timed = ENCODERS[self.kind].needs_rate
+        return f"{self.query_length / NOMINAL_RATE:g}s" if is_timed else str(self.query_length)
 
     def named(self) -> dict[str, Any]:
         """The settings under the names that callers know them by."""
@@ -118,19 +114,10 @@ def threshold_for(kind: str, mismatch_rate: Any, min_score: Any, default: float)
     return default if threshold is None else threshold
 
 
-def parse_query_length(kind: str, length: Any, sample_rate: int | None) -> int:
+def parse_query_length(kind: str, length: Any, sample_rate: float | None) -> int:
     """`Settings.query_length`, from a number or text such as "100k" or "10s"."""
-    if isinstance(length, str):
-        parts = _LENGTH.fullmatch(length.strip())
-        if not parts:
-            raise ValueError(f'query_length must look like 100000, "100k" or "10s", not {length!r}')
-        number, unit = float(parts[1]), parts[3] or parts[2]
-        if unit in _COUNTS:
-            length = round(number * _COUNTS[unit], 6)
-        elif kind == "audio":
-            length, sample_rate = round(number * _SECONDS[unit] * NOMINAL_RATE, 0), None
-        else:
-            raise ValueError(f"query_length {length!r} is a duration, but the data is {kind}")
-    return ENCODERS[kind]().stream_length(
-        checks.whole_number("query_length", length, 1), sample_rate
-    )
+    amount, encoder = Amount.parse("query_length", length), ENCODERS[kind]()
+    if amount.is_seconds and encoder.needs_rate:
+        sample_rate = NOMINAL_RATE
+    samples = checks.whole_number("query_length", amount.samples(sample_rate), 1)
+    return encoder.stream_length(samples, sample_rate)

@@ -6,6 +6,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxmatch import readers
 from jaxmatch.kinds.base import read
 
@@ -18,31 +20,31 @@ class SourceFile:
 
     Attributes:
         path: Absolute.
-        kind: How it was read.
-        dtype: Its sample type, if it is raw.
+        kind: What it was read as.
+        reading: With which options.
         stamp: Its size, times and inode when its content was last known to be right.
         digest: The SHA-256 of that content, once the index has been saved.
     """
 
     path: Path
     kind: str
-    dtype: str | None
+    reading: readers.Reading
     stamp: list[int]
     digest: str | None = None
     _records: list[readers.Record] | None = None
     _wrong_stamp: list[int] | None = None
 
     @classmethod
-    def open(cls, path: Path, kind: str, dtype: str | None) -> "SourceFile":
+    def open(cls, path: Path, kind: str, reading: readers.Reading) -> "SourceFile":
         """Note the file's state first, so that a change during reading is noticed later."""
-        source = cls(path.resolve(), kind, dtype, _stamp(path))
-        source._records = readers.read_file(path, kind, dtype)
+        source = cls(path.resolve(), kind, reading, _stamp(path))
+        source._records = readers.read_file(path, kind, reading)
         return source
 
     @property
     def records(self) -> list[readers.Record]:
         if self._records is None:
-            self._records = readers.read_file(self.path, self.kind, self.dtype)
+            self._records = readers.read_file(self.path, self.kind, self.reading)
         return self._records
 
     def problem(self) -> str | None:
@@ -89,25 +91,29 @@ class Entry:
     Attributes:
         name: What hits call it.
         length: In its own samples.
-        sample_rate: For audio.
+        sample_rate: For audio, and for signals that state one.
         file: The file that holds it, if any.
         number: Its place among that file's records.
         array: The data, if it came from no file and is at hand.
         fingerprint: Of that data, once the index has been saved and loaded.
+        start_time: Of its first sample, in nanoseconds since 1970 UTC, if that is known.
+        removed: Whether it is only still in the sketch, and must give no hit.
     """
 
     name: str
     length: int
-    sample_rate: int | None = None
+    sample_rate: float | None = None
     file: SourceFile | None = None
     number: int = 0
     array: Any = None
     fingerprint: str | None = None
+    start_time: int | None = None
+    removed: bool = False
 
     @property
-    def raw_dtype(self) -> str | None:
-        """The sample type that was stated for its file. A raw query is taken to have the same."""
-        return self.file.dtype if self.file else None
+    def is_thread_safe(self) -> bool:
+        """Whether several threads may read its data at once. A caller's own object may not be."""
+        return self.file is not None or isinstance(self.array, np.ndarray)
 
     @property
     def data(self) -> Any:

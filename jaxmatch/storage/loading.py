@@ -1,6 +1,5 @@
 """Reading a stored index. Nothing in it is trusted: every size is checked before it is used."""
 
-import dataclasses
 import json
 import math
 from pathlib import Path
@@ -12,7 +11,8 @@ from jaxmatch.core import budget, checks, quantize
 from jaxmatch.core.geometry import MAX_BRANCHES, MAX_STAGES
 from jaxmatch.core.plan import Plan
 from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.base import MAX_SAMPLE_RATE, Encoder
+from jaxmatch.kinds.base import Encoder
+from jaxmatch.readers import Reading
 from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.settings import (
     MAX_BLOCK_LENGTH,
@@ -29,15 +29,6 @@ _MAPPED_FROM_BYTES = 2**24
 """Smaller segments are read whole, since each map holds a file descriptor."""
 
 _MOST_ROWS = 2**22
-_ENCODER_FIELDS = {
-    "multiplier": range(256),
-    "increment": range(256),
-    "is_text": (False, True),
-    "is_complex": (False, True),
-    "frame": (32, 64, 128, 256, 512),
-    "rate": range(1000, 48_001),
-    "lowest_rate": range(1, MAX_SAMPLE_RATE + 1),
-}
 
 
 def load(folder: Path) -> tuple[Settings, list[Segment]]:
@@ -58,10 +49,10 @@ def load(folder: Path) -> tuple[Settings, list[Segment]]:
 
 
 def _segment(folder: Path, settings: Settings, listed: dict[str, Any]) -> Segment:
-    encoder, plan = _encoder(settings.kind, listed["encoder"]), _plan(listed["plan"])
+    encoder, plan = ENCODERS[settings.kind].from_stored(listed["encoder"]), _plan(listed["plan"])
     table = json.loads((folder / f"{listed['name']}.json").read_bytes())
     files = [_source_file(folder, file) for file in table["files"]]
-    entries = [_entry(record, files) for record in table["records"]]
+    entries = [_entry(record, files, encoder) for record in table["records"]]
     checks.whole_number("the records' total length", sum(e.length for e in entries), 0, 2**53)
     stream = Stream(entries, encoder)
     overlap = checks.whole_number(
@@ -75,14 +66,6 @@ def _segment(folder: Path, settings: Settings, listed: dict[str, Any]) -> Segmen
     if not entries or rows.dtype != np.int8 or rows.shape != shape:
         raise ValueError(f"its plan and records call for a sketch of {shape}, not {rows.shape}")
     return segment
-
-
-def _encoder(kind: str, fields: dict[str, Any]) -> Encoder:
-    for field in dataclasses.fields(ENCODERS[kind]):
-        value = fields[field.name]
-        if not isinstance(value, int) or value not in _ENCODER_FIELDS[field.name]:
-            raise ValueError(f"its encoder's {field.name} cannot be {value!r}")
-    return ENCODERS[kind](**fields)
 
 
 def _plan(fields: dict[str, Any]) -> Plan:
@@ -114,7 +97,9 @@ def _source_file(folder: Path, fields: dict[str, Any]) -> SourceFile:
     stamp = [int(number) for number in fields["stamp"]]
     places = dict.fromkeys([(folder / fields["relative_path"]).resolve(), Path(fields["path"])])
     options = [
-        SourceFile(path, checked_kind(fields["kind"]), fields["dtype"], stamp, fields["sha256"])
+        SourceFile(
+            path, checked_kind(fields["kind"]), Reading.from_stored(fields), stamp, fields["sha256"]
+        )
         for path in places
         if path.is_file() or path == Path(fields["path"])
     ]
@@ -123,16 +108,16 @@ def _source_file(folder: Path, fields: dict[str, Any]) -> SourceFile:
     return options[0]
 
 
-def _entry(record: dict[str, Any], files: list[SourceFile]) -> Entry:
+def _entry(record: dict[str, Any], files: list[SourceFile], encoder: Encoder) -> Entry:
     if not isinstance(record["name"], str):
         raise TypeError("a record's name is not text")
-    length, rate = (
-        checks.whole_number("a record's length", record["length"], 0),
-        record["sample_rate"],
-    )
-    if rate is not None:
-        rate = checks.whole_number("a sample rate", rate, 1, MAX_SAMPLE_RATE)
+    length = checks.whole_number("a record's length", record["length"], 0)
+    rate, start = encoder.checked_rate(record["sample_rate"]), record.get("start_time")
+    if start is not None:
+        start = checks.whole_number("a start time", start, 1 - 2**63, 2**63 - 1)
     if "file" not in record:
-        return Entry(record["name"], length, rate, fingerprint=str(record["fingerprint"]))
+        return Entry(
+            record["name"], length, rate, fingerprint=str(record["fingerprint"]), start_time=start
+        )
     number = checks.whole_number("a record's number", record["number"], 0)
-    return Entry(record["name"], length, rate, files[record["file"]], number)
+    return Entry(record["name"], length, rate, files[record["file"]], number, start_time=start)

@@ -132,11 +132,13 @@ def _record_table(folder: Path, segment: Segment) -> dict[str, Any]:
         with contextlib.suppress(ValueError):  # On another drive there is no relative path.
             relative = os.path.relpath(file.path, folder.resolve())
         places = {"path": str(file.path), "relative_path": relative}
-        reading = {"kind": file.kind, "dtype": file.dtype}
+        reading = {"kind": file.kind, **file.reading.stored()}
         files.append({**places, **reading, "stamp": file.stamp, "sha256": file.digest})
     records = []
     for entry in segment.stream.entries:
         record = {"name": entry.name, "length": entry.length, "sample_rate": entry.sample_rate}
+        if entry.start_time is not None:
+            record["start_time"] = entry.start_time
         if entry.file:
             record |= {"file": numbers[entry.file], "number": entry.number}
         else:

@@ -1,8 +1,8 @@
 """The sketch's part of a search: where matches probably begin, and where it cannot tell."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from jaxmatch.core import budget
 from jaxmatch.core.levels import Target
 from jaxmatch.core.query import QuerySketch, sketch_query
 from jaxmatch.core.results import Matches, Status
-from jaxmatch.kinds.base import Pattern, Probe, dot
+from jaxmatch.kinds.base import Pattern, Probe, Variant, dot
 from jaxmatch.progress import tracked
 from jaxmatch.search import programs
+from jaxmatch.search.causes import Cause
 from jaxmatch.segments.lanes import Lanes, Round
 from jaxmatch.segments.segment import Segment
 
@@ -26,21 +27,51 @@ _WHOLE_QUERY_SLACK = 0.9
 _SCORED_AT_ONCE = 64
 
 
-@dataclasses.dataclass
-class Leads:
-    """What one segment's sketch says of one pattern.
+class Sought(NamedTuple):
+    """One variant of a query, with its pieces.
 
     Attributes:
-        pattern: The query, on one strand.
-        probes: Its pieces; none if the sketch was not consulted.
-        scores: For each stream position where a match may begin, its estimated score.
-        doubts: Block, probe offset and cause, wherever the sketch cannot vouch for a probe.
+        pattern: The variant.
+        probes: Its pieces; none if the sketch is not to be consulted.
+        unfit: Why the sketch can vouch for no block at all, if so.
     """
 
     pattern: Pattern
     probes: list[Probe]
-    scores: dict[int, float] = dataclasses.field(default_factory=dict)
-    doubts: list[tuple[int, int, str]] = dataclasses.field(default_factory=list)
+    unfit: Cause | None
+
+
+class Anchor(NamedTuple):
+    """A place where the sketch sees a piece of the query.
+
+    Attributes:
+        piece: The piece's number.
+        variant: Of the query.
+        position: Where the piece begins in the segment's stream.
+        sigmas: Its height above the block's noise.
+        score: Its signed height, over that of an exact copy.
+    """
+
+    piece: int
+    variant: Variant
+    position: int
+    sigmas: float
+    score: float
+
+
+class Doubt(NamedTuple):
+    """A block in which the sketch cannot vouch for a piece, or for the whole query if None."""
+
+    block: int
+    piece: int | None
+    cause: Cause
+
+
+class Leads(NamedTuple):
+    """What one segment's sketch says of one variant of a query."""
+
+    anchors: list[Anchor]
+    doubts: list[Doubt]
 
 
 def decoding(segment: Segment) -> programs.Decoding:
@@ -51,36 +82,48 @@ def decoding(segment: Segment) -> programs.Decoding:
     return programs.Decoding(plan, most, segment.layout.overlap, spread)
 
 
-def consult(segment: Segment, all_leads: list[Leads], lanes: Lanes, verifying: bool) -> None:
-    """Fill in the leads, in one pass over this process's part of the sketch."""
-    sought = [
-        (leads, probe, (_sketch_probe(segment, probe), _target(segment, probe, verifying)))
-        for leads in all_leads
-        for probe in leads.probes
+def consult(
+    segment: Segment, blocks: np.ndarray, sought: list[Sought], lanes: Lanes, verifying: bool
+) -> list[Leads]:
+    """The leads for each of `sought`, in one pass over this process's part of these blocks."""
+    bank = [
+        (
+            number,
+            piece,
+            (_sketch_probe(segment, probe), _target(segment, pattern, probe, verifying)),
+        )
+        for number, (pattern, probes, _) in enumerate(sought)
+        for piece, probe in enumerate(probes)
         if probe.reach is not None
     ]
-    if not sought:
-        return
+    all_leads = [Leads([], []) for _ in sought]
+    if not bank:
+        return all_leads
     size = min(max(_BATCH_COEFFICIENTS // segment.coefficients, 1), _MOST_BLOCKS_A_BATCH)
-    shares = lanes.shares(segment.layout.blocks)
-    firsts = range(0, lanes.longest_share(segment.layout.blocks), size)
+    shares, longest = lanes.divide(segment.layout.blocks, blocks)
+    firsts = range(0, longest, size)
 
     def rounds() -> Iterator[Round]:
         for first in firsts:
             batches = [_batch(segment, share[first : first + size], size) for share in shares]
-            for _, _, arguments in sought:
+            for _, _, arguments in bank:
                 yield batches, arguments
 
     results = lanes.run(programs.search_blocks, decoding(segment), rounds())
-    results = iter(tracked(results, "searching", len(firsts) * len(sought)))
-    for (first, (leads, probe, _)), result in zip(
-        itertools.product(firsts, sought), results, strict=True
+    results = iter(tracked(results, "searching", len(firsts) * len(bank)))
+    for (first, (number, piece, _)), result in zip(
+        itertools.product(firsts, bank), results, strict=True
     ):
-        for share, matches in zip(shares, result, strict=True):
-            _note(segment, leads, probe, share[first : first + size], matches)
+        for share, (matches, noise) in zip(shares, result, strict=True):
+            leads = _leads(
+                segment, sought[number], piece, share[first : first + size], matches, noise
+            )
+            all_leads[number].anchors.extend(leads.anchors)
+            all_leads[number].doubts.extend(leads.doubts)
+    return all_leads
 
 
-def rescore(segment: Segment, leads: Leads, starts: list[int], lanes: Lanes) -> dict[int, float]:
+def rescore(segment: Segment, sought: Sought, starts: list[int], lanes: Lanes) -> dict[int, float]:
     """Of `starts` from all hosts, those that match the whole query and not just a piece of it."""
     everyone = np.array(
         sorted({start for part in lanes.gather(starts) for start in part}), np.int64
@@ -88,13 +131,13 @@ def rescore(segment: Segment, leads: Leads, starts: list[int], lanes: Lanes) -> 
     layout, held = segment.layout, lanes.held(segment.layout.blocks)
     heights, variances = np.zeros(len(everyone)), np.zeros(len(everyone))
     exact = lowest = 0.0
-    for probe in leads.probes if len(everyone) else []:
+    for probe in sought.probes if len(everyone) else []:
         energy, query = dot(probe.template, probe.template), _sketch_probe(segment, probe)
         exact += probe.exact * energy
         lowest += _WHOLE_QUERY_SLACK * (probe.reach or probe.floor) * energy
         blocks = np.clip((everyone + probe.offset) // layout.hop, 0, layout.blocks - 1)
         for block in (int(block) for block in np.unique(blocks) if int(block) in held):
-            row = _batch(segment, range(block, block + 1), 1)[0]
+            row = _batch(segment, np.array([block]), 1)[0]
             members = np.flatnonzero(blocks == block)
             for group in np.array_split(members, -(-len(members) // _SCORED_AT_ONCE)):
                 positions = np.resize(everyone[group] + probe.offset, _SCORED_AT_ONCE)
@@ -103,9 +146,8 @@ def rescore(segment: Segment, leads: Leads, starts: list[int], lanes: Lanes) -> 
                 heights[group] += energy * np.asarray(scores)[: len(group)]
                 variances[group] += (energy * float(noise)) ** 2
     heights, variances = np.sum(lanes.gather([heights.tolist(), variances.tolist()]), axis=0)
-    heights = np.abs(heights) if segment.encoder.either_sign else heights
     margins = budget.miss_sigmas(segment.plan.miss_rate) * np.sqrt(variances)
-    whole = heights >= lowest - margins
+    whole = (np.abs(heights) if sought.pattern.either_sign else heights) >= lowest - margins
     kept = dict(
         zip(everyone[whole].tolist(), (heights[whole] / (exact or 1)).tolist(), strict=True)
     )
@@ -118,7 +160,7 @@ def _sketch_probe(segment: Segment, probe: Probe) -> QuerySketch:
     return sketch_query(segment.plan, np.pad(probe.template, padding))
 
 
-def _target(segment: Segment, probe: Probe, verifying: bool) -> Target:
+def _target(segment: Segment, pattern: Pattern, probe: Probe, verifying: bool) -> Target:
     sigmas = budget.false_sigmas(segment.plan.miss_rate) - budget.NOISE_TOLERANCE
     return Target(
         floor=np.float32(probe.floor),
@@ -126,28 +168,37 @@ def _target(segment: Segment, probe: Probe, verifying: bool) -> Target:
         false_sigmas=np.float32(min(sigmas, _VERIFIED_FALSE_SIGMAS) if verifying else sigmas),
         first=np.int32(-segment.layout.overlap),
         last=np.int32(segment.layout.block_length),
-        either_sign=np.bool_(segment.encoder.either_sign),
+        either_sign=np.bool_(pattern.either_sign),
     )
 
 
-def _batch(segment: Segment, blocks: range, size: int) -> np.ndarray:
+def _batch(segment: Segment, blocks: np.ndarray, size: int) -> np.ndarray:
     """The rows of these blocks, and rows of zeros up to `size`."""
     assert segment.rows is not None
-    start = blocks.start - segment.first_block
-    rows = np.asarray(segment.rows[start : start + len(blocks)])
+    rows = np.asarray(segment.rows[blocks - segment.first_block])
     return rows if len(rows) == size else np.pad(rows, ((0, size - len(rows)), (0, 0)))
 
 
-def _note(segment: Segment, leads: Leads, probe: Probe, blocks: range, matches: Matches) -> None:
-    """Add a batch's matches to the leads, and its failures to the doubts."""
-    layout, slack = segment.layout, segment.encoder.spread
-    statuses = np.asarray(matches.status)[: len(blocks)]
+def _leads(
+    segment: Segment,
+    sought: Sought,
+    piece: int,
+    blocks: np.ndarray,
+    matches: Matches,
+    noise: np.ndarray,
+) -> Leads:
+    """A batch's matches as anchors, and its failures as doubts."""
+    layout, slack, probe = segment.layout, segment.encoder.spread, sought.probes[piece]
+    statuses, leads = np.asarray(matches.status)[: len(blocks)], Leads([], [])
     for row in np.flatnonzero(statuses) if probe.required else []:
-        leads.doubts.append((blocks[row], probe.offset, Status(statuses[row]).name))
+        leads.doubts.append(Doubt(int(blocks[row]), piece, Cause[Status(statuses[row]).name]))
     for row, slot in zip(*np.nonzero(matches.valid[: len(blocks)]), strict=True):
-        position = blocks[row] * layout.hop + int(matches.positions[row, slot])
+        position = int(blocks[row]) * layout.hop + int(matches.positions[row, slot])
         low, high = layout.owned(blocks[row])
         # Outside its own range a block sees only part of a copy; its neighbour sees the whole.
         if low - slack <= position < high + slack:
-            start, score = position - probe.offset, abs(float(matches.scores[row, slot]))
-            leads.scores[start] = max(leads.scores.get(start, 0), score / probe.exact)
+            height = float(matches.scores[row, slot])
+            sigmas = abs(height) / max(float(noise[row]), 1e-30)
+            variant = sought.pattern.variant
+            leads.anchors.append(Anchor(piece, variant, position, sigmas, height / probe.exact))
+    return leads

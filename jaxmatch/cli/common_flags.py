@@ -1,0 +1,68 @@
+"""Flags that several commands share."""
+
+import argparse
+
+
+def add_data_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("paths", metavar="FILE_OR_FOLDER", nargs="+")
+    parser.add_argument(
+        "--kind",
+        choices=("symbols", "dna", "signal", "audio"),
+        help="default: guessed from the files; symbols matches any file as bytes",
+    )
+    add_reading_flags(parser)
+
+
+def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--dtype", help="the sample type of raw files: int16, float32, cu8, ...")
+    parser.add_argument(
+        "--column",
+        action="append",
+        metavar="NAME",
+        help="the column, dataset or variable to read: a name, or a number from 1; repeat it for "
+        "several channels",
+    )
+    parser.add_argument("--decompress", action="store_true", help="unpack compressed text or bytes")
+
+
+def add_threshold_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--mismatch-rate",
+        type=float,
+        metavar="RATE",
+        help="symbols and DNA: the share of a match that may differ (default: the index's, or 0)",
+    )
+    parser.add_argument(
+        "--min-score",
+        type=float,
+        metavar="SCORE",
+        help="signals and audio: the lowest correlation (default: the index's, or 0.7 and 0.6)",
+    )
+
+
+def add_result_flags(parser: argparse.ArgumentParser, formats: tuple[str, ...]) -> None:
+    parser.add_argument(
+        "--records",
+        action="append",
+        metavar="NAME",
+        help="search only this record; may be repeated",
+    )
+    parser.add_argument(
+        "--within",
+        type=_range,
+        metavar="START-STOP",
+        help="search only this part of each record: 0-5M or 1:00:00-1:05:00, ends optional",
+    )
+    parser.add_argument("--top-k", type=int, metavar="K", help="keep each query's K best hits")
+    parser.add_argument(
+        "--no-verify", dest="verify", action="store_false", help="answer from the sketch alone"
+    )
+    parser.add_argument("--format", choices=formats, default="table")
+    parser.add_argument("--plot", metavar="OUT.png", help="draw the hits")
+
+
+def _range(text: str) -> tuple[str | None, str | None]:
+    if text.count("-") != 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not START-STOP, such as 1:00:00-1:05:00")
+    start, stop = text.split("-")
+    return start or None, stop or None

@@ -1,0 +1,41 @@
+"""What a call asks of a search, beyond its queries and their threshold."""
+
+from typing import Any, NamedTuple
+
+from jaxmatch.core import checks
+from jaxmatch.search.scope import Scope
+from jaxmatch.units import Amount
+
+
+class Options(NamedTuple):
+    """`Index.search`'s keywords of the same names, checked. `scope` is `records` and `within`."""
+
+    verify: bool
+    top_k: int | None
+    exclusion: Amount | None
+    either_sign: bool
+    scan: bool
+    scope: Scope
+
+    @classmethod
+    def asked(
+        cls,
+        verify: Any = True,
+        top_k: Any = None,
+        exclusion: Any = None,
+        either_sign: Any = False,
+        scan: Any = False,
+        records: Any = None,
+        within: Any = None,
+    ) -> "Options":
+        """From a caller's keywords."""
+        if scan and not verify:
+            raise ValueError("a scan reads the data, so it cannot go with verification turned off")
+        return cls(
+            bool(verify),
+            None if top_k is None else checks.whole_number("top_k", top_k, 1),
+            None if exclusion is None else Amount.parse("exclusion", exclusion),
+            bool(either_sign),
+            bool(scan),
+            Scope.asked(records, within),
+        )
