@@ -1,0 +1,34 @@
+"""The grammar of the `align` command."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from jaxmatch.cli.common_flags import add_data_flags, add_result_flags
+
+
+def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) -> None:
+    """Add it with `command(name, module, summary)`."""
+    align = command(
+        "align", "aligning", "find altered or partial copies, in files, folders or stored indexes"
+    )
+    align.add_argument("query", metavar="QUERY", help="a file; each record in it is a query")
+    add_data_flags(align)
+    align.add_argument(
+        "--sources", type=Path, metavar="FOLDER", help="where an index's files are, if they moved"
+    )
+    align.add_argument(
+        "--max-speed-change",
+        metavar="SHARE",
+        help="signals and audio: 0.05, 5%% or 100ppm, up to 10%% (default: 0.2%%; 0 if complex)",
+    )
+    align.add_argument(
+        "--max-frequency-offset",
+        metavar="OFFSET",
+        help="complex signals: 5kHz, or cycles a sample (default: 0)",
+    )
+    align.add_argument(
+        "--either-sign", action="store_true", help="signals: inverted copies too, scored below 0"
+    )
+    align.add_argument("--scan", action="store_true", help="ignore the sketch: probe the data")
+    add_result_flags(align, ("table", "tsv", "json", "bed", "paf"))

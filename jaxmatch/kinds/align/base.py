@@ -1,0 +1,214 @@
+"""The interface between `align` and a kind of data.
+
+An `Aligner` holds one query. It gives the stream to cut probes from, and a `Comparison` with any
+record, which checks a `Guess` against the data and follows the copy from one `Run` to the next.
+All positions here count stream samples, within the record and within the query on its strand.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxmatch.kinds.base import Encoder, Query, Source
+
+
+class Ranges(NamedTuple):
+    """How far a copy may be altered.
+
+    Attributes:
+        speed: The largest change of speed, as a share.
+        frequency: The largest frequency offset, in cycles a sample.
+    """
+
+    speed: float
+    frequency: float
+
+
+class Run(NamedTuple):
+    """A stretch over which query and record keep in step.
+
+    Attributes:
+        query_start: Where it begins in the query.
+        query_end: One past where it ends there.
+        start: Where it begins in the record, which may be between two samples.
+        speed: Samples of the record for each of the query.
+        frequency_offset: How far the record lies above the query, in cycles a sample.
+        score: The share of the symbols that agree, or the correlation, negative if inverted.
+        evidence: The log of how much likelier the data is if this is a copy.
+    """
+
+    query_start: int
+    query_end: int
+    start: float
+    speed: float = 1.0
+    frequency_offset: float = 0.0
+    score: float = 0.0
+    evidence: float = 0.0
+
+    @property
+    def length(self) -> int:
+        return self.query_end - self.query_start
+
+    @property
+    def end(self) -> float:
+        return self.at(self.query_end)
+
+    def at(self, query_position: float) -> float:
+        """Where a position of the query lies in the record, if the run went on that far."""
+        return self.start + self.speed * (query_position - self.query_start)
+
+    def over(self, query_start: int, query_end: int) -> "Run":
+        """The same line, over another range of the query."""
+        return self._replace(
+            query_start=query_start, query_end=query_end, start=self.at(query_start)
+        )
+
+    def within(self, query_length: int, record_length: int) -> "Run":
+        """The part that lies in both. Its length is not positive if there is none."""
+        first = self.query_start + int(np.ceil((-0.5 - self.start) / self.speed))
+        stop = self.query_start + int(np.floor((record_length + 0.5 - self.start) / self.speed))
+        return self.over(max(self.query_start, first, 0), min(self.query_end, stop, query_length))
+
+
+class Guess(NamedTuple):
+    """Where the sketch says that a copy lies.
+
+    Attributes:
+        run: A piece of the query, on the line that its anchor gives.
+        blur: About how many samples that line may be off.
+    """
+
+    run: Run
+    blur: float
+
+
+class Comparison(abc.ABC):
+    """One strand of the query against one record."""
+
+    @abc.abstractmethod
+    def confirm(self, guess: Guess, needed: float) -> Run | None:
+        """The run near a guess, if chance gives one as good with probability `exp(-needed)`."""
+
+    @abc.abstractmethod
+    def follow(self, run: Run, direction: int) -> Run | None:
+        """The next run after this one (direction 1) or before it (-1), if there is one nearby."""
+
+    def gap_cost(self, samples: float) -> float:
+        """The evidence that a run must have to be worth a gap of this length."""
+        return 0.0
+
+    def finish(self, runs: list[Run], bounds: tuple[int, int]) -> tuple[list[Run], float, int]:
+        """Runs in order, with their ends settled; their score; and their edit distance, or -1.
+
+        `bounds` is the half-open range of the record that they must stay in.
+        """
+        score = np.average([abs(run.score) for run in runs], weights=[run.length for run in runs])
+        return runs, float(np.copysign(score, sum(run.score * run.length for run in runs))), -1
+
+
+class Aligner(abc.ABC):
+    """One query, ready to be aligned with the records of one encoder.
+
+    Attributes:
+        length: The query's, in stream samples.
+        own_length: The query's, in its own samples.
+        sample_rate: The query's, for audio.
+        ranges: How far a copy may be altered.
+    """
+
+    strands: ClassVar[tuple[str, ...]] = ("",)
+    has_sign: ClassVar[bool] = False
+    """Whether an inverted copy is told from an upright one."""
+
+    is_smooth: ClassVar[bool] = False
+    """Whether copies are filtered and lie between samples, so that low bands are worth a probe."""
+
+    is_read_by_range: ClassVar[bool] = False
+    """Whether the query is given as a `Source`, and not as a `Query`."""
+
+    shortest: ClassVar[int]
+    """The fewest stream samples that can be told from chance."""
+
+    fewest_pieces: ClassVar[int] = 1
+    """How many pieces a short query is cut into, where there is no index."""
+
+    usual_piece: ClassVar[int]
+    """The piece length to choose where there is no index, in the units of a query length."""
+
+    usual_threshold: ClassVar[float]
+    """The threshold that the sketch is then sized for."""
+
+    false_checks: ClassVar[float]
+    """How many false anchors a piece may send to the data, given what a check costs."""
+
+    length: int
+    own_length: int
+    sample_rate: float | None = None
+    ranges: Ranges
+
+    @abc.abstractmethod
+    def __init__(self, encoder: Encoder, query: Query | Source, ranges: Ranges) -> None:
+        """Raises ValueError or TypeError if the query cannot be aligned."""
+
+    @classmethod
+    def checked_ranges(cls, encoder: Encoder, speed: float | None, frequency: float) -> Ranges:
+        """The caller's ranges, or the defaults. Raises ValueError if one does not apply."""
+        for name, value in (("max_speed_change", speed), ("max_frequency_offset", frequency)):
+            if value:
+                raise ValueError(
+                    f"{name} does not apply to {encoder.kind} data, whose insertions and "
+                    "deletions are found without it"
+                )
+        return Ranges(0.0, 0.0)
+
+    @abc.abstractmethod
+    def stream(self, strand: str, start: int, stop: int) -> np.ndarray:
+        """A range of the query's stream on one strand, `(stop - start,)`."""
+
+    @abc.abstractmethod
+    def compare(self, record: Source, strand: str, piece: int) -> Comparison:
+        """One strand against a record, for pieces of this length."""
+
+    @abc.abstractmethod
+    def largest_step(self, piece: int) -> int:
+        """The longest insertion or deletion that stays within a row."""
+
+
+class Whole(NamedTuple):
+    """Samples that belong to no index, as a `Source`."""
+
+    data: Any
+    sample_rate: float | None = None
+
+
+class Window:
+    """A sequence that is costly to read, with the range that was read last kept at hand."""
+
+    def __init__(
+        self, read: Callable[[int, int], np.ndarray], length: int, margin: int, outside: int = 0
+    ) -> None:
+        self._read, self._margin, self._outside = read, margin, outside
+        self._start, self._values = 0, np.empty(0)
+        self.length = length
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        """The `(stop - start,)` values, not to be written to; `outside` beyond the ends."""
+        low, high = (min(max(bound, 0), self.length) for bound in (start, stop))
+        if low < self._start or high > self._start + len(self._values) or not len(self._values):
+            self._start = max(low - self._margin, 0)
+            self._values = self._read(self._start, min(high + self._margin, self.length))
+        inside = self._values[low - self._start : high - self._start]
+        if len(inside) == stop - start:
+            return inside
+        values = np.full(stop - start, self._outside, inside.dtype)
+        values[low - start : low - start + len(inside)] = inside
+        return values
+
+
+def best_range(gains: np.ndarray) -> tuple[int, int]:
+    """The half-open range of `(n,)` gains that has the largest sum."""
+    sums = np.concatenate([[0], np.cumsum(gains, dtype=np.float64)])
+    stop = int(np.argmax(sums - np.minimum.accumulate(sums)))
+    return stop - int(np.argmin(sums[stop::-1])), stop

@@ -1,0 +1,177 @@
+"""From chains to paths: checked against the data, followed both ways, and joined."""
+
+import bisect
+import collections
+import dataclasses
+from collections.abc import Callable, Iterator
+
+from jaxmatch.kinds.align.base import Comparison, Run
+from jaxmatch.progress import tracked
+from jaxmatch.search.align.chaining import Chain
+from jaxmatch.search.align.leads import Odds
+from jaxmatch.search.align.probes import Pieces
+from jaxmatch.segments.sources import Entry
+
+_CHOICE_OF_ENDS = 4.0
+"""Surprise added to a row's threshold, since its ends and its band are chosen to suit it."""
+
+_RUNS_IN_VAIN = 8
+_FAILURES_A_CHAIN = 4
+
+
+@dataclasses.dataclass
+class Path:
+    """Runs that follow each other in both query and record: one row.
+
+    Attributes:
+        runs: In order.
+        comparison: What found them, or None if they come from the sketch alone.
+    """
+
+    runs: list[Run]
+    comparison: Comparison | None
+
+    @property
+    def evidence(self) -> float:
+        return sum(run.evidence for run in self.runs)
+
+    def overlap(self, first: int, stop: int) -> int:
+        """How much of a range of the query lies between the path's ends; negative for a gap."""
+        return min(stop, self.runs[-1].query_end) - max(first, self.runs[0].query_start)
+
+    def step_to(self, run: Run) -> float:
+        """How far another run lies off this path, where they are nearest."""
+        middle = run.query_start + run.length // 2
+        number = bisect.bisect(self.runs, middle, key=lambda mine: mine.query_start)
+        mine = self.runs[max(number - 1, 0)]
+        place = min(max(middle, mine.query_start), mine.query_end)
+        place = min(max(place, run.query_start), run.query_end)
+        return abs(mine.at(place) - run.at(place))
+
+
+class Paths:
+    """The paths found so far in one segment, by record and strand."""
+
+    def __init__(
+        self, entries: list[Entry], pieces: Pieces, odds: Odds, at_hand: Callable[[Entry], bool]
+    ) -> None:
+        self._entries, self._pieces, self._odds, self._at_hand = entries, pieces, odds, at_hand
+        self._step = pieces.aligner.largest_step(pieces.length)
+        self._echo = max(pieces.length // 8, self._step)
+        self._found: dict[tuple[int, str], list[Path]] = collections.defaultdict(list)
+
+    def extend(self, chains: list[Chain]) -> None:
+        """Add the paths through those chains that are worth a look."""
+        lowest = self._odds.for_each_piece(self._pieces.aligner.false_checks)
+        worthy = [chain for chain in chains if chain.surprise >= lowest]
+        for chain in tracked(worthy, "checking", len(worthy)):
+            paths = self._found[chain.record, chain.strand]
+            if self._at_hand(self._entries[chain.record]):
+                self._check(chain, paths)
+            elif chain.surprise >= self._odds.of_a_row + _CHOICE_OF_ENDS:
+                paths.extend(self._trusted(chain))
+
+    def covers(self, piece: int) -> bool:
+        """Whether a path runs through all of this piece."""
+        for (_, strand), paths in self._found.items():
+            first, stop = self._pieces.span(piece, strand)
+            if any(path.overlap(first, stop) == stop - first for path in paths):
+                return True
+        return False
+
+    def __iter__(self) -> Iterator[tuple[int, str, Path]]:
+        """Each record's number, strand and path, with neighbours joined and echoes left out."""
+        for (record, strand), paths in self._found.items():
+            yield from (
+                (record, strand, path) for path in self._joined(self._without_echoes(paths))
+            )
+
+    def _check(self, chain: Chain, paths: list[Path]) -> None:
+        comparison, failures = None, 0
+        guesses = sorted((link.guess for link in chain.links), key=lambda g: -g.run.evidence)
+        for guess in guesses:
+            if failures == _FAILURES_A_CHAIN:
+                return
+            if any(self._is_beside(path, guess.run, 0) for path in paths):
+                continue
+            comparison = comparison or self._pieces.aligner.compare(
+                self._entries[chain.record], chain.strand, self._pieces.length
+            )
+            run = comparison.confirm(guess, self._odds.of_a_row + _CHOICE_OF_ENDS)
+            failures = 0 if run else failures + 1
+            if run:
+                earlier, later = (_followed(comparison, run, way) for way in (-1, 1))
+                paths.append(Path([*earlier[::-1], run, *later], comparison))
+
+    def _trusted(self, chain: Chain) -> list[Path]:
+        """The chain's own pieces as a path, if this is the record that holds most of them."""
+        if max(link.share for link in chain.links) < 1:
+            return []
+        runs = [link.guess.run for link in chain.links]
+        if len(runs) > 1 and self._pieces.aligner.ranges.speed:
+            middles = [run.query_start + run.length // 2 for run in runs]
+            speed = (runs[-1].at(middles[-1]) - runs[0].at(middles[0])) / (middles[-1] - middles[0])
+            runs = [
+                run._replace(start=run.at(middle) - speed * (run.length // 2), speed=speed)
+                for run, middle in zip(runs, middles, strict=True)
+            ]
+        return [Path(runs, None)]
+
+    def _is_beside(self, path: Path, run: Run, least_overlap: float) -> bool:
+        overlap = path.overlap(run.query_start, run.query_end)
+        return overlap > least_overlap and path.step_to(run) <= self._echo
+
+    def _without_echoes(self, paths: list[Path]) -> list[Path]:
+        """The paths, but for those that lie mostly beside a better one."""
+        kept: list[Path] = []
+        for path in sorted(paths, key=lambda path: -path.evidence):
+            first, stop = path.runs[0].query_start, path.runs[-1].query_end
+            middle = path.runs[len(path.runs) // 2]
+            if not any(
+                other.overlap(first, stop) > 0.9 * (stop - first)
+                and other.step_to(middle) <= self._echo
+                for other in kept
+            ):
+                kept.append(path)
+        return kept
+
+    def _joined(self, paths: list[Path]) -> list[Path]:
+        """The paths, with each that carries on from another made part of it."""
+        joined: list[Path] = []
+        for path in sorted(paths, key=lambda path: path.runs[0].query_start):
+            for earlier in joined:
+                last = earlier.runs[-1]
+                rest = [run for whole in path.runs if (run := _after(whole, last)).length > 0]
+                if not rest or (earlier.comparison is None) != (path.comparison is None):
+                    continue
+                flank = min(last.query_end - earlier.runs[0].query_start, path.overlap(0, 2**62))
+                is_near = rest[0].query_start - last.query_end <= max(self._echo, flank / 4)
+                starts_near = path.step_to(last) <= self._step
+                if is_near and starts_near and earlier.step_to(rest[0]) <= self._step:
+                    earlier.runs = [*earlier.runs, *rest]
+                    break
+            else:
+                joined.append(dataclasses.replace(path))
+        return joined
+
+
+def _followed(comparison: Comparison, run: Run, direction: int) -> list[Run]:
+    """The runs that follow one, as far as they make up for the gaps between them."""
+    runs, kept, balance = [run], 1, 0.0
+    while len(runs) - kept < _RUNS_IN_VAIN:
+        following = comparison.follow(runs[-1], direction)
+        if following is None or following.length <= 0:
+            break
+        first, second = (runs[-1], following)[::direction]
+        gap = max(second.query_start - first.query_end, second.start - first.end, 0)
+        runs.append(following)
+        balance += following.evidence - comparison.gap_cost(gap)
+        if balance > 0:
+            kept, balance = len(runs), 0.0
+    return runs[1:kept]
+
+
+def _after(run: Run, other: Run) -> Run:
+    """The part of `run` that comes after `other` in both query and record."""
+    behind = max(other.query_end - run.query_start, (other.end - run.start) / run.speed, 0)
+    return run.over(run.query_start + round(behind), run.query_end)

@@ -1,0 +1,61 @@
+"""For records that have no index: how long the pieces are, and whether a sketch would pay."""
+
+import math
+
+from jaxmatch.kinds import ENCODERS
+from jaxmatch.kinds.align import ALIGNERS
+from jaxmatch.kinds.base import Query, Source
+from jaxmatch.search.options import Options
+from jaxmatch.segments.build import sketch_segment
+from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.planning import plan_segment
+from jaxmatch.segments.segment import Segment
+from jaxmatch.segments.settings import MAX_QUERY_LENGTH, Settings, make_settings
+from jaxmatch.segments.sources import Entry
+
+_WORK_A_SQUARED_PIECE = 2**22
+"""Probing costs the query times the data over the square of a piece. Pieces grow to cap that."""
+
+_SCANNED_UP_TO = 2**26
+"""Scanning this many samples times probes takes less time than compiling the bank."""
+
+_LEAST_USEFUL_GAIN = 2
+
+
+def piece_length(kind: str, query: Query | Source, entries: list[Entry]) -> int:
+    """The `query_length` to plan for. It is one of few, so that like queries share a sketch."""
+    aligner, encoder, length = ALIGNERS[kind], ENCODERS[kind](), _length(kind, query)
+    data = sum(encoder.stream_length(entry.length, entry.sample_rate) for entry in entries)
+    wanted = min(aligner.usual_piece, max(length // aligner.fewest_pieces, 2 * aligner.shortest))
+    wanted = min(max(wanted, math.isqrt(length * data // _WORK_A_SQUARED_PIECE)), length)
+    if wanted == aligner.usual_piece:
+        return wanted
+    return min(max(1 << max(wanted.bit_length() - 1, 0), aligner.shortest), MAX_QUERY_LENGTH)
+
+
+def segment_for(
+    kind: str,
+    queries: list[Query | Source],
+    entries: list[Entry],
+    length: int,
+    lanes: Lanes,
+    options: Options,
+    ranges: tuple[float | None, float],
+) -> tuple[Settings, Segment]:
+    """The records as a segment for pieces of this length, sketched unless a scan is quicker."""
+    aligner = ALIGNERS[kind]
+    settings = make_settings(kind, length, aligner.usual_threshold, {})
+    segment = plan_segment(entries, settings, lanes)
+    speed, frequency = aligner.checked_ranges(segment.encoder, *ranges)
+    piece = segment.plan.query_length
+    variants = len(aligner.strands) * (1 + speed * piece / 8) * (1 + 4 * frequency * piece)
+    pieces = sum(max(_length(kind, query) / length, 1) for query in queries)
+    is_small = len(segment.stream) * pieces * variants <= _SCANNED_UP_TO
+    is_scanned = options.scan or is_small or segment.plan.sample_gain < _LEAST_USEFUL_GAIN
+    return settings, segment if is_scanned and options.verify else sketch_segment(segment, lanes)
+
+
+def _length(kind: str, query: Query | Source) -> int:
+    """A query's length in the units of `query_length`."""
+    count = len(query.values if isinstance(query, Query) else query.data)
+    return ENCODERS[kind]().stream_length(count, query.sample_rate)

@@ -1,0 +1,154 @@
+"""Pieces of a query, their variants, and the spectrum of each."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from jaxmatch.kinds.align.base import Aligner
+from jaxmatch.kinds.align.spectra import line_gains
+from jaxmatch.kinds.base import Variant
+from jaxmatch.search.align.leads import Lead
+from jaxmatch.search.anchors import Anchor
+
+NARROW = 0.25
+MOST_VARIANTS = 2**17
+
+_OVERSAMPLING = 4
+_AMPLE_SIGMAS = 22
+"""An exact copy this high can spare the half that a narrow band, or a coarse step, costs it."""
+
+_LEAST_KEPT = 0.1
+_LOWEST_SYMBOL_FREQUENCY = 1 / 512
+
+
+class Trial(NamedTuple):
+    """A variant, and the share of the frequencies in which it is sought, from zero outwards."""
+
+    variant: Variant
+    band: float
+
+
+class Template:
+    """One piece of a query on one strand, from whose spectrum those of its variants are read.
+
+    Stretching a piece about its middle squeezes its spectrum, and a frequency offset shifts it.
+
+    Attributes:
+        is_blind: Whether the piece is constant or periodic, so that it has no one place.
+    """
+
+    def __init__(self, stream: np.ndarray) -> None:
+        size = scipy.fft.next_fast_len(_OVERSAMPLING * len(stream), real=True)
+        padded = np.zeros(size, np.result_type(stream, np.float32))
+        padded[: len(stream)] = stream - stream.mean()
+        spectrum = scipy.fft.fft(np.roll(padded, -(len(stream) // 2)))
+        gains = line_gains(spectrum, _OVERSAMPLING) ** 2
+        if stream.dtype.kind == "i":
+            # Runs of one symbol in the data have all their power here.
+            gains[np.abs(np.fft.fftfreq(size)) < _LOWEST_SYMBOL_FREQUENCY] = 0
+        power = spectrum.real**2 + spectrum.imag**2
+        self._kept = power * gains
+        self.is_blind = not self._kept.sum() > _LEAST_KEPT * power.sum()
+        self._weights = np.append(spectrum.conj() * gains, 0).astype(np.complex64)
+        self._weights[-1] = self._weights[0]
+        self._slopes = np.diff(self._weights)
+
+    def multipliers(self, trial: Trial, frequencies: np.ndarray) -> np.ndarray:
+        """complex64 like `frequencies`. A copy's spectrum times these has a mean of about 1."""
+        (_, speed, offset), size = trial.variant, len(self._slopes)
+        places = (frequencies - offset) * (speed * size)
+        below = np.floor(places)
+        shares = (places - below).astype(np.float32)
+        below = below.astype(np.int64)
+        values = self._slopes.take(below, mode="wrap") * shares
+        values += self._weights[:-1].take(below, mode="wrap")
+        inside = np.abs(frequencies) <= (trial.band / 2 if trial.band < 1 else 1)
+        reach = math.ceil(trial.band * size / 2)
+        power = (self._kept[:reach].sum() + self._kept[-reach:].sum()) / (2 * reach)
+        return values * (inside * np.float32(1 / (power * inside.mean() or 1)))
+
+
+class Pieces:
+    """A query cut into equal pieces of about the `wanted` length, alike on every strand."""
+
+    def __init__(self, aligner: Aligner, wanted: int) -> None:
+        self.aligner, self._count = aligner, max(round(aligner.length / wanted), 1)
+        self.length = aligner.length // self._count
+        self._template = functools.lru_cache(maxsize=2)(
+            lambda piece, strand: Template(aligner.stream(strand, *self.span(piece, strand)))
+        )
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether no piece can be sought."""
+        strand = self.aligner.strands[0]
+        return all(self._template(piece, strand).is_blind for piece in range(len(self)))
+
+    def span(self, piece: int, strand: str) -> tuple[int, int]:
+        """A piece's half-open range in the query on that strand."""
+        total, count = self.aligner.length, len(self)
+        first, stop = total * piece // count, total * (piece + 1) // count
+        return (total - stop, total - first) if strand == "-" else (first, stop)
+
+    def probes(
+        self, chosen: list[int], trials: list[Trial]
+    ) -> Iterator[tuple[int, Trial, Template]]:
+        """Each trial of each chosen piece that can be sought."""
+        for piece, trial in itertools.product(chosen, trials):
+            template = self._template(piece, trial.variant.strand)
+            if not template.is_blind:
+                yield piece, trial, template
+
+    def lead(self, piece: int, trial: Trial, middle: int, sigmas: float, score: float) -> Lead:
+        """The lead of a peak, which lies where the piece's middle does."""
+        first, stop = self.span(piece, trial.variant.strand)
+        position = middle - round(trial.variant.speed * ((stop - first) // 2))
+        return Lead(Anchor(piece, trial.variant, position, sigmas, score), trial.band)
+
+
+def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
+    """What each piece is sought as, if an exact copy of it stands this many sigmas high.
+
+    A copy stays in step with a variant for longer at low frequencies, so a low band needs fewer
+    speeds, and shorter transforms too. Where the sketch has the margin, all the speeds are tried
+    in a narrow band, and only those nearest to 1, which most copies have, in wider ones.
+    """
+    aligner, length = pieces.aligner, pieces.length
+    widest = -math.log1p(-aligner.ranges.speed)
+
+    def speeds(band: float) -> np.ndarray:
+        drift = (4 if sigmas * math.sqrt(band) >= _AMPLE_SIGMAS else 2) / band
+        return np.exp(_steps(widest, drift / length))
+
+    offsets = _steps(aligner.ranges.frequency, 0.5 / length)
+    tiers = [(1.0, speeds(1.0))]
+    if aligner.is_smooth and len(offsets) == 1 and sigmas >= _AMPLE_SIGMAS:
+        tiers = [(1.0, np.ones(1)), (0.5, speeds(0.5)[:3]), (NARROW, speeds(NARROW))]
+    count = len(offsets) * sum(len(tried) for _, tried in tiers)
+    if count > MOST_VARIANTS:
+        raise ValueError(
+            f"these ranges of speed and frequency need {count:,} variants of each piece, and the "
+            f"limit is {MOST_VARIANTS:,}; narrow them, or use a shorter query_length"
+        )
+    return [
+        Trial(Variant(strand, speed, offset), band)
+        for strand in aligner.strands
+        for band, tried in tiers
+        for speed in tried.tolist()
+        for offset in offsets.tolist()
+    ]
+
+
+def _steps(reach: float, step: float) -> np.ndarray:
+    """The multiples of `step`, from zero outwards, that cover `reach` to half a step."""
+    count = max(math.ceil(reach / step - 0.5), 0)
+    numbers = np.arange(1, 2 * count + 2)
+    return numbers // 2 * (-1) ** numbers * step

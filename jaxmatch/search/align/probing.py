@@ -1,0 +1,137 @@
+"""Running probes over a segment's sketch, a bank at a time."""
+
+import collections
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmatch.progress import tracked
+from jaxmatch.search.align import bank
+from jaxmatch.search.align.leads import Lead, Odds
+from jaxmatch.search.align.probes import NARROW, Pieces, Trial
+from jaxmatch.search.anchors import Doubt
+from jaxmatch.search.causes import Cause
+from jaxmatch.segments.lanes import Lanes, Round
+from jaxmatch.segments.segment import Segment
+
+_BANK_COEFFICIENTS, _SMALLEST_BANK, _LARGEST_BANK = 2**18, 4, 8
+_BATCH_COEFFICIENTS, _LARGEST_BATCH = 2**21, 64
+_VISIBLE_SIGMAS = 9.0
+"""An exact copy must stand this high for the sketch to be trusted with an altered one."""
+
+_LOUD_SIGMAS = 4.5
+_SEEDS_A_COPY = 8
+_STAGE_SLACK = 1.0
+_BLOCK_SLACK = 16
+
+
+class Sighting(NamedTuple):
+    """Leads, and the blocks where there may be more."""
+
+    leads: list[Lead]
+    doubts: list[Doubt]
+
+
+class _Result(NamedTuple):
+    probes: list[tuple[int, Trial]]
+    blocks: np.ndarray
+    peaks: bank.Peaks
+
+
+class Prober:
+    """Seeks pieces of one query in this process's part of some sorted blocks."""
+
+    def __init__(
+        self, segment: Segment, blocks: np.ndarray, pieces: Pieces, odds: Odds, lanes: Lanes
+    ) -> None:
+        self._segment, self._pieces, self._odds, self._lanes = segment, pieces, odds, lanes
+        self._size = min(max(_BATCH_COEFFICIENTS // segment.coefficients, 1), _LARGEST_BATCH)
+        shares, longest = lanes.divide(segment.layout.blocks, blocks)
+        firsts = range(0, longest, self._size)
+        self._batches = [[share[at : at + self._size] for share in shares] for at in firsts]
+
+    def seek(self, chosen: list[int], trials: list[Trial]) -> Sighting:
+        """What the sketch says of each trial of each chosen piece."""
+        seen, plan = Sighting([], []), self._segment.plan
+        lowest: dict[int, float] = collections.defaultdict(lambda: math.inf)
+        for is_narrow in (False, True):
+            view = bank.View(plan, self._odds.is_complex, NARROW if is_narrow else 1.0)
+            tried = [trial for trial in trials if (trial.band <= NARROW) == is_narrow]
+            for result in self._run(view, chosen, tried) if tried else ():
+                self._note(view, result, seen)
+                for block, noise in zip(result.blocks.tolist(), result.peaks.noise, strict=True):
+                    lowest[block] = min(lowest[block], noise.min())
+        # One piece that the sketch cannot see is made up for by extending its neighbours.
+        cause = Cause.SHORT if self._pieces.length < 0.75 * plan.query_length else Cause.NOISY
+        unseen = [block for block, noise in lowest.items() if noise * _VISIBLE_SIGMAS > 1]
+        seen.doubts.extend(Doubt(block, piece, cause) for block in unseen for piece in chosen)
+        return seen
+
+    def _run(self, view: bank.View, chosen: list[int], trials: list[Trial]) -> Iterator[_Result]:
+        """The peaks of each bank in each lane's part of each batch."""
+        frequencies = view.frequencies()
+        width = min(max(_BANK_COEFFICIENTS // len(frequencies), _SMALLEST_BANK), _LARGEST_BANK)
+        waiting = collections.deque[tuple[list[tuple[int, Trial]], list[np.ndarray]]]()
+
+        def rounds() -> Iterator[Round]:
+            probes = self._pieces.probes(chosen, trials)
+            while members := list(itertools.islice(probes, width)):
+                multipliers = np.zeros((width, len(frequencies)), np.complex64)
+                for row, (_, trial, template) in enumerate(members):
+                    multipliers[row] = template.multipliers(trial, frequencies)
+                for batch in self._batches:
+                    waiting.append(([member[:2] for member in members], batch))
+                    yield [self._rows(blocks) for blocks in batch], (multipliers,)
+
+        total = -(-len(chosen) * len(trials) // width) * len(self._batches)
+        for result in tracked(self._lanes.run(bank.probe_blocks, view, rounds()), "probing", total):
+            probes, batch = waiting.popleft()
+            for blocks, peaks in zip(batch, result, strict=True):
+                used = (column[: len(blocks), : len(probes)] for column in peaks)
+                yield _Result(probes, blocks, bank.Peaks(*used))
+
+    def _rows(self, blocks: np.ndarray) -> np.ndarray:
+        """The rows of these blocks, and rows of zeros to fill a batch."""
+        segment = self._segment
+        assert segment.rows is not None
+        rows = np.zeros((self._size, segment.rows.shape[1]), np.int8)
+        rows[: len(blocks)] = segment.rows[blocks - segment.first_block]
+        return rows
+
+    def _note(self, view: bank.View, result: _Result, seen: Sighting) -> None:
+        """Add a batch's peaks to the leads, and its crowded blocks to the doubts."""
+        positions, sigmas, stage_sigmas, loudness, noise = map(np.asarray, result.peaks)
+        layout, stages, odds = self._segment.layout, view.plan.stages, self._odds
+        # A ghost, made where the bins of real peaks cross, is low in its other stages.
+        weaker = np.sort(stage_sigmas, axis=-1)[..., : (stages + 1) // 2].mean(axis=-1)
+        sigmas = np.clip((weaker + _STAGE_SLACK) * math.sqrt(stages), 0, sigmas)
+        surprises, copies = odds.surprise(sigmas), collections.defaultdict(set)
+        for row, member, seed in np.argwhere(surprises >= odds.of_a_lead).tolist():
+            block, height = int(result.blocks[row]), float(sigmas[row, member, seed])
+            middle = block * layout.hop + int(positions[row, member, seed])
+            low, high = answered_middles(self._segment, block)
+            if low <= middle < high:
+                score = height * float(noise[row, member])
+                seen.leads.append(self._pieces.lead(*result.probes[member], middle, height, score))
+            if surprises[row, member, seed] >= odds.of_a_row:
+                copies[row, member].add(middle * 4 // self._pieces.length)
+        loud = (math.sqrt(view.dimensions) + _LOUD_SIGMAS) ** 2
+        for (row, member), found in copies.items():
+            if len(found) >= view.seeds // _SEEDS_A_COPY and loudness[row, member] > loud:
+                block, piece = int(result.blocks[row]), result.probes[member][0]
+                seen.doubts.append(Doubt(block, piece, Cause.CROWDED))
+
+
+def answered_middles(segment: Segment, block: int) -> tuple[int, int]:
+    """The half-open range of the middles of the pieces that a block holds whole, and a bit more."""
+    layout = segment.layout
+    low, high = (bound + layout.overlap // 2 for bound in layout.owned(block))
+    return low - _BLOCK_SLACK, high + _BLOCK_SLACK
+
+
+def exact_sigmas(segment: Segment, piece_length: int) -> float:
+    """How high an exact copy of a piece stands in the sketch of white data."""
+    return math.sqrt(2 * segment.coefficients * piece_length / segment.layout.block_length)

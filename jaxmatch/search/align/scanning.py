@@ -1,0 +1,72 @@
+"""Anchors from the data itself, where there is no sketch or it cannot answer."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import scipy.fft
+
+from jaxmatch.search.align.leads import Lead, Odds
+from jaxmatch.search.align.probes import Pieces, Template, Trial
+from jaxmatch.search.align.probing import answered_middles
+from jaxmatch.search.view import View
+from jaxmatch.segments.segment import Segment
+
+_PEAKS_A_PIECE = 16
+
+
+def read_block(segment: Segment, block: int, view: View) -> tuple[np.ndarray, bool]:
+    """A block's stream, zero but for the records in scope and at hand; and whether that is all."""
+    start = block * segment.layout.hop
+    parts, is_whole = [np.empty(0, np.float32)], True
+    for entry, first, stop in segment.stream.spans(start, start + segment.layout.block_length):
+        if view.scope.holds(entry) and view.at_hand(entry):
+            parts.append(segment.encoder.stream(entry, first, stop))
+        else:
+            parts.append(np.zeros(stop - first, np.float32))
+            is_whole &= not view.scope.holds(entry)
+    return np.concatenate(parts), is_whole
+
+
+def scan(
+    segment: Segment,
+    block: int,
+    stream: np.ndarray,
+    probes: Iterable[tuple[int, Trial, Template]],
+    pieces: Pieces,
+    odds: Odds,
+) -> Iterator[Lead]:
+    """The leads of some probes in one block's `(n,)` stream, by dense correlation."""
+    start = block * segment.layout.hop
+    if not stream.any():
+        return
+    present, margin = int(np.count_nonzero(stream)), pieces.length
+    size = 8 * scipy.fft.next_fast_len((len(stream) + 2 * margin) // 8 + 1, real=True)
+    forward, inverse, steps = (
+        (scipy.fft.fft, scipy.fft.ifft, np.fft.fftfreq)
+        if odds.is_complex
+        else (scipy.fft.rfft, scipy.fft.irfft, np.fft.rfftfreq)
+    )
+    spectrum, frequencies = forward(np.pad(stream, (margin, 0)), size), steps(size)
+    low, high = answered_middles(segment, block)
+    for piece, trial, template in probes:
+        # A narrow band is inverted at fewer positions.
+        stride = max(int(0.5 / trial.band), 1)
+        kept = np.flatnonzero(np.abs(frequencies) <= trial.band / 2)
+        product = np.zeros(len(steps(size // stride)), np.complex64)
+        slots = np.where(frequencies[kept] < 0, kept - size, kept)
+        product[slots] = spectrum[kept] * template.multipliers(trial, frequencies[kept])
+        heights = np.abs(inverse(product)) / (stride * trial.band)
+        variance = float(np.square(heights).sum()) * stride / present
+        noise = math.sqrt(variance / (2 if odds.is_complex else 1)) or 1.0
+        places = _peaks(heights, max(pieces.length // stride // _PEAKS_A_PIECE, 1))
+        for place in places[odds.surprise(heights[places] / noise) >= odds.of_a_lead]:
+            position, height = start - margin + int(place) * stride, float(heights[place])
+            if low <= position < high:
+                yield pieces.lead(piece, trial, position, height / noise, height)
+
+
+def _peaks(heights: np.ndarray, width: int) -> np.ndarray:
+    """The index of the highest value in each stretch of `width`."""
+    stretches = np.pad(heights, (0, -len(heights) % width)).reshape(-1, width)
+    return stretches.argmax(axis=1) + width * np.arange(len(stretches))
