@@ -146,7 +146,7 @@ def test_a_pickled_array_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "extra", "name"), [("dnaio", "dna", "a.fa"), ("soundfile", "audio", "a.wav")]
+    ("module", "extra", "name"), [("dnaio", "dna", "a.fa"), ("av", "audio", "a.mp3")]
 )
 def test_a_missing_extra_gives_the_install_command(read, monkeypatch, module, extra, name):
     monkeypatch.setitem(sys.modules, module, None)

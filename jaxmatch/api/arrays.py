@@ -1,19 +1,103 @@
 """Data in memory, or behind an array-like object, becomes something that slices into arrays."""
 
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.base import Query, read
+from jaxmatch.kinds.guessing import Content
 from jaxmatch.kinds.text import Text
+from jaxmatch.readers.choosing import Column, choose
+from jaxmatch.readers.ranged import RangedArray
+from jaxmatch.readers.request import Request
 
 NAMING_FILES = "name files with pathlib.Path, or use Index.from_files"
+_SAMPLED_VALUES = 2**24
 
 
-def as_sliceable(data: Any) -> Any:
-    """`data` as something with `len` and a numeric `dtype`, whose slices are arrays."""
+class _Gapped(RangedArray):
+    """A masked array, as floats with NaN under the mask."""
+
+    def __init__(self, masked: np.ma.MaskedArray) -> None:
+        super().__init__(masked.shape, np.result_type(masked.dtype, np.float32))
+        self._masked = masked
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return np.ma.filled(self._masked[start:stop].astype(self.dtype), np.nan)
+
+
+class _Shaped(RangedArray):
+    """An array that has a `shape` but no `len`, as zarr's."""
+
+    is_thread_safe = False
+
+    def __init__(self, array: Any) -> None:
+        super().__init__(tuple(array.shape), np.dtype(array.dtype))
+        self._array = array
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return np.asarray(self._array[start:stop])
+
+
+def is_trace(data: Any) -> bool:
+    """Whether `data` is an ObsPy trace."""
+    return hasattr(getattr(data, "stats", None), "sampling_rate")
+
+
+def unwrapped(data: Any, columns: tuple[str | int, ...]) -> Any:
+    """An ObsPy stream's traces by id, merged across gaps; a DataFrame's columns; else `data`."""
+    if hasattr(data, "traces") and hasattr(data, "merge"):
+        return {trace.id: trace for trace in data.copy().merge(method=1)}
+    if not (columns and hasattr(data, "iloc") and hasattr(data, "columns")):
+        return data
+    heads = [np.empty(0) if dtype.kind in "biufc" else None for dtype in data.dtypes]
+    places = choose([*map(Column, map(str, data.columns), heads)], Request(Path(), "", columns))
+    return data.iloc[:, places[0] if len(places) == 1 else places]
+
+
+def timing(data: Any) -> tuple[float | None, int | None]:
+    """The sample rate and the start time, in nanoseconds, that an object carries."""
+    return (data.stats.sampling_rate, data.stats.starttime.ns) if is_trace(data) else (None, None)
+
+
+def content_of(data: Any) -> Content:
+    """What something in memory holds, by its type."""
+    if isinstance(data, str | bytes | bytearray):
+        return Content.BYTES
+    if is_trace(data):
+        return Content.SAMPLES
+    dtype = data.dtype if np.ma.isMaskedArray(data) else as_sliceable(data).dtype
+    return Content.FLOATS if np.dtype(dtype).kind in "fc" else Content.INTEGERS
+
+
+def is_complex(data: Any) -> bool:
+    return np.dtype(as_sliceable(data).dtype).kind == "c"
+
+
+def has_fractions(data: Any) -> bool:
+    """Whether any of the first few million values is finite, but not whole."""
+    array = as_sliceable(data)
+    if np.dtype(array.dtype).kind != "f":
+        return False
+    values = read(array, 0, min(len(array), _SAMPLED_VALUES))
+    return bool(((values != np.round(values)) & np.isfinite(values)).any())
+
+
+def as_sliceable(data: Any, for_bases: bool = False) -> Any:
+    """`data` as something with `len` and a numeric `dtype`, whose slices are arrays.
+
+    What is masked becomes a gap: NaN, or `N` if it is `for_bases`.
+    """
+    data = data.data if is_trace(data) else data
+    if np.ma.isMaskedArray(data):
+        plain = as_sliceable(data.data)
+        if not np.ma.is_masked(data):
+            return plain
+        masked = np.ma.MaskedArray(plain, data.mask)
+        return masked.filled(ord("N")) if for_bases else _Gapped(masked)
     if isinstance(data, str):
         return Text(data)
     if isinstance(data, bytes | bytearray):
@@ -22,6 +106,9 @@ def as_sliceable(data: Any) -> Any:
     is_jax = "jax" in sys.modules and isinstance(data, sys.modules["jax"].Array)
     if is_jax or isinstance(data, list | tuple | range | memoryview) or hasattr(data, "to_numpy"):
         data = np.asarray(data)
+    is_shaped = all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__"))
+    if is_shaped and data.shape and not hasattr(data, "__len__"):
+        data = _Shaped(data)
     if not all(hasattr(data, name) for name in ("__len__", "__getitem__", "dtype")):
         raise TypeError(
             "expected an array, bytes, a str, a Path, or an object with len, dtype and slicing, "
@@ -42,7 +129,11 @@ def as_sliceable(data: Any) -> Any:
 
 def array_query(query: Any, kind: str, mask: Any, sample_rate: Any, threshold: float) -> Query:
     """A query from an array, text or bytes."""
-    masked = np.ma.getmaskarray(query) if np.ma.isMaskedArray(query) else None
+    masked = None
+    if is_trace(query):
+        query, sample_rate = query.data, query.stats.sampling_rate
+    if np.ma.isMaskedArray(query):
+        query, masked = query.data, np.ma.getmaskarray(query)
     if not isinstance(query, str | bytes):
         query = as_sliceable(query)
         ENCODERS[kind].check_samples(query, "the query")

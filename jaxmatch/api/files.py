@@ -1,6 +1,5 @@
 """Files become records to index, or queries."""
 
-import collections
 import dataclasses
 import os
 import warnings
@@ -9,15 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from jaxmatch import readers
+from jaxmatch.api import notices
 from jaxmatch.api.arrays import array_query
 from jaxmatch.kinds import ENCODERS, guessing
 from jaxmatch.kinds.base import Query
 from jaxmatch.progress import tracked
 from jaxmatch.readers import Reading
+from jaxmatch.readers.radio import samples_file
 from jaxmatch.segments.sources import Entry, SourceFile
-
-_HEAD_BYTES = 2**16
-_FILES_COMPARED = 20
 
 
 def is_files(data: Any) -> bool:
@@ -26,49 +24,53 @@ def is_files(data: Any) -> bool:
     return all(isinstance(item, os.PathLike) for item in items)
 
 
-def looks_like(paths: Any, reading: Reading) -> str:
-    """The kind that has the most bytes in these files and folders."""
-    sizes: collections.Counter[str] = collections.Counter()
-    for path in readers.list_files(paths):
-        sizes[readers.guess_kind(path, reading.dtype)] += path.stat().st_size
-    return sizes.most_common(1)[0][0]
+def named(paths: Any) -> set[Path]:
+    return {Path(path) for path in (paths if isinstance(paths, list | tuple) else [paths])}
 
 
-def is_plain_bases(path: Path) -> bool:
-    """Whether a file is bases in even lines. A cut from a file's bytes starts with a short one."""
-    lines = _head(path).removeprefix(b"\xef\xbb\xbf").split()
-    is_even = all(len(line) == len(lines[0]) for line in lines[:-1])
-    is_even = is_even and all(len(line) <= len(lines[0]) for line in lines[-1:])
-    return is_even and not b"".join(lines).upper().translate(None, b"ACGTUMRSVWYHKDBN")
+def belongs(path: Path, kind: str, reading: Reading) -> bool:
+    """Whether a file in a folder is data for an index of `kind`."""
+    try:
+        holds = None if guessing.takes_bytes(kind) else readers.look_at(path, reading).holds
+    except ValueError:
+        return True  # Reading it will say what is wrong.
+    return holds is None or guessing.belongs(kind, holds)
 
 
 def data_files(paths: Any, kind: str, reading: Reading) -> list[Path]:
     """The files that were named, and those in the folders that hold this kind of data."""
-    named = {Path(path) for path in (paths if isinstance(paths, list | tuple) else [paths])}
-    files = readers.list_files(paths)
-
-    def belongs(path: Path) -> bool:
-        is_array = path.suffix.lower() == ".npy"
-        return guessing.belongs(kind, readers.guess_kind(path, reading.dtype), is_array)
-
+    files, wanted = readers.list_files(paths), named(paths)
     # Folders hold cover art and notes too. If nothing looks right, the caller knows better.
-    others = {path for path in files if path not in named and not belongs(path)}
-    if len(others) in (0, len(files)):
+    others = {path for path in files if path not in wanted and not belongs(path, kind, reading)}
+    if len(others) not in (0, len(files)):
+        notices.warn(f"left out what is not {kind} data: {notices.listed(sorted(others))}")
+        files = [path for path in files if path not in others]
+    notices.of_reading(files, kind, reading)
+    return sources(files, kind, reading)
+
+
+def sources(files: list[Path], kind: str, reading: Reading) -> list[Path]:
+    """The files to open: each SigMF recording once, by the file that holds its samples."""
+    if guessing.takes_bytes(kind) and not reading.parses:
         return files
-    listed = ", ".join(repr(str(path)) for path in sorted(others)[:5])
-    more = f" and {len(others) - 5:,} more" if len(others) > 5 else ""
-    warnings.warn(f"left out what is not {kind} data: {listed}{more}", stacklevel=4)
-    return [path for path in files if path not in others]
+    return list(dict.fromkeys(map(samples_file, files)))
 
 
 def open_file(path: Path, kind: str, reading: Reading, sample_rate: Any) -> list[Entry]:
-    """The records of one file. `sample_rate` is for those that state none."""
-    source, encoder, entries = SourceFile.open(path, kind, reading), ENCODERS[kind], []
-    for number, record in enumerate(source.records):
+    """The records of one file. `sample_rate` is for those that state none.
+
+    A pipe cannot be read again, so its records are held as arrays are.
+    """
+    source = None if readers.is_pipe(path) else SourceFile.open(path, kind, reading)
+    records = source.records if source else readers.read_file(path, kind, reading)
+    encoder, entries = ENCODERS[kind], []
+    for number, record in enumerate(records):
         encoder.check_samples(record.data, repr(str(path)))
         rate = encoder.checked_rate(record.sample_rate or sample_rate)
-        place = record.name, len(record.data), rate, source, number
-        entries.append(Entry(*place, start_time=record.start_time))
+        array, start = None if source else record.data, record.start_time if rate else None
+        entries.append(
+            Entry(record.name, len(record.data), rate, source, number, array, start_time=start)
+        )
     return entries
 
 
@@ -98,10 +100,25 @@ def has_namesakes(entries: Iterable[Entry]) -> bool:
 def query_records(
     path: Path, kind: str, reading: Reading, entries: Sequence[Entry]
 ) -> list[readers.Record]:
-    """The records of a query file. A raw one has the data's sample type, unless one is stated."""
-    if reading.dtype is None and entries[0].file:
-        reading = dataclasses.replace(reading, dtype=entries[0].file.reading.dtype)
-    return readers.read_file(path, kind, reading)
+    """The records of a query file, which is read as the data's files were unless stated."""
+    if file := next((entry.file for entry in entries if entry.file), None):
+        stored = file.reading
+        reading = dataclasses.replace(
+            reading.like(stored),
+            dtype=reading.dtype or stored.dtype,
+            column=reading.column or stored.column,
+            decompress=reading.decompress or stored.decompress,
+        )
+    notices.of_query_file(path, kind, reading, entries)
+    return readers.read_file(path, kind, reading, is_query=True)
+
+
+def whole_query(
+    record: readers.Record, kind: str, mask: Any, sample_rate: Any, threshold: float
+) -> Query:
+    """A record of a query file, read into memory."""
+    readers.check_query_size(record)
+    return array_query(record.data, kind, mask, record.sample_rate or sample_rate, threshold)
 
 
 def read_queries(
@@ -109,29 +126,14 @@ def read_queries(
 ) -> tuple[list[str], list[Query]]:
     """The name and the query of each record in these files. An empty one is refused later."""
     names, queries = [], []
-    for path in readers.list_files(paths):
+    for path in sources(readers.list_files(paths), kind, reading):
         for record in query_records(path, kind, reading, entries):
             try:
-                queries.append(array_query(record.data, kind, None, record.sample_rate, threshold))
+                queries.append(whole_query(record, kind, None, None, threshold))
             except ValueError as error:
-                raise ValueError(f"{record.name}: {error}") from error
+                cause = str(error).removeprefix(f"{record.name}: ")
+                raise ValueError(f"{record.name}: {cause}") from error
             names.append(record.name)
-        if ENCODERS[kind].counts_mismatches and not ENCODERS[kind].has_strands:
-            _warn_of_encodings(path, entries)
     if not queries:
         raise ValueError("the query file holds no records")
     return names, queries
-
-
-def _warn_of_encodings(query: Path, entries: Sequence[Entry]) -> None:
-    for entry in entries[:_FILES_COMPARED]:
-        if entry.file and entry.file.problem() is None:
-            difference = readers.encoding_warning(_head(query), _head(entry.file.path))
-            if difference:
-                warnings.warn(f"{query} and {entry.name}: {difference}", stacklevel=1)
-                return
-
-
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(_HEAD_BYTES)

@@ -1,18 +1,17 @@
 """Whatever the caller passes as data or as a query becomes entries, or a `Query`."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from jaxmatch.api import files
+from jaxmatch.api import arrays, evidence, files, notices
 from jaxmatch.api.arrays import NAMING_FILES, array_query, as_sliceable
 from jaxmatch.kinds import ENCODERS, guessing
 from jaxmatch.kinds.base import Query
-from jaxmatch.readers import Reading
+from jaxmatch.readers import Reading, pipes
 from jaxmatch.segments.settings import checked_kind, threshold_for
 from jaxmatch.segments.sources import Entry
 
@@ -37,12 +36,16 @@ def open_data(
     name: Any = None,
 ) -> Data:
     """Open `Index.build`'s or `find`'s data. The query, if not None, helps to guess its kind."""
-    kind = choose_kind(data, query, kind, reading, mismatch_rate, min_score, sample_rate)
-    threshold = threshold_for(kind, mismatch_rate, min_score, ENCODERS[kind].default_threshold)
-    return Data(kind, reading, threshold, entries_of(data, kind, name, sample_rate, reading, "0"))
+    data = arrays.unwrapped(data, reading.column)
+    with pipes.forgotten_on_failure():
+        hints = mismatch_rate, min_score, sample_rate
+        kind, reading = settle(data, query, kind, reading, *hints)
+        threshold = threshold_for(kind, mismatch_rate, min_score, ENCODERS[kind].default_threshold)
+        entries = entries_of(data, kind, name, sample_rate, reading, "0")
+    return Data(kind, reading, threshold, entries)
 
 
-def choose_kind(
+def settle(
     data: Any,
     query: Any,
     kind: Any,
@@ -50,22 +53,18 @@ def choose_kind(
     mismatch_rate: Any,
     min_score: Any,
     sample_rate: Any,
-) -> str:
-    """The kind that the caller named, or else the one that thresholds and inputs suggest."""
+) -> tuple[str, Reading]:
+    """The kind, as named or as thresholds and inputs suggest, and how files are read for it."""
     _notice_path(data, "data")
-    if kind is not None:
-        return checked_kind(kind)
-    if not files.is_files(data):
-        parts = data.values() if isinstance(data, Mapping) else [data]
-        dtypes = [np.dtype(as_sliceable(part).dtype) for part in parts]
-        evidence = guessing.Evidence(guessing.looks_like(dtypes))
-    elif isinstance(query, os.PathLike):
-        of_query, of_data = (files.looks_like(paths, reading) for paths in (query, data))
-        is_bases = Path(query).is_file() and files.is_plain_bases(Path(query))
-        evidence = guessing.Evidence(of_data, of_query, is_bases)
-    else:
-        evidence = guessing.Evidence(files.looks_like(data, reading))
-    return guessing.guess(evidence, mismatch_rate, min_score, sample_rate)
+    is_piped = isinstance(query, os.PathLike) and pipes.is_pipe(Path(query))
+    if is_piped and files.is_files(data) and Path(query) in files.named(data):
+        raise ValueError(f"{query}: a pipe can be read only once, as the query or as the data")
+    if kind is None:
+        seen = evidence.gather(data, query, reading)
+        kind, is_parsed = guessing.guess(seen, mismatch_rate, min_score, sample_rate)
+        reading = dataclasses.replace(reading, is_parsed=is_parsed)
+    is_iq = ENCODERS[checked_kind(kind)].takes_complex and evidence.is_complex(query, reading)
+    return kind, dataclasses.replace(reading, is_iq=is_iq, keeps=query is None)
 
 
 def entries_of(
@@ -78,6 +77,7 @@ def entries_of(
     known: Collection[Path] = (),
 ) -> list[Entry]:
     """The records in one array, in a mapping from names to arrays, or in files not yet `known`."""
+    data = arrays.unwrapped(data, reading.column)
     if name is not None and (files.is_files(data) or isinstance(data, Mapping)):
         raise ValueError("name= is for a single array: files and mappings name their own records")
     if files.is_files(data):
@@ -94,9 +94,12 @@ def entries_of(
             raise TypeError(f"a record's name must be a str, not {key!r}")
         if isinstance(part, str) and not encoder.counts_mismatches:
             raise TypeError(f"a str is text, not {kind} data; {NAMING_FILES}")
-        array = as_sliceable(part)
+        array, (rate, start) = as_sliceable(part, encoder.has_strands), arrays.timing(part)
         encoder.check_samples(array, f"record {key!r}")
-        entries.append(Entry(key, len(array), encoder.checked_rate(sample_rate), array=array))
+        rate = encoder.checked_rate(rate or sample_rate)
+        entries.append(
+            Entry(key, len(array), rate, array=array, start_time=start if rate else None)
+        )
     return entries
 
 
@@ -115,7 +118,8 @@ def as_query(
         records = files.query_records(Path(query), kind, reading, entries)
         if len(records) != 1:
             raise ValueError(f"{query} holds {len(records)} records, but a query must be one")
-        query, sample_rate = records[0].data, records[0].sample_rate or sample_rate
+        return files.whole_query(records[0], kind, mask, sample_rate, threshold)
+    notices.of_array_query(query, kind, entries)
     return array_query(query, kind, mask, sample_rate, threshold)
 
 

@@ -1,110 +1,211 @@
-"""Guess what a file holds, and hand it to the reader for that."""
+"""Hand a file to the reader that the table and the kind call for, and name what comes back."""
 
 import contextlib
+import dataclasses
+import math
 import os
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.readers.audio import is_audio, read_audio
+from jaxmatch.kinds import guessing
+from jaxmatch.kinds.guessing import Content
+from jaxmatch.readers import cache, delimited, formats, pipes, raw, sequences, sound
+from jaxmatch.readers.compression import compression_of, inner_name, open_unpacked
+from jaxmatch.readers.formats import Format
 from jaxmatch.readers.listing import PathName, check_readable
-from jaxmatch.readers.numbers import read_numbers
-from jaxmatch.readers.raw import NPY_MAGIC, read_npy, read_raw, sample_type
 from jaxmatch.readers.reading import Reading
 from jaxmatch.readers.record import Record
-from jaxmatch.readers.sequences import is_dna, read_sequences
+from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.spool import SpooledArray, needing_room, spooled
+from jaxmatch.readers.views import Quadrature
 
 _AS_IT_IS = Reading()
-_KINDS = ("audio", "dna", "signal", "symbols")
-_COLUMN_EXTENSIONS = {".csv", ".tsv"}
+_PIECE_BYTES = 1 << 22
 
 
-def guess_kind(path: PathName, dtype: str | None = None) -> str:
-    """Return "audio", "dna", "signal" or "symbols", from the extension and the first bytes.
+class Look(NamedTuple):
+    """What a file seems to be.
 
-    For `.npy` and for raw samples of type `dtype`, integers are symbols and the rest is a signal.
+    Attributes:
+        format: Of the file, or of what it unpacks to.
+        holds: BYTES if it is compressed, and is unpacked only on request.
+        compression: Its name, if there is any.
+        is_wide: Whether it is a bare array whose values take more than a byte.
     """
+
+    format: Format
+    holds: Content
+    compression: str | None
+    is_wide: bool = False
+
+
+def look_at(path: PathName, reading: Reading = _AS_IT_IS) -> Look:
+    """Judge a file by its first bytes and its name. With a `dtype`, all but `.npy` is raw."""
     with _naming_errors(path):
-        return _guess(Path(path), dtype)
+        check_readable(Path(path))
+        return _look(pipes.on_disk(Path(path)), reading)
+
+
+def could_hold(path: PathName, content: Content) -> bool:
+    """Whether a file of no known format reads as this."""
+    with _naming_errors(path):
+        file = pipes.on_disk(Path(path))
+        if content is Content.SOUND:
+            return sound.has_sound(file)
+        if content is Content.SAMPLES:
+            return delimited.holds_numbers(file)
+        return sequences.is_bare(file, content)
 
 
 def read_file(
-    path: PathName, kind: str | None = None, reading: Reading = _AS_IT_IS
+    path: PathName, kind: str | None = None, reading: Reading = _AS_IT_IS, is_query: bool = False
 ) -> list[Record]:
     """Open a file as records. The same file and arguments always give the same list.
 
     Args:
-        path: The file. As given, it names the record; FASTA and FASTQ use sequence ids.
-        kind: Overrides `guess_kind`. "symbols" gives the bytes of any file but `.npy`.
-        reading: Its `dtype` reads raw samples: a NumPy name such as "int16" or ">f4", or "cu8",
-            "ci8", "ci16" or "cf32" for interleaved IQ. A `.npy` file keeps its own type.
+        path: The file, a pipe or `-`. As given, it names the record; sequences use their ids.
+        kind: By default, the one that the file suggests.
+        reading: Its options.
+        is_query: A query has a limit on its size, and need not have the data's columns.
 
     Raises:
         ValueError: The file is missing, unreadable, damaged, ambiguous or not of that kind.
     """
-    with _naming_errors(path):
-        file, dtype = Path(path).absolute(), reading.dtype
-        kind = _guess(file, dtype) if kind is None else kind
-        if kind not in _KINDS:
-            raise ValueError(f"kind must be one of {', '.join(_KINDS)}, not {kind!r}")
-        name = os.fspath(path)
-        head = _head(file)
-        if head.startswith(NPY_MAGIC) or dtype is not None:
-            array = read_npy(file) if head.startswith(NPY_MAGIC) else read_raw(file, str(dtype))
-            _check_array_kind(array.dtype, kind)
-            return [Record(name, array, kind, path=file)]
-        if kind == "dna":
-            sequences = read_sequences(file)
-            return [Record(label or name, bases, kind, path=file) for label, bases in sequences]
-        data: Any
-        sample_rate = None
-        if kind == "symbols":
-            data = read_raw(file, "uint8")
-        elif kind == "audio" or is_audio(file, head):
-            data, sample_rate = read_audio(file)
-            if kind == "signal" and len(data.shape) > 1:
-                raise ValueError(
-                    f"it has {data.shape[1]} channels and a signal has one: "
-                    "use kind 'audio', or save one channel to a file of its own"
-                )
-        else:
-            data = read_numbers(file)
-        return [Record(name, data, kind, sample_rate if kind == "audio" else None, file)]
+    name, is_piped = os.fspath(path), pipes.is_pipe(Path(path))
+    try:
+        look = look_at(path, reading)
+        with _naming_errors(path):
+            file = pipes.on_disk(Path(path)).absolute()
+            if kind is None:
+                kind, is_parsed = guessing.guess(guessing.Evidence(look.holds), None, None, None)
+                reading = dataclasses.replace(reading, is_parsed=is_parsed)
+            keeps = reading.keeps and not is_piped
+            request = Request(file, name, reading.column, reading.dtype, is_query, keeps)
+            tracks = _tracks(request, look, kind, reading)
+            tracks = [_detached(track, request) for track in tracks] if is_piped else tracks
+    finally:
+        pipes.forget(Path(path))
+    source = None if is_piped else file
+    return [
+        Record(label or name, data, kind, rate, source, start)
+        for data, rate, start, label in tracks
+    ]
 
 
-def _guess(path: Path, dtype: str | None) -> str:
-    head = _head(path)
-    if head.startswith(NPY_MAGIC):
-        return _kind_of_values(read_npy(path).dtype)
-    if dtype is not None:
-        return _kind_of_values(sample_type(dtype))
-    if is_audio(path, head):
-        return "audio"
-    if path.suffix.lower() in _COLUMN_EXTENSIONS:
-        return "signal"
-    return "dna" if is_dna(path) else "symbols"
+def check_query_size(record: Record) -> None:
+    """Raise if a query that is to be read whole unpacks to more than the limit."""
+    samples = math.prod(record.data.shape)
+    if record.path and samples > record.path.stat().st_size:
+        with _naming_errors(record.name):
+            Request(record.path, record.name, is_query=True).check_size(samples)
 
 
-def _kind_of_values(dtype: np.dtype) -> str:
-    return "symbols" if dtype.kind in "biu" else "signal"
+def misreading(
+    path: Path, kind: str, reading: Reading, length: int, sample_rate: float | None
+) -> str | None:
+    """What an index lacks of a file that earlier readers read short or wrong, if it lacks anything.
+
+    Args:
+        path: The file, unchanged since it was indexed.
+        kind: The index's.
+        reading: As stored.
+        length: Of the file's first record, as stored.
+        sample_rate: Likewise.
+    """
+    if reading.revision > 1 or reading.dtype or guessing.takes_bytes(kind):
+        return None
+    with contextlib.suppress(OSError, ValueError, ImportError):
+        wanted = guessing.taken_as(kind, _look(path, reading).holds, False)
+        if wanted is Content.SOUND:
+            return sound.shortfall(Request(path, str(path), keeps=True), length, sample_rate)
+        if wanted is Content.SAMPLES and delimited.has_comma_separated_numbers(path):
+            return "was indexed with its two columns taken for one, so the index lacks its samples"
+    return None
 
 
-def _check_array_kind(dtype: np.dtype, kind: str) -> None:
-    if kind == "audio":
-        raise ValueError("an array of samples has no sample rate: use kind 'signal', or a WAV file")
-    if kind == "dna" and dtype != np.uint8:
-        raise ValueError(f"DNA must be uint8 ASCII letters, not {dtype}: save it as FASTA")
+def _look(file: Path, reading: Reading) -> Look:
+    known, compression = formats.format_of(file), compression_of(file)
+    is_npy = (
+        known is formats.NPY and file.stat().st_size and (reading.decompress or not compression)
+    )
+    if not is_npy and reading.dtype is None:
+        if known is formats.NPY:
+            return Look(known if compression else formats.BYTES, Content.BYTES, compression)
+        return Look(known, known.holds, compression)
+    dtype = raw.npy_type(file) if is_npy else raw.sample_type(reading.dtype or "")
+    holds = Content.INTEGERS if dtype.kind in "biu" else Content.FLOATS
+    return Look(known if is_npy else formats.RAW, holds, compression, dtype.itemsize > 1)
 
 
-def _head(path: Path) -> bytes:
-    check_readable(path)
-    with path.open("rb") as file:
-        head = file.read(64)
-    if head and path.suffix.lower() == ".npy" and not head.startswith(NPY_MAGIC):
-        raise ValueError("not a .npy file: write it with numpy.save, or change its extension")
-    return head
+def _tracks(request: Request, look: Look, kind: str, reading: Reading) -> list[Track]:
+    known = _reader(look, kind, reading, request)
+    if known is formats.SOUND and reading.revision == 1:
+        return sound.read_as_format_1(request)
+    stays_packed = known in (formats.BYTES, formats.RAW) and not reading.decompress
+    if look.compression and not (known.is_text or stays_packed):
+        topic = f"unpacked {known.name} {request.dtype}"
+        tracks = cache.decoded_copy(request, topic, lambda: _unpacked(request, known))
+    else:
+        tracks = known.read(request)
+    if known.holds in guessing.ARRAYS:
+        guessing.check_array(kind, tracks[0].data.dtype)
+    is_iq = reading.is_iq or reading.column == ("iq",)
+    return [_as_iq(track) for track in tracks] if is_iq else tracks
+
+
+def _reader(look: Look, kind: str, reading: Reading, request: Request) -> Format:
+    """The file's own format, if the kind takes what that holds; else the one to try."""
+    known, is_parsed = look.format, reading.parses
+    wanted = guessing.taken_as(kind, look.holds, is_parsed and guessing.takes_bytes(kind))
+    if wanted is Content.BYTES:
+        is_bare = (
+            request.is_query and is_parsed and sequences.is_bare(request.path, Content.RESIDUES)
+        )
+        return formats.PROTEIN if is_bare else formats.BYTES
+    if wanted is look.holds or known.holds in guessing.ARRAYS:
+        return known
+    if known.remedy:
+        raise ValueError(f"it is {known.name}, which is not read as {kind} data: {known.remedy}")
+    if known is not formats.BYTES and not (known.is_text and formats.SUPPOSED[wanted].is_text):
+        raise ValueError(
+            f"it is {known.name}, and not {kind} data: "
+            f"use kind '{guessing.suggested_kind(known.holds)}', or 'symbols' to match its bytes"
+        )
+    return formats.SUPPOSED[wanted]
+
+
+def _unpacked(request: Request, known: Format) -> list[Track]:
+    """Read a compressed file with a reader that needs to seek."""
+    with open_unpacked(request.path) as stream, tempfile.TemporaryDirectory() as folder:
+        chunks = iter(lambda: stream.read(_PIECE_BYTES), b"")
+        if known is formats.BYTES:
+            pieces = (np.frombuffer(chunk, np.uint8) for chunk in chunks)
+            return [Track(spooled(pieces, np.uint8, (), request))]
+        copy = Path(folder, inner_name(request.path.name))
+        with copy.open("wb") as file:
+            for chunk in chunks:
+                request.check_size(file.tell() // 8)
+                with needing_room():
+                    file.write(chunk)
+        tracks = known.read(dataclasses.replace(request, path=copy, keeps=False))
+        return [_detached(track, request) for track in tracks]
+
+
+def _detached(track: Track, request: Request) -> Track:
+    """The track with its samples in a spool, so that its temporary file can go."""
+    data = track.data
+    if isinstance(data, SpooledArray):
+        return track
+    return track._replace(data=spooled(data.pieces(), data.dtype, data.shape[1:], request))
+
+
+def _as_iq(track: Track) -> Track:
+    is_pair = track.data.shape[1:] == (2,) and track.data.dtype.kind != "c"
+    return track._replace(data=Quadrature(track.data)) if is_pair else track
 
 
 @contextlib.contextmanager
@@ -115,3 +216,5 @@ def _naming_errors(path: PathName) -> Iterator[None]:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ValueError(f"{os.fspath(path)}: {cause}") from error
+    except ImportError as error:
+        raise ImportError(f"{os.fspath(path)}: {error}") from error

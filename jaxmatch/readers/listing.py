@@ -6,6 +6,8 @@ import stat
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from jaxmatch.readers.pipes import is_pipe
+
 PathName = str | os.PathLike[str]
 
 INDEX_MANIFEST = "jaxmatch.json"
@@ -43,9 +45,11 @@ def list_files(paths: PathName | Iterable[PathName]) -> list[Path]:
 
 
 def check_readable(path: Path) -> None:
-    """Raise an OSError unless `path` is a regular file that opens."""
+    """Raise an OSError unless `path` is a pipe, or a regular file that opens."""
+    if is_pipe(path):
+        return
     if not stat.S_ISREG(path.stat().st_mode):
-        cause = "not a regular file: name a file, and save piped data to one first"
+        cause = "not a regular file: name a file or a pipe"
         raise OSError(errno.EINVAL, cause, str(path))
     path.open("rb").close()
 

@@ -1,13 +1,18 @@
 """The lazy array that every reader returns."""
 
 import abc
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+_PIECE_ROWS = 1 << 20
+
 
 class RangedArray(abc.ABC):
     """Has `len`, `shape` and `dtype`; `array[start:stop]` reads that range into a NumPy array."""
+
+    is_thread_safe = True
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.shape = shape
@@ -16,6 +21,10 @@ class RangedArray(abc.ABC):
     @abc.abstractmethod
     def _read(self, start: int, stop: int) -> np.ndarray:
         """Return rows `[start, stop)`, where `0 <= start < stop <= len(self)`."""
+
+    def pieces(self) -> Iterator[np.ndarray]:
+        """Yield all the rows, a few megabytes at a time."""
+        return (self[start : start + _PIECE_ROWS] for start in range(0, len(self), _PIECE_ROWS))
 
     def __len__(self) -> int:
         return self.shape[0]

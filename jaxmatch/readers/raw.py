@@ -1,19 +1,29 @@
 """Files that hold their values as they lie in memory: bytes, raw samples, IQ and `.npy`."""
 
+import contextlib
+import re
 import tokenize
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
+from jaxmatch.readers.choosing import Column, choose
+from jaxmatch.readers.compression import open_unpacked
 from jaxmatch.readers.ranged import RangedArray
+from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.views import Channel, shaped, side_by_side
 
-NPY_MAGIC = b"\x93NUMPY"
-
-_IQ_TYPES = {
-    name: np.dtype([("i", part), ("q", part)])
-    for name, part in {"cu8": "u1", "ci8": "i1", "ci16": "<i2", "cf32": "<f4"}.items()
+SUFFIX_TYPES = {
+    **{f".{name}": name for name in ("cf32", "cf64", "ci8", "ci16", "ci32", "cu8", "cu16")},
+    **{".cs8": "ci8", ".cs16": "ci16", ".cs32": "ci32", ".sc8": "ci8", ".sc16": "ci16"},
+    **{".cfile": "cf32", ".fc32": "cf32", ".fc64": "cf64"},
 }
-_CU8_ZERO = 127.5 + 127.5j
+"""The sample types that radio programs give by a file's extension."""
+
+_SIGMF_TYPE = re.compile(r"([cr])(f32|f64|[ius](?:8|16|32))(?:_([lb])e)?")
+_MISTAKEN_TYPES = {"u8": "uint8", "i8": "int8"}
 
 
 class FileArray(RangedArray):
@@ -23,8 +33,7 @@ class FileArray(RangedArray):
     """
 
     def __init__(self, path: Path, stored: np.dtype, offset: int, length: int) -> None:
-        dtype = np.dtype(np.complex64) if stored.names else stored.newbyteorder("=")
-        super().__init__((length,), dtype)
+        super().__init__((length,), native(np.empty(0, stored)).dtype)
         self._path = path
         self._stored = stored
         self._offset = offset
@@ -37,49 +46,101 @@ class FileArray(RangedArray):
             raise ValueError(f"{self._path}: {error.strerror or error}") from error
         if len(values) < stop - start:
             raise ValueError(f"{self._path}: the file has shrunk since it was opened")
-        if not self._stored.names:
-            return values.astype(self.dtype, copy=False)
-        samples = values.view(self._stored["i"]).astype(np.float32).view(np.complex64)
-        return samples - _CU8_ZERO if self._stored == _IQ_TYPES["cu8"] else samples
+        return native(values)
+
+
+def native(values: np.ndarray) -> np.ndarray:
+    """`(n,)` values of a `sample_type`, as native numbers. Unsigned IQ is centred on zero."""
+    if not values.dtype.names:
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
+    part = values.dtype["i"]
+    parts = values.view(part).astype(np.result_type(part, np.float32))
+    if part.kind == "u":
+        parts -= np.iinfo(part).max / 2
+    return parts.view(np.result_type(parts, np.complex64))
 
 
 def sample_type(dtype: str) -> np.dtype:
-    """Parse a NumPy type name, or an IQ name (which gives a type with fields `i` and `q`)."""
+    """Parse a NumPy or SigMF type name. A complex SigMF type has the fields `i` and `q`."""
+    if isinstance(dtype, str) and (sigmf := _SIGMF_TYPE.fullmatch(dtype)):
+        order, letter = ">" if sigmf[3] == "b" else "<", sigmf[2][0].replace("s", "i")
+        part = np.dtype(f"{order}{letter}{int(sigmf[2][1:]) // 8}")
+        return np.dtype([("i", part), ("q", part)]) if sigmf[1] == "c" else part
     try:
-        stored = _IQ_TYPES[dtype] if dtype in _IQ_TYPES else np.dtype(dtype)
-        if dtype in _IQ_TYPES or stored.kind in "biufc":
-            return stored
+        if np.dtype(dtype).kind in "biufc":
+            return np.dtype(dtype)
     except (TypeError, ValueError, SyntaxError):
         pass
     raise ValueError(
         f"{dtype!r} is not a sample type: use a NumPy name such as int16, >f4 or complex64, "
-        f"or for interleaved IQ one of {', '.join(_IQ_TYPES)}"
+        "or a SigMF name such as ri16_le or, for interleaved IQ, cu8, ci16_le or cf32_le"
     )
 
 
-def read_raw(path: Path, dtype: str) -> FileArray:
-    """Read the whole file as values of type `dtype`."""
-    stored = sample_type(dtype)
-    size = path.stat().st_size
+def dtype_warning(dtype: str | None) -> str | None:
+    """Say so if NumPy counts this type's size in bytes, where the user probably meant bits."""
+    meant = _MISTAKEN_TYPES.get(dtype) if isinstance(dtype, str) else None
+    return meant and f"dtype {dtype} is NumPy's 64-bit {np.dtype(dtype)}; for 8 bits, use {meant}"
+
+
+def read_bytes(request: Request) -> list[Track]:
+    """Read any file as `(n,)` uint8."""
+    return [Track(FileArray(request.path, np.dtype(np.uint8), 0, request.path.stat().st_size))]
+
+
+def read_raw(request: Request) -> list[Track]:
+    """Read the whole file as values of the stated type, or of that which its extension gives."""
+    dtype = request.dtype or SUFFIX_TYPES[request.path.suffix.lower()]
+    stored, size = sample_type(dtype), request.path.stat().st_size
     if size % stored.itemsize:
         raise ValueError(
             f"{size} bytes is not a whole number of {stored.itemsize}-byte {dtype} samples: "
             "check the dtype, and that the file has no header and is not cut short"
         )
-    return FileArray(path, stored, 0, size // stored.itemsize)
+    return [Track(FileArray(request.path, stored, 0, size // stored.itemsize))]
 
 
-def read_npy(path: Path) -> FileArray:
-    """Read a `.npy` file of numbers with shape `(n,)`, `(n, 1)` or `(1, n)`."""
+def npy_type(path: Path) -> np.dtype:
+    """The type that a `.npy` file's header states. The file may be compressed."""
+    with open_unpacked(path) as stream:
+        if stream.read(6) != np.lib.format.MAGIC_PREFIX:
+            raise ValueError("not a .npy file: write it with numpy.save, or change its extension")
+        stream.seek(0)
+        with _as_npy():
+            return npy_header(stream)[2]
+
+
+def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Return the shape, whether the order is Fortran's, and the type."""
+    if np.lib.format.read_magic(stream) == (1, 0):
+        return np.lib.format.read_array_header_1_0(stream)
+    return np.lib.format.read_array_header_2_0(stream)
+
+
+@contextlib.contextmanager
+def _as_npy() -> Iterator[None]:
     try:
-        mapped = np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, SyntaxError, tokenize.TokenError) as error:
+        yield
+    except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
         raise ValueError(
             f"not a whole .npy file of numbers ({error}): save a numeric array with numpy.save"
         ) from error
+
+
+def read_npy(request: Request) -> list[Track]:
+    """Read a `.npy` file of numbers: a row, a column, or channels along its shorter axis."""
+    with _as_npy():
+        mapped = np.lib.format.open_memmap(request.path, mode="r")
     if mapped.dtype.kind not in "biufc":
         raise ValueError(f"the array has type {mapped.dtype}: save it as numbers")
-    if mapped.size and sum(extent > 1 for extent in mapped.shape) > 1:
-        raise ValueError(f"the array has shape {mapped.shape}: save one row or column to a file")
     # A map that stayed alive would hold a file descriptor.
-    return FileArray(path, mapped.dtype, mapped.offset, mapped.size)
+    flat = FileArray(request.path, mapped.dtype, mapped.offset, mapped.size)
+    return [Track(chosen_channels(shaped(flat, mapped.shape, np.isfortran(mapped)), request))]
+
+
+def chosen_channels(data: RangedArray, request: Request) -> RangedArray:
+    """The channels that were asked for by number, of a file whose channels have no names."""
+    if len(data.shape) == 1 or request.columns in ((), ("iq",)):
+        return data
+    channels = [Column("", np.empty(0))] * data.shape[1]
+    return side_by_side([Channel(data, place) for place in choose(channels, request, "channel")])

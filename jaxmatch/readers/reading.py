@@ -1,34 +1,66 @@
 """How a file is to be read. An index stores this with each file."""
 
 import dataclasses
+import operator
 from typing import Any
+
+REVISION = 2
 
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """What the caller said about a file, beyond its kind.
+    """What the caller said about a file, beyond its kind, and what the query implied.
 
     Attributes:
         dtype: The sample type of a raw file.
-        column: The columns, datasets or variables to read: names, or numbers from 1.
+        column: The columns, datasets, variables or channels to read: names, or numbers from 1.
         decompress: Whether compressed text or bytes are unpacked.
+        is_parsed: Whether symbols are a file's letters or numbers, and not its bytes.
+        is_iq: Whether two real channels are one complex one.
+        revision: Of the readers. Those of revision 1 decoded all audio with libsndfile.
+        keeps: Whether the file is likely to be read again, so that its decoding is worth caching.
     """
 
     dtype: str | None = None
     column: tuple[str | int, ...] = ()
     decompress: bool = False
+    is_parsed: bool = False
+    is_iq: bool = False
+    revision: int = REVISION
+    keeps: bool = dataclasses.field(default=True, compare=False)
 
     @classmethod
-    def asked(cls, dtype: str | None, column: Any, decompress: bool) -> "Reading":
+    def asked(cls, dtype: Any, column: Any, decompress: bool) -> "Reading":
         """From a caller's keywords. `column` is one column, several, or None."""
         columns = column if isinstance(column, list | tuple) else [] if column is None else [column]
+        try:
+            columns = [c if isinstance(c, str) else operator.index(c) for c in columns]
+        except TypeError:
+            raise TypeError(f"column must be names, or numbers from 1, not {column!r}") from None
         return cls(dtype, tuple(columns), bool(decompress))
+
+    @property
+    def parses(self) -> bool:
+        """Whether, as symbols, a file gives its letters or numbers."""
+        return self.is_parsed or bool(self.column)
+
+    def like(self, other: "Reading") -> "Reading":
+        """This reading, for a file that joins or queries one which was read as `other`."""
+        return dataclasses.replace(self, is_parsed=other.is_parsed, is_iq=other.is_iq)
+
+    def renewed(self) -> "Reading":
+        """This reading, for a file that is indexed afresh."""
+        return dataclasses.replace(self, revision=REVISION)
 
     def stored(self) -> dict[str, Any]:
         """The fields to store beside the file's path."""
-        return dataclasses.asdict(self)
+        return {name: value for name, value in vars(self).items() if name != "keeps"}
 
     @classmethod
     def from_stored(cls, fields: dict[str, Any]) -> "Reading":
         """From a stored file's entry. Format 1 holds only `dtype`."""
-        return cls.asked(fields["dtype"], fields.get("column"), fields.get("decompress", False))
+        if (revision := fields.get("revision", 1)) not in range(1, REVISION + 1):
+            raise ValueError(f"a file was read by readers of revision {revision!r}")
+        asked = cls.asked(fields["dtype"], fields.get("column"), fields.get("decompress", False))
+        implied: dict[str, Any] = {name: bool(fields.get(name)) for name in ("is_parsed", "is_iq")}
+        return dataclasses.replace(asked, revision=revision, **implied)

@@ -12,7 +12,7 @@ class Record:
     Attributes:
         name: What hits call it.
         data: Has `len` and `dtype`, and `data[start:stop]` gives an array of shape `(n,)`, or
-            `(n, channels)` for audio. DNA is uint8 ASCII letters.
+            `(n, channels)` for audio and signals. DNA is uint8 ASCII letters.
         kind: "symbols", "dna", "signal" or "audio": what the data looks like.
         sample_rate: Samples a second, if the file states it.
         path: The file that it came from, if any.

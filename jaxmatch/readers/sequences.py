@@ -1,69 +1,130 @@
-"""FASTA, FASTQ and bare bases. dnaio parses; this module tidies its input and spools its output."""
+"""FASTA, FASTQ and bare letters. dnaio parses; this tidies its input and spools its output."""
 
+import codecs
 import io
 import itertools
 import re
 import string
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
 from jaxmatch.extras import require
+from jaxmatch.kinds.guessing import Content
+from jaxmatch.readers import cache
+from jaxmatch.readers.compression import inner_name
+from jaxmatch.readers.request import MAX_QUERY_SAMPLES, Request, Track
 from jaxmatch.readers.spool import SpooledArray, borrow_spool
 from jaxmatch.readers.text import open_text
 
 _EXTENSIONS = {".fa", ".fas", ".fasta", ".fastq", ".ffn", ".fna", ".fq", ".frn", ".fsa"}
-_COMPRESSED_EXTENSIONS = {".bgz", ".bz2", ".gz", ".xz"}
+_PROTEIN_EXTENSIONS = {".aa", ".faa", ".mpfa", ".pep"}
 _HEAD_CHARACTERS = 1 << 14
 _PIECE_CHARACTERS = 1 << 22
 _PIECE_READS = 256
-_FEWEST_TELLING_BASES = 8
+_FEWEST_TELLING_BASES, _FEWEST_TELLING_RESIDUES = 8, 30
 _SEQUENCE_BYTES = (string.ascii_letters + "-.*").encode()
 _COMMENT = re.compile(r"^[ \t]*[;#].*", re.MULTILINE)
 
 # A header that starts a record (None continues the last one), and some of its bases.
-_Piece = tuple[str | None, str]
+Piece = tuple[str | None, str]
 
 
 def is_dna(path: Path) -> bool:
     """Whether the extension promises DNA and the text is not protein, or the text plainly is."""
-    stem = path.with_suffix("") if path.suffix.lower() in _COMPRESSED_EXTENSIONS else path
-    promised = stem.suffix.lower() in _EXTENSIONS
+    promised = _suffix(path) in _EXTENSIONS
     try:
         marker, letters = _sample(path)
-    except ValueError:
+    except (ValueError, ImportError):
         return promised
     if promised:
-        # A quarter of a protein's letters are ones that no base code uses.
-        return not marker or _share(letters, "EFILPQ") < 0.1
+        return not marker or not _are_residues(letters)
     return bool(marker) and len(letters) >= _FEWEST_TELLING_BASES and _are_bases(letters)
 
 
-def read_sequences(path: Path) -> list[tuple[str, SpooledArray]]:
-    """Return each sequence's id (empty if it has none) and its `(n,)` uint8 ASCII letters."""
-    marker, letters = _sample(path)
+def is_protein(path: Path) -> bool:
+    """Whether it is FASTA, by its extension or by holding nothing but the letters of a protein."""
+    promised = _suffix(path) in _EXTENSIONS | _PROTEIN_EXTENSIONS
+    try:
+        marker, letters = _sample(path)
+    except (ValueError, ImportError):
+        return _suffix(path) in _PROTEIN_EXTENSIONS
+    if promised or marker != ">":
+        return promised and bool(marker)
+    # A quotation in an email starts with ">" too, but has spaces between its words.
+    with open_text(path) as text:
+        lines = map(str.strip, text.read(_HEAD_CHARACTERS).split("\n"))
+    is_fasta = all(re.fullmatch(r"[>;].*|[A-Z*-]*|[a-z*-]*", line) for line in lines)
+    return is_fasta and len(letters) >= _FEWEST_TELLING_RESIDUES and _are_residues(letters)
+
+
+def is_bare(path: Path, content: Content) -> bool:
+    """Whether a file is only letters in even lines. A cut from bytes starts with a short line."""
+    alphabet = b"ACGTUMRSVWYHKDBN" if content is Content.BASES else _SEQUENCE_BYTES
+    with path.open("rb") as file:
+        lines = file.read(_HEAD_CHARACTERS).removeprefix(codecs.BOM_UTF8).split()
+    is_even = all(len(line) == len(lines[0]) for line in lines[:-1])
+    is_even = is_even and all(len(line) <= len(lines[0]) for line in lines[-1:])
+    return is_even and not b"".join(lines).upper().translate(None, alphabet)
+
+
+def read_bases(request: Request) -> list[Track]:
+    """Read each sequence as `(n,)` uint8 ASCII letters, named by its id."""
+    marker, letters = _sample(request.path)
     if not marker and letters and _share(letters, "ACGTUNRYSWKMBDHV-.") < 1:
         raise ValueError(
             "not FASTA, FASTQ or plain bases: the first line must start with '>' or '@', or the "
             "file must hold only base letters. Use kind 'symbols' to match its bytes"
         )
-    parse = {">": _fasta_pieces, "@": _fastq_pieces, "": _bare_pieces}[marker]
+    return cache.decoded_copy(request, "bases", lambda: _parsed(request, marker, str))
+
+
+def read_residues(request: Request) -> list[Track]:
+    """As `read_bases`, but any letters, in upper case: symbols are compared as they are."""
+    marker, _ = _sample(request.path)
+    return cache.decoded_copy(request, "residues", lambda: _parsed(request, marker, _upper))
+
+
+def spooled_sequences(pieces: Iterable[Piece], request: Request) -> list[Track]:
+    """Join pieces into sequences."""
     names: list[str] = []
     offsets: list[int] = []
-    with open_text(path) as text, borrow_spool() as spool:
-        for header, bases in parse(text):
+    with borrow_spool() as spool:
+        for header, bases in pieces:
             if header is not None:
                 names.append(_sequence_id(header))
                 offsets.append(spool.size)
             if bases:
                 spool.append(_checked_letters(bases, names[-1]))
+                request.check_size(spool.size - offsets[0])
         offsets.append(spool.size)
     return [
-        (name, SpooledArray(spool, start, (stop - start,), np.uint8))
+        Track(SpooledArray(spool, start, (stop - start,), np.uint8), name=name)
         for name, (start, stop) in zip(names, itertools.pairwise(offsets), strict=True)
     ]
+
+
+def _parsed(request: Request, marker: str, respell: Callable[[str], str]) -> list[Track]:
+    with open_text(request.path) as text:
+        parse = _fasta_pieces if marker else _bare_pieces
+        pieces = _fastq_pieces(text, request) if marker == "@" else parse(text)
+        return spooled_sequences(((name, respell(part)) for name, part in pieces), request)
+
+
+def _upper(letters: str) -> str:
+    # An escape is an error, and its message should show the character.
+    return letters if "\\" in letters else letters.upper()
+
+
+def _suffix(path: Path) -> str:
+    return Path(inner_name(path.name)).suffix.lower()
+
+
+def _are_residues(letters: str) -> bool:
+    # A quarter of a protein's letters are ones that no base code uses.
+    return _share(letters, "EFILPQ") >= 0.1
 
 
 def _sample(path: Path) -> tuple[str, str]:
@@ -119,12 +180,12 @@ def _checked_letters(bases: str, name: str) -> bytes:
     return letters
 
 
-def _bare_pieces(text: TextIO) -> Iterator[_Piece]:
+def _bare_pieces(text: TextIO) -> Iterator[Piece]:
     yield "", ""
     yield from _fasta_pieces(text)
 
 
-def _fasta_pieces(text: TextIO) -> Iterator[_Piece]:
+def _fasta_pieces(text: TextIO) -> Iterator[Piece]:
     # dnaio holds a whole record in memory, so it gets the file in pieces. Each is put under a
     # blank header, which collects the bases that belong to the record before.
     dnaio = require("dnaio", "dna")
@@ -136,9 +197,9 @@ def _fasta_pieces(text: TextIO) -> Iterator[_Piece]:
                 yield (record.name if number else None), record.sequence
 
 
-def _fastq_pieces(text: TextIO) -> Iterator[_Piece]:
+def _fastq_pieces(text: TextIO, request: Request) -> Iterator[Piece]:
     dnaio = require("dnaio", "dna")
-    lines = _fastq_lines(text)
+    lines = _fastq_lines(text, request)
     done = 0
     while piece := list(itertools.islice(lines, 4 * _PIECE_READS)):
         try:
@@ -153,10 +214,12 @@ def _fastq_pieces(text: TextIO) -> Iterator[_Piece]:
             ) from error
 
 
-def _fastq_lines(text: TextIO) -> Iterator[str]:
+def _fastq_lines(text: TextIO, request: Request) -> Iterator[str]:
     """Yield the lines without blank ones, except the two that make up a read of no bases."""
-    count = 0
-    for line in filter(None, map(str.strip, text)):
+    count = size = 0
+    limit = MAX_QUERY_SAMPLES + 2 if request.is_query else -1
+    for line in filter(None, map(str.strip, iter(lambda: text.readline(limit), ""))):
+        request.check_size(max(len(line), (size := size + len(line)) // 3))
         if count % 4 == 1 and line[0] == "+":
             yield from ("", line, "")
             count += 3

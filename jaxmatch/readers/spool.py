@@ -6,11 +6,13 @@ import os
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import IO, Any
 
 import numpy as np
 
 from jaxmatch.readers.ranged import RangedArray
+from jaxmatch.readers.request import Request
 
 # Files share a spool until it is this large: few descriptors, yet disk space comes back.
 _SHARED_BYTES = 1 << 28
@@ -20,31 +22,43 @@ _current: "weakref.WeakValueDictionary[int, Spool]" = weakref.WeakValueDictionar
 
 
 class Spool:
-    """An append-only temporary file, deleted when the last array in it goes."""
+    """An append-only temporary file, or else `file`. It closes when the last array in it goes."""
 
-    def __init__(self) -> None:
+    def __init__(self, file: IO[bytes] | None = None) -> None:
         self.size = 0
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._file = file or tempfile.TemporaryFile()  # noqa: SIM115
         self._seeking = threading.Lock()
         weakref.finalize(self, self._file.close)
 
     def append(self, data: bytes) -> None:
-        with self._seeking:
-            try:
-                self._file.seek(self.size)
-                self._file.write(data)
-                self._file.flush()
-            except OSError as error:
-                raise ValueError(
-                    f"cannot write its decoded copy to {tempfile.gettempdir()} "
-                    f"({error.strerror}): set TMPDIR to a folder with room"
-                ) from error
+        with self._seeking, needing_room():
+            self._file.seek(self.size)
+            self._file.write(data)
+            self._file.flush()
             self.size += len(data)
 
     def read_into(self, out: np.ndarray, offset: int) -> None:
+        if hasattr(os, "preadv"):
+            # A forked worker shares the file's position with its parent, so leave that alone.
+            wanted = out.reshape(-1).view(np.uint8).data
+            while wanted and (count := os.preadv(self._file.fileno(), [wanted[: 2**30]], offset)):
+                wanted, offset = wanted[count:], offset + count
+            return
         with self._seeking:
             self._file.seek(offset)
-            self._file.readinto(out.data)
+            self._file.readinto(out.data)  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def needing_room() -> Iterator[None]:
+    """Explain a failure to write a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        raise ValueError(
+            f"cannot write its decoded copy to {tempfile.gettempdir()} "
+            f"({error.strerror}): set TMPDIR to a folder with room"
+        ) from error
 
 
 @contextlib.contextmanager
@@ -59,9 +73,9 @@ def borrow_spool() -> Iterator[Spool]:
 
 
 class SpooledArray(RangedArray):
-    """An array that starts `offset` bytes into a spool."""
+    """An array that starts `offset` bytes into a spool. It pickles as its values."""
 
-    def __init__(self, spool: Spool, offset: int, shape: tuple[int, ...], dtype: type) -> None:
+    def __init__(self, spool: Spool, offset: int, shape: tuple[int, ...], dtype: Any) -> None:
         super().__init__(shape, np.dtype(dtype))
         self._spool = spool
         self._offset = offset
@@ -71,3 +85,24 @@ class SpooledArray(RangedArray):
         row_bytes = self.dtype.itemsize * math.prod(self.shape[1:])
         self._spool.read_into(out, self._offset + start * row_bytes)
         return out
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return spooled, ([self[:]], self.dtype, self.shape[1:])
+
+
+def spooled(
+    pieces: Iterable[np.ndarray],
+    dtype: Any,
+    row: tuple[int, ...] = (),
+    request: Request | None = None,
+) -> SpooledArray:
+    """Join `(k, *row)` pieces into an array of `dtype`, within any limit of the `request`."""
+    dtype = np.dtype(dtype).newbyteorder("=")
+    with borrow_spool() as spool:
+        offset, length = spool.size, 0
+        for piece in pieces:
+            length += len(piece)
+            if request:
+                request.check_size(length * math.prod(row))
+            spool.append(piece.astype(dtype, copy=False).tobytes())
+    return SpooledArray(spool, offset, (length, *row), dtype)

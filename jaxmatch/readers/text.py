@@ -1,23 +1,16 @@
 """Text encodings: open text however it was saved, and notice when two texts differ in form."""
 
-import bz2
 import codecs
 import contextlib
-import gzip
 import io
-import lzma
 import re
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
+
+from jaxmatch.readers.compression import open_unpacked
 
 _HEAD_BYTES = 1 << 16
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b\x08": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ\x00": lzma.open,
-}
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     "UTF-32LE": codecs.BOM_UTF32_LE,
@@ -30,22 +23,22 @@ _CONTROLS = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f\x7f-\x9f\ue000-\uf8ff\ufffe
 
 
 @contextlib.contextmanager
-def open_text(path: Path, newline: str | None = None) -> Iterator[TextIO]:
+def open_text(path: Path, newline: str | None = None, legacy: str = "UTF-8") -> Iterator[TextIO]:
     """Open text that may be compressed, in the encoding that it shows, past any byte-order mark.
 
-    Bytes that do not decode are kept as `\\xNN`. Damaged compression raises a ValueError.
+    Text that does not start as Unicode is taken to be `legacy`. Bytes that do not decode are kept
+    as `\\xNN`. Damaged compression raises a ValueError.
     """
-    with path.open("rb") as file:
-        magic = file.read(8)
-    opener = next((use for mark, use in _DECOMPRESSORS.items() if magic.startswith(mark)), open)
-    try:
-        with opener(path, "rb") as stream:
-            encoding, mark = _detect_encoding(stream.read(1024))
-            stream.seek(len(mark))
-            with io.TextIOWrapper(stream, encoding, "backslashreplace", newline) as text:
-                yield text
-    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"the file is damaged or cut short ({error})") from error
+    with open_unpacked(path) as stream:
+        head = stream.read(_HEAD_BYTES)
+        encoding, mark = _detect_encoding(head[:1024])
+        try:
+            codecs.getincrementaldecoder(encoding)().decode(head)
+        except UnicodeDecodeError:
+            encoding = legacy if encoding == "UTF-8" and not mark else encoding
+        stream.seek(len(mark))
+        with io.TextIOWrapper(stream, encoding, "backslashreplace", newline) as text:
+            yield text
 
 
 def encoding_warning(query: bytes, data_head: bytes) -> str | None:

@@ -1,10 +1,15 @@
-"""Audio through libsndfile, with ranged reads that equal a decode from the start."""
+"""Audio through libsndfile: uncompressed files, and all those of indexes of format 1.
+
+Decoders differ in the delay that they drop, in Opus's sample rate and in what they make of damage.
+So an index that was made through libsndfile is verified through it.
+"""
 
 import contextlib
 import functools
 import os
 import re
 import sys
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,36 +18,44 @@ import numpy as np
 
 from jaxmatch.extras import require
 from jaxmatch.readers.ranged import RangedArray
-from jaxmatch.readers.spool import SpooledArray, borrow_spool
+from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.sound import framing
+from jaxmatch.readers.spool import spooled
 
-_EXTENSIONS = {
-    *(".aif", ".aifc", ".aiff", ".au", ".caf", ".flac", ".mp2", ".mp3", ".oga", ".ogg", ".opus"),
-    *(".rf64", ".sph", ".voc", ".w64", ".wav", ".wave"),
-    # libsndfile cannot decode these, and an error serves better than a search of their bytes.
-    *(".aac", ".m4a", ".wma"),
-}
-_MAGIC = re.compile(
-    rb"(RIFF|RIFX|RF64)....WAVE|FORM....AIF[FC]|fLaC[\x00\x80]|ID3[\x02-\x04]\x00|caff\x00\x01"
-    rb"|OggS\x00.{23}(\x01vorbis|OpusHead)|\.snd\x00|riff\x2e\x91\xcf\x11|NIST_1A\n",
+# Checked before libsndfile sees a file, since its MP3 decoder prints.
+_UNCOMPRESSED = re.compile(
+    rb"(RIFF|RIFX|RF64)....WAVE(?!fmt ....[\x50\x55]\x00)|FORM....(AIF[FC]|8SVX|16SV)"
+    rb"|caff|\.snd|dns\.|riff|NIST_1A|Creative Voice| paf|fap |\x64\xa3|PVF1|2BIT",
     re.DOTALL,
 )
+_MPEG = re.compile(rb"ID3|\xff|\x00|RIFF.{16}[\x50\x55]\x00", re.DOTALL)
 _PIECE_FRAMES = 1 << 16
 # Lossy frames depend on those before them, so decoding starts this far ahead of a range.
 _RUN_UP_FRAMES = 1 << 16
-_OGG_PAGE_BYTES = 1 << 16
-# An empty file states no rate, and any rate describes it.
-_EMPTY_FILE_RATE = 48_000
+_muting = threading.RLock()
 
 
-def is_audio(path: Path, head: bytes) -> bool:
-    """Whether the extension or the first bytes say audio."""
-    return path.suffix.lower() in _EXTENSIONS or bool(_MAGIC.match(head))
+def read_uncompressed(request: Request) -> Track | None:
+    """Read a file such as WAV or AIFF in place. Return None if it is one for FFmpeg."""
+    path = request.path
+    excess = framing.wav_excess(path, framing.Span(0, path.stat().st_size))
+    if excess > 0 or not _UNCOMPRESSED.match(_head(path)):
+        return None
+    try:
+        with _decoder(path) as sound:
+            # libsndfile's log notes each size in the header that the file does not bear out.
+            sizes = re.findall(r"(\d+) \(should be (\d+)\)", sound.extra_info)
+    except ValueError:
+        return None
+    is_riff = _head(path).startswith(b"RIFF")
+    if excess < 0 if is_riff else any(int(stated) > int(held) + 64 for stated, held in sizes):
+        request.warn("it is cut short; what there is of it is searched")
+    return read_any(request)
 
 
-def read_audio(path: Path) -> tuple[Any, int]:
-    """Return float32 samples, `(n,)` or `(n, channels)`, and the sample rate."""
-    if not path.stat().st_size:
-        return np.empty(0, np.float32), _EMPTY_FILE_RATE
+def read_any(request: Request) -> Track:
+    """Read as much as libsndfile will."""
+    path = request.path
     with _decoder(path) as sound:
         row = () if sound.channels == 1 else (sound.channels,)
         if sound.can_seek():
@@ -51,13 +64,8 @@ def read_audio(path: Path) -> tuple[Any, int]:
             last_seek = sound.frames - 1 - (_last_ogg_page(path) if sound.format == "OGG" else 0)
             length = _length_from_tail(path, max(last_seek - run_up, 0))
             if length is not None:
-                return AudioArray(path, (length, *row), run_up, last_seek), sound.samplerate
-        with borrow_spool() as spool:
-            offset, length = spool.size, 0
-            for piece in _pieces(sound):
-                spool.append(piece.tobytes())
-                length += len(piece)
-        return SpooledArray(spool, offset, (length, *row), np.float32), sound.samplerate
+                return Track(AudioArray(path, (length, *row), run_up, last_seek), sound.samplerate)
+        return Track(spooled(_pieces(sound), np.float32, row, request), sound.samplerate)
 
 
 class AudioArray(RangedArray):
@@ -76,8 +84,10 @@ class AudioArray(RangedArray):
                 if first:
                     sound.seek(first)
                 samples = sound.read(stop - first, dtype="float32")[start - first :]
-        except ValueError as error:
-            raise ValueError(f"{self._path}: {error}") from error
+        except (OSError, ValueError) as error:
+            raise ValueError(
+                f"{self._path}: {getattr(error, 'strerror', None) or error}"
+            ) from error
         if len(samples) < stop - start:
             raise ValueError(
                 f"{self._path}: the audio ends before sample {stop} of {len(self)}: "
@@ -107,7 +117,9 @@ def _decoder(path: Path) -> Iterator[Any]:
     soundfile = require("soundfile", "audio")
     try:
         # As bytes, a name that is not valid UTF-8 opens too.
-        with _decoder_type()(path if sys.platform == "win32" else os.fsencode(path)) as sound:
+        name = path if sys.platform == "win32" else os.fsencode(path)
+        quiet = _muted() if _MPEG.match(_head(path)) else contextlib.nullcontext()
+        with quiet, _decoder_type()(name) as sound:
             yield sound
     except (soundfile.LibsndfileError, TypeError) as error:
         cause = getattr(error, "error_string", "it has no header").rstrip(".")
@@ -115,6 +127,23 @@ def _decoder(path: Path) -> Iterator[Any]:
             f"cannot be decoded as audio ({cause}): convert it to WAV or FLAC, "
             "or use kind 'symbols' to match its bytes"
         ) from error
+
+
+@contextlib.contextmanager
+def _muted() -> Iterator[None]:
+    """Shut off standard error, where libsndfile's MP3 decoder prints. It has no switch for that."""
+    with _muting, open(os.devnull, "wb") as nowhere, contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # There may be no standard error.
+            kept = os.dup(2)
+            stack.callback(os.close, kept)
+            stack.callback(os.dup2, kept, 2)
+            os.dup2(nowhere.fileno(), 2)
+        yield
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(32)
 
 
 def _pieces(sound: Any) -> Iterator[np.ndarray]:
@@ -136,8 +165,6 @@ def _length_from_tail(path: Path, start: int) -> int | None:
 
 def _last_ogg_page(path: Path) -> int:
     """Count the frames in the last page. A seek into it lands off by the page's padding."""
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - 2 * _OGG_PAGE_BYTES, 0))
-        headers = re.findall(rb"OggS\x00[\x00-\x07](.{8})", file.read(), re.DOTALL)
-    ends = sorted({0, *(max(int.from_bytes(end, "little", signed=True), 0) for end in headers)})
+    pages = framing.last_ogg_pages(path, framing.Span(0, path.stat().st_size))
+    ends = sorted({0, *(max(end, 0) for _, end in pages)})
     return ends[-1] - ends[-2] if len(ends) > 1 else 0

@@ -1,0 +1,120 @@
+"""Warnings for files that are matched as they lie, where that is probably not what was meant."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmatch import readers
+from jaxmatch.api import arrays
+from jaxmatch.kinds import guessing
+from jaxmatch.kinds.guessing import Content
+from jaxmatch.readers import Look, Reading, formats, pipes
+from jaxmatch.readers.compression import compression_of
+from jaxmatch.readers.raw import dtype_warning
+from jaxmatch.segments.sources import Entry
+
+_HEAD_BYTES = 2**16
+_FILES_COMPARED, _FILES_LISTED = 20, 5
+_AS_SAMPLES = "for raw samples, state their type with --dtype"
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, stacklevel=5)
+
+
+def listed(paths: Sequence[Path]) -> str:
+    more = f" and {len(paths) - _FILES_LISTED:,} more" if len(paths) > _FILES_LISTED else ""
+    return ", ".join(repr(str(path)) for path in paths[:_FILES_LISTED]) + more
+
+
+def of_reading(paths: Sequence[Path], kind: str, reading: Reading) -> None:
+    """Warn of a mistakable sample type, and of compressed files that are not unpacked."""
+    if message := dtype_warning(reading.dtype):
+        warn(message)
+    _of_packing(paths, kind, reading)
+
+
+def of_query_file(path: Path, kind: str, reading: Reading, entries: Sequence[Entry]) -> None:
+    """Warn if a query file and the data are matched as symbols, yet differ in form."""
+    _of_packing([path], kind, reading)
+    if not guessing.takes_bytes(kind):
+        return
+    query = readers.look_at(path, reading)
+    is_bytes = _is_bytes(query, kind, reading)
+    for entry, file, data, data_is_bytes in _sample(entries, kind):
+        fault = None
+        if is_bytes and data_is_bytes:
+            fault = _between_bytes(pipes.on_disk(path), query, file, data)
+        elif is_bytes and data.is_wide:
+            fault = f"the query is matched as bytes, but the data is wider; {_AS_SAMPLES}"
+        elif data_is_bytes and query.is_wide:
+            fault = _as_bytes(data)
+        if fault:
+            warn(f"{path} and {entry.name}: {fault}")
+            return
+
+
+def of_array_query(query: Any, kind: str, entries: Sequence[Entry]) -> None:
+    """Warn if numbers are matched against the bytes of a file that is more than bytes."""
+    if not guessing.takes_bytes(kind) or isinstance(query, str | bytes) or not entries[0].file:
+        return
+    values = arrays.as_sliceable(query)
+    if np.dtype(values.dtype).itemsize > 1 and len(values):
+        head = np.asarray(values[:_HEAD_BYTES]).real
+        is_too_large = head.min() < 0 or head.max() > 255
+        for entry, _, data, is_bytes in _sample(entries, kind):
+            if is_bytes and (is_too_large or data.format is not formats.BYTES):
+                warn(f"{entry.name}: {_as_bytes(data)}")
+                return
+
+
+def _of_packing(paths: Sequence[Path], kind: str, reading: Reading) -> None:
+    if reading.decompress or not (guessing.takes_bytes(kind) or reading.dtype):
+        return
+    packed = []
+    for path in paths:
+        with contextlib.suppress(OSError, ValueError):  # Reading it will say what is wrong.
+            if compression_of(pipes.on_disk(path)):
+                look = readers.look_at(path, reading)
+                packed += [path] * (reading.dtype is not None or _is_bytes(look, kind, reading))
+    if packed:
+        warn(f"searched without unpacking, which --decompress would do: {listed(packed)}")
+
+
+def _sample(entries: Sequence[Entry], kind: str) -> Iterator[tuple[Entry, Path, Look, bool]]:
+    """The first few records whose files are at hand, with whether each is matched as bytes."""
+    for entry in entries[:_FILES_COMPARED]:
+        if entry.file and entry.file.problem() is None:
+            look = readers.look_at(entry.file.path, entry.file.reading)
+            yield entry, entry.file.path, look, _is_bytes(look, kind, entry.file.reading)
+
+
+def _is_bytes(look: Look, kind: str, reading: Reading) -> bool:
+    return guessing.taken_as(kind, look.holds, reading.parses) is Content.BYTES
+
+
+def _between_bytes(query_path: Path, query: Look, data_path: Path, data: Look) -> str | None:
+    is_text = query.format in (formats.BYTES, formats.DELIMITED)
+    if is_text and all(readers.could_hold(p, Content.SAMPLES) for p in (query_path, data_path)):
+        return "both are numbers, but are matched as text; for their values use --kind signal"
+    if query.holds is not Content.BYTES and query.format is not data.format:
+        return f"the query is {query.format.name}, but both are matched as bytes"
+    if query.compression or data.compression:
+        return None
+    return readers.encoding_warning(_head(query_path), _head(data_path))
+
+
+def _as_bytes(data: Look) -> str:
+    if data.format is formats.BYTES:
+        return f"the data is matched as bytes, but the query is wider; {_AS_SAMPLES}"
+    remedy = data.format.remedy or f"use --kind {guessing.suggested_kind(data.format.holds)}"
+    return f"the data is {data.format.name}, but is matched as bytes: {remedy}"
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES)

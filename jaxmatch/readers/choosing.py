@@ -1,0 +1,129 @@
+"""Which of a file's columns, datasets or variables is the signal, and what times its samples."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmatch.readers.request import Request
+
+_MOST_LISTED = 20
+_AXIS_NAME = re.compile(
+    r"(t|ts|n|no|nr|i|x|id|idx|row|sec|seconds?|ms|us|ns|samples?|epoch|utc|zeit|temps|tiempo|)"
+    r"([^a-z].*)?|.*(time|date|index|elapsed|unnamed).*",
+    re.IGNORECASE,
+)
+_RATE_NAMES = {
+    "fs",
+    "sr",
+    "sfreq",
+    "srate",
+    "rate",
+    "samplerate",
+    "samplingrate",
+    "samplefrequency",
+}
+
+
+class Column(NamedTuple):
+    """A column, dataset or variable.
+
+    Attributes:
+        name: Empty if it has none.
+        head: Its first values, or None if it holds no signal: text, dates, or a single number.
+    """
+
+    name: str
+    head: np.ndarray | None
+
+
+def choose(columns: Sequence[Column], request: Request, noun: str = "column") -> list[int]:
+    """The places of the columns that were asked for, or else of the one that holds the signal."""
+    numeric = [place for place, column in enumerate(columns) if column.head is not None]
+    signals = [place for place in numeric if not is_axis(columns[place])] or numeric
+    named = [_place(columns, wanted) for wanted in request.columns]
+    places = [place for place in named if place is not None and place in numeric]
+    if named and len(places) == len(named):
+        return places
+    if request.is_query and named and len(signals) == len(named):
+        return signals
+    if len(signals) == 1 and (request.is_query or not named):
+        return signals
+    if named:
+        wanted, place = next(
+            pair for pair in zip(request.columns, named, strict=True) if pair[1] not in numeric
+        )
+        fault = f"it has no {noun} {wanted!r}" if place is None else f"{wanted!r} is not a signal"
+    else:
+        fault = f"it has several {noun}s of numbers" if numeric else f"it has no {noun} of numbers"
+    listed = [f"{place + 1} {column.name[:60]!r}" for place, column in enumerate(columns)]
+    more = f" and {len(listed) - _MOST_LISTED:,} more" if len(listed) > _MOST_LISTED else ""
+    listing = ", ".join(listed[:_MOST_LISTED]).replace(" ''", " (unnamed)") + more
+    remedy = "choose with --column, by name or number, from" if numeric else "it has"
+    raise ValueError(f"{fault}; {remedy}: {listing or 'nothing'}")
+
+
+def is_axis(column: Column) -> bool:
+    """Whether a column counts rows or time: it rises evenly, or rises and is named for it."""
+    head = column.head
+    if head is None or head.ndim > 1 or head.dtype.kind == "c":
+        return False
+    # Quartered, so that no difference overflows.
+    steps = np.diff(head[np.isfinite(head)].astype(np.float64) / 4)
+    if not len(steps) or steps.min() < 0 or not steps.any():
+        return False
+    if _AXIS_NAME.fullmatch(column.name.rpartition("/")[2]) and (column.name or len(steps) > 1):
+        return True
+    return len(steps) > 1 and bool(np.ptp(steps) <= 0.01 * steps.max())
+
+
+def stated_rate(scalars: Mapping[str, Any]) -> float | None:
+    """The sample rate, if one of these variables or attributes is named as one."""
+    for name, value in scalars.items():
+        if re.sub("[^a-z]|hz$", "", name.rpartition("/")[2].lower()) in _RATE_NAMES:
+            rate = np.ravel(value)
+            if rate.size == 1 and rate.dtype.kind in "iuf" and 0 < rate[0] < math.inf:
+                return float(rate[0])
+    return None
+
+
+class Clock:
+    """Follows a column of times, to learn whether they are evenly spaced."""
+
+    def __init__(self) -> None:
+        self._rows: list[np.ndarray] = []
+        self._times: list[np.ndarray] = []
+
+    def note(self, rows: Any, times: np.ndarray) -> None:
+        """Take the datetime64 UTC times of some rows, in order, ending with the last so far."""
+        self._rows.append(np.asarray(rows))
+        self._times.append(times.astype("datetime64[ns]"))
+
+    def timing(self) -> tuple[float | None, int | None]:
+        """The sample rate and start time, if they place every row noted within half a sample."""
+        if not self._rows:
+            return None, None
+        rows, times = np.concatenate(self._rows), np.concatenate(self._times)
+        elapsed = (times - times[0]) / np.timedelta64(1, "s")
+        if not (rows[-1] and elapsed[-1] > 0):
+            return None, None
+        rate = float(f"{rows[-1] / elapsed[-1]:.12g}")
+        if not np.abs(elapsed * rate - rows).max() < 0.5:
+            return None, None
+        return rate, int(times[0].astype(np.int64))
+
+
+def _place(columns: Sequence[Column], wanted: str | int) -> int | None:
+    """A name is matched exactly, then as a number, then loosely if that fits just one column."""
+    names = [column.name for column in columns]
+    if names.count(wanted) > 1:  # type: ignore[arg-type]
+        raise ValueError(f"several columns are named {wanted!r}: give --column a number from 1")
+    if wanted in names:
+        return names.index(str(wanted))
+    if str(wanted).isdecimal():
+        return int(wanted) - 1 if 1 <= int(wanted) <= len(names) else None
+    ending = "/" + str(wanted).strip("/ ").casefold()
+    alike = [place for place, name in enumerate(names) if f"/{name.casefold()}".endswith(ending)]
+    return alike[0] if len(alike) == 1 else None

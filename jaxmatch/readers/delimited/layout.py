@@ -1,0 +1,246 @@
+"""How a table of text is laid out, judged from its first lines: separator, header, columns."""
+
+import collections
+import csv
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jaxmatch.readers.choosing import Column
+from jaxmatch.readers.delimited import numbers
+from jaxmatch.readers.text import open_text
+
+_HEAD_LINES, _HEAD_CHARACTERS, _LONGEST_LINE = 1000, 1 << 20, 1 << 20
+_PIECE_CHARACTERS = 1 << 20
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")
+_QUOTED = re.compile(r'"[^"]*"')
+_PADDING = " \r\n\xa0\ufeff\u200b\x1a"
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What the first lines show.
+
+    Attributes:
+        separator: " " stands for any run of blanks, and "" for none: each line is one cell.
+        first_line: Of the values, from 1.
+        headers: The rows above the values that have a cell for each column.
+        columns: Their names, and the first values of those that hold numbers.
+        marks: The decimal marks, the likelier first.
+        times: The place of a column that may hold ISO times.
+        is_surely_split: Whether something shows that a comma within a cell is not a separator.
+    """
+
+    separator: str
+    first_line: int
+    headers: list[list[str]]
+    columns: list[Column]
+    marks: tuple[str, ...]
+    times: int | None
+    is_surely_split: bool
+
+
+def line_batches(path: Path) -> Iterator[list[str]]:
+    """Yield the file's lines without their ends, a megabyte at a time."""
+    with open_text(path, newline="", legacy="cp1252") as text:
+        rest = ""
+        while piece := text.read(_PIECE_CHARACTERS):
+            if "\0" in piece:
+                raise ValueError(
+                    "binary data, not numbers as text: state the samples' dtype, or repair the file"
+                )
+            piece = rest + piece.replace("\u2212", "-")
+            whole = piece.rstrip("\r")
+            *lines, rest = _one_line_end(whole).split("\n")
+            rest += piece[len(whole) :]
+            if len(rest) > _LONGEST_LINE:
+                raise ValueError("a line is over a megabyte long: give one sample a line")
+            yield lines
+        if rest:
+            yield _one_line_end(rest).removesuffix("\n").split("\n")
+
+
+def _one_line_end(text: str) -> str:
+    # CR CR LF, which CSV writers make on Windows, is one line end.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line.lstrip(_PADDING)))
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    """A line's cells, trimmed and unquoted."""
+    line = line.strip(_PADDING)
+    if not separator and '"' not in line:
+        # Commas at the end are empty cells; one inside may be a decimal mark.
+        return [line.rstrip(", \t;")]
+    if separator == " ":
+        line = " ".join(line.replace("\t", " ").split(" ")).strip()
+    try:
+        cells = next(csv.reader([line], delimiter=separator or ",", skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [cell.strip(_PADDING + "\t") for cell in cells]
+
+
+def layout_of(path: Path, wants_columns: bool) -> Layout:
+    """Work out the layout. With `wants_columns`, a comma that may be a separator is one."""
+    lines = list(_limited(itertools.chain.from_iterable(line_batches(path))))
+    stated = next((line[4:5] for line in _trimmed(lines[:1]) if line.lower()[:4] == "sep="), None)
+    numbered = [
+        (number, line)
+        for number, line in enumerate(_trimmed(lines), 1)
+        if line.strip(",;|\t ") and not is_comment(line) and not (stated and number == 1)
+    ]
+    valued = [line for _, line in numbered if re.search(r"\d", line) or line == '""']
+    body = valued[len(valued) // 2 :] or [line for _, line in numbered[-1:]]
+    separator = stated or _separator(body, [line for _, line in numbered], wants_columns)
+    body_rows = [cells_of(line, separator) for line in body]
+    width = _commonest(map(len, body_rows), 1)
+    body_cells = list(zip(*(row for row in body_rows if len(row) == width), strict=True))
+    rows = [(number, cells_of(line, separator)) for number, line in numbered]
+    numeric = _numeric_places(body_cells, [row for _, row in rows])
+    if numbered and not numeric:
+        raise ValueError(
+            "no column holds numbers: give one number a line, state the dtype of raw samples, "
+            "or use kind 'symbols' to match the file's bytes"
+        )
+    dated = [place for place, cells in enumerate(body_cells) if all(c[:1].isdigit() for c in cells)]
+    start = _first_values(rows, numeric, [place for place in dated if place not in numeric], width)
+    headers = [row for _, row in rows[:start] if _filled_width(row) <= width <= len(row) + 1]
+    first_line = rows[start][0] if start < len(rows) else len(lines) + 1
+    if headers and width == 1 and '""' in lines[rows[start - 1][0] : first_line]:
+        first_line = rows[start - 1][0] + 1
+    if not headers:
+        # NumPy and gnuplot put the names in a comment.
+        above = [line.lstrip("# ") for line in lines[: first_line - 1] if is_comment(line)][-1:]
+        headers = [row for line in above if len(row := cells_of(line, separator)) == width > 1]
+    table = [row + [""] * (width - len(row)) for _, row in rows[start:]]
+    marks = _marks([row[place] for row in table for place in numeric])
+    columns = [
+        Column(name, _head([row[place] for row in table], marks[0]) if place in numeric else None)
+        for place, name in enumerate(_names(headers, width, table))
+    ]
+    times = next((p for p in dated if re.match(r"\d{4}-\d\d-\d\d", body_cells[p][0])), None)
+    is_sure = bool(separator or start or stated) or path.suffix.lower() == ".tsv"
+    return Layout(
+        separator, first_line, headers, columns or [Column("", np.empty(0))], marks, times, is_sure
+    )
+
+
+def _limited(lines: Iterable[str]) -> Iterator[str]:
+    size = 0
+    for line in itertools.islice(lines, _HEAD_LINES):
+        yield line
+        if (size := size + len(line)) > _HEAD_CHARACTERS:
+            return
+
+
+def _trimmed(lines: list[str]) -> list[str]:
+    return [line.strip(_PADDING) for line in lines]
+
+
+def _commonest(counts: Iterable[int], default: int) -> int:
+    return next(iter(collections.Counter(counts).most_common(1)), (default,))[0]
+
+
+def _filled_width(row: list[str]) -> int:
+    return max((place + 1 for place, cell in enumerate(row) if cell), default=0)
+
+
+def _separator(body: list[str], lines: list[str], wants_columns: bool) -> str:
+    bare = [_QUOTED.sub('""', line) for line in body]
+
+    def in_most(pattern: str) -> bool:
+        return 2 * sum(bool(re.search(pattern, line)) for line in bare) > len(bare)
+
+    if found := next((mark for mark in ";|\t" if in_most(re.escape(mark))), None):
+        # Tabs may only pad the cells between commas.
+        return "," if found == "\t" and in_most(",\t") else found
+    if not in_most(","):
+        return " " if in_most(r"\S +\S") else ""
+    if in_most(r"\S +\S") and in_most(r"^(\s*([^\s,]+|[-+]?\d+,\d+([eE][-+]?\d+)?)(?!\S))+$"):
+        # In "2024-05-01 12:00:00,5" the comma is the separator; in "0,01 2,5" it is not.
+        return " "
+    values = [line.rstrip(", ") for line in bare]
+    if 2 * sum(map(numbers.is_number, values)) <= len(values):
+        return ","
+    # Each line could be one number. A header of as many fields as they have says otherwise.
+    fields = _commonest((line.count(",") + 1 for line in bare), 1)
+    for line in lines:
+        names = cells_of(line, ",")
+        if len(names) == fields and (not names[0] or not numbers.is_meant_as_value(names[0])):
+            if any(names[1:]):
+                return ","
+        elif numbers.is_number(line.rstrip(", ")):
+            return "," if wants_columns and line is lines[0] else ""
+    return ""
+
+
+def _numeric_places(body: list[tuple[str, ...]], rows: list[list[str]]) -> list[int]:
+    """The columns whose filled cells are mostly numbers."""
+    places = []
+    for place, cells in enumerate(body):
+        filled = [cell for cell in cells if not numbers.is_missing(cell)]
+        filled = filled or [row[place] for row in rows[1:] if place < len(row) and row[place]]
+        count = sum(numbers.is_number(c) or numbers.value_of(c, ".") is not None for c in filled)
+        if filled and 2 * count >= len(filled):
+            places.append(place)
+    return places
+
+
+def _first_values(
+    rows: list[tuple[int, list[str]]], numeric: list[int], dated: list[int], width: int
+) -> int:
+    """The first row that is meant as values. What comes before it is a title or a header."""
+    for start, (_, row) in enumerate(rows):
+        cells = [row[place] for place in (*numeric, *dated) if place < len(row)]
+        meant = [numbers.is_meant_as_value(cell) for cell in cells if cell]
+        # pandas numbers the columns that have no names.
+        counted = [str(number) for number in range(width)]
+        is_counted = width > 1 and not start and row in (["", *counted[:-1]], counted)
+        if is_counted and (not row[0] or any("." in cell for _, r in rows[1:3] for cell in r)):
+            continue
+        is_note = len(row) < width and not all(map(numbers.is_number, row))
+        if row == [""] or (meant and all(meant) and not is_note and not _is_title(row, width)):
+            return start
+        is_after_header = start and width > 1 and _is_header(rows[start - 1][1], width)
+        if is_after_header and len(row) == width and any(map(numbers.is_number, cells)):
+            return start
+    return len(rows)
+
+
+def _is_title(row: list[str], width: int) -> bool:
+    """Whether a row is words or a date in one cell, padded out as spreadsheets do."""
+    return width > 1 and _filled_width(row) == 1 and not numbers.is_number(row[0])
+
+
+def _is_header(row: list[str], width: int) -> bool:
+    return len(row) == width and all(row[1:]) and not any(map(numbers.is_meant_as_value, row))
+
+
+def _names(headers: list[list[str]], width: int, table: list[list[str]]) -> list[str]:
+    """The first of the fullest headers just above the values: a row of units may follow it."""
+    fullest = max((sum(map(bool, row)) for row in headers[-2:]), default=0)
+    named = [row for row in headers[-2:] if sum(map(bool, row)) == fullest]
+    worded = [row for row in named if not any(map(numbers.is_number, row))]
+    names = (worded or named or [[""] * width])[0]
+    # R gives its column of row names no name, and some writers end each row with a separator.
+    is_last_empty = not any(row[width - 1] for row in table)
+    return ([*names, ""] if is_last_empty or len(names) >= width else ["", *names])[:width]
+
+
+def _marks(cells: list[str]) -> tuple[str, ...]:
+    def misfits(mark: str) -> int:
+        return sum(numbers.value_of(cell, mark) is None for cell in cells)
+
+    return tuple(sorted(numbers.MARKS, key=misfits))
+
+
+def _head(cells: list[str], mark: str) -> np.ndarray:
+    return np.array([numbers.value_of(cell, mark) for cell in cells], np.float64)

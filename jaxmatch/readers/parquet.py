@@ -1,0 +1,90 @@
+"""Parquet and Arrow tables, through pyarrow."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.extras import require
+from jaxmatch.readers.choosing import Clock, Column, choose
+from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.spool import spooled
+
+_HEAD_ROWS, _BATCH_ROWS, _CLOCK_STEP = 1000, 1 << 18, 1024
+
+
+def read_parquet(request: Request) -> list[Track]:
+    """Read the chosen columns. A null is a gap, and evenly spaced timestamps give the timing."""
+    arrow = require("pyarrow", "tables")
+    # An open file, since pyarrow would take a name such as s3://a for an address.
+    with request.path.open("rb") as file:
+        try:
+            table = _Arrow(file) if file.read(6) == b"ARROW1" else _Parquet(file)
+            return [_track(table, request)]
+        except (arrow.ArrowException, OSError, UnicodeError) as error:
+            raise ValueError(f"not a whole Parquet or Arrow file ({error})") from error
+
+
+class _Parquet:
+    def __init__(self, file: Any) -> None:
+        self._file = require("pyarrow.parquet", "tables").ParquetFile(
+            file, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+        )
+        self.schema = self._file.schema_arrow
+
+    def batches(self, names: list[str], rows: int) -> Iterator[Any]:
+        return self._file.iter_batches(rows, columns=names, use_threads=False)
+
+
+class _Arrow:
+    def __init__(self, file: Any) -> None:
+        self._file = require("pyarrow.ipc", "tables").open_file(file)
+        self.schema = self._file.schema
+
+    def batches(self, names: list[str], rows: int) -> Iterator[Any]:
+        for number in range(self._file.num_record_batches):
+            batch = self._file.get_batch(number)
+            batch.validate(full=True)
+            yield from (batch.slice(start, rows) for start in range(0, len(batch), rows))
+
+
+def _track(table: _Parquet | _Arrow, request: Request) -> Track:
+    types = require("pyarrow", "tables").types
+    tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean
+    numeric = [field.name for field in table.schema if any(test(field.type) for test in tests)]
+    if len(set(numeric)) < len(numeric):
+        raise ValueError("two of its columns have the same name: rename one")
+    first = next(table.batches(numeric, _HEAD_ROWS), None) or table.schema.empty_table()
+    columns = [
+        Column(name, _numbers(first[name]) if name in numeric else None)
+        for name in table.schema.names
+    ]
+    names = [columns[place].name for place in choose(columns, request)]
+    times = [field.name for field in table.schema if types.is_timestamp(field.type)][:1]
+    clock = Clock()
+
+    def pieces() -> Iterator[np.ndarray]:
+        done = 0
+        for batch in filter(len, table.batches([*dict.fromkeys(names), *times], _BATCH_ROWS)):
+            for name in times:
+                rows = np.r_[0 : len(batch) : _CLOCK_STEP, len(batch) - 1]
+                clock.note(done + rows, batch[name].to_numpy(zero_copy_only=False)[rows])
+            done += len(batch)
+            yield np.column_stack([_numbers(batch[name]) for name in names])
+
+    dtype = np.result_type(*(_numbers(first[name]) for name in names))
+    if dtype.kind != "f":
+        batches = table.batches([*dict.fromkeys(names)], _BATCH_ROWS)
+        if any(batch[name].null_count for batch in batches for name in names):
+            dtype = np.dtype(np.float64)
+    row = (len(names),) if len(names) > 1 else ()
+    data = spooled(pieces(), dtype, row, request)
+    return Track(data, *clock.timing())
+
+
+def _numbers(column: Any) -> np.ndarray:
+    """A column in its own type; as floats, with NaN, if it has nulls."""
+    types = require("pyarrow", "tables").types
+    if types.is_decimal(column.type) or types.is_boolean(column.type):
+        column = column.cast("float64", safe=False)
+    return column.to_numpy(zero_copy_only=False)

@@ -1,0 +1,64 @@
+"""Standard input and other pipes, which can be read only once, and so are copied to a file."""
+
+import contextlib
+import os
+import shutil
+import stat
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxmatch.readers.spool import needing_room
+
+
+class _Copies(threading.local):
+    """The copies of the pipes that have been looked at, but not yet read as records."""
+
+    def __init__(self) -> None:
+        self.folders: dict[Path, tempfile.TemporaryDirectory[str]] = {}
+
+
+_copies = _Copies()
+
+
+def is_pipe(path: Path) -> bool:
+    """Whether `path` is a pipe, or is `-` where no file has that name."""
+    try:
+        mode = path.stat().st_mode
+    except (OSError, ValueError):
+        return os.fspath(path) == "-"
+    return stat.S_ISFIFO(mode)
+
+
+def on_disk(path: Path) -> Path:
+    """The file itself, or a copy of all that a pipe gives. The copy lasts until `forget`."""
+    if not is_pipe(path):
+        return path
+    if path not in _copies.folders:
+        if not path.exists() and (sys.stdin is None or sys.stdin.isatty()):
+            raise ValueError("nothing is piped to standard input: name a file, or pipe one in")
+        pipe = path.open("rb") if path.exists() else contextlib.nullcontext(sys.stdin.buffer)
+        with pipe as stream, needing_room():
+            folder = tempfile.TemporaryDirectory()
+            with Path(folder.name, path.name).open("wb") as copy:
+                shutil.copyfileobj(stream, copy)
+        _copies.folders[path] = folder
+    return Path(_copies.folders[path].name, path.name)
+
+
+def forget(*paths: Path) -> None:
+    """Delete the copies of these pipes, or of all, so that a later call reads them afresh."""
+    for path in paths or list(_copies.folders):
+        if folder := _copies.folders.pop(path, None):
+            folder.cleanup()
+
+
+@contextlib.contextmanager
+def forgotten_on_failure() -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        forget()
+        raise

@@ -1,0 +1,56 @@
+"""What every reader is given, and what it hands back."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+MAX_QUERY_SAMPLES = 2**27
+"""The most that a query file may unpack to. A small file can unpack to any size."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """One file to read.
+
+    Attributes:
+        path: Where its content is. For a pipe or an unpacked file, that is a temporary copy.
+        name: What messages call it.
+        columns: The columns, datasets, variables or channels wanted: names, or numbers from 1.
+        dtype: The type of raw samples.
+        is_query: A query has a limit on its size, and need not have the data's columns.
+        keeps: Whether it is likely to be read again, so that decoding it is worth caching.
+    """
+
+    path: Path
+    name: str
+    columns: tuple[str | int, ...] = ()
+    dtype: str | None = None
+    is_query: bool = False
+    keeps: bool = False
+
+    def warn(self, fault: str) -> None:
+        warnings.warn(f"{self.name}: {fault}", stacklevel=2)
+
+    def check_size(self, samples: int) -> None:
+        if self.is_query and samples > MAX_QUERY_SAMPLES:
+            raise ValueError(
+                f"it unpacks to more than {MAX_QUERY_SAMPLES:,} samples, the most for a query: "
+                "search for a part of it, and check that query and data are not swapped"
+            )
+
+
+class Track(NamedTuple):
+    """One sequence in a file.
+
+    Attributes:
+        data: A `RangedArray`, `(n,)` or `(n, channels)`.
+        sample_rate: Samples a second, if the file says.
+        start_time: Of the first sample, in nanoseconds since 1970 UTC, if the file says.
+        name: For its record, if the file's name is not enough.
+    """
+
+    data: Any
+    sample_rate: float | None = None
+    start_time: int | None = None
+    name: str = ""

@@ -1,0 +1,75 @@
+"""What a recording really holds: its sound tracks, each in parts where files were joined."""
+
+import itertools
+from pathlib import Path
+
+from jaxmatch.readers import cache
+from jaxmatch.readers.request import Request
+from jaxmatch.readers.sound import counting, ffmpeg, framing
+from jaxmatch.readers.sound.counting import Part
+
+
+def tracks_of(request: Request) -> list[list[Part]]:
+    """The parts of each sound track, with a warning if any is damaged."""
+    rows = cache.remembered(
+        request, "survey", lambda: [list(vars(part).values()) for part in _survey(request)]
+    )
+    parts = [Part.from_stored(row) for row in rows]
+    if not parts:
+        request.warn("it has no sound to search")
+    if not any(part.length for part in parts) and any(p.faults for p in parts):
+        raise ValueError("cannot be decoded as audio: all of its sound is damaged")
+    if faults := [(part, second) for part in parts for second in part.faults]:
+        part, second = faults[0]
+        earlier = (p for p in parts[: parts.index(part)] if p.track == part.track and p.runs)
+        second += sum(p.length / p.runs[0].rate for p in earlier)
+        request.warn(
+            f"damaged, or missing some sound, first at {second:.1f} s. What follows is searched, "
+            "but its times may be off"
+        )
+    elif any(part.is_cut for part in parts):
+        request.warn("it is cut short; what there is of it is searched")
+    numbers = sorted({part.track for part in parts if part.length})
+    return [[part for part in parts if part.track == n and part.length] for n in numbers]
+
+
+def stated_seconds(path: Path) -> float:
+    """The sum of the durations of the first track's packets, which takes no decoding."""
+    total = 0.0
+    for span in framing.spans_of(path):
+        with ffmpeg.opened(path, span, 0) as stream:
+            if stream is not None:
+                ticks = sum(packet.duration or 0 for packet in filter(None, ffmpeg.packets(stream)))
+                total += float(ticks * stream.time_base)
+    return total
+
+
+def _survey(request: Request) -> list[Part]:
+    parts: list[Part] = []
+    spans = framing.spans_of(request.path)
+    for span in spans:
+        try:
+            found = (_part(request, span, track) for track in itertools.count())
+            parts += itertools.takewhile(bool, found)  # type: ignore[arg-type]
+        except ValueError:
+            if len(spans) == 1 or request.is_query:
+                raise
+            if not _is_tag(request.path, span):
+                parts.append(Part(span, 0, faults=[0.0]))
+    return parts
+
+
+def _part(request: Request, span: framing.Span, track: int) -> Part | None:
+    with ffmpeg.opened(request.path, span, track) as stream:
+        part = stream and counting.by_stamps(stream, Part(span, track), request)
+        if stream is None or part:
+            return part
+    with ffmpeg.opened(request.path, span, track) as stream:
+        return counting.by_decoding(stream, Part(span, track), request)
+
+
+def _is_tag(path: Path, span: framing.Span) -> bool:
+    """Whether a span that holds no sound is a tag, put after the recording."""
+    with path.open("rb") as file:
+        file.seek(span.start)
+        return bool(framing.TAG.match(file.read(8)))
