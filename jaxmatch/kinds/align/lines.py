@@ -15,8 +15,9 @@ from jaxmatch.kinds.align.spectra import line_gains
 
 BANDS = (1.0, 0.5, 0.25)
 CELLS = 256
-"""A piece is judged in this many cells of time, and again in as many of frequency."""
+"""A piece is judged in this many cells of time, and in at least as many of frequency."""
 
+_BINS_A_CELL = 8
 _FINE = 4
 _GUARD = 32
 _FRAMES = 16
@@ -133,9 +134,8 @@ def judge(
     spectra = scipy.fft.fft(pair[:, first:stop], size)
     inside = _in_band(size, is_complex, band)
     cross = (spectra[1] * spectra[0].conj())[np.flatnonzero(inside)]
-    surprise = min(
-        _surprise(products[first:stop], cell), _surprise(cross, max(len(cross) // CELLS, 1))
-    )
+    bins = min(max(len(cross) // CELLS, 1), _BINS_A_CELL)
+    surprise = min(_surprise(products[first:stop], cell), _surprise(cross, bins))
     spectra = forward(np.stack([query[first:stop], data[first:stop]]), size)
     total = complex((spectra[1] * spectra[0].conj()).sum())
     score = min(abs(total) / (math.sqrt(_power(spectra).sum(axis=1).prod(dtype=float)) or 1), 1.0)

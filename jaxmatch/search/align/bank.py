@@ -4,8 +4,8 @@
 hint, so this one has no loop: it takes a fixed number of the loudest bins, and gives the position
 in each that the other stages agree with most. That finds weaker peaks, and can be vmapped.
 
-A low band of the sketch is the sketch of the low band, and needs only short transforms. Its bins
-lie on a coarser grid, different in each stage, and a position is read from the nearest.
+A low band of the sketch is the sketch of the low band, and needs only short transforms. Padded to
+a fast length, they put each stage's bins on a grid of its own, and a position reads the nearest.
 """
 
 import math
@@ -14,18 +14,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 from jax import lax
 from jax.typing import ArrayLike
 
 from jaxmatch.core import phases, quantize
+from jaxmatch.core.bins import locate
 from jaxmatch.core.plan import Plan, bin_dimensions, coefficient_count, zero_branch_size
 from jaxmatch.core.query import squared
 from jaxmatch.core.sketch import split_stages
 
-_OVERSAMPLING = 1.5
+_OVERSAMPLING, _NARROW_OVERSAMPLING = 1.1, 1.4
 _NEIGHBOURS = 16
-_BINS_FOR_EACH_SEED, _FEWEST_SEEDS, _MOST_SEEDS = 768, 32, 256
+_BINS_FOR_EACH_SEED, _FEWEST_SEEDS, _MOST_SEEDS = 1024, 24, 256
 _ROWS_FOR_EACH_SCORED, _FEWEST_ROWS = 8, 4
 _LINE_POWER = 2.0
 _AGREEMENT_SIGMAS = 1.5
@@ -37,20 +37,24 @@ class View(NamedTuple):
     Attributes:
         plan: The sketch's.
         is_complex: Whether the data is.
-        band: The share of the frequencies that are read, from zero outwards.
+        is_smooth: Whether copies lie between samples anyway, so that any grid of bins will do.
+        band: The share of the frequencies that are read, from zero outwards; 1 unless smooth.
     """
 
     plan: Plan
     is_complex: bool
+    is_smooth: bool
     band: float
 
     @property
     def widths(self) -> tuple[int, ...]:
         """The length of each stage's transforms."""
-        if self.band == 1:
+        if not self.is_smooth:
             return self.plan.stage_lengths
-        wanted = math.ceil(_OVERSAMPLING * self.band * max(self.plan.stage_lengths))
-        return (scipy.fft.next_fast_len(wanted, real=True),) * self.plan.stages
+        share = _OVERSAMPLING if self.band == 1 else _NARROW_OVERSAMPLING * self.band
+        wanted = math.ceil(share * max(self.plan.stage_lengths))
+        fast = min(odd << ((wanted - 1) // odd).bit_length() for odd in (1, 3, 5, 9))
+        return (fast,) * self.plan.stages
 
     @property
     def dimensions(self) -> int:
@@ -104,17 +108,18 @@ def probe_blocks(view: View, rows: jax.Array, bank: jax.Array) -> Peaks:
     A copy's spectrum times its multipliers must have a mean of 1.
     """
 
-    def probe_block(row: jax.Array) -> Peaks:
-        coefficients = _read(view, row)
-        return jax.vmap(lambda probe: _peaks(view, _bins(view, coefficients * probe)))(bank)
+    def probe_block(block: jax.Array, results: Peaks) -> Peaks:
+        coefficients = _read(view, rows[block])
+        found = jax.vmap(lambda probe: _peaks(view, _bins(view, coefficients * probe)))(bank)
+        return jax.tree.map(lambda column, value: column.at[block].set(value), results, found)
 
-    def skip_block(row: jax.Array) -> Peaks:
-        shape = (len(bank), view.seeds)
-        zeros = jnp.zeros((*shape, view.plan.stages), jnp.float32)
-        return Peaks(jnp.zeros(shape, jnp.int32), zeros[..., 0], zeros, *[zeros[:, 0, 0]] * 2)
-
-    # One block at a time stays in the cache, and the rows that pad a batch cost nothing.
-    return lax.map(lambda row: lax.cond(row.any(), probe_block, skip_block, row), rows)
+    shape = (len(rows), len(bank), view.seeds)
+    zeros = jnp.zeros((*shape, view.plan.stages), jnp.float32)
+    blank = Peaks(jnp.zeros(shape, jnp.int32), zeros[..., 0], zeros, *[zeros[..., 0, 0]] * 2)
+    # One block at a time stays in the cache, and the rows of zeros that end a batch cost nothing.
+    is_used = rows[:, :: rows.shape[1] // 256 + 1].any(axis=1)
+    count = jnp.max(jnp.arange(1, len(rows) + 1, dtype=jnp.int32) * is_used)
+    return lax.fori_loop(jnp.int32(0), count, probe_block, blank)
 
 
 def _read(view: View, row: jax.Array) -> jax.Array:
@@ -178,9 +183,9 @@ def _best(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The position in one bin that stands highest, its sigmas, and those of each stage."""
     plan = view.plan
-    lengths, periods, widths, spans = (
+    lengths, widths, spans = (
         np.array(sizes, np.int32)
-        for sizes in (plan.stage_lengths, plan.periods, view.widths, phases.spans(plan))
+        for sizes in (plan.stage_lengths, view.widths, phases.spans(plan))
     )
     weights = np.sqrt([2 if view.is_complex else 1] + [2] * (plan.branches - 1))[:, None]
     unturn = phases.row_phases(plan).conj() * weights / view.dimensions**0.5
@@ -207,11 +212,11 @@ def _best(
     firsts = rows * jnp.asarray(lengths)[stage] + jnp.round(place).astype(jnp.int32)
     positions = (firsts[:, None] + repeats[None] * jnp.asarray(spans)[stage]).ravel()
 
-    laps, rest = jnp.divmod(positions[None], lengths[:, None])
-    columns = (rest.astype(jnp.float32) + (place - jnp.round(place))) / steps[:, None]
-    carry, columns = jnp.divmod(jnp.round(columns).astype(jnp.int32), widths[:, None])
-    each = np.arange(plan.stages, dtype=np.int32)[:, None]
-    parts = estimate(each, (laps + carry) % periods[:, None], columns)
+    rows, columns = (jnp.stack(part) for part in zip(*locate(plan, positions), strict=True))
+    if view.is_smooth:
+        exact = (columns.astype(jnp.float32) + (place - jnp.round(place))) / steps[:, None]
+        columns = jnp.clip(jnp.round(exact).astype(jnp.int32), 0, widths[:, None] - 1)
+    parts = estimate(np.arange(plan.stages, dtype=np.int32)[:, None], rows, columns)
     parts = parts * lax.rsqrt(variance).astype(parts.dtype)
 
     # A real peak is as high in every stage, and a position that only shares a loud bin is not.

@@ -125,13 +125,13 @@ def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
     widest = -math.log1p(-aligner.ranges.speed)
 
     def speeds(band: float) -> np.ndarray:
-        drift = (4 if sigmas * math.sqrt(band) >= _AMPLE_SIGMAS else 2) / band
+        drift = (3.7 if sigmas * math.sqrt(band) >= _AMPLE_SIGMAS else 2) / band
         return np.exp(_steps(widest, drift / length))
 
     offsets = _steps(aligner.ranges.frequency, 0.5 / length)
     tiers = [(1.0, speeds(1.0))]
     if aligner.is_smooth and len(offsets) == 1 and sigmas >= _AMPLE_SIGMAS:
-        tiers = [(1.0, np.ones(1)), (0.5, speeds(0.5)[:3]), (NARROW, speeds(NARROW))]
+        tiers = [(1.0, speeds(1.0)[:3]), (0.5, np.ones(1)), (NARROW, speeds(NARROW))]
     count = len(offsets) * sum(len(tried) for _, tried in tiers)
     if count > MOST_VARIANTS:
         raise ValueError(

@@ -58,7 +58,8 @@ class Prober:
         seen, plan = Sighting([], []), self._segment.plan
         lowest: dict[int, float] = collections.defaultdict(lambda: math.inf)
         for is_narrow in (False, True):
-            view = bank.View(plan, self._odds.is_complex, NARROW if is_narrow else 1.0)
+            traits = self._odds.is_complex, self._pieces.aligner.is_smooth
+            view = bank.View(plan, *traits, NARROW if is_narrow else 1.0)
             tried = [trial for trial in trials if (trial.band <= NARROW) == is_narrow]
             for result in self._run(view, chosen, tried) if tried else ():
                 self._note(view, result, seen)
@@ -97,8 +98,11 @@ class Prober:
         """The rows of these blocks, and rows of zeros to fill a batch."""
         segment = self._segment
         assert segment.rows is not None
+        held = blocks - segment.first_block
+        if len(held) == self._size and held[-1] - held[0] < self._size:
+            return np.asarray(segment.rows[held[0] : held[-1] + 1])
         rows = np.zeros((self._size, segment.rows.shape[1]), np.int8)
-        rows[: len(blocks)] = segment.rows[blocks - segment.first_block]
+        rows[: len(held)] = segment.rows[held]
         return rows
 
     def _note(self, view: bank.View, result: _Result, seen: Sighting) -> None:
