@@ -12,7 +12,7 @@ import pytest
 from oracles import QUERY_LENGTH
 
 import jaxmatch as jm
-from jaxmatch.storage import manifest
+from jaxmatch.storage import manifest, parts
 
 M = QUERY_LENGTH
 needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and resource limits")
@@ -120,8 +120,8 @@ def test_a_damaged_file_is_named(stored, command, pattern, damage):
 
 def test_a_newer_format_asks_for_an_upgrade(stored):
     path = stored / "jaxmatch.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 99}))
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         jm.Index.load(stored)
 
 
@@ -140,7 +140,11 @@ def rewrite(folder, change):
         (None, {"overlap": -1}),
         (None, {"name": "../outside"}),
         (None, {"plan": None}),
-        ("sketch", {"bytes": 10**18}),
+        (None, {"origin": 10**12}),
+        (None, {"sketch": []}),
+        ("records", {"bytes": 10**18}),
+        ("records", {"stripe": 0}),
+        ("records", {"file": "../outside.json"}),
         ("plan", {"length": 10**15}),
         ("plan", {"stage_lengths": [10**12] * 4}),
         ("plan", {"stage_lengths": [1] * 4}),
@@ -159,7 +163,7 @@ def test_a_manifest_with_absurd_values_is_refused(stored, part, fields):
 def test_a_pickle_in_place_of_a_sketch_is_not_opened(stored):
     (path,) = stored.glob("*.npy")
     np.save(path, np.array([bytes(10**5), None]), allow_pickle=True)
-    rewrite(stored, lambda segment: segment.update(sketch=manifest.describe(path)))
+    rewrite(stored, lambda segment: segment["sketch"][0].update(parts.describe(path)))
     with pytest.raises(ValueError, match="Python objects"):
         jm.Index.load(stored)
 

@@ -12,11 +12,13 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh
 from oracles import QUERY_LENGTH, assert_from_the_sketch, plant, spread_out
+from two_hosts import places, planted
 
 import jaxmatch as jm
 from jaxmatch.search import programs
 from jaxmatch.segments import lanes
 from jaxmatch.segments.build import sketch_block
+from jaxmatch.storage import sketches
 
 M, HOP = QUERY_LENGTH, 2**18 - 2 * QUERY_LENGTH
 
@@ -64,16 +66,22 @@ def test_the_compiled_programs_gather_nothing(monkeypatch, build, data, mesh):
         assert (len(blocks.device_set), blocks.is_fully_replicated) == (4, False)
 
 
-@pytest.fixture(scope="module")
-def two_hosts():
+def run_two_hosts(job, folder=None):
     """What two processes report. They run in a network of their own that has only loopback."""
     isolate = ["unshare", "--map-root-user", "--net", "--uts"]
     if not shutil.which("unshare") or subprocess.run([*isolate, "true"]).returncode:
         pytest.skip("needs Linux network namespaces, since Gloo listens where the host name points")
     script = Path(__file__).with_name("two_hosts.py")
-    result = subprocess.run([*isolate, sys.executable, script], capture_output=True, timeout=200)
+    result = subprocess.run(
+        [*isolate, sys.executable, script, job], capture_output=True, timeout=200, cwd=folder
+    )
     assert result.returncode == 0, result.stderr.decode()
     return json.loads(result.stdout)
+
+
+@pytest.fixture(scope="module")
+def two_hosts():
+    return run_two_hosts("searching")
 
 
 def test_two_processes_give_the_hits_of_one_and_each_reads_only_its_own_blocks(two_hosts):
@@ -90,3 +98,30 @@ def test_when_one_process_dies_the_other_fails_and_gives_no_answer(two_hosts):
     assert survivor["status"] != 0
     assert len(survivor["reports"]) == 1
     assert survivor["seconds_alone"] < 60
+
+
+def test_two_processes_save_an_index_that_one_or_two_load(tmp_path, monkeypatch, build):
+    (values, query), folder = planted(), tmp_path.resolve()
+    values.tofile(folder / "copy")
+    alone = build(values, name="a")
+    alone.save(folder / "alone")
+    expected = places(alone.search(query))
+    changed = [*(["copy", position] for _, position in expected), ["short", 0]]
+    survivor, killed = run_two_hosts("saving", folder)
+    for (report,) in (survivor["reports"], killed["reports"]):
+        for name in ("built", "alone"):
+            assert (report[name]["hits"], 0.3 < report[name]["share"] < 0.8) == (expected, True)
+        assert (report["changed"], "another index" in report["refusal"]) == (changed, True)
+    assert places(jm.Index.load(folder / "changed").search(query)) == changed
+
+    # The second was killed while it wrote its share of a later state into this folder.
+    assert (survivor["status"] != 0, killed["status"]) == (True, -9)
+    assert b"half" in [path.read_bytes() for path in (folder / "built").iterdir()]
+    for mapped_from in (2**24, 1):
+        monkeypatch.setattr(sketches, "_MAPPED_FROM_BYTES", mapped_from)
+        earlier = jm.Index.load(folder / "built", values)
+        assert places(earlier.search(query)) == expected
+        earlier.save(folder / f"again-{mapped_from}")
+        assert places(jm.Index.load(folder / f"again-{mapped_from}").search(query)) == expected
+    earlier.save(folder / "built")
+    assert len(list((folder / "built").glob("*.npy"))) == 2

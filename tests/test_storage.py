@@ -1,16 +1,22 @@
 """Saved, loaded, appended and merged indexes, and the sources that they remember."""
 
+import errno
+import multiprocessing
 import os
+import pickle
 import shutil
+import stat
+import warnings
 from pathlib import Path
 
+import file_specimens
 import numpy as np
 import pytest
 from oracles import QUERY_LENGTH, RATE, assert_from_the_sketch
 from specimens import KINDS, collection
 
 import jaxmatch as jm
-from jaxmatch.storage import loading
+from jaxmatch.storage import manifest, sketches
 
 M = QUERY_LENGTH
 STORED = sorted((Path(__file__).parent / "indexes").glob("*/*"))
@@ -50,6 +56,79 @@ def test_indexes_of_every_released_format_still_open(folder):
 
 def test_every_kind_has_a_stored_index():
     assert {folder.name for folder in STORED if folder.parent.name == "1"} == set(KINDS)
+
+
+@pytest.mark.parametrize("folder", STORED, ids=lambda folder: f"{folder.parent.name}-{folder.name}")
+def test_indexes_of_every_released_format_take_every_change(tmp_path, command, folder):
+    specimen, copy = collection(folder.name), shutil.copytree(folder, tmp_path / "copy")
+    index = jm.Index.load(copy, specimen.records)
+    index.save(copy)
+    assert [command(name, copy)[0] for name in ("list", "info")] == [0, 0]
+    assert (copy / "jaxmatch.json").read_bytes() == (folder / "jaxmatch.json").read_bytes()
+    index.add(specimen.records["a"], "d")
+    assert command("remove", copy, "a")[0] == 0
+    index.save(copy)
+    assert command("compact", copy)[0] == 0
+    assert command("merge", copy, folder, "-o", "merged")[0] == 0
+    arrays = {"b": specimen.records["b"], "c": specimen.records["c"], "d": specimen.records["a"]}
+    rebuilt = jm.Index.load(copy, arrays)
+    rebuilt.compact()
+    for state in (jm.Index.load(copy), jm.Index.load("merged"), rebuilt):
+        assert sorted(places(state.search(specimen.query))) == [("c", 20_000), ("d", 1000)]
+    assert manifest.read(copy)["version"] == manifest.VERSION
+
+
+@pytest.mark.parametrize("name", ["audio", "sequences", "column", "raw", "bytes", "read-short"])
+def test_the_files_of_a_format_1_index_are_followed_and_mended(tmp_path, command, name):
+    shutil.copytree(Path(__file__).parent / "file_indexes" / "1" / name, "old")
+    Path("old/index").rename("index")
+    query = file_specimens.query(name, file_specimens.START)
+    Path("old").rename("new")
+    before = jm.Index.load("index", Path("new"))
+    status, _, messages = command("update", "index", "new")
+    assert (status, "replaced" in messages) == (0, name == "read-short")
+    assert "added" not in messages
+    with warnings.catch_warnings(action="ignore"):
+        expected = before.search(query)
+    for words in (["compact", "index"], ["update", "index", "new"]):
+        index = jm.Index.load("index")
+        with warnings.catch_warnings(action="error"):
+            hits = index.search(query)
+        assert (hits.verified, len(hits) >= len(expected) > 0) == (True, True)
+        if name == "read-short":
+            assert sum(row.length for row in index.records) > sum(r.length for r in before.records)
+        else:
+            assert hits.positions.tolist() == expected.positions.tolist()
+        messages = command(*words)[2]
+    assert f"files: {len(os.listdir('new'))} unchanged" in messages
+
+
+def test_a_folder_that_cannot_be_synced_is_saved_to(tmp_path, monkeypatch, build, data):
+    def fsync(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    build(data).save(tmp_path / "new")
+    assert places(jm.Index.load(tmp_path / "new").search(data[:M])) == (("0", 0),)
+
+
+def found_in(indexes, query):
+    return [(places(hits), hits.verified) for hits in (index.search(query) for index in indexes)]
+
+
+def test_an_index_is_pickled_to_a_worker(tmp_path, monkeypatch, project, build, data):
+    grown = build(data[::-1], name="other")
+    grown.add(data, "0")
+    grown.save(tmp_path / "arrays")
+    indexes = [grown, jm.Index.load(tmp_path / "arrays"), jm.Index.load(project / "index")]
+    monkeypatch.setattr(sketches, "_MAPPED_FROM_BYTES", 1)
+    indexes.append(jm.Index.load(tmp_path / "arrays", [data[::-1], data]))
+    expected = found_in(indexes, data[:M])
+    assert [verified for _, verified in expected] == [True, False, True, True]
+    assert len(pickle.dumps(indexes[2])) < len(data) / 4
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert pool.apply(found_in, (indexes, data[:M])) == expected
 
 
 def test_appending_rewrites_nothing(tmp_path, build, data):
@@ -97,7 +176,7 @@ def test_saving_over_another_index_needs_overwrite(tmp_path, build, data):
 def test_a_large_sketch_is_mapped_and_searched_in_batches(tmp_path, monkeypatch, rng, build):
     data = np.frombuffer(rng.bytes(20_000_000), np.uint8)
     build(data).save(tmp_path)
-    monkeypatch.setattr(loading, "_MAPPED_FROM_BYTES", 1)
+    monkeypatch.setattr(sketches, "_MAPPED_FROM_BYTES", 1)
     index = jm.Index.load(tmp_path)
     assert isinstance(index._segments[0].rows, np.memmap)
     assert_from_the_sketch(index.search(data[-M:]), [len(data) - M])

@@ -26,7 +26,7 @@ def test_an_index_in_the_folder_of_its_data(command, data, overwrite):
     assert contents(Path("traces"), LOOKALIKES[:1]) == before
 
 
-def test_lookalikes_survive_appending_merging_and_replacing(tmp_path, build, data):
+def test_lookalikes_survive_appending_merging_compacting_and_replacing(tmp_path, build, data):
     index, other = build(data), build(data[::-1], name="other")
     index.save(tmp_path)
     for name in LOOKALIKES:
@@ -34,6 +34,9 @@ def test_lookalikes_survive_appending_merging_and_replacing(tmp_path, build, dat
     index.add(data)
     index.save(tmp_path)
     jm.Index.merge([index, other]).save(tmp_path)
+    index.remove("0")
+    index.compact()
+    index.save(tmp_path)
     other.save(tmp_path, overwrite=True)
     assert contents(tmp_path, LOOKALIKES) == [name.encode() for name in LOOKALIKES]
     assert len(list(tmp_path.glob("*.npy"))) == 2
@@ -44,12 +47,14 @@ def test_a_file_with_the_very_name_of_a_segment_is_not_replaced(tmp_path, build,
     index.save(tmp_path / "first")
     (name,) = [path.name for path in (tmp_path / "first").glob("*.npy")]
     (tmp_path / name).write_text("mine")
-    with pytest.raises(FileExistsError, match=name):
-        index.save(tmp_path, overwrite=True)
+    for state in (index, build(data[::-1])):
+        state.save(tmp_path, overwrite=True)
     assert (tmp_path / name).read_text() == "mine"
 
 
-@pytest.mark.parametrize("name", ["jaxmatch.json", "jaxmatch.lock", "jaxmatch.journal"])
+@pytest.mark.parametrize(
+    "name", ["jaxmatch.json", "jaxmatch.lock", "jaxmatch.journal", "jaxmatch.draft"]
+)
 def test_a_users_file_with_a_reserved_name_is_not_replaced(tmp_path, build, data, name):
     (tmp_path / name).write_text('{"my": "settings"}')
     with pytest.raises(FileExistsError, match=name):

@@ -126,8 +126,7 @@ def align_files(
     options, settings, loose = Options.asked(**keywords), None, []
     segments: dict[str, Segment] = {}
     folders = [path for path in paths if (path / INDEX_MANIFEST).is_file()]
-    for folder in folders:
-        settings, parts = stored.load(folder, sources)
+    for folder, settings, parts in stored.load_all(folders, sources):
         if kind not in (None, settings.kind):
             raise ValueError(f"the index {str(folder)!r} holds {settings.kind} data, not {kind}")
         kind = settings.kind

@@ -2,30 +2,34 @@
 
 from __future__ import annotations
 
+import itertools
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxmatch.api import files as data_files
-from jaxmatch.api import inputs, stored
+from jaxmatch.api import changes, files, inputs, stored
+from jaxmatch.api.align import Request, align_index
+from jaxmatch.api.catalogue import RecordRow, rows_of
+from jaxmatch.api.intake import Intake
 from jaxmatch.core.plan import Plan
-from jaxmatch.core.quantize import row_bytes
 from jaxmatch.kinds.base import Query
 from jaxmatch.readers import Reading
+from jaxmatch.search.align.alignments import Alignments
 from jaxmatch.search.hits import Hits
 from jaxmatch.search.options import Options
 from jaxmatch.search.search import Search
-from jaxmatch.segments.build import sketch_segment
+from jaxmatch.segments import growing
+from jaxmatch.segments.compaction import compacted
+from jaxmatch.segments.contents import Contents
 from jaxmatch.segments.lanes import Lanes
-from jaxmatch.segments.planning import plan_segment
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import Settings, make_settings, parse_query_length, threshold_for
-from jaxmatch.segments.sources import Entry, lost_files
-from jaxmatch.storage import saving
+from jaxmatch.storage import loading, saving
+
+_Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
 class Index:
@@ -42,8 +46,8 @@ class Index:
         ([654321], [500])
     """
 
-    def __init__(self, settings: Settings, segments: list[Segment], lanes: Lanes) -> None:
-        self._settings, self._segments, self._lanes = settings, segments, lanes
+    def __init__(self, contents: Contents, lanes: Lanes) -> None:
+        self._contents, self._lanes = contents, lanes
 
     @classmethod
     def build(
@@ -59,6 +63,7 @@ class Index:
         dtype: str | None = None,
         column: Any = None,
         decompress: bool = False,
+        skip_errors: bool = False,
         mesh: Mesh | None = None,
         **plan_options: Any,
     ) -> Index:
@@ -80,23 +85,32 @@ class Index:
             column: In tables and containers, the column or dataset to read: a name, a number from
                 1, or a list of them as channels.
             decompress: Unpack compressed text or bytes.
+            skip_errors: Leave out each file that cannot be read, with a warning that names it.
             mesh: Devices to share the blocks between. All its hosts must make the same calls.
             **plan_options: `make_plan`'s `miss_rate`, `sample_gain`, `seed`, `stages`, `branches`
                 and `geometry`.
         """
-        reading = Reading.asked(dtype, column, decompress)
+        reading, lanes = Reading.asked(dtype, column, decompress), Lanes(mesh)
+        if files.is_files(data) and name is None:
+            intake, thresholds = (
+                Intake("", reading, sample_rate, skip_errors),
+                (mismatch_rate, min_score),
+            )
+            settings, wanted = intake.begin(
+                _paths(data), query_length, kind, thresholds, plan_options
+            )
+            return cls(changes.Changes(Contents(settings), wanted).applied(intake, lanes), lanes)
         kind, _, threshold, entries = inputs.open_data(
             data, None, kind, reading, mismatch_rate, min_score, sample_rate, name
         )
         length = parse_query_length(kind, query_length, entries[0].sample_rate)
-        index = cls(make_settings(kind, length, threshold, plan_options), [], Lanes(mesh))
-        index._add(entries)
-        return index
+        settings = make_settings(kind, length, threshold, plan_options)
+        return cls(Contents(settings).holding([growing.sketched(entries, settings, lanes)]), lanes)
 
     @classmethod
     def from_files(
         cls,
-        paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+        paths: _Paths,
         query_length: int | str,
         mismatch_rate: float | None = None,
         **options: Any,
@@ -113,10 +127,7 @@ class Index:
             [500]
             >>> folder.cleanup()
         """
-        listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-        if not listed:
-            raise ValueError("no files were given")
-        return cls.build([Path(path) for path in listed], query_length, mismatch_rate, **options)
+        return cls.build(_paths(paths), query_length, mismatch_rate, **options)
 
     @classmethod
     def load(
@@ -129,13 +140,16 @@ class Index:
             data: For verification, the arrays that it was built from: one, a list, or a dict by
                 record name. Source files are found without this, unless they have moved apart
                 from the index: then give their new folder, as a `pathlib.Path`.
-            mesh: As for `build`.
+            mesh: As for `build`. Each of its hosts reads only its own share of the sketch.
         """
-        return cls(*stored.load(Path(path), data), Lanes(mesh))
+        lanes = Lanes(mesh)
+        return cls(stored.joined_to(loading.load(Path(path), lanes), data), lanes)
 
     @classmethod
     def merge(cls, indexes: Iterable[Index]) -> Index:
         """One index with the records of all, in order. Their settings must agree.
+
+        What several of them hold counts once, and what one has removed stays removed.
 
         Example:
             >>> import jaxmatch as jm, numpy as np
@@ -148,17 +162,10 @@ class Index:
         parts = list(indexes)
         if not parts or not all(isinstance(part, Index) for part in parts):
             raise TypeError("merge takes a list of one or more indexes")
-        first = parts[0]
-        for part in parts[1:]:
-            ours, theirs = first._settings.named(), part._settings.named()
-            if name := next((name for name in ours if ours[name] != theirs.get(name)), None):
-                values = f"{ours[name]!r} and {theirs[name]!r}"
-                raise ValueError(f"cannot merge indexes whose {name} differs: {values}")
-            if max(first._lanes.hosts, part._lanes.hosts) > 1 and first._lanes != part._lanes:
-                raise ValueError("cannot merge indexes whose mesh differs")
-        # Two states of one growing index share segments, which must count once.
-        segments = {segment.name: segment for part in parts for segment in part._segments}
-        return cls(first._settings, list(segments.values()), first._lanes)
+        lanes = parts[0]._lanes
+        if any(max(lanes.hosts, part._lanes.hosts) > 1 and lanes != part._lanes for part in parts):
+            raise ValueError("cannot merge indexes whose mesh differs")
+        return cls(stored.united([part._contents for part in parts]), lanes)
 
     def add(
         self,
@@ -169,31 +176,75 @@ class Index:
         dtype: str | None = None,
         column: Any = None,
         decompress: bool = False,
+        skip_errors: bool = False,
     ) -> None:
         """Sketch more records. The arguments are `build`'s; a record's default name is its number.
 
-        A file that the index already holds, unchanged, is passed over.
+        A file that the index already holds is passed over, replaced if it has changed, and followed
+        if it has moved.
         """
-        rate = self._array_rate(sample_rate)
-        count = sum(len(segment.stream.entries) for segment in self._segments)
-        files = [file for segment in self._segments for file in segment.stream.files]
-        known = set()
-        if data_files.is_files(data):
-            lost = lost_files(files, "Their old records stay in the index")
-            known = {file.path for file in files if file not in lost}
+        contents, kind, lanes = self._contents, self._settings.kind, self._lanes
+        reading, rate = Reading.asked(dtype, column, decompress), self._array_rate(sample_rate)
+        if files.is_files(data) and name is None:
+            intake = Intake(kind, reading, rate, skip_errors)
+            change = changes.compare(contents, _paths(data), intake, is_update=False)
+            self._contents = change.applied(intake, lanes)
+        else:
+            entries = inputs.entries_of(data, kind, name, rate, reading, self._free_number())
+            segment = growing.sketched(entries, self._settings, lanes, contents.segments)
+            self._contents = contents.holding([*contents.segments, segment])
+
+    def update(
+        self,
+        paths: _Paths,
+        prune: bool = False,
+        *,
+        sample_rate: int | None = None,
+        dtype: str | None = None,
+        column: Any = None,
+        decompress: bool = False,
+        skip_errors: bool = False,
+    ) -> None:
+        """Add the new files, replace the changed, and follow the renamed. The rest are not read.
+
+        Args:
+            paths: Files and folders.
+            prune: Drop the files that are missing from them. Otherwise those stay, with a warning,
+                since a disk may just be unplugged.
+            sample_rate: For new files, as in `build`.
+            dtype: For new files, as in `build`. If none of `dtype`, `column` and `decompress` is
+                given, a new file is read as the last one with its extension was.
+            column: Likewise.
+            decompress: Likewise.
+            skip_errors: As in `build`. A changed file that is skipped keeps its old records.
+        """
         reading = Reading.asked(dtype, column, decompress)
-        entries = inputs.entries_of(
-            data, self._settings.kind, name, rate, reading, str(count), known
-        )
-        if entries:
-            self._add(entries)
+        intake = Intake(self._settings.kind, reading, sample_rate, skip_errors)
+        change = changes.compare(self._contents, _paths(paths), intake, True, prune)
+        self._contents = change.applied(intake, self._lanes)
+
+    def remove(self, names: _Paths) -> None:
+        """Take out every record of these names, or of the files at these paths.
+
+        They give no hit from now on. `compact` frees the room that they took.
+        """
+        listed = [names] if isinstance(names, str | os.PathLike) else names
+        self._contents = changes.without_named(self._contents, [os.fspath(n) for n in listed])
+
+    def compact(self) -> None:
+        """Sketch again what was added piecemeal or partly removed, to be as small as one build.
+
+        Records whose files or arrays are not at hand are kept as they are.
+        """
+        self._contents = self._contents.holding(compacted(self._contents, self._lanes))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the index in a folder. A crash or a full disk leaves what was there whole.
 
-        If the folder holds the index that this one grew from, only the new records are written,
-        and whatever another writer added meanwhile is kept. Any other index, or a folder with
-        other files, raises FileExistsError unless `overwrite` is true.
+        If the folder holds the index that this one grew from, only the changes are written, and
+        those that another writer made meanwhile hold too. Any other index, or a folder with other
+        files, raises FileExistsError unless `overwrite` is true. With several hosts, all must call
+        this, with a folder that they share.
 
         Example:
             >>> import jaxmatch as jm, numpy as np, tempfile
@@ -204,12 +255,7 @@ class Index:
             >>> hits.positions.tolist(), hits.verified
             ([42], False)
         """
-        if self._lanes.hosts > 1:
-            raise ValueError(
-                "each host holds only part of this index, so none can save it; let each host build "
-                "and save an index of its own data, and merge those"
-            )
-        saving.save(Path(path), self._settings, self._segments, overwrite)
+        saving.save(Path(path), self._contents, self._lanes, overwrite)
 
     def search(
         self,
@@ -295,45 +341,94 @@ class Index:
         ]
         return self._run(prepared, options)
 
+    def align(
+        self,
+        query: Any,
+        max_speed_change: float | str | None = None,
+        max_frequency_offset: float | str = 0.0,
+        top_k: int | None = None,
+        verify: bool = True,
+        *,
+        sample_rate: float | None = None,
+        either_sign: bool = False,
+        scan: bool = False,
+        records: Iterable[str] | None = None,
+        within: tuple[Any, Any] | None = None,
+        dtype: str | None = None,
+        column: Any = None,
+        decompress: bool = False,
+    ) -> Alignments:
+        """Find the stretches that `query` shares with the records, however altered.
+
+        Arguments that are not listed are `search`'s.
+
+        Args:
+            query: As for `search`. It may be longer than the records.
+            max_speed_change: For signals and audio, up to 0.1: a share, or text such as "5%".
+                Default: 0.002, or 0 for complex signals.
+            max_frequency_offset: For complex signals: cycles a sample, or text such as "5kHz".
+            top_k: Keep only this many rows, those with the most evidence.
+            verify: Check and extend each row against the data. If false, or if the data is gone,
+                rows are the sketch's alone, and end where the query's pieces do.
+
+        Example:
+            >>> import jaxmatch as jm, numpy as np
+            >>> data = np.random.default_rng(0).integers(0, 256, 10**6, np.uint8)
+            >>> index = jm.Index.build(data, query_length=10_000, mismatch_rate=0.1)
+            >>> row, = index.align(np.delete(data[5000:35_000], [700, 20_000]))
+            >>> row.position, row.end, row.edits
+            (5000, 35000, 2)
+        """
+        options = Options.asked(verify, top_k, None, either_sign, scan, records, within)
+        reading = Reading.asked(dtype, column, decompress)
+        request = Request(max_speed_change, max_frequency_offset, sample_rate, reading, options)
+        return align_index(query, self._settings, self._segments, self._lanes, request)
+
+    @property
+    def records(self) -> list[RecordRow]:
+        """A row for each record, in order, with its `name`, `length`, `sample_rate` and `file`."""
+        return rows_of(self._contents.entries)
+
     @property
     def plan(self) -> Plan:
-        """The plan of the first records' blocks. Records added later get one fitted to them."""
-        return self._segments[0].plan
+        """The plan of the first records' blocks. Records added later share it, if it suits them."""
+        return self._contents.segments[0].plan
 
     @property
     def sample_gain(self) -> float:
         """The records' samples for each complex coefficient, counting overlap and padding."""
-        samples = sum(entry.length for part in self._segments for entry in part.stream.entries)
-        return samples / sum(part.layout.blocks * part.coefficients for part in self._segments)
+        stored = sum(part.layout.blocks * part.coefficients for part in self._contents.segments)
+        return sum(entry.length for entry in self._contents.entries) / stored
 
     @property
     def nbytes(self) -> int:
         """The sketch's size in bytes, over all hosts."""
-        return sum(part.layout.blocks * row_bytes(part.coefficients) for part in self._segments)
+        return sum(segment.nbytes for segment in self._contents.segments)
 
     def __repr__(self) -> str:
-        records = sum(len(segment.stream.entries) for segment in self._segments)
         return (
-            f"Index(kind={self._settings.kind!r}, records={records}, nbytes={self.nbytes}, "
-            f"sample_gain={self.sample_gain:.1f})"
+            f"Index(kind={self._settings.kind!r}, records={len(self._contents.entries)}, "
+            f"nbytes={self.nbytes}, sample_gain={self.sample_gain:.1f})"
         )
 
+    @property
+    def _settings(self) -> Settings:
+        return self._contents.settings
+
+    @property
+    def _segments(self) -> list[Segment]:
+        """Those to search. Joining them would move rows from one host to another."""
+        return self._contents.joined if self._lanes.hosts == 1 else list(self._contents.segments)
+
     def _array_rate(self, given: Any) -> Any:
-        entries = (entry for segment in self._segments for entry in segment.stream.entries)
+        entries = (entry for segment in self._contents.segments for entry in segment.stream.entries)
         return inputs.array_rate(self._settings.kind, given, entries)
 
-    def _add(self, entries: list[Entry]) -> None:
-        segment = plan_segment(entries, self._settings, self._lanes)
-        if (
-            self._settings.sample_gain is None
-            and segment.plan.miss_rate > 0.01 > self._settings.miss_rate
-        ):
-            warnings.warn(
-                "query_length is too short for any sketch at this threshold, so queries near that "
-                "length will be scanned densely",
-                stacklevel=3,
-            )
-        self._segments = [*self._segments, sketch_segment(segment, self._lanes)]
+    def _free_number(self) -> str:
+        names = [entry.name for part in self._contents.segments for entry in part.stream.entries]
+        return next(
+            itertools.filterfalse(set(names).__contains__, map(str, itertools.count(len(names))))
+        )
 
     def _threshold(self, mismatch_rate: Any, min_score: Any) -> float:
         return threshold_for(
@@ -346,3 +441,10 @@ class Index:
 
     def _run(self, queries: list[Query], options: Options) -> list[Hits]:
         return Search(self._segments, self._settings, self._lanes, options).run(queries)
+
+
+def _paths(paths: Any) -> list[Path]:
+    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not listed:
+        raise ValueError("no files were given")
+    return [Path(path) for path in listed]

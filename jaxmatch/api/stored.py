@@ -1,39 +1,77 @@
-"""A stored index, joined again to the data that it was built from."""
+"""Stored indexes, joined again to the data that they were built from, and to each other."""
 
 import collections
 import dataclasses
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxmatch import readers
 from jaxmatch.api import files
-from jaxmatch.api.arrays import as_sliceable
-from jaxmatch.segments.segment import Segment, Stream
+from jaxmatch.api.arrays import as_sliceable, unwrapped
+from jaxmatch.kinds import ENCODERS
+from jaxmatch.segments.contents import Contents, merged, removed_keys
+from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import Settings
 from jaxmatch.segments.sources import Entry, fingerprint
 from jaxmatch.storage import loading
 
 
 def load(folder: Path, data: Any) -> tuple[Settings, list[Segment]]:
-    """The settings and segments in `folder`, joined to any `data`: arrays, or moved files."""
-    settings, segments = loading.load(folder)
+    """The settings in `folder` and the segments to search, joined to any `data`."""
+    return next(load_all([folder], data))[1:]
+
+
+def load_all(folders: Sequence[Path], data: Any) -> Iterator[tuple[Path, Settings, list[Segment]]]:
+    """`load` for each folder. Those with the same settings are merged, and come as the first."""
+    groups: dict[Settings, dict[Path, Contents]] = {}
+    for folder in folders:
+        contents = loading.load(folder, Lanes(None))
+        groups.setdefault(contents.settings, {})[folder] = contents
+    for settings, group in groups.items():
+        first, *others = group.values()
+        contents = joined_to(united([first, *others]) if others else first, data)
+        yield next(iter(group)), settings, contents.joined
+
+
+def joined_to(contents: Contents, data: Any) -> Contents:
+    """An index as it was loaded, with the caller's `data`: arrays, moved files, or None."""
     if files.is_files(data):
         by_size = collections.defaultdict(list)
         for path in readers.list_files(data):
             by_size[path.stat().st_size].append(path)
-        for file in (file for segment in segments for file in segment.stream.files):
+        for file in contents.files:
             file.relocate(by_size[file.stamp[0]])
     elif data is not None:
-        segments = _with_arrays(segments, data)
-    return settings, segments
+        return _with_arrays(contents, unwrapped(data, ()))
+    return contents
 
 
-def _with_arrays(segments: list[Segment], data: Any) -> list[Segment]:
-    """The segments, with the arrays that they were built from: one, a list, or a dict by name."""
-    wanting = [entry for segment in segments for entry in segment.stream.entries if not entry.file]
+def united(parts: Sequence[Contents]) -> Contents:
+    """One index with the records of all, in order. Their settings must agree."""
+    ours = parts[0].settings.named()
+    for theirs in (part.settings.named() for part in parts[1:]):
+        if name := next((name for name in ours if ours[name] != theirs.get(name)), None):
+            values = f"{ours[name]!r} and {theirs[name]!r}"
+            raise ValueError(f"cannot merge indexes whose {name} differs: {values}")
+    if count := len(removed_keys(parts)):
+        warnings.warn(
+            f"left out records that were removed from one of these indexes: {count:,}", stacklevel=3
+        )
+    return merged(parts)
+
+
+def _with_arrays(contents: Contents, data: Any) -> Contents:
+    """The index, with the arrays that it was built from: one, a list, or a dict by name."""
+    wanting = [entry for entry in contents.entries if not entry.file]
     if isinstance(data, Mapping):
-        if unknown := set(data) - {entry.name for entry in wanting}:
+        unknown = set(data) - {entry.name for entry in wanting}
+        # The arrays that an index was built from still serve after some of them are removed.
+        if unknown and contents.is_as_built:
             raise ValueError(f"the index has no record from an array named {unknown.pop()!r}")
         given = {entry: data[entry.name] for entry in wanting if entry.name in data}
     else:
@@ -49,17 +87,14 @@ def _with_arrays(segments: list[Segment], data: Any) -> list[Segment]:
     def supplied(entry: Entry) -> Entry:
         if entry not in given:
             return entry
-        array = as_sliceable(given[entry])
-        if len(array) != entry.length or fingerprint(array) != entry.fingerprint:
+        array = as_sliceable(given[entry], ENCODERS[contents.settings.kind].has_strands)
+        # Format 1 took the values under a mask for data.
+        forms = [array, given[entry].data] if np.ma.isMaskedArray(given[entry]) else [array]
+        if len(array) != entry.length or all(fingerprint(x) != entry.fingerprint for x in forms):
             raise ValueError(
                 f"data= differs from what record {entry.name!r} was built from, in its length, "
                 "dtype or values"
             )
         return dataclasses.replace(entry, array=array)
 
-    return [
-        dataclasses.replace(
-            part, stream=Stream([*map(supplied, part.stream.entries)], part.encoder)
-        )
-        for part in segments
-    ]
+    return contents.edited(supplied)

@@ -2,8 +2,9 @@
 
 import argparse
 from collections.abc import Callable
+from pathlib import Path
 
-from jaxmatch.cli.common_flags import add_data_flags, add_threshold_flags
+from jaxmatch.cli.common_flags import add_data_flags, add_reading_flags, add_threshold_flags
 
 
 def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) -> None:
@@ -17,9 +18,31 @@ def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) ->
         help="the shortest query: 100000, 100k or, for audio, 10s",
     )
     index.add_argument("--append", action="store_true", help="add new files to the index in DIR")
+    _add_skip_flag(index)
     add_threshold_flags(index)
     index.add_argument(
         "--sample-gain", type=float, metavar="GAIN", help="override the size; lower is more robust"
+    )
+
+    update = command("update", "indexing", "follow new, changed and renamed files")
+    update.add_argument("index", metavar="DIR")
+    update.add_argument("paths", metavar="FILE_OR_FOLDER", nargs="+")
+    update.add_argument(
+        "--prune", action="store_true", help="drop the files that are missing there"
+    )
+    add_reading_flags(update)
+    _add_skip_flag(update)
+
+    remove = command("remove", "indexing", "take records out of a stored index")
+    remove.add_argument("index", metavar="DIR")
+    remove.add_argument(
+        "names", metavar="NAME", nargs="+", help="a record's name, or a file's path"
+    )
+
+    compact = command("compact", "indexing", "make a stored index as small as one build")
+    compact.add_argument("index", metavar="DIR")
+    compact.add_argument(
+        "--sources", type=Path, metavar="FOLDER", help="where the indexed files are, if they moved"
     )
 
     merge = command("merge", "indexing", "join stored indexes that have the same settings")
@@ -30,6 +53,19 @@ def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) ->
     info.add_argument("index", metavar="DIR")
     info.add_argument("--check", action="store_true", help="verify every checksum")
     info.add_argument("--format", choices=("table", "json"), default="table")
+
+    listing = command("list", "info", "list the records of a stored index")
+    listing.add_argument("index", metavar="DIR")
+    listing.add_argument("--format", choices=("table", "tsv", "json"), default="table")
+    listing.set_defaults(command="list_records")
+
+
+def _add_skip_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--skip-errors",
+        action="store_true",
+        help="leave out the files that cannot be read, name them, and exit with 3",
+    )
 
 
 def _add_output_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,43 +1,44 @@
-"""The `info` command. It reads only the manifest, and does not import JAX."""
+"""The `info` and `list` commands. They read no sketch, and do not import JAX."""
 
 import argparse
 import json
 from pathlib import Path
 
+from jaxmatch.api import catalogue
+from jaxmatch.cli import formats
 from jaxmatch.cli.terminal import Exit, printable, size
-from jaxmatch.segments.settings import Settings
-from jaxmatch.storage import manifest
+from jaxmatch.units import clock
 
 
 def info(arguments: argparse.Namespace) -> Exit:
     """Describe a stored index, after checking its files' sizes or, with --check, their contents."""
-    folder = Path(arguments.index)
-    stored = manifest.read(folder)
-    segments = stored["segments"]
-    for segment in segments:
-        manifest.check_files(folder, segment, contents=arguments.check)
-    samples = sum(segment["samples"] for segment in segments)
-    coefficients = sum(segment["blocks"] * segment["coefficients"] for segment in segments)
-    settings = Settings(**stored["settings"])
-    facts = {
-        "format_version": stored["version"],
-        **settings.named(),
-        "segments": len(segments),
-        "records": sum(segment["record_count"] for segment in segments),
-        "samples": samples,
-        "blocks": sum(segment["blocks"] for segment in segments),
-        "sample_gain": round(samples / coefficients, 1),
-        "bytes": sum(segment[part]["bytes"] for segment in segments for part in manifest.SUFFIXES),
-        "checksums_verified": arguments.check,
-    }
-    if facts["kind"] == "audio":
-        facts["query_length"] = settings.spelled_length
+    facts = catalogue.describe(Path(arguments.index), arguments.check)
     if arguments.format == "json":
         print(json.dumps(facts, indent=1))
         return Exit.DONE
     facts["bytes"] = size(facts["bytes"])
     facts["checksums_verified"] = "yes" if arguments.check else "not asked: give --check"
+    if "duration_seconds" in facts:
+        facts["duration"] = clock(facts.pop("duration_seconds"))
     for name, value in facts.items():
         if value is not None:
             print(f"{name.replace('_', ' '):<20}{printable(str(value))}")
+    return Exit.DONE
+
+
+def list_records(arguments: argparse.Namespace) -> Exit:
+    """Print the records of a stored index."""
+    rows = [
+        {**row._asdict(), "seconds": row.length / row.sample_rate if row.sample_rate else None}
+        for row in catalogue.records(Path(arguments.index))
+    ]
+    if arguments.format == "json":
+        print(json.dumps({"records": rows}, indent=1))
+        return Exit.DONE
+    timing = ["sample_rate", "seconds"] if any(row["sample_rate"] for row in rows) else []
+    # The formatters know a record's name as the text of the column "record".
+    rows = [{**row, "record": row["name"], "file": row["file"] or ""} for row in rows]
+    report = formats.Report(["record", "length", *timing, "file"], lambda: rows, [], False)
+    for line in formats.lines(report, arguments.format):
+        print(line)
     return Exit.DONE

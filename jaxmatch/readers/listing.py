@@ -1,47 +1,73 @@
 """Turn files and folders into a list of readable files."""
 
+import contextlib
 import errno
 import os
+import re
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from jaxmatch.readers.pipes import is_pipe
 
 PathName = str | os.PathLike[str]
+OnError = Callable[[Path, ValueError], None]
 
 INDEX_MANIFEST = "jaxmatch.json"
 """The file that makes a folder a stored index."""
+
+INDEX_LOCK, INDEX_JOURNAL, INDEX_DRAFT = "jaxmatch.lock", "jaxmatch.journal", "jaxmatch.draft"
+
+_INDEX_LISTS = (INDEX_JOURNAL, INDEX_DRAFT, INDEX_MANIFEST)
+_INDEX_STEM = re.compile(rb"\b[0-9a-f]{32}\b")
 
 
 def list_files(paths: PathName | Iterable[PathName]) -> list[Path]:
     """List each file once: `paths` in the order given, a folder's contents sorted by name.
 
-    Inside folders, hidden entries, stored indexes, pipes and devices are skipped.
+    Inside folders, hidden entries, the files of stored indexes, pipes and devices are skipped.
 
     Raises:
         ValueError: A path is missing or unreadable, or a folder holds no files.
     """
+    files = list(find_files(paths).values())
+    for file in files:
+        with _reporting(file, None):
+            check_readable(file)
+    return files
+
+
+def find_files(
+    paths: PathName | Iterable[PathName],
+    on_error: OnError | None = None,
+    may_be_empty: bool = False,
+) -> dict[Path, Path]:
+    """`list_files` by each one's real path, without opening any.
+
+    Args:
+        paths: Files and folders.
+        on_error: Is told of each path that is missing or cannot be listed, instead of raising.
+        may_be_empty: Whether there need be no path, and no file in a folder.
+    """
     names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    if not names:
+    if not names and not may_be_empty:
         raise ValueError("no paths were given: name at least one file or folder")
-    files: dict[str, Path] = {}
+    files: dict[Path, Path] = {}
     for name in names:
         if not os.fspath(name):
             raise ValueError("a path is empty: name a file or folder")
         path = Path(name)
-        try:
-            found = list(_walk(path, set())) if path.is_dir() else [path]
-            for file in found:
-                check_readable(file)
-                files.setdefault(os.path.realpath(file), file)
-        except OSError as error:
-            raise ValueError(f"{error.filename or path}: {error.strerror}") from error
-        if not found:
-            raise ValueError(
-                f"{path}: the folder holds no files (hidden files and stored indexes are skipped)"
-            )
-    return list(files.values())
+        with _reporting(path, on_error):
+            if not is_pipe(path) and stat.S_ISDIR(path.stat().st_mode):
+                found = list(_walk(path, set(), on_error))
+            else:
+                found = [(Path(os.path.realpath(path)), path)]
+            if not found and not may_be_empty:
+                cause = "the folder holds no files (hidden files and stored indexes are skipped)"
+                raise FileNotFoundError(errno.ENOENT, cause)
+            for real, file in found:
+                files.setdefault(real, file)
+    return files
 
 
 def check_readable(path: Path) -> None:
@@ -54,25 +80,53 @@ def check_readable(path: Path) -> None:
     path.open("rb").close()
 
 
-def _walk(folder: Path, visited: set[str]) -> Iterator[Path]:
-    real = os.path.realpath(folder)
+@contextlib.contextmanager
+def _reporting(path: Path, on_error: OnError | None) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        fault = ValueError(f"{error.filename or path}: {error.strerror}")
+        if on_error is None:
+            raise fault from error
+        on_error(path, fault)
+
+
+def _walk(
+    folder: Path, visited: set[Path], on_error: OnError | None
+) -> Iterator[tuple[Path, Path]]:
+    """Each file's real path, and its path from `folder`."""
+    real = Path(os.path.realpath(folder))
     if real in visited:
         return
     visited.add(real)
-    names = sorted(os.listdir(folder))
-    if INDEX_MANIFEST in names:
-        return
-    for name in names:
+    for name in _without_an_index(folder, sorted(os.listdir(folder))):
         if name.startswith("."):
             continue
         entry = folder / name
-        try:
-            mode = entry.stat().st_mode
-        except OSError as error:
-            if error.errno == errno.ELOOP:
-                continue
-            raise
-        if stat.S_ISDIR(mode):
-            yield from _walk(entry, visited)
-        elif stat.S_ISREG(mode):
-            yield entry
+        with _reporting(entry, on_error):
+            mode, place = entry.lstat().st_mode, real / name
+            if stat.S_ISLNK(mode):
+                try:
+                    mode, place = entry.stat().st_mode, Path(os.path.realpath(entry))
+                except OSError as error:
+                    if error.errno != errno.ELOOP:
+                        raise
+            if stat.S_ISDIR(mode):
+                yield from _walk(entry, visited, on_error)
+            elif stat.S_ISREG(mode):
+                yield place, entry
+
+
+def _without_an_index(folder: Path, names: list[str]) -> list[str]:
+    """A folder's entries, but for the files of an index, which may lie among its own data."""
+    own = {INDEX_LOCK, *_INDEX_LISTS}
+    if own.isdisjoint(names):
+        return names
+    # A writer notes a file in the journal before it makes it, and lists it elsewhere before the
+    # journal goes, so the journal is read first.
+    for name in _INDEX_LISTS:
+        with contextlib.suppress(FileNotFoundError):
+            text = (folder / name).read_bytes() if (folder / name).is_file() else b""
+            for stem in _INDEX_STEM.findall(text):
+                own |= {stem.decode() + suffix for suffix in (".npy", ".json", ".partial")}
+    return [name for name in names if name not in own and os.path.lexists(folder / name)]

@@ -46,6 +46,8 @@ def _encode_block(segment: Segment, number: int | None) -> np.ndarray:
     block, filled = _aligned_empty(segment.layout.block_length, segment.encoder), 0
     if number is not None:
         start = number * segment.layout.hop
+        filled = max(segment.stream.origin - start, 0)
+        block[:filled] = 0
         for entry, first, stop in segment.stream.spans(start, start + len(block)):
             segment.encoder.encode(entry, first, block[filled : filled + stop - first])
             filled += stop - first

@@ -18,17 +18,23 @@ from jaxmatch.segments.sources import Entry
 _SAMPLES, _LONGEST_SAMPLE = 16, 2**14
 
 
-def plan_segment(entries: list[Entry], settings: Settings, lanes: Lanes) -> Segment:
-    """A segment for these records, with everything but its sketch."""
+def plan_segment(
+    entries: list[Entry], settings: Settings, lanes: Lanes, share: float = 1.0
+) -> Segment:
+    """A segment for these records, with everything but its sketch.
+
+    If they are only a `share` of a build, its blocks are as long as the whole build's would be.
+    """
     encoder = ENCODERS[settings.kind]()
-    samples = _samples(Stream(entries, encoder), encoder, settings.query_length, lanes)
+    samples = samples_of(Stream(entries, encoder), encoder, settings.query_length, lanes)
     encoder, score = encoder.fit(entries, samples, settings.query_length, settings.threshold)
     # Each host has seen only its own blocks, so all take the first one's choice.
     fields, score, name = lanes.gather([dataclasses.asdict(encoder), score, uuid.uuid4().hex])[0]
     encoder = type(encoder)(**fields)
     stream = Stream(entries, encoder)
     query_length = max(encoder.stream_length(settings.query_length, NOMINAL_RATE), 1)
-    layout = Layout.choose(len(stream), query_length)
+    layout = Layout.choose(int(len(stream) / share), query_length, getattr(encoder, "channels", 1))
+    layout = layout._replace(stream_length=len(stream))
     gain = settings.sample_gain
     plan = make_plan(
         layout.block_length,
@@ -44,13 +50,16 @@ def plan_segment(entries: list[Entry], settings: Settings, lanes: Lanes) -> Segm
     return Segment(name, stream, encoder, layout, plan, None, lanes.held(layout.blocks).start)
 
 
-def _samples(stream: Stream, encoder: Encoder, query_length: int, lanes: Lanes) -> Iterator[Entry]:
+def samples_of(
+    stream: Stream, encoder: Encoder, query_length: int, lanes: Lanes
+) -> Iterator[Entry]:
     """Query-sized stretches of raw data from all over this process's blocks, read on demand."""
     layout = Layout.choose(len(stream), query_length)
     held, size = lanes.held(layout.blocks), min(max(query_length, 256), _LONGEST_SAMPLE)
     start, stop = held.start * layout.hop, min(held.stop * layout.hop, len(stream))
     for first in range(start, stop, max(size, (stop - start) // _SAMPLES)):
-        spans = list(stream.spans(first, min(first + size, stop)))
+        # A short stretch at the end would look less white than the data is.
+        spans = list(stream.spans(max(min(first, stop - size), start), min(first + size, stop)))
         rate = spans[0][0].sample_rate
         scale = encoder.samples_per_step(rate)
         # Recordings differ in rate and channels, so a stretch of audio stays within one.

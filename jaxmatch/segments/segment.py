@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from jaxmatch.core.plan import Plan, coefficient_count
+from jaxmatch.core.quantize import row_bytes
 from jaxmatch.kinds.base import Encoder
 from jaxmatch.segments.settings import Layout
-from jaxmatch.segments.sources import Entry, SourceFile
+from jaxmatch.segments.sources import Entry, Key, SourceFile
 
 
 class Stream:
@@ -18,28 +20,44 @@ class Stream:
     Attributes:
         entries: The records.
         starts: int64 `(records + 1,)`: where each begins in the stream, and where the last ends.
+            The first is `origin`. Before it there is nothing, which is sketched as zeros.
     """
 
-    def __init__(self, entries: list[Entry], encoder: Encoder) -> None:
+    def __init__(self, entries: list[Entry], encoder: Encoder, origin: int = 0) -> None:
         self.entries = entries
         lengths = [encoder.stream_length(entry.length, entry.sample_rate) for entry in entries]
-        self.starts = np.cumsum([0, *lengths], dtype=np.int64)
+        self.starts = np.cumsum([origin, *lengths], dtype=np.int64)
 
     def __len__(self) -> int:
         return int(self.starts[-1])
 
+    @property
+    def origin(self) -> int:
+        return int(self.starts[0])
+
+    @functools.cached_property
+    def live(self) -> list[Entry]:
+        """The records that have not been removed."""
+        return [entry for entry in self.entries if not entry.removed]
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether none has."""
+        return len(self.live) == len(self.entries)
+
     @functools.cached_property
     def files(self) -> list[SourceFile]:
-        return list(dict.fromkeys(entry.file for entry in self.entries if entry.file))
+        """The files of the records that have not been removed."""
+        return list(dict.fromkeys(entry.file for entry in self.live if entry.file))
 
     @functools.cached_property
     def lacks_arrays(self) -> bool:
         """Whether a record came from an array that is no longer at hand."""
-        return any(entry.file is None and entry.array is None for entry in self.entries)
+        return any(entry.file is None and entry.array is None for entry in self.live)
 
     @functools.cached_property
     def live_numbers(self) -> list[int]:
-        """The records that have not been removed."""
+        """The numbers of the records that have not been removed."""
         return [number for number, entry in enumerate(self.entries) if not entry.removed]
 
     @functools.cached_property
@@ -67,14 +85,17 @@ class Segment:
     """Records and their sketch. Immutable, so that indexes can share it.
 
     Attributes:
-        name: 32 random hex digits.
+        name: 32 random hex digits. Segments of one name have the same sketch.
         stream: The records.
         encoder: Fitted to these records.
         layout: How the stream is cut into blocks.
         plan: Of every block.
         rows: int8 `(blocks held, row bytes)`: each block's quantized sketch. None if the records
-            are only to be scanned.
+            are only to be scanned, or the sketch was left on disk. It may be a lazy array, which
+            has `shape`, and takes a slice or an array of row numbers.
         first_block: The first block that this process holds; 0 unless there are several hosts.
+        follows: The segment whose stream this one continues, so that the two can share blocks.
+        is_cut: Whether it was cut from a longer one, so that its end blocks hold other data too.
     """
 
     name: str
@@ -82,10 +103,28 @@ class Segment:
     encoder: Encoder
     layout: Layout
     plan: Plan
-    rows: np.ndarray | None
+    rows: Any
     first_block: int = 0
+    follows: str | None = None
+    is_cut: bool = False
 
     @property
     def coefficients(self) -> int:
         """Complex coefficients for each block."""
         return coefficient_count(self.plan, self.encoder.dtype.kind == "c")
+
+    @property
+    def nbytes(self) -> int:
+        """The sketch's size, over all hosts."""
+        return self.layout.blocks * row_bytes(self.coefficients)
+
+    def keyed(self) -> Iterator[tuple[Key, Entry]]:
+        """Each record, with the key that it has in every state of the index."""
+        for number, entry in enumerate(self.stream.entries):
+            yield entry.key or (self.name, number), entry
+
+    def with_entries(self, entries: list[Entry]) -> "Segment":
+        """The same sketch, of records that have been renamed, moved or removed."""
+        if entries == self.stream.entries:
+            return self
+        return dataclasses.replace(self, stream=Stream(entries, self.encoder, self.stream.origin))

@@ -55,13 +55,21 @@ class Layout(NamedTuple):
     overlap: int
 
     @classmethod
-    def choose(cls, stream_length: int, query_length: int) -> "Layout":
+    def choose(cls, stream_length: int, query_length: int, channels: int = 1) -> "Layout":
         """Blocks of 64 queries, so that overlap costs 3 %; halved while a short stream fits."""
         block_length = min(max(64 * query_length, 2**18), MAX_BLOCK_LENGTH)
         while block_length // 2 >= max(stream_length, 16 * query_length, 2**15):
             block_length //= 2
         # A longer query is cut into pieces of one to two query lengths.
-        return cls(stream_length, block_length, 2 * query_length)
+        overlap = 2 * query_length
+        # Every block begins with the first of the channels that a stream interleaves.
+        return cls(stream_length, block_length - (block_length - overlap) % channels, overlap)
+
+    def open_ended(self) -> "Layout":
+        """With every block that the stream reaches into, so that more can be laid after it."""
+        if self.stream_length <= self.blocks * self.hop:
+            return self
+        return self._replace(stream_length=self.blocks * self.hop + self.overlap + 1)
 
     @property
     def hop(self) -> int:

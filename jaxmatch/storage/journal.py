@@ -1,28 +1,25 @@
 """Which files in an index's folder are jaxmatch's own.
 
 A name proves nothing, since users name files by their MD5 too. A file is ours only if the manifest
-lists it, or the journal does: a writer notes there each file that it is about to make or to orphan,
-so that the next writer can clear up after one that was killed.
+lists it, or the draft of an unfinished build, or the journal: a writer notes there each file that
+it is about to make or to orphan, so that the next writer can clear up after one that was killed.
 """
 
 import contextlib
 import os
-import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from jaxmatch.readers.listing import INDEX_MANIFEST
+from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_JOURNAL, INDEX_LOCK, INDEX_MANIFEST
 from jaxmatch.storage import manifest
 
-LOCK, JOURNAL = "jaxmatch.lock", "jaxmatch.journal"
-
 _HEADER = b"jaxmatch journal\n"
-_NAME = re.compile(manifest.SEGMENT_NAME.pattern + r"\.(npy|json|partial)")
 
 
 def check_reserved_names(folder: Path) -> None:
     """Raise if a file of the user's has a name that an index needs."""
-    marks = {LOCK: b"", JOURNAL: _HEADER, INDEX_MANIFEST: manifest.FORMAT.encode()}
+    marks = {INDEX_LOCK: b"", INDEX_JOURNAL: _HEADER}
+    marks |= dict.fromkeys((INDEX_MANIFEST, INDEX_DRAFT), manifest.FORMAT.encode())
     for name, mark in marks.items():
         try:
             with (folder / name).open("rb") as file:
@@ -31,7 +28,7 @@ def check_reserved_names(folder: Path) -> None:
             continue
         # A killed writer may have left only the start of its mark.
         is_ours = mark.startswith(head) or (mark and mark in head)
-        if not is_ours or (name == JOURNAL and (folder / name).is_symlink()):
+        if not is_ours or (name == INDEX_JOURNAL and (folder / name).is_symlink()):
             raise FileExistsError(
                 f"{str(folder / name)!r} was not written by jaxmatch, or is damaged, and an index "
                 "needs that name: move it, or choose another folder"
@@ -39,17 +36,21 @@ def check_reserved_names(folder: Path) -> None:
 
 
 def noted(folder: Path) -> set[str]:
-    """The names in the journal."""
+    """The names of files in the journal."""
+    return set(filter(manifest.FILE_NAME.fullmatch, words(folder)))
+
+
+def words(folder: Path) -> list[str]:
+    """All that is in the journal."""
     try:
-        lines = (folder / JOURNAL).read_bytes().decode("ascii", "replace").split()
-    except FileNotFoundError:
-        return set()
-    return set(filter(_NAME.fullmatch, lines))
+        return (folder / INDEX_JOURNAL).read_bytes().decode("ascii", "replace").split()
+    except (FileNotFoundError, NotADirectoryError):
+        return []
 
 
 def note(folder: Path, names: Iterable[str]) -> None:
     """Add names to the journal, durably. The caller holds the lock."""
-    with (folder / JOURNAL).open("ab") as file:
+    with (folder / INDEX_JOURNAL).open("ab") as file:
         file.write(_HEADER[file.tell() :] + "".join(f"\n{name}\n" for name in names).encode())
         file.flush()
         os.fsync(file.fileno())
@@ -61,4 +62,4 @@ def clear(folder: Path, keep: Collection[str]) -> None:
     with contextlib.suppress(OSError):
         for name in noted(folder).difference(keep):
             (folder / name).unlink(missing_ok=True)
-        (folder / JOURNAL).unlink(missing_ok=True)
+        (folder / INDEX_JOURNAL).unlink(missing_ok=True)

@@ -1,71 +1,55 @@
 """Reading a stored index. Nothing in it is trusted: every size is checked before it is used."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxmatch.core import budget, checks, quantize
 from jaxmatch.core.geometry import MAX_BRANCHES, MAX_STAGES
-from jaxmatch.core.plan import Plan
+from jaxmatch.core.plan import Plan, coefficient_count
 from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.base import Encoder
-from jaxmatch.readers import Reading
+from jaxmatch.segments.contents import Contents
+from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment, Stream
-from jaxmatch.segments.settings import (
-    MAX_BLOCK_LENGTH,
-    MAX_QUERY_LENGTH,
-    Layout,
-    Settings,
-    checked_kind,
-    threshold_for,
-)
-from jaxmatch.segments.sources import Entry, SourceFile
-from jaxmatch.storage import manifest
-
-_MAPPED_FROM_BYTES = 2**24
-"""Smaller segments are read whole, since each map holds a file descriptor."""
+from jaxmatch.segments.settings import MAX_BLOCK_LENGTH, Layout
+from jaxmatch.storage import manifest, sketches, tables
 
 _MOST_ROWS = 2**22
 
 
-def load(folder: Path) -> tuple[Settings, list[Segment]]:
-    """What is stored, with every checksum verified."""
-    stored = manifest.read(folder)
-    for listed in stored["segments"]:
-        manifest.check_files(folder, listed, contents=True)
-    try:
-        settings = Settings(**stored["settings"])
-        checks.whole_number("query_length", settings.query_length, 1, MAX_QUERY_LENGTH)
-        name = ENCODERS[checked_kind(settings.kind)].threshold_name
-        given = {"mismatch_rate": None, "min_score": None, name: settings.threshold}
-        threshold_for(settings.kind, **given, default=0)
-        return settings, [_segment(folder, settings, listed) for listed in stored["segments"]]
-    except (KeyError, IndexError, TypeError, ValueError, OverflowError, EOFError) as error:
-        fault = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
-        raise manifest.DamagedIndexError(folder, fault) from error
+def load(folder: Path, lanes: Lanes) -> Contents:
+    """What is stored, with the rows that this process holds. All that is read is verified."""
+    return manifest.consistently(folder, lambda stored: contents_of(folder, stored, lanes))
 
 
-def _segment(folder: Path, settings: Settings, listed: dict[str, Any]) -> Segment:
-    encoder, plan = ENCODERS[settings.kind].from_stored(listed["encoder"]), _plan(listed["plan"])
-    table = json.loads((folder / f"{listed['name']}.json").read_bytes())
-    files = [_source_file(folder, file) for file in table["files"]]
-    entries = [_entry(record, files, encoder) for record in table["records"]]
-    checks.whole_number("the records' total length", sum(e.length for e in entries), 0, 2**53)
-    stream = Stream(entries, encoder)
-    overlap = checks.whole_number(
-        "overlap", listed["overlap"], 2 * plan.query_length, plan.length // 2
+def contents_of(folder: Path, stored: dict[str, Any], lanes: Lanes | None) -> Contents:
+    """What a manifest lists. Without `lanes`, the rows are left on disk."""
+    settings = tables.settings_of(folder, stored)
+    segments = [segment_of(folder, listed, settings.kind, lanes) for listed in stored["segments"]]
+    return Contents(settings, tuple(segments), tuple(stored["history"]))
+
+
+def segment_of(folder: Path, listed: manifest.Listing, kind: str, lanes: Lanes | None) -> Segment:
+    """One segment of a manifest."""
+    entries = tables.read(folder, listed, kind)
+    with tables.distrusting(folder):
+        encoder, plan = ENCODERS[kind].from_stored(listed["encoder"]), _plan(listed["plan"])
+        overlap = checks.whole_number(
+            "overlap", listed["overlap"], 2 * plan.query_length, plan.length // 2
+        )
+        origin = checks.whole_number("origin", listed["origin"], 0, 2 * plan.length)
+        stream, blocks = Stream(entries, encoder, origin), listed["blocks"]
+        layout = Layout(len(stream), plan.length, overlap)
+        layout = layout if layout.blocks == blocks else layout.open_ended()
+        if layout.blocks != blocks:
+            raise ValueError(f"its plan and records call for {layout.blocks} blocks, not {blocks}")
+        held = lanes.held(blocks) if lanes else range(0)
+        width = quantize.row_bytes(coefficient_count(plan, encoder.dtype.kind == "c"))
+        rows = sketches.read(folder, listed["sketch"], width, held)
+    links = listed.get("follows"), bool(listed.get("is_cut"))
+    return Segment(
+        listed["name"], stream, encoder, layout, plan, rows if lanes else None, held.start, *links
     )
-    layout = Layout(len(stream), plan.length, overlap)
-    rows = np.load(folder / f"{listed['name']}.npy", mmap_mode="r", allow_pickle=False)
-    rows = rows if rows.nbytes >= _MAPPED_FROM_BYTES else np.array(rows)
-    segment = Segment(listed["name"], stream, encoder, layout, plan, rows)
-    shape = (layout.blocks, quantize.row_bytes(segment.coefficients))
-    if not entries or rows.dtype != np.int8 or rows.shape != shape:
-        raise ValueError(f"its plan and records call for a sketch of {shape}, not {rows.shape}")
-    return segment
 
 
 def _plan(fields: dict[str, Any]) -> Plan:
@@ -90,34 +74,3 @@ def _plan(fields: dict[str, Any]) -> Plan:
         checks.number_in("miss_rate", fields["miss_rate"], *rates, "[]"),
         *zip(*stages, strict=True),
     )
-
-
-def _source_file(folder: Path, fields: dict[str, Any]) -> SourceFile:
-    """The file beside the index as it was, if both have moved, or else where it was."""
-    stamp = [int(number) for number in fields["stamp"]]
-    places = dict.fromkeys([(folder / fields["relative_path"]).resolve(), Path(fields["path"])])
-    options = [
-        SourceFile(
-            path, checked_kind(fields["kind"]), Reading.from_stored(fields), stamp, fields["sha256"]
-        )
-        for path in places
-        if path.is_file() or path == Path(fields["path"])
-    ]
-    if len(options) > 1 and options[0].problem() and not options[1].problem():
-        return options[1]
-    return options[0]
-
-
-def _entry(record: dict[str, Any], files: list[SourceFile], encoder: Encoder) -> Entry:
-    if not isinstance(record["name"], str):
-        raise TypeError("a record's name is not text")
-    length = checks.whole_number("a record's length", record["length"], 0)
-    rate, start = encoder.checked_rate(record["sample_rate"]), record.get("start_time")
-    if start is not None:
-        start = checks.whole_number("a start time", start, 1 - 2**63, 2**63 - 1)
-    if "file" not in record:
-        return Entry(
-            record["name"], length, rate, fingerprint=str(record["fingerprint"]), start_time=start
-        )
-    number = checks.whole_number("a record's number", record["number"], 0)
-    return Entry(record["name"], length, rate, files[record["file"]], number, start_time=start)

@@ -1,81 +1,105 @@
-"""The manifest of a stored index, and checks of the files that it lists. Does not import JAX."""
+"""The manifest of a stored index, which alone says what it holds. Does not import JAX."""
 
 import hashlib
 import json
 import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from jaxmatch.readers.listing import INDEX_MANIFEST
+from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_MANIFEST
+from jaxmatch.storage.parts import DamagedIndexError, Part
 
-FORMAT, VERSION = "jaxmatch index", 1
-SUFFIXES = {"sketch": ".npy", "records": ".json"}
+FORMAT, VERSION = "jaxmatch index", 2
 SEGMENT_NAME = re.compile(r"[0-9a-f]{32}")
+FILE_NAME = re.compile(SEGMENT_NAME.pattern + r"\.(npy|json|partial)")
+
+Listing = dict[str, Any]
+"""What a manifest says of one segment."""
 
 _LARGEST_MANIFEST = 2**28
+_COUNTS = ("record_count", "samples", "blocks", "coefficients", "overlap", "origin")
+_T = TypeVar("_T")
 
 
-class DamagedIndexError(ValueError):
-    """A stored index that cannot be trusted."""
-
-    def __init__(self, folder: Path, fault: str) -> None:
-        super().__init__(
-            f"the index {str(folder)!r} is damaged: {fault}. Restore it, or index the data again"
-        )
-
-
-def encode(settings: dict[str, Any], segments: list[dict[str, Any]]) -> bytes:
+def encode(settings: dict[str, Any], segments: list[Listing], history: Iterable[str] = ()) -> bytes:
     """The bytes of a manifest."""
+    names = dict.fromkeys([*history, *(segment["name"] for segment in segments)])
     body = {"format": FORMAT, "version": VERSION, "settings": settings, "segments": segments}
+    body["history"] = list(names)
     return json.dumps({**body, "checksum": _checksum(body)}, indent=1).encode()
 
 
-def read(folder: Path) -> dict[str, Any]:
-    """The manifest in `folder`, if it is whole and of a version that this release reads."""
-    path = folder / INDEX_MANIFEST
+def read(folder: Path, name: str = INDEX_MANIFEST) -> dict[str, Any]:
+    """The manifest in `folder`, if it is whole, in today's form whatever its `version`."""
+    path = folder / name
     if not folder.exists():
         raise FileNotFoundError(f"there is no index at {str(folder)!r}: no such folder")
     if not path.is_file():
-        raise ValueError(f"{str(folder)!r} is not an index: its {INDEX_MANIFEST} is missing")
+        is_begun = (folder / INDEX_DRAFT).exists()
+        advice = "; its build is not finished, and the same command goes on with it" * is_begun
+        raise ValueError(f"{str(folder)!r} is not an index: its {name} is missing{advice}")
     if path.stat().st_size > _LARGEST_MANIFEST:
-        raise DamagedIndexError(folder, f"{INDEX_MANIFEST} is too large to be a manifest")
+        raise DamagedIndexError(folder, f"{name} is too large to be a manifest")
     try:
         body = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:
-        raise DamagedIndexError(folder, f"{INDEX_MANIFEST} is not JSON ({error})") from None
+        raise DamagedIndexError(folder, f"{name} is not JSON ({error})") from None
     if not isinstance(body, dict) or body.get("format") != FORMAT:
-        raise DamagedIndexError(folder, f"{INDEX_MANIFEST} is not a jaxmatch manifest")
-    if body.get("version") != VERSION:
+        raise DamagedIndexError(folder, f"{name} is not a jaxmatch manifest")
+    if body.get("version") not in range(1, VERSION + 1):
         raise ValueError(
             f"the index {str(folder)!r} has format version {body.get('version')!r}, and this "
             f"release reads up to version {VERSION}: upgrade jaxmatch"
         )
     if body.pop("checksum", None) != _checksum(body):
-        raise DamagedIndexError(folder, f"{INDEX_MANIFEST} does not match its checksum")
-    if not _is_well_formed(body):
-        raise DamagedIndexError(
-            folder, f"{INDEX_MANIFEST} lacks a field, or has one of a wrong type"
-        )
-    return body
+        raise DamagedIndexError(folder, f"{name} does not match its checksum")
+    try:
+        body = _from_version_1(body) if body["version"] == 1 else body
+        if _is_well_formed(body):
+            return body
+    except (KeyError, TypeError):
+        pass
+    raise DamagedIndexError(folder, f"{name} lacks a field, or has one of a wrong type")
 
 
-def describe(path: Path) -> dict[str, Any]:
-    """A file's size and checksum, as the manifest lists them."""
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return {"bytes": path.stat().st_size, "sha256": digest}
+def consistently(folder: Path, work: Callable[[dict[str, Any]], _T]) -> _T:
+    """`work(manifest)`, begun again if a writer takes away files that it had listed.
+
+    Readers take no lock, so they never wait, and need no right to write.
+    """
+    stored = read(folder)
+    while True:
+        try:
+            return work(stored)
+        except (DamagedIndexError, OSError):
+            earlier, stored = stored, read(folder)
+            if stored == earlier:
+                raise
 
 
-def check_files(folder: Path, segment: dict[str, Any], contents: bool) -> None:
-    """Raise unless a segment's files are there at their sizes and, if `contents`, unchanged."""
-    for part, suffix in SUFFIXES.items():
-        path, listed = folder / (segment["name"] + suffix), segment[part]
-        if not path.is_file():
-            raise DamagedIndexError(folder, f"{path.name} is missing")
-        if (size := path.stat().st_size) != listed["bytes"]:
-            raise DamagedIndexError(folder, f"{path.name} has {size} bytes, not {listed['bytes']}")
-        if contents and describe(path) != listed:
-            raise DamagedIndexError(folder, f"{path.name} does not match its checksum")
+def parts_of(segments: Iterable[Listing]) -> list[Part]:
+    """Every file of these segments."""
+    return [part for segment in segments for part in (*segment["sketch"], segment["records"])]
+
+
+def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
+    """There a segment was two files named after it, each with one checksum."""
+
+    def part(name: str, listed: dict[str, Any]) -> Part:
+        size = listed["bytes"]
+        return {"file": name, "bytes": size, "stripe": size, "sha256": [listed["sha256"]]}
+
+    segments = [
+        {
+            **old,
+            "origin": 0,
+            "sketch": [{**part(f"{old['name']}.npy", old["sketch"]), "blocks": old["blocks"]}],
+            "records": part(f"{old['name']}.json", old["records"]),
+        }
+        for old in body["segments"]
+    ]
+    return {**body, "segments": segments, "history": [segment["name"] for segment in segments]}
 
 
 def _checksum(body: dict[str, Any]) -> str:
@@ -84,18 +108,31 @@ def _checksum(body: dict[str, Any]) -> str:
 
 
 def _is_well_formed(body: dict[str, Any]) -> bool:
-    counts = ("record_count", "samples", "blocks", "coefficients", "overlap")
-    try:
-        return (
-            isinstance(body["settings"]["kind"], str)
-            and len(body["segments"]) > 0
+    segments, history = body["segments"], set(body["history"])
+    return (
+        isinstance(body["settings"]["kind"], str)
+        and 0 < len(segments) == len({segment["name"] for segment in segments} & history)
+        and all(map(SEGMENT_NAME.fullmatch, body["history"]))
+        and all(
+            all(_is_count(segment[key]) for key in _COUNTS)
+            and isinstance(segment.get("seconds") or 0.0, float)
+            and segment["blocks"] == sum(share["blocks"] for share in segment["sketch"]) > 0
             and all(
-                SEGMENT_NAME.fullmatch(segment["name"])
-                and all(type(segment[key]) is int and 0 <= segment[key] < 2**63 for key in counts)
-                and all(type(segment[part]["bytes"]) is int for part in SUFFIXES)
-                and 0 < segment["blocks"] * segment["coefficients"] < segment["sketch"]["bytes"]
-                for segment in body["segments"]
+                _is_count(share["blocks"])
+                and 0 < share["blocks"] * segment["coefficients"] < share["bytes"]
+                for share in segment["sketch"]
             )
+            for segment in segments
         )
-    except (KeyError, TypeError):
-        return False
+        and all(
+            FILE_NAME.fullmatch(part["file"])
+            and _is_count(part["bytes"])
+            and _is_count(part["stripe"] - 1)
+            and len(part["sha256"]) == -(-part["bytes"] // part["stripe"])
+            for part in parts_of(segments)
+        )
+    )
+
+
+def _is_count(value: Any) -> bool:
+    return type(value) is int and 0 <= value < 2**63

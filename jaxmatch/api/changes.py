@@ -1,0 +1,205 @@
+"""What has become of an index's files: which are new, changed, moved or gone.
+
+A file whose size, times and inode are as they were is not opened.
+"""
+
+import collections
+import dataclasses
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from jaxmatch import readers
+from jaxmatch.api import notices
+from jaxmatch.api.intake import Intake, Wanted
+from jaxmatch.kinds import guessing
+from jaxmatch.segments.contents import Contents
+from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.segment import Segment
+from jaxmatch.segments.sources import MISSING, Entry, SourceFile, digest_of, stamp_of
+
+
+@dataclasses.dataclass
+class Changes:
+    """What brings an index up to date.
+
+    Attributes:
+        contents: With all that needs no sketching done: moves followed, and the gone dropped.
+        wanted: The files to sketch.
+        tally: How many files are "unchanged", "moved" and "pruned".
+    """
+
+    contents: Contents
+    wanted: list[Wanted]
+    tally: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
+
+    def lasting(self) -> list[Segment]:
+        """The segments that will be left, which are those that a new one can continue."""
+        return list(without_replaced(self.contents, self.wanted).segments)
+
+    def applied(self, intake: Intake, lanes: Lanes) -> Contents:
+        """The index once the wanted files are sketched, in memory."""
+        contents = self.contents
+        for batch in intake.sketch(self.wanted, contents.settings, lanes, self.lasting(), False):
+            contents = without_replaced(contents, batch.files)
+            contents = contents.holding(filter(None, [*contents.segments, batch.segment]))
+        if not contents.segments:
+            raise intake.nothing_to_index()
+        return contents
+
+
+def compare(
+    contents: Contents, paths: Sequence[Path], intake: Intake, is_update: bool, prune: bool = False
+) -> Changes:
+    """Compare an index with files and folders.
+
+    Args:
+        contents: The index.
+        paths: The files and folders.
+        intake: How to read new files, and what to do with bad ones.
+        is_update: Whether new files are read like those before them, unless `intake` says how,
+            and a path may have gone. Otherwise this is an addition.
+        prune: Whether to drop the files that are missing from `paths`.
+    """
+    firsts: dict[SourceFile, Entry] = {}
+    for entry in contents.entries:
+        if entry.file:
+            firsts.setdefault(entry.file, entry)
+    problems = {file: problem for file in firsts if (problem := file.problem())}
+    missing = [file for file, problem in problems.items() if problem == MISSING]
+    if is_update:
+        given = [p for p in paths if os.path.lexists(p) or not _within(missing, [p.resolve()])]
+    found = intake.find(given if is_update else paths, may_be_empty=is_update)
+    intact = {file.path for file in firsts if file not in problems}
+    unknown = {real: path for real, path in found.items() if real not in intact}
+    moves = _moves({file: firsts[file] for file in problems}, unknown)
+
+    known: dict[Path, list[SourceFile]] = collections.defaultdict(list)
+    for file in firsts:
+        known[moves.get(file, file).path].append(file)
+    wanted, dropped, new = [], set(), []
+    tally = collections.Counter(moved=len({file.path for file in moves}))
+    for real, path in found.items():
+        sources = known.get(real, [])
+        sound = [file for file in sources if file in moves or file not in problems]
+        sound = [file for file in sound if not moves.get(file, file).misreading(firsts[file])]
+        columns = {file.reading.column for file in sound}
+        stale = [file for file in sources if file not in sound]
+        dropped |= {file for file in stale if file.reading.column in columns}
+        for file in {f.reading.column: f for f in stale if f not in dropped}.values():
+            wanted.append(Wanted(path, file.reading.renewed(), firsts[file].sample_rate, True))
+            columns.add(file.reading.column)
+        column = intake.reading.column
+        if not sources or (column and column not in columns and path in paths):
+            new.append(path)
+        elif real in intact and not stale:
+            tally["unchanged"] += 1
+    wanted += intake.choose(new, paths, [*firsts.values()], is_update)
+
+    gone = [file for file in missing if file not in moves]
+    if prune:
+        # A folder that was renamed has lost its files too, though it cannot be named any more.
+        homes = [_renamed_folder(old.path, moved.path) for old, moved in moves.items()]
+        pruned = _within(gone, [*(path.resolve() for path in paths), *filter(None, homes)])
+        dropped, gone = dropped | pruned, [file for file in gone if file not in pruned]
+        tally["pruned"] = len({file.path for file in pruned})
+    if gone:
+        advice = "name their folder, and give --prune" if prune else "give update --prune"
+        names = notices.listed(list(dict.fromkeys(file.path for file in gone)))
+        notices.warn(f"missing, and kept in the index: {names}. To drop them, {advice}")
+    if tally["unchanged"] and not is_update:
+        notices.warn(f"passed over files already in the index: {tally['unchanged']:,}")
+    contents = contents.without(lambda entry: entry.file in dropped)
+    contents = contents.edited(lambda entry: _moved(entry, moves))
+    return Changes(_each_once(contents, found), wanted, tally)
+
+
+def without_replaced(contents: Contents, done: Iterable[Wanted]) -> Contents:
+    """`contents` less the earlier records of these files, which have been sketched again."""
+    places = {(file.path.resolve(), file.reading.column) for file in done if file.is_known}
+    return contents.without(lambda entry: bool(entry.place and entry.place[:2] in places))
+
+
+def without_named(contents: Contents, names: Iterable[str]) -> Contents:
+    """`contents` less the records of these names, or of the files at these paths."""
+    entries = contents.entries
+    own, files = {e.name for e in entries}, {e.file.path for e in entries if e.file}
+    names = dict.fromkeys(names)
+    paths = {name: Path(os.path.realpath(name)) for name in names if name not in own}
+    for name, path in paths.items():
+        if path not in files:
+            raise ValueError(f"the index has no record or file named {name!r}")
+    unwanted = set(paths.values())
+    return contents.without(lambda e: e.name in names or bool(e.file and e.file.path in unwanted))
+
+
+def _moves(
+    lost: dict[SourceFile, Entry], unknown: dict[Path, Path]
+) -> dict[SourceFile, SourceFile]:
+    """For each lost file whose content is at one of these places, the file there."""
+    by_content: dict[str | None, dict[Path, list[SourceFile]]] = {}
+    sizes, moves = set(), dict[SourceFile, SourceFile]()
+    for file in lost:
+        by_content.setdefault(file.digest, {}).setdefault(file.path, []).append(file)
+        sizes.add(file.stamp[0])
+    for real, path in unknown.items() if sizes else ():
+        try:
+            stamp = stamp_of(real)
+            digest = digest_of(real, tuple(stamp)) if stamp[0] in sizes and real.is_file() else ""
+        except OSError:
+            continue  # Reading it will say what is wrong.
+        if twins := by_content.get(digest):
+            old = next((twin for twin in twins if twin.name == real.name), next(iter(twins)))
+            pairs = {
+                file: SourceFile(real, file.kind, file.reading, stamp, digest, str(path))
+                for file in twins[old]
+            }
+            if old.suffix == real.suffix or all(_reads_alike(lost[f], pairs[f]) for f in pairs):
+                moves |= pairs
+                del twins[old]
+    return moves
+
+
+def _reads_alike(first: Entry, moved: SourceFile) -> bool:
+    """Whether a file gives the same record under a new extension, as a rotated log does."""
+    try:
+        look, record = readers.look_at(moved.path, moved.reading), moved.records[first.number]
+    except (ValueError, IndexError):
+        return False
+    finally:
+        moved.close()
+    # Nothing but its extension says how the bytes of a radio capture become samples.
+    is_raw = look.holds is guessing.Content.FLOATS and not guessing.takes_bytes(moved.kind)
+    return len(record.data) == first.length and not (is_raw and moved.reading.dtype is None)
+
+
+def _moved(entry: Entry, moves: dict[SourceFile, SourceFile]) -> Entry:
+    if entry.file is None or entry.file not in moves:
+        return entry
+    old, new, name = entry.file, moves[entry.file], entry.name
+    # A record is named after its file, or has a name of its own, as a sequence does.
+    rest = name.removeprefix(old.label)
+    if rest != name and not rest[:1].isalnum():
+        name = new.label + rest
+    return dataclasses.replace(entry, name=name, file=new, moves=entry.moves + 1)
+
+
+def _each_once(contents: Contents, found: dict[Path, Path]) -> Contents:
+    """Drop all but the first copy of each record of these files. Format 1 could hold several."""
+    firsts = {entry.place: entry for entry in reversed(contents.entries)}
+    return contents.without(
+        lambda e: bool(e.file and e.file.path in found) and firsts[e.place] is not e
+    )
+
+
+def _within(files: Iterable[SourceFile], folders: Iterable[Path]) -> set[SourceFile]:
+    places = set(folders)
+    return {file for file in files if not places.isdisjoint([file.path, *file.path.parents])}
+
+
+def _renamed_folder(old: Path, new: Path) -> Path | None:
+    """The folder whose new name explains a file's move, if it is no longer there."""
+    folder = None
+    while old.name and old.name == new.name:
+        folder, old, new = old.parent, old.parent, new.parent
+    return folder if folder and not folder.exists() else None

@@ -1,0 +1,119 @@
+"""Adding records: they share the plan, the compiled code and the last block of what they join."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxmatch import threads
+from jaxmatch.kinds.base import Encoder, dot
+from jaxmatch.segments import joining
+from jaxmatch.segments.build import sketch_segment
+from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.planning import plan_segment, samples_of
+from jaxmatch.segments.segment import Segment, Stream
+from jaxmatch.segments.settings import Settings
+from jaxmatch.segments.sources import Entry, SourceFile
+
+_LARGE_BLOCKS = 64
+"""An addition of this many blocks repays the compiling of a plan of its own."""
+
+_SCORE_SLACK, _COLOUR_SLACK = 1.05, 0.1
+_SAMPLES_COMPARED = 4
+
+
+def sketched(
+    entries: list[Entry],
+    settings: Settings,
+    lanes: Lanes,
+    before: Sequence[Segment] = (),
+    share: float = 1.0,
+) -> Segment:
+    """The segment that adds these records to an index.
+
+    Args:
+        entries: The records.
+        settings: The index's.
+        lanes: Where to sketch.
+        before: The index's segments, whose rows are not needed.
+        share: How much of a build these records are, if more of it is to come.
+    """
+    segment = fresh = plan_segment(entries, settings, lanes, share)
+    models = list({(part.encoder, part.plan): part for part in before}.values())
+    models = [*before[-1:], *(model for model in reversed(models) if model is not before[-1])]
+    # Each host judges by its own samples, so all take the first one's choice.
+    fitting = (number for number, model in enumerate(models) if _serves(model, fresh, lanes))
+    if models and (choice := lanes.gather(next(fitting, None))[0]) is not None:
+        segment = _like(models[choice], fresh, choice == 0, lanes)
+    elif settings.sample_gain is None and fresh.plan.miss_rate > 0.01 > settings.miss_rate:
+        warnings.warn(
+            "query_length is too short for any sketch at this threshold, so queries near that "
+            "length will be scanned densely",
+            stacklevel=4,
+        )
+    segment = sketch_segment(segment, lanes)
+    _remember_contents(segment.stream.files, lanes)
+    return segment
+
+
+def host_number(lanes: Lanes) -> int:
+    """This process's place among the hosts that share the work."""
+    return jax.process_index() if lanes.hosts > 1 else 0
+
+
+def _serves(model: Segment, fresh: Segment, lanes: Lanes) -> bool:
+    """Whether `model`'s encoder and plan do about as well as those fitted to the new records."""
+    old, new, entries = model.encoder, fresh.encoder, fresh.stream.entries
+    if not old.suits(entries):
+        return False
+    if len(fresh.stream) < fresh.plan.query_length:
+        return True  # Too short to hold a match, or to judge by.
+    if fresh.layout.blocks >= _LARGE_BLOCKS and model.plan != fresh.plan:
+        return False
+    if model.plan.min_score > _SCORE_SLACK * fresh.plan.min_score:
+        return False
+    # A narrower band may lack the sound, and a much wider one drowns it.
+    rate = entries[0].sample_rate
+    if not 1 <= new.samples_per_step(rate) / old.samples_per_step(rate) <= 2:
+        return False
+    if old == new:
+        return True
+    samples = list(samples_of(fresh.stream, new, fresh.plan.query_length, lanes))
+    samples = samples[:: max(len(samples) // _SAMPLES_COMPARED, 1)]
+    return all(_colour(old, part) <= _colour(new, part) + _COLOUR_SLACK for part in samples)
+
+
+def _colour(encoder: Encoder, sample: Entry) -> float:
+    """How far a sample's stream is from white: 0 if neighbours are unrelated, and 1 if equal."""
+    length = encoder.stream_length(sample.length, sample.sample_rate)
+    stream = encoder.stream(sample, 0, length).astype(np.complex64) if length else np.zeros(0)
+    return (dot(stream[:-1], stream[1:]) / (dot(stream, stream) or 1)) ** 2
+
+
+def _like(model: Segment, fresh: Segment, is_last: bool, lanes: Lanes) -> Segment:
+    """The new records under `model`'s encoder and plan, and if possible in its last block."""
+    origin = joining.origin_after(model) if is_last else None
+    stream = Stream(fresh.stream.entries, model.encoder, origin or 0)
+    layout = model.layout._replace(stream_length=len(stream)).open_ended()
+    return dataclasses.replace(
+        fresh,
+        stream=stream,
+        encoder=model.encoder,
+        layout=layout,
+        plan=model.plan,
+        first_block=lanes.held(layout.blocks).start,
+        follows=None if origin is None else model.name,
+    )
+
+
+def _remember_contents(files: list[SourceFile], lanes: Lanes) -> None:
+    """Take the files' digests, so that they are known again if touched or moved."""
+    if not files:
+        return
+    own = files[host_number(lanes) :: lanes.hosts]
+    digests = list(threads.map_ahead(SourceFile.remember_content, own, threads.worker_count()))
+    for host, found in enumerate(lanes.gather(digests)):
+        for file, digest in zip(files[host :: lanes.hosts], found, strict=True):
+            file.digest = digest

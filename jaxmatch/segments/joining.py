@@ -1,0 +1,87 @@
+"""Small segments that continue one another, joined into one to be searched.
+
+An addition is sketched where it would lie if it had been built with what came before, with zeros
+in place of that. The sketch is linear, so a shared block's row is the sum of the rows that each
+has for it. That needs no data, and is done on the host so that nothing is compiled.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxmatch.segments.segment import Segment, Stream
+
+MOST_JOINED_BYTES = 2**23
+"""Joining copies rows. Beside a pass over this many, the cost of one more segment is small."""
+
+_GROUP = 16
+
+
+def origin_after(segment: Segment) -> int | None:
+    """Where a stream that continues this one begins in its own first block, if one can."""
+    length, layout = len(segment.stream), segment.layout
+    if segment.is_cut or length > layout.blocks * layout.hop:
+        return None
+    return length - max((length - layout.block_length) // layout.hop + 1, 0) * layout.hop
+
+
+def runs(segments: Iterable[Segment], most_bytes: float = math.inf) -> list[list[Segment]]:
+    """The segments in order, in groups of which each continues the one before."""
+    groups: list[list[Segment]] = []
+    size = 0
+    for segment in segments:
+        size += segment.nbytes
+        if groups and size <= most_bytes and _continues(segment, groups[-1][-1]):
+            groups[-1].append(segment)
+        else:
+            groups.append([segment])
+            size = segment.nbytes
+    return groups
+
+
+def joined(run: list[Segment]) -> Segment:
+    """One segment with the records of a run, whose rows must all be held."""
+    first, hop = run[0], run[0].layout.hop
+    if len(run) == 1:
+        return first
+    entries = [entry for segment in run for entry in segment.stream.entries]
+    stream = Stream(entries, first.encoder, first.stream.origin)
+    layout = first.layout._replace(stream_length=len(stream)).open_ended()
+    rows = np.zeros((layout.blocks, first.rows.shape[1]), np.int8)
+    sums: dict[int, np.ndarray] = {}
+    end, filled = stream.origin, 0
+    for segment in run:
+        block, own = (end - segment.stream.origin) // hop, np.asarray(segment.rows)
+        shared = min(filled - block, len(own))
+        # Sums stay in floats until the end, so that rounding errors do not pile up.
+        for number, row in enumerate(own[:shared], block):
+            before = sums[number] if number in sums else _unpacked(rows[number])
+            sums[number] = before + _unpacked(row)
+        rows[block + shared : block + len(own)] = own[shared:]
+        end, filled = block * hop + len(segment.stream), max(filled, block + len(own))
+    for number, values in sums.items():
+        rows[number] = _packed(values)
+    return dataclasses.replace(first, stream=stream, layout=layout, rows=rows)
+
+
+def _continues(segment: Segment, before: Segment) -> bool:
+    return (
+        segment.follows == before.name
+        and segment.stream.origin == origin_after(before)
+        and (segment.plan, segment.encoder) == (before.plan, before.encoder)
+        and segment.layout.overlap == before.layout.overlap
+    )
+
+
+def _unpacked(row: np.ndarray) -> np.ndarray:
+    """The float64 `(2, groups, 16)` real and imaginary parts in a row of `core.quantize`."""
+    groups = len(row) // (2 * _GROUP + 1)
+    return row[:-groups].reshape(2, groups, _GROUP) * np.exp2(row[-groups:, None], dtype=float)
+
+
+def _packed(parts: np.ndarray) -> np.ndarray:
+    exponents = np.clip(np.frexp(np.abs(parts).max(axis=(0, 2)) / 127)[1], -100, 100)
+    mantissas = np.rint(np.ldexp(parts, -exponents[:, None]))
+    return np.concatenate([mantissas.ravel(), exponents]).astype(np.int8)

@@ -1,0 +1,175 @@
+"""An index's folder, locked for one writer. A crash or a full disk cannot harm what is there.
+
+Every file is written once, under a random name, and synced. Then the manifest is replaced in one
+rename, and the files that it no longer lists are removed.
+"""
+
+import contextlib
+import errno
+import hashlib
+import os
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import filelock
+
+from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_JOURNAL, INDEX_LOCK, INDEX_MANIFEST
+from jaxmatch.storage import journal, manifest
+
+_PATIENT_SECONDS = 2
+_UNCHANGED = "what was stored is unchanged"
+_CANNOT_SYNC = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES}
+
+
+def refuse_to_overwrite(folder: Path, remedy: str = "overwrite=True") -> None:
+    """Raise if `folder` holds anything but what an interrupted first save leaves."""
+    if (folder / INDEX_MANIFEST).exists():
+        problem = "already holds another index"
+    elif folder.is_dir() and _holds_other_files(folder):
+        problem = "is a folder that holds other files"
+    elif folder.exists() and not folder.is_dir():
+        raise FileExistsError(f"{str(folder)!r} is a file; an index is a folder")
+    else:
+        return
+    raise FileExistsError(f"{str(folder)!r} {problem}: choose another path, or give {remedy}")
+
+
+def is_in_use(folder: Path) -> bool:
+    """Whether a writer is at work in `folder`, or one has been."""
+    return any((folder / name).exists() for name in (INDEX_MANIFEST, INDEX_JOURNAL))
+
+
+@contextlib.contextmanager
+def locked(folder: Path, announce: bool = False) -> Iterator[None]:
+    """Be the folder's only writer, and clear up afterwards. `announce` warns of a long wait."""
+    is_new = not folder.exists()
+    if not is_new and not folder.is_dir():
+        refuse_to_overwrite(folder)
+    journal.check_reserved_names(folder)
+    lock = filelock.FileLock(folder / INDEX_LOCK)
+    with explaining_failure(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(_PATIENT_SECONDS if announce else -1)
+        except filelock.Timeout:
+            warnings.warn(f"waiting for another writer of {str(folder)!r}", stacklevel=1)
+            lock.acquire()
+    try:
+        if is_new:
+            with explaining_failure(folder):
+                _sync(folder.parent)
+        yield
+    finally:
+        try:
+            _clear(folder)
+            if is_new and [path.name for path in folder.iterdir()] == [INDEX_LOCK]:
+                with contextlib.suppress(OSError):
+                    (folder / INDEX_LOCK).unlink()
+                    folder.rmdir()
+        finally:
+            lock.release()
+
+
+def fresh_names(folder: Path, suffix: str, count: int = 1) -> list[str]:
+    """Names for new files, which are removed again unless a manifest comes to list them."""
+    names = [uuid.uuid4().hex + suffix for _ in range(count)]
+    with explaining_failure(folder):
+        journal.note(folder, names)
+    return names
+
+
+def create(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
+    """Write a file that has a fresh name, durably."""
+    with explaining_failure(path.parent), path.open("xb") as file:
+        write(file)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def replace(folder: Path, name: str, text: bytes, task: str = "") -> None:
+    """Put a new manifest or draft in place. For `task`, see `was_done`."""
+    (partial,) = fresh_names(folder, ".partial")
+    create(folder / partial, lambda file: file.write(text))
+    with explaining_failure(folder):
+        journal.note(folder, [*_listed_files(folder, name), _receipt(task, text)])
+        _sync(folder)
+        (folder / partial).replace(folder / name)
+    is_changed = name == INDEX_MANIFEST
+    with explaining_failure(folder, "the change may not last" if is_changed else _UNCHANGED):
+        _sync(folder)
+
+
+def was_done(folder: Path, task: str) -> bool:
+    """Whether the last writer had this task, and was killed only after it had committed it."""
+    path = folder / INDEX_MANIFEST
+    return path.is_file() and _receipt(task, path.read_bytes()) in journal.words(folder)
+
+
+def drop_draft(folder: Path) -> None:
+    """Give up an unfinished build."""
+    if (folder / INDEX_DRAFT).exists():
+        with contextlib.suppress(OSError):  # On a full disk it is left for the next writer.
+            journal.note(folder, _listed_files(folder, INDEX_DRAFT))
+            (folder / INDEX_DRAFT).unlink()
+
+
+@contextlib.contextmanager
+def explaining_failure(folder: Path, outcome: str = _UNCHANGED) -> Iterator[None]:
+    try:
+        yield
+    except FileExistsError:
+        raise
+    except OSError as error:
+        cause = error.strerror or f"{error}; is the disk full?"
+        message = f"cannot write to {str(folder)!r} ({cause}); {outcome}"
+        raise OSError(error.errno, message) if error.errno else OSError(message) from error
+
+
+def _receipt(task: str, text: bytes) -> str:
+    return "committed:" + hashlib.sha256(ascii(task).encode() + text).hexdigest()
+
+
+def _clear(folder: Path) -> None:
+    if not (folder / INDEX_JOURNAL).exists():
+        return
+    keep = _listed_files(folder, INDEX_MANIFEST)
+    # A manifest that is damaged, or of a later version, may list files that are noted too.
+    if keep or not (folder / INDEX_MANIFEST).exists():
+        with contextlib.suppress(OSError):
+            if keep:  # Until it is durable, a power cut could bring back the earlier manifest.
+                _sync(folder)
+            journal.clear(folder, keep | _listed_files(folder, INDEX_DRAFT))
+
+
+def _holds_other_files(folder: Path) -> bool:
+    ours = {INDEX_LOCK, INDEX_JOURNAL, INDEX_DRAFT, *journal.noted(folder)}
+    ours |= _listed_files(folder, INDEX_DRAFT)
+    return any(path.name not in ours for path in folder.iterdir())
+
+
+def _listed_files(folder: Path, name: str) -> set[str]:
+    """The files that the manifest or the draft lists; none if it cannot be trusted."""
+    try:
+        return {part["file"] for part in manifest.parts_of(manifest.read(folder, name)["segments"])}
+    except ValueError:
+        return set()
+
+
+def _sync(folder: Path) -> None:
+    """Make renames within `folder` durable, where that can be done.
+
+    Windows cannot open a folder, and some network and FUSE file systems cannot sync one.
+    """
+    if os.name == "posix":
+        try:
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            if error.errno not in _CANNOT_SYNC:
+                raise

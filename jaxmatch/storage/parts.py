@@ -1,0 +1,55 @@
+"""The files that a manifest lists. They are checksummed in stripes, to be checked in part."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+Part = dict[str, Any]
+"""`file`, its size in `bytes`, the bytes in a `stripe`, and the `sha256` of each stripe."""
+
+_MOST_STRIPES, _LEAST_STRIPE, _READ = 64, 2**13, 2**20
+
+
+class DamagedIndexError(ValueError):
+    """A stored index that cannot be trusted."""
+
+    def __init__(self, folder: Path, fault: str) -> None:
+        super().__init__(
+            f"the index {str(folder)!r} is damaged: {fault}. Restore it, or index the data again"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueError, self.args
+
+
+def describe(path: Path) -> Part:
+    """A file as the manifest lists it."""
+    size = path.stat().st_size
+    stripe = max(-(-size // _MOST_STRIPES), _LEAST_STRIPE)
+    digests = [_digest(path, start, stripe) for start in range(0, size, stripe)]
+    return {"file": path.name, "bytes": size, "stripe": stripe, "sha256": digests}
+
+
+def check(folder: Path, part: Part, start: int = 0, stop: int | None = None) -> None:
+    """Raise unless a file is there at its size, and is unchanged from byte `start` to `stop`."""
+    path, stripe = folder / part["file"], part["stripe"]
+    try:
+        if not path.is_file():
+            raise FileNotFoundError
+        if (size := path.stat().st_size) != part["bytes"]:
+            raise DamagedIndexError(folder, f"{path.name} has {size} bytes, not {part['bytes']}")
+        for number in range(start // stripe, -(-(size if stop is None else stop) // stripe)):
+            if _digest(path, number * stripe, stripe) != part["sha256"][number]:
+                raise DamagedIndexError(folder, f"{path.name} does not match its checksum")
+    except FileNotFoundError:
+        raise DamagedIndexError(folder, f"{path.name} is missing") from None
+
+
+def _digest(path: Path, start: int, count: int) -> str:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        file.seek(start)
+        while piece := file.read(min(count, _READ)):
+            digest.update(piece)
+            count -= len(piece)
+    return digest.hexdigest()

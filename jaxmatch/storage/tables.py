@@ -1,0 +1,146 @@
+"""A segment's table of records and their files, as JSON. Does not import JAX."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from jaxmatch.core import checks
+from jaxmatch.kinds import ENCODERS
+from jaxmatch.readers import Reading
+from jaxmatch.segments.settings import MAX_QUERY_LENGTH, Settings, checked_kind, threshold_for
+from jaxmatch.segments.sources import Entry, SourceFile, fingerprint
+from jaxmatch.storage import parts
+from jaxmatch.storage.manifest import Listing
+
+
+@contextlib.contextmanager
+def distrusting(folder: Path) -> Iterator[None]:
+    """Whatever is wrong with a stored value, say that the index is damaged."""
+    try:
+        yield
+    except parts.DamagedIndexError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, EOFError) as error:
+        fault = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise parts.DamagedIndexError(folder, fault) from error
+
+
+def settings_of(folder: Path, stored: dict[str, Any]) -> Settings:
+    """A manifest's settings, checked."""
+    with distrusting(folder):
+        settings = Settings(**stored["settings"])
+        checks.whole_number("query_length", settings.query_length, 1, MAX_QUERY_LENGTH)
+        name = ENCODERS[checked_kind(settings.kind)].threshold_name
+        given = {"mismatch_rate": None, "min_score": None, name: settings.threshold}
+        threshold_for(settings.kind, **given, default=0)
+    return settings
+
+
+def encode(folder: Path, entries: list[Entry]) -> bytes:
+    """The table of these records, for an index in `folder`."""
+    files = dict.fromkeys(entry.file for entry in entries if entry.file)
+    numbers, home = {file: number for number, file in enumerate(files)}, folder.resolve()
+    table = {
+        "files": [_file_fields(home, file) for file in files],
+        "records": [_record_fields(entry, numbers) for entry in entries],
+    }
+    return json.dumps(table, separators=(",", ":")).encode()
+
+
+def read(folder: Path, listed: Listing, kind: str) -> list[Entry]:
+    """A segment's records, with the table's checksum verified."""
+    parts.check(folder, listed["records"])
+    return _decode(folder, (folder / listed["records"]["file"]).read_bytes(), kind)
+
+
+def renewed(folder: Path, text: bytes, kind: str) -> bytes:
+    """A stored table as it would be written today, were nothing in it changed."""
+    return encode(folder, _decode(folder, text, kind))
+
+
+def _decode(folder: Path, text: bytes, kind: str) -> list[Entry]:
+    with distrusting(folder):
+        table, home = json.loads(text), folder.resolve()
+        files = [_source_file(home, fields) for fields in table["files"]]
+        entries = [_entry(fields, files, kind) for fields in table["records"]]
+        checks.whole_number("the records' total length", sum(e.length for e in entries), 0, 2**53)
+        checks.whole_number("the number of records", len(entries), 1)
+        for entry in entries:
+            if entry.file and not entry.file.label:  # Format 1 kept it only as a record's name.
+                name = PureWindowsPath(entry.name).name
+                entry.file.label = entry.name if name == entry.file.path.name else ""
+    return entries
+
+
+def _file_fields(home: Path, file: SourceFile) -> dict[str, Any]:
+    relative = str(file.path)
+    with contextlib.suppress(ValueError):  # On another drive there is no relative path.
+        if file.path.is_absolute():
+            relative = os.path.relpath(file.path, home).replace(os.sep, "/")
+    places = {"path": str(file.path), "relative_path": relative, "label": file.label}
+    reading = {"kind": file.kind, **file.reading.stored()}
+    return {**places, **reading, "stamp": file.stamp, "sha256": file.digest}
+
+
+def _record_fields(entry: Entry, numbers: dict[SourceFile, int]) -> dict[str, Any]:
+    fields = {"name": entry.name, "length": entry.length, "sample_rate": entry.sample_rate}
+    if entry.start_time is not None:
+        fields["start_time"] = entry.start_time
+    if entry.file:
+        fields |= {"file": numbers[entry.file], "number": entry.number}
+    elif not entry.removed:
+        fields["fingerprint"] = entry.fingerprint or fingerprint(entry.array)
+    rare = {"removed": entry.removed, "key": entry.key, "moves": entry.moves}
+    return fields | {name: value for name, value in rare.items() if value}
+
+
+def _source_file(home: Path, fields: dict[str, Any]) -> SourceFile:
+    """The file beside the index as it was, if both have moved, or else where it was."""
+    size, modified, changed, inode = map(int, fields["stamp"])
+    kind, reading = checked_kind(fields["kind"]), Reading.from_stored(fields)
+    stamp, label = [size, modified, changed, inode], str(fields.get("label", ""))
+    options = [
+        SourceFile(path, kind, reading, stamp, fields["sha256"], label)
+        for path in _places(home, fields["path"], fields["relative_path"])
+    ]
+    if len(options) > 1 and options[0].problem() and not options[1].problem():
+        return options[1]
+    return options[0]
+
+
+def _places(home: Path, path: str, relative: str) -> list[Path]:
+    """Where a file may be, with the likelier place first."""
+    if not path.startswith("/"):  # Written on Windows. Elsewhere a backslash is part of a name.
+        if PureWindowsPath(relative).drive:
+            return [Path(path)]
+        relative = PureWindowsPath(relative).as_posix()
+    if os.path.normpath(os.path.join(home, relative)) == path:
+        return [Path(path)]
+    beside = (home / relative).resolve()
+    if not Path(path).is_absolute():
+        return [beside]
+    return list(dict.fromkeys([beside, Path(path)])) if os.path.isfile(beside) else [Path(path)]
+
+
+def _entry(fields: dict[str, Any], files: list[SourceFile], kind: str) -> Entry:
+    if not isinstance(fields["name"], str):
+        raise TypeError("a record's name is not text")
+    start, key, is_removed = fields.get("start_time"), fields.get("key"), "removed" in fields
+    if start is not None:
+        start = checks.whole_number("a start time", start, 1 - 2**63, 2**63 - 1)
+    has_file = "file" in fields
+    return Entry(
+        fields["name"],
+        checks.whole_number("a record's length", fields["length"], 0),
+        ENCODERS[kind].checked_rate(fields["sample_rate"]),
+        files[fields["file"]] if has_file else None,
+        checks.whole_number("a record's number", fields["number"], 0) if has_file else 0,
+        fingerprint=None if has_file or is_removed else str(fields["fingerprint"]),
+        start_time=start,
+        removed=is_removed,
+        key=(str(key[0]), int(key[1])) if key else None,
+        moves=int(fields.get("moves", 0)),
+    )
