@@ -29,3 +29,22 @@ def encoded(samples, rate, container, codec, options=None, bit_rate=None):
 def bare_mp3(samples, rate, bit_rate=None):
     """An MP3 with no header to state its length or its encoder's delay."""
     return encoded(samples, rate, "mp3", "libmp3lame", {"write_xing": "0"}, bit_rate)
+
+
+def video(samples, rate, container, tracks=1):
+    """The bytes of a second of black pictures, with so many tracks of mono sound."""
+    content = io.BytesIO()
+    with av.open(content, "w", container) as file:
+        pictures = file.add_stream("mpeg4", rate=10, width=32, height=32)
+        sounds = [file.add_stream("aac", rate=rate, layout="mono") for _ in range(tracks)]
+        for _ in range(10):
+            file.mux(
+                pictures.encode(av.VideoFrame.from_ndarray(np.zeros((32, 32, 3), "u1"), "rgb24"))
+            )
+        file.mux(pictures.encode(None))
+        for number, stream in enumerate(sounds):
+            planes = np.float32(samples[:: -1 if number else 1])[None].copy()
+            frame = av.AudioFrame.from_ndarray(planes, format="fltp", layout="mono")
+            frame.sample_rate, frame.pts = rate, 0
+            file.mux([*stream.encode(frame), *stream.encode(None)])
+    return content.getvalue()

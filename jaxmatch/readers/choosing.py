@@ -42,7 +42,7 @@ class Column(NamedTuple):
 def choose(columns: Sequence[Column], request: Request, noun: str = "column") -> list[int]:
     """The places of the columns that were asked for, or else of the one that holds the signal."""
     numeric = [place for place, column in enumerate(columns) if column.head is not None]
-    signals = [place for place in numeric if not is_axis(columns[place])] or numeric
+    signals = _signals(columns, numeric)
     named = [_place(columns, wanted) for wanted in request.columns]
     places = [place for place in named if place is not None and place in numeric]
     if named and len(places) == len(named):
@@ -57,12 +57,25 @@ def choose(columns: Sequence[Column], request: Request, noun: str = "column") ->
         )
         fault = f"it has no {noun} {wanted!r}" if place is None else f"{wanted!r} is not a signal"
     else:
-        fault = f"it has several {noun}s of numbers" if numeric else f"it has no {noun} of numbers"
+        fault = f"it has several {noun}s of numbers" if signals else f"it has no {noun} of samples"
     listed = [f"{place + 1} {column.name[:60]!r}" for place, column in enumerate(columns)]
     more = f" and {len(listed) - _MOST_LISTED:,} more" if len(listed) > _MOST_LISTED else ""
     listing = ", ".join(listed[:_MOST_LISTED]).replace(" ''", " (unnamed)") + more
     remedy = "choose with --column, by name or number, from" if numeric else "it has"
     raise ValueError(f"{fault}; {remedy}: {listing or 'nothing'}")
+
+
+def _signals(columns: Sequence[Column], numeric: list[int]) -> list[int]:
+    """The likeliest columns: those with values, then empty ones, then ramps not named as axes."""
+    others = [place for place in numeric if not is_axis(columns[place])]
+    filled = [place for place in others if not np.isnan(columns[place].head).all()]  # type: ignore[arg-type]
+    is_alone = sum(bool(column.name) or column.head is not None for column in columns) == 1
+    ramps = [place for place in numeric if is_alone or not _is_named_axis(columns[place])]
+    return filled or others or ramps
+
+
+def _is_named_axis(column: Column) -> bool:
+    return bool(_AXIS_NAME.fullmatch(column.name.rpartition("/")[2]))
 
 
 def is_axis(column: Column) -> bool:
@@ -74,7 +87,7 @@ def is_axis(column: Column) -> bool:
     steps = np.diff(head[np.isfinite(head)].astype(np.float64) / 4)
     if not len(steps) or steps.min() < 0 or not steps.any():
         return False
-    if _AXIS_NAME.fullmatch(column.name.rpartition("/")[2]) and (column.name or len(steps) > 1):
+    if _is_named_axis(column) and (column.name or len(steps) > 1):
         return True
     return len(steps) > 1 and bool(np.ptp(steps) <= 0.01 * steps.max())
 

@@ -1,7 +1,6 @@
 """How a table of text is laid out, judged from its first lines: separator, header, columns."""
 
 import collections
-import csv
 import dataclasses
 import itertools
 import re
@@ -12,13 +11,10 @@ import numpy as np
 
 from jaxmatch.readers.choosing import Column
 from jaxmatch.readers.delimited import numbers
-from jaxmatch.readers.text import open_text
+from jaxmatch.readers.delimited.lines import PADDING, cells_of, is_comment, line_batches
 
-_HEAD_LINES, _HEAD_CHARACTERS, _LONGEST_LINE = 1000, 1 << 20, 1 << 20
-_PIECE_CHARACTERS = 1 << 20
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")
+_HEAD_LINES, _HEAD_CHARACTERS = 1000, 1 << 20
 _QUOTED = re.compile(r'"[^"]*"')
-_PADDING = " \r\n\xa0\ufeff\u200b\x1a"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,50 +40,6 @@ class Layout:
     is_surely_split: bool
 
 
-def line_batches(path: Path) -> Iterator[list[str]]:
-    """Yield the file's lines without their ends, a megabyte at a time."""
-    with open_text(path, newline="", legacy="cp1252") as text:
-        rest = ""
-        while piece := text.read(_PIECE_CHARACTERS):
-            if "\0" in piece:
-                raise ValueError(
-                    "binary data, not numbers as text: state the samples' dtype, or repair the file"
-                )
-            piece = rest + piece.replace("\u2212", "-")
-            whole = piece.rstrip("\r")
-            *lines, rest = _one_line_end(whole).split("\n")
-            rest += piece[len(whole) :]
-            if len(rest) > _LONGEST_LINE:
-                raise ValueError("a line is over a megabyte long: give one sample a line")
-            yield lines
-        if rest:
-            yield _one_line_end(rest).removesuffix("\n").split("\n")
-
-
-def _one_line_end(text: str) -> str:
-    # CR CR LF, which CSV writers make on Windows, is one line end.
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line.lstrip(_PADDING)))
-
-
-def cells_of(line: str, separator: str) -> list[str]:
-    """A line's cells, trimmed and unquoted."""
-    line = line.strip(_PADDING)
-    if not separator and '"' not in line:
-        # Commas at the end are empty cells; one inside may be a decimal mark.
-        return [line.rstrip(", \t;")]
-    if separator == " ":
-        line = " ".join(line.replace("\t", " ").split(" ")).strip()
-    try:
-        cells = next(csv.reader([line], delimiter=separator or ",", skipinitialspace=True), [])
-    except csv.Error:
-        cells = [line]
-    return [cell.strip(_PADDING + "\t") for cell in cells]
-
-
 def layout_of(path: Path, wants_columns: bool) -> Layout:
     """Work out the layout. With `wants_columns`, a comma that may be a separator is one."""
     lines = list(_limited(itertools.chain.from_iterable(line_batches(path))))
@@ -98,7 +50,10 @@ def layout_of(path: Path, wants_columns: bool) -> Layout:
         if line.strip(",;|\t ") and not is_comment(line) and not (stated and number == 1)
     ]
     valued = [line for _, line in numbered if re.search(r"\d", line) or line == '""']
-    body = valued[len(valued) // 2 :] or [line for _, line in numbered[-1:]]
+    body = valued[len(valued) // (2 if len(valued) > 8 else 4) :] or [
+        line for _, line in numbered[-1:]
+    ]
+    stated = stated if stated and all(stated in line for line in body[-1:]) else None
     separator = stated or _separator(body, [line for _, line in numbered], wants_columns)
     body_rows = [cells_of(line, separator) for line in body]
     width = _commonest(map(len, body_rows), 1)
@@ -112,24 +67,37 @@ def layout_of(path: Path, wants_columns: bool) -> Layout:
         )
     dated = [place for place, cells in enumerate(body_cells) if all(c[:1].isdigit() for c in cells)]
     start = _first_values(rows, numeric, [place for place in dated if place not in numeric], width)
-    headers = [row for _, row in rows[:start] if _filled_width(row) <= width <= len(row) + 1]
+    headers = [row for _, row in rows[:start] if 0 < _filled_width(row) <= width <= len(row) + 1]
     first_line = rows[start][0] if start < len(rows) else len(lines) + 1
-    if headers and width == 1 and '""' in lines[rows[start - 1][0] : first_line]:
+    if start and width > 1 and rows[start - 1][1] in headers:
         first_line = rows[start - 1][0] + 1
+    elif start and rows[start - 1][1] == [""]:
+        raise ambiguous_blank(rows[start - 1][0])
     if not headers:
         # NumPy and gnuplot put the names in a comment.
         above = [line.lstrip("# ") for line in lines[: first_line - 1] if is_comment(line)][-1:]
         headers = [row for line in above if len(row := cells_of(line, separator)) == width > 1]
     table = [row + [""] * (width - len(row)) for _, row in rows[start:]]
+    names = _names(headers, width, table)
+    # A column may start with a long gap.
+    is_blank = [all(numbers.is_missing(row[place]) for row in table) for place in range(width)]
+    numeric += [
+        place for place, name in enumerate(names) if is_blank[place] and (name or not table)
+    ]
     marks = _marks([row[place] for row in table for place in numeric])
     columns = [
         Column(name, _head([row[place] for row in table], marks[0]) if place in numeric else None)
-        for place, name in enumerate(_names(headers, width, table))
+        for place, name in enumerate(names)
     ]
     times = next((p for p in dated if re.match(r"\d{4}-\d\d-\d\d", body_cells[p][0])), None)
     is_sure = bool(separator or start or stated) or path.suffix.lower() == ".tsv"
-    return Layout(
-        separator, first_line, headers, columns or [Column("", np.empty(0))], marks, times, is_sure
+    return Layout(separator, first_line, headers, columns, marks, times, is_sure)
+
+
+def ambiguous_blank(line: int) -> ValueError:
+    # Either guess could shift every later position.
+    return ValueError(
+        f"line {line} is empty, which is ambiguous: write NaN there for a gap, or remove the line"
     )
 
 
@@ -142,7 +110,7 @@ def _limited(lines: Iterable[str]) -> Iterator[str]:
 
 
 def _trimmed(lines: list[str]) -> list[str]:
-    return [line.strip(_PADDING) for line in lines]
+    return [line.strip(PADDING) for line in lines]
 
 
 def _commonest(counts: Iterable[int], default: int) -> int:
@@ -163,7 +131,7 @@ def _separator(body: list[str], lines: list[str], wants_columns: bool) -> str:
         # Tabs may only pad the cells between commas.
         return "," if found == "\t" and in_most(",\t") else found
     if not in_most(","):
-        return " " if in_most(r"\S +\S") else ""
+        return " " if in_most(r"\S[ \t]+\S") else ""
     if in_most(r"\S +\S") and in_most(r"^(\s*([^\s,]+|[-+]?\d+,\d+([eE][-+]?\d+)?)(?!\S))+$"):
         # In "2024-05-01 12:00:00,5" the comma is the separator; in "0,01 2,5" it is not.
         return " "
@@ -175,7 +143,7 @@ def _separator(body: list[str], lines: list[str], wants_columns: bool) -> str:
     for line in lines:
         names = cells_of(line, ",")
         if len(names) == fields and (not names[0] or not numbers.is_meant_as_value(names[0])):
-            if any(names[1:]):
+            if line == lines[0] == ",0" or not numbers.is_number(line.rstrip(", ")):
                 return ","
         elif numbers.is_number(line.rstrip(", ")):
             return "," if wants_columns and line is lines[0] else ""
@@ -187,11 +155,16 @@ def _numeric_places(body: list[tuple[str, ...]], rows: list[list[str]]) -> list[
     places = []
     for place, cells in enumerate(body):
         filled = [cell for cell in cells if not numbers.is_missing(cell)]
-        filled = filled or [row[place] for row in rows[1:] if place < len(row) and row[place]]
-        count = sum(numbers.is_number(c) or numbers.value_of(c, ".") is not None for c in filled)
+        filled = filled or [
+            row[place]
+            for row in rows[1:]
+            if place < len(row) and not numbers.is_missing(row[place])
+        ]
+        count = sum(map(numbers.is_number, filled))
         if filled and 2 * count >= len(filled):
             places.append(place)
-    return places
+    is_gap = bool(body) and all(numbers.is_missing(cell) for cells in body for cell in cells)
+    return places or [0] * is_gap
 
 
 def _first_values(
@@ -204,10 +177,16 @@ def _first_values(
         # pandas numbers the columns that have no names.
         counted = [str(number) for number in range(width)]
         is_counted = width > 1 and not start and row in (["", *counted[:-1]], counted)
-        if is_counted and (not row[0] or any("." in cell for _, r in rows[1:3] for cell in r)):
+        below = [cell for _, other in rows[1:2] for cell in other]
+        if is_counted and any(below[:1]) and (not row[0] or any("." in cell for cell in below)):
             continue
         is_note = len(row) < width and not all(map(numbers.is_number, row))
-        if row == [""] or (meant and all(meant) and not is_note and not _is_title(row, width)):
+        is_gap = (
+            row == [""]
+            and not start
+            and all(r == [""] or numbers.is_number(r[0]) for _, r in rows[:3])
+        )
+        if is_gap or (meant and all(meant) and not is_note and not _is_title(row, width)):
             return start
         is_after_header = start and width > 1 and _is_header(rows[start - 1][1], width)
         if is_after_header and len(row) == width and any(map(numbers.is_number, cells)):
@@ -217,7 +196,8 @@ def _first_values(
 
 def _is_title(row: list[str], width: int) -> bool:
     """Whether a row is words or a date in one cell, padded out as spreadsheets do."""
-    return width > 1 and _filled_width(row) == 1 and not numbers.is_number(row[0])
+    is_value = numbers.is_number(row[0]) or numbers.is_missing(row[0])
+    return width > 1 and _filled_width(row) == 1 and not is_value
 
 
 def _is_header(row: list[str], width: int) -> bool:

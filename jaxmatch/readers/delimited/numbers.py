@@ -14,6 +14,8 @@ _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"[\s'=(<>$€£+-]*[.,]?\d")
 # A spreadsheet's error, such as #DIV/0!, or a decimal with a word before it.
 _SPOILT_VALUE = re.compile(r"#[A-Z/0]+[!?]|\S+ -?\d+[.,]\d+$")
+_ACCOUNTANTS = re.compile(r"^\((\d[^()]*)\)$|^(\d.*)-$")
+_FULL_WIDTH = str.maketrans("\uff0e\uff0c\uff0d", ".,-")
 _GROUPING = "'\u2019\xa0\u202f\u2009"
 
 
@@ -37,7 +39,10 @@ def value_of(cell: str, mark: str) -> float | None:
         return float(cell.translate(_RESPELL[mark]))
     if cell.lower() in _MISSING:
         return math.nan
-    return float(cell) if _INFINITE.fullmatch(cell) else None
+    if _INFINITE.fullmatch(cell):
+        return float(cell)
+    respelt = _ACCOUNTANTS.sub(r"-\1\2", cell.translate(_FULL_WIDTH))
+    return float(respelt.translate(_RESPELL[mark])) if _NUMBER[mark].fullmatch(respelt) else None
 
 
 def plain_values(cells: Sequence[str], mark: str) -> np.ndarray | None:
@@ -54,7 +59,7 @@ def plain_values(cells: Sequence[str], mark: str) -> np.ndarray | None:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number, with either decimal mark."""
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return not is_missing(cell) and any(value_of(cell, mark) is not None for mark in MARKS)
 
 
 def is_missing(cell: str) -> bool:

@@ -148,9 +148,9 @@ class _Counter:
             byte = packet.pos
             if gap or is_broken or part.length >= next_mark:
                 # Only the first packet at a byte, as of an Ogg page, can be told from the others.
-                is_findable = byte not in (None, last_byte) and packet.pts is not None
+                is_findable = byte not in (None, last_byte) and (is_bare or packet.pts is not None)
                 if is_findable or gap or is_broken or not part.marks:
-                    at, stamp = (byte, packet.pts) if is_findable else (-1, 0)
+                    at, stamp = (byte, packet.pts or 0) if is_findable else (-1, 0)
                     part.marks.append(Mark(number, part.length, at, stamp, zlib.crc32(packet)))
                     next_mark = part.length + _MARK_SECONDS * self._rate
                     request.check_size(part.length // _RANGED_ALLOWANCE)

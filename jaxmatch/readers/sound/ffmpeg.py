@@ -33,6 +33,9 @@ def opened(path: Path, span: framing.Span, track: int) -> Iterator[Any]:
     options = {"protocol_whitelist": "none", "format_whitelist": _formats()}
     if framing.wav_excess(path, span) > 0:
         options["ignore_length"] = "1"
+    if framing.is_adts(path, span):
+        # The parser would renumber the bytes, and so hide those that the demuxer passes over.
+        options["fflags"] = "+noparse+nofillin"
     try:
         with (
             path.open("rb") as file,

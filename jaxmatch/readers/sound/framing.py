@@ -15,10 +15,11 @@ _MATROSKA = rb"\x1a\x45\xdf\xa3.{1,8}\x42\x86\x81\x01"
 _MP4 = rb"\x00\x00\x00.ftyp(?:M4[ABV] |isom|iso[2-9]|mp4[12]|qt  |dash|3gp)"
 _ASF = rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11\xa6\xd9"
 _MPEG_FRAME = rb"\xff[\xe2-\xff]"
+_MP3_HEADER = rb"\xff[\xe2-\xfb]..\x00{9,32}(?:Xing|Info)\x00\x00\x00"
 # For a file that starts like the first pattern, the second starts another file.
-_JOINS = {start: start for start in (_OGG_FIRST_PAGE, _FLAC, _WAV, _MATROSKA, _MP4, _ASF, _ID3)}
-_JOINS[_MPEG_FRAME] = _ID3
-_SCANNED_BYTES, _LONGEST_MARK = 1 << 22, 32
+_JOINS = {start: start for start in (_OGG_FIRST_PAGE, _FLAC, _WAV, _MATROSKA, _MP4, _ASF)}
+_JOINS[_ID3] = _JOINS[_MPEG_FRAME] = _ID3 + b"|" + _MP3_HEADER
+_SCANNED_BYTES, _LONGEST_MARK = 1 << 22, 64
 _OGG_PAGE_BYTES = 1 << 16
 TAG = re.compile(rb"TAG|APETAGEX|ID3[\x02-\x04]|LYRICSBEGIN")
 
@@ -76,12 +77,26 @@ def _is_within_header(file: Any, start: int, place: int) -> bool:
     file.seek(start)
     head = file.read(512)
     if head.startswith(b"ID3"):
-        return place <= start + 20 + sum(byte << 7 * n for n, byte in enumerate(head[9:5:-1]))
+        return place <= start + _tag_bytes(head) + 10
     if head.startswith(b"OggS"):
         file.seek(start)
         pages = re.findall(rb"OggS\x00(.)", file.read(min(place - start, 4096)), re.DOTALL)
         return set(pages) == {b"\x02"} and place - start < 4096
     return False
+
+
+def _tag_bytes(head: bytes) -> int:
+    """The size of the ID3 tag that `head` starts with, if any."""
+    size = sum(byte << 7 * place for place, byte in enumerate(head[9:5:-1]))
+    return 10 + size if head.startswith(b"ID3") else 0
+
+
+def is_adts(path: Path, span: Span) -> bool:
+    """Whether a span is bare frames of AAC."""
+    with path.open("rb") as file:
+        file.seek(span.start)
+        file.seek(span.start + _tag_bytes(file.read(10)))
+        return bool(re.match(rb"\xff[\xf0\xf1\xf8\xf9]", file.read(2)))
 
 
 def wav_excess(path: Path, span: Span) -> int:

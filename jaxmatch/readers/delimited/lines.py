@@ -1,0 +1,74 @@
+"""A text file's lines, and a line's cells."""
+
+import csv
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxmatch.readers.text import open_text
+
+PADDING = " \r\n\xa0\ufeff\u200b\x1a"
+
+_PIECE_CHARACTERS = _LONGEST_LINE = 1 << 20
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")
+_OPEN_QUOTE = re.compile(r'(^|[,;|\t])"([^"]|"")*$')
+
+
+def line_batches(path: Path) -> Iterator[list[str]]:
+    """Yield the file's lines without their ends, a megabyte at a time."""
+    with open_text(path, newline="", legacy="cp1252") as text:
+        rest = ""
+        while piece := text.read(_PIECE_CHARACTERS):
+            if "\0" in piece:
+                raise ValueError(
+                    "binary data, not numbers as text: state the samples' dtype, or repair the file"
+                )
+            piece = rest + piece.replace("\u2212", "-")
+            whole = piece.rstrip("\r")
+            *lines, rest = _one_line_end(whole).split("\n")
+            if '"' in whole:
+                lines, unclosed = _with_quotes_closed(lines)
+                rest = unclosed + rest
+            rest += piece[len(whole) :]
+            if len(rest) > _LONGEST_LINE:
+                raise ValueError("a line is over a megabyte long, or a quote is never closed")
+            yield lines
+        if rest:
+            yield _one_line_end(rest).removesuffix("\n").split("\n")
+
+
+def _with_quotes_closed(lines: list[str]) -> tuple[list[str], str]:
+    """Join the lines of each quoted cell that holds line ends. Also return any left unclosed."""
+    joined, held, is_open = [], [], False
+    for line in lines:
+        if line.count('"') % 2:
+            is_open = not is_open and bool(_OPEN_QUOTE.search(line))
+        held.append(line)
+        if not is_open:
+            joined.append(" ".join(held))
+            held = []
+    return joined, "".join(f"{line}\n" for line in held)
+
+
+def _one_line_end(text: str) -> str:
+    # CR CR LF, which CSV writers make on Windows, is one line end.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line.lstrip(PADDING)))
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    """A line's cells, trimmed and unquoted."""
+    line = line.strip(PADDING)
+    if not separator and '"' not in line:
+        # Commas at the end are empty cells; one inside may be a decimal mark.
+        return [line.rstrip(", \t;")]
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=separator or ",", skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [cell.strip(PADDING + "\t") for cell in cells]

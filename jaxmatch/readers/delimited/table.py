@@ -1,0 +1,185 @@
+"""The rows of a table whose layout is known, checked and turned into numbers."""
+
+import csv
+import re
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxmatch.readers.choosing import Clock, is_axis
+from jaxmatch.readers.delimited import numbers
+from jaxmatch.readers.delimited.layout import Layout, ambiguous_blank
+from jaxmatch.readers.delimited.lines import cells_of, is_comment, line_batches
+from jaxmatch.readers.request import Request
+
+# A lone "3,25" could be two columns of integers, but nobody writes the integers 05 or -0.
+_ONLY_DECIMAL = re.compile(r"-0,.*|.*,0\d.*|.*,\d+[eE].*")
+_SUMMARY = re.compile(r'(?im)^"?(grand |sub)?(total|sum|mean|average):?"?[,;|\t ]')
+_CLOCK_STEP = 64
+
+
+class OtherMarkError(ValueError):
+    """A cell is a number, but only with the other decimal mark."""
+
+
+class Table:
+    """One reading of a file's chosen columns, with one decimal mark."""
+
+    def __init__(self, request: Request, layout: Layout, places: list[int], mark: str) -> None:
+        self._request, self._layout, self._places, self._mark = request, layout, places, mark
+        self._width = len(layout.columns)
+        # Where rows carry their number or time, an empty one is plainly no sample.
+        axes = [place for place, column in enumerate(layout.columns) if is_axis(column)]
+        labels = (
+            [layout.times] if layout.times is not None else [p for p in axes if p not in places]
+        )
+        self._label = next(iter(labels), None)
+        self.clock = Clock()
+        self._is_timed = layout.times is not None
+        self._rows = self._blank_line = 0
+        self._short_row = self._first_comma = self._first_point = ""
+        self._has_whole = False
+        self._fits_both, self._is_surely_split = True, layout.is_surely_split
+
+    def pieces(self) -> Iterator[np.ndarray]:
+        """Yield `(rows, columns)` values."""
+        done = 0
+        for lines in line_batches(self._request.path):
+            skipped = min(max(self._layout.first_line - 1 - done, 0), len(lines))
+            first, done, lines = done + skipped + 1, done + len(lines), lines[skipped:]
+            rows, values = self._plain(lines) or self._careful(lines, first)
+            self._note_times(rows)
+            yield values
+        if self._short_row:
+            self._request.warn(f"its last line is left out, as if cut short ({self._short_row})")
+
+    def check_marks(self) -> None:
+        if self._first_comma and self._fits_both:
+            raise ValueError(
+                f"{self._first_comma} is ambiguous, as its comma could mark decimals or thousands: "
+                "save the numbers with a decimal point and no thousands separator"
+            )
+        if self._fits_both and self._first_point and self._has_whole and self._mark == ".":
+            doubt = f"the point in {self._first_point!r} could mark decimals or thousands"
+            if self._layout.separator == ";" and self._width > 1:
+                raise ValueError(f"{doubt}, which is ambiguous: save no thousands separator")
+            self._request.warn(f"{doubt}; it is taken for a decimal point")
+        head = self._layout.columns[0].head
+        is_counted = head is not None and len(head) > 9 and (np.diff(np.trunc(head)) == 1).all()
+        if self._first_comma and (not self._is_surely_split or (is_counted and self._width == 1)):
+            raise ValueError(
+                f"{self._first_comma} is ambiguous, as it could be one number or two columns: add "
+                "a header line, such as 'value' or 'row,value', or for two columns give --column"
+            )
+
+    def _plain(self, lines: list[str]) -> tuple[list[list[str]], np.ndarray] | None:
+        """The quick way, for whole rows of plain numbers."""
+        separator = self._layout.separator
+        if self._blank_line or self._short_row or not lines:
+            return None
+        rows: list[list[str]] = []
+        if separator:
+            try:
+                reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+                rows = [line.split() for line in lines] if separator == " " else list(reader)
+            except csv.Error:
+                return None
+            if len(rows) != len(lines) or set(map(len, rows)) != {self._width}:
+                return None
+        columns = [[row[place] for row in rows] if separator else lines for place in self._places]
+        # Until the commas' meaning is settled, each cell is evidence.
+        is_settled = self._is_surely_split and not self._fits_both
+        if self._mark == "," and not (is_settled and self._first_comma):
+            return None
+        values = [numbers.plain_values(cells, self._mark) for cells in columns]
+        text = "\n".join(lines)
+        if any(column is None for column in values) or "#" in text or _SUMMARY.search(text):
+            return None
+        if rows and self._is_summary(lines[-1], rows[-1]):
+            return None
+        self._is_surely_split = True
+        if "." not in text:
+            self._has_whole, columns = True, []
+        for cell in (cell for cells in columns for cell in cells):
+            if not self._fits_both:
+                break
+            self._note_marks(cell.strip())
+        return rows, np.column_stack(values)  # type: ignore[arg-type]
+
+    def _careful(self, lines: list[str], first: int) -> tuple[list[list[str]], np.ndarray]:
+        rows, values = [], []
+        for number, line in enumerate(lines, first):
+            row = cells_of(line, self._layout.separator)
+            if is_comment(line) or (any(row) and row in self._layout.headers):
+                continue
+            if not any(row) and '""' not in line:
+                is_sample = self._width == 1 or (len(row) > 1 and self._label is None)
+                self._blank_line = self._blank_line or (number if is_sample else 0)
+                continue
+            self._check_row(number, line, row)
+            if not self._short_row:
+                row += [""] * (self._width - len(row))
+                values.append([self._value(number, line, row[place]) for place in self._places])
+                rows.append(row)
+        return rows, np.array(values, np.float64).reshape(-1, len(self._places))
+
+    def _check_row(self, number: int, line: str, row: list[str]) -> None:
+        if self._blank_line:
+            raise ambiguous_blank(self._blank_line)
+        if self._short_row:
+            raise ValueError(f"{self._short_row}: write NaN for a gap, or remove the line")
+        fault = f"line {number}: {line[:40]!r} has {len(row)} of {self._width} columns"
+        if any(row[self._width :]):
+            raise ValueError(
+                f"{fault}: quote any cell that holds the separator, or remove the line"
+            )
+        # Between blanks, nothing shows which cell is the missing one.
+        if len(row) <= (self._width - 1 if self._layout.separator == " " else max(self._places)):
+            self._short_row = fault
+        elif self._is_summary(line, row):
+            raise ValueError(f"line {number}: {line[:40]!r} is a summary, not a sample: remove it")
+
+    def _is_summary(self, line: str, row: list[str]) -> bool:
+        label = "".join(row[self._label :][:1]) if self._label is not None else ""
+        is_word = label[:1].isalpha() and not numbers.is_missing(label) and label != "NaT"
+        return is_word or bool(_SUMMARY.match(line))
+
+    def _value(self, number: int, line: str, cell: str) -> float:
+        value = numbers.value_of(cell, self._mark)
+        if value is None:
+            where = f"line {number}: {cell[:40]!r}"
+            if numbers.is_number(cell):
+                raise OtherMarkError(
+                    f"{where} has another decimal mark than other lines: use a point throughout"
+                )
+            raise ValueError(f"{where} is not a number: correct it, or write NaN for a gap")
+        if self._fits_both:
+            self._note_marks(cell)
+        if "," in cell and not self._first_comma:
+            self._first_comma = f"line {number}: {cell!r}"
+        if not self._is_surely_split and not numbers.is_missing(cell):
+            self._is_surely_split = (
+                "," not in cell or '"' in line or bool(_ONLY_DECIMAL.match(cell))
+            )
+        return value
+
+    def _note_marks(self, cell: str) -> None:
+        """Note whether a cell could have either decimal mark, as 12 and 1.234 could."""
+        if "." in cell or "," in cell:
+            self._fits_both = all(numbers.value_of(cell, m) is not None for m in numbers.MARKS)
+            self._first_point = self._first_point or cell * ("." in cell)
+        elif not numbers.is_missing(cell):
+            self._has_whole = True
+
+    def _note_times(self, rows: list[list[str]]) -> None:
+        if self._is_timed and rows:
+            places = [*range(0, len(rows), _CLOCK_STEP), len(rows) - 1]
+            cells = [rows[place][self._layout.times or 0].strip() for place in places]
+            try:
+                # NumPy converts a time with a zone to UTC, and warns that it drops the zone.
+                with warnings.catch_warnings(action="ignore"):
+                    self.clock.note(np.add(places, self._rows), np.array(cells, "datetime64[ns]"))
+            except ValueError:
+                self.clock, self._is_timed = Clock(), False
+        self._rows += len(rows)
