@@ -140,14 +140,14 @@ def test_flat_files(form, letters):
     SeqIO.write(SeqRecord.SeqRecord(Seq.Seq(letters), "X1.2", "X1", "", [], [], about), "a", form)
     hits = jm.find(file("a.gz", gzip.compress(Path("a").read_bytes())), letters[900:1300])
     assert [(hit.record, hit.position) for hit in hits] == [("X1.2", 900)]
-    with pytest.raises(ValueError, match="cut: .*(cut short|not a whole)"):
+    with pytest.raises(ValueError, match=r"cut: .*(cut short|not a whole)"):
         readers.read_file(file("cut", Path("a").read_bytes()[:-300]))
 
 
 def test_sequences_in_zstd(monkeypatch):
     packed = zstd.compress(fasta("chr", GENOME).encode())
     assert starts(file("a.fa.zst", packed), GENOME[700:1700]) == [700]
-    with pytest.raises(ValueError, match="cut.fa.zst: .*cut short"):
+    with pytest.raises(ValueError, match=r"cut.fa.zst: .*cut short"):
         readers.read_file(file("cut.fa.zst", packed[:-50]))
     monkeypatch.setitem(sys.modules, zstd.__name__, None)
     with pytest.raises(ImportError, match=r"\[zstd\]"):
@@ -158,7 +158,7 @@ def test_sequences_in_zstd(monkeypatch):
 def test_compressed_bytes_are_unpacked_on_request(compress):
     data = file("app.log.1", compress(LOG))
     assert starts(data, LOG[900:1900], decompress=True) == [900]
-    with pytest.warns(UserWarning, match="--decompress.*app.log.1"):
+    with pytest.warns(UserWarning, match=r"--decompress.*app.log.1"):
         assert starts(data, data.read_bytes()[900:1900]) == [900]
     raw = file("raw.gz", compress(X.tobytes()))
     assert starts(raw, PART, dtype="int32", decompress=True) == [7000]
@@ -204,7 +204,7 @@ def test_a_format_that_is_not_read_is_never_matched_against_numbers_in_silence()
     data = file("a.edf", LOG)
     with pytest.warns(UserWarning, match="a.edf: the data is EDF"):
         jm.find(data, abs(PART) % 100)
-    with pytest.raises(ValueError, match="a.edf: it is EDF"):
+    with pytest.raises(ValueError, match=r"a.edf: it is EDF"):
         jm.find(data, PART / 3)
 
 

@@ -180,7 +180,7 @@ def test_each_sound_track_of_a_video_is_a_record(read):
 def test_ffmpeg_follows_no_list_to_another_file(read, tmp_path, monkeypatch, script):
     monkeypatch.chdir(tmp_path)
     read("a.mp3", content("a.mp3"))
-    with pytest.raises(ValueError, match="list.mp4: it is a playlist"):
+    with pytest.raises(ValueError, match=r"list.mp4: it is a playlist"):
         read("list.mp4", script.format(folder=tmp_path).encode(), "audio")
     # Nor would it if the table of formats let one through.
     assert not readers.sound.has_sound(tmp_path / "list.mp4")

@@ -347,7 +347,7 @@ def test_sigmf_without_a_sound_description_is_named(description):
     if description is not None:
         text = description if isinstance(description, str) else json.dumps(description)
         Path("a.sigmf-meta").write_text(text)
-    with pytest.raises(ValueError, match="a.sigmf-data: .*(SigMF|sigmf-meta)"):
+    with pytest.raises(ValueError, match=r"a.sigmf-data: .*(SigMF|sigmf-meta)"):
         read("a.sigmf-data")
 
 

@@ -2,8 +2,7 @@
 
 import dataclasses
 import os
-import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -74,21 +73,15 @@ def open_file(path: Path, kind: str, reading: Reading, sample_rate: Any) -> list
     return entries
 
 
-def open_files(
-    paths: Any, kind: str, reading: Reading, sample_rate: Any, known: Collection[Path]
-) -> list[Entry]:
-    """The records of files and folders, but for the files that are `known`."""
+def open_files(paths: Any, kind: str, reading: Reading, sample_rate: Any) -> list[Entry]:
+    """The records of files and folders."""
     files = data_files(paths, kind, reading)
-    new = [path for path in files if path.resolve() not in known]
-    if len(new) < len(files):
-        warnings.warn(
-            f"passed over files already in the index: {len(files) - len(new):,}", stacklevel=4
-        )
-    opened = (open_file(p, kind, reading, sample_rate) for p in tracked(new, "opening", len(new)))
-    entries = [entry for part in opened for entry in part]
-    if new and not entries:
-        raise ValueError("the files hold no records to index")
-    return entries
+    opened = (
+        open_file(p, kind, reading, sample_rate) for p in tracked(files, "opening", len(files))
+    )
+    if entries := [entry for part in opened for entry in part]:
+        return entries
+    raise ValueError("the files hold no records to index")
 
 
 def has_namesakes(entries: Iterable[Entry]) -> bool:

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -74,14 +74,13 @@ def entries_of(
     sample_rate: Any,
     reading: Reading,
     default_name: str,
-    known: Collection[Path] = (),
 ) -> list[Entry]:
-    """The records in one array, in a mapping from names to arrays, or in files not yet `known`."""
+    """The records in one array, in a mapping from names to arrays, or in files."""
     data = arrays.unwrapped(data, reading.column)
     if name is not None and (files.is_files(data) or isinstance(data, Mapping)):
         raise ValueError("name= is for a single array: files and mappings name their own records")
     if files.is_files(data):
-        return files.open_files(data, kind, reading, sample_rate, known)
+        return files.open_files(data, kind, reading, sample_rate)
     if isinstance(data, Mapping) and not data:
         raise ValueError("there are no records to index")
     if reading.dtype is not None:

@@ -65,13 +65,18 @@ class Table:
             if self._layout.separator == ";" and self._width > 1:
                 raise ValueError(f"{doubt}, which is ambiguous: save no thousands separator")
             self._request.warn(f"{doubt}; it is taken for a decimal point")
-        head = self._layout.columns[0].head
-        is_counted = head is not None and len(head) > 9 and (np.diff(np.trunc(head)) == 1).all()
-        if self._first_comma and (not self._is_surely_split or (is_counted and self._width == 1)):
+        if self._first_comma and (not self._is_surely_split or self._counts_rows()):
             raise ValueError(
                 f"{self._first_comma} is ambiguous, as it could be one number or two columns: add "
                 "a header line, such as 'value' or 'row,value', or for two columns give --column"
             )
+
+    def _counts_rows(self) -> bool:
+        """Whether a lone column's whole parts count up, as row numbers before a comma would."""
+        head = self._layout.columns[0].head
+        if self._width > 1 or head is None or len(head) < 10:
+            return False
+        return np.array_equal(np.trunc(head), np.trunc(head[0]) + np.arange(len(head)))
 
     def _plain(self, lines: list[str]) -> tuple[list[list[str]], np.ndarray] | None:
         """The quick way, for whole rows of plain numbers."""
