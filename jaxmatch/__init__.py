@@ -1,53 +1,62 @@
 """Find every place where a long query occurs, exactly or with noise, from a small Fourier sketch.
 
-`Index` and `find` take data of any size and kind. `make_plan`, `sketch`, `match` and `score_at`
-are the pure functions underneath, for one block, to use under `jit`, `vmap` and `grad`.
+`Index`, `find` and `align` take data of any size and kind. `whiten`, `make_plan`, `sketch` and
+`match` are the pure functions underneath, for one block, to use under `jit`, `vmap` and `grad`.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxmatch.api.align import align
     from jaxmatch.api.find import find
     from jaxmatch.api.index import Index
+    from jaxmatch.core.encoding import whiten
     from jaxmatch.core.match import match, score_at
     from jaxmatch.core.plan import Plan
     from jaxmatch.core.planner import make_plan
     from jaxmatch.core.results import Matches, Status
     from jaxmatch.core.sketch import Sketch, sketch
     from jaxmatch.core.soft import retrieval_loss
+    from jaxmatch.search.align.alignments import Alignments
     from jaxmatch.search.hits import Hits
 
 __version__ = "0.1.0"
 __all__ = [
+    "Alignments",
     "Hits",
     "Index",
     "Matches",
     "Plan",
     "Sketch",
     "Status",
+    "align",
     "find",
     "make_plan",
     "match",
     "retrieval_loss",
     "score_at",
     "sketch",
+    "whiten",
 ]
 
 # Names load on first use, so that `jaxmatch --help` and `jaxmatch info` never import JAX.
 _HOMES = {
+    "Alignments": "search.align.alignments",
     "Hits": "search.hits",
     "Index": "api.index",
     "Matches": "core.results",
     "Plan": "core.plan",
     "Sketch": "core.sketch",
     "Status": "core.results",
+    "align": "api.align",
     "find": "api.find",
     "make_plan": "core.planner",
     "match": "core.match",
     "retrieval_loss": "core.soft",
     "score_at": "core.match",
     "sketch": "core.sketch",
+    "whiten": "core.encoding",
 }
 
 

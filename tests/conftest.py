@@ -33,6 +33,7 @@ def shared_compilation_cache(tmp_path_factory):
     ):
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
+    os.environ["XDG_CACHE_HOME"] = str(base / "cache")
 
 
 @pytest.fixture

@@ -27,6 +27,21 @@ def pearson(window, query):
     return np.vdot(query, window) / np.linalg.norm(window) / np.linalg.norm(query)
 
 
+def dense_hits(data, query, min_score):
+    """The best windows of real data that reach `min_score`, an eighth of the query apart."""
+    size, query = len(query), query - query.mean()
+    sums, squares = (np.concatenate([[0], np.cumsum(x)]) for x in (data, data**2))
+    power = squares[size:] - squares[:-size] - (sums[size:] - sums[:-size]) ** 2 / size
+    scores = scipy.signal.correlate(data, query, "valid") / np.sqrt(power * (query**2).sum())
+    padded = np.pad(scores, 1)
+    peaks = np.flatnonzero((scores >= min_score) & (scores > padded[:-2]) & (scores >= padded[2:]))
+    kept = []
+    for peak in peaks[np.argsort(-scores[peaks])].tolist():
+        if all(abs(peak - other) >= size // 8 for other in kept):
+            kept.append(peak)
+    return sorted(kept)
+
+
 def circular_scores(data, query, length):
     """`<window, query> / <query, query>` at each position of the data, padded to `length`."""
     wrapped = np.tile(np.pad(data, (0, length - len(data))), 2)[: length + len(query) - 1]

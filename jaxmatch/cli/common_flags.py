@@ -4,7 +4,7 @@ import argparse
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paths", metavar="FILE_OR_FOLDER", nargs="+")
+    parser.add_argument("paths", metavar="FILE_OR_FOLDER", nargs="+", help="- for standard input")
     parser.add_argument(
         "--kind",
         choices=("symbols", "dna", "signal", "audio"),
@@ -14,7 +14,9 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--dtype", help="the sample type of raw files: int16, float32, cu8, ...")
+    parser.add_argument(
+        "--dtype", help="the sample type of raw files: int16, float32, cu8, ci16_le, ..."
+    )
     parser.add_argument(
         "--column",
         action="append",

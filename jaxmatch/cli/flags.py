@@ -6,7 +6,7 @@ from pathlib import Path
 from absl.flags import argparse_flags
 
 import jaxmatch
-from jaxmatch.cli import index_flags
+from jaxmatch.cli import align_flags, index_flags
 from jaxmatch.cli.common_flags import (
     add_data_flags,
     add_reading_flags,
@@ -43,7 +43,9 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     find = command("find", "searching", "search files once, with no stored index")
-    find.add_argument("query", metavar="QUERY", help="a file; each record in it is a query")
+    find.add_argument(
+        "query", metavar="QUERY", help="a file; each record in it is a query; - for standard input"
+    )
     add_data_flags(find)
     add_threshold_flags(find)
     _add_search_flags(find)
@@ -58,6 +60,7 @@ def make_parser() -> argparse.ArgumentParser:
     add_threshold_flags(search)
     _add_search_flags(search)
 
+    align_flags.add_commands(command)
     index_flags.add_commands(command)
     return parser
 

@@ -19,6 +19,7 @@ from jaxmatch.core.results import Matches, first_status, strongest
 
 _AGREEMENT_SIGMAS = 3.0
 _SIDELOBE_SIGMAS = 3.0
+_TROUGH_WEIGHT = 0.5
 _RETRY_NOISE_RATIO = 1.1
 _ROWS_FOR_EACH_SCORED = 4
 _QUEUE_LENGTH = 16
@@ -119,7 +120,14 @@ def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
         lobe_heights = _agreed_heights(bins, lobes, state.noise)
         stands_out = jnp.abs(lobe_heights) > _SIDELOBE_SIGMAS * state.noise
         lobe_heights = jnp.where(stands_out, lobe_heights, 0)
-        top = ops.argmax(jnp.abs(lobe_heights))
+        # A narrowband peak has troughs beside it that noise can make the deeper.
+        counts_less = (
+            False if bins.is_complex else (lobe_heights < 0) & ~jnp.bool_(target.either_sign)
+        )
+        top = ops.argmax(
+            jnp.abs(lobe_heights)
+            * jnp.where(counts_less, _TROUGH_WEIGHT, 1).astype(bins.real_dtype)
+        )
         position, height = lobes[top], lobe_heights[top]
     found = jnp.abs(height) > levels(bins, target, state.noise).peel
 

@@ -25,14 +25,21 @@ def float_dtype(dtype: jnp.dtype) -> np.dtype:
     return np.dtype(dtype if is_wide else np.float32)
 
 
+def cut(source: jax.Array, start: jax.Array, count: int) -> jax.Array:
+    """`count` values of `(n,)` from `start`, which is clamped so that they lie within it."""
+    return lax.dynamic_slice(source, (start,), (count,), allow_negative_indices=False)
+
+
 def fold(plan: Plan, signal: jax.Array) -> jax.Array:
     """Fold `signal`, of shape `(n,)` and any numeric dtype, once for each stage and branch.
+
+    With shape `(stages, n)`, each stage folds its own.
 
     Returns:
         complex `(stages, branches, longest stage)`, zero past each stage's own length.
     """
-    chex.assert_rank(signal, 1)
-    size, dtype = signal.shape[0], float_dtype(signal.dtype)
+    chex.assert_rank(signal, {1, 2})
+    size, dtype = signal.shape[-1], float_dtype(signal.dtype)
     width, shortest = max(plan.stage_lengths), min(plan.stage_lengths)
     rows = min(max(plan.periods), -(-size // shortest))
     tiles = -(-rows // max(1, _TILE_SYMBOLS // width))
@@ -41,15 +48,11 @@ def fold(plan: Plan, signal: jax.Array) -> jax.Array:
     repeats = -(-size // min(phases.spans(plan)))
     steps = -(-repeats // _REPEATS_A_STEP)
     repeats_a_step = -(-repeats // steps)
-    # Only the end is padded: on CPU, padding the whole block takes longer than all the sums.
-    signal = jnp.pad(signal, (0, max(0, tile_size - size)))
-    tail_start = signal.size - tile_size
-    tail = jnp.pad(signal[tail_start:], (0, tile_size))
+    tail_start = max(size - tile_size, 0)
 
-    def cut(source: jax.Array, start: jax.Array, count: int) -> jax.Array:
-        return lax.dynamic_slice(source, (start,), (count,), allow_negative_indices=False)
-
-    def add_repeats(start: jax.Array, span: jax.Array) -> jax.Array:
+    def add_repeats(
+        signal: jax.Array, tail: jax.Array, start: jax.Array, span: jax.Array
+    ) -> jax.Array:
         whole_repeats = jnp.maximum((tail_start - start) // span + 1, 0)
 
         def step(total: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:
@@ -67,10 +70,16 @@ def fold(plan: Plan, signal: jax.Array) -> jax.Array:
             total += cut(tail, at, tile_size).astype(dtype)
         return lax.scan(step, total, jnp.arange(0, repeats, repeats_a_step, dtype=jnp.int32))[0]
 
-    def fold_stage(stage_length: jax.Array, span: jax.Array, weights: jax.Array) -> jax.Array:
+    def fold_stage(
+        signal: jax.Array, stage_length: jax.Array, span: jax.Array, weights: jax.Array
+    ) -> jax.Array:
+        # Only the end is padded: on CPU, padding the whole block takes longer than all the sums.
+        signal = jnp.pad(signal, (0, max(0, tile_size - size)))
+        tail = jnp.pad(signal[tail_start:], (0, tile_size))
+
         def step(total: jax.Array, tile: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
             first_row, tile_weights = tile
-            summed = add_repeats(first_row * stage_length, span)
+            summed = add_repeats(signal, tail, first_row * stage_length, span)
             starts = jnp.arange(tile_rows, dtype=jnp.int32) * stage_length
             matrix = jax.vmap(lambda at: cut(summed, at, width))(starts)
 
@@ -83,7 +92,8 @@ def fold(plan: Plan, signal: jax.Array) -> jax.Array:
         zeros = jnp.zeros((plan.branches, 2, width), dtype)
         return lax.scan(step, zeros, (first_rows, weights))[0]
 
-    parts = jax.vmap(fold_stage)(
+    parts = jax.vmap(fold_stage, in_axes=(0 if signal.ndim == 2 else None, 0, 0, 0))(
+        signal,
         jnp.array(plan.stage_lengths, jnp.int32),
         jnp.array(phases.spans(plan), jnp.int32),
         jnp.asarray(_tiled_weights(plan, tiles, tile_rows).astype(dtype)),

@@ -45,11 +45,16 @@ def sketch(plan: Plan, x: ArrayLike) -> Sketch:
         True
     """
     x = checked_signal(plan, x, "the block")
+    return sketch_of_folds(plan, fold(plan, x), jnp.iscomplexobj(x))
+
+
+def sketch_of_folds(plan: Plan, folds: jax.Array, is_complex: bool) -> Sketch:
+    """Transform what `fold` gave."""
     pieces = []
     # Transforms of unequal length cannot be vmapped, so this one step is unrolled.
-    for folded, stage_length in zip(fold(plan, x), plan.stage_lengths, strict=True):
+    for folded, stage_length in zip(folds, plan.stage_lengths, strict=True):
         spectra = jnp.fft.fft(folded[:, :stage_length])
-        kept = zero_branch_size(stage_length, jnp.iscomplexobj(x))
+        kept = zero_branch_size(stage_length, is_complex)
         pieces += [spectra[0, :kept], spectra[1:].ravel()]
     return Sketch(jnp.concatenate(pieces))
 

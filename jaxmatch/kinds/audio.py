@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from jaxmatch.extras import require
-from jaxmatch.kinds import pearson, weighting
+from jaxmatch.kinds import dense, pearson, weighting
 from jaxmatch.kinds.base import (
     MAX_SAMPLE_RATE,
     NOMINAL_RATE,
@@ -19,15 +19,12 @@ from jaxmatch.kinds.base import (
     Source,
     read_padded,
 )
-from jaxmatch.kinds.signal import (
-    SignalEncoder,
-    frame_for,
-    query_samples,
-    varying,
-    whitened_score,
-)
+from jaxmatch.kinds.samples import is_complex_data, query_samples, varying
+from jaxmatch.kinds.whitened import WhitenedEncoder
 
 _COLOUR_ALLOWANCE = 19
+"""The plan allows for a query whose typical frequency has this much less power than its mean."""
+
 _RATES = np.array([4000, 8000, 16_000, 32_000])
 _PLANNED_SIGMAS = 12
 _FILTER_MARGIN = 256
@@ -35,7 +32,7 @@ _FILTER_MARGIN = 256
 
 
 @dataclasses.dataclass(frozen=True)
-class AudioEncoder(SignalEncoder):
+class AudioEncoder(WhitenedEncoder):
     """Mixes the channels, resamples, and whitens.
 
     Attributes:
@@ -52,7 +49,7 @@ class AudioEncoder(SignalEncoder):
     takes_complex = False
     most_channels = 64
     field_values: ClassVar = {
-        **SignalEncoder.field_values,
+        **WhitenedEncoder.field_values,
         "rate": range(1000, 48_001),
         "lowest_rate": range(1, MAX_SAMPLE_RATE + 1),
     }
@@ -70,14 +67,18 @@ class AudioEncoder(SignalEncoder):
         query_length: int,
         threshold: float,
     ) -> tuple[Self, float]:
-        if any(np.dtype(source.data.dtype).kind == "c" for source in sources):
+        if is_complex_data(sources):
             raise TypeError('audio must be real; for complex data use kind="signal"')
         lowest = min(
             (int(source.sample_rate or self.rate) for source in sources), default=self.rate
         )
-        score, seconds = whitened_score(threshold, _COLOUR_ALLOWANCE), query_length / NOMINAL_RATE
+        score, seconds = (
+            min(0.5, (1 + _COLOUR_ALLOWANCE * (1 / threshold**2 - 1)) ** -0.5),
+            query_length / NOMINAL_RATE,
+        )
         rate = _best_rate(samples, threshold, seconds * score**2)
-        frame = frame_for(round(seconds * rate))
+        # So short a frame that the query's ends, whitened without their context, matter little.
+        frame = min(max(1 << (round(seconds * rate) // 32).bit_length(), 32), 512)
         return dataclasses.replace(self, frame=frame, rate=rate, lowest_rate=lowest), score
 
     def suits(self, sources: Sequence[Source]) -> bool:
@@ -104,13 +105,13 @@ class _AudioPattern(Pattern):
 
     def __init__(self, query: Query, encoder: AudioEncoder) -> None:
         samples = query_samples(query, is_complex=False)
-        samples = samples.reshape(len(samples), -1)
+        samples[~np.isfinite(samples)] = np.nan
         self._encoder, self._min_score = encoder, query.threshold
         self._rate = int(query.sample_rate or encoder.rate)
         self._is_side = _side_dominates(samples, 4)
-        self._mono = varying(_side(samples) if self._is_side else _middle(samples))
+        self._mono = varying((_side if self._is_side else _middle)(samples)[:, None])[0][:, 0]
         self._mixed = pearson.standardised(_lopsided_mix(samples))
-        self._pearsons: dict[int, pearson.Pearson] = {}
+        self._pearsons: dict[int, dense.Scorer] = {}
         self.stream_length, self.radius = self.window(encoder.rate), encoder.spread
 
     def window(self, sample_rate: float | None) -> int:
@@ -132,14 +133,15 @@ class _AudioPattern(Pattern):
     def scan(self, source: Source, start: int, stop: int) -> Found:
         rate = int(source.sample_rate or self._rate)
         if rate not in self._pearsons:
-            self._pearsons[rate] = pearson.Pearson(self._at_rate(self._mono, rate))
-        data = read_padded(source.data, start - 1, stop + self.window(rate), np.float64)
+            self._pearsons[rate] = dense.Scorer(self._at_rate(self._mono, rate))
+        dtype = np.result_type(source.data.dtype, np.float32)
+        data = read_padded(source.data, start - 1, stop + self.window(rate), dtype)
         data = data.reshape(len(data), -1)
-        scores, overlaps = self._pearsons[rate].scores(_middle(data))
-        scores = np.abs(scores)
+        mixes = [_middle(data)]
         if data.shape[1] > 1 and (self._is_side or _side_dominates(data, 1)):
-            scores = np.maximum(scores, np.abs(self._pearsons[rate].scores(_side(data))[0]))
-        return pearson.peaks(scores, overlaps, start, self._min_score)
+            mixes.append(_side(data))
+        pairs = [(self._pearsons[rate], mix) for mix in mixes]
+        return dense.matches(pairs, _strongest, self._min_score, False, start - 1, start, stop)
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
         query = self._at_rate(self._mixed, int(source.sample_rate or self._rate))
@@ -154,6 +156,10 @@ class _AudioPattern(Pattern):
         nearest = np.minimum(np.arange(count) * self._rate // rate, len(samples) - 1)
         result[np.isnan(samples)[nearest]] = np.nan
         return result
+
+
+def _strongest(scores: list[np.ndarray]) -> np.ndarray:
+    return np.abs(scores).max(axis=0)
 
 
 def _best_rate(samples: Iterable[Source], min_score: float, planned_seconds: float) -> int:

@@ -12,7 +12,9 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from jaxmatch.core import checks
+from jaxmatch.core import checks, tiling
+
+_ALIGNMENT = 64
 
 MAX_SAMPLE_RATE = 10**7
 NOMINAL_RATE = 8000
@@ -27,6 +29,14 @@ class Source(Protocol):
 
     @property
     def sample_rate(self) -> float | None: ...
+
+
+class Span(NamedTuple):
+    """A range of a record's stream."""
+
+    source: Source
+    start: int
+    stop: int
 
 
 class Query(NamedTuple):
@@ -177,6 +187,11 @@ class Encoder(abc.ABC):
     most_channels: ClassVar[int] = 0
     field_values: ClassVar[Mapping[str, Container[Any]]] = {}
 
+    @property
+    def channels(self) -> int:
+        """How many are interleaved in the stream."""
+        return 1
+
     @classmethod
     def from_stored(cls, fields: dict[str, Any]) -> "Encoder":
         """The encoder that stored these fields. Raises ValueError if one is out of range."""
@@ -218,10 +233,42 @@ class Encoder(abc.ABC):
         return True
 
     def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
-        """The record's `(stop - start,)` stream, within its length."""
+        """The record's `(stop - start,)` stream, within its length. It compiles nothing."""
         out = np.empty(stop - start, self.dtype)
-        self.encode(source, start, out)
+        self.fill(source, start, out)
         return out
+
+    def flatten(self, stream: np.ndarray) -> np.ndarray:
+        """A `(n,)` stream, filtered so that the data's would be white."""
+        return stream
+
+    def block(self, spans: Sequence[Span], length: int, skipped: int) -> np.ndarray:
+        """What `encoding` takes, or else the stream itself, for a block of `length`.
+
+        It holds the spans, end to end, after `skipped` samples of nothing.
+        """
+        return self._laid_out(spans, length, skipped, self.dtype)
+
+    def _laid_out(
+        self, spans: Sequence[Span], length: int, skipped: int, dtype: np.dtype
+    ) -> np.ndarray:
+        encoding = self.encoding
+        block = aligned_empty(tiling.raw_length(encoding, length) if encoding else length, dtype)
+        first = filled = skipped + (encoding.margins[0] if encoding else 0)
+        for source, start, stop in spans:
+            self.fill(source, start, block[filled : filled + stop - start])
+            filled += stop - start
+        block[:first] = block[filled:] = 0
+        if encoding:
+            # A gap, unlike a step down to zero, takes nothing from the frames that hold it.
+            block[max(first - encoding.tile, 0) : first] = np.nan
+            block[filled : filled + encoding.tile] = np.nan
+        return block
+
+    @property
+    def encoding(self) -> tiling.Encoding | None:
+        """What the device does to a block before it sketches it."""
+        return None
 
     @property
     @abc.abstractmethod
@@ -256,12 +303,20 @@ class Encoder(abc.ABC):
         """
 
     @abc.abstractmethod
-    def encode(self, source: Source, start: int, out: np.ndarray) -> None:
-        """Fill `out` with the record's stream, from stream sample `start`."""
+    def fill(self, source: Source, start: int, out: np.ndarray) -> None:
+        """Fill `out` with the record's part of a `block`, from stream sample `start`."""
 
     @abc.abstractmethod
     def patterns(self, query: Query) -> list[Pattern]:
         """The query, once for each strand. Raises ValueError if it cannot be searched for."""
+
+
+def aligned_empty(length: int, dtype: np.dtype) -> np.ndarray:
+    """A `(length,)` buffer that XLA's CPU backend can use without copying it."""
+    size = length * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype)
 
 
 def read(data: Any, start: int, stop: int) -> np.ndarray:
@@ -289,8 +344,3 @@ def pieces(length: int, longest: int) -> list[slice]:
     """The fewest equal pieces of at most `longest` that make up `length`."""
     count = -(-length // longest)
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
-
-
-def dot(first: np.ndarray, second: np.ndarray) -> float:
-    """The real inner product. `np.dot` would wake BLAS threads, which then spin beside XLA's."""
-    return float((first * second.conj()).real.sum())

@@ -1,29 +1,76 @@
-"""Dense correlation on the host, in double precision, for verification and the fallback."""
+"""Dense correlation on the host, for verification and the scan. It compiles nothing."""
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from jaxmatch.core.whitening import fft_for
+
+DIRECT_UP_TO = 128
+"""This many windows cost less one by one than through a transform."""
+
+TRANSFORM_ERROR = 2e-6
+"""Of a correlation in single precision, relative to the norms of all the data and the query."""
+
+_DOT_PIECE = 4096
+"""A longer dot product would wake BLAS's threads, which then spin beside ours."""
 
 
 class Kernel:
-    """Weights `(m,)` to slide along data. Their spectrum is kept between calls of a like size."""
+    """Weights `(m,)` to slide along data, in double precision unless `single`.
 
-    def __init__(self, weights: np.ndarray) -> None:
-        self._weights = weights.astype(np.result_type(weights, np.float64))
-        self._is_box = bool((weights == 1).all())
-        self._spectrum: tuple[tuple[int, bool], np.ndarray] | None = None
+    Their spectrum is kept between calls of a like size.
+    """
+
+    def __init__(self, weights: np.ndarray, single: bool = False) -> None:
+        self._real = np.dtype(np.float32 if single else np.float64)
+        self._width = len(weights)
+        self._box: tuple[int, int] | None = None
+        if weights.dtype == bool and weights.any():
+            first, count = int(weights.argmax()), int(np.count_nonzero(weights))
+            self._box = (first, first + count) if weights[first : first + count].all() else None
+        self._weights = weights if self._box else self._cast(weights)
+        self._spectra: dict[tuple[int, bool], np.ndarray] = {}
 
     def slide(self, values: np.ndarray) -> np.ndarray:
         """`sum(values[i : i + m] * conj(weights))` for each window within `values`."""
-        width = len(self._weights)
-        values = values.astype(np.result_type(values, np.float64), copy=False)
-        if self._is_box:
-            sums = np.concatenate([[0], np.cumsum(values)])
-            return sums[width:] - sums[:-width]
-        size = _fast_size(len(values))
+        count = len(values) - self._width + 1
+        values = self._cast(values)
+        if self._box:
+            first, stop = self._box
+            steps = np.empty(count, values.dtype)
+            steps[0] = values[first:stop].sum()
+            np.subtract(values[stop:][: count - 1], values[first:][: count - 1], out=steps[1:])
+            return np.cumsum(steps, out=steps)
+        if count <= DIRECT_UP_TO:
+            return window_dots(values, self._weights)
+        fft, size = fft_for(values), _fast_size(len(values))
         is_complex = np.iscomplexobj(values) or np.iscomplexobj(self._weights)
-        forward, inverse = (np.fft.fft, np.fft.ifft) if is_complex else (np.fft.rfft, np.fft.irfft)
-        if self._spectrum is None or self._spectrum[0] != (size, is_complex):
-            self._spectrum = (size, is_complex), forward(self._weights, size).conj()
-        return inverse(forward(values, size) * self._spectrum[1], size)[: len(values) - width + 1]
+        forward, inverse = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
+        if (kept := self._spectra.get((size, is_complex))) is None:
+            kept = forward(self._weights, size).conj()
+            self._spectra = {**dict(list(self._spectra.items())[-2:]), (size, is_complex): kept}
+        spectrum = forward(values, size)
+        spectrum *= kept
+        return inverse(spectrum, size, overwrite_x=True)[:count]
+
+    def _cast(self, values: np.ndarray) -> np.ndarray:
+        dtype = np.result_type(self._real, np.complex64) if np.iscomplexobj(values) else self._real
+        return np.ascontiguousarray(values, dtype)
+
+
+def window_dots(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`Kernel.slide`, one window at a time, for contiguous arrays."""
+    count, (pieces, rest) = len(values) - len(weights) + 1, divmod(len(weights), _DOT_PIECE)
+    size, whole = values.itemsize, len(weights) - rest
+    heads = as_strided(values, (pieces, count, _DOT_PIECE), (_DOT_PIECE * size, size, size))
+    tails = as_strided(values[whole:], (count, rest), (size, size))
+    dots = np.vecdot(weights[:whole].reshape(pieces, 1, _DOT_PIECE), heads).sum(axis=0)
+    return dots + np.vecdot(weights[whole:], tails)
+
+
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    """The real part of the inner product of two arrays of one shape."""
+    return float(window_dots(first.ravel(), second.ravel())[0].real)
 
 
 def _fast_size(count: int) -> int:

@@ -55,8 +55,8 @@ class DnaEncoder(Encoder):
             raise ValueError('DNA must be letters, such as "ACGT"; for numbers use kind="symbols"')
         return self, planned_score([_SIGNS.take(bases) for bases in sets], threshold)
 
-    def encode(self, source: Source, start: int, out: np.ndarray) -> None:
-        out[:] = _look_up(_SIGNS[_SETS], read(source.data, start, start + len(out)))
+    def fill(self, source: Source, start: int, out: np.ndarray) -> None:
+        out[:] = look_up(_SIGNS[_SETS], read(source.data, start, start + len(out)))
 
     def patterns(self, query: Query) -> list[Pattern]:
         letters, wildcards = query_symbols(query.values, query.wildcards, data_is_text=False)
@@ -83,10 +83,10 @@ class _Strand(HammingPattern):
 
 
 def _base_sets(letters: np.ndarray) -> np.ndarray:
-    return _look_up(_SETS, letters)
+    return look_up(_SETS, letters)
 
 
-def _look_up(table: np.ndarray, letters: np.ndarray) -> np.ndarray:
+def look_up(table: np.ndarray, letters: np.ndarray) -> np.ndarray:
     if letters.dtype.itemsize > 1:
         letters = np.clip(letters, 0, 255).astype(np.uint8)
     # Several times faster than indexing, which first widens every letter to 64 bits.

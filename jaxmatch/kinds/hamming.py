@@ -1,5 +1,6 @@
 """A query of symbols, and its exact Hamming distance to the data."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmatch.kinds import templates
 from jaxmatch.kinds.base import Found, Pattern, Probe, Source, read
-from jaxmatch.kinds.correlate import Kernel
+from jaxmatch.kinds.correlate import TRANSFORM_ERROR, Kernel
 
 _NOTABLE_CHANCE = 0.01
 _COMPARISONS_FOR_A_TRANSFORM = 160
@@ -58,6 +59,10 @@ class HammingPattern(Pattern):
         self._signs, self._differ, self._prepare = signs, differ, prepare
         self._stream = signs(symbols) * self._cares
 
+    @functools.cached_property
+    def _by_signs(self) -> Kernel:
+        return Kernel(self._stream, single=True)
+
     def probes(self, longest: int) -> list[Probe]:
         return templates.probes(self._stream, self._allowed, longest)
 
@@ -99,8 +104,9 @@ class HammingPattern(Pattern):
         count = len(data) - self.stream_length + 1
         enough = 3 * self._allowed + 24
         if enough > _COMPARISONS_FOR_A_TRANSFORM:
-            agreement = Kernel(self._stream).slide(self._signs(data))
-            return (np.count_nonzero(self._stream) - np.rint(agreement)) / 2
+            agreement = self._by_signs.slide(self._signs(data))
+            rounding = 0.5 + TRANSFORM_ERROR * math.sqrt(len(data) * self.stream_length)
+            return (np.float32(np.count_nonzero(self._stream) - rounding) - agreement) / 2
         places = np.flatnonzero(self._cares)
         bounds = np.zeros(count, np.uint8)
         for place in places[:: -(-len(places) // enough)]:

@@ -1,48 +1,71 @@
-"""Real or complex signals of any scale and colour, matched by Pearson correlation."""
+"""Real or complex signals of any scale and colour, in one channel or several."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxmatch.kinds import pearson, weighting, whitening
-from jaxmatch.kinds.base import Encoder, Found, Pattern, Probe, Query, Source, read_padded
+from jaxmatch.core import levelling, tiling
+from jaxmatch.kinds import colour as colours
+from jaxmatch.kinds.base import Encoder, Pattern, Probe, Query, Source, Span, aligned_empty, read
+from jaxmatch.kinds.levelled import Template, typical_score
+from jaxmatch.kinds.samples import SampleEncoder, SignalPattern, channels_of, is_complex_data
+from jaxmatch.kinds.whitened import WhitenedEncoder
 
-_CHUNK = 2**16
-_COLOUR_ALLOWANCE = 13
-"""The plan allows for a query whose typical frequency has this much less power than its mean."""
+_FRAMES = (16, 32, 64, 128, 256, 512, 1024)
+_FRAMES_A_QUERY = 48
+_LONGEST_STREAM_QUERY = 2**25
+_HIGHEST_SCORE = 0.5
+_STEPS_AN_OCTAVE = 8
+"""Planned scores are rounded down to these steps, so that like data shares compiled code."""
 
 
 @dataclasses.dataclass(frozen=True)
-class SignalEncoder(Encoder):
-    """Whitens a signal frame by frame.
+class SignalEncoder(SampleEncoder):
+    """Levels a signal frame by frame, with its channels interleaved.
 
     Attributes:
-        frame: The frame's length, a power of two.
-        is_complex: Whether any record is.
+        channels: Of every record.
+        colour: Of the stream, as `colour.measure` spells it.
     """
 
-    frame: int = 512
-    is_complex: bool = False
+    channels: int = 1
+    colour: str = ""
 
-    kind = "signal"
-    threshold_name = "min_score"
-    default_threshold = 0.7
-    default_exclusion = 1 / 8
-    takes_complex = True
+    headroom = 0.85
+    most_channels = 64
     field_values: ClassVar[dict[str, Any]] = {
-        "frame": (32, 64, 128, 256, 512),
-        "is_complex": (0, 1),
+        "frame": _FRAMES,
+        "is_complex": (False, True),
+        "channels": range(1, most_channels + 1),
+        "colour": colours.Spelled(),
     }
 
+    @classmethod
+    def from_stored(cls, fields: dict[str, Any]) -> Encoder:
+        if "colour" not in fields:
+            return WhitenedEncoder.from_stored(fields)
+        encoder = super().from_stored(fields)
+        assert isinstance(encoder, SignalEncoder)
+        if len(encoder.colour) != 2 * len(colours.bin_weights(encoder.frame, encoder.is_complex)):
+            raise ValueError("its encoder's colour does not fit its frame")
+        return encoder
+
     @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(np.complex64 if self.is_complex else np.float32)
+    def encoding(self) -> tiling.Levelling:
+        return tiling.Levelling(self.frame, self.channels)
 
     @property
     def spread(self) -> int:
-        return self.frame // 4
+        return min(self.frame // 4, 32) * self.channels
+
+    def samples_per_step(self, sample_rate: float | None) -> float:
+        return 1 / self.channels
+
+    def stream_length(self, length: int, sample_rate: float | None) -> int:
+        return length * self.channels
 
     def fit(
         self,
@@ -51,86 +74,84 @@ class SignalEncoder(Encoder):
         query_length: int,
         threshold: float,
     ) -> tuple[Self, float]:
-        is_complex = any(np.dtype(source.data.dtype).kind == "c" for source in sources)
-        fitted = dataclasses.replace(self, frame=frame_for(query_length), is_complex=is_complex)
-        return fitted, whitened_score(threshold, _COLOUR_ALLOWANCE)
+        counts = sorted({channels_of(source.data) for source in sources})
+        if len(counts) > 1:
+            raise ValueError(f"the records must have as many channels each, not {counts}")
+        channels, is_complex = counts[0], is_complex_data(sources)
+        if query_length * channels > _LONGEST_STREAM_QUERY:
+            raise ValueError(
+                f"with {channels} channels, query_length must be at most "
+                f"{_LONGEST_STREAM_QUERY // channels:,}; longer queries still work"
+            )
+        frame = max(n for n in _FRAMES if n == _FRAMES[0] or n * _FRAMES_A_QUERY <= query_length)
+        dtype = np.complex128 if is_complex else np.float64
+        whole = (np.asarray(s.data, dtype)[: len(s.data) // frame * frame] for s in samples)
+        stretches = [levelling.frames_of(values, frame, channels) for values in whole]
+        levelled = (levelling.level(frames).reshape(-1, frame) for frames in stretches)
+        colour = colours.measure(levelled, frame, is_complex)
+
+        # Where queries like the data are beyond any small sketch, it is sized for other queries.
+        score, least = typical_score(colour, frame, query_length, threshold), threshold**2 / 4
+        score = score * _steadiness(stretches) if score > least else 2 * least
+        steps = math.floor(_STEPS_AN_OCTAVE * math.log2(min(max(score, 0.01), _HIGHEST_SCORE)))
+        return type(self)(frame, is_complex, channels, colour), 2 ** (steps / _STEPS_AN_OCTAVE)
 
     def suits(self, sources: Sequence[Source]) -> bool:
-        return self.is_complex == any(np.dtype(s.data.dtype).kind == "c" for s in sources)
+        same_channels = all(channels_of(source.data) == self.channels for source in sources)
+        return same_channels and self.is_complex == is_complex_data(sources)
 
-    def encode(self, source: Source, start: int, out: np.ndarray) -> None:
-        before, after = whitening.margins(self.frame, len(out))
-        samples = self.samples(source, start - before, start + len(out) + after)
-        for first in range(0, len(out), _CHUNK):
-            count = min(_CHUNK, len(out) - first)
-            stretch = samples[first : first + count + sum(whitening.margins(self.frame, count))]
-            cells = whitening.analyse(stretch, self.frame)
-            out[first : first + count] = whitening.synthesise(cells.white, self.frame, count)
+    def block(self, spans: Sequence[Span], length: int, skipped: int) -> np.ndarray:
+        types = [np.dtype(span.source.data.dtype) for span in spans]
+        dtype = np.result_type(self.dtype, *types).newbyteorder("=")
+        block = self._laid_out(spans, length, skipped, dtype)
+        if dtype == self.dtype:
+            return block
+        # Single precision could lose a signal on a large offset, or overflow.
+        narrow, step = aligned_empty(len(block), self.dtype), self.encoding.tile
+        for start in range(0, len(block), step):
+            frames = levelling.frames_of(block[start : start + step], self.frame, self.channels)
+            narrow[start : start + step] = levelling.interleaved(levelling.scaled(frames))
+        return narrow
 
-    def samples(self, source: Source, start: int, stop: int) -> np.ndarray:
-        """The `(stop - start,)` samples to whiten, with NaN outside the record."""
-        return read_padded(source.data, start, stop, np.result_type(source.data.dtype, self.dtype))
+    def fill(self, source: Source, start: int, out: np.ndarray) -> None:
+        first, skipped = divmod(start, self.channels)
+        values = read(source.data, first, -(-(start + len(out)) // self.channels))
+        out[:] = values.reshape(-1)[skipped : skipped + len(out)]
+
+    def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
+        step = self.frame * self.channels
+        dtype = np.result_type(self.dtype, source.data.dtype).newbyteorder("=")
+        samples = np.full(-(-(stop - start) // step) * step, np.nan, dtype)
+        self.fill(source, start, samples[: stop - start])
+        levelled = levelling.level(levelling.frames_of(samples, self.frame, self.channels))
+        return levelling.interleaved(levelled)[: stop - start].astype(self.dtype, copy=False)
+
+    def flatten(self, stream: np.ndarray) -> np.ndarray:
+        gains = np.tile(colours.power(self.colour, self.frame) ** -0.5, (self.channels, 1))
+        return colours.filtered(stream, gains, self.frame)
 
     def patterns(self, query: Query) -> list[Pattern]:
-        samples = query_samples(query, self.is_complex)
-        if samples.ndim != 1:
-            raise ValueError(f"a signal query must have one axis, not shape {samples.shape}")
-        return [_SignalPattern(varying(samples), query.threshold, self.frame)]
+        return [_LevelledPattern(query, self)]
 
 
-class _SignalPattern(Pattern):
-    def __init__(self, samples: np.ndarray, min_score: float, frame: int) -> None:
-        self.stream_length, self.radius = len(samples), frame // 4
-        self._samples, self._min_score, self._frame = samples, min_score, frame
-        self._pearson = pearson.Pearson(samples)
+class _LevelledPattern(SignalPattern):
+    def __init__(self, query: Query, encoder: SignalEncoder) -> None:
+        super().__init__(query, encoder.is_complex, encoder.channels)
+        self._encoder = encoder
 
     def probes(self, longest: int) -> list[Probe]:
-        return weighting.probes(self._samples, self._min_score, self._frame, longest)
-
-    def scan(self, source: Source, start: int, stop: int) -> Found:
-        data = read_padded(source.data, start - 1, stop + self.stream_length, self._samples.dtype)
-        scores, overlaps = self._pearson.scores(data)
-        scores = np.abs(scores) if np.iscomplexobj(data) else scores
-        # A window that sticks out of the record is no match, so it must not hide one.
-        if start == 0:
-            scores[0] = -1
-        if stop + self.stream_length > len(source.data):
-            scores[-1] = -1
-        return pearson.peaks(scores, overlaps, start, self._min_score)
-
-    def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
-        stop = position + self.stream_length
-        data = read_padded(source.data, position, stop, self._samples.dtype)
-        return self._samples, pearson.standardised(data)
+        template = Template(self.samples, self.min_score, self._encoder.colour, self._encoder.frame)
+        self.radius = template.radius
+        return template.probes(longest)
 
 
-def frame_for(query_length: int) -> int:
-    """A frame short enough that the query's ends, whitened without their context, matter little."""
-    return min(max(1 << (query_length // 32).bit_length(), 32), 512)
-
-
-def whitened_score(min_score: float, allowance: float) -> float:
-    """What whitening leaves of `min_score`, if noise meets frequencies `allowance` times weaker."""
-    return min(0.5, (1 + allowance * (1 / min_score**2 - 1)) ** -0.5)
-
-
-def query_samples(query: Query, is_complex: bool) -> np.ndarray:
-    """The query as float64 or complex128, with NaN for each wildcard or sample not finite."""
-    if not isinstance(query.values, np.ndarray):
-        raise TypeError(f"a signal query must be an array, not {type(query.values).__name__}")
-    if np.iscomplexobj(query.values) and not is_complex:
-        raise TypeError("the query is complex but the data is real: index the data as complex")
-    samples = query.values.astype(np.complex128 if is_complex else np.float64)
-    samples[query.wildcards] = np.nan
-    samples[~np.isfinite(samples)] = np.nan
-    return samples
-
-
-def varying(samples: np.ndarray) -> np.ndarray:
-    """`(m,)` samples at unit variance. Raises ValueError if they have no shape to look for."""
-    if np.isnan(samples).all():
-        raise ValueError("every position of the query is a wildcard")
-    samples = pearson.standardised(samples)
-    if not np.nan_to_num(samples).any():
-        raise ValueError("the query is constant, so it has no correlation with anything")
-    return samples
+def _steadiness(stretches: list[np.ndarray]) -> float:
+    """What the typical rise and fall of `(frames, channels, frame)` stretches leaves of a score."""
+    ratios = []
+    for frames in stretches:
+        with np.errstate(all="ignore"):
+            powers = frames.var(axis=2)
+            if len(powers) > 1:
+                ratios.append(1 / np.square(powers / powers.mean(axis=0)).mean())
+    finite = [ratio for ratio in ratios if math.isfinite(ratio)]
+    return math.sqrt(max(float(np.median(finite)), 0.25)) if finite else 1.0

@@ -86,7 +86,7 @@ class SymbolEncoder(Encoder):
             signs |= 1
         return out
 
-    def encode(self, source: Source, start: int, out: np.ndarray) -> None:
+    def fill(self, source: Source, start: int, out: np.ndarray) -> None:
         self.signs(read(source.data, start, start + len(out)), out)
 
     def patterns(self, query: Query) -> list[Pattern]:

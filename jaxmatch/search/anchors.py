@@ -10,7 +10,8 @@ from jaxmatch.core import budget
 from jaxmatch.core.levels import Target
 from jaxmatch.core.query import QuerySketch, sketch_query
 from jaxmatch.core.results import Matches, Status
-from jaxmatch.kinds.base import Pattern, Probe, Variant, dot
+from jaxmatch.kinds.base import Pattern, Probe, Variant
+from jaxmatch.kinds.correlate import dot
 from jaxmatch.progress import tracked
 from jaxmatch.search import programs
 from jaxmatch.search.causes import Cause

@@ -1,34 +1,52 @@
-"""Building a planned segment: encode and sketch one block at a time."""
+"""Building a planned segment: each block is read, then encoded and sketched on its device."""
 
 import dataclasses
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxmatch.core import quantize
+from jaxmatch import threads
+from jaxmatch.core import quantize, tiling
+from jaxmatch.core.encoding import sketch_encoded
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.sketch import sketch
-from jaxmatch.kinds.base import Encoder
+from jaxmatch.kinds.base import Span
 from jaxmatch.progress import tracked
 from jaxmatch.segments.lanes import Lanes, Round
 from jaxmatch.segments.segment import Segment
 
-_ALIGNMENT = 64
+_LARGEST_BLOCK_READ_AHEAD = 2**24
+
+
+class Sketching(NamedTuple):
+    """The static arguments of `sketch_block`."""
+
+    plan: Plan
+    encoding: tiling.Encoding | None
 
 
 def sketch_segment(segment: Segment, lanes: Lanes) -> Segment:
     """The segment with the sketch of this process's blocks."""
-    blocks = segment.layout.blocks
-    shares, turns = lanes.shares(blocks), lanes.longest_share(blocks)
-    rows = np.empty((len(lanes.held(blocks)), quantize.row_bytes(segment.coefficients)), np.int8)
+    layout, encoder = segment.layout, segment.encoder
+    shares, turns = lanes.shares(layout.blocks), lanes.longest_share(layout.blocks)
+    shape = len(lanes.held(layout.blocks)), quantize.row_bytes(segment.coefficients)
+    rows = np.empty(shape, np.int8)
 
-    def rounds() -> Iterator[Round]:
-        for turn in range(turns):
-            numbers = [share[turn] if turn < len(share) else None for share in shares]
-            yield [_encode_block(segment, number) for number in numbers], ()
+    def read_block(share: range, turn: int) -> np.ndarray:
+        """Empty for a lane that has none left."""
+        start = share[turn] * layout.hop if turn < len(share) else len(segment.stream)
+        spans = segment.stream.spans(start, start + layout.block_length)
+        skipped = max(int(segment.stream.starts[0]) - start, 0)
+        return encoder.block([Span(*span) for span in spans], layout.block_length, skipped)
 
-    results = lanes.run(sketch_block, segment.plan, rounds())
+    def read_round(turn: int) -> Round:
+        return [read_block(share, turn) for share in shares], ()
+
+    is_threaded = turns > 1 and layout.block_length <= _LARGEST_BLOCK_READ_AHEAD
+    is_threaded = is_threaded and all(entry.is_thread_safe for entry in segment.stream.entries)
+    rounds = threads.map_ahead(read_round, range(turns), threads.worker_count() * is_threaded)
+    results = lanes.run(sketch_block, Sketching(segment.plan, encoder.encoding), rounds)
     for turn, lane_rows in enumerate(tracked(results, "sketching", turns)):
         for share, row in zip(shares, lane_rows, strict=True):
             if turn < len(share):
@@ -36,28 +54,8 @@ def sketch_segment(segment: Segment, lanes: Lanes) -> Segment:
     return dataclasses.replace(segment, rows=rows)
 
 
-def sketch_block(plan: Plan, block: jax.Array) -> jax.Array:
-    """The int8 row that stores a block of shape `(plan.length,)`."""
-    return quantize.pack(sketch(plan, block))
-
-
-def _encode_block(segment: Segment, number: int | None) -> np.ndarray:
-    """One block of the stream, or zeros for a lane that has none left."""
-    block, filled = _aligned_empty(segment.layout.block_length, segment.encoder), 0
-    if number is not None:
-        start = number * segment.layout.hop
-        filled = max(segment.stream.origin - start, 0)
-        block[:filled] = 0
-        for entry, first, stop in segment.stream.spans(start, start + len(block)):
-            segment.encoder.encode(entry, first, block[filled : filled + stop - first])
-            filled += stop - first
-    block[filled:] = 0
-    return block
-
-
-def _aligned_empty(length: int, encoder: Encoder) -> np.ndarray:
-    """A buffer that XLA's CPU backend can use without copying it."""
-    size = length * encoder.dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(encoder.dtype)
+def sketch_block(how: Sketching, block: jax.Array) -> jax.Array:
+    """The int8 row that stores what `Encoder.block` gave."""
+    if how.encoding is None:
+        return quantize.pack(sketch(how.plan, block))
+    return quantize.pack(sketch_encoded(how.plan, how.encoding, block))

@@ -5,7 +5,7 @@ import numpy as np
 from jaxmatch.kinds.align.base import Aligner, Comparison, Ranges, Whole, Window
 from jaxmatch.kinds.align.diagonals import LARGEST_STEP, Diagonals
 from jaxmatch.kinds.base import Encoder, Query, Source, read
-from jaxmatch.kinds.dna import _look_up as look_up
+from jaxmatch.kinds.dna import look_up as look_up
 from jaxmatch.kinds.text import query_symbols
 
 _READ_AHEAD = 2**14

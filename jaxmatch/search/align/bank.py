@@ -184,8 +184,7 @@ def _best(
     """The position in one bin that stands highest, its sigmas, and those of each stage."""
     plan = view.plan
     lengths, widths, spans = (
-        np.array(sizes, np.int32)
-        for sizes in (plan.stage_lengths, view.widths, phases.spans(plan))
+        np.array(sizes, np.int32) for sizes in (plan.stage_lengths, view.widths, phases.spans(plan))
     )
     weights = np.sqrt([2 if view.is_complex else 1] + [2] * (plan.branches - 1))[:, None]
     unturn = phases.row_phases(plan).conj() * weights / view.dimensions**0.5

@@ -1,0 +1,46 @@
+"""Whether a complete answer ever lacks a signal's match: python benchmarks/floors.py
+
+Each case has one planted copy just above `min_score`. It is searched in an index sized for its
+query, and in one sized for a quarter of it, whose larger sketch vouches for harder queries.
+"""
+
+import collections
+import sys
+from pathlib import Path
+
+import numpy as np
+from absl import flags
+from common import header, row, run
+
+import jaxmatch as jm
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import events
+
+CASES = flags.DEFINE_integer("cases", 2000, "Cases to draw.")
+SEED = flags.DEFINE_integer("seed", 0, "Chooses them.")
+LENGTH, QUERY_LENGTH = 300_000, 20_000
+
+
+def main(_):
+    results = collections.defaultdict(list)
+    for number in range(CASES.value):
+        case = events.draw(np.random.default_rng([SEED.value, number]), LENGTH, QUERY_LENGTH)
+        answers = [
+            jm.Index.build(case.data, planned, min_score=events.MIN_SCORE).search(case.query)
+            for planned in (QUERY_LENGTH, QUERY_LENGTH // 4)
+        ]
+        lost = sum(hits.complete and bool(events.lost_hits(case, hits)) for hits in answers)
+        if lost:
+            print(f"Case {number} lost a hit: {case.families}", file=sys.stderr)
+        for family in (("all", "cases"), *case.families.items()):
+            results[family].append([lost, *(hits.dense_fraction for hits in answers)])
+    header("Family", "Cases", "Complete but lacking a hit", "Scanned", "Scanned, larger sketch")
+    for family, cases in sorted(results.items()):
+        table = np.array(cases)
+        shares = (f"{share:.0%}" for share in table[:, 1:].mean(axis=0))
+        row(": ".join(family), len(table), int(table[:, 0].sum()), *shares)
+
+
+if __name__ == "__main__":
+    run(main)

@@ -1,0 +1,77 @@
+"""Whole signals through an encoding, as pure functions for `jit`."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxmatch.core import checks, phases, tiling
+from jaxmatch.core.fold import cut, float_dtype, fold
+from jaxmatch.core.plan import Plan
+from jaxmatch.core.sketch import Sketch, sketch_of_folds
+
+
+@functools.partial(jax.jit, static_argnames="frame")
+def whiten(x: ArrayLike, *, frame: int = 512) -> jax.Array:
+    """Make a signal white and of unit power, as `sketch` and `match` expect it.
+
+    Each frame is divided by its own smoothed spectrum, so colour, scale, offset and drift do not
+    matter, and a spike spoils only its own frames. Whiten the data and the query alike.
+
+    Args:
+        x: Real or complex `(n,)`. NaN and infinity are gaps. With x64 off JAX rounds float64 to
+            float32 on the way in, so subtract a large offset beforehand.
+        frame: The frame's length: even, at least 32, and well under the query's. Static.
+
+    Returns:
+        `(n,)`, in single precision unless `x` is wider; zero where `x` is constant or missing. It
+        is differentiable in `x`.
+
+    Example:
+        >>> import jaxmatch as jm, numpy as np
+        >>> walk = np.random.default_rng(0).standard_normal(100_000).cumsum()
+        >>> round(float(jm.whiten(walk).std()), 1)
+        1.0
+    """
+    x = jnp.asarray(x)
+    if x.ndim != 1 or x.size == 0:
+        raise ValueError(f"x must have one axis and not be empty, not {x.shape}; vmap over others")
+    if checks.whole_number("frame", frame, 32) % 2:
+        raise ValueError(f"frame must be even, not {frame}")
+    encoding = tiling.Whitening(frame)
+    before = encoding.margins[0]
+    padding = before, tiling.raw_length(encoding, x.size) - before - x.size
+    raw = jnp.pad(x.astype(float_dtype(x.dtype)), padding, constant_values=jnp.nan)
+    starts = jnp.arange(0, x.size, encoding.tile, dtype=jnp.int32)
+    return lax.map(functools.partial(_tile_at, encoding, raw), starts).ravel()[: x.size]
+
+
+def sketch_encoded(plan: Plan, encoding: tiling.Encoding, raw: jax.Array) -> Sketch:
+    """The sketch of the stream that `(raw_length,)` float32 or complex64 samples encode to."""
+    tile, spans = encoding.tile, phases.spans(plan)
+
+    # Samples a span apart have the same bins and phases, so each stage needs only their sums.
+    def add_tile(number: jax.Array, sums: list[jax.Array]) -> list[jax.Array]:
+        start = number * tile
+        stream = _tile_at(encoding, raw, start)
+        stream = jnp.where(jnp.arange(tile, dtype=jnp.int32) < plan.length - start, stream, 0)
+        stream = lax.optimization_barrier(stream)
+        return [
+            lax.dynamic_update_slice(
+                total,
+                cut(total, start % span, tile) + stream,
+                (start % span,),
+                allow_negative_indices=False,
+            )
+            for total, span in zip(sums, spans, strict=True)
+        ]
+
+    zeros = [jnp.zeros(min(max(spans), plan.length) + tile, raw.dtype)] * plan.stages
+    sums = lax.fori_loop(jnp.int32(0), jnp.int32(-(-plan.length // tile)), add_tile, zeros)
+    return sketch_of_folds(plan, fold(plan, jnp.stack(sums)), jnp.iscomplexobj(raw))
+
+
+def _tile_at(encoding: tiling.Encoding, raw: jax.Array, start: jax.Array) -> jax.Array:
+    return encoding(cut(raw, start, encoding.tile + sum(encoding.margins)))

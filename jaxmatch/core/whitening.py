@@ -1,0 +1,105 @@
+"""Short-time spectral whitening: each frame is divided by its own smoothed spectrum.
+
+That needs no knowledge of the data, and whatever is local stays local: a spike, a gap or a change
+of level spoils only the frames that hold it. The input is differenced first, in its own precision,
+so that an offset or a drift cannot swamp the rest.
+
+These functions take JAX or NumPy arrays. Blocks have one shape and are jitted; queries have any
+length, and run in NumPy so that they compile nothing.
+"""
+
+import importlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Array = Any
+
+_SMOOTHING_BINS = 9
+_DYNAMIC_RANGE = 1e-4
+"""Cells this far below their frame's mean power hold leakage, not signal, and are not raised."""
+
+
+class Cells(NamedTuple):
+    """A signal in time and frequency, with frames half a frame apart.
+
+    Attributes:
+        white: complex `(frames, bins)`, of about unit power.
+        power: float `(frames, bins)`: what was divided out, relative to `peaks**2`.
+        peaks: `(frames, 1)`: each frame's largest step.
+    """
+
+    white: Array
+    power: Array
+    peaks: Array
+
+
+def margins(frame: int, count: int) -> tuple[int, int]:
+    """The samples needed before and after `count` others, to whiten those."""
+    hop = frame // 2
+    return hop + 1, hop + -count % hop
+
+
+def analyse(samples: Array, frame: int, fixed: Any = lambda peaks: peaks) -> Cells:
+    """Whiten float or complex `(n,)` samples that include their `margins`. NaN is a gap.
+
+    `fixed` is applied to the frames' scales, which cancel and so need no gradient.
+    """
+    xp, is_complex = samples.__array_namespace__(), np.iscomplexobj(samples)
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = samples[1:] - samples[:-1]
+    halves = xp.where(xp.isfinite(steps), steps, 0).reshape(-1, frame // 2)
+    peaks = xp.abs(fixed(halves)).max(axis=1)
+    peaks = xp.maximum(peaks[:-1], peaks[1:])[:, None]
+    frames = xp.concatenate([halves[:-1], halves[1:]], axis=1) / xp.where(peaks > 0, peaks, 1)
+    if xp is np:
+        frames = frames.astype(np.complex64 if is_complex else np.float32, copy=False)
+    spectra = spectra_of(frames)
+    power = smooth(spectra.real**2 + spectra.imag**2, _SMOOTHING_BINS, is_complex)
+    divisor = power + _DYNAMIC_RANGE * power.mean(axis=1, keepdims=True) + 1e-12
+    return Cells(spectra * xp.sqrt(0.5 / divisor), power, peaks)
+
+
+def spectra_of(frames: Array) -> Array:
+    """The windowed transforms of `(frames, frame)` samples: one-sided if they are real."""
+    fft = fft_for(frames)
+    forward = fft.fft if np.iscomplexobj(frames) else fft.rfft
+    return forward(frames * _window(frames.shape[1]), norm="ortho")
+
+
+def synthesise(spectra: Array, frame: int, count: int) -> Array:
+    """The `count` samples between the margins."""
+    fft = fft_for(spectra)
+    inverse = fft.ifft if spectra.shape[1] == frame else fft.irfft
+    frames = inverse(spectra, frame, norm="ortho") * _window(frame)
+    return (frames[:-1, frame // 2 :] + frames[1:, : frame // 2]).ravel()[:count]
+
+
+def frequencies(frame: int, is_complex: bool) -> np.ndarray:
+    """Each bin's frequency, in radians a sample."""
+    return 2 * np.pi * (np.fft.fftfreq if is_complex else np.fft.rfftfreq)(frame)
+
+
+def white_noise_power(frame: int, is_complex: bool) -> np.ndarray:
+    """The power that white noise of unit variance has in each bin, `(1, bins)`."""
+    return smooth(1 - np.cos(frequencies(frame, is_complex))[None], _SMOOTHING_BINS, is_complex)
+
+
+def smooth(power: Array, width: int, wraps: bool) -> Array:
+    """The mean of `width` neighbouring bins in `(frames, bins)`. A two-sided spectrum wraps."""
+    xp, reach, bins = power.__array_namespace__(), width // 2, power.shape[1]
+    padded = xp.pad(power, ((0, 0), (reach, reach)), mode="wrap" if wraps else "reflect")
+    total = padded[:, :bins] + padded[:, 1 : 1 + bins]
+    for shift in range(2, width):
+        total += padded[:, shift : shift + bins]
+    return total / width
+
+
+def fft_for(array: Array) -> Any:
+    """The transforms for this array. SciPy's are several times faster than NumPy's on a batch."""
+    is_numpy = isinstance(array, np.ndarray)
+    return importlib.import_module("scipy.fft") if is_numpy else array.__array_namespace__().fft
+
+
+def _window(frame: int) -> np.ndarray:
+    return np.sin(np.pi * (np.arange(frame, dtype=np.float32) + 0.5) / frame)

@@ -1,0 +1,144 @@
+"""Probes for a levelled stream: the query, filtered to suit the data's colour. See `floors`."""
+
+import math
+
+import numpy as np
+
+from jaxmatch.core import levelling
+from jaxmatch.kinds import colour as colours
+from jaxmatch.kinds.base import Probe, pieces
+from jaxmatch.kinds.correlate import dot
+from jaxmatch.kinds.floors import Bands, best_floor
+from jaxmatch.kinds.pearson import standardised
+
+_SAFETY = 0.97
+_LONGEST_TRIAL = 2**17
+_STRETCHES = 16
+"""The query's spectrum is taken to be steady within each of this many stretches."""
+
+_MOST_DROWNED = 0.1
+_ALIKE = 0.25
+"""Windows whose shift leaves the query this correlated with itself may rival a peak."""
+
+
+class Template:
+    """A query's template, with its floor.
+
+    Args:
+        samples: `(m, channels)`, each of zero mean and unit variance, or constant; NaN is a
+            wildcard.
+        min_score: The lowest Pearson correlation of a match.
+        colour: The data's.
+        frame: The levelling's.
+
+    Attributes:
+        score: That of a match in white data that would be as easy to find as the weakest.
+        radius: How far a match may lie from its peak in the sketch, in the stream's samples.
+    """
+
+    def __init__(self, samples: np.ndarray, min_score: float, colour: str, frame: int) -> None:
+        length, self._channels = samples.shape
+        is_complex, self._frame = np.iscomplexobj(samples), frame
+        # Half a frame more at each end lets the same samples be cut into frames that lie askew.
+        padded = np.zeros(
+            (-(-length // frame) * frame + frame, self._channels), "c8" if is_complex else "f4"
+        )
+        values = padded[frame // 2 :][:length]
+        values[:] = samples
+        is_wild = np.isnan(values)
+        values[is_wild] = 0
+        frames = self._frames(padded[frame // 2 : -frame // 2])
+        spectra = colours.spectra(frames)
+        power = spectra.real**2 + spectra.imag**2
+        power *= colours.bin_weights(frame, is_complex).astype(np.float32)
+        total = float(power.sum()) or 1.0
+        shares = power.sum(axis=2) / total
+
+        bands = Bands.of(colour, frame)
+        edges = np.unique(np.linspace(0, len(frames), _STRETCHES, endpoint=False).astype(int))
+        stretches = np.add.reduceat(power, edges).swapaxes(0, 1) / np.float64(total)
+        order = np.argsort(bands.of_bin, kind="stable")
+        firsts = np.searchsorted(bands.of_bin[order], np.arange(len(bands.power)))
+        energies = np.add.reduceat(stretches[..., order], firsts, axis=2)
+        exposed = (
+            dot(values[:frame], values[:frame]) + dot(values[-frame:], values[-frame:])
+        ) / total
+        drowned, blurred = self._cost_of_wildcards(is_wild, shares)
+        # What a steady query has at four edges is within the margin for noise.
+        exposed = max(exposed + drowned - 4 * frame / length, 0)
+        floor = best_floor(energies, bands, length, min_score, exposed)
+
+        gains = floor.gains[:, bands.of_bin].astype(np.float32)
+        centred = frames - frames.mean(axis=2, keepdims=True)
+        centred *= np.sqrt(shares * shares.size)[..., None]
+        # Filtering comes last, or the frames' edges would leak into the data's loudest bands.
+        steady = np.concatenate([gains[:, 1:2], gains[:, 1:]], axis=1)
+        self._values = colours.filtered(
+            levelling.interleaved(centred)[: values.size], steady, frame
+        )
+        self._values[is_wild.ravel()] = 0
+
+        # The stream's frames do not line up with the query's, which costs an exact copy a little.
+        askew = self._frames(padded)
+        plain, is_right = levelling.level_plainly(askew)
+        stream = levelling.interleaved(plain if is_right else levelling.level(askew))
+        self._stream = stream[frame // 2 * self._channels :][: values.size]
+        unit = math.sqrt(total * frame * shares.size)
+        aligned = unit * float(np.einsum("sca,ca->", stretches.swapaxes(0, 1), gains))
+        kept = min(dot(self._stream, self._values) / (aligned or 1), 1)
+        self._floor = _SAFETY * kept * unit * floor.height * blurred
+        steadiness = 1 / max(float(np.square(shares).sum()) * shares.size, 1)
+        self.score = _SAFETY * kept * floor.score * math.sqrt(steadiness)
+        self.radius = self._channels * _radius(stretches.sum(axis=(0, 1)), frame, length)
+
+    def probes(self, longest: int) -> list[Probe]:
+        """Pieces that share the floor by their noise. A match cannot fall short in all of them."""
+        cuts = pieces(len(self._values), longest)
+        energies = [dot(self._values[cut], self._values[cut]) for cut in cuts]
+        exacts = [dot(self._stream[cut], self._values[cut]) for cut in cuts]
+        result = []
+        for cut, energy, exact in zip(cuts, energies, exacts, strict=True):
+            if exact > 0:
+                floor = self._floor * math.sqrt(energy) / np.sqrt(energies).sum() / exact
+                template = self._values[cut] * np.float32(exact / energy)
+                result.append(Probe(cut.start, template, 1.0, floor, floor, True))
+        return result
+
+    def _frames(self, samples: np.ndarray) -> np.ndarray:
+        return levelling.frames_of(samples, self._frame, self._channels)
+
+    def _cost_of_wildcards(self, is_wild: np.ndarray, shares: np.ndarray) -> tuple[float, float]:
+        """The data under wildcards counts in a frame's level, and may be loud under a few of them.
+
+        Returns the share of the query's energy that is near them, and what is left of a height.
+        """
+        if not is_wild.any():
+            return 0.0, 1.0
+        wild = np.add.reduceat(is_wild.mean(axis=1), np.arange(0, len(is_wild), self._frame))
+        near = np.convolve(wild, [1, 1, 1])[1:-1] > 0
+        left = np.sqrt(1 - wild / self._frame)[:, None]
+        return min(float(shares[near].sum()), _MOST_DROWNED), float((shares * left).sum())
+
+
+def typical_score(colour: str, frame: int, length: int, min_score: float) -> float:
+    """What to plan for, so that steady queries of this colour are found, also in white noise."""
+    length, is_complex = (
+        min(max(length, 4 * frame), _LONGEST_TRIAL),
+        len(colours.depths(colour)) == frame,
+    )
+    draws = np.random.default_rng(0).standard_normal((3, length * (1 + is_complex)), np.float32)
+    *others, noise = draws.view(np.complex64) if is_complex else draws
+    hue = np.sqrt(colours.power(colour, frame))[None]
+    first, second = (standardised(colours.filtered(x, hue, frame)) for x in others)
+    noisy = first + standardised(noise) * math.sqrt(1 / min_score**2 - 1)
+    trials = (first, second, standardised(noisy)) if colours.depths(colour).any() else (first,)
+    return min(Template(trial[:, None], min_score, colour, frame).score for trial in trials)
+
+
+def _radius(power: np.ndarray, frame: int, length: int) -> int:
+    """The widest shift at which a query of this `(bins,)` spectrum still resembles itself."""
+    # A frame's mean may be a drift, which the peak does not follow.
+    lags = np.fft.ifft(np.concatenate([power[1:2] / 2, power[1:]]), frame)
+    likeness = np.abs(lags if len(power) == frame else lags.real)
+    widest = int(np.flatnonzero(likeness[: frame // 2] >= _ALIKE * likeness[0]).max())
+    return widest + 1 if widest < frame // 4 else max(length // 16, frame)
