@@ -90,7 +90,8 @@ class Search:
             answers[number].share(view.lanes)
             if notice := self._notice(pattern, answers[number]):
                 warnings.warn(_named(names[number], notice), stacklevel=5)
-            results[number] = answers[number].hits(view.blocks, self._settings, view.verified)
+            hits = answers[number].hits(view.blocks, self._settings, view.verified)
+            results[number] = _incomplete(hits, view.lacking) if view.lacking else hits
         return [results[number] for number in range(len(queries))]
 
     def _blank(self) -> Answer:
@@ -99,7 +100,7 @@ class Search:
     def _left_out(self, name: str, error: ValueError) -> Hits:
         warnings.warn(f"left out {name}: {error}", stacklevel=5)
         empty = self._blank().hits(0, self._settings, self._view.verified)
-        return dataclasses.replace(empty, complete=False, reason=f"It was left out: {error}.")
+        return _incomplete(empty, f"It was left out: {error}")
 
     def _seek(self, segment: Segment, pattern: Pattern) -> Sought:
         """The pattern with its probes; with none where a scan will do all the work anyway."""
@@ -127,7 +128,10 @@ class Search:
 
     def _notice(self, pattern: Pattern, answer: Answer) -> str | None:
         """What the caller should be told of a query that was answered."""
-        ranges = (pattern.valid_starts(entry.length, entry.sample_rate) for entry in self.entries)
+        live = (entry for part in self._view.segments for entry in part.stream.live)
+        ranges = (pattern.valid_starts(entry.length, entry.sample_rate) for entry in live)
+        if not any(part.stream.live for part in self._view.segments):
+            return "the index holds no records"
         if not any(low < high for low, high in ranges):
             return "the query is longer than every record; are the two swapped?"
         if caveat := pattern.caveat(sum(len(part.stream) for part in self._view.segments)):
@@ -138,6 +142,10 @@ class Search:
 
     def _is_short(self, pattern: Pattern) -> bool:
         return pattern.window(NOMINAL_RATE) < self._settings.query_length
+
+
+def _incomplete(hits: Hits, why: str) -> Hits:
+    return dataclasses.replace(hits, complete=False, reason=f"{why}. {hits.reason}".strip())
 
 
 def _named(name: str, message: str) -> str:

@@ -1,5 +1,6 @@
 """One call's view of an index: the blocks in scope, and which data is at hand."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from jaxmatch.search.scope import Scope
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment
-from jaxmatch.segments.sources import Entry, lost_files
+from jaxmatch.segments.sources import Entry, lost_files, misread_files
 
 _UNVERIFIED = (
     "Hits there are unverified. If files have moved, give their folder with --sources or data="
@@ -38,6 +39,7 @@ class View:
         parts: The segments that have something in scope.
         blocks: How many blocks are in scope.
         verified: Whether every hit can be compared with the data, on every host.
+        lacking: What the index lacks of the files in scope, with the remedy; else None.
     """
 
     def __init__(self, segments: list[Segment], lanes: Lanes, scope: Scope, verify: bool) -> None:
@@ -62,6 +64,11 @@ class View:
             for number in scope.numbers(segment)
         )
         self.verified = all(lanes.gather(verify and not self._lost and not lacks_arrays))
+        old = {file for file in files if file.reading.revision == 1} - self._lost
+        entries = (entry for entry in self.entries if entry.file in old and scope.holds(entry))
+        self.lacking = misread_files(entries) if old else None
+        if self.lacking:
+            warnings.warn(self.lacking, stacklevel=5)
 
     def at_hand(self, entry: Entry) -> bool:
         """Whether a record's data may be read."""

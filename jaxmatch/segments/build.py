@@ -37,7 +37,7 @@ def sketch_segment(segment: Segment, lanes: Lanes) -> Segment:
         """Empty for a lane that has none left."""
         start = share[turn] * layout.hop if turn < len(share) else len(segment.stream)
         spans = segment.stream.spans(start, start + layout.block_length)
-        skipped = max(int(segment.stream.starts[0]) - start, 0)
+        skipped = max(segment.stream.origin - start, 0)
         return encoder.block([Span(*span) for span in spans], layout.block_length, skipped)
 
     def read_round(turn: int) -> Round:

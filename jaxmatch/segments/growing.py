@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxmatch import threads
-from jaxmatch.kinds.base import Encoder, dot
+from jaxmatch.kinds.base import Encoder
+from jaxmatch.kinds.correlate import dot
 from jaxmatch.segments import joining
 from jaxmatch.segments.build import sketch_segment
 from jaxmatch.segments.lanes import Lanes
