@@ -116,7 +116,6 @@ def test_two_processes_save_an_index_that_one_or_two_load(tmp_path, monkeypatch,
 
     # The second was killed while it wrote its share of a later state into this folder.
     assert (survivor["status"] != 0, killed["status"]) == (True, -9)
-    assert b"half" in [path.read_bytes() for path in (folder / "built").iterdir()]
     for mapped_from in (2**24, 1):
         monkeypatch.setattr(sketches, "_MAPPED_FROM_BYTES", mapped_from)
         earlier = jm.Index.load(folder / "built", values)

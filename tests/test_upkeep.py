@@ -279,6 +279,20 @@ def test_compact_rebuilds_what_is_at_hand_and_keeps_the_rest(command, write):
     )
 
 
+def test_one_lost_file_does_not_keep_its_removed_neighbours(command, write):
+    for name in "abcdefg":
+        write(f"logs/{name}.bin", after=700_000 if name in "bf" else 140_000)
+    index = jm.Index.from_files("logs", M, RATE)
+    before = index.nbytes
+    index.remove(["logs/b.bin", "logs/f.bin"])
+    Path("logs/d.bin").rename("away")
+    with pytest.warns(UserWarning, match="d.bin"):
+        index.compact()
+    Path("away").rename("logs/d.bin")
+    assert [row.name for row in index.records] == [f"logs/{name}.bin" for name in "acdeg"]
+    assert (places(index), index.nbytes < before) == (at_1000(*(f"logs/{n}" for n in "acdeg")), True)
+
+
 def test_new_files_are_read_as_their_like_were(command, rng):
     Path("traces").mkdir()
     values = rng.integers(0, 2**15, (2, 150_000), np.int16)

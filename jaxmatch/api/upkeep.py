@@ -30,12 +30,14 @@ class Report(NamedTuple):
     """What a change did.
 
     Attributes:
-        totals: Of the index as it now is, as in `catalogue.describe`.
+        nbytes: The size of the sketch as it now is.
+        sample_gain: Likewise.
         tally: How many files were "added", "replaced", "moved", "pruned", "unchanged" or "skipped",
             and how many were "resumed" from an earlier run.
     """
 
-    totals: dict[str, Any]
+    nbytes: int
+    sample_gain: float
     tally: collections.Counter[str]
 
 
@@ -184,11 +186,12 @@ def _take_in(writer: Writer, change: changes.Changes, intake: Intake) -> Report:
     disk.drop_draft(writer.folder)
     tally.update("replaced" if file.is_known else "added" for file in done)
     tally["skipped"] = len(intake.skipped)
-    return Report(catalogue.totals(listings), tally)
+    return _report(listings)._replace(tally=tally)
 
 
 def _report(listings: list[manifest.Listing]) -> Report:
-    return Report(catalogue.totals(listings), collections.Counter())
+    nbytes = sum(share["bytes"] for listed in listings for share in listed["sketch"])
+    return Report(nbytes, catalogue.totals(listings)["sample_gain"], collections.Counter())
 
 
 def _check_settings(settings: Settings, query_length: str | None, asked: dict[str, Any]) -> None:

@@ -59,13 +59,10 @@ def _chosen(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def _tell(folder: Path, report: upkeep.Report, tallies: bool = False) -> Exit:
-    totals, tally = report
+    nbytes, sample_gain, tally = report
     if tally["resumed"]:
         say(f"went on from an earlier run, which had saved {tally['resumed']:,} of the files")
     if (tallies or tally["skipped"]) and tally.total():
         say("files: " + ", ".join(f"{tally[fate]:,} {fate}" for fate in _FATES if tally[fate]))
-    say(
-        f"{folder} holds a sketch of {size(totals['bytes'])}, "
-        f"at sample gain {totals['sample_gain']:,.0f}"
-    )
+    say(f"{folder} holds a sketch of {size(nbytes)}, at sample gain {sample_gain:,.0f}")
     return Exit.INCOMPLETE if tally["skipped"] else Exit.DONE

@@ -3,7 +3,8 @@
 import dataclasses
 import itertools
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,15 +12,18 @@ from jaxmatch.segments import growing, joining
 from jaxmatch.segments.contents import Contents
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment, Stream
-from jaxmatch.segments.sources import Entry, lost_files
+from jaxmatch.segments.sources import Entry, SourceFile, lost_files
 
 _MOST_BYTES, _MOST_FILES = 2**28, 2**14
 """Of the sketch and of the files that are rebuilt together, which bounds the memory."""
 
-_LONG_GAP_BLOCKS = 32
-"""Dropping fewer blocks than this from the middle is not worth one more segment."""
+_LONG_GAP_BLOCKS = 8
+"""Dropping fewer blocks than this from between two kept records is not worth one more segment."""
 
-_Run = list[Segment]
+
+class _Piece(NamedTuple):
+    segment: Segment
+    is_at_hand: bool
 
 
 def compacted(contents: Contents, lanes: Lanes) -> Iterator[Segment]:
@@ -29,45 +33,78 @@ def compacted(contents: Contents, lanes: Lanes) -> Iterator[Segment]:
         return
     lost = lost_files(contents.files, "Their records are kept as they are")
     runs = joining.runs(contents.segments, _MOST_BYTES)
-    at_hand = [
-        not any(part.stream.lacks_arrays or lost.intersection(part.stream.files) for part in run)
-        for run in runs
-    ]
-    at_hand = np.all(lanes.gather(at_hand), axis=0).tolist()
-    for can_rebuild, pairs in itertools.groupby(zip(at_hand, runs, strict=True), lambda p: p[0]):
-        stretch = [run for _, run in pairs]
-        if can_rebuild:
-            yield from (_rebuilt(group, contents, lanes) for group in _groups(stretch))
+    pieces = (piece for run in runs for piece in _pieces(run, lost, lanes))
+    for is_at_hand, stretch in itertools.groupby(pieces, lambda piece: piece.is_at_hand):
+        segments = (piece.segment for piece in stretch)
+        if is_at_hand:
+            yield from (_rebuilt(group, contents, lanes) for group in _groups(segments))
         else:
-            # Joining and cutting would move rows from one host to another.
-            for run in stretch:
-                yield from run if lanes.hosts > 1 else _trimmed(run)
+            yield from segments
 
 
-def _groups(runs: list[_Run]) -> list[_Run]:
+def _pieces(run: list[Segment], lost: set[SourceFile], lanes: Lanes) -> Iterator[_Piece]:
+    """A run, in parts to rebuild and parts to keep. Those that are kept are made smaller."""
+    live = [entry for segment in run for entry in segment.stream.live]
+    at_hand = np.array([e.file not in lost if e.file else e.array is not None for e in live], bool)
+    is_all_at_hand = all(lanes.gather(bool(at_hand.all())))
+    # Joining and cutting would move rows from one host to another.
+    if is_all_at_hand or lanes.hosts > 1:
+        yield from (_Piece(segment, is_all_at_hand) for segment in run)
+        return
+    whole, entries = joining.joined(run), _with_keys(run)
+    starts, numbers = whole.stream.starts, np.array(whole.stream.live_numbers)
+    gaps = starts[numbers[1:]] - starts[numbers[:-1] + 1]
+    # Cutting around a lost record costs a block or so, which the removed ones must repay.
+    if gaps.sum() <= whole.layout.hop * np.count_nonzero(np.diff(at_hand)):
+        at_hand[:] = False
+    cuts = np.flatnonzero(np.diff(at_hand) | (gaps > _LONG_GAP_BLOCKS * whole.layout.hop)) + 1
+    for first, part in zip([0, *cuts], np.split(numbers, cuts), strict=True):
+        low, high = int(part[0]), int(part[-1]) + 1
+        is_unchanged = len(run) == 1 and high - low == len(entries)
+        segment = whole if is_unchanged else _excerpt(whole, entries, low, high)
+        yield _Piece(segment, bool(at_hand[first]))
+
+
+def _excerpt(whole: Segment, entries: list[Entry], low: int, high: int) -> Segment:
+    """The records from `low` to `high`, with just the blocks that hold them. It needs no data."""
+    layout, start = whole.layout, int(whole.stream.starts[low])
+    # A clip that overhangs a record's start is seen a little before it.
+    block = min(max(start - layout.overlap, 0) // layout.hop, layout.blocks - 1)
+    kept = [_blank(entry) if entry.removed else entry for entry in entries[low:high]]
+    stream = Stream(kept, whole.encoder, start - block * layout.hop)
+    cut = layout._replace(stream_length=len(stream))
+    if block + cut.open_ended().blocks <= layout.blocks:
+        cut = cut.open_ended()
+    rows, is_cut = whole.rows[block : block + cut.blocks], whole.is_cut or high < len(entries)
+    return Segment(uuid.uuid4().hex, stream, whole.encoder, cut, whole.plan, rows, is_cut=is_cut)
+
+
+def _groups(segments: Iterable[Segment]) -> Iterator[list[Segment]]:
     """Neighbours that one encoder can take. A large segment with nothing removed stays alone."""
-    groups: list[_Run] = []
+    group: list[Segment] = []
     size = files = 0
-    for segment in itertools.chain.from_iterable(runs):
+    for segment in (segment for segment in segments if segment.stream.live):
         size, files = size + segment.nbytes, files + len(segment.stream.files)
-        is_open = groups and size <= _MOST_BYTES and files <= _MOST_FILES
-        if is_open and (not segment.stream.live or _go_together(groups[-1], segment)):
-            groups[-1].append(segment)
-        elif segment.stream.live:
-            groups.append([segment])
-            size, files = segment.nbytes, len(segment.stream.files)
-    return groups
+        is_full = size > _MOST_BYTES or files > _MOST_FILES
+        if group and (is_full or not _go_together(group[0], segment)):
+            yield group
+            group, size, files = [], segment.nbytes, len(segment.stream.files)
+        group.append(segment)
+    if group:
+        yield group
 
 
-def _go_together(group: _Run, segment: Segment) -> bool:
-    first = group[0]
-    if any(part.stream.is_whole and part.nbytes >= _MOST_BYTES // 4 for part in (first, segment)):
+def _go_together(first: Segment, other: Segment) -> bool:
+    if any(part.stream.is_whole and part.nbytes >= _MOST_BYTES // 4 for part in (first, other)):
         return False
-    ours, theirs = first.stream.live[:1], segment.stream.live[:1]
-    return first.encoder.suits(theirs) or segment.encoder.suits(ours)
+    return (
+        first.encoder == other.encoder
+        or first.encoder.suits(other.stream.live)
+        or other.encoder.suits(first.stream.live)
+    )
 
 
-def _rebuilt(group: _Run, contents: Contents, lanes: Lanes) -> Segment:
+def _rebuilt(group: list[Segment], contents: Contents, lanes: Lanes) -> Segment:
     first = group[0]
     if len(group) == 1 and first.stream.is_whole and not (first.stream.origin or first.is_cut):
         return first
@@ -78,30 +115,6 @@ def _rebuilt(group: _Run, contents: Contents, lanes: Lanes) -> Segment:
         if problem := file.problem():
             raise ValueError(f"{str(file.path)!r} {problem}, during compaction: try again")
     return segment
-
-
-def _trimmed(run: _Run) -> Iterator[Segment]:
-    """A run as one segment, less the blocks that hold only removed records. It needs no data."""
-    whole = joining.joined(run)
-    # Of a removed record between others only the length is still needed.
-    entries = [_blank(entry) if entry.removed else entry for entry in _with_keys(run)]
-    starts, layout = whole.stream.starts, whole.layout
-    live = np.array(whole.stream.live_numbers, int)
-    is_gap = starts[live[1:]] - starts[live[:-1] + 1] > _LONG_GAP_BLOCKS * layout.hop
-    for numbers in np.split(live, np.flatnonzero(is_gap) + 1) if len(live) else []:
-        low, high = int(numbers[0]), int(numbers[-1]) + 1
-        if len(run) == 1 and high - low == len(entries):
-            yield whole
-            return
-        # A clip that overhangs a record's start is seen a little before it.
-        block = min(max(int(starts[low]) - layout.overlap, 0) // layout.hop, layout.blocks - 1)
-        stream = Stream(entries[low:high], whole.encoder, int(starts[low]) - block * layout.hop)
-        cut = layout._replace(stream_length=len(stream))
-        if block + cut.open_ended().blocks <= layout.blocks:
-            cut = cut.open_ended()
-        rows = whole.rows[block : block + cut.blocks]
-        is_cut = whole.is_cut or high < len(entries)
-        yield Segment(uuid.uuid4().hex, stream, whole.encoder, cut, whole.plan, rows, is_cut=is_cut)
 
 
 def _emptied(segment: Segment, lanes: Lanes) -> Segment:
@@ -115,9 +128,10 @@ def _emptied(segment: Segment, lanes: Lanes) -> Segment:
     return Segment(name, stream, segment.encoder, layout, segment.plan, rows, held.start)
 
 
-def _with_keys(run: _Run) -> list[Entry]:
+def _with_keys(run: list[Segment]) -> list[Entry]:
     return [dataclasses.replace(entry, key=key) for part in run for key, entry in part.keyed()]
 
 
 def _blank(entry: Entry) -> Entry:
+    """Of a removed record between others, only the length is still needed."""
     return Entry("", entry.length, entry.sample_rate, removed=True)

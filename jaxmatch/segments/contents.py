@@ -137,10 +137,11 @@ def _repeated_keys(parts: Sequence[Contents], removed: set[Key], on_one_disk: bo
                 if other_key in own or other_key in repeated:
                     continue
                 is_same = file.stamp == other.stamp or (file.digest or 0) == other.digest
-                if is_same or (on_one_disk and file.problem()):
-                    repeated.add(key)
+                if is_same:
+                    # Not by order: merges in two orders would then, between them, remove both.
+                    repeated.add(max(key, other_key))
                 elif on_one_disk:
-                    repeated.add(other_key)
+                    repeated.add(key if file.problem() else other_key)
         for key, place, file in new:
             assert file is not None
             earlier.setdefault(place, []).append((key, file))

@@ -46,7 +46,7 @@ def save(folder: Path, contents: Contents, lanes: Lanes, overwrite: bool) -> Non
         for name in names:
             writer.adopt(name, [of_host[name] for of_host in shares if name in of_host])
         writer.commit(wanted)
-        if overwrite:
+        if wanted is contents:  # It replaces whatever was being built here.
             disk.drop_draft(folder)
 
     with contextlib.ExitStack() as stack:
