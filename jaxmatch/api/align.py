@@ -1,8 +1,6 @@
 """Aligning with an index, with data that has none, or with both, as the command does."""
 
-import math
 import os
-import re
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -12,8 +10,8 @@ from jax.sharding import Mesh
 
 from jaxmatch import readers
 from jaxmatch.api import files, inputs, stored
-from jaxmatch.api.arrays import NAMING_FILES, array_query, as_sliceable
-from jaxmatch.core import checks
+from jaxmatch.api.align_ranges import checked_ranges
+from jaxmatch.api.arrays import NAMING_FILES, as_sliceable, timing
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.align import ALIGNERS
 from jaxmatch.kinds.align.base import Whole
@@ -31,12 +29,6 @@ from jaxmatch.segments.settings import Settings
 from jaxmatch.segments.sources import Entry
 
 __all__ = ["AlignedFiles", "Alignment", "Request", "align", "align_files", "align_index"]
-
-MAX_SPEED_CHANGE = 0.1
-
-_RANGE = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*")
-_SHARES = {"": 1, "%": 1e-2, "ppm": 1e-6}
-_HERTZ = {"Hz": 1, "kHz": 1e3, "MHz": 1e6}
 
 
 class Request(NamedTuple):
@@ -138,13 +130,13 @@ def align_files(
     entries = [*_entries(segments.values()), *loose]
     records = [
         record
-        for path in readers.list_files([query])
+        for path in files.sources(readers.list_files([query]), kind, reading)
         for record in files.query_records(path, kind, reading, entries)
     ]
     if not records:
         raise ValueError("the query file holds no records")
     names, request = [record.name for record in records], Request(*ranges, None, reading, options)
-    queries = [_from_data(record.data, kind, record.sample_rate) for record in records]
+    queries = [_record_query(record, kind) for record in records]
     parts = list(segments.values())
     answers = _answers(queries, names, kind, settings, parts, loose, Lanes(None), request)
     live = [entry for entry in entries if not entry.removed]
@@ -166,7 +158,7 @@ def _answers(
 
     A query that cannot be aligned gets an incomplete answer that says why, unless none can be.
     """
-    ranges = _ranges(request, [*_entries(segments), *loose])
+    ranges = checked_ranges(*request[:2], [*_entries(segments), *loose])
     lengths = [piece_length(kind, query, loose) if loose else 0 for query in queries]
     answers, errors = {}, {}
     for length in sorted(set(lengths)):
@@ -200,55 +192,24 @@ def _query(query: Any, kind: str, entries: list[Entry], request: Request) -> Que
     rate = inputs.array_rate(kind, request.sample_rate, entries)
     if not ALIGNERS[kind].is_read_by_range:
         return inputs.as_query(query, kind, None, rate, 0.0, request.reading, entries)
-    if isinstance(query, os.PathLike):
-        records = files.query_records(Path(query), kind, request.reading, entries)
-        if len(records) != 1:
-            raise ValueError(f"{query} holds {len(records)} records, but a query must be one")
-        query, rate = records[0].data, records[0].sample_rate or rate
-    return _from_data(query, kind, rate)
-
-
-def _from_data(data: Any, kind: str, sample_rate: Any) -> Query | Source:
-    if not ALIGNERS[kind].is_read_by_range:
-        return array_query(data, kind, None, sample_rate, 0.0)
-    if isinstance(data, str | bytes):
+    if isinstance(query, str | bytes):
         raise TypeError(
-            f"a {kind} query must be an array, not {type(data).__name__}; {NAMING_FILES}"
+            f"{kind} queries must be arrays, not {type(query).__name__}; {NAMING_FILES}"
         )
-    data = as_sliceable(data)
+    if not isinstance(query, os.PathLike):
+        return _source(as_sliceable(query), kind, timing(query)[0] or rate)
+    records = files.query_records(Path(query), kind, request.reading, entries)
+    if len(records) != 1:
+        raise ValueError(f"{query} holds {len(records)} records, but a query must be one")
+    return _source(records[0].data, kind, records[0].sample_rate or rate)
+
+
+def _record_query(record: readers.Record, kind: str) -> Query | Source:
+    if ALIGNERS[kind].is_read_by_range:
+        return _source(record.data, kind, record.sample_rate)
+    return files.whole_query(record, kind, None, None, 0.0)
+
+
+def _source(data: Any, kind: str, sample_rate: Any) -> Source:
     ENCODERS[kind].check_samples(data, "the query")
     return Whole(data, ENCODERS[kind].checked_rate(sample_rate))
-
-
-def _ranges(request: Request, entries: list[Entry]) -> tuple[float | None, float]:
-    """The largest change of speed, or None for the default; and the largest frequency offset."""
-    speed, frequency = request.max_speed_change, request.max_frequency_offset or 0.0
-    if isinstance(speed, str):
-        number, unit = _split("max_speed_change", speed, _SHARES, '0.05, "5%" or "100ppm"')
-        speed = number * _SHARES[unit]
-    if speed is not None:
-        speed = checks.number_in("max_speed_change", speed, 0, math.inf, "[]")
-        if speed > MAX_SPEED_CHANGE + 1e-12:
-            limit = f"{MAX_SPEED_CHANGE:g}, or {MAX_SPEED_CHANGE:.0%}"
-            raise ValueError(f"max_speed_change must be at most {limit}, not {speed:g}")
-    if isinstance(frequency, str):
-        examples = '0.001 (cycles a sample) or "5kHz"'
-        frequency, unit = _split("max_frequency_offset", frequency, ["", *_HERTZ], examples)
-        if unit:
-            rates = [entry.sample_rate or 0 for entry in entries if not entry.removed]
-            if not all(rates):
-                raise ValueError(
-                    f"max_frequency_offset is in {unit}, but the data has no sample rate: give it "
-                    "in cycles a sample"
-                )
-            frequency *= _HERTZ[unit] / min(rates, default=math.inf)
-    return speed, checks.number_in(
-        "max_frequency_offset, in cycles a sample,", frequency, 0, 0.5, "[]"
-    )
-
-
-def _split(name: str, text: str, units: Iterable[str], examples: str) -> tuple[float, str]:
-    parts = _RANGE.fullmatch(text)
-    if not parts or parts[2] not in units:
-        raise ValueError(f"{name} must look like {examples}, not {text!r}")
-    return float(parts[1]), parts[2]

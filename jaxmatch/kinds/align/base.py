@@ -6,7 +6,6 @@ All positions here count stream samples, within the record and within the query 
 """
 
 import abc
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -181,30 +180,6 @@ class Whole(NamedTuple):
 
     data: Any
     sample_rate: float | None = None
-
-
-class Window:
-    """A sequence that is costly to read, with the range that was read last kept at hand."""
-
-    def __init__(
-        self, read: Callable[[int, int], np.ndarray], length: int, margin: int, outside: int = 0
-    ) -> None:
-        self._read, self._margin, self._outside = read, margin, outside
-        self._start, self._values = 0, np.empty(0)
-        self.length = length
-
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        """The `(stop - start,)` values, not to be written to; `outside` beyond the ends."""
-        low, high = (min(max(bound, 0), self.length) for bound in (start, stop))
-        if low < self._start or high > self._start + len(self._values) or not len(self._values):
-            self._start = max(low - self._margin, 0)
-            self._values = self._read(self._start, min(high + self._margin, self.length))
-        inside = self._values[low - self._start : high - self._start]
-        if len(inside) == stop - start:
-            return inside
-        values = np.full(stop - start, self._outside, inside.dtype)
-        values[low - start : low - start + len(inside)] = inside
-        return values
 
 
 def best_range(gains: np.ndarray) -> tuple[int, int]:

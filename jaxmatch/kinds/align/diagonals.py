@@ -11,7 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from rapidfuzz.distance import Levenshtein
 
-from jaxmatch.kinds.align.base import Comparison, Guess, Run, Window, best_range
+from jaxmatch.kinds.align.base import Comparison, Guess, Run, best_range
+from jaxmatch.kinds.align.windows import Window
 
 LARGEST_STEP = 256
 

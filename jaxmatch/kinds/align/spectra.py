@@ -1,19 +1,36 @@
-"""Spectral lines, which make unrelated streams correlate: a held note, a hum, a repeated byte."""
+"""Spectra of streams, on the host."""
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 
 _LINE_WIDTH = 17
+_LOUDEST_BIN = 4
 
 
 def line_gains(spectra: np.ndarray, oversampling: int = 1) -> np.ndarray:
-    """float32 gains that bring the loud parts of `(..., bins)` spectra down to their mean power.
+    """float32 gains for `(..., bins)` spectra that turn each loud part down by its excess power.
 
-    `oversampling` is how many times longer than the signal the transform was.
+    Lines make unrelated streams correlate: a held note, a hum, a repeated byte. `oversampling` is
+    how many times longer than the signal the transform was.
     """
-    power = spectra.real**2 + spectra.imag**2
-    mean = power.mean(axis=-1, keepdims=True) + np.float32(1e-20)
-    smooth = scipy.ndimage.uniform_filter1d(
-        power / mean, _LINE_WIDTH * oversampling, mode="nearest"
-    )
-    return 1 / np.sqrt(np.maximum(smooth, 1))
+    levels = power(spectra)
+    levels /= levels.mean(axis=-1, keepdims=True) + np.float32(1e-20)
+    smooth = scipy.ndimage.uniform_filter1d(levels, _LINE_WIDTH * oversampling, mode="nearest")
+    # A faint line is lost in the smoothing, but stands out in its own bin.
+    return 1 / np.maximum(np.maximum(smooth, 1), levels / _LOUDEST_BIN)
+
+
+def transform(streams: np.ndarray) -> tuple[np.ndarray, int]:
+    """The spectra of `(..., n)` streams, one-sided if real, and the fast length they were given."""
+    size = scipy.fft.next_fast_len(streams.shape[-1], real=True)
+    return (scipy.fft.fft if np.iscomplexobj(streams) else scipy.fft.rfft)(streams, size), size
+
+
+def in_band(size: int, is_complex: bool, band: float) -> np.ndarray:
+    """Which bins of a transform lie in this share of the frequencies, from zero outwards."""
+    return np.abs((np.fft.fftfreq if is_complex else np.fft.rfftfreq)(size)) <= band / 2
+
+
+def power(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from jaxmatch.kinds.align.base import Aligner, Comparison, Ranges, Whole, Window
+from jaxmatch.kinds.align.base import Aligner, Comparison, Ranges, Whole
 from jaxmatch.kinds.align.diagonals import LARGEST_STEP, Diagonals
+from jaxmatch.kinds.align.windows import Window
 from jaxmatch.kinds.base import Encoder, Query, Source, read
 from jaxmatch.kinds.dna import look_up as look_up
 from jaxmatch.kinds.text import query_symbols
 
-_READ_AHEAD = 2**14
+_TILE = 2**14
 _CODES = b"ACGTUMRSVWYHKDBN"
 _UPPER = np.frombuffer(bytes(range(256)).upper().replace(b"U", b"T"), np.uint8)
 _COMPLEMENTS = np.frombuffer(bytes.maketrans(_CODES, b"TGCAAKYSBWRDMHVN"), np.uint8)
@@ -47,7 +48,7 @@ class SymbolAligner(Aligner):
         values = self._values[strand, wide]
         return Diagonals(
             Window(lambda start, stop: values[start:stop], len(values), len(values), lowest),
-            Window(lambda *at: self._as(read(data, *at), wide), len(data), _READ_AHEAD, lowest + 1),
+            Window(lambda *at: self._as(read(data, *at), wide), len(data), _TILE, lowest + 1),
         )
 
     def largest_step(self, piece: int) -> int:

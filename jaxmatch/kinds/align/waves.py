@@ -1,16 +1,17 @@
 """Aligning signals and audio: followed a piece at a time, and scored by whitened correlation."""
 
+import functools
 import math
 
 import numpy as np
 
-from jaxmatch.kinds.align import lines
-from jaxmatch.kinds.align.base import Aligner, Comparison, Guess, Ranges, Run, Window
+from jaxmatch.kinds.align import judging, lines
+from jaxmatch.kinds.align.base import Aligner, Comparison, Guess, Ranges, Run
+from jaxmatch.kinds.align.windows import Window
 from jaxmatch.kinds.base import NOMINAL_RATE, Encoder, Query, Source, read
 
 _USUAL_SPEED_CHANGE = 0.002
-_QUERY_HELD = 2**22
-_READ_AHEAD = 512
+_QUERY_TILE, _RECORD_TILE, _RECORDS_KEPT = 2**18, 2**11, 4
 _SAMPLES_COMPARED = 2**14
 _SHORTEST_WINDOW = 32
 _STEPS_A_PIECE, _SMALLEST_STEP = 100, 16
@@ -37,7 +38,8 @@ class SignalAligner(Aligner):
         if not _varies(query):
             raise ValueError("the query is constant, so it has no correlation with anything")
         self._encoder, self.ranges, self.own_length = encoder, ranges, len(query.data)
-        self._query = self._window(query, _QUERY_HELD)
+        self._query = self._window(query, _QUERY_TILE)
+        self._record = functools.lru_cache(_RECORDS_KEPT)(lambda r: self._window(r, _RECORD_TILE))
         self.length, self.sample_rate = self._query.length, query.sample_rate
 
     @classmethod
@@ -55,15 +57,14 @@ class SignalAligner(Aligner):
         return self._query(start, stop)
 
     def compare(self, record: Source, strand: str, piece: int) -> Comparison:
-        window = self._window(record, _READ_AHEAD)
-        return _Waves(self._query, window, self, piece, self._encoder.spread)
+        return _Waves(self._query, self._record(record), self, piece, self._encoder.spread)
 
     def largest_step(self, piece: int) -> int:
         return max(piece // _STEPS_A_PIECE, _SMALLEST_STEP)
 
-    def _window(self, source: Source, margin: int) -> Window:
+    def _window(self, source: Source, tile: int) -> Window:
         length = self._encoder.stream_length(len(source.data), source.sample_rate)
-        return Window(lambda start, stop: self._encoder.stream(source, start, stop), length, margin)
+        return Window(lambda start, stop: self._encoder.stream(source, start, stop), length, tile)
 
 
 class AudioAligner(SignalAligner):
@@ -80,7 +81,7 @@ class _Waves(Comparison):
     ) -> None:
         self._query, self._record, self._piece = query, record, piece
         self._ranges, self._step = aligner.ranges, aligner.largest_step(piece)
-        self._cell = max(piece // lines.CELLS, 1)
+        self._cell = max(piece // judging.CELLS, 1)
         # The first and last samples of a stream are whitened without their context.
         self._edge = min(max(2 * spread, 2 * self._cell), piece // 16)
 
@@ -121,13 +122,13 @@ class _Waves(Comparison):
         run = fitted.over(window.query_start, window.query_end).within(*lengths)
         if run.length < _SHORTEST_WINDOW:
             return None
-        data = lines.along(self._record, run, 0)
-        first, stop, surprise, score = lines.judge(
-            self._part(run), data, band, self._cell, self._edge
-        )
+        pair = np.stack([self._part(run), lines.along(self._record, run, 0)])
+        first, stop = judging.extent(pair, band, self._cell, self._edge)
+        pair = pair[:, first:stop]
+        surprise = judging.surprise(pair, band, self._cell) if pair.size >= _SHORTEST_WINDOW else 0
         if surprise < needed:
             return None
-        reals = (stop - first) * (2 if np.iscomplexobj(data) else 1)
+        score, reals = judging.correlation(pair), (stop - first) * (1 + np.iscomplexobj(pair))
         evidence = max(-reals / 2 * math.log(1 - 0.99 * score**2), surprise)
         run = run.over(run.query_start + first, run.query_start + stop)
         return run._replace(score=score, evidence=evidence)

@@ -47,7 +47,7 @@ class Template:
         padded = np.zeros(size, np.result_type(stream, np.float32))
         padded[: len(stream)] = stream - stream.mean()
         spectrum = scipy.fft.fft(np.roll(padded, -(len(stream) // 2)))
-        gains = line_gains(spectrum, _OVERSAMPLING) ** 2
+        gains = line_gains(spectrum, _OVERSAMPLING)
         if stream.dtype.kind == "i":
             # Runs of one symbol in the data have all their power here.
             gains[np.abs(np.fft.fftfreq(size)) < _LOWEST_SYMBOL_FREQUENCY] = 0

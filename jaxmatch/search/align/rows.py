@@ -11,6 +11,9 @@ from jaxmatch.search.align.alignments import Alignment, Alignments
 from jaxmatch.search.align.extending import Path
 from jaxmatch.segments.sources import Entry
 
+_RIGID_DRIFT = 0.1
+"""A row that drifts by fewer samples than this has a speed of exactly 1."""
+
 _DTYPES = ("O", "i8", "i8", "i8", "i8", "f8", "i8", "U1", "f8", "f8", "f8", "f8", "i8", "O")
 
 
@@ -46,6 +49,8 @@ def measure(
 
     first, stop = runs[0].query_start, runs[-1].query_end
     speed = runs[0].speed if len(runs) == 1 else (runs[-1].end - runs[0].start) / (stop - first)
+    if abs(speed - 1) * (stop - first) < _RIGID_DRIFT:
+        speed = 1.0
     query_scale = encoder.samples_per_step(aligner.sample_rate)
     # A stream's length is rounded, so its end stands for the query's own.
     own_stop = aligner.own_length if stop == aligner.length else round(stop * query_scale)

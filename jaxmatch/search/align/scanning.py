@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import scipy.fft
 
+from jaxmatch.kinds.align.spectra import line_gains
 from jaxmatch.search.align.leads import Lead, Odds
 from jaxmatch.search.align.probes import Pieces, Template, Trial
 from jaxmatch.search.align.probing import answered_middles
@@ -13,6 +14,7 @@ from jaxmatch.search.view import View
 from jaxmatch.segments.segment import Segment
 
 _PEAKS_A_PIECE = 16
+_ROOM_FOR_CHANCE = 1.5
 
 
 def read_block(segment: Segment, block: int, view: View) -> tuple[np.ndarray, bool]:
@@ -48,6 +50,7 @@ def scan(
         else (scipy.fft.rfft, scipy.fft.irfft, np.fft.rfftfreq)
     )
     spectrum, frequencies = forward(np.pad(stream, (margin, 0)), size), steps(size)
+    spectrum *= np.minimum(_ROOM_FOR_CHANCE * line_gains(spectrum, -(-size // present)), 1)
     low, high = answered_middles(segment, block)
     for piece, trial, template in probes:
         # A narrow band is inverted at fewer positions.

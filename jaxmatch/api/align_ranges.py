@@ -1,0 +1,49 @@
+"""Ranges of speed and frequency as people write them: 0.05, "5%", "100ppm" or "5kHz"."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from jaxmatch.core import checks
+from jaxmatch.segments.sources import Entry
+
+MAX_SPEED_CHANGE = 0.1
+
+_RANGE = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*")
+_SHARES = {"": 1, "%": 1e-2, "ppm": 1e-6}
+_HERTZ = {"Hz": 1, "kHz": 1e3, "MHz": 1e6}
+
+
+def checked_ranges(speed: Any, frequency: Any, entries: list[Entry]) -> tuple[float | None, float]:
+    """The largest change of speed, or None for the default; and the largest frequency offset."""
+    frequency = frequency or 0.0
+    if isinstance(speed, str):
+        number, unit = _split("max_speed_change", speed, _SHARES, '0.05, "5%" or "100ppm"')
+        speed = number * _SHARES[unit]
+    if speed is not None:
+        speed = checks.number_in("max_speed_change", speed, 0, math.inf, "[]")
+        if speed > MAX_SPEED_CHANGE + 1e-12:
+            limit = f"{MAX_SPEED_CHANGE:g}, or {MAX_SPEED_CHANGE:.0%}"
+            raise ValueError(f"max_speed_change must be at most {limit}, not {speed:g}")
+    if isinstance(frequency, str):
+        examples = '0.001 (cycles a sample) or "5kHz"'
+        frequency, unit = _split("max_frequency_offset", frequency, ["", *_HERTZ], examples)
+        if unit:
+            rates = [entry.sample_rate or 0 for entry in entries if not entry.removed]
+            if not all(rates):
+                raise ValueError(
+                    f"max_frequency_offset is in {unit}, but the data has no sample rate: give it "
+                    "in cycles a sample"
+                )
+            frequency *= _HERTZ[unit] / min(rates, default=math.inf)
+    return speed, checks.number_in(
+        "max_frequency_offset, in cycles a sample,", frequency, 0, 0.5, "[]"
+    )
+
+
+def _split(name: str, text: str, units: Iterable[str], examples: str) -> tuple[float, str]:
+    parts = _RANGE.fullmatch(text)
+    if not parts or parts[2] not in units:
+        raise ValueError(f"{name} must look like {examples}, not {text!r}")
+    return float(parts[1]), parts[2]
