@@ -85,6 +85,19 @@ def test_data_that_the_encoder_is_blind_to_gets_its_own(rng, build, data):
     assert_from_the_sketch(index.search(other[77 : 77 + M], records=["1"]), [77])
 
 
+def test_additions_of_three_channels_begin_blocks_and_records_on_the_first(rng):
+    parts = [rng.standard_normal((count, 3), np.float32) for count in (9000, 70_001, 8000, 90_002)]
+    index = jm.Index.build(parts[0], 4000, min_score=0.9)
+    for part in parts[1:]:
+        index.add(part)
+    assert [segment.stream.origin % 3 for segment in index._contents.segments] == [0] * 4
+    hits = index.search(parts[3][-4000:], verify=False)
+    assert ([(hit.record, hit.position) for hit in hits], len(index._segments)) == (
+        [("3", 86_002)],
+        1,
+    )
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_shares_its_blocks_and_is_compacted_without_its_data(tmp_path, kind):
     specimen = collection(kind)

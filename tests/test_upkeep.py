@@ -290,7 +290,10 @@ def test_one_lost_file_does_not_keep_its_removed_neighbours(command, write):
         index.compact()
     Path("away").rename("logs/d.bin")
     assert [row.name for row in index.records] == [f"logs/{name}.bin" for name in "acdeg"]
-    assert (places(index), index.nbytes < before) == (at_1000(*(f"logs/{n}" for n in "acdeg")), True)
+    assert (places(index), index.nbytes < before) == (
+        at_1000(*(f"logs/{n}" for n in "acdeg")),
+        True,
+    )
 
 
 def test_new_files_are_read_as_their_like_were(command, rng):

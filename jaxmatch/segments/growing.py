@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxmatch import threads
 from jaxmatch.kinds.base import Encoder
-from jaxmatch.kinds.correlate import dot
 from jaxmatch.segments import joining
 from jaxmatch.segments.build import sketch_segment
 from jaxmatch.segments.lanes import Lanes
@@ -21,8 +20,10 @@ from jaxmatch.segments.sources import Entry, SourceFile
 _LARGE_BLOCKS = 64
 """An addition of this many blocks repays the compiling of a plan of its own."""
 
-_SCORE_SLACK, _COLOUR_SLACK = 1.05, 0.1
-_SAMPLES_COMPARED = 4
+_SLACK = 1.2
+"""How much weaker than planned a match may be under a shared plan. Plans have such headroom."""
+
+_SAMPLES_COMPARED, _BANDS = 4, 32
 
 
 def sketched(
@@ -73,7 +74,7 @@ def _serves(model: Segment, fresh: Segment, lanes: Lanes) -> bool:
         return True  # Too short to hold a match, or to judge by.
     if fresh.layout.blocks >= _LARGE_BLOCKS and model.plan != fresh.plan:
         return False
-    if model.plan.min_score > _SCORE_SLACK * fresh.plan.min_score:
+    if model.plan.min_score > _SLACK * fresh.plan.min_score:
         return False
     # A narrower band may lack the sound, and a much wider one drowns it.
     rate = entries[0].sample_rate
@@ -83,14 +84,21 @@ def _serves(model: Segment, fresh: Segment, lanes: Lanes) -> bool:
         return True
     samples = list(samples_of(fresh.stream, new, fresh.plan.query_length, lanes))
     samples = samples[:: max(len(samples) // _SAMPLES_COMPARED, 1)]
-    return all(_colour(old, part) <= _colour(new, part) + _COLOUR_SLACK for part in samples)
+    kept, best = (sum(_whiteness(encoder, part) for part in samples) for encoder in (old, new))
+    # A plan that is sized for weaker matches makes up for a stream that is less white.
+    return kept * _SLACK >= best * model.plan.min_score / fresh.plan.min_score
 
 
-def _colour(encoder: Encoder, sample: Entry) -> float:
-    """How far a sample's stream is from white: 0 if neighbours are unrelated, and 1 if equal."""
+def _whiteness(encoder: Encoder, sample: Entry) -> float:
+    """About what a sample's stream leaves of a match's height: 1 if it is white, 0 if constant."""
     length = encoder.stream_length(sample.length, sample.sample_rate)
-    stream = encoder.stream(sample, 0, length).astype(np.complex64) if length else np.zeros(0)
-    return (dot(stream[:-1], stream[1:]) / (dot(stream, stream) or 1)) ** 2
+    if length < _BANDS:
+        return 0.0
+    stream = encoder.flatten(encoder.stream(sample, 0, length))[: length // _BANDS * _BANDS]
+    frames = (stream - stream.mean()).reshape(-1, _BANDS)
+    bands = np.square(np.abs(np.fft.fft(frames, norm="ortho"))).mean(axis=0)
+    power = np.square(np.abs(stream), dtype=float).mean()
+    return float(np.sqrt(bands.mean() ** 3 / (np.square(bands).mean() * power or 1)))
 
 
 def _like(model: Segment, fresh: Segment, is_last: bool, lanes: Lanes) -> Segment:

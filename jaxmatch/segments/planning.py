@@ -33,7 +33,7 @@ def plan_segment(
     encoder = type(encoder)(**fields)
     stream = Stream(entries, encoder)
     query_length = max(encoder.stream_length(settings.query_length, NOMINAL_RATE), 1)
-    layout = Layout.choose(int(len(stream) / share), query_length, getattr(encoder, "channels", 1))
+    layout = Layout.choose(int(len(stream) / share), query_length, encoder.channels)
     layout = layout._replace(stream_length=len(stream))
     gain = settings.sample_gain
     plan = make_plan(
