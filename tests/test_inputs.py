@@ -113,6 +113,11 @@ def test_a_complex_query_makes_a_stereo_wav_iq():
         assert (hits.positions.tolist(), hits.seconds.tolist()) == ([3000], [3000 / 2_400_000])
 
 
+def test_a_query_that_states_its_type_keeps_it_beside_raw_data():
+    query = file("query.cf32", X.astype("f4")[6000:10_000])
+    assert starts(file("capture.bin", X.astype("<i2")), query, dtype="ci16_le") == [3000]
+
+
 def test_a_sigmf_recording_in_a_folder_is_searched_once():
     Path("captures").mkdir()
     file("captures/a.sigmf-data", X.astype("<i2"))

@@ -49,6 +49,7 @@ WRITERS = {
     "a.mkv": (through_ffmpeg("matroska", "aac"), 0),
     "a.ts": (through_ffmpeg("mpegts", "mp2"), 481),
     "film.mp4": (lambda samples, rate: video(samples, rate, "mp4"), 0),
+    "film.mkv": (lambda samples, rate: video(samples, rate, "matroska"), 0),
 }
 
 

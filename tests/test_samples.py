@@ -69,7 +69,10 @@ def write_sigmf(name, raw, datatype, **fields):
     about = {"core:datatype": datatype, "core:sample_rate": 100, **fields}
     recording = sigmf.SigMFFile(None, Path(name).with_suffix(".sigmf-data"), about)
     recording.add_capture(0, {"core:datetime": f"{START}Z"})
-    recording.tofile(name if name.endswith(".sigmf") else Path(name).with_suffix(".sigmf-meta"))
+    if name.endswith(".sigmf"):
+        recording.archive(name)
+    else:
+        recording.tofile(Path(name).with_suffix(".sigmf-meta"))
 
 
 NAMED = {
@@ -117,7 +120,8 @@ def test_columns_are_chosen_by_name_or_number_and_several_are_channels(name):
         read(name, "z")
     np.testing.assert_array_equal(values(name, "y"), Y)
     np.testing.assert_array_equal(values(name, "3" if ".csv" in name else 2), Y)
-    np.testing.assert_array_equal(values(name, ["y", "x"]), np.stack([Y, X], axis=1))
+    for both in (["y", "x"], "y,x"):
+        np.testing.assert_array_equal(values(name, both), np.stack([Y, X], axis=1))
 
 
 def test_a_query_need_not_have_the_datas_columns():

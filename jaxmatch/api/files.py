@@ -102,6 +102,13 @@ def query_records(
             column=reading.column or stored.column,
             decompress=reading.decompress or stored.decompress,
         )
+        is_other = reading.dtype and path.suffix.lower() != file.path.suffix.lower()
+        if is_other and not guessing.takes_bytes(kind):
+            # The type of raw data does not hold for a query that states its own.
+            own = dataclasses.replace(reading, dtype=None)
+            reading = (
+                own if readers.look_at(path, own).holds is guessing.Content.SAMPLES else reading
+            )
     notices.of_query_file(path, kind, reading, entries)
     return readers.read_file(path, kind, reading, is_query=True)
 

@@ -43,7 +43,8 @@ def choose(columns: Sequence[Column], request: Request, noun: str = "column") ->
     """The places of the columns that were asked for, or else of the one that holds the signal."""
     numeric = [place for place, column in enumerate(columns) if column.head is not None]
     signals = _signals(columns, numeric)
-    named = [_place(columns, wanted) for wanted in request.columns]
+    asked = [part for wanted in request.columns for part in _parts(columns, wanted)]
+    named = [_place(columns, wanted) for wanted in asked]
     places = [place for place in named if place is not None and place in numeric]
     if named and len(places) == len(named):
         return places
@@ -53,7 +54,7 @@ def choose(columns: Sequence[Column], request: Request, noun: str = "column") ->
         return signals
     if named:
         wanted, place = next(
-            pair for pair in zip(request.columns, named, strict=True) if pair[1] not in numeric
+            pair for pair in zip(asked, named, strict=True) if pair[1] not in numeric
         )
         fault = f"it has no {noun} {wanted!r}" if place is None else f"{wanted!r} is not a signal"
     else:
@@ -94,9 +95,9 @@ def is_axis(column: Column) -> bool:
 
 def stated_rate(scalars: Mapping[str, Any]) -> float | None:
     """The sample rate, if one of these variables or attributes is named as one."""
-    for name, value in scalars.items():
+    for name in scalars:
         if re.sub("[^a-z]|hz$", "", name.rpartition("/")[2].lower()) in _RATE_NAMES:
-            rate = np.ravel(value)
+            rate = np.ravel(scalars[name])
             if rate.size == 1 and rate.dtype.kind in "iuf" and 0 < rate[0] < math.inf:
                 return float(rate[0])
     return None
@@ -128,6 +129,12 @@ class Clock:
         return rate, int(times[0].astype(np.int64))
 
 
+def _parts(columns: Sequence[Column], wanted: str | int) -> Sequence[str | int]:
+    """A list such as "x,y" as its names, unless a column is called that."""
+    is_list = isinstance(wanted, str) and _place(columns, wanted) is None
+    return str(wanted).split(",") if is_list else [wanted]
+
+
 def _place(columns: Sequence[Column], wanted: str | int) -> int | None:
     """A name is matched exactly, then as a number, then loosely if that fits just one column."""
     names = [column.name for column in columns]
@@ -137,6 +144,7 @@ def _place(columns: Sequence[Column], wanted: str | int) -> int | None:
         return names.index(str(wanted))
     if str(wanted).isdecimal():
         return int(wanted) - 1 if 1 <= int(wanted) <= len(names) else None
-    ending = "/" + str(wanted).strip("/ ").casefold()
-    alike = [place for place, name in enumerate(names) if f"/{name.casefold()}".endswith(ending)]
+    # The end of a path or of a seismic code is enough: "strain", "BHZ".
+    ending = re.compile(rf"(^|[/.]){re.escape(str(wanted).strip('/ '))}$", re.IGNORECASE)
+    alike = [place for place, name in enumerate(names) if name and ending.search(name)]
     return alike[0] if len(alike) == 1 else None

@@ -42,8 +42,7 @@ def read_miniseed(request: Request) -> list[Track]:
     groups = [[key] for key in keys]
     if request.columns and not (request.is_query and len(keys) == 1):
         columns = [Column(code, np.empty(0)) for code, _ in keys]
-        wanted = tuple(_full_code(column, [code for code, _ in keys]) for column in request.columns)
-        places = choose(columns, dataclasses.replace(request, columns=wanted), "channel")
+        places = choose(columns, request, "channel")
         groups = [[keys[place] for place in places]]
     tracks = []
     for group in groups:
@@ -93,12 +92,6 @@ def _sac_time(reference: list[int], begin: float) -> int | None:
     except (ValueError, OverflowError):
         return None
     return start if abs(start) < 2**63 else None
-
-
-def _full_code(wanted: str | int, codes: list[str]) -> str | int:
-    """A code may be given by its end alone, as BHZ."""
-    alike = [code for code in codes if code.endswith(f".{wanted}")]
-    return alike[0] if len(alike) == 1 and isinstance(wanted, str) else wanted
 
 
 def _sources(request: Request) -> dict[tuple[str, float], list[tuple[int, RangedArray]]]:

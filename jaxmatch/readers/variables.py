@@ -78,7 +78,7 @@ def _member(archive: zipfile.ZipFile, name: str, request: Request) -> RangedArra
 def _through_scipy(function: Any, request: Request, **options: Any) -> Any:
     try:
         with request.path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("error")
+            warnings.filterwarnings("error", "Unreadable variable")
             return function(file, **options)
     # On a damaged file SciPy raises whatever its parser runs into, of a dozen types.
     except Exception as error:

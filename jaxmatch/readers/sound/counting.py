@@ -20,9 +20,8 @@ _MARK_SECONDS = 1
 _RANGED_ALLOWANCE = 16
 """A query that is read by range may be this many times the limit for one that is read whole."""
 _LONGEST_FILLED_SECONDS = 600
-_VORBIS_STRAY_SAMPLES = 512
-# A time stamp may be this late with no sound missing.
-_STRAY_SAMPLES, _STRAY_SECONDS = 2048, 0.03
+_VORBIS_STRAY_SAMPLES, _OGG_STRAY_SAMPLES = 512, 2048
+_ROUNDING_SECONDS, _JITTER_SECONDS = 0.002, 0.2
 _SHORTFALL_SECONDS = 0.25
 
 
@@ -136,11 +135,14 @@ class _Counter:
             frames = None if packet is None else ffmpeg.frames_of(packet)
             if packet is not None and is_bare:
                 lost += self._lost_bytes(packet, frames)
+            is_broken |= packet is not None and packet.is_corrupt
             if not frames:
                 is_tag = frames is None and packet and framing.TAG.search(bytes(packet)[:200_000])
                 is_broken |= frames is None and not is_tag
                 continue
-            gap = self._bare_gap(lost, frames[0]) if is_bare else self._stamped_gap(frames)
+            gap = (
+                self._bare_gap(lost, frames[0]) if is_bare else self._stamped_gap(frames, is_broken)
+            )
             if (gap or is_broken) and part.length:
                 part.faults.append(part.length / self._rate)
             if 0 < gap <= _LONGEST_FILLED_SECONDS * self._rate:
@@ -173,20 +175,27 @@ class _Counter:
                 self._rate = frame.sample_rate
             part.length += frame.samples
 
-    def _stamped_gap(self, frames: list[Any]) -> int:
+    def _stamped_gap(self, frames: list[Any], is_broken: bool) -> int:
         """The samples missing before these frames. Demuxers drop a damaged page in silence."""
         first, gap = frames[0], 0
         if first.pts is not None:
             late = 0 if self._due is None else (first.pts * self._tick - self._due) * self._rate
-            if late > 0.5 and (
-                self._format == "flac" or late > max(_STRAY_SAMPLES, _STRAY_SECONDS * self._rate)
-            ):
+            if late > 0.5 and late > self._tolerance(is_broken):
                 gap = round(late)
             self._due = first.pts * self._tick
         if self._due is not None:
             for frame in frames:
                 self._due += frame.samples / frame.sample_rate
         return gap
+
+    def _tolerance(self, is_broken: bool) -> float:
+        """The samples by which a time stamp may be late with no sound missing."""
+        if self._format == "flac":
+            return 0
+        if self._format == "ogg":
+            return _OGG_STRAY_SAMPLES
+        # A live recorder stamps by the wall clock, and silence put in would spoil a match.
+        return self._rate * (_ROUNDING_SECONDS if is_broken else _JITTER_SECONDS)
 
     def _lost_bytes(self, packet: Any, frames: list[Any] | None) -> int:
         """The bytes in or just before this packet that gave no sound."""
@@ -214,6 +223,8 @@ class _Counter:
             return _lacks_last_page(path, part)
         if self._format == "wav":
             return framing.wav_excess(path, part.span) < 0
+        if framing.states_more_bytes(path, part.span):
+            return True
         # An MP3 that has a header with its length also has a delay to drop. Others are estimates.
         if self._format in BARE_FORMATS and not stream.start_time:
             return False

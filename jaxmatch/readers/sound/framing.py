@@ -132,6 +132,20 @@ def _is_unpadded(file: Any, end: int) -> bool:
     return file.read(4).lower() in (b"list", b"id3 ", b"cue ")
 
 
+def states_more_bytes(path: Path, span: Span) -> bool:
+    """Whether an AVI's or a Matroska file's header gives it more bytes than it has."""
+    with path.open("rb") as file:
+        file.seek(span.start)
+        head = file.read(128)
+    stated = 0
+    if found := re.match(rb"RIFF(....)AVI ", head, re.DOTALL):
+        stated = int.from_bytes(found[1], "little") % 0xFFFFFFFF
+    # A live stream states all ones, which this pattern does not match.
+    elif found := re.match(rb"\x1a\x45\xdf\xa3.*?\x18\x53\x80\x67\x01\x00(.{6})", head, re.DOTALL):
+        stated = int.from_bytes(found[1], "big")
+    return stated > span.stop - span.start
+
+
 def last_ogg_pages(path: Path, span: Span) -> list[tuple[int, int]]:
     """The flags and the granule position of the last few pages."""
     with path.open("rb") as file:
