@@ -1,11 +1,13 @@
 """Indexes that released versions made from files still verify at the same samples."""
 
+import shutil
 from pathlib import Path
 
 import pytest
 from file_specimens import LATE_START, START, query
 
 import jaxmatch as jm
+from jaxmatch import readers
 
 STORED = Path(__file__).parent / "file_indexes"
 MP3_DELAY = 1105
@@ -26,16 +28,40 @@ DELAYS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*lacks the rest")
 @pytest.mark.parametrize(
     ("name", "start"), [*((name, START) for name in DELAYS), ("audio", LATE_START)]
 )
 def test_hits_in_the_files_of_format_1_are_verified_at_the_same_samples(name, start):
     hits = jm.Index.load(STORED / "1" / name / "index").search(query(name, start))
+    assert hits.complete == (name != "read-short")
     assert [(Path(hit.record).name, hit.position) for hit in hits] == [
         (record, start + delay) for record, delay in DELAYS[name].items()
     ]
     assert (hits.verified, hits.dense_fraction) == (True, 0)
     assert hits.scores.min() > 0.97
+
+
+def test_an_index_of_files_that_were_read_short_says_so_until_it_is_mended(tmp_path, capfd):
+    folder = shutil.copytree(STORED / "1/read-short", tmp_path / "read-short")
+    index, late = jm.Index.load(folder / "index"), query("read-short", LATE_START)
+    with pytest.warns(UserWarning, match=r"variable\.mp3.*lacks the rest.*update"):
+        hits = index.search(late)
+    assert (len(hits), hits.complete) == (0, False)
+    index.update([folder / name for name in DELAYS["read-short"]])
+    hits = index.search(late)
+    assert hits.complete
+    assert {Path(hit.record).name: hit.position - LATE_START for hit in hits} == DELAYS[
+        "read-short"
+    ]
+    assert capfd.readouterr().err == ""
+
+
+def test_an_index_of_two_columns_that_were_taken_for_decimals_says_so(tmp_path):
+    old = readers.Reading(revision=1)
+    for text, is_misread in ((",ecg\n0,1986\n1,2001\n", True), ("ecg\n0,1986\n1,2001\n", False)):
+        (tmp_path / "a.csv").write_text(text)
+        assert bool(readers.misreading(tmp_path / "a.csv", "signal", old, 2, None)) == is_misread
 
 
 def test_every_stored_index_is_searched():

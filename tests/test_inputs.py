@@ -85,6 +85,12 @@ def test_an_obspy_trace_is_a_signal_with_its_times_and_gaps():
         assert hits.scores[0] > 0.97
 
 
+def test_a_signals_query_at_another_rate_gives_a_warning():
+    np.savez("query.npz", x=PART, fs=50)
+    with pytest.warns(UserWarning, match="has 50 samples a second and 0 has 100"):
+        assert starts(trace(X), Path("query.npz")) == [7000]
+
+
 def test_a_mask_on_the_data_is_a_gap_whatever_lies_under_it():
     mask = np.arange(len(X)) // 40 == 200
     assert starts(np.where(mask, 1e9, X), PART / 3) == []

@@ -110,7 +110,10 @@ def query_records(
                 own if readers.look_at(path, own).holds is guessing.Content.SAMPLES else reading
             )
     notices.of_query_file(path, kind, reading, entries)
-    return readers.read_file(path, kind, reading, is_query=True)
+    records = readers.read_file(path, kind, reading, is_query=True)
+    for rate in {record.sample_rate for record in records}:
+        notices.of_rates(str(path), rate, kind, entries)
+    return records
 
 
 def whole_query(

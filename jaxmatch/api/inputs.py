@@ -119,6 +119,7 @@ def as_query(
             raise ValueError(f"{query} holds {len(records)} records, but a query must be one")
         return files.whole_query(records[0], kind, mask, sample_rate, threshold)
     notices.of_array_query(query, kind, entries)
+    notices.of_rates("the query", arrays.timing(query)[0], kind, entries)
     return array_query(query, kind, mask, sample_rate, threshold)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmatch import readers
 from jaxmatch.api import arrays
-from jaxmatch.kinds import guessing
+from jaxmatch.kinds import ENCODERS, guessing
 from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import Look, Reading, formats, pipes
 from jaxmatch.readers.compression import compression_of
@@ -70,6 +70,19 @@ def of_array_query(query: Any, kind: str, entries: Sequence[Entry]) -> None:
             if is_bytes and (is_too_large or data.format is not formats.BYTES):
                 warn(f"{entry.name}: {_as_bytes(data)}")
                 return
+
+
+def of_rates(name: str, rate: float | None, kind: str, entries: Sequence[Entry]) -> None:
+    """Warn if a signal's query was sampled at another rate than a record, as only audio adapts."""
+    if rate and not ENCODERS[kind].needs_rate:
+        rated = (entry for entry in entries if entry.sample_rate and not entry.removed)
+        if other := next(
+            (e for e in rated if abs((e.sample_rate or rate) / rate - 1) > 1e-4), None
+        ):
+            warn(
+                f"{name} has {rate:g} samples a second and {other.name} has {other.sample_rate:g}, "
+                "but signals are matched sample by sample: resample the query"
+            )
 
 
 def _of_packing(paths: Sequence[Path], kind: str, reading: Reading) -> None:

@@ -23,6 +23,7 @@ from jaxmatch.readers.compression import inner_name, unpacked_head
 from jaxmatch.readers.request import Request, Track
 
 _HEAD_BYTES = 1 << 13
+_SEQUENCES_START = re.compile(rb"[\s\xef\xbb\xbf\xfe\xff]*([>@;#]|LOCUS|ID  |GB\w+\.SEQ)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Format:
         read: Its reader.
         suffixes: Those that promise this format, so that a damaged file gives an error.
         magic: A pattern for the first bytes, once any compression is undone.
-        probe: A closer look, for formats of text.
+        probe: A closer look, for formats of sequences.
         is_text: Whether its reader takes it compressed.
         remedy: For a format that is not read.
     """
@@ -178,9 +179,11 @@ def format_of(path: Path) -> Format:
     if by_magic and by_magic is not ARCHIVE:
         return by_magic
     suffix = Path(inner_name(path.name)).suffix.lower()
+    # Probing is slow, and folders can be large.
+    is_probed = suffix in sequences.SUFFIXES or _SEQUENCES_START.match(head.replace(b"\0", b""))
     by_name = (
         known
         for known in FORMATS
-        if suffix in known.suffixes.split() or (known.probe and known.probe(path))
+        if suffix in known.suffixes.split() or (is_probed and known.probe and known.probe(path))
     )
     return next(by_name, by_magic or BYTES)

@@ -21,6 +21,7 @@ from jaxmatch.readers.text import open_text
 
 _EXTENSIONS = {".fa", ".fas", ".fasta", ".fastq", ".ffn", ".fna", ".fq", ".frn", ".fsa"}
 _PROTEIN_EXTENSIONS = {".aa", ".faa", ".mpfa", ".pep"}
+SUFFIXES = _EXTENSIONS | _PROTEIN_EXTENSIONS
 _HEAD_CHARACTERS = 1 << 14
 _PIECE_CHARACTERS = 1 << 22
 _PIECE_READS = 256
@@ -46,7 +47,7 @@ def is_dna(path: Path) -> bool:
 
 def is_protein(path: Path) -> bool:
     """Whether it is FASTA, by its extension or by holding nothing but the letters of a protein."""
-    promised = _suffix(path) in _EXTENSIONS | _PROTEIN_EXTENSIONS
+    promised = _suffix(path) in SUFFIXES
     try:
         marker, letters = _sample(path)
     except (ValueError, ImportError):
