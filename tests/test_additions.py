@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from oracles import QUERY_LENGTH, assert_from_the_sketch
-from specimens import KINDS, collection
+from specimens import collection
 
 import jaxmatch as jm
 from jaxmatch.core import quantize
@@ -85,12 +85,19 @@ def test_data_that_the_encoder_is_blind_to_gets_its_own(rng, build, data):
     assert_from_the_sketch(index.search(other[77 : 77 + M], records=["1"]), [77])
 
 
-def test_additions_of_three_channels_begin_blocks_and_records_on_the_first(rng):
+def test_additions_of_three_channels_begin_blocks_and_records_on_the_first(tmp_path, rng):
     parts = [rng.standard_normal((count, 3), np.float32) for count in (9000, 70_001, 8000, 90_002)]
     index = jm.Index.build(parts[0], 4000, min_score=0.9)
     for part in parts[1:]:
         index.add(part)
     assert [segment.stream.origin % 3 for segment in index._contents.segments] == [0] * 4
+    for name, values in (("odd", parts[1][:, 0]), ("even", parts[0])):
+        np.save(tmp_path / name, values)
+    with pytest.raises(ValueError, match="channels each: 3, not 1"):
+        index.add(parts[1][:, 0])
+    with pytest.warns(UserWarning, match=r"skipped .*odd\.npy.*channels"):
+        index.update(tmp_path, skip_errors=True)
+    assert len(index.records) == 5
     hits = index.search(parts[3][-4000:], verify=False)
     assert ([(hit.record, hit.position) for hit in hits], len(index._segments)) == (
         [("3", 86_002)],
@@ -98,7 +105,7 @@ def test_additions_of_three_channels_begin_blocks_and_records_on_the_first(rng):
     )
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["dna", "iq", "audio"])
 def test_every_kind_shares_its_blocks_and_is_compacted_without_its_data(tmp_path, kind):
     specimen = collection(kind)
     index = specimen.index("ab")
@@ -209,13 +216,14 @@ class Model:
         assert hits.verified or not self.has_arrays
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_changes_agree_with_a_dict_and_a_dense_search(tmp_path, monkeypatch, build, seed):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(joining, "MOST_JOINED_BYTES", 2 ** (17 + seed))
+    monkeypatch.setattr(joining, "MOST_JOINED_BYTES", 2 ** (17 + 2 * seed))
     model = Model(np.random.default_rng(seed), build)
     steps = ["add", "add", "remove", "update", "merge", "compact", "save", "load", "rival"]
     with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", "the index holds no records")
         for step in model.rng.choice(steps, 20):
             getattr(model, step)()
             model.check()

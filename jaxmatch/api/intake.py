@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from jaxmatch.api import files, inputs, notices
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.base import read
+from jaxmatch.kinds.samples import channels_of
 from jaxmatch.progress import tracked
 from jaxmatch.readers import Reading, listing, pipes
 from jaxmatch.segments import growing
@@ -62,6 +63,7 @@ class Intake:
         self.kind, self.reading, self.skipped = kind, reading, list[Path]()
         self._sample_rate, self._skips = sample_rate, skip_errors
         self._opened: dict[Wanted, list[Entry]] = {}
+        self._channels = 0
 
     def begin(
         self,
@@ -149,6 +151,7 @@ class Intake:
 
         `before` is the index's segments. The caller may change it between batches.
         """
+        self._channels = before[0].encoder.channels if before else self._channels
         sizes = [_size(file.path) for file in wanted]
         left, encoder = sum(sizes), ENCODERS[self.kind]()
         enough = min(max(left // _BATCHES, _LEAST_BATCH_BYTES), _MOST_BATCH_BYTES)
@@ -194,8 +197,22 @@ class Intake:
 
     def _open(self, file: Wanted) -> list[Entry] | None:
         with self._skipping(file.path), pipes.forgotten_on_failure():
-            return files.open_file(file.path, self.kind, file.reading, file.sample_rate)
+            entries = files.open_file(file.path, self.kind, file.reading, file.sample_rate)
+            self._check_channels(file.path, entries)
+            return entries
         return None
+
+    def _check_channels(self, path: Path, entries: list[Entry]) -> None:
+        """An odd file is found here, where it can be named and skipped. Audio is mixed anyway."""
+        encoder = ENCODERS[self.kind]
+        for entry in entries if encoder.most_channels and not encoder.needs_rate else ():
+            own = channels_of(entry.data)
+            self._channels = self._channels or own
+            if own != self._channels:
+                raise ValueError(
+                    f"{path}: the records must have as many channels each: "
+                    f"{self._channels}, not {own}"
+                )
 
     def _is_readable(self, path: Path) -> bool:
         with self._skipping(path):

@@ -14,6 +14,7 @@ from jaxmatch.api import files
 from jaxmatch.api.arrays import as_sliceable, unwrapped
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.segments.contents import Contents, merged, removed_keys
+from jaxmatch.segments.growing import check_channels
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import Settings
@@ -28,11 +29,13 @@ def load(folder: Path, data: Any) -> tuple[Settings, list[Segment]]:
 
 def load_all(folders: Sequence[Path], data: Any) -> Iterator[tuple[Path, Settings, list[Segment]]]:
     """`load` for each folder. Those with the same settings are merged, and come as the first."""
-    groups: dict[Settings, dict[Path, Contents]] = {}
+    groups: dict[tuple[Settings, int], dict[Path, Contents]] = {}
     for folder in folders:
         contents = loading.load(folder, Lanes(None))
-        groups.setdefault(contents.settings, {})[folder] = contents
-    for settings, group in groups.items():
+        groups.setdefault((contents.settings, contents.segments[0].encoder.channels), {})[
+            folder
+        ] = contents
+    for (settings, _), group in groups.items():
         first, *others = group.values()
         contents = joined_to(united([first, *others]) if others else first, data)
         yield next(iter(group)), settings, contents.joined
@@ -58,6 +61,8 @@ def united(parts: Sequence[Contents]) -> Contents:
         if name := next((name for name in ours if ours[name] != theirs.get(name)), None):
             values = f"{ours[name]!r} and {theirs[name]!r}"
             raise ValueError(f"cannot merge indexes whose {name} differs: {values}")
+    for part in parts[1:]:
+        check_channels(part.segments[0].encoder.channels, parts[0].segments)
     if count := len(removed_keys(parts)):
         warnings.warn(
             f"left out records that were removed from one of these indexes: {count:,}", stacklevel=3

@@ -4,13 +4,13 @@ import dataclasses
 import warnings
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from jaxmatch import threads
 from jaxmatch.kinds.base import Encoder
 from jaxmatch.segments import joining
 from jaxmatch.segments.build import sketch_segment
+from jaxmatch.segments.hosts import host_number
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.planning import plan_segment, samples_of
 from jaxmatch.segments.segment import Segment, Stream
@@ -43,6 +43,7 @@ def sketched(
         share: How much of a build these records are, if more of it is to come.
     """
     segment = fresh = plan_segment(entries, settings, lanes, share)
+    check_channels(fresh.encoder.channels, before)
     models = list({(part.encoder, part.plan): part for part in before}.values())
     models = [*before[-1:], *(model for model in reversed(models) if model is not before[-1])]
     # Each host judges by its own samples, so all take the first one's choice.
@@ -60,9 +61,12 @@ def sketched(
     return segment
 
 
-def host_number(lanes: Lanes) -> int:
-    """This process's place among the hosts that share the work."""
-    return jax.process_index() if lanes.hosts > 1 else 0
+def check_channels(channels: int, segments: Sequence[Segment]) -> None:
+    """Raise unless records of this many channels can join these. No query could suit both."""
+    for segment in segments[:1]:
+        if channels != segment.encoder.channels:
+            counts = f"{segment.encoder.channels}, not {channels}"
+            raise ValueError(f"an index's records must have as many channels each: {counts}")
 
 
 def _serves(model: Segment, fresh: Segment, lanes: Lanes) -> bool:

@@ -9,17 +9,28 @@ from jaxmatch.core.geometry import MAX_BRANCHES, MAX_STAGES
 from jaxmatch.core.plan import Plan, coefficient_count
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.segments.contents import Contents
+from jaxmatch.segments.hosts import together
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.settings import MAX_BLOCK_LENGTH, Layout
 from jaxmatch.storage import manifest, sketches, tables
 
-_MOST_ROWS = 2**22
+_MOST_ROWS, _MOST_ATTEMPTS = 2**22, 8
 
 
 def load(folder: Path, lanes: Lanes) -> Contents:
     """What is stored, with the rows that this process holds. All that is read is verified."""
-    return manifest.consistently(folder, lambda stored: contents_of(folder, stored, lanes))
+    loaded: list[Contents] = []
+
+    def attempt(stored: dict[str, Any]) -> str:
+        loaded[:] = [contents_of(folder, stored, lanes)]
+        return manifest.checksum(stored)
+
+    # A writer may commit between one host's reading and another's.
+    for _ in range(_MOST_ATTEMPTS):
+        if len(set(together(lanes, lambda: manifest.consistently(folder, attempt)))) == 1:
+            return loaded[0]
+    raise ValueError(f"the hosts see different indexes at {str(folder)!r}")
 
 
 def contents_of(folder: Path, stored: dict[str, Any], lanes: Lanes | None) -> Contents:

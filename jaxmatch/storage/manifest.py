@@ -27,7 +27,7 @@ def encode(settings: dict[str, Any], segments: list[Listing], history: Iterable[
     names = dict.fromkeys([*history, *(segment["name"] for segment in segments)])
     body = {"format": FORMAT, "version": VERSION, "settings": settings, "segments": segments}
     body["history"] = list(names)
-    return json.dumps({**body, "checksum": _checksum(body)}, indent=1).encode()
+    return json.dumps({**body, "checksum": checksum(body)}, indent=1).encode()
 
 
 def read(folder: Path, name: str = INDEX_MANIFEST) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def read(folder: Path, name: str = INDEX_MANIFEST) -> dict[str, Any]:
             f"the index {str(folder)!r} has format version {body.get('version')!r}, and this "
             f"release reads up to version {VERSION}: upgrade jaxmatch"
         )
-    if body.pop("checksum", None) != _checksum(body):
+    if body.pop("checksum", None) != checksum(body):
         raise DamagedIndexError(folder, f"{name} does not match its checksum")
     try:
         body = _from_version_1(body) if body["version"] == 1 else body
@@ -102,7 +102,7 @@ def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
     return {**body, "segments": segments, "history": [segment["name"] for segment in segments]}
 
 
-def _checksum(body: dict[str, Any]) -> str:
+def checksum(body: dict[str, Any]) -> str:
     text = json.dumps(body, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()
 

@@ -4,15 +4,13 @@ The first host holds the lock and decides what is to be written. Each host write
 each new sketch. Only when all have done so does the first one commit the manifest.
 """
 
-import builtins
 import contextlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from jaxmatch.readers.listing import INDEX_MANIFEST
 from jaxmatch.segments.contents import Contents, merged
-from jaxmatch.segments.growing import host_number
+from jaxmatch.segments.hosts import host_number, together
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.storage import folder as disk
 from jaxmatch.storage import manifest
@@ -53,23 +51,6 @@ def save(folder: Path, contents: Contents, lanes: Lanes, overwrite: bool) -> Non
         names = together(lanes, begin if host == 0 else dict)[0]
         shares = together(lanes, write)
         together(lanes, commit if host == 0 else dict)
-
-
-def together(lanes: Lanes, step: Callable[[], Any]) -> list[Any]:
-    """Every host's result of `step`. If it fails on one it fails on all, so that none waits."""
-    if lanes.hosts == 1:
-        return [step()]
-    try:
-        result = step()
-    except Exception as error:
-        kind = next(cls for cls in type(error).__mro__ if cls.__module__ == "builtins")
-        lanes.gather({"error": kind.__name__, "message": str(error)})
-        raise
-    reports = lanes.gather({"result": result})
-    for host, report in enumerate(reports):
-        if "error" in report:
-            raise getattr(builtins, report["error"])(f"host {host}: {report['message']}")
-    return [report["result"] for report in reports]
 
 
 def _reconciled(writer: Writer, contents: Contents) -> Contents:
