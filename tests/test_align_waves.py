@@ -111,6 +111,15 @@ def test_an_exact_signal_has_exact_ends_and_inverted_ones_are_asked_for(rng):
     assert both.positions.tolist() == [1000, 30_000] and both.scores[1] < -0.8
 
 
+@pytest.mark.parametrize("channels", [(), (3,)])
+def test_a_noisy_coloured_signal_off_speed(rng, channels):
+    data = scipy.signal.lfilter([1], [1, -0.95], rng.standard_normal((40_000, *channels)), axis=0)
+    query = played(data[9000:15_000], 1.0015)
+    (row,) = jm.align(data, query + query.std() * rng.standard_normal(query.shape), kind="signal")
+    assert row.position - row.speed * row.query_start == pytest.approx(9000, abs=2)
+    assert row.speed == pytest.approx(1.0015, abs=3e-4) and row.end - row.position > 5500
+
+
 @pytest.mark.parametrize("asked", [2e-3, "2kHz"])
 def test_a_burst_off_its_carrier(rng, asked):
     data = rng.standard_normal(100_000).view(complex)
@@ -167,8 +176,9 @@ def test_the_bank_lowers_for_gpu_and_tpu(is_complex):
     view = bank.View(plan, is_complex, is_smooth=True, band=1.0 if is_complex else NARROW)
     rows = jax.ShapeDtypeStruct((2, quantize.row_bytes(coefficient_count(plan, is_complex))), "i1")
     probes = jax.ShapeDtypeStruct((4, len(view.frequencies())), "c8")
+    gains = jax.ShapeDtypeStruct(probes.shape[1:], "f4")
     program = jax.jit(functools.partial(bank.probe_blocks, view))
     with jax.enable_x64(is_complex):
-        exported = jax.export.export(program, platforms=("cuda", "tpu"))(rows, probes)
+        exported = jax.export.export(program, platforms=("cuda", "tpu"))(rows, probes, gains)
     assert exported.out_avals[0].shape == (2, 4, view.seeds)
     assert "f64" not in exported.mlir_module()

@@ -6,6 +6,7 @@ All positions here count stream samples, within the record and within the query 
 """
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -115,14 +116,13 @@ class Aligner(abc.ABC):
         own_length: The query's, in its own samples.
         sample_rate: The query's, for audio.
         ranges: How far a copy may be altered.
+        channels: How many the stream interleaves.
+        is_smooth: Whether a copy may lie between two samples of the stream, or in a band of it.
     """
 
     strands: ClassVar[tuple[str, ...]] = ("",)
     has_sign: ClassVar[bool] = False
     """Whether an inverted copy is told from an upright one."""
-
-    is_smooth: ClassVar[bool] = False
-    """Whether copies are filtered and lie between samples, so that low bands are worth a probe."""
 
     is_read_by_range: ClassVar[bool] = False
     """Whether the query is given as a `Source`, and not as a `Query`."""
@@ -146,6 +146,8 @@ class Aligner(abc.ABC):
     own_length: int
     sample_rate: float | None = None
     ranges: Ranges
+    channels: int = 1
+    is_smooth: bool = False
 
     @abc.abstractmethod
     def __init__(self, encoder: Encoder, query: Query | Source, ranges: Ranges) -> None:
@@ -164,7 +166,11 @@ class Aligner(abc.ABC):
 
     @abc.abstractmethod
     def stream(self, strand: str, start: int, stop: int) -> np.ndarray:
-        """A range of the query's stream on one strand, `(stop - start,)`."""
+        """A range of the query's stream on one strand, `(stop - start,)`, flattened."""
+
+    def flattening(self, frequencies: np.ndarray) -> np.ndarray:
+        """The float32 gains at these frequencies that make the data's stream white."""
+        return np.ones(len(frequencies), np.float32)
 
     @abc.abstractmethod
     def compare(self, record: Source, strand: str, piece: int) -> Comparison:
@@ -175,7 +181,8 @@ class Aligner(abc.ABC):
         """The longest insertion or deletion that stays within a row."""
 
 
-class Whole(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Whole:
     """Samples that belong to no index, as a `Source`."""
 
     data: Any

@@ -8,14 +8,15 @@ _LINE_WIDTH = 17
 _LOUDEST_BIN = 4
 
 
-def line_gains(spectra: np.ndarray, oversampling: int = 1) -> np.ndarray:
+def line_gains(spectra: np.ndarray, oversampling: int = 1, usual: float = np.inf) -> np.ndarray:
     """float32 gains for `(..., bins)` spectra that turn each loud part down by its excess power.
 
     Lines make unrelated streams correlate: a held note, a hum, a repeated byte. `oversampling` is
-    how many times longer than the signal the transform was.
+    how many times longer than the signal the transform was. Excess is over the mean power, or over
+    `usual` if that is less.
     """
     levels = power(spectra)
-    levels /= levels.mean(axis=-1, keepdims=True) + np.float32(1e-20)
+    levels /= np.minimum(levels.mean(axis=-1, keepdims=True), usual) + np.float32(1e-20)
     smooth = scipy.ndimage.uniform_filter1d(levels, _LINE_WIDTH * oversampling, mode="nearest")
     # A faint line is lost in the smoothing, but stands out in its own bin.
     return 1 / np.maximum(np.maximum(smooth, 1), levels / _LOUDEST_BIN)

@@ -71,7 +71,9 @@ class Aligning:
         )
         if Cause.BLIND in unseen.lost.values():
             reason = "The query is too repetitive to have any one place; `search` finds its copies."
-        return self._table(found, own_length, not unseen.lost, reason)
+        if lacking := self._view.lacking:
+            reason = f"{lacking}. {reason}".strip()
+        return self._table(found, own_length, not (unseen.lost or lacking), reason)
 
     def left_out(self, error: ValueError) -> Alignments:
         """The answer for a query that could not be aligned."""
@@ -82,8 +84,10 @@ class Aligning:
             raise ValueError("the query is empty")
         ranges = self._ranges if encoder.dtype.kind == "c" else self._ranges._replace(frequency=0.0)
         aligner = self._kind(encoder, query, ranges)
-        if aligner.length < aligner.shortest:
-            least = math.ceil(aligner.shortest * encoder.samples_per_step(aligner.sample_rate))
+        if aligner.length < aligner.shortest * aligner.channels:
+            least = math.ceil(
+                aligner.shortest * aligner.channels * encoder.samples_per_step(aligner.sample_rate)
+            )
             raise ValueError(
                 f"the query has {aligner.own_length:,} samples, and align needs {least:,} to tell "
                 "a copy from chance; use search or find"
@@ -92,7 +96,9 @@ class Aligning:
 
     def _paths(self, part: Part, aligner: Aligner, unseen: _Unseen) -> Paths:
         segment, view = part.segment, self._view
-        pieces = probes.Pieces(aligner, max(segment.plan.query_length, aligner.shortest))
+        pieces = probes.Pieces(
+            aligner, max(segment.plan.query_length, aligner.shortest * aligner.channels)
+        )
         is_dense = segment.rows is None or self._options.scan
         sigmas = (
             math.sqrt(pieces.length) if is_dense else probing.exact_sigmas(segment, pieces.length)

@@ -102,14 +102,15 @@ class Peaks(NamedTuple):
     noise: jax.Array
 
 
-def probe_blocks(view: View, rows: jax.Array, bank: jax.Array) -> Peaks:
+def probe_blocks(view: View, rows: jax.Array, bank: jax.Array, flattening: jax.Array) -> Peaks:
     """The peaks of complex64 `(probes, count)` multipliers in int8 `(blocks, row bytes)` rows.
 
-    A copy's spectrum times its multipliers must have a mean of 1.
+    The float32 `(count,)` gains of `flattening` make the data white. A copy's spectrum times those
+    and its multipliers must have a mean of 1.
     """
 
     def probe_block(block: jax.Array, results: Peaks) -> Peaks:
-        coefficients = _read(view, rows[block])
+        coefficients = _read(view, rows[block], flattening)
         found = jax.vmap(lambda probe: _peaks(view, _bins(view, coefficients * probe)))(bank)
         return jax.tree.map(lambda column, value: column.at[block].set(value), results, found)
 
@@ -122,8 +123,8 @@ def probe_blocks(view: View, rows: jax.Array, bank: jax.Array) -> Peaks:
     return lax.fori_loop(jnp.int32(0), count, probe_block, blank)
 
 
-def _read(view: View, row: jax.Array) -> jax.Array:
-    """A row's coefficients at `view.frequencies()`, turned down at the data's spectral lines."""
+def _read(view: View, row: jax.Array, flattening: jax.Array) -> jax.Array:
+    """A row's coefficients at `view.frequencies()`, flattened and without spectral lines."""
     coefficients = quantize.unpack(row, coefficient_count(view.plan, view.is_complex)).coefficients
     if view.band < 1:
         parts = []
@@ -132,6 +133,7 @@ def _read(view: View, row: jax.Array) -> jax.Array:
             parts += [zero[:above], zero[-below:]] if view.is_complex else [zero[: above + 1]]
             parts.append(jnp.concatenate([shifted[:, :above], shifted[:, -below:]], 1).ravel())
         coefficients = jnp.concatenate(parts)
+    coefficients *= flattening.astype(coefficients.dtype)
     groups = jnp.pad(coefficients, (0, -coefficients.size % _NEIGHBOURS)).reshape(-1, _NEIGHBOURS)
     power = squared(groups).mean(axis=1, keepdims=True) + 1e-20
     usual = _LINE_POWER * jnp.exp(jnp.log(power).mean())

@@ -15,6 +15,9 @@ from jaxmatch.segments.sources import Entry
 _CHOICE_OF_ENDS = 4.0
 """Surprise added to a row's threshold, since its ends and its band are chosen to suit it."""
 
+_PATIENCE = 100
+"""After this many times the expected failures in a row, the weaker chains are noise too."""
+
 _RUNS_IN_VAIN = 8
 _FAILURES_A_CHAIN = 4
 
@@ -64,10 +67,14 @@ class Paths:
         """Add the paths through those chains that are worth a look."""
         lowest = self._odds.for_each_piece(self._pieces.aligner.false_checks)
         worthy = [chain for chain in chains if chain.surprise >= lowest]
+        patience = _PATIENCE * self._pieces.aligner.false_checks * len(self._pieces)
+        failures = 0
         for chain in tracked(worthy, "checking", len(worthy)):
             paths = self._found[chain.record, chain.strand]
             if self._at_hand(self._entries[chain.record]):
-                self._check(chain, paths)
+                count = len(paths)
+                failures += self._check(chain, paths) if failures < patience else 0
+                failures *= len(paths) == count
             elif chain.surprise >= self._odds.of_a_row + _CHOICE_OF_ENDS:
                 paths.extend(self._trusted(chain))
 
@@ -86,12 +93,13 @@ class Paths:
                 (record, strand, path) for path in self._joined(self._without_echoes(paths))
             )
 
-    def _check(self, chain: Chain, paths: list[Path]) -> None:
+    def _check(self, chain: Chain, paths: list[Path]) -> int:
+        """Add the chain's paths, and return how many of its last guesses failed."""
         comparison, failures = None, 0
         guesses = sorted((link.guess for link in chain.links), key=lambda g: -g.run.evidence)
         for guess in guesses:
             if failures == _FAILURES_A_CHAIN:
-                return
+                break
             if any(self._is_beside(path, guess.run, 0) for path in paths):
                 continue
             comparison = comparison or self._pieces.aligner.compare(
@@ -102,6 +110,7 @@ class Paths:
             if run:
                 earlier, later = (_followed(comparison, run, way) for way in (-1, 1))
                 paths.append(Path([*earlier[::-1], run, *later], comparison))
+        return failures
 
     def _trusted(self, chain: Chain) -> list[Path]:
         """The chain's own pieces as a path, if this is the record that holds most of them."""

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from jaxmatch.kinds.align.base import Aligner
-from jaxmatch.kinds.align.spectra import line_gains
+from jaxmatch.kinds.align.spectra import line_gains, power
 from jaxmatch.kinds.base import Variant
 from jaxmatch.search.align.leads import Lead
 from jaxmatch.search.anchors import Anchor
@@ -42,35 +42,44 @@ class Template:
         is_blind: Whether the piece is constant or periodic, so that it has no one place.
     """
 
-    def __init__(self, stream: np.ndarray) -> None:
-        size = scipy.fft.next_fast_len(_OVERSAMPLING * len(stream), real=True)
-        padded = np.zeros(size, np.result_type(stream, np.float32))
-        padded[: len(stream)] = stream - stream.mean()
-        spectrum = scipy.fft.fft(np.roll(padded, -(len(stream) // 2)))
-        gains = line_gains(spectrum, _OVERSAMPLING)
+    def __init__(self, stream: np.ndarray, channels: int = 1) -> None:
+        """From a flattened `(n,)` stream, whose power is about 1 where it is like the data's."""
+        rows = stream.reshape(-1, channels).T
+        count = rows.shape[1]
+        size = scipy.fft.next_fast_len(_OVERSAMPLING * count, real=True)
+        padded = np.zeros((channels, size), np.result_type(stream, np.float32))
+        padded[:, :count] = rows - rows.mean(axis=1, keepdims=True)
+        spectra = scipy.fft.fft(np.roll(padded, -(count // 2), axis=1))
+        # Where the piece is louder than the data, the excess is a line or a noise.
+        gains = line_gains(spectra, _OVERSAMPLING, usual=count)
         if stream.dtype.kind == "i":
             # Runs of one symbol in the data have all their power here.
-            gains[np.abs(np.fft.fftfreq(size)) < _LOWEST_SYMBOL_FREQUENCY] = 0
-        power = spectrum.real**2 + spectrum.imag**2
-        self._kept = power * gains
-        self.is_blind = not self._kept.sum() > _LEAST_KEPT * power.sum()
-        self._weights = np.append(spectrum.conj() * gains, 0).astype(np.complex64)
-        self._weights[-1] = self._weights[0]
-        self._slopes = np.diff(self._weights)
+            gains[:, np.abs(np.fft.fftfreq(size)) < _LOWEST_SYMBOL_FREQUENCY] = 0
+        self._kept = (power(spectra) * gains).sum(axis=0)
+        total = min(float(power(spectra).sum()), channels * count * size)
+        self.is_blind = not self._kept.sum() > _LEAST_KEPT * total
+        self._weights = (spectra.conj() * gains).astype(np.complex64)
+        self._slopes = np.roll(self._weights, -1, axis=1) - self._weights
 
     def multipliers(self, trial: Trial, frequencies: np.ndarray) -> np.ndarray:
         """complex64 like `frequencies`. A copy's spectrum times these has a mean of about 1."""
-        (_, speed, offset), size = trial.variant, len(self._slopes)
-        places = (frequencies - offset) * (speed * size)
+        (_, speed, offset), (channels, size) = trial.variant, self._weights.shape
+        own = frequencies if channels == 1 else (frequencies * channels + 0.5) % 1 - 0.5
+        places = (own - offset) * (speed * size)
         below = np.floor(places)
         shares = (places - below).astype(np.float32)
         below = below.astype(np.int64)
-        values = self._slopes.take(below, mode="wrap") * shares
-        values += self._weights[:-1].take(below, mode="wrap")
+        parts = self._slopes.take(below, axis=1, mode="wrap") * shares
+        parts += self._weights.take(below, axis=1, mode="wrap")
+        values = parts[-1]
+        if channels > 1:
+            # Each channel lies one sample after the one before.
+            delay = np.exp(2j * np.pi * frequencies).astype(np.complex64)
+            values = functools.reduce(lambda later, part: part + delay * later, parts[::-1])
         inside = np.abs(frequencies) <= (trial.band / 2 if trial.band < 1 else 1)
         reach = math.ceil(trial.band * size / 2)
-        power = (self._kept[:reach].sum() + self._kept[-reach:].sum()) / (2 * reach)
-        return values * (inside * np.float32(1 / (power * inside.mean() or 1)))
+        height = (self._kept[:reach].sum() + self._kept[-reach:].sum()) / (2 * reach)
+        return values * (inside * np.float32(1 / (height * inside.mean() or 1)))
 
 
 class Pieces:
@@ -80,7 +89,9 @@ class Pieces:
         self.aligner, self._count = aligner, max(round(aligner.length / wanted), 1)
         self.length = aligner.length // self._count
         self._template = functools.lru_cache(maxsize=2)(
-            lambda piece, strand: Template(aligner.stream(strand, *self.span(piece, strand)))
+            lambda piece, strand: Template(
+                aligner.stream(strand, *self.span(piece, strand)), aligner.channels
+            )
         )
 
     def __len__(self) -> int:
@@ -94,8 +105,8 @@ class Pieces:
 
     def span(self, piece: int, strand: str) -> tuple[int, int]:
         """A piece's half-open range in the query on that strand."""
-        total, count = self.aligner.length, len(self)
-        first, stop = total * piece // count, total * (piece + 1) // count
+        total, step = self.aligner.length, self.aligner.channels
+        first, stop = (total * end // len(self) // step * step for end in (piece, piece + 1))
         return (total - stop, total - first) if strand == "-" else (first, stop)
 
     def probes(
@@ -110,7 +121,8 @@ class Pieces:
     def lead(self, piece: int, trial: Trial, middle: int, sigmas: float, score: float) -> Lead:
         """The lead of a peak, which lies where the piece's middle does."""
         first, stop = self.span(piece, trial.variant.strand)
-        position = middle - round(trial.variant.speed * ((stop - first) // 2))
+        step = self.aligner.channels
+        position = middle - round(trial.variant.speed * ((stop - first) // step // 2)) * step
         return Lead(Anchor(piece, trial.variant, position, sigmas, score), trial.band)
 
 
@@ -121,7 +133,7 @@ def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
     speeds, and shorter transforms too. Where the sketch has the margin, all the speeds are tried
     in a narrow band, and only those nearest to 1, which most copies have, in wider ones.
     """
-    aligner, length = pieces.aligner, pieces.length
+    aligner, length = pieces.aligner, pieces.length / pieces.aligner.channels
     widest = -math.log1p(-aligner.ranges.speed)
 
     def speeds(band: float) -> np.ndarray:
@@ -130,7 +142,7 @@ def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
 
     offsets = _steps(aligner.ranges.frequency, 0.5 / length)
     tiers = [(1.0, speeds(1.0))]
-    if aligner.is_smooth and len(offsets) == 1 and sigmas >= _AMPLE_SIGMAS:
+    if aligner.is_smooth and len(offsets) == 1 and sigmas >= _AMPLE_SIGMAS and _is_low(aligner):
         tiers = [(1.0, speeds(1.0)[:3]), (0.5, np.ones(1)), (NARROW, speeds(NARROW))]
     count = len(offsets) * sum(len(tried) for _, tried in tiers)
     if count > MOST_VARIANTS:
@@ -145,6 +157,13 @@ def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
         for speed in tried.tolist()
         for offset in offsets.tolist()
     ]
+
+
+def _is_low(aligner: Aligner) -> bool:
+    """Whether the narrow band has about its share of the data's power, or more."""
+    frequencies = np.fft.fftfreq(256)
+    colour = aligner.flattening(frequencies) ** -2
+    return bool(colour[np.abs(frequencies) <= NARROW / 2].mean() > colour.mean() / 2)
 
 
 def _steps(reach: float, step: float) -> np.ndarray:

@@ -74,6 +74,7 @@ class Prober:
     def _run(self, view: bank.View, chosen: list[int], trials: list[Trial]) -> Iterator[_Result]:
         """The peaks of each bank in each lane's part of each batch."""
         frequencies = view.frequencies()
+        flattening = self._pieces.aligner.flattening(frequencies)
         width = min(max(_BANK_COEFFICIENTS // len(frequencies), _SMALLEST_BANK), _LARGEST_BANK)
         waiting = collections.deque[tuple[list[tuple[int, Trial]], list[np.ndarray]]]()
 
@@ -85,14 +86,32 @@ class Prober:
                     multipliers[row] = template.multipliers(trial, frequencies)
                 for batch in self._batches:
                     waiting.append(([member[:2] for member in members], batch))
-                    yield [self._rows(blocks) for blocks in batch], (multipliers,)
+                    yield [self._rows(blocks) for blocks in batch], (multipliers, flattening)
 
         total = -(-len(chosen) * len(trials) // width) * len(self._batches)
         for result in tracked(self._lanes.run(bank.probe_blocks, view, rounds()), "probing", total):
             probes, batch = waiting.popleft()
             for blocks, peaks in zip(batch, result, strict=True):
-                used = (column[: len(blocks), : len(probes)] for column in peaks)
-                yield _Result(probes, blocks, bank.Peaks(*used))
+                used = bank.Peaks(*(column[: len(blocks), : len(probes)] for column in peaks))
+                yield _Result(probes, blocks, self._with_shared_noise(view, blocks, used))
+
+    def _with_shared_noise(
+        self, view: bank.View, blocks: np.ndarray, peaks: bank.Peaks
+    ) -> bank.Peaks:
+        """The peaks over all their noise. The bank takes that of the stages to be independent.
+
+        But all share a position's own chance correlation, which counts where few share a bin.
+        """
+        layout, stream, plan = self._segment.layout, self._segment.stream, view.plan
+        starts = blocks * layout.hop
+        filled = np.minimum(starts + plan.length, len(stream)) - np.maximum(starts, stream.origin)
+        sharing = (np.maximum(filled, 0) + self._pieces.length) / np.mean(plan.stage_lengths)
+        ratios = np.sqrt(1 + (view.dimensions * plan.stages - 1) / sharing)[:, None]
+        return peaks._replace(
+            sigmas=peaks.sigmas / ratios[..., None],
+            stage_sigmas=peaks.stage_sigmas / ratios[..., None, None],
+            noise=peaks.noise * ratios,
+        )
 
     def _rows(self, blocks: np.ndarray) -> np.ndarray:
         """The rows of these blocks, and rows of zeros to fill a batch."""

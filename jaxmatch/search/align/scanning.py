@@ -20,7 +20,7 @@ _ROOM_FOR_CHANCE = 1.5
 def read_block(segment: Segment, block: int, view: View) -> tuple[np.ndarray, bool]:
     """A block's stream, zero but for the records in scope and at hand; and whether that is all."""
     start = block * segment.layout.hop
-    parts, is_whole = [np.empty(0, np.float32)], True
+    parts, is_whole = [np.zeros(max(segment.stream.origin - start, 0), np.float32)], True
     for entry, first, stop in segment.stream.spans(start, start + segment.layout.block_length):
         if view.scope.holds(entry) and view.at_hand(entry):
             parts.append(segment.encoder.stream(entry, first, stop))
@@ -50,6 +50,7 @@ def scan(
         else (scipy.fft.rfft, scipy.fft.irfft, np.fft.rfftfreq)
     )
     spectrum, frequencies = forward(np.pad(stream, (margin, 0)), size), steps(size)
+    spectrum *= pieces.aligner.flattening(frequencies)
     spectrum *= np.minimum(_ROOM_FOR_CHANCE * line_gains(spectrum, -(-size // present)), 1)
     low, high = answered_middles(segment, block)
     for piece, trial, template in probes:
