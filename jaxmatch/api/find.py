@@ -6,10 +6,11 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxmatch.api import inputs
+from jaxmatch.api import inputs, weighing
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.base import NOMINAL_RATE, Query
 from jaxmatch.readers import Reading
+from jaxmatch.search import compiling
 from jaxmatch.search.hits import Hits
 from jaxmatch.search.options import Options
 from jaxmatch.search.search import Search
@@ -18,11 +19,6 @@ from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.planning import plan_segment
 from jaxmatch.segments.settings import MAX_QUERY_LENGTH, make_settings
 from jaxmatch.segments.sources import Entry
-
-_SCANNED_UP_TO = 2**22
-"""Scanning this many samples takes less time than compiling the sketch's programs."""
-
-_LEAST_USEFUL_GAIN = 4
 
 
 def find(
@@ -83,24 +79,28 @@ def search_once(
     options: Options,
     plan_options: dict[str, Any],
 ) -> Search:
-    """A search of `entries`, planned for the shortest of these queries."""
+    """A search of `entries`, from a sketch for those queries that repay one."""
+    threshold = queries[0].threshold
     # Fitting to no samples is enough to check the queries and learn their length.
-    encoder, _ = ENCODERS[kind]().fit(entries, [], 1, queries[0].threshold)
-    lengths = []
-    for query in queries:
-        with contextlib.suppress(ValueError):
-            lengths += (
-                [encoder.patterns(query)[0].window(NOMINAL_RATE)] if len(query.values) else []
-            )
-    shortest = min(lengths, default=1)
-    # Keeping the top two bits lets queries of a like length share compiled code.
-    step = 1 << max(shortest.bit_length() - 2, 0)
-    length = min(shortest // step * step, MAX_QUERY_LENGTH)
-    settings = make_settings(kind, length, queries[0].threshold, plan_options)
+    encoder, _ = ENCODERS[kind]().fit(entries, [], 1, threshold)
+    tasks = []
+    for query in (query for query in queries if len(query.values)):
+        with contextlib.suppress(ValueError):  # The search says what is wrong with it.
+            tasks += [
+                weighing.Task(
+                    min(pattern.window(NOMINAL_RATE), MAX_QUERY_LENGTH // encoder.channels),
+                    pattern.scan_cost,
+                )
+                for pattern in encoder.patterns(query)
+            ]
+    shortest = weighing.planned_length(min((task.length for task in tasks), default=1))
+    length = None if options.verify else shortest
+    if tasks and options.verify and not options.scan:
+        samples = sum(entry.length for entry in entries) * encoder.channels
+        length = weighing.best_length(tasks, samples, encoder, threshold)
+    settings = make_settings(kind, length or shortest, threshold, plan_options)
     segment = plan_segment(entries, settings, lanes)
-    is_small = sum(entry.length for entry in entries) * len(queries) <= _SCANNED_UP_TO
-    if not options.verify or not (
-        options.scan or is_small or segment.plan.sample_gain < _LEAST_USEFUL_GAIN
-    ):
+    if length and tasks:
+        compiling.prepare(segment, lanes)
         segment = sketch_segment(segment, lanes)
-    return Search([segment], settings, lanes, options)
+    return Search([segment], settings, lanes, options, has_index=False)

@@ -41,6 +41,11 @@ def screen_sigmas(miss_rate: float, stages: int) -> float:
     return upper_quantile((0.15 * miss_rate) ** (1 / stages))
 
 
+def early_sigmas(miss_rate: float, stages: int) -> float:
+    """How far below the weakest match a block is cleared after any stage. All spend 5 %."""
+    return upper_quantile(0.05 * miss_rate / stages)
+
+
 def required_sigmas(miss_rate: float) -> float:
     """How far above the noise a match must stand to be missed this rarely."""
     return false_sigmas(miss_rate) + miss_sigmas(miss_rate)

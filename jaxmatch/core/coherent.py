@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxmatch.core import bins as ops
 from jaxmatch.core.bins import Bins
-from jaxmatch.core.levels import Target, levels
+from jaxmatch.core.levels import Levels, Target, levels
 from jaxmatch.core.query import squared
 from jaxmatch.core.results import Matches, first_status, strongest
 
@@ -70,11 +70,8 @@ def decode(bins: Bins, target: Target, max_matches: int, lead: int, spread: int 
     return _conclude(_refit(state), target, max_matches)
 
 
-def is_quiet(bins: Bins, target: Target) -> jax.Array:
-    """Whether `decode` would find nothing and vouch for that. It costs far less to ask."""
-    energies = ops.energies(bins)
-    limits = levels(bins, target, ops.noise(bins, energies))
-    return ~limits.noisy & (energies.max(axis=1, keepdims=True) <= limits.screen).all()
+def _levels(bins: Bins, target: Target, noise: jax.Array) -> Levels:
+    return levels(bins.plan, bins.is_complex, target, noise)
 
 
 def _init(bins: Bins, capacity: int) -> _State:
@@ -97,7 +94,7 @@ def _rank_bins(state: _State, target: Target) -> _State:
     # Peeling many matches lowers the noise, and with it the bar that a bin failed to clear.
     untried = state.tried_at > _RETRY_NOISE_RATIO * noise
     open_energies = jnp.where(
-        untried & (energies > levels(state.bins, target, noise).screen), energies, 0
+        untried & (energies > _levels(state.bins, target, noise).screen), energies, 0
     )
     padded = jnp.pad(open_energies.ravel(), (0, max(_QUEUE_LENGTH - energies.size, 0)))
     loudest, places = lax.top_k(padded, _QUEUE_LENGTH)
@@ -129,7 +126,7 @@ def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
             * jnp.where(counts_less, _TROUGH_WEIGHT, 1).astype(bins.real_dtype)
         )
         position, height = lobes[top], lobe_heights[top]
-    found = jnp.abs(height) > levels(bins, target, state.noise).peel
+    found = jnp.abs(height) > _levels(bins, target, state.noise).peel
 
     # A position can come up again once a match that shared its bin is gone.
     slots = jnp.arange(state.positions.size, dtype=jnp.int32)
@@ -194,7 +191,7 @@ def _refit(state: _State) -> _State:
 
 def _conclude(state: _State, target: Target, max_matches: int) -> Matches:
     energies = ops.energies(state.bins)
-    final = levels(state.bins, target, ops.noise(state.bins, energies))
+    final = _levels(state.bins, target, ops.noise(state.bins, energies))
     scores = jnp.abs(state.heights) if state.bins.is_complex else state.heights
     accepted = (
         (jnp.where(target.either_sign, jnp.abs(scores), scores) > final.accept)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmatch.core import budget
-from jaxmatch.core.bins import Bins
+from jaxmatch.core.plan import Plan, bin_dimensions
 
 _PEEL_SIGMAS = 5.0
 _UNEXPLAINED_SIGMAS = 5.2
@@ -59,9 +60,10 @@ def allow_for_capture(target: Target, captured: jax.Array) -> Target:
     return target._replace(floor=floor, reach=jnp.minimum(target.reach, floor))
 
 
-def levels(bins: Bins, target: Target, noise: jax.Array) -> Levels:
+def levels(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -> Levels:
     """The thresholds, given the standard deviation `noise` of a position's score."""
-    plan, shares = bins.plan, bins.stage_shares[:, None]
+    dimensions = bin_dimensions(plan.branches, is_complex)
+    shares = (np.array(plan.stage_lengths) / sum(plan.stage_lengths)).astype(noise.dtype)[:, None]
     margin = budget.miss_sigmas(plan.miss_rate) * noise
     lowest = target.false_sigmas * noise
     # The plan's false-hit rate is given up only as far as a match at the floor needs.
@@ -72,9 +74,9 @@ def levels(bins: Bins, target: Target, noise: jax.Array) -> Levels:
         dip = budget.screen_sigmas(plan.miss_rate, plan.stages) * noise
         along = jnp.maximum(height * shares**0.5 - dip, 0)
         # A match's bin also holds noise in the dimensions across the match's own phases.
-        return along**2 + 0.7 * (bins.dimensions - 1) * noise**2
+        return along**2 + 0.7 * (dimensions - 1) * noise**2
 
-    loudest_noise = ((math.sqrt(bins.dimensions) + _UNEXPLAINED_SIGMAS) * noise) ** 2
+    loudest_noise = ((math.sqrt(dimensions) + _UNEXPLAINED_SIGMAS) * noise) ** 2
     return Levels(
         screen=screen(accept + margin),
         unexplained=jnp.maximum(screen(jnp.asarray(target.floor)), loudest_noise),

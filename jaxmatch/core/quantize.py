@@ -30,10 +30,20 @@ def pack(data: Sketch) -> jax.Array:
 
 def unpack(row: jax.Array, count: int) -> Sketch:
     """The complex64 sketch of `count` coefficients that a row approximates."""
-    groups = -(-count // _GROUP)
-    mantissas = row[:-groups].reshape(2, groups, _GROUP).astype(jnp.float32)
-    parts = mantissas * _power_of_two(row[-groups:])[None, :, None]
-    return Sketch(lax.complex(parts[0], parts[1]).ravel()[:count])
+    return Sketch(lax.complex(*parts(row, 0, count)))
+
+
+def parts(rows: jax.Array, start: int, stop: int) -> tuple[jax.Array, jax.Array]:
+    """The float32 real and imaginary parts of a range of the coefficients in `(..., row_bytes)`."""
+    groups, first, last = rows.shape[-1] // (2 * _GROUP + 1), start // _GROUP, -(-stop // _GROUP)
+    scales = _power_of_two(rows[..., -groups:][..., first:last])[..., None]
+
+    def part(offset: int) -> jax.Array:
+        mantissas = rows[..., (offset + first) * _GROUP : (offset + last) * _GROUP]
+        values = mantissas.reshape(*rows.shape[:-1], -1, _GROUP).astype(jnp.float32) * scales
+        return values.reshape(mantissas.shape)[..., start - first * _GROUP : stop - first * _GROUP]
+
+    return part(0), part(groups)
 
 
 def _power_of_two(exponents: jax.Array) -> jax.Array:

@@ -45,6 +45,7 @@ class AudioEncoder(WhitenedEncoder):
 
     kind = "audio"
     default_threshold = 0.6
+    build_cost = 6e-9
     needs_rate = True
     takes_complex = False
     most_channels = 64

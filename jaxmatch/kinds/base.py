@@ -142,6 +142,11 @@ class Pattern(abc.ABC):
         """The sketch's signed `(n,)` scores, as they are reported."""
         return np.minimum(np.abs(scores), 1)
 
+    @property
+    def scan_cost(self) -> float:
+        """Roughly the seconds that `scan` takes for each sample of the data."""
+        return 8e-9
+
     def caveat(self, positions: int) -> str | None:
         """Why its matches among this many positions may mean nothing, if so."""
         return None
@@ -167,6 +172,7 @@ class Encoder(abc.ABC):
         default_threshold: Its value if none is given.
         default_exclusion: The share of a match's length within which only the best is kept.
         headroom: The share of the score that the sketch is sized for, by default.
+        build_cost: Roughly the seconds that sketching takes for each sample of the data.
         counts_mismatches: Whether it is symbols, which may be text and are compared one by one.
         has_strands: Whether hits have a strand.
         needs_rate: Whether all data must have a sample rate. Lengths are then at the nominal rate.
@@ -180,6 +186,7 @@ class Encoder(abc.ABC):
     default_threshold: ClassVar[float]
     default_exclusion: ClassVar[float] = 0.0
     headroom: ClassVar[float] = 1.0
+    build_cost: ClassVar[float] = 1e-9
     counts_mismatches: ClassVar[bool] = False
     has_strands: ClassVar[bool] = False
     needs_rate: ClassVar[bool] = False
@@ -227,6 +234,11 @@ class Encoder(abc.ABC):
     def is_looser(cls, threshold: float, other: float) -> bool:
         """Whether `threshold` lets more match than `other` does."""
         return threshold > other if cls.counts_mismatches else threshold < other
+
+    @classmethod
+    def rough_score(cls, threshold: float) -> float:
+        """About what a sketch for this threshold is planned for, before any data is seen."""
+        return cls.headroom * (1 - 2 * threshold if cls.counts_mismatches else threshold**2 * 0.7)
 
     def suits(self, sources: Sequence[Source]) -> bool:
         """Whether this fitted encoder can take these records too, and so share its plan."""

@@ -11,6 +11,7 @@ from jaxmatch.kinds import templates
 from jaxmatch.kinds.base import Found, Pattern, Probe, Source, read
 from jaxmatch.kinds.correlate import TRANSFORM_ERROR, Kernel
 
+_A_COMPARISON = 5e-11
 _NOTABLE_CHANCE = 0.01
 _COMPARISONS_FOR_A_TRANSFORM = 160
 """About how many vectorised comparisons a symbol costs in one FFT correlation."""
@@ -62,6 +63,10 @@ class HammingPattern(Pattern):
     @functools.cached_property
     def _by_signs(self) -> Kernel:
         return Kernel(self._stream, single=True)
+
+    @property
+    def scan_cost(self) -> float:
+        return min(3 * self._allowed + 24, _COMPARISONS_FOR_A_TRANSFORM) * _A_COMPARISON
 
     def probes(self, longest: int) -> list[Probe]:
         return templates.probes(self._stream, self._allowed, longest)

@@ -34,7 +34,8 @@ class SignalEncoder(SampleEncoder):
     channels: int = 1
     colour: str = ""
 
-    headroom = 0.85
+    headroom = 0.8
+    build_cost = 2e-9
     most_channels = 64
     field_values: ClassVar[dict[str, Any]] = {
         "frame": _FRAMES,

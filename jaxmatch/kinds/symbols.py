@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmatch.kinds.base import Encoder, Pattern, Query, Source, read
 from jaxmatch.kinds.hamming import HammingPattern, allowed_mismatches
-from jaxmatch.kinds.templates import best_template
+from jaxmatch.kinds.templates import Centrings
 from jaxmatch.kinds.text import Text, query_symbols
 
 _CHUNK = 2**17
@@ -98,7 +98,7 @@ def planned_score(streams: list[np.ndarray], mismatch_rate: float) -> float:
     """The score to plan for, so that queries like these int8 stretches of the stream are found."""
     white = 1 - 2 * mismatch_rate
     strengths = [
-        best_template(stream, allowed_mismatches(mismatch_rate, len(stream))).strength / white
+        Centrings(stream).best(allowed_mismatches(mismatch_rate, len(stream))).strength / white
         for stream in streams
     ]
     # Stretches that no sketch could find, such as runs of one symbol, do not set the size.

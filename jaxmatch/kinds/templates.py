@@ -12,23 +12,24 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmatch.kinds.base import Probe, pieces
+from jaxmatch.kinds.correlate import dot
 
 _LONGEST_CHUNK_OCTAVES = 10
 _SHORTEST_CHUNK_OCTAVES = 2
 _NEARLY_WHITE = 1.05
 
 
-class Template(NamedTuple):
-    """A centred query.
+class Centring(NamedTuple):
+    """A way to centre a query.
 
     Attributes:
-        values: float32 `(m,)`.
+        means: float32 `(chunks,)`, to subtract.
         floor: The lowest height of a copy with the allowed mismatches, wherever they lie.
         strength: The score of a match in white data that would be as easy to find, supposing
             that the data has the query's own spectrum.
     """
 
-    values: np.ndarray
+    means: np.ndarray
     floor: float
     strength: float
 
@@ -40,9 +41,10 @@ def probes(stream: np.ndarray, allowed: int, longest: int) -> list[Probe]:
     share in all of them, so it is found in one. Pieces that say little take no share.
     """
     cuts = pieces(len(stream), longest)
+    centrings = [Centrings(stream[cut]) for cut in cuts]
     shares: dict[int, int] = {0: allowed}
     if len(cuts) > 1:
-        worth = np.array([best_template(stream[cut], 0).strength ** 2 for cut in cuts])
+        worth = np.array([piece.best(0).strength ** 2 for piece in centrings])
         ranked = np.argsort(-worth, kind="stable")[: allowed + 1]
         chosen = ranked[worth[ranked] >= worth.max() / 3]
         weights = worth[chosen] + 1e-9
@@ -53,42 +55,59 @@ def probes(stream: np.ndarray, allowed: int, longest: int) -> list[Probe]:
         }
     result = []
     for number, cut in enumerate(cuts):
-        values, floor, _ = best_template(stream[cut], shares.get(number, 0))
+        centring = centrings[number].best(shares.get(number, 0))
+        values, floor = centrings[number].template(centring), centring.floor
         sought = number in shares
-        if values.any():
+        if values[:64].any() or values.any():
             result.append(Probe(cut.start, values, 1.0, floor, floor if sought else None, sought))
         elif sought:
             return []
     return result
 
 
-def best_template(stream: np.ndarray, allowed: int) -> Template:
-    """The template for int8 `(m,)` values of -1, 0 and 1, of which `allowed` may be wrong."""
-    padded = np.pad(stream, (0, -len(stream) % 2**_LONGEST_CHUNK_OCTAVES))
-    sums, counts = padded.astype(np.float32), np.abs(padded).astype(np.float32)
-    signs, cares = sums, counts
-    # The Haar transform gives the spectrum octave by octave. A chunk of 2^k keeps k octaves.
-    options, energy, noise = [], 0.0, 0.0
-    for octave in range(1, _LONGEST_CHUNK_OCTAVES + 1):
-        detail = float(np.square(sums[::2] - sums[1::2]).sum()) / 2**octave
-        sums, counts = sums[::2] + sums[1::2], counts[::2] + counts[1::2]
-        energy += detail
-        noise += detail**2 * 2**octave / len(stream)
-        if octave >= _SHORTEST_CHUNK_OCTAVES:
-            options.append((sums, counts, energy, noise))
-    if noise * len(stream) <= _NEARLY_WHITE * energy**2:
-        options = options[-1:]
+class Centrings:
+    """The ways to centre int8 `(m,)` values of -1, 0 and 1 that are worth weighing."""
 
-    rated = []
-    for sums, counts, energy, noise in reversed(options):
-        means = sums / np.maximum(counts, 1)
-        floor = _floor(means, counts, allowed)
-        # The rest of the block may be as loud as white data, however quiet this query is.
-        strength = floor * energy / math.sqrt(max(noise, energy, 1) * len(stream))
-        rated.append((strength, floor, means))
-    strength, floor, means = max(rated, key=lambda option: option[0])
-    values = (signs - np.repeat(means, len(signs) // len(means))) * cares
-    return Template(values[: len(stream)], floor, strength)
+    def __init__(self, stream: np.ndarray) -> None:
+        self._length = len(stream)
+        self._signs = np.zeros(len(stream) + -len(stream) % 2**_LONGEST_CHUNK_OCTAVES, np.float32)
+        self._signs[: len(stream)] = stream
+        self._cares = None if np.count_nonzero(stream) == len(stream) else np.abs(self._signs)
+        # The Haar transform gives the spectrum octave by octave. A chunk of 2^k keeps k octaves.
+        sums, whole = self._signs, float(np.count_nonzero(stream))
+        options, energy, noise = [], 0.0, 0.0
+        for octave in range(1, _LONGEST_CHUNK_OCTAVES + 1):
+            sums = sums[::2] + sums[1::2]
+            detail = whole - energy - dot(sums, sums) / 2**octave
+            energy += detail
+            noise += detail**2 * 2**octave / len(stream)
+            if octave >= _SHORTEST_CHUNK_OCTAVES:
+                options.append((sums, max(energy, 0), noise))
+        is_white = noise * len(stream) <= _NEARLY_WHITE * energy**2
+        self._options = options[-1:] if is_white else options[::-1]
+
+    def best(self, allowed: int) -> Centring:
+        """The one that leaves a match with `allowed` wrong values furthest above the noise."""
+        rated = []
+        for sums, energy, noise in self._options:
+            counts = self._counts(len(sums))
+            means = sums / np.maximum(counts, 1)
+            floor = _floor(means, counts, allowed)
+            # The rest of the block may be as loud as white data, however quiet this query is.
+            strength = floor * energy / math.sqrt(max(noise, energy, 1) * self._length)
+            rated.append(Centring(means, floor, strength))
+        return max(rated, key=lambda option: option.strength)
+
+    def template(self, centring: Centring) -> np.ndarray:
+        """The centred values, float32 `(m,)`."""
+        values = (self._signs.reshape(len(centring.means), -1) - centring.means[:, None]).ravel()
+        return (values if self._cares is None else values * self._cares)[: self._length]
+
+    def _counts(self, chunks: int) -> np.ndarray:
+        size = len(self._signs) // chunks
+        if self._cares is None:
+            return np.clip(self._length - size * np.arange(chunks), 0, size).astype(np.float32)
+        return np.einsum("ij->i", self._cares.reshape(chunks, size))
 
 
 def _floor(means: np.ndarray, counts: np.ndarray, allowed: int) -> float:
@@ -99,6 +118,8 @@ def _floor(means: np.ndarray, counts: np.ndarray, allowed: int) -> float:
     energy = (sizes * numbers).sum()
     if energy <= 0:
         return 0.0
+    if not allowed:
+        return 1.0
     order = np.argsort(-sizes)
     before = np.cumsum(numbers[order], dtype=np.float64) - numbers[order]
     flipped = np.clip(allowed - before, 0, numbers[order])

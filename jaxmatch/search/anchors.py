@@ -1,6 +1,7 @@
 """The sketch's part of a search: where matches probably begin, and where it cannot tell."""
 
-import itertools
+import collections
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,19 +9,17 @@ import numpy as np
 
 from jaxmatch.core import budget
 from jaxmatch.core.levels import Target
-from jaxmatch.core.query import QuerySketch, sketch_query
-from jaxmatch.core.results import Matches, Status
+from jaxmatch.core.query import QuerySketch
+from jaxmatch.core.results import Status
 from jaxmatch.kinds.base import Pattern, Probe, Variant
 from jaxmatch.kinds.correlate import dot
 from jaxmatch.progress import tracked
-from jaxmatch.search import programs
+from jaxmatch.search import compiling, programs
 from jaxmatch.search.causes import Cause
+from jaxmatch.segments import resident
 from jaxmatch.segments.lanes import Lanes, Round
 from jaxmatch.segments.segment import Segment
 
-_BATCH_COEFFICIENTS = 2**18
-_MOST_BLOCKS_A_BATCH = 32
-_MOST_MATCHES_A_BLOCK = 1024
 _VERIFIED_FALSE_SIGMAS = 5.5
 """A false candidate costs only its verification, far less than scanning a noisy block."""
 
@@ -75,52 +74,45 @@ class Leads(NamedTuple):
     doubts: list[Doubt]
 
 
-def decoding(segment: Segment) -> programs.Decoding:
-    """The decoder's static arguments: room for copies that lie back to back, and some more."""
-    plan = segment.plan
-    most = min(plan.length // plan.query_length + 64, _MOST_MATCHES_A_BLOCK)
-    spread = min(segment.encoder.spread, min(plan.stage_lengths) // 4)
-    return programs.Decoding(plan, most, segment.layout.overlap, spread)
-
-
 def consult(
     segment: Segment, blocks: np.ndarray, sought: list[Sought], lanes: Lanes, verifying: bool
 ) -> list[Leads]:
     """The leads for each of `sought`, in one pass over this process's part of these blocks."""
-    bank = [
-        (
-            number,
-            piece,
-            (_sketch_probe(segment, probe), _target(segment, pattern, probe, verifying)),
-        )
-        for number, (pattern, probes, _) in enumerate(sought)
-        for piece, probe in enumerate(probes)
+    pieces = [
+        (number, piece)
+        for number, wanted in enumerate(sought)
+        for piece, probe in enumerate(wanted.probes)
         if probe.reach is not None
     ]
     all_leads = [Leads([], []) for _ in sought]
-    if not bank:
+    if not pieces:
         return all_leads
-    size = min(max(_BATCH_COEFFICIENTS // segment.coefficients, 1), _MOST_BLOCKS_A_BATCH)
-    shares, longest = lanes.divide(segment.layout.blocks, blocks)
-    firsts = range(0, longest, size)
+    compiling.prepare(segment, lanes)
+    size = compiling.batch_size(segment)
+    launched: collections.deque[tuple[list[range], int, int]] = collections.deque()
+
+    @functools.cache
+    def arguments(number: int, piece: int) -> tuple[QuerySketch, Target]:
+        pattern, probe = sought[number].pattern, sought[number].probes[piece]
+        query = compiling.sketch_template(segment, probe.template)
+        return lanes.share((query, _target(segment, pattern, probe, verifying)))
 
     def rounds() -> Iterator[Round]:
-        for first in firsts:
-            batches = [_batch(segment, share[first : first + size], size) for share in shares]
-            for _, _, arguments in bank:
-                yield batches, arguments
+        for batch in resident.batches(segment, lanes, size, blocks):
+            for number, piece in pieces:
+                launched.append((batch.blocks, number, piece))
+                yield (batch.rows, batch.is_wanted), arguments(number, piece)
 
-    results = lanes.run(programs.search_blocks, decoding(segment), rounds())
-    results = iter(tracked(results, "searching", len(firsts) * len(bank)))
-    for (first, (number, piece, _)), result in zip(
-        itertools.product(firsts, bank), results, strict=True
-    ):
-        for share, (matches, noise) in zip(shares, result, strict=True):
-            leads = _leads(
-                segment, sought[number], piece, share[first : first + size], matches, noise
-            )
-            all_leads[number].anchors.extend(leads.anchors)
-            all_leads[number].doubts.extend(leads.doubts)
+    results = lanes.run(programs.search_blocks, compiling.decoding(segment), rounds())
+    total = resident.batch_count(segment, lanes, size, blocks) * len(pieces)
+    for result in tracked(results, "searching", total):
+        shares, number, piece = launched.popleft()
+        for share, decoded in zip(shares, result, strict=True):
+            is_telling = decoded.matches.valid[:, 0] | (decoded.matches.status != 0)
+            for row in np.flatnonzero(is_telling[: len(share)]).tolist():
+                leads = _leads(segment, sought[number], piece, share[row], decoded, row)
+                all_leads[number].anchors.extend(leads.anchors)
+                all_leads[number].doubts.extend(leads.doubts)
     return all_leads
 
 
@@ -133,12 +125,15 @@ def rescore(segment: Segment, sought: Sought, starts: list[int], lanes: Lanes) -
     heights, variances = np.zeros(len(everyone)), np.zeros(len(everyone))
     exact = lowest = 0.0
     for probe in sought.probes if len(everyone) else []:
-        energy, query = dot(probe.template, probe.template), _sketch_probe(segment, probe)
+        energy, query = (
+            dot(probe.template, probe.template),
+            compiling.sketch_template(segment, probe.template),
+        )
         exact += probe.exact * energy
         lowest += _WHOLE_QUERY_SLACK * (probe.reach or probe.floor) * energy
         blocks = np.clip((everyone + probe.offset) // layout.hop, 0, layout.blocks - 1)
         for block in (int(block) for block in np.unique(blocks) if int(block) in held):
-            row = _batch(segment, np.array([block]), 1)[0]
+            row = np.asarray(segment.rows[np.array([block - segment.first_block])])[0]
             members = np.flatnonzero(blocks == block)
             for group in np.array_split(members, -(-len(members) // _SCORED_AT_ONCE)):
                 positions = np.resize(everyone[group] + probe.offset, _SCORED_AT_ONCE)
@@ -155,12 +150,6 @@ def rescore(segment: Segment, sought: Sought, starts: list[int], lanes: Lanes) -
     return {start: kept[start] for start in starts if start in kept}
 
 
-def _sketch_probe(segment: Segment, probe: Probe) -> QuerySketch:
-    # Every probe is padded to the same length, so a new query compiles nothing.
-    padding = (0, segment.layout.overlap - len(probe.template))
-    return sketch_query(segment.plan, np.pad(probe.template, padding))
-
-
 def _target(segment: Segment, pattern: Pattern, probe: Probe, verifying: bool) -> Target:
     sigmas = budget.false_sigmas(segment.plan.miss_rate) - budget.NOISE_TOLERANCE
     return Target(
@@ -173,33 +162,21 @@ def _target(segment: Segment, pattern: Pattern, probe: Probe, verifying: bool) -
     )
 
 
-def _batch(segment: Segment, blocks: np.ndarray, size: int) -> np.ndarray:
-    """The rows of these blocks, and rows of zeros up to `size`."""
-    assert segment.rows is not None
-    rows = np.asarray(segment.rows[blocks - segment.first_block])
-    return rows if len(rows) == size else np.pad(rows, ((0, size - len(rows)), (0, 0)))
-
-
 def _leads(
-    segment: Segment,
-    sought: Sought,
-    piece: int,
-    blocks: np.ndarray,
-    matches: Matches,
-    noise: np.ndarray,
+    segment: Segment, sought: Sought, piece: int, block: int, decoded: programs.Decoded, row: int
 ) -> Leads:
-    """A batch's matches as anchors, and its failures as doubts."""
-    layout, slack, probe = segment.layout, segment.encoder.spread, sought.probes[piece]
-    statuses, leads = np.asarray(matches.status)[: len(blocks)], Leads([], [])
-    for row in np.flatnonzero(statuses) if probe.required else []:
-        leads.doubts.append(Doubt(int(blocks[row]), piece, Cause[Status(statuses[row]).name]))
-    for row, slot in zip(*np.nonzero(matches.valid[: len(blocks)]), strict=True):
-        position = int(blocks[row]) * layout.hop + int(matches.positions[row, slot])
-        low, high = layout.owned(blocks[row])
+    """The matches in one row of a batch as anchors, and its failure as a doubt."""
+    positions, heights, valid, status = (column[row] for column in decoded.matches)
+    probe, slack, noise = sought.probes[piece], segment.encoder.spread, float(decoded.noise[row])
+    starts = positions[valid].astype(np.int64) + block * segment.layout.hop
+    low, high = segment.layout.owned(block)
+    anchors = [
+        Anchor(piece, sought.pattern.variant, start, abs(height) / noise, height / probe.exact)
+        for start, height in zip(starts.tolist(), heights[valid].tolist(), strict=True)
         # Outside its own range a block sees only part of a copy; its neighbour sees the whole.
-        if low - slack <= position < high + slack:
-            height = float(matches.scores[row, slot])
-            sigmas = abs(height) / max(float(noise[row]), 1e-30)
-            variant = sought.pattern.variant
-            leads.anchors.append(Anchor(piece, variant, position, sigmas, height / probe.exact))
-    return leads
+        if low - slack <= start < high + slack
+    ]
+    is_doubtful = status and probe.required
+    return Leads(
+        anchors, [Doubt(block, piece, Cause[Status(int(status)).name])] if is_doubtful else []
+    )

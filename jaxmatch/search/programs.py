@@ -1,4 +1,4 @@
-"""The functions that an index compiles. Their shapes depend on the plan alone, never on the
+"""The functions that a search compiles. Their shapes depend on the plan alone, never on the
 query's length or the number of blocks."""
 
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmatch.core import bins as ops
-from jaxmatch.core import coherent, quantize
+from jaxmatch.core import coherent, quantize, screen
 from jaxmatch.core.levels import Target, allow_for_capture
 from jaxmatch.core.match import read_scores
 from jaxmatch.core.plan import Plan
@@ -17,35 +17,47 @@ from jaxmatch.core.results import Matches, no_matches
 
 
 class Decoding(NamedTuple):
-    """The static arguments of `coherent.decode`, with the plan."""
+    """The plan, how many blocks are screened at once, and `coherent.decode`'s static arguments."""
 
     plan: Plan
+    is_complex: bool
+    group: int
     max_matches: int
     lead: int
     spread: int
 
 
+class Decoded(NamedTuple):
+    """A batch's `Matches`, and float32 `(batch,)`: one sigma in each block that has any."""
+
+    matches: Matches
+    noise: jax.Array
+
+
 def search_blocks(
-    how: Decoding, rows: jax.Array, query: QuerySketch, target: Target
-) -> tuple[Matches, jax.Array]:
-    """The matches in int8 `(batch, row bytes)` rows, and each block's noise."""
+    how: Decoding, batch: tuple[jax.Array, jax.Array], query: QuerySketch, target: Target
+) -> Decoded:
+    """The matches in int8 `(blocks, row bytes)` rows, where bool `(blocks,)` wants them."""
+    rows = batch[0]
     target = allow_for_capture(target, query.captured)
-    # Most blocks are quiet, and cost only their transforms, which gain from a batch.
-    bins = jax.vmap(lambda row: _bins(how.plan, row, query))(rows)
-    quiet = jax.vmap(lambda b: coherent.is_quiet(b, target))(bins)
-    noise = jax.vmap(lambda b: ops.noise(b, ops.energies(b)))(bins)
-    loud_first = jnp.argsort(quiet)
+
+    def screen_group(first: jax.Array) -> jax.Array:
+        group = (lax.dynamic_slice_in_dim(part, first, how.group) for part in batch)
+        return screen.quiet_blocks(how.plan, how.is_complex, *group, query.multipliers, target)
+
+    quiet = lax.map(screen_group, jnp.arange(0, len(rows), how.group, dtype=jnp.int32)).ravel()
+    loud_so_far = jnp.cumsum(~quiet, dtype=jnp.int32)
 
     # Decoders in a batch would all wait for the slowest, so they take turns.
-    def decode_one(turn: jax.Array, results: Matches) -> Matches:
-        block = loud_first[turn]
+    def decode_one(turn: jax.Array, results: Decoded) -> Decoded:
+        block = (loud_so_far <= turn).sum(dtype=jnp.int32)
         bins = _bins(how.plan, rows[block], query)
         found = coherent.decode(bins, target, how.max_matches, how.lead, how.spread)
-        return jax.tree.map(lambda column, value: column.at[block].set(value), results, found)
+        decoded = Decoded(found, ops.noise(bins, ops.energies(bins)))
+        return jax.tree.map(lambda column, value: column.at[block].set(value), results, decoded)
 
-    return lax.fori_loop(
-        0, (~quiet).sum(), decode_one, no_matches((len(rows), how.max_matches))
-    ), noise
+    blank = Decoded(no_matches((len(rows), how.max_matches)), jnp.zeros(len(rows), jnp.float32))
+    return lax.fori_loop(jnp.int32(0), loud_so_far[-1], decode_one, blank)
 
 
 @jax.jit

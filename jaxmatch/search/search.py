@@ -23,12 +23,17 @@ QUERIES_A_PASS = 64
 
 
 class Search:
-    """The searches of one call."""
+    """The searches of one call. Without `has_index`, its settings were not the caller's choice."""
 
     def __init__(
-        self, segments: list[Segment], settings: Settings, lanes: Lanes, options: Options
+        self,
+        segments: list[Segment],
+        settings: Settings,
+        lanes: Lanes,
+        options: Options,
+        has_index: bool = True,
     ) -> None:
-        self._settings, self._options = settings, options
+        self._settings, self._options, self._has_index = settings, options, has_index
         self._encoder = segments[0].encoder
         if options.either_sign and self._encoder.counts_mismatches:
             raise ValueError(f"either_sign does not apply to {settings.kind} data")
@@ -108,7 +113,7 @@ class Search:
         if segment.rows is None or self._options.scan:
             return Sought(pattern, [], Cause.UNSKETCHED)
         if is_short and self._view.verified:
-            return Sought(pattern, [], Cause.SHORT)
+            return Sought(pattern, [], Cause.SHORT if self._has_index else Cause.UNSKETCHED)
         probes = pattern.probes_of(segment.layout.overlap)
         return Sought(pattern, probes, Cause.SHORT if is_short else None if probes else Cause.BLIND)
 

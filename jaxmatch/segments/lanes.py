@@ -18,8 +18,8 @@ from jaxmatch import threads
 
 _AXIS = "blocks"
 
-Round = tuple[list[np.ndarray], tuple[Any, ...]]
-"""One array for each of this process's lanes, and arguments that all lanes share."""
+Round = tuple[Any, tuple[Any, ...]]
+"""A list with an array for each local lane, or a tree of placed arrays; and shared arguments."""
 
 
 class Lanes:
@@ -40,6 +40,26 @@ class Lanes:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Lanes) and self._mesh == other._mesh
+
+    def __hash__(self) -> int:
+        return hash(self._mesh)
+
+    @property
+    def is_sharded(self) -> bool:
+        return self._mesh is not None
+
+    @property
+    def device(self) -> Any:
+        """The first of this process's lanes."""
+        if self._mesh is not None:
+            return self._mesh.devices[self._local[0]]
+        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
+
+    @property
+    def home(self) -> Hashable:
+        """Where arrays are placed: equal for lanes that can share them."""
+        return self.device if self._mesh is None else self._mesh
 
     def shares(self, blocks: int) -> list[range]:
         """The blocks of each of this process's lanes. Later lanes may get fewer, or none."""
@@ -73,13 +93,51 @@ class Lanes:
         program = self.program(function, static)
         if self._mesh is not None:
             # One launch keeps every lane busy, and all hosts must launch in the same order.
-            return _ahead(functools.partial(self._run_sharded, program), rounds, workers=1)
+            return threads.map_ahead(functools.partial(self._run_sharded, program), rounds, 1)
+
+        def work(job: Round) -> list[Any]:
+            return [jax.device_get(program(self._placed(job[0]), *job[1]))]
+
         # These programs are too fine-grained for XLA to spread over cores; threads do it instead.
-        return _ahead(
-            lambda job: [jax.device_get(program(job[0][0], *job[1]))],
-            rounds,
-            threads.worker_count(),
+        return threads.map_ahead(self.on_this_device(work), rounds, threads.worker_count())
+
+    def place(self, arrays: list[np.ndarray]) -> jax.Array:
+        """One array for each of this process's lanes, sent to their devices."""
+        if self._mesh is None:
+            return jax.device_put(arrays[0])
+        of_lane = dict(zip(self._local, arrays, strict=True))
+        return jax.make_array_from_callback(
+            (self._count, *arrays[0].shape),
+            NamedSharding(self._mesh, PartitionSpec(_AXIS)),
+            lambda index: of_lane[index[0].start or 0][None],  # type: ignore[index]
         )
+
+    def share(self, arguments: Any) -> Any:
+        """A tree of arrays, sent to every lane's device unless it is there."""
+        if self._mesh is None:
+            return jax.device_put(arguments)
+        everywhere = NamedSharding(self._mesh, PartitionSpec())
+
+        def replicate(leaf: Any) -> jax.Array:
+            if getattr(leaf, "sharding", None) == everywhere:
+                return leaf
+            value = np.asarray(leaf)
+            return jax.make_array_from_callback(value.shape, everywhere, lambda _: value)
+
+        return jax.tree.map(replicate, arguments)
+
+    def on_this_device(self, work: Callable[..., Any]) -> Callable[..., Any]:
+        """`work`, for another thread. JAX's default device is set for each, and ours must hold."""
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+        def wrapped(*arguments: Any) -> Any:
+            with jax.default_device(device):
+                return work(*arguments)
+
+        return wrapped
+
+    def _placed(self, arrays: Any) -> Any:
+        return self.place(arrays) if isinstance(arrays, list) else arrays
 
     def gather(self, value: Any) -> list[Any]:
         """Every host's JSON-like `value`, in order. All hosts must call this together."""
@@ -94,20 +152,7 @@ class Lanes:
         ]
 
     def _run_sharded(self, program: Any, job: Round) -> list[Any]:
-        assert self._mesh is not None
-        arrays = dict(zip(self._local, job[0], strict=True))
-        stacked = jax.make_array_from_callback(
-            (self._count, *job[0][0].shape),
-            NamedSharding(self._mesh, PartitionSpec(_AXIS)),
-            lambda index: arrays[index[0].start or 0][None],  # type: ignore[index]
-        )
-        everywhere = NamedSharding(self._mesh, PartitionSpec())
-
-        def replicate(leaf: Any) -> jax.Array:
-            value = np.asarray(leaf)
-            return jax.make_array_from_callback(value.shape, everywhere, lambda _: value)
-
-        results = program(stacked, jax.tree.map(replicate, job[1]))
+        results = program(self._placed(job[0]), self.share(job[1]))
 
         def of_lane(lane: int, leaf: jax.Array) -> np.ndarray:
             shards = {shard.index[0].start or 0: shard for shard in leaf.addressable_shards}
@@ -122,21 +167,11 @@ def _program(function: Callable[..., Any], static: Hashable, mesh: Mesh | None) 
         return jax.jit(functools.partial(function, static))
 
     def on_lane(array: jax.Array, shared: tuple[Any, ...]) -> Any:
-        return jax.tree.map(lambda leaf: leaf[None], function(static, array[0], *shared))
+        return jax.tree.map(
+            lambda leaf: leaf[None], function(static, jax.tree.map(lambda a: a[0], array), *shared)
+        )
 
     split, whole = PartitionSpec(_AXIS), PartitionSpec()
     return jax.jit(
         jax.shard_map(on_lane, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
     )
-
-
-def _ahead(work: Callable[[Round], Any], jobs: Iterable[Round], workers: int) -> Iterator[Any]:
-    """`map(work, jobs)` on threads, with only a few jobs in memory at a time."""
-    # JAX's default device is set for each thread, and the caller's choice must hold in these.
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def work_on_device(job: Round) -> Any:
-        with jax.default_device(device):
-            return work(job)
-
-    return threads.map_ahead(work_on_device, jobs, workers)

@@ -1,0 +1,54 @@
+"""Whether a one-off search should sketch its data or just scan it, from rough costs in seconds.
+
+Only their ratios matter, and those vary less between machines than the costs do.
+"""
+
+import collections
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from jaxmatch.core import budget
+from jaxmatch.kinds.base import Encoder
+from jaxmatch.segments.settings import Settings
+
+_COMPILING = 2.0
+_SEARCHING_A_REAL = 2.5e-9
+_MOST_REALS_A_SAMPLE = 0.5
+
+_rent: dict[Hashable, float] = collections.defaultdict(float)
+
+
+class Task(NamedTuple):
+    """One query: its length as `Settings.query_length` counts, and the seconds to scan a sample."""
+
+    length: int
+    scan_cost: float
+
+
+def planned_length(length: int) -> int:
+    """Keeping the top two bits lets queries of a like length share compiled code."""
+    step = 1 << max(length.bit_length() - 2, 0)
+    return length // step * step
+
+
+def best_length(tasks: list[Task], samples: int, encoder: Encoder, threshold: float) -> int | None:
+    """The query length to sketch for, or None to scan for all. Shorter queries are scanned.
+
+    A call that is too small to repay compiling is scanned, until such calls together would have.
+    """
+    score = encoder.rough_score(threshold)
+
+    def cost(length: int) -> float:
+        reals = budget.reals_needed(1, length, score, Settings.miss_rate)
+        if reals > _MOST_REALS_A_SAMPLE:
+            return float("inf")
+        each = (t.scan_cost if t.length < length else reals * _SEARCHING_A_REAL for t in tasks)
+        return samples * (encoder.build_cost + sum(each))
+
+    length = min({planned_length(task.length) for task in tasks}, key=cost)
+    saving = samples * sum(task.scan_cost for task in tasks) - cost(length)
+    if saving <= 0:
+        return None
+    key = (encoder.kind, length, threshold, samples.bit_length())
+    _rent[key] += saving
+    return length if _rent[key] >= _COMPILING else None

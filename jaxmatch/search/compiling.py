@@ -1,0 +1,85 @@
+"""The shapes of a segment's search programs, and compiling those ahead and side by side."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Hashable
+
+import jax
+import numpy as np
+
+from jaxmatch.core.levels import Target
+from jaxmatch.core.quantize import row_bytes
+from jaxmatch.core.query import QuerySketch, sketch_query
+from jaxmatch.search import programs
+from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.segment import Segment
+
+_GROUP_COEFFICIENTS, _MOST_BLOCKS_A_GROUP = 2**18, 16
+_BATCH_COEFFICIENTS, _MOST_GROUPS = 3 * 2**17, 8
+_MOST_MATCHES_A_BLOCK = 1024
+
+_started: set[Hashable] = set()
+
+
+def batch_size(segment: Segment) -> int:
+    """Blocks in a batch: enough that handing it to another thread costs little beside the work."""
+    return _group(segment) * min(
+        max(_BATCH_COEFFICIENTS // (_group(segment) * segment.coefficients), 1), _MOST_GROUPS
+    )
+
+
+def _group(segment: Segment) -> int:
+    """Blocks screened at once: enough for transforms to vectorise, and few enough for the cache."""
+    fitting = max(_GROUP_COEFFICIENTS // segment.coefficients, 1)
+    return min(1 << fitting.bit_length() - 1, _MOST_BLOCKS_A_GROUP)
+
+
+def decoding(segment: Segment) -> programs.Decoding:
+    """The decoder's static arguments: room for copies that lie back to back, and some more."""
+    plan, is_complex = segment.plan, segment.encoder.dtype.kind == "c"
+    most = min(plan.length // plan.query_length + 64, _MOST_MATCHES_A_BLOCK)
+    spread = min(segment.encoder.spread, min(plan.stage_lengths) // 4)
+    return programs.Decoding(
+        plan, is_complex, _group(segment), most, segment.layout.overlap, spread
+    )
+
+
+def sketch_template(segment: Segment, template: np.ndarray) -> QuerySketch:
+    """The sketch of a `(m,)` template. All are padded alike, so a new one compiles nothing."""
+    padded = np.zeros(segment.layout.overlap, np.result_type(segment.encoder.dtype, np.float32))
+    padded[: len(template)] = template
+    return sketch_query(segment.plan, jax.device_put(padded))
+
+
+def prepare(segment: Segment, lanes: Lanes) -> None:
+    """Start to compile what a search of this planned segment needs, each on a thread of its own.
+
+    A search that comes before they are done waits for them. Hosts must launch their programs in
+    one order, so under a mesh nothing is started.
+    """
+    if (decoding(segment), lanes.home) in _started:
+        return
+    _started.add((decoding(segment), lanes.home))
+    if lanes.is_sharded:
+        return
+    how, count, size = decoding(segment), segment.coefficients, batch_size(segment)
+
+    def search_nothing() -> None:
+        one, zero = np.float32(1), np.int32(0)
+        query = QuerySketch(np.zeros(count, np.complex64), one)  # type: ignore[arg-type]
+        arguments = lanes.share((query, Target(one, one, one, zero, zero, np.False_)))
+        empty = np.zeros((size, row_bytes(count)), np.int8), np.zeros(size, bool)
+        batch = tuple(lanes.place([part]) for part in empty)
+        jax.block_until_ready(lanes.program(programs.search_blocks, how)(batch, *arguments))
+
+    for work in (
+        search_nothing,
+        lambda: jax.block_until_ready(sketch_template(segment, np.ones(1))),
+    ):
+        threading.Thread(target=_quietly, args=(lanes.on_this_device(work),)).start()
+
+
+def _quietly(work: Callable[[], object]) -> None:
+    # Whatever fails here fails again, and is reported, in the search that needs it.
+    with contextlib.suppress(Exception):
+        work()
