@@ -22,7 +22,7 @@ _SIDELOBE_SIGMAS = 3.0
 _TROUGH_WEIGHT = 0.5
 _RETRY_NOISE_RATIO = 1.1
 _ROWS_FOR_EACH_SCORED = 4
-_QUEUE_LENGTH = 16
+_QUEUE_LENGTH, _RUN = 16, 128
 _REFIT_SWEEPS = 16
 _SETTLED_SIGMAS = 0.1
 
@@ -96,9 +96,20 @@ def _rank_bins(state: _State, target: Target) -> _State:
     open_energies = jnp.where(
         untried & (energies > _levels(state.bins, target, noise).screen), energies, 0
     )
-    padded = jnp.pad(open_energies.ravel(), (0, max(_QUEUE_LENGTH - energies.size, 0)))
-    loudest, places = lax.top_k(padded, _QUEUE_LENGTH)
+    loudest, places = _loudest(open_energies.ravel())
     return state._replace(noise=noise, queue=jnp.where(loudest > 0, places, -1))
+
+
+def _loudest(energies: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`top_k` for the queue. Of many bins, only the runs that hold the loudest need ranking."""
+    if energies.size < 4 * _QUEUE_LENGTH * _RUN:
+        return lax.top_k(
+            jnp.pad(energies, (0, max(_QUEUE_LENGTH - energies.size, 0))), _QUEUE_LENGTH
+        )
+    runs = jnp.pad(energies, (0, -energies.size % _RUN)).reshape(-1, _RUN)
+    best_runs = lax.top_k(runs.max(axis=1), _QUEUE_LENGTH)[1]
+    loudest, places = lax.top_k(runs[best_runs].ravel(), _QUEUE_LENGTH)
+    return loudest, best_runs[places // _RUN] * _RUN + places % _RUN
 
 
 def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:

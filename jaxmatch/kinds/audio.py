@@ -94,7 +94,8 @@ class AudioEncoder(WhitenedEncoder):
         first, last = (start - _FILTER_MARGIN) // steps, (stop + _FILTER_MARGIN) // steps + 1
         dtype = np.result_type(source.data.dtype, np.float32)
         mixed = _lopsided_mix(read_padded(source.data, first * own, last * own, dtype))
-        mixed[~np.isfinite(mixed)] = 0
+        if not (is_known := np.isfinite(mixed)).all():
+            mixed = np.where(is_known, mixed, 0)
         return _resample(mixed, rate, self.rate)[start - first * steps : stop - first * steps]
 
     def patterns(self, query: Query) -> list[Pattern]:
@@ -106,12 +107,12 @@ class _AudioPattern(Pattern):
 
     def __init__(self, query: Query, encoder: AudioEncoder) -> None:
         samples = query_samples(query, is_complex=False)
-        samples[~np.isfinite(samples)] = np.nan
         self._encoder, self._min_score = encoder, query.threshold
         self._rate = int(query.sample_rate or encoder.rate)
         self._is_side = _side_dominates(samples, 4)
         self._mono = varying((_side if self._is_side else _middle)(samples)[:, None])[0][:, 0]
-        self._mixed = pearson.standardised(_lopsided_mix(samples))
+        is_mono = samples.shape[1] == 1
+        self._mixed = self._mono if is_mono else pearson.standardised(_lopsided_mix(samples))
         self._pearsons: dict[int, dense.Scorer] = {}
         self.stream_length, self.radius = self.window(encoder.rate), encoder.spread
 
@@ -134,7 +135,7 @@ class _AudioPattern(Pattern):
     def scan(self, source: Source, start: int, stop: int) -> Found:
         rate = int(source.sample_rate or self._rate)
         if rate not in self._pearsons:
-            self._pearsons[rate] = dense.Scorer(self._at_rate(self._mono, rate))
+            self._pearsons[rate] = dense.Scorer(self._at_rate(self._mono, rate), rate == self._rate)
         dtype = np.result_type(source.data.dtype, np.float32)
         data = read_padded(source.data, start - 1, stop + self.window(rate), dtype)
         data = data.reshape(len(data), -1)
@@ -151,11 +152,15 @@ class _AudioPattern(Pattern):
 
     def _at_rate(self, samples: np.ndarray, rate: int) -> np.ndarray:
         """The query's `(m,)` samples at another rate, wildcards included."""
-        count = self.window(rate)
-        padded = np.pad(np.nan_to_num(samples), (0, self._rate // rate + 2))
-        result = _resample(padded, self._rate, rate)[:count]
-        nearest = np.minimum(np.arange(count) * self._rate // rate, len(samples) - 1)
-        result[np.isnan(samples)[nearest]] = np.nan
+        if rate == self._rate:
+            return samples
+        count, is_wild = self.window(rate), np.isnan(samples)
+        padded = np.zeros(len(samples) + self._rate // rate + 2, np.float32)
+        padded[: len(samples)] = np.where(is_wild, 0, samples) if is_wild.any() else samples
+        result = _resample(padded, self._rate, rate)[:count].astype(np.float64)
+        result[is_wild[np.minimum(np.arange(count) * self._rate // rate, len(samples) - 1)]] = (
+            np.nan
+        )
         return result
 
 
@@ -192,7 +197,10 @@ def _resample(samples: np.ndarray, old_rate: int, new_rate: int) -> np.ndarray:
     if old_rate == new_rate:
         return samples
     # The resampler works in single precision, so extreme levels are brought into range for it.
-    peak = np.abs(samples).max() or 1
+    peak = max(samples.max(), -samples.min())
+    if samples.dtype == np.float32 and 1e-10 < peak < 1e10:
+        return require("soxr", "audio").resample(samples, old_rate, new_rate)
+    peak = peak or 1
     return require("soxr", "audio").resample(samples / peak, old_rate, new_rate) * peak
 
 
@@ -205,7 +213,12 @@ def _lopsided_mix(samples: np.ndarray) -> np.ndarray:
 
 def _middle(samples: np.ndarray) -> np.ndarray:
     # A sum of columns is many times faster than a reduction along the short axis.
-    return sum(samples.T[1:], samples[:, 0]) / samples.shape[1]
+    with np.errstate(invalid="ignore"):
+        return (
+            sum(samples.T[1:], samples[:, 0]) / samples.shape[1]
+            if samples.shape[1] > 1
+            else samples[:, 0]
+        )
 
 
 def _side(samples: np.ndarray) -> np.ndarray:
@@ -213,8 +226,8 @@ def _side(samples: np.ndarray) -> np.ndarray:
 
 
 def _side_dominates(samples: np.ndarray, ratio: float) -> bool:
-    """Whether the first two channels are mostly in opposite phase, judged on every 7th sample."""
+    """Whether the first two channels are mostly in opposite phase, judged on every 61st sample."""
     if samples.shape[1] < 2:
         return False
-    steps = np.nan_to_num(np.diff(samples[::7, :2], axis=0), posinf=0, neginf=0)
+    steps = np.nan_to_num(np.diff(samples[::61, :2], axis=0), posinf=0, neginf=0)
     return bool(np.abs(_side(steps)).sum() > math.sqrt(ratio) * np.abs(_middle(steps)).sum())

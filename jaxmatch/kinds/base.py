@@ -342,9 +342,11 @@ def read(data: Any, start: int, stop: int) -> np.ndarray:
 
 
 def read_padded(data: Any, start: int, stop: int, dtype: np.dtype | type) -> np.ndarray:
-    """`data[start:stop]` as a new array of a float `dtype`, with NaN outside the data."""
+    """`data[start:stop]` as a float `dtype`, with NaN outside the data. It may be a view."""
     low, high = (min(max(bound, 0), len(data)) for bound in (start, stop))
     inside = read(data, low, high)
+    if len(inside) == stop - start:
+        return inside.astype(dtype, copy=False)
     values = np.empty((stop - start, *inside.shape[1:]), dtype)
     before = min(max(low - start, 0), len(values))
     values[:before] = values[before + len(inside) :] = np.nan

@@ -5,8 +5,11 @@ from numpy.lib.stride_tricks import as_strided
 
 from jaxmatch.core.whitening import fft_for
 
-DIRECT_UP_TO = 128
+DIRECT_UP_TO = 96
 """This many windows cost less one by one than through a transform."""
+
+FEW_WINDOWS_A_WIDTH = 32
+"""Up to this share of the weights' length, windows cost about one transform of the data."""
 
 TRANSFORM_ERROR = 2e-6
 """Of a correlation in single precision, relative to the norms of all the data and the query."""
@@ -29,7 +32,7 @@ class Kernel:
             first, count = int(weights.argmax()), int(np.count_nonzero(weights))
             self._box = (first, first + count) if weights[first : first + count].all() else None
         self._weights = weights if self._box else self._cast(weights)
-        self._spectra: dict[tuple[int, bool], np.ndarray] = {}
+        self._spectra: dict[tuple[int, int, bool], np.ndarray] = {}
 
     def slide(self, values: np.ndarray) -> np.ndarray:
         """`sum(values[i : i + m] * conj(weights))` for each window within `values`."""
@@ -43,15 +46,26 @@ class Kernel:
             return np.cumsum(steps, out=steps)
         if count <= DIRECT_UP_TO:
             return window_dots(values, self._weights)
-        fft, size = fft_for(values), _fast_size(len(values))
-        is_complex = np.iscomplexobj(values) or np.iscomplexobj(self._weights)
+        fft, is_complex = fft_for(values), np.iscomplexobj(values) or np.iscomplexobj(self._weights)
         forward, inverse = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
-        if (kept := self._spectra.get((size, is_complex))) is None:
-            kept = forward(self._weights, size).conj()
-            self._spectra = {**dict(list(self._spectra.items())[-2:]), (size, is_complex): kept}
-        spectrum = forward(values, size)
-        spectrum *= kept
-        return inverse(spectrum, size, overwrite_x=True)[:count]
+        # For a few windows, the weights go in short pieces whose spectra's products are summed.
+        is_cut = count * FEW_WINDOWS_A_WIDTH < self._width
+        size = 2 << (2 * count).bit_length() if is_cut else _fast_size(len(values))
+        piece = size * 3 // 4 if is_cut else self._width
+        pieces = -(-self._width // piece)
+        if (kept := self._spectra.get((size, piece, is_complex))) is None:
+            weights = _padded(self._weights, pieces * piece).reshape(pieces, piece)
+            kept = np.conjugate(forward(weights, size))
+            recent = dict(list(self._spectra.items())[-2:])
+            self._spectra = {**recent, (size, piece, is_complex): kept}
+        values = _padded(values, (pieces - 1) * piece + size)
+        spectra = forward(
+            as_strided(values, (pieces, size), (piece * values.itemsize, values.itemsize))
+        )
+        spectra *= kept
+        return inverse(spectra.sum(axis=0) if is_cut else spectra[0], size, overwrite_x=True)[
+            :count
+        ]
 
     def _cast(self, values: np.ndarray) -> np.ndarray:
         dtype = np.result_type(self._real, np.complex64) if np.iscomplexobj(values) else self._real
@@ -70,7 +84,17 @@ def window_dots(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:
     """The real part of the inner product of two arrays of one shape."""
-    return float(window_dots(first.ravel(), second.ravel())[0].real)
+    first, second, whole = first.ravel(), second.ravel(), first.size // _DOT_PIECE * _DOT_PIECE
+    heads = np.vecdot(second[:whole].reshape(-1, _DOT_PIECE), first[:whole].reshape(-1, _DOT_PIECE))
+    return float((heads.sum() + np.vecdot(second[whole:], first[whole:])).real)
+
+
+def _padded(values: np.ndarray, length: int) -> np.ndarray:
+    if len(values) == length:
+        return values
+    padded = np.empty(length, values.dtype)
+    padded[: len(values)], padded[len(values) :] = values, 0
+    return padded
 
 
 def _fast_size(count: int) -> int:

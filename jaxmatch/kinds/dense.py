@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmatch.kinds.base import Found
 from jaxmatch.kinds.bounds import Bounds
-from jaxmatch.kinds.correlate import DIRECT_UP_TO
+from jaxmatch.kinds.correlate import DIRECT_UP_TO, FEW_WINDOWS_A_WIDTH
 from jaxmatch.kinds.pearson import FULL_OVERLAP, Pearson, runs
 
 Combine = Callable[[list[np.ndarray]], np.ndarray]
@@ -75,7 +75,8 @@ def _open_ranges(
     """Ranges of windows outside which none can reach `min_score`."""
     width = channels[0][0].width
     count = len(channels[0][1]) - width + 1
-    if count <= DIRECT_UP_TO or not all(query.bounds.is_useful for query, _ in channels):
+    is_few = count <= max(DIRECT_UP_TO, width // FEW_WINDOWS_A_WIDTH)
+    if is_few or not all(query.bounds.is_useful for query, _ in channels):
         return [(0, count)] if count > 0 else []
     step = channels[0][0].bounds.step
     bounds = combine([query.bounds.over(data) for query, data in channels])

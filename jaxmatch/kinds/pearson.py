@@ -16,15 +16,20 @@ _RESOLVED = 1e-9
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
-    """`(n,)` values less their mean, over their spread; zero if constant. Gaps become NaN."""
+    """`(n,)` values less their mean, over their spread; zero if constant. Gaps become NaN.
+
+    The result is in double precision.
+    """
     with np.errstate(all="ignore"):
         # Subtracting one sample is exact for constant data.
-        known = values - values[0]
+        known = values.astype(np.result_type(values, np.float64))
+        known -= known[0]
         known -= known.mean()
         power = dot(known, known) / len(known)
     if 1e-200 < power < 1e200:
         known *= power**-0.5
         return known
+    values = values.astype(known.dtype, copy=False)
     present = np.isfinite(values)
     known = values[present]
     if not len(known):
@@ -42,12 +47,15 @@ def standardised(values: np.ndarray) -> np.ndarray:
 
 
 class Pearson:
-    """Scores windows against a float64 or complex128 query `(m,)`, whose NaNs are wildcards."""
+    """Scores windows against a float64 or complex128 query `(m,)`, whose NaNs are wildcards.
 
-    def __init__(self, query: np.ndarray) -> None:
+    `is_standard` says that it has been through `standardised`.
+    """
+
+    def __init__(self, query: np.ndarray, is_standard: bool = False) -> None:
         self.cares, self.width = np.isfinite(query), len(query)
         self._size = np.count_nonzero(self.cares)
-        self.query = standardised(query)
+        self.query = query if is_standard and self._size == self.width else standardised(query)
         if self._size < self.width:
             self.query[~self.cares] = 0
         self._by_query, self._by_cares = Kernel(self.query), Kernel(self.cares)
@@ -62,13 +70,13 @@ class Pearson:
         Samples that are not finite are left out of both sides. A constant window scores 0.
         """
         width = self.width
-        data = data.astype(np.result_type(data, np.float64), copy=False)
         count = len(data) - width + 1
         present = np.isfinite(data)
         if count == 1:
             present &= self.cares
         is_whole = present.all()
-        values = standardised(data if is_whole else np.where(present, data, np.nan))
+        wide = np.result_type(data, np.float64)
+        values = standardised(data if is_whole else np.where(present, data.astype(wide), np.nan))
         if is_whole:
             size = query_power = np.full(count, self._size)
             query_mean = np.zeros(1)

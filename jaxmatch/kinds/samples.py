@@ -56,7 +56,7 @@ class SignalPattern(Pattern):
 
     @functools.cached_property
     def _pearsons(self) -> list[dense.Scorer]:
-        return [dense.Scorer(self.samples[:, channel]) for channel in self._live]
+        return [dense.Scorer(self.samples[:, channel], is_standard=True) for channel in self._live]
 
     def window(self, sample_rate: float | None) -> int:
         return len(self.samples)
@@ -97,12 +97,13 @@ def is_complex_data(sources: Sequence[Source]) -> bool:
 
 
 def query_samples(query: Query, is_complex: bool) -> np.ndarray:
-    """The query as float64 or complex128 `(m, channels)`, with NaN for each wildcard."""
+    """The query as `(m, channels)`, complex if the data is, with NaN for each wildcard."""
     if not isinstance(query.values, np.ndarray):
         raise TypeError(f"a signal query must be an array, not {type(query.values).__name__}")
     if np.iscomplexobj(query.values) and not is_complex:
         raise TypeError("the query is complex but the data is real: index the data as complex")
-    samples = query.values.astype(np.complex128 if is_complex else np.float64)
+    dtype = np.result_type(query.values.dtype, np.complex64 if is_complex else np.float32)
+    samples = query.values.astype(dtype.newbyteorder("="), copy=bool(query.wildcards.any()))
     if query.wildcards.any():
         samples[query.wildcards] = np.nan
     return samples.reshape(len(samples), -1)
@@ -114,11 +115,7 @@ def varying(samples: np.ndarray) -> tuple[np.ndarray, list[int]]:
     Raises ValueError if they have no shape to look for.
     """
     columns = [pearson.standardised(column) for column in samples.T]
-    live = [
-        number
-        for number, column in enumerate(columns)
-        if (column.real > 0).any() or (column.imag > 0).any()
-    ]
+    live = [n for n, column in enumerate(columns) if (column.view(np.float64) > 0).any()]
     if not live and all(np.isnan(column).all() for column in columns):
         raise ValueError("every position of the query is a wildcard")
     if not live:
