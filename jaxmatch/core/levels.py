@@ -25,6 +25,8 @@ class Target(NamedTuple):
         first: The lowest position to accept, int32.
         last: The highest position to accept, int32.
         either_sign: Whether a negative score counts too, bool.
+        idle_sigmas: Below the floor, a block is not searched for peaks that stand less high than
+            this, since noise would pass for them in every block. Those that are met still count.
     """
 
     floor: jax.typing.ArrayLike
@@ -33,12 +35,14 @@ class Target(NamedTuple):
     first: jax.typing.ArrayLike
     last: jax.typing.ArrayLike
     either_sign: jax.typing.ArrayLike
+    idle_sigmas: jax.typing.ArrayLike = 0.0
 
 
 class Levels(NamedTuple):
     """Thresholds for one state of the bins.
 
     Attributes:
+        sought: The height of the weakest peak that must get past the screen.
         screen: `(stages, 1)`: a bin with more energy is examined.
         unexplained: `(stages, 1)`: a bin left with more energy may hide a match.
         peel: A stronger peak is subtracted, to see what remains once its neighbours are too.
@@ -46,6 +50,7 @@ class Levels(NamedTuple):
         noisy: Whether a match at the floor could be lost in this noise.
     """
 
+    sought: jax.Array
     screen: jax.Array
     unexplained: jax.Array
     peel: jax.Array
@@ -69,6 +74,7 @@ def levels(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -> Le
     # The plan's false-hit rate is given up only as far as a match at the floor needs.
     usual = jnp.minimum(target.floor - margin, budget.false_sigmas(plan.miss_rate) * noise)
     accept = jnp.maximum(jnp.maximum(target.reach - margin, usual), lowest)
+    sought = jnp.maximum(accept + margin, jnp.minimum(target.floor, target.idle_sigmas * noise))
 
     def screen(height: jax.Array) -> jax.Array:
         dip = budget.screen_sigmas(plan.miss_rate, plan.stages) * noise
@@ -78,7 +84,8 @@ def levels(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -> Le
 
     loudest_noise = ((math.sqrt(dimensions) + _UNEXPLAINED_SIGMAS) * noise) ** 2
     return Levels(
-        screen=screen(accept + margin),
+        sought=sought,
+        screen=screen(sought),
         unexplained=jnp.maximum(screen(jnp.asarray(target.floor)), loudest_noise),
         peel=jnp.minimum(accept, jnp.maximum(_PEEL_SIGMAS * noise, accept / 4)),
         accept=accept,

@@ -97,11 +97,10 @@ def _judge(plan: Plan, is_complex: bool, state: _State, target: Target) -> _Stat
     variance = state.total / (dimensions * bins)
     noise, loudest = jnp.sqrt(variance), state.loudest.sum(axis=1)
     limits = jax.vmap(lambda sigma: levels(plan, is_complex, target, sigma))(noise)
-    height = limits.accept + budget.miss_sigmas(plan.miss_rate) * noise
 
     def faintest(stages: jax.typing.ArrayLike, share: jax.typing.ArrayLike) -> jax.Array:
         """The least energy that a match has in this many stages, with this share of the bins."""
-        usual = jnp.sqrt(height**2 * share + (stages * dimensions - 1) * variance)
+        usual = jnp.sqrt(limits.sought**2 * share + (stages * dimensions - 1) * variance)
         return jnp.maximum(usual - budget.early_sigmas(plan.miss_rate, plan.stages) * noise, 0) ** 2
 
     is_last, is_open = read == plan.stages, state.is_open & ~limits.noisy

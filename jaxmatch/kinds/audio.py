@@ -17,9 +17,10 @@ from jaxmatch.kinds.base import (
     Probe,
     Query,
     Source,
+    pieces,
     read_padded,
 )
-from jaxmatch.kinds.samples import is_complex_data, query_samples, varying
+from jaxmatch.kinds.samples import channels_of, is_complex_data, query_samples, varying
 from jaxmatch.kinds.whitened import WhitenedEncoder
 
 _COLOUR_ALLOWANCE = 19
@@ -27,6 +28,7 @@ _COLOUR_ALLOWANCE = 19
 
 _RATES = np.array([4000, 8000, 16_000, 32_000])
 _PLANNED_SIGMAS = 12
+_READ_AT_ONCE = 2**23
 _FILTER_MARGIN = 256
 """Stream samples at each end of a stretch that the resampler's filter may spoil."""
 
@@ -88,6 +90,13 @@ class AudioEncoder(WhitenedEncoder):
         )
 
     def samples(self, source: Source, start: int, stop: int) -> np.ndarray:
+        # A block at the record's own rate and channels is hundreds of megabytes.
+        values = self.samples_per_step(source.sample_rate) * channels_of(source.data)
+        spans = pieces(max(stop - start, 1), max(int(_READ_AT_ONCE / values), 16 * _FILTER_MARGIN))
+        parts = [self._resampled(source, start + span.start, start + span.stop) for span in spans]
+        return np.concatenate(parts)[: stop - start]
+
+    def _resampled(self, source: Source, start: int, stop: int) -> np.ndarray:
         rate = int(source.sample_rate or self.rate)
         # Reading from an instant that both rates sample keeps every stretch on one grid.
         steps, own = self.rate // math.gcd(rate, self.rate), rate // math.gcd(rate, self.rate)
@@ -104,6 +113,7 @@ class AudioEncoder(WhitenedEncoder):
 
 class _AudioPattern(Pattern):
     either_sign = True
+    idle_sigmas = 19.0
 
     def __init__(self, query: Query, encoder: AudioEncoder) -> None:
         samples = query_samples(query, is_complex=False)

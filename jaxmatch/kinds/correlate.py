@@ -50,8 +50,9 @@ class Kernel:
         forward, inverse = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
         # For a few windows, the weights go in short pieces whose spectra's products are summed.
         is_cut = count * FEW_WINDOWS_A_WIDTH < self._width
-        size = 2 << (2 * count).bit_length() if is_cut else _fast_size(len(values))
-        piece = size * 3 // 4 if is_cut else self._width
+        spare = 1 << count.bit_length()
+        size = 4 * spare if is_cut else _fast_size(len(values))
+        piece = size - spare if is_cut else self._width
         pieces = -(-self._width // piece)
         if (kept := self._spectra.get((size, piece, is_complex))) is None:
             weights = _padded(self._weights, pieces * piece).reshape(pieces, piece)
