@@ -99,10 +99,10 @@ def main(argv):
 
     header("Clips", "Found", "Rows", "Median time", "Mean time")
     medians = {}
-    for name, alter in conditions(rng).items():
+    for number, name in enumerate(conditions(rng)):
         if ONLY.value and name not in ONLY.value:
             continue
-        results = []
+        alter, results = conditions(np.random.default_rng([SEED.value, number]))[name], []
         for (path, start, clip, rate), (*_, other, other_rate) in zip(clips, others, strict=False):
             query = alter(clip, np.resize(soxr.resample(other, other_rate, rate), len(clip)), rate)
             options = {"sample_rate": rate, "max_speed_change": 0.05 if "%" in name else None}
@@ -114,7 +114,8 @@ def main(argv):
         medians[name] = report(name, results)
 
     results = []
-    for *_, clip, rate in others[: UNRELATED.value]:
+    is_wanted = not ONLY.value or "unrelated" in ONLY.value
+    for *_, clip, rate in others[: UNRELATED.value * is_wanted]:
         found, seconds = timed(
             lambda c=clip, r=rate: index.align(c, sample_rate=r, verify=VERIFY.value)
         )

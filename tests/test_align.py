@@ -140,6 +140,11 @@ def test_four_devices_give_the_rows_of_one(build, data):
     assert list(build(data, mesh=mesh).align(query)) == list(build(data).align(query)) != []
 
 
+def test_a_tandem_repeat_within_a_row_adds_none(rng):
+    genome = bases(rng, 3000) + bases(rng, 171) * 20 + bases(rng, 3000)
+    assert spans(jm.align(genome, genome[1000:8000], kind="dna")) == [(1000, 8000, 0, 7000)]
+
+
 def test_text_counts_characters(rng):
     text = "".join(rng.choice(list("abcdeéßλ漢 "), 5000))
     assert spans(jm.align(text, text[1000:1400] + "🙂" + text[1400:2000])) == [

@@ -18,6 +18,7 @@ _CHOICE_OF_ENDS = 4.0
 _PATIENCE = 100
 """After this many times the expected failures in a row, the weaker chains are noise too."""
 
+_NESTED_SLACK = 0.05
 _RUNS_IN_VAIN = 8
 _FAILURES_A_CHAIN = 4
 
@@ -37,6 +38,10 @@ class Path:
     @property
     def evidence(self) -> float:
         return sum(run.evidence for run in self.runs)
+
+    @property
+    def length(self) -> int:
+        return self.runs[-1].query_end - self.runs[0].query_start
 
     def overlap(self, first: int, stop: int) -> int:
         """How much of a range of the query lies between the path's ends; negative for a gap."""
@@ -131,16 +136,19 @@ class Paths:
         return overlap > least_overlap and path.step_to(run) <= self._echo
 
     def _without_echoes(self, paths: list[Path]) -> list[Path]:
-        """The paths, but for those that lie mostly beside a better one."""
+        """The paths, but for those beside a better one, or within it as a tandem repeat's are."""
         kept: list[Path] = []
         for path in sorted(paths, key=lambda path: -path.evidence):
-            first, stop = path.runs[0].query_start, path.runs[-1].query_end
-            middle = path.runs[len(path.runs) // 2]
-            if not any(
-                other.overlap(first, stop) > 0.9 * (stop - first)
-                and other.step_to(middle) <= self._echo
-                for other in kept
-            ):
+            first, last = path.runs[0], path.runs[-1]
+            middle, slack = path.runs[len(path.runs) // 2], _NESTED_SLACK * path.length
+            for other in kept:
+                is_inside = (
+                    other.overlap(first.query_start, last.query_end) > path.length - 2 * slack
+                )
+                outside = max(other.runs[0].start - first.start, last.end - other.runs[-1].end)
+                if is_inside and (outside < slack or other.step_to(middle) <= self._echo):
+                    break
+            else:
                 kept.append(path)
         return kept
 
@@ -153,7 +161,7 @@ class Paths:
                 rest = [run for whole in path.runs if (run := _after(whole, last)).length > 0]
                 if not rest or (earlier.comparison is None) != (path.comparison is None):
                     continue
-                flank = min(last.query_end - earlier.runs[0].query_start, path.overlap(0, 2**62))
+                flank = min(earlier.length, path.length)
                 is_near = rest[0].query_start - last.query_end <= max(self._echo, flank / 4)
                 starts_near = path.step_to(last) <= self._step
                 if is_near and starts_near and earlier.step_to(rest[0]) <= self._step:

@@ -18,7 +18,7 @@ from jaxmatch.segments.lanes import Lanes, Round
 from jaxmatch.segments.segment import Segment
 
 _BANK_COEFFICIENTS, _SMALLEST_BANK, _LARGEST_BANK = 2**18, 4, 8
-_BATCH_COEFFICIENTS, _LARGEST_BATCH = 2**21, 64
+_BATCH_COEFFICIENTS, _LARGEST_BATCH = 3 * 2**18, 64
 _VISIBLE_SIGMAS = 9.0
 """An exact copy must stand this high for the sketch to be trusted with an altered one."""
 
