@@ -79,7 +79,7 @@ def speed(folder, rng):
     header("Work", "Time", "Beside", "Time", "Ratio")
     small, large = folder / "small.csv", folder / "large.csv"
     for path, rows in ((small, 300_000), (large, 3_000_000)):
-        table = np.column_stack([np.arange(rows), rng.standard_normal(rows)])
+        table = np.column_stack([10**7 + np.arange(rows), rng.standard_normal(rows)])
         np.savetxt(path, table, "%d,%.5f", header=",value", comments="")
     compare(
         "A CSV of 3 million rows",

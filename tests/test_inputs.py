@@ -193,6 +193,11 @@ def test_a_recording_is_found_inside_a_disk_image():
         assert starts(image, Path("clip.wav")) == [999]
 
 
+def test_a_column_makes_a_table_of_text_of_any_name():
+    pd.DataFrame({"a": X[::-1], "b": X}).to_csv("logger.dat")
+    assert starts(Path("logger.dat"), file("query.npy", PART), column="b") == [7000]
+
+
 def test_numbers_as_text_on_both_sides_are_bytes_with_a_warning():
     np.savetxt("data.txt", X, "%d"), np.savetxt("query.txt", PART + 1, "%d")
     with pytest.warns(UserWarning, match="--kind signal"):

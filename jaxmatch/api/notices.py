@@ -47,7 +47,12 @@ def of_query_file(path: Path, kind: str, reading: Reading, entries: Sequence[Ent
     is_bytes = _is_bytes(query, kind, reading)
     for entry, file, data, data_is_bytes in _sample(entries, kind):
         fault = None
-        if is_bytes and data_is_bytes:
+        source = entry.file
+        # Where the data has just been opened, `of_reading` has said this already.
+        is_stored_packed = source and source.digest and not source.reading.decompress
+        if data_is_bytes and data.compression and is_stored_packed and not query.compression:
+            fault = "the data was indexed without unpacking, which --decompress would do"
+        elif is_bytes and data_is_bytes:
             fault = _between_bytes(pipes.on_disk(path), query, file, data)
         elif is_bytes and data.is_wide:
             fault = f"the query is matched as bytes, but the data is wider; {_AS_SAMPLES}"
@@ -123,7 +128,8 @@ def _between_bytes(query_path: Path, query: Look, data_path: Path, data: Look) -
 
 def _as_bytes(data: Look) -> str:
     if data.format is formats.BYTES:
-        return f"the data is matched as bytes, but the query is wider; {_AS_SAMPLES}"
+        remedy = f"{_AS_SAMPLES}, and for numbers as text use --kind signal"
+        return f"the data is matched as bytes, but the query is wider; {remedy}"
     remedy = data.format.remedy or f"use --kind {guessing.suggested_kind(data.format.holds)}"
     return f"the data is {data.format.name}, but is matched as bytes: {remedy}"
 

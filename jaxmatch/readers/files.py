@@ -129,6 +129,8 @@ def misreading(
 
 def _look(file: Path, reading: Reading) -> Look:
     known, compression = formats.format_of(file), compression_of(file)
+    if known is formats.BYTES and reading.column and delimited.has_columns(file):
+        known = formats.DELIMITED
     is_npy = (
         known is formats.NPY and file.stat().st_size and (reading.decompress or not compression)
     )

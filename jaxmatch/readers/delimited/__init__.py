@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmatch.readers import cache
 from jaxmatch.readers.choosing import choose
-from jaxmatch.readers.delimited.layout import layout_of
+from jaxmatch.readers.delimited.layout import Layout, layout_of
 from jaxmatch.readers.delimited.table import OtherMarkError, Table
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import spooled
@@ -17,23 +17,35 @@ def read_delimited(request: Request) -> list[Track]:
     return cache.decoded_copy(request, "delimited", lambda: [_track(request)])
 
 
+def has_columns(path: Path) -> bool:
+    """Whether a file starts as a table with a column of numbers."""
+    layout = _layout(path)
+    return layout is not None and bool(_heads(layout))
+
+
 def holds_numbers(path: Path) -> bool:
     """Whether a file starts as a table whose cells are mostly numbers."""
-    try:
-        columns = layout_of(path, False).columns
-    except ValueError:
+    if (layout := _layout(path)) is None:
         return False
-    heads = [column.head for column in columns if column.head is not None and len(column.head)]
-    return 2 * len(heads) >= len(columns) and all(np.isfinite(h).mean() > 0.5 for h in heads)
+    filled = [head for head in _heads(layout) if np.isfinite(head).mean() > 0.5]
+    return 2 * len(filled) >= len(layout.columns)
 
 
 def has_comma_separated_numbers(path: Path) -> bool:
     """Whether commas separate two columns of numbers, which could be taken for decimal commas."""
+    layout = _layout(path)
+    return layout is not None and layout.separator == "," and len(_heads(layout)) > 1
+
+
+def _layout(path: Path) -> Layout | None:
     try:
-        layout = layout_of(path, False)
+        return layout_of(path, False)
     except ValueError:
-        return False
-    return layout.separator == "," and sum(c.head is not None for c in layout.columns) > 1
+        return None
+
+
+def _heads(layout: Layout) -> list[np.ndarray]:
+    return [head for _, head in layout.columns if head is not None and len(head)]
 
 
 def _track(request: Request) -> Track:

@@ -72,3 +72,25 @@ def cells_of(line: str, separator: str) -> list[str]:
     except csv.Error:
         cells = [line]
     return [cell.strip(PADDING + "\t") for cell in cells]
+
+
+def plain_columns(lines: list[str], separator: str, width: int) -> list[list[str]] | None:
+    """The quick way: each column's untrimmed cells, if every line is a row of just so many."""
+    text = "\n".join(lines)
+    if not lines or "#" in text:
+        return None
+    if not separator:
+        return [lines]
+    if separator != " " and '"' not in text:
+        # A list for each row would keep the garbage collector busy.
+        widths = {line.count(separator) + 1 for line in lines}
+        cells = text.replace("\n", separator).split(separator)
+    else:
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+        try:
+            rows = list(reader if '"' in text else map(str.split, lines))
+        except csv.Error:
+            return None
+        widths, cells = set(map(len, rows)), [cell for row in rows for cell in row]
+    is_even = widths == {width} and len(cells) == width * len(lines)
+    return [cells[place::width] for place in range(width)] if is_even else None

@@ -1,6 +1,5 @@
 """The rows of a table whose layout is known, checked and turned into numbers."""
 
-import csv
 import re
 import warnings
 from collections.abc import Iterator
@@ -10,7 +9,7 @@ import numpy as np
 from jaxmatch.readers.choosing import Clock, is_axis
 from jaxmatch.readers.delimited import numbers
 from jaxmatch.readers.delimited.layout import Layout, ambiguous_blank
-from jaxmatch.readers.delimited.lines import cells_of, is_comment, line_batches
+from jaxmatch.readers.delimited.lines import cells_of, is_comment, line_batches, plain_columns
 from jaxmatch.readers.request import Request
 
 # A lone "3,25" could be two columns of integers, but nobody writes the integers 05 or -0.
@@ -48,8 +47,8 @@ class Table:
         for lines in line_batches(self._request.path):
             skipped = min(max(self._layout.first_line - 1 - done, 0), len(lines))
             first, done, lines = done + skipped + 1, done + len(lines), lines[skipped:]
-            rows, values = self._plain(lines) or self._careful(lines, first)
-            self._note_times(rows)
+            times, values = self._plain(lines) or self._careful(lines, first)
+            self._note_times(times)
             yield values
         if self._short_row:
             self._request.warn(f"its last line is left out, as if cut short ({self._short_row})")
@@ -78,42 +77,33 @@ class Table:
             return False
         return np.array_equal(np.trunc(head), np.trunc(head[0]) + np.arange(len(head)))
 
-    def _plain(self, lines: list[str]) -> tuple[list[list[str]], np.ndarray] | None:
-        """The quick way, for whole rows of plain numbers."""
-        separator = self._layout.separator
-        if self._blank_line or self._short_row or not lines:
-            return None
-        rows: list[list[str]] = []
-        if separator:
-            try:
-                reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-                rows = [line.split() for line in lines] if separator == " " else list(reader)
-            except csv.Error:
-                return None
-            if len(rows) != len(lines) or set(map(len, rows)) != {self._width}:
-                return None
-        columns = [[row[place] for row in rows] if separator else lines for place in self._places]
+    def _plain(self, lines: list[str]) -> tuple[list[str], np.ndarray] | None:
+        """The quick way, for whole rows of plain numbers. Return their times and their values."""
         # Until the commas' meaning is settled, each cell is evidence.
-        is_settled = self._is_surely_split and not self._fits_both
-        if self._mark == "," and not (is_settled and self._first_comma):
+        is_settled = self._is_surely_split and not self._fits_both and self._first_comma
+        if self._blank_line or self._short_row or (self._mark == "," and not is_settled):
             return None
-        values = [numbers.plain_values(cells, self._mark) for cells in columns]
-        text = "\n".join(lines)
-        if any(column is None for column in values) or "#" in text or _SUMMARY.search(text):
+        columns = plain_columns(lines, self._layout.separator, self._width)
+        if columns is None:
             return None
-        if rows and self._is_summary(lines[-1], rows[-1]):
+        values = [numbers.plain_values(columns[place], self._mark) for place in self._places]
+        if any(column is None for column in values) or self._has_summary(lines, columns):
             return None
         self._is_surely_split = True
-        if "." not in text:
-            self._has_whole, columns = True, []
-        for cell in (cell for cells in columns for cell in cells):
-            if not self._fits_both:
-                break
-            self._note_marks(cell.strip())
-        return rows, np.column_stack(values)  # type: ignore[arg-type]
+        for cells in (columns[place] for place in self._places if self._fits_both):
+            for cell in cells if "." in "".join(cells) else cells[:1]:
+                if self._fits_both:
+                    self._note_marks(cell.strip())
+        return columns[self._layout.times or 0], np.column_stack(values)  # type: ignore[arg-type]
 
-    def _careful(self, lines: list[str], first: int) -> tuple[list[list[str]], np.ndarray]:
-        rows, values = [], []
+    def _has_summary(self, lines: list[str], columns: list[list[str]]) -> bool:
+        if self._is_summary(lines[-1], [cells[-1] for cells in columns]):
+            return True
+        has_words = any(line[:1].isalpha() for line in lines)
+        return has_words and bool(_SUMMARY.search("\n".join(lines)))
+
+    def _careful(self, lines: list[str], first: int) -> tuple[list[str], np.ndarray]:
+        times, values = [], []
         for number, line in enumerate(lines, first):
             row = cells_of(line, self._layout.separator)
             if is_comment(line) or (any(row) and row in self._layout.headers):
@@ -126,8 +116,8 @@ class Table:
             if not self._short_row:
                 row += [""] * (self._width - len(row))
                 values.append([self._value(number, line, row[place]) for place in self._places])
-                rows.append(row)
-        return rows, np.array(values, np.float64).reshape(-1, len(self._places))
+                times.append(row[self._layout.times or 0])
+        return times, np.array(values, np.float64).reshape(-1, len(self._places))
 
     def _check_row(self, number: int, line: str, row: list[str]) -> None:
         if self._blank_line:
@@ -177,14 +167,14 @@ class Table:
         elif not numbers.is_missing(cell):
             self._has_whole = True
 
-    def _note_times(self, rows: list[list[str]]) -> None:
-        if self._is_timed and rows:
-            places = [*range(0, len(rows), _CLOCK_STEP), len(rows) - 1]
-            cells = [rows[place][self._layout.times or 0].strip() for place in places]
+    def _note_times(self, times: list[str]) -> None:
+        if self._is_timed and times:
+            places = [*range(0, len(times), _CLOCK_STEP), len(times) - 1]
+            cells = [times[place].strip() for place in places]
             try:
                 # NumPy converts a time with a zone to UTC, and warns that it drops the zone.
                 with warnings.catch_warnings(action="ignore"):
                     self.clock.note(np.add(places, self._rows), np.array(cells, "datetime64[ns]"))
             except ValueError:
                 self.clock, self._is_timed = Clock(), False
-        self._rows += len(rows)
+        self._rows += len(times)
