@@ -76,18 +76,23 @@ def additions(folder):
         common.row(kind, f"{one * 1000:.1f} ms", *ratios, compiled)
 
 
-def within(_):
+def within(folder):
+    """A search of a hundredth: of one long record by `within=`, and of many by `records=`."""
     rng, length = np.random.default_rng(0), 2**BITS.value
     query = common.random_signs(rng, 10_000)
     data = common.RandomStream(0, length, query, 20)
-    index, start = jm.Index.build(data, len(query), 0.1), int(data.places[10]) - 1000
-    spans = None, (start, start + length // 100)
-    assert data.places[10] in index.search(query, within=spans[1]).positions
-    whole, part = (search_times([index], query, within=span)[0] for span in spans)
-    common.header("Symbols", "All of it", "Within 1 %", "Faster")
-    common.row(
-        f"2^{BITS.value}", f"{whole * 1000:.0f} ms", f"{part * 1000:.1f} ms", f"{whole / part:.0f}x"
-    )
+    start = int(data.places[10]) - 1000
+    one = jm.Index.build(data, len(query), 0.1), {"within": (start, start + length // 100)}
+    paths = sorted(files(folder / "data", FILES.value, length // FILES.value).iterdir())
+    paths[0].write_bytes(query.tobytes() + paths[0].read_bytes())
+    many = jm.Index.from_files(paths, len(query), 0.1)
+    some = {"records": [row.name for row in many.records[: FILES.value // 100]]}
+    common.header("Symbols", "Records", "All of it", "A hundredth", "Faster")
+    for index, scope, sought in ((*one, query), (many, some, query.tobytes())):
+        assert len(index.search(sought, **scope))
+        whole, part = (search_times([index], sought, **options)[0] for options in ({}, scope))
+        cells = f"{whole * 1000:.0f} ms", f"{part * 1000:.1f} ms", f"{whole / part:.0f}x"
+        common.row(f"2^{BITS.value}", f"{len(index.records):,}", *cells)
 
 
 def update(folder):

@@ -1,5 +1,6 @@
 """Additions share blocks and compiled code, and any sequence of changes keeps an index right."""
 
+import threading
 import warnings
 from pathlib import Path
 
@@ -43,6 +44,10 @@ def test_a_hundred_additions_are_searched_as_one_segment_and_compile_nothing(
     index, compiled = build(data), []
     index.search(data[:M])
     parts = {str(n): random_bytes(rng, int(M * 30 ** rng.random())) for n in range(1, 101)}
+
+    for thread in threading.enumerate():
+        if "_quietly" in thread.name:  # An earlier build is still compiling ahead.
+            thread.join()
 
     def listener(event, duration, **_):
         compiled.extend([event] * ("compile" in event))

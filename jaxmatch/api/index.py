@@ -18,6 +18,7 @@ from jaxmatch.core.plan import Plan
 from jaxmatch.kinds.base import Query
 from jaxmatch.readers import Reading
 from jaxmatch.search.align.alignments import Alignments
+from jaxmatch.search.compiling import prepare
 from jaxmatch.search.hits import Hits
 from jaxmatch.search.options import Options
 from jaxmatch.search.search import Search
@@ -92,20 +93,17 @@ class Index:
         """
         reading, lanes = Reading.asked(dtype, column, decompress), Lanes(mesh)
         if files.is_files(data) and name is None:
-            intake, thresholds = (
-                Intake("", reading, sample_rate, skip_errors),
-                (mismatch_rate, min_score),
-            )
-            settings, wanted = intake.begin(
-                _paths(data), query_length, kind, thresholds, plan_options
-            )
+            intake = Intake("", reading, sample_rate, skip_errors, prepare)
+            asked = query_length, kind, (mismatch_rate, min_score), plan_options
+            settings, wanted = intake.begin(_paths(data), *asked)
             return cls(changes.Changes(Contents(settings), wanted).applied(intake, lanes), lanes)
         kind, _, threshold, entries = inputs.open_data(
             data, None, kind, reading, mismatch_rate, min_score, sample_rate, name
         )
         length = parse_query_length(kind, query_length, entries[0].sample_rate)
         settings = make_settings(kind, length, threshold, plan_options)
-        return cls(Contents(settings).holding([growing.sketched(entries, settings, lanes)]), lanes)
+        segment = growing.sketched(entries, settings, lanes, on_planned=prepare)
+        return cls(Contents(settings).holding([segment]), lanes)
 
     @classmethod
     def from_files(

@@ -59,9 +59,16 @@ class Intake:
         skipped: The files that were left out because of a fault. Each gets a warning.
     """
 
-    def __init__(self, kind: str, reading: Reading, sample_rate: Any, skip_errors: bool) -> None:
+    def __init__(
+        self,
+        kind: str,
+        reading: Reading,
+        sample_rate: Any,
+        skip_errors: bool,
+        on_planned: growing.OnPlanned | None = None,
+    ) -> None:
         self.kind, self.reading, self.skipped = kind, reading, list[Path]()
-        self._sample_rate, self._skips = sample_rate, skip_errors
+        self._sample_rate, self._skips, self._on_planned = sample_rate, skip_errors, on_planned
         self._opened: dict[Wanted, list[Entry]] = {}
         self._channels = 0
 
@@ -180,7 +187,10 @@ class Intake:
     ) -> Batch:
         while entries := [entry for part in opened.values() for entry in part]:
             try:
-                return Batch([*opened], growing.sketched(entries, settings, lanes, before, share))
+                segment = growing.sketched(
+                    entries, settings, lanes, before, share, self._on_planned
+                )
+                return Batch([*opened], segment)
             except _FAULTS:
                 # A file may open, and fail only as it is read. Each host reads other files.
                 if not self._skips or lanes.hosts > 1:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from jaxmatch.segments.planning import plan_segment, samples_of
 from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.settings import Settings
 from jaxmatch.segments.sources import Entry, SourceFile
+
+OnPlanned = Callable[[Segment, Lanes], None]
 
 _LARGE_BLOCKS = 64
 """An addition of this many blocks repays the compiling of a plan of its own."""
@@ -32,6 +34,7 @@ def sketched(
     lanes: Lanes,
     before: Sequence[Segment] = (),
     share: float = 1.0,
+    on_planned: OnPlanned | None = None,
 ) -> Segment:
     """The segment that adds these records to an index.
 
@@ -41,6 +44,7 @@ def sketched(
         lanes: Where to sketch.
         before: The index's segments, whose rows are not needed.
         share: How much of a build these records are, if more of it is to come.
+        on_planned: Is given the segment before it is sketched.
     """
     segment = fresh = plan_segment(entries, settings, lanes, share)
     check_channels(fresh.encoder.channels, before)
@@ -56,6 +60,8 @@ def sketched(
             "length will be scanned densely",
             stacklevel=4,
         )
+    if on_planned:
+        on_planned(segment, lanes)
     segment = sketch_segment(segment, lanes)
     _remember_contents(segment.stream.files, lanes)
     return segment
