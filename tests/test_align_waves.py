@@ -176,9 +176,10 @@ def test_the_bank_lowers_for_gpu_and_tpu(is_complex):
     view = bank.View(plan, is_complex, is_smooth=True, band=1.0 if is_complex else NARROW)
     rows = jax.ShapeDtypeStruct((2, quantize.row_bytes(coefficient_count(plan, is_complex))), "i1")
     probes = jax.ShapeDtypeStruct((4, len(view.frequencies())), "c8")
+    batch = rows, jax.ShapeDtypeStruct((2,), bool)
     gains = jax.ShapeDtypeStruct(probes.shape[1:], "f4")
     program = jax.jit(functools.partial(bank.probe_blocks, view))
     with jax.enable_x64(is_complex):
-        exported = jax.export.export(program, platforms=("cuda", "tpu"))(rows, probes, gains)
+        exported = jax.export.export(program, platforms=("cuda", "tpu"))(batch, probes, gains)
     assert exported.out_avals[0].shape == (2, 4, view.seeds)
     assert "f64" not in exported.mlir_module()

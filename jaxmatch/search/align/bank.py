@@ -102,12 +102,16 @@ class Peaks(NamedTuple):
     noise: jax.Array
 
 
-def probe_blocks(view: View, rows: jax.Array, bank: jax.Array, flattening: jax.Array) -> Peaks:
-    """The peaks of complex64 `(probes, count)` multipliers in int8 `(blocks, row bytes)` rows.
+def probe_blocks(
+    view: View, batch: tuple[jax.Array, jax.Array], bank: jax.Array, flattening: jax.Array
+) -> Peaks:
+    """The peaks of complex64 `(probes, count)` multipliers in a batch of blocks.
 
-    The float32 `(count,)` gains of `flattening` make the data white. A copy's spectrum times those
-    and its multipliers must have a mean of 1.
+    `batch` is int8 `(blocks, row bytes)` rows, and bool `(blocks,)`: which are wanted. The float32
+    `(count,)` gains of `flattening` make the data white. A copy's spectrum times those and its
+    multipliers must have a mean of 1.
     """
+    rows, is_wanted = batch
 
     def probe_block(block: jax.Array, results: Peaks) -> Peaks:
         coefficients = _read(view, rows[block], flattening)
@@ -117,10 +121,13 @@ def probe_blocks(view: View, rows: jax.Array, bank: jax.Array, flattening: jax.A
     shape = (len(rows), len(bank), view.seeds)
     zeros = jnp.zeros((*shape, view.plan.stages), jnp.float32)
     blank = Peaks(jnp.zeros(shape, jnp.int32), zeros[..., 0], zeros, *[zeros[..., 0, 0]] * 2)
-    # One block at a time stays in the cache, and the rows of zeros that end a batch cost nothing.
-    is_used = rows[:, :: rows.shape[1] // 256 + 1].any(axis=1)
-    count = jnp.max(jnp.arange(1, len(rows) + 1, dtype=jnp.int32) * is_used)
-    return lax.fori_loop(jnp.int32(0), count, probe_block, blank)
+    # One block at a time stays in the cache, and the rows around the wanted ones cost nothing.
+    numbers = jnp.arange(len(rows), dtype=jnp.int32)
+    first, last = (
+        numbers.min(where=is_wanted, initial=len(rows)),
+        numbers.max(where=is_wanted, initial=-1),
+    )
+    return lax.fori_loop(first, last + 1, probe_block, blank)
 
 
 def _read(view: View, row: jax.Array, flattening: jax.Array) -> jax.Array:

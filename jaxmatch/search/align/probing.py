@@ -14,6 +14,7 @@ from jaxmatch.search.align.leads import Lead, Odds
 from jaxmatch.search.align.probes import NARROW, Pieces, Trial
 from jaxmatch.search.anchors import Doubt
 from jaxmatch.search.causes import Cause
+from jaxmatch.segments import resident
 from jaxmatch.segments.lanes import Lanes, Round
 from jaxmatch.segments.segment import Segment
 
@@ -48,10 +49,7 @@ class Prober:
         self, segment: Segment, blocks: np.ndarray, pieces: Pieces, odds: Odds, lanes: Lanes
     ) -> None:
         self._segment, self._pieces, self._odds, self._lanes = segment, pieces, odds, lanes
-        self._size = min(max(_BATCH_COEFFICIENTS // segment.coefficients, 1), _LARGEST_BATCH)
-        shares, longest = lanes.divide(segment.layout.blocks, blocks)
-        firsts = range(0, longest, self._size)
-        self._batches = [[share[at : at + self._size] for share in shares] for at in firsts]
+        self._blocks = blocks
 
     def seek(self, chosen: list[int], trials: list[Trial]) -> Sighting:
         """What the sketch says of each trial of each chosen piece."""
@@ -73,10 +71,12 @@ class Prober:
 
     def _run(self, view: bank.View, chosen: list[int], trials: list[Trial]) -> Iterator[_Result]:
         """The peaks of each bank in each lane's part of each batch."""
-        frequencies = view.frequencies()
-        flattening = self._pieces.aligner.flattening(frequencies)
+        lanes, frequencies = self._lanes, view.frequencies()
+        flattening = lanes.share(self._pieces.aligner.flattening(frequencies))
+        size = min(max(_BATCH_COEFFICIENTS // self._segment.coefficients, 1), _LARGEST_BATCH)
+        batching = self._segment, lanes, size, self._blocks
         width = min(max(_BANK_COEFFICIENTS // len(frequencies), _SMALLEST_BANK), _LARGEST_BANK)
-        waiting = collections.deque[tuple[list[tuple[int, Trial]], list[np.ndarray]]]()
+        waiting = collections.deque[tuple[list[tuple[int, Trial]], list[range]]]()
 
         def rounds() -> Iterator[Round]:
             probes = self._pieces.probes(chosen, trials)
@@ -84,15 +84,19 @@ class Prober:
                 multipliers = np.zeros((width, len(frequencies)), np.complex64)
                 for row, (_, trial, template) in enumerate(members):
                     multipliers[row] = template.multipliers(trial, frequencies)
-                for batch in self._batches:
-                    waiting.append(([member[:2] for member in members], batch))
-                    yield [self._rows(blocks) for blocks in batch], (multipliers, flattening)
+                shared = lanes.share(multipliers), flattening
+                for batch in resident.batches(*batching):
+                    waiting.append(([member[:2] for member in members], batch.blocks))
+                    yield (batch.rows, batch.is_wanted), shared
 
-        total = -(-len(chosen) * len(trials) // width) * len(self._batches)
-        for result in tracked(self._lanes.run(bank.probe_blocks, view, rounds()), "probing", total):
+        total = -(-len(chosen) * len(trials) // width) * resident.batch_count(*batching)
+        for result in tracked(lanes.run(bank.probe_blocks, view, rounds()), "probing", total):
             probes, batch = waiting.popleft()
-            for blocks, peaks in zip(batch, result, strict=True):
-                used = bank.Peaks(*(column[: len(blocks), : len(probes)] for column in peaks))
+            for share, peaks in zip(batch, result, strict=True):
+                blocks = self._blocks[slice(*self._blocks.searchsorted([share.start, share.stop]))]
+                used = bank.Peaks(
+                    *(column[blocks - share.start, : len(probes)] for column in peaks)
+                )
                 yield _Result(probes, blocks, self._with_shared_noise(view, blocks, used))
 
     def _with_shared_noise(
@@ -112,17 +116,6 @@ class Prober:
             stage_sigmas=peaks.stage_sigmas / ratios[..., None, None],
             noise=peaks.noise * ratios,
         )
-
-    def _rows(self, blocks: np.ndarray) -> np.ndarray:
-        """The rows of these blocks, and rows of zeros to fill a batch."""
-        segment = self._segment
-        assert segment.rows is not None
-        held = blocks - segment.first_block
-        if len(held) == self._size and held[-1] - held[0] < self._size:
-            return np.asarray(segment.rows[held[0] : held[-1] + 1])
-        rows = np.zeros((self._size, segment.rows.shape[1]), np.int8)
-        rows[: len(held)] = segment.rows[held]
-        return rows
 
     def _note(self, view: bank.View, result: _Result, seen: Sighting) -> None:
         """Add a batch's peaks to the leads, and its crowded blocks to the doubts."""
