@@ -1,7 +1,9 @@
 """Settings and fixtures for all tests."""
 
+import contextlib
 import os
 import sys
+import threading
 
 import hypothesis
 import jax
@@ -12,6 +14,7 @@ from oracles import QUERY_LENGTH, RATE
 import jaxmatch as jm
 from jaxmatch.cli.flags import make_parser
 from jaxmatch.cli.main import main
+from jaxmatch.search import compiling
 
 jax.config.update("jax_num_cpu_devices", 4)
 
@@ -51,6 +54,30 @@ def data(rng):
 def build():
     """`Index.build` with the settings that most tests share, so that they share compiled code."""
     return lambda data, **options: jm.Index.build(data, QUERY_LENGTH, RATE, **options)
+
+
+@pytest.fixture
+def compilations():
+    """A context whose list gains each program lowered meanwhile, on any thread, cached or not."""
+
+    @contextlib.contextmanager
+    def watch():
+        for thread in threading.enumerate():
+            if thread.name == compiling.THREAD_NAME:
+                thread.join()
+        lowered = []
+
+        def listen(event, _, **details):
+            if event.endswith("jaxpr_to_mlir_module_duration"):
+                lowered.append(details)
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield lowered
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return watch
 
 
 @pytest.fixture

@@ -10,6 +10,11 @@ from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
 import jaxmatch as jm
+from jaxmatch.core import tiling
+from jaxmatch.core.levels import Target
+from jaxmatch.core.query import sketch_query
+from jaxmatch.search import programs
+from jaxmatch.segments.build import Sketching, sketch_block
 
 PLAN = jm.make_plan(2**24, 2**16)
 PLATFORMS = ("cpu", "cuda", "tpu")
@@ -36,8 +41,38 @@ def gradient(x, y):
     return scores.sum() + losses
 
 
+def whiten(x, y):
+    return jax.grad(lambda y: jm.retrieval_loss(PLAN, jm.sketch(PLAN, jm.whiten(x)), jm.whiten(y)))(
+        y
+    )
+
+
+def build_and_search(encoding, x, y):
+    """An index's two programs, from a raw block to its matches."""
+    raw = jnp.pad(x, (0, tiling.raw_length(encoding, x.size) - x.size))
+    rows = sketch_block(Sketching(PLAN, encoding), raw)[None]
+    how = programs.Decoding(PLAN, jnp.iscomplexobj(x), 1, 64, y.size, 8)
+    target = Target(0.5, 0.5, 6.0, 0, x.size, False)
+    batch = rows, jnp.ones(1, bool)
+    return jax.tree.leaves(programs.search_blocks(how, batch, sketch_query(PLAN, y), target))
+
+
+def levelled(x, y):
+    return build_and_search(tiling.Levelling(256, 3), x, y)
+
+
+def whitened(x, y):
+    return build_and_search(tiling.Whitening(512), x, y)
+
+
 CASES = [(f, dtype) for f in (sketch, match, gradient) for dtype in ("float32", "complex64")]
 CASES += [(sketch, "int8"), (match_as_in_the_paper, "float32")]
+CASES += [
+    (whiten, "float32"),
+    (levelled, "complex64"),
+    (levelled, "float32"),
+    (whitened, "float32"),
+]
 every_case = pytest.mark.parametrize(("function", "dtype"), CASES)
 
 

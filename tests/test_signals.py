@@ -1,13 +1,23 @@
 """Searches of real and complex signals, against Pearson's formula and planted answers."""
 
+import events
+import jax
 import numpy as np
 import pytest
+import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import assert_from_the_sketch, coloured, pearson, plant
+from oracles import assert_from_the_sketch, coloured, dense_hits, pearson, plant
 
 import jaxmatch as jm
+from jaxmatch.core.encoding import sketch_encoded
+from jaxmatch.kinds.base import Query, Span
+from jaxmatch.kinds.correlate import Kernel
+from jaxmatch.kinds.dense import Scorer
 from jaxmatch.kinds.pearson import Pearson
+from jaxmatch.kinds.signal import SignalEncoder
+from jaxmatch.kinds.whitened import WhitenedEncoder
+from jaxmatch.segments.sources import Entry
 
 M, LENGTH = 8000, 1_100_003
 STARTS = [0, 200_000, 495_000, LENGTH - M]
@@ -150,3 +160,158 @@ def test_a_narrowband_query_is_scanned_or_incomplete(rng, signal):
 def test_a_query_with_nothing_to_find_is_refused(rng, query, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jm.find(coloured(rng, 2 * M), query)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_complete_answer_lacks_no_hit_of_the_dense_search(seed):
+    case = events.draw(np.random.default_rng(seed), 120_000, M, ["white"])
+    hits = jm.Index.build(case.data, M, min_score=0.7, sample_gain=2).search(case.query)
+    assert (hits.complete, events.lost_hits(case, hits)) == (True, [])
+
+
+def test_every_match_reaches_its_probes_floor():
+    """Without a sketch there is no noise to hide behind, and nothing is compiled."""
+    vouched = 0
+    for seed in range(150):
+        case = events.draw(np.random.default_rng(seed), 100_000, M)
+        record = Entry("", len(case.data), array=case.data)
+        encoder, _ = SignalEncoder().fit([record], [record], M, 0.7)
+        (pattern,) = encoder.patterns(Query(case.query, np.zeros(M, bool), None, 0.7))
+        (probe,) = pattern.probes(2 * M)
+        window = encoder.stream(record, 0, record.length)[case.place :][:M]
+        height = (window * probe.template).sum() / np.square(probe.template).sum()
+        assert height >= 0.9 * probe.floor, case.families
+        vouched += probe.floor > 0.15
+    assert vouched > 60
+
+
+def tremor(rng):
+    shape = events.band(rng, M, 0.04, 0.16) * np.exp(-np.arange(M) / 200)
+    return shape / shape.std()
+
+
+@pytest.mark.parametrize("is_format_1", [False, True])
+def test_a_template_cut_from_noisy_data_finds_its_repeats(rng, monkeypatch, is_format_1):
+    if is_format_1:
+        monkeypatch.setattr(SignalEncoder, "fit", lambda *_: (WhitenedEncoder(256), 0.26))
+    data, shape, starts = rng.standard_normal(120_000), tremor(rng), [9000, 40_000, 70_000, 99_000]
+    for start, gain in zip(starts, (1.6, 2, 4, 10), strict=True):
+        data[start : start + M] += gain * shape
+    index, query = jm.Index.build(data, M), data[starts[0] :][:M]
+    assert index.search(query).positions.tolist() == starts
+    assert not index.search(query, verify=False).complete
+
+
+def test_a_scan_finds_a_window_that_shares_only_the_slow_part(rng, signal):
+    other, window = coloured(rng, M), signal[700_000:][:M]
+    query = other + scipy.signal.sosfiltfilt(
+        scipy.signal.butter(8, 0.1, output="sos"), window - other
+    )
+    hits = jm.Index.build(signal, M, min_score=0.7).search(query, scan=True)
+    assert hits.positions.tolist() == dense_hits(signal, query, 0.7) != []
+    assert (hits.dense_fraction, hits.reason) == (1, "")
+    with pytest.raises(ValueError, match="scan"):
+        jm.find(signal, query, scan=True, verify=False)
+
+
+@given(st.integers(0, 10**6), st.integers(130, 700), st.sets(st.sampled_from(range(7))))
+def test_the_scans_bounds_lose_no_window(seed, size, faults):
+    rng = np.random.default_rng(seed)
+    data, query = (
+        coloured(rng, 2 * n).view(complex) if 0 in faults else coloured(rng, n)
+        for n in (5000, size)
+    )
+    for start in rng.integers(5000 - size, size=4):
+        data[start : start + size] += rng.uniform(-3, 3) * query
+    place = rng.integers(4500, size=4)
+    data[place[0]] += 1e9 * (1 in faults)
+    data[place[1] :] *= 1e-7 if 2 in faults else 1
+    data += 1e4 * (3 in faults)
+    if 4 in faults:
+        data[place[2] :][: rng.integers(1, size)] = data[rng.integers(5000, size=9)] = np.nan
+    if 5 in faults:
+        query[rng.integers(size) :][:20] = np.nan
+    if 6 in faults:
+        data[place[3] :][: 2 * size] = 0
+    scorer = Scorer(query)
+    scores, overlaps = scorer.scores(data)
+    evidence = np.abs(scores) * np.sqrt(np.minimum(overlaps / 0.9, 1))
+    bounds = np.repeat(scorer.bounds.over(data), scorer.bounds.step)[: len(scores)]
+    assert (bounds >= evidence - 1e-5).all()
+    assert faults or np.median(bounds) < 0.5
+
+
+@pytest.mark.parametrize("count", [1, 97, 300, 5000])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_kernel_slides_alike_directly_in_pieces_and_whole(rng, count, dtype):
+    weights, values = (rng.standard_normal(2 * n).view(dtype)[:n] for n in (12_345, 12_344 + count))
+    expected = np.correlate(values, weights, "valid")
+    np.testing.assert_allclose(Kernel(weights).slide(values), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("verify", [True, False])
+def test_either_sign_finds_inverted_copies_with_negative_scores(signal, query, verify):
+    signal[150_000:600_000] *= -1
+    index = jm.Index.build(signal, M, min_score=0.7)
+    assert_from_the_sketch(index.search(query, verify=verify), [STARTS[0], STARTS[3]])
+    hits = index.search(query, either_sign=True, verify=verify)
+    assert_from_the_sketch(hits, STARTS)
+    assert np.sign(hits.scores).tolist() == [1, -1, -1, 1]
+    best = index.search(query, either_sign=True, verify=verify, top_k=2)
+    assert sorted(abs(best.scores)) == sorted(abs(hits.scores))[2:]
+    with pytest.raises(ValueError, match="either_sign"):
+        jm.find(b"abc", b"b", either_sign=True)
+
+
+def test_channels_score_their_mean_correlation(rng):
+    data = rng.standard_normal((200_000, 3)) * [1, 50, 0.01] + [0, 1e6, 0]
+    data[:, 2] = -data[:, 0] / 100
+    window = data[123_457:][:M]
+    query = window + rng.standard_normal((M, 3)) * [0.2, 60, 0.005]
+    (hit,) = check(data, query, [123_457])
+    scores = [pearson(*pair) for pair in zip(window.T, query.T, strict=True)]
+    assert (hit.end - hit.position, hit.score) == (M, pytest.approx(np.mean(scores)))
+    query[:, 1] = 7
+    assert jm.find(data, query).scores == pytest.approx([np.mean(scores[::2])])
+    assert jm.find(data[:, :1], window[:, 0]).positions.tolist() == [123_457]
+    with pytest.raises(ValueError, match=r"2 channel.*has 3"):
+        jm.find(data, query[:, :2])
+    with pytest.raises(ValueError, match="as many channels"):
+        jm.Index.build({"a": data, "b": data[:, 0]}, M)
+
+
+@pytest.mark.parametrize(
+    "encoder",
+    [SignalEncoder(64, False, 3), WhitenedEncoder(64, True)],
+    ids=["levelled", "whitened"],
+)
+def test_the_device_sketches_the_stream_that_numpy_gives(rng, encoder):
+    values = coloured(rng, 120_000).astype("f4")
+    values[40_000], values[50_000:50_100], values[70_000:80_000] = 1e8, np.nan, 3
+    values[90_000:] *= 1e-20
+    array = values.view("c8") if encoder.is_complex else values.reshape(-1, 3)
+    record = Entry("", len(array), array=array)
+    length = encoder.stream_length(record.length, None)
+    plan = jm.make_plan(length, 2000)
+    block = encoder.block([Span(record, 0, length)], length, 0)
+    ours = jax.jit(sketch_encoded, static_argnums=1)(plan, encoder.encoding, block).coefficients
+    expected = jm.sketch(plan, encoder.stream(record, 0, length)).coefficients
+    np.testing.assert_allclose(ours, expected, atol=1e-2 * np.abs(expected).mean())
+
+
+def test_whiten_is_white_and_has_a_gradient_under_jit_and_vmap(rng):
+    rows = np.stack([40 + coloured(rng, 20_000, 0.98), 1e-12 * rng.standard_normal(20_000)])
+    rows[0, 5000], rows[0, 9000:9100], rows[1, :3000] = 1e8, np.nan, 0
+    white = np.asarray(jax.jit(jax.vmap(jm.whiten))(rows))
+    assert white.shape == rows.shape
+    for row in white[:, 10_000:]:
+        assert (row.std(), pearson(row[1:], row[:-1])) == pytest.approx((1, 0), abs=0.05)
+
+    def loss(x):
+        return (jm.whiten(x) * white[0]).sum()
+
+    slope, x, step = jax.grad(loss), rows[1] * 1e12, 1e-2 * rng.standard_normal(20_000)
+    step[:4000] = 0
+    change = float(loss(x + step) - loss(x - step)) / 2
+    assert float((slope(x) * step).sum()) == pytest.approx(change, rel=0.05)
+    assert np.isfinite(slope(rows[0])).all()

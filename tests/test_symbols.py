@@ -3,6 +3,7 @@
 import pydoc_data.topics
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -51,7 +52,7 @@ def test_search_equals_brute_force_and_the_sketch_does_the_work(rate, where, cop
     assert (hits.verified, alone.verified) == (True, False)
 
 
-@pytest.mark.filterwarnings("ignore:the query is longer")
+@pytest.mark.filterwarnings("ignore:the query is longer", "ignore:.*wildcards")
 @given(st.data())
 def test_find_equals_brute_force_on_tiny_alphabets(draw):
     symbols = st.integers(0, draw.draw(st.integers(0, 3)))
@@ -88,7 +89,9 @@ def test_overlapping_copies(build, data, query, verify):
     if verify:
         assert (hits.positions.tolist(), hits.complete) == (expected, True)
     else:
-        assert set(expected) <= set(hits.positions.tolist()) or not hits.complete
+        # The sketch alone also lists the windows that hold two or three of the four units.
+        near_misses = {9000 + k * len(unit) for k in (-2, -1, 7, 8)}
+        assert (set(hits.positions.tolist()) - near_misses, hits.complete) == (set(expected), True)
 
 
 def test_hundreds_of_copies_back_to_back(build, query):
@@ -96,7 +99,7 @@ def test_hundreds_of_copies_back_to_back(build, query):
     expected = list(range(0, 300 * M, M))
     hits, alone = index.search(query), index.search(query, verify=False)
     assert (hits.positions.tolist(), hits.complete) == (expected, True)
-    assert alone.positions.tolist() == expected or not alone.complete
+    assert_from_the_sketch(alone, expected)
 
 
 def test_an_absent_query(build, data, query):
@@ -259,12 +262,19 @@ def test_search_many_keeps_the_order_over_several_passes(build, data):
     assert [hits.positions.tolist() for hits in answers] == [[start] for start in starts]
 
 
-def test_new_queries_and_more_blocks_compile_nothing(build, data):
+def test_new_queries_and_more_blocks_compile_nothing(build, data, compilations):
     build(data).search(data[:M])
     longer = np.concatenate([data, data[::-1]])
-    with jax.no_tracing(True):
+    with compilations() as compiled:
         hits = build(longer).search(longer[700_000:705_000], mismatch_rate=0.05)
     assert_from_the_sketch(hits, [700_000])
+    assert compiled == []
+
+
+def test_compilations_on_other_threads_are_counted(compilations):
+    with compilations() as compiled, ThreadPoolExecutor() as pool:
+        pool.submit(jax.jit(lambda x: x + 1), np.zeros(3)).result()
+    assert compiled
 
 
 @pytest.mark.parametrize(

@@ -23,10 +23,11 @@ def run() -> None:
     # the run and at exit, is a large part of a short command's time.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
-    app.run(main, flags_parser=_parse)
+    app.run(main, flags_parser=parse)
 
 
-def _parse(argv: list[str]) -> argparse.Namespace:
+def parse(argv: list[str]) -> argparse.Namespace:
+    """Read the command line, or exit with status 2."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

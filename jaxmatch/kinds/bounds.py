@@ -95,7 +95,8 @@ def _centre(data: np.ndarray, out: np.ndarray) -> np.ndarray:
     parts, gaps = out.view(np.float32), np.empty(0, np.int64)
     with np.errstate(all="ignore"):
         np.subtract(data, pivot, out=out, casting="unsafe")
-        if 1e-10 < max(parts.max(), -parts.min()) < 1e10:
+        peak = max(parts.max(), -parts.min())
+        if 1e-10 < peak < 1e10 or (peak == 0 and (data == pivot).all()):
             return gaps
         moved = np.subtract(data, pivot, dtype=np.result_type(wide, np.float64))
         if is_float:

@@ -25,7 +25,6 @@ _ROUNDING = 1.15
 """A colour is stored in whole decibels, and was itself measured."""
 
 _LUCK_SIGMAS = 7.0
-_FREEDOM_A_STRETCH, _FEWEST_STRETCHES = 1000, 4
 _SOFTENINGS = (math.inf, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001)
 """The filters tried are `1 / (colour + softening)`: from flat, to the one that suits the noise."""
 
@@ -98,13 +97,7 @@ def best_floor(
     softening = math.inf
     if len(bands.power) > 2:
         softening = max(_SOFTENINGS, key=lambda option: rated(option, spectra[:, None]).score)
-    return rated(softening, _pooled(energies, freedom))
-
-
-def _pooled(energies: np.ndarray, freedom: float) -> np.ndarray:
-    """Neighbouring stretches joined, until their spectra differ by more than chance."""
-    count = min(max(int(freedom / _FREEDOM_A_STRETCH), _FEWEST_STRETCHES), energies.shape[1])
-    return np.add.reduceat(energies, np.arange(count) * energies.shape[1] // count, axis=1)
+    return rated(softening, energies)
 
 
 def _parts(spectrum: np.ndarray, bands: Bands, length: int) -> np.ndarray:

@@ -1,20 +1,17 @@
-"""A query of symbols, and its exact Hamming distance to the data."""
+"""A query of symbols, which matches within a Hamming distance."""
 
 import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmatch.kinds import templates
 from jaxmatch.kinds.base import Found, Pattern, Probe, Source, read
-from jaxmatch.kinds.correlate import TRANSFORM_ERROR, Kernel
+from jaxmatch.kinds.distances import Distances, comparisons
 
 _A_COMPARISON = 5e-11
 _NOTABLE_CHANCE = 0.01
-_COMPARISONS_FOR_A_TRANSFORM = 160
-"""About how many vectorised comparisons a symbol costs in one FFT correlation."""
 
 
 def allowed_mismatches(mismatch_rate: float, length: int) -> int:
@@ -60,13 +57,9 @@ class HammingPattern(Pattern):
         self._signs, self._differ, self._prepare = signs, differ, prepare
         self._stream = signs(symbols) * self._cares
 
-    @functools.cached_property
-    def _by_signs(self) -> Kernel:
-        return Kernel(self._stream, single=True)
-
     @property
     def scan_cost(self) -> float:
-        return min(3 * self._allowed + 24, _COMPARISONS_FOR_A_TRANSFORM) * _A_COMPARISON
+        return comparisons(self._allowed) * _A_COMPARISON
 
     def probes(self, longest: int) -> list[Probe]:
         return templates.probes(self._stream, self._allowed, longest)
@@ -94,8 +87,7 @@ class HammingPattern(Pattern):
             starts = np.zeros(1, np.int64)
             counts = np.array([np.count_nonzero(self._differ(data, self._symbols) & self._cares)])
         else:
-            starts = np.flatnonzero(self._lower_bounds(data) <= self._allowed)
-            counts = self._count(data, starts)
+            starts, counts = self._distances.candidates(data)
         close = counts <= self._allowed
         return Found(start + starts[close], 1 - counts[close] / self.stream_length, counts[close])
 
@@ -104,38 +96,6 @@ class HammingPattern(Pattern):
         differs = self._differ(data, self._symbols) & self._cares
         return self._symbols, np.where(differs, data, self._symbols)
 
-    def _lower_bounds(self, data: np.ndarray) -> np.ndarray:
-        """For each window, a count of mismatches that is cheap and never too high."""
-        count = len(data) - self.stream_length + 1
-        enough = 3 * self._allowed + 24
-        if enough > _COMPARISONS_FOR_A_TRANSFORM:
-            agreement = self._by_signs.slide(self._signs(data))
-            rounding = 0.5 + TRANSFORM_ERROR * math.sqrt(len(data) * self.stream_length)
-            return (np.float32(np.count_nonzero(self._stream) - rounding) - agreement) / 2
-        places = np.flatnonzero(self._cares)
-        bounds = np.zeros(count, np.uint8)
-        for place in places[:: -(-len(places) // enough)]:
-            bounds += self._differ(data[place : place + count], self._symbols[place]).view(np.uint8)
-        return bounds
-
-    def _count(self, data: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """Exact mismatches at `starts`: window by window, or by one transform for each symbol."""
-        direct_cost, transform_cost = (
-            len(starts) * self.stream_length,
-            len(data) * _COMPARISONS_FOR_A_TRANSFORM,
-        )
-        if direct_cost > transform_cost:
-            alphabet = np.unique(self._symbols[self._cares])
-            if direct_cost > transform_cost * len(alphabet):
-                total = np.zeros(len(starts))
-                for symbol in alphabet:
-                    places = Kernel((self._symbols == symbol) & self._cares)
-                    total += places.slide(self._differ(data, symbol))[starts]
-                return np.rint(total).astype(np.int64)
-        windows = sliding_window_view(data, self.stream_length)
-        counts = np.empty(len(starts), np.int64)
-        step = max(1, 2**20 // self.stream_length)
-        for first in range(0, len(starts), step):
-            wrong = self._differ(windows[starts[first : first + step]], self._symbols)
-            counts[first : first + step] = (wrong & self._cares).sum(axis=1, dtype=np.int32)
-        return counts
+    @functools.cached_property
+    def _distances(self) -> Distances:
+        return Distances(self._symbols, self._cares, self._allowed, self._signs, self._differ)

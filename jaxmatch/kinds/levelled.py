@@ -13,9 +13,8 @@ from jaxmatch.kinds.pearson import standardised
 
 _SAFETY = 0.97
 _LONGEST_TRIAL = 2**17
-_STRETCHES = 16
-"""The query's spectrum is taken to be steady within each of this many stretches."""
-
+_FEWEST_STRETCHES, _MOST_STRETCHES, _FREEDOM_A_STRETCH = 4, 24, 1000
+_BEYOND_CHANCE = 2.5
 _MOST_DROWNED = 0.1
 _ALIKE = 0.25
 """Windows whose shift leaves the query this correlated with itself may rival a peak."""
@@ -55,8 +54,7 @@ class Template:
         shares = power.sum(axis=2) / total
 
         bands = Bands.of(colour, frame)
-        edges = np.unique(np.linspace(0, len(frames), _STRETCHES, endpoint=False).astype(int))
-        stretches = np.add.reduceat(power, edges).swapaxes(0, 1) / np.float64(total)
+        stretches = _stretches(power, colours.power(colour, frame), length) / total
         order = np.argsort(bands.of_bin, kind="stable")
         firsts = np.searchsorted(bands.of_bin[order], np.arange(len(bands.power)))
         energies = np.add.reduceat(stretches[..., order], firsts, axis=2)
@@ -133,6 +131,32 @@ def typical_score(colour: str, frame: int, length: int, min_score: float) -> flo
     noisy = first + standardised(noise) * math.sqrt(1 / min_score**2 - 1)
     trials = (first, second, standardised(noisy)) if colours.depths(colour).any() else (first,)
     return min(Template(trial[:, None], min_score, colour, frame).score for trial in trials)
+
+
+def _stretches(power: np.ndarray, colour: np.ndarray, length: int) -> np.ndarray:
+    """`(frames, channels, bins)` power, summed over frames of a like spectrum.
+
+    Kept apart, frames that differ only by chance would lower the floor for nothing.
+
+    Returns:
+        float64 `(channels, stretches, bins)`.
+    """
+    weights = (1 / (colour + 0.3)).astype(np.float32)
+    spectrum = power.sum(axis=(0, 1), dtype=np.float64) + 1e-30
+    energies, weighted = power.sum(axis=2) + 1e-30, np.einsum("fcb,b->fc", power, weights) + 1e-30
+    tints = np.log(weighted / energies)
+    tints -= np.average(tints, axis=0, weights=energies)
+    spectrum /= spectrum.sum()
+    chance = np.square(spectrum * (weights / (spectrum * weights).sum() - 1)).sum()
+    count = int(length / max((spectrum * colour).sum(), 1) / _FREEDOM_A_STRETCH)
+    if np.average(tints**2, weights=energies) > _BEYOND_CHANCE * chance + 1e-3:
+        power, count = (
+            np.take_along_axis(power, tints.argsort(axis=0)[..., None], 0),
+            _MOST_STRETCHES,
+        )
+    count = min(max(count, _FEWEST_STRETCHES), _MOST_STRETCHES, len(power))
+    stretches = np.add.reduceat(power, np.arange(count) * len(power) // count)
+    return stretches.swapaxes(0, 1).astype(np.float64)
 
 
 def _radius(power: np.ndarray, frame: int, length: int) -> int:

@@ -148,11 +148,14 @@ class _LevelledPattern(SignalPattern):
 
 def _steadiness(stretches: list[np.ndarray]) -> float:
     """What the typical rise and fall of `(frames, channels, frame)` stretches leaves of a score."""
-    ratios = []
+    ratios, sounding = [], [np.ones(1, bool)]
     for frames in stretches:
         with np.errstate(all="ignore"):
             powers = frames.var(axis=2)
+            sounding.append(powers.ravel() != 0)
             if len(powers) > 1:
                 ratios.append(1 / np.square(powers / powers.mean(axis=0)).mean())
-    finite = [ratio for ratio in ratios if math.isfinite(ratio)]
-    return math.sqrt(max(float(np.median(finite)), 0.25)) if finite else 1.0
+    finite = [ratio for ratio in ratios if math.isfinite(ratio)] or [1.0]
+    # Silence adds no noise, which makes up for what it takes from a query.
+    relief = max(0.5 / float(np.concatenate(sounding).mean()), 1)
+    return math.sqrt(min(max(float(np.median(finite)), 0.25) * relief, 1))

@@ -18,6 +18,8 @@ _GROUP_COEFFICIENTS, _MOST_BLOCKS_A_GROUP = 2**18, 16
 _BATCH_COEFFICIENTS, _MOST_GROUPS = 3 * 2**17, 8
 _MOST_MATCHES_A_BLOCK = 1024
 
+THREAD_NAME = "jaxmatch compiling"
+
 _started: set[Hashable] = set()
 
 
@@ -76,7 +78,7 @@ def prepare(segment: Segment, lanes: Lanes) -> None:
         search_nothing,
         lambda: jax.block_until_ready(sketch_template(segment, np.ones(1))),
     ):
-        threading.Thread(target=_quietly, args=(lanes.on_this_device(work),)).start()
+        threading.Thread(None, _quietly, THREAD_NAME, [lanes.on_this_device(work)]).start()
 
 
 def _quietly(work: Callable[[], object]) -> None:

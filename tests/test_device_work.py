@@ -1,0 +1,89 @@
+"""What a search asks of the device: which stages it reads, what it sends, and when it compiles."""
+
+import jax
+import numpy as np
+import pytest
+from oracles import QUERY_LENGTH, RATE, assert_from_the_sketch, plant, signs
+
+import jaxmatch as jm
+from jaxmatch.api import weighing
+from jaxmatch.core import quantize, screen
+from jaxmatch.core.levels import Target
+from jaxmatch.core.query import sketch_query
+from jaxmatch.segments import resident
+from jaxmatch.segments.lanes import Lanes
+
+M = QUERY_LENGTH
+
+
+@pytest.fixture
+def sent(monkeypatch):
+    """The shapes of the sketch's batches, as they are sent to the device."""
+    shapes, place = [], Lanes.place
+
+    def spy(self, arrays):
+        shapes.extend(array.shape for array in arrays if array.dtype == np.int8 and array.ndim == 2)
+        return place(self, arrays)
+
+    monkeypatch.setattr(Lanes, "place", spy)
+    return shapes
+
+
+def test_a_second_search_sends_no_sketch(build, data, sent):
+    index = build(data)
+    index.search(data[:M])
+    assert sent
+    sent.clear()
+    # Only the query goes, and by name: nothing may slip over unasked, on any thread.
+    jax.config.update("jax_transfer_guard", "disallow")
+    try:
+        assert_from_the_sketch(index.search(data[-M:]), [len(data) - M])
+    finally:
+        jax.config.update("jax_transfer_guard", "allow")
+    assert sent == []
+
+
+def test_an_index_larger_than_the_device_keeps_what_fits(rng, build, sent, monkeypatch):
+    data = np.frombuffer(rng.bytes(20_000_000), np.uint8)
+    index = build(data)
+    monkeypatch.setattr(resident, "_room", lambda _: 0)
+    index.search(data[:M])
+    sent.clear()
+    assert_from_the_sketch(index.search(data[-M:]), [len(data) - M])
+    batches, room = len(sent), [np.prod(sent[0])]
+    monkeypatch.setattr(resident, "_room", lambda _: room.pop() if room else 0)
+    index.search(data[:M])
+    sent.clear()
+    assert_from_the_sketch(index.search(data[9 : 9 + M]), [9])
+    assert len(sent) == batches - 1 > 0
+
+
+def test_the_screen_clears_on_its_first_stages_only_with_margin_to_spare(rng):
+    plan, query = jm.make_plan(200_000, 5000, min_score=0.35), signs(rng, 5000)
+    blocks = np.stack([signs(rng, plan.length) for _ in range(16)])
+    for block in blocks[::2]:
+        plant(block, query, [rng.integers(195_000)])
+    rows = np.array(jax.vmap(lambda x: quantize.pack(jm.sketch(plan, x)))(blocks))
+    multipliers = sketch_query(plan, query.astype("f4")).multipliers
+
+    @jax.jit
+    def quiet(rows, floor):
+        target = Target(floor, floor, 5.5, 0, plan.length, False)
+        return screen.quiet_blocks(plan, False, rows, np.ones(16, bool), multipliers, target)
+
+    assert quiet(rows, 1.0).tolist() == [False, True] * 8
+    # A loud last stage shows whether it was read. The exponents end the row.
+    rows[:, -20:] += 6
+    assert quiet(rows, 1.0).tolist() == [False, True] * 8
+    assert not quiet(rows, 0.35).any()
+
+
+def test_find_scans_until_scans_would_have_paid_for_compiling(data, monkeypatch, compilations):
+    monkeypatch.setattr(weighing, "_rent", type(weighing._rent)(float))
+    monkeypatch.setattr(weighing, "_COMPILING", 0.01)
+    with compilations() as compiled:
+        first = jm.find(data, data[5 : 5 + M], RATE)
+    assert (compiled, first.dense_fraction, first.reason) == ([], 1, "")
+    later = [jm.find(data, data[5 : 5 + M], RATE) for _ in range(4)]
+    assert_from_the_sketch(later[-1], [5])
+    assert list(later[-1]) == list(first)
