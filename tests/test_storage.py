@@ -12,8 +12,10 @@ from pathlib import Path
 import file_specimens
 import numpy as np
 import pytest
+from file_specimens import LATE_START, START
 from oracles import QUERY_LENGTH, RATE, assert_from_the_sketch
 from specimens import KINDS, collection
+from test_file_indexes import DELAYS
 
 import jaxmatch as jm
 from jaxmatch.storage import manifest, sketches
@@ -55,11 +57,22 @@ def test_indexes_of_every_released_format_still_open(folder):
 
 
 def test_every_kind_has_a_stored_index():
-    assert {folder.name for folder in STORED if folder.parent.name == "1"} == set(KINDS)
+    for version in range(1, manifest.VERSION + 1):
+        assert {folder.name for folder in STORED if folder.parent.name == str(version)} >= {*KINDS}
 
 
-@pytest.mark.parametrize("folder", STORED, ids=lambda folder: f"{folder.parent.name}-{folder.name}")
-def test_indexes_of_every_released_format_take_every_change(tmp_path, command, folder):
+@pytest.mark.parametrize("name", DELAYS)
+def test_hits_in_the_files_of_format_2_are_verified_at_the_same_samples(name):
+    index = jm.Index.load(Path(__file__).parent / "file_indexes" / "2" / name)
+    for start in (START, LATE_START) if name in ("audio", "read-short") else (START,):
+        hits = index.search(file_specimens.query(name, start))
+        assert {Path(record).name: at - start for record, at in places(hits)} == DELAYS[name]
+        assert hits.verified
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_indexes_of_format_1_take_every_change(tmp_path, command, kind):
+    folder = Path(__file__).parent / "indexes" / "1" / kind
     specimen, copy = collection(folder.name), shutil.copytree(folder, tmp_path / "copy")
     index = jm.Index.load(copy, specimen.records)
     index.save(copy)
@@ -78,11 +91,11 @@ def test_indexes_of_every_released_format_take_every_change(tmp_path, command, f
     assert manifest.read(copy)["version"] == manifest.VERSION
 
 
-@pytest.mark.parametrize("name", ["audio", "sequences", "column", "raw", "bytes", "read-short"])
+@pytest.mark.parametrize("name", DELAYS)
 def test_the_files_of_a_format_1_index_are_followed_and_mended(tmp_path, command, name):
     shutil.copytree(Path(__file__).parent / "file_indexes" / "1" / name, "old")
     Path("old/index").rename("index")
-    query = file_specimens.query(name, file_specimens.START)
+    query = file_specimens.query(name, START)
     Path("old").rename("new")
     before = jm.Index.load("index", Path("new"))
     status, _, messages = command("update", "index", "new")

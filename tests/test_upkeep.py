@@ -248,7 +248,8 @@ def test_namesakes_are_removed_by_file_and_sequences_keep_their_names(command, r
 
 def test_an_index_that_is_emptied_still_lives(logs, command):
     assert command("remove", "ix", *sorted(Path("logs").iterdir()))[0] == 0
-    assert places() == []
+    with pytest.warns(UserWarning, match="holds no records"):
+        assert places() == []
     assert command("compact", "ix")[0] == 0
     assert b"logs" not in b"".join(path.read_bytes() for path in Path("ix").iterdir())
     assert (command("list", "ix")[:2], jm.Index.load("ix").records) == ((0, ""), [])
