@@ -1,5 +1,11 @@
 """Build and search times beside dense peers, and memory: python benchmarks/speed.py"""
 
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import stringzilla
 from absl import flags
@@ -37,6 +43,26 @@ def warm_times(data, query, places):
     return median_time(lambda: jm.Index.build(data, QUERY_LENGTH), 5), search
 
 
+def transforms_time(index, length):
+    """The floor of a search: the seconds to invert every branch of every block, on all cores."""
+    plan, cores, group = index.plan, len(os.sched_getaffinity(0)), 16
+    blocks = length / (plan.length - 2 * QUERY_LENGTH)
+    groups = math.ceil(blocks / cores / group)
+    spectra = [jnp.ones((groups, group, plan.branches, n), "c8") for n in plan.stage_lengths]
+
+    def invert(stages):
+        zeros = [jnp.fft.irfft(s[:, 0, : s.shape[2] // 2 + 1], s.shape[2])[:, 0] for s in stages]
+        return zeros, [jnp.fft.ifft(s[:, 1:])[..., 0] for s in stages]
+
+    program = jax.jit(lambda spectra: jax.lax.map(invert, spectra))
+    with ThreadPoolExecutor(cores) as pool:
+
+        def on_all_cores():
+            return list(pool.map(lambda s: jax.block_until_ready(program(s)), [spectra] * cores))
+
+        return median_time(on_all_cores, 51) * blocks / (cores * groups * group)
+
+
 def main(_):
     rng, length = np.random.default_rng(SEED.value), 2**BITS.value
     data, query, places = planted(rng, length, COPIES)
@@ -45,8 +71,11 @@ def main(_):
     extra = peak_memory() - before - index.nbytes
     cold_search = timed(lambda: index.search(query))[1]
     build, search = warm_times(data, query, places)
-    others = [random_signs(rng, QUERY_LENGTH) for _ in range(64)]
+    starts = rng.integers(length - 10 * QUERY_LENGTH, size=64)
+    others = [data[start : start + QUERY_LENGTH] for start in starts]
     batched = median_time(lambda: index.search_many(others), 3) / len(others)
+    longer = median_time(lambda: index.search(data[starts[0] :][: 10 * QUERY_LENGTH]), 21)
+    floor = transforms_time(index, length)
     print(f"N = 2^{BITS.value}, sketch {index.nbytes:,} bytes, gain {index.sample_gain:.0f}")
     print(f"Peak memory of the first build beyond input and sketch: {extra / 1e6:.0f} MB\n")
 
@@ -61,7 +90,9 @@ def main(_):
         "Build": build,
         "Search, first call": cold_search,
         f"Search, {COPIES} copies": search,
-        "`search_many`, each of 64 absent queries": batched,
+        "`search_many`, each of 64 queries with a hit": batched,
+        "Search, a query ten times as long": longer,
+        "The sketch's inverse transforms alone": floor,
     }.items():
         row(name, f"{1000 * seconds:,.1f} ms", f"{dense / seconds:,.1f}", f"{scan / seconds:.2f}")
 
