@@ -70,7 +70,7 @@ def test_hits_in_the_files_of_format_2_are_verified_at_the_same_samples(name):
         assert hits.verified
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["symbols", "signal"])
 def test_indexes_of_format_1_take_every_change(tmp_path, command, kind):
     folder = Path(__file__).parent / "indexes" / "1" / kind
     specimen, copy = collection(folder.name), shutil.copytree(folder, tmp_path / "copy")
@@ -91,7 +91,7 @@ def test_indexes_of_format_1_take_every_change(tmp_path, command, kind):
     assert manifest.read(copy)["version"] == manifest.VERSION
 
 
-@pytest.mark.parametrize("name", DELAYS)
+@pytest.mark.parametrize("name", ["audio", "read-short", "sequences"])
 def test_the_files_of_a_format_1_index_are_followed_and_mended(tmp_path, command, name):
     shutil.copytree(Path(__file__).parent / "file_indexes" / "1" / name, "old")
     Path("old/index").rename("index")
