@@ -9,7 +9,7 @@ import jaxmatch as jm
 from jaxmatch.api import weighing
 from jaxmatch.core import quantize, screen
 from jaxmatch.core.levels import Target
-from jaxmatch.core.query import sketch_query
+from jaxmatch.core.query import sketch_query, sketch_query_on_host
 from jaxmatch.segments import resident
 from jaxmatch.segments.lanes import Lanes
 
@@ -87,3 +87,14 @@ def test_find_scans_until_scans_would_have_paid_for_compiling(data, monkeypatch,
     later = [jm.find(data, data[5 : 5 + M], RATE) for _ in range(4)]
     assert_from_the_sketch(later[-1], [5])
     assert list(later[-1]) == list(first)
+
+
+@pytest.mark.parametrize(("length", "dtype"), [(7, "f4"), (9000, "f4"), (3001, "c8")])
+def test_a_probes_sketch_on_the_host_is_the_devices(rng, length, dtype):
+    plan = jm.make_plan(20_000, 4000)
+    query = rng.standard_normal(2 * length, "f4").view(dtype)[:length]
+    ours, expected = sketch_query_on_host(plan, query), sketch_query(plan, query)
+    tolerance = 1e-4 * np.abs(expected.multipliers).max()
+    np.testing.assert_allclose(ours.multipliers, expected.multipliers, atol=tolerance)
+    np.testing.assert_allclose(ours.captured, expected.captured, rtol=1e-4)
+    assert (ours.multipliers.dtype, ours.captured.dtype) == (np.complex64, np.float32)

@@ -48,8 +48,8 @@ def test_a_stored_index_opens_on_a_mesh(tmp_path, build, data, mesh):
 def test_the_compiled_programs_gather_nothing(monkeypatch, build, data, mesh):
     compiled, make_program = {}, lanes._program
 
-    def spying_program(function, static, mesh):
-        program = make_program(function, static, mesh)
+    def spying_program(function, *options):
+        program = make_program(function, *options)
 
         def run(*arguments):
             compiled[function] = program.lower(*arguments).compile()

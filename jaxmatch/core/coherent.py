@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxmatch.core import bins as ops
@@ -42,20 +43,49 @@ class _State(NamedTuple):
     positions: jax.Array
     heights: jax.Array
     peeled: jax.Array  # How many of `positions` are in use.
-    steps: jax.Array
+    steps: jax.Array  # -1 until the bins are first ranked.
 
 
-def decode(bins: Bins, target: Target, max_matches: int, lead: int, spread: int = 0) -> Matches:
+class Peaks(NamedTuple):
+    """All that was peeled, in no order.
+
+    Attributes:
+        positions: int32 `(capacity,)`.
+        scores: float `(capacity,)`: their heights, or for complex data the magnitudes.
+        accepted: bool `(capacity,)`: which are matches.
+        status: An int32 scalar that compares with `Status`.
+        noise: One sigma of what is left.
+    """
+
+    positions: jax.Array
+    scores: jax.Array
+    accepted: jax.Array
+    status: jax.Array
+    noise: jax.Array
+
+
+def decode(bins: Bins, target: Target, max_matches: int, lead: int) -> Matches:
+    """The strongest of what `peel_all` accepts, by rising position."""
+    positions, scores, accepted, status, _ = peel_all(bins, target, max_matches, lead, 0)
+    return strongest(positions, scores, accepted, status, max_matches)
+
+
+def capacity_for(max_matches: int) -> int:
+    """How many peaks may be peeled, since some are ghosts or lie outside the block."""
+    return 2 * max_matches + 16
+
+
+def peel_all(bins: Bins, target: Target, max_matches: int, lead: int, spread: int) -> Peaks:
     """Turn loud bins into positions.
 
     Args:
         bins: Of one block.
         target: What to look for.
-        max_matches: The length of the result.
+        max_matches: With more, the status is OVERFLOW.
         lead: How far before the block a peak can lie: a copy cut by the block's start makes one.
         spread: How far to either side a peak's own sidelobes reach; 0 for a white query.
     """
-    capacity = 2 * max_matches + 16
+    capacity = capacity_for(max_matches)
     most_steps = 3 * capacity + sum(bins.plan.stage_lengths) // 32
 
     def unfinished(state: _State) -> jax.Array:
@@ -64,9 +94,9 @@ def decode(bins: Bins, target: Target, max_matches: int, lead: int, spread: int 
     def step(state: _State) -> _State:
         # A bin examined in vain changes nothing, so one ranking serves until something is peeled.
         state = lax.while_loop(unfinished, lambda s: _examine(s, target, lead, spread), state)
-        return _rank_bins(state, target)
+        return _rank_bins(state._replace(steps=jnp.maximum(state.steps, 0)), target)
 
-    state = lax.while_loop(unfinished, step, _rank_bins(_init(bins, capacity), target))
+    state = lax.while_loop(lambda s: unfinished(s) | (s.steps < 0), step, _init(bins, capacity))
     return _conclude(_refit(state), target, max_matches)
 
 
@@ -83,7 +113,7 @@ def _init(bins: Bins, capacity: int) -> _State:
         positions=jnp.zeros(capacity, jnp.int32),
         heights=jnp.zeros(capacity, bins.values.dtype if bins.is_complex else bins.real_dtype),
         peeled=jnp.int32(0),
-        steps=jnp.int32(0),
+        steps=jnp.int32(-1),
     )
 
 
@@ -114,8 +144,8 @@ def _loudest(energies: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
     """Peel the best position of the next bin, or mark that bin as tried."""
-    bins, plan = state.bins, state.bins.plan
-    stage, column = jnp.divmod(state.queue[0], state.tried_at.shape[1])
+    bins, plan, width = state.bins, state.bins.plan, np.int32(state.tried_at.shape[1])
+    stage, column = lax.div(state.queue[0], width), lax.rem(state.queue[0], width)
     row_count = max(min(plan.periods) // _ROWS_FOR_EACH_SCORED, min(*plan.periods, 8))
     candidates = ops.best_positions(bins, stage, column, row_count, lead).ravel()
     heights = _agreed_heights(bins, candidates, state.noise)
@@ -184,7 +214,7 @@ def _refit(state: _State) -> _State:
         return (fit.settled < state.peeled) & (fit.turns < _REFIT_SWEEPS * state.peeled)
 
     def refit_one(fit: _Refit) -> _Refit:
-        slot = fit.turns % state.peeled
+        slot = lax.rem(fit.turns, state.peeled)
         position = state.positions[slot][None]
         change = ops.combine(fit.bins, ops.stage_estimates(fit.bins, position))
         is_small = jnp.abs(change[0]) < _SETTLED_SIGMAS * state.noise
@@ -200,9 +230,10 @@ def _refit(state: _State) -> _State:
     return state._replace(bins=fit.bins, heights=fit.heights)
 
 
-def _conclude(state: _State, target: Target, max_matches: int) -> Matches:
+def _conclude(state: _State, target: Target, max_matches: int) -> Peaks:
     energies = ops.energies(state.bins)
-    final = _levels(state.bins, target, ops.noise(state.bins, energies))
+    noise = ops.noise(state.bins, energies)
+    final = _levels(state.bins, target, noise)
     scores = jnp.abs(state.heights) if state.bins.is_complex else state.heights
     accepted = (
         (jnp.where(target.either_sign, jnp.abs(scores), scores) > final.accept)
@@ -215,4 +246,4 @@ def _conclude(state: _State, target: Target, max_matches: int) -> Matches:
         overflow=accepted.sum(dtype=jnp.int32) > max_matches,
         crowded=(state.queue[0] >= 0) | (energies > final.unexplained).any(),
     )
-    return strongest(state.positions, scores, accepted, status, max_matches)
+    return Peaks(state.positions, scores, accepted, status, noise)

@@ -49,15 +49,17 @@ def whiten(x: ArrayLike, *, frame: int = 512) -> jax.Array:
 
 
 def sketch_encoded(plan: Plan, encoding: tiling.Encoding, raw: jax.Array) -> Sketch:
-    """The sketch of the stream that `(raw_length,)` float32 or complex64 samples encode to."""
+    """The sketch of the stream that `(raw_length,)` samples encode to."""
     tile, spans = encoding.tile, phases.spans(plan)
+    # Narrow sums of signs stay in the cache.
+    dtype = jnp.result_type(raw, jnp.int16 if plan.length < 2**15 * min(spans) else jnp.int32)
 
     # Samples a span apart have the same bins and phases, so each stage needs only their sums.
     def add_tile(number: jax.Array, sums: list[jax.Array]) -> list[jax.Array]:
         start = number * tile
         stream = _tile_at(encoding, raw, start)
         stream = jnp.where(jnp.arange(tile, dtype=jnp.int32) < plan.length - start, stream, 0)
-        stream = lax.optimization_barrier(stream)
+        stream = lax.optimization_barrier(stream.astype(dtype))
         return [
             lax.dynamic_update_slice(
                 total,
@@ -68,7 +70,7 @@ def sketch_encoded(plan: Plan, encoding: tiling.Encoding, raw: jax.Array) -> Ske
             for total, span in zip(sums, spans, strict=True)
         ]
 
-    zeros = [jnp.zeros(min(max(spans), plan.length) + tile, raw.dtype)] * plan.stages
+    zeros = [jnp.zeros(min(max(spans), plan.length) + tile, dtype)] * plan.stages
     sums = lax.fori_loop(jnp.int32(0), jnp.int32(-(-plan.length // tile)), add_tile, zeros)
     return sketch_of_folds(plan, fold(plan, jnp.stack(sums)), jnp.iscomplexobj(raw))
 

@@ -1,5 +1,6 @@
 """The query's side: its sketch, scaled so that an exact copy scores 1 in every branch."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,11 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxmatch.core import phases
 from jaxmatch.core.fold import float_dtype
-from jaxmatch.core.plan import Plan
+from jaxmatch.core.plan import Plan, zero_branch_size
 from jaxmatch.core.sketch import Sketch, checked_signal, holds_complex_data, sketch, split_stages
+from jaxmatch.core.whitening import Array, fft_for
 
 
 class QuerySketch(NamedTuple):
@@ -34,20 +37,50 @@ def sketch_query(plan: Plan, query: jax.Array) -> QuerySketch:
     peak = lax.stop_gradient(jnp.max(jnp.abs(query)))
     peak = jnp.where(peak > 0, peak, 1)
     query = query / peak.astype(query.dtype)
-    pieces, energies = [], []
-    stages = split_stages(plan, sketch(plan, query).coefficients)
+    return _multipliers(plan, sketch(plan, query).coefficients, squared(query).sum(), peak)
+
+
+def sketch_query_on_host(plan: Plan, query: np.ndarray) -> QuerySketch:
+    """`sketch_query` in NumPy, for float32 or complex64 `(m,)` values of about unit size.
+
+    An index's probes have any length, and this way compile nothing.
+    """
+    fft, pieces, (row_phases, column_phases) = fft_for(query), [], _host_phases(plan)
+    for stage, (size, period) in enumerate(zip(plan.stage_lengths, plan.periods, strict=True)):
+        rows = min(period, -(-len(query) // size))
+        sums = np.zeros(rows * size, query.dtype)
+        for start in range(0, len(query), len(sums)):
+            part = query[start : start + len(sums)]
+            sums[: len(part)] += part
+        weights, matrix = row_phases[stage, :, :rows], sums.reshape(rows, size)
+        real, imaginary = (np.einsum("br,rk->bk", w, matrix) for w in (weights.real, weights.imag))
+        spectra = fft.fft((real + 1j * imaginary) * column_phases[stage, :, :size])
+        pieces += [
+            spectra[0, : zero_branch_size(size, np.iscomplexobj(query))],
+            spectra[1:].ravel(),
+        ]
+    return _multipliers(plan, np.concatenate(pieces), squared(query).sum(), np.float32(1))
+
+
+@functools.lru_cache(maxsize=8)
+def _host_phases(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    return phases.row_phases(plan).astype("c8"), phases.column_phases(plan).astype("c8")
+
+
+def _multipliers(plan: Plan, coefficients: Array, energy: Array, peak: Array) -> QuerySketch:
+    """From the JAX or NumPy sketch and the energy of a query that was divided by `peak`."""
+    xp, pieces, energies = coefficients.__array_namespace__(), [], []
+    stages = split_stages(plan, coefficients)
     for (zero, shifted), stage_length in zip(stages, plan.stage_lengths, strict=True):
         # A coefficient whose mirror image was dropped counts twice.
         counts = np.ones((1, zero.size), peak.dtype)
         counts[0, 1 : stage_length - zero.size + 1] = 2
         for spectra, power in ((zero[None], squared(zero)[None] * counts), (shifted, None)):
             power = squared(spectra) if power is None else power
-            energy = power.sum(axis=1, keepdims=True) / stage_length
-            scale = safe_divide(1 / peak, energy).astype(spectra.dtype)
+            energies.append(power.sum(axis=1, keepdims=True) / stage_length)
+            scale = safe_divide(1 / peak, energies[-1]).astype(spectra.dtype)
             pieces.append((spectra.conj() * scale).ravel())
-            energies.append(energy)
-    captured = safe_divide(jnp.concatenate(energies).mean(), squared(query).sum())
-    return QuerySketch(jnp.concatenate(pieces), captured)
+    return QuerySketch(xp.concatenate(pieces), safe_divide(xp.concatenate(energies).mean(), energy))
 
 
 def checked_query(plan: Plan, data: Sketch, query: ArrayLike) -> jax.Array:
@@ -62,12 +95,15 @@ def checked_query(plan: Plan, data: Sketch, query: ArrayLike) -> jax.Array:
     return query.astype(data.coefficients.real.dtype)
 
 
-def squared(values: jax.Array) -> jax.Array:
+def squared(values: Array) -> jax.Array:
     """The squared magnitude, with a finite gradient at zero."""
     return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
 
 
-def safe_divide(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+def safe_divide(numerator: Array, denominator: Array) -> jax.Array:
     """The quotient, or zero with a zero gradient where the non-negative denominator vanishes."""
-    vanishes = denominator < 1e-15
-    return jnp.where(vanishes, 0, numerator / jnp.where(vanishes, 1, denominator))
+    xp, vanishes = (
+        np if isinstance(denominator, np.ndarray | np.generic) else jnp,
+        denominator < 1e-15,
+    )
+    return xp.where(vanishes, 0, numerator / xp.where(vanishes, 1, denominator))

@@ -51,12 +51,6 @@ class Matches(NamedTuple):
     status: jax.Array
 
 
-def no_matches(shape: tuple[int, ...]) -> Matches:
-    """Single-precision `Matches` of shape `(..., max_matches)` that hold only padding."""
-    zeros, status = jnp.zeros(shape, jnp.float32), jnp.full(shape[:-1], Status.OK, jnp.int32)
-    return Matches(jnp.full(shape, -1, jnp.int32), zeros, zeros.astype(bool), status)
-
-
 def first_status(noisy: jax.Array, overflow: jax.Array, crowded: jax.Array) -> jax.Array:
     """The int32 status that names the root cause, from three bool scalars."""
     status = jnp.where(crowded, jnp.int32(Status.CROWDED), jnp.int32(Status.OK))

@@ -64,7 +64,18 @@ class Whitening:
         return whitening.synthesise(cells.white, self.frame, self.tile)
 
 
-Encoding = Levelling | Whitening
+@dataclasses.dataclass(frozen=True)
+class Signs:
+    """Leaves int8 values of -1, 0 and 1 as they are."""
+
+    tile = 2 * _TILE_SAMPLES
+    margins = (0, 0)
+
+    def __call__(self, samples: Array) -> Array:
+        return samples
+
+
+Encoding = Levelling | Whitening | Signs
 
 
 def raw_length(encoding: Encoding, length: int) -> int:

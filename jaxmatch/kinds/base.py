@@ -257,7 +257,7 @@ class Encoder(abc.ABC):
         return stream
 
     def block(self, spans: Sequence[Span], length: int, skipped: int) -> np.ndarray:
-        """What `encoding` takes, or else the stream itself, for a block of `length`.
+        """What `encoding` takes, for a block of `length`.
 
         It holds the spans, end to end, after `skipped` samples of nothing.
         """
@@ -267,22 +267,22 @@ class Encoder(abc.ABC):
         self, spans: Sequence[Span], length: int, skipped: int, dtype: np.dtype
     ) -> np.ndarray:
         encoding = self.encoding
-        block = aligned_empty(tiling.raw_length(encoding, length) if encoding else length, dtype)
-        first = filled = skipped + (encoding.margins[0] if encoding else 0)
+        block = aligned_empty(tiling.raw_length(encoding, length), dtype)
+        first = filled = skipped + encoding.margins[0]
         for source, start, stop in spans:
             self.fill(source, start, block[filled : filled + stop - start])
             filled += stop - start
         block[:first] = block[filled:] = 0
-        if encoding:
+        if dtype.kind != "i":
             # A gap, unlike a step down to zero, takes nothing from the frames that hold it.
             block[max(first - encoding.tile, 0) : first] = np.nan
             block[filled : filled + encoding.tile] = np.nan
         return block
 
     @property
-    def encoding(self) -> tiling.Encoding | None:
+    def encoding(self) -> tiling.Encoding:
         """What the device does to a block before it sketches it."""
-        return None
+        return tiling.Signs()
 
     @property
     @abc.abstractmethod

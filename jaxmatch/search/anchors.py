@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmatch.core import budget
+from jaxmatch.core.coherent import Peaks
 from jaxmatch.core.levels import Target
-from jaxmatch.core.query import QuerySketch
+from jaxmatch.core.query import QuerySketch, sketch_query_on_host
 from jaxmatch.core.results import Status
 from jaxmatch.kinds.base import Pattern, Probe, Variant
 from jaxmatch.kinds.correlate import dot
@@ -87,14 +88,13 @@ def consult(
     all_leads = [Leads([], []) for _ in sought]
     if not pieces:
         return all_leads
-    compiling.prepare(segment, lanes)
     size = compiling.batch_size(segment)
     launched: collections.deque[tuple[list[range], int, int]] = collections.deque()
 
     @functools.cache
     def arguments(number: int, piece: int) -> tuple[QuerySketch, Target]:
         pattern, probe = sought[number].pattern, sought[number].probes[piece]
-        query = compiling.sketch_template(segment, probe.template)
+        query = _sketch(segment, probe)
         return lanes.share((query, _target(segment, pattern, probe, verifying)))
 
     def rounds() -> Iterator[Round]:
@@ -103,14 +103,17 @@ def consult(
                 launched.append((batch.blocks, number, piece))
                 yield (batch.rows, batch.is_wanted), arguments(number, piece)
 
-    results = lanes.run(programs.search_blocks, compiling.decoding(segment), rounds())
+    results = lanes.run(
+        programs.search_blocks, compiling.decoding(segment), rounds(), quick_compile=True
+    )
     total = resident.batch_count(segment, lanes, size, blocks) * len(pieces)
     for result in tracked(results, "searching", total):
         shares, number, piece = launched.popleft()
         for share, decoded in zip(shares, result, strict=True):
-            is_telling = decoded.matches.valid[:, 0] | (decoded.matches.status != 0)
-            for row in np.flatnonzero(is_telling[: len(share)]).tolist():
-                leads = _leads(segment, sought[number], piece, share[row], decoded, row)
+            for row in np.flatnonzero(decoded[:, -2:].any(axis=1)).tolist():
+                leads = _leads(
+                    segment, sought[number], piece, share[row], programs.unpacked(decoded[row])
+                )
                 all_leads[number].anchors.extend(leads.anchors)
                 all_leads[number].doubts.extend(leads.doubts)
     return all_leads
@@ -127,7 +130,7 @@ def rescore(segment: Segment, sought: Sought, starts: list[int], lanes: Lanes) -
     for probe in sought.probes if len(everyone) else []:
         energy, query = (
             dot(probe.template, probe.template),
-            compiling.sketch_template(segment, probe.template),
+            _sketch(segment, probe),
         )
         exact += probe.exact * energy
         lowest += _WHOLE_QUERY_SLACK * (probe.reach or probe.floor) * energy
@@ -150,6 +153,11 @@ def rescore(segment: Segment, sought: Sought, starts: list[int], lanes: Lanes) -
     return {start: kept[start] for start in starts if start in kept}
 
 
+def _sketch(segment: Segment, probe: Probe) -> QuerySketch:
+    dtype = np.result_type(segment.encoder.dtype, np.float32)
+    return sketch_query_on_host(segment.plan, probe.template.astype(dtype, copy=False))
+
+
 def _target(segment: Segment, pattern: Pattern, probe: Probe, verifying: bool) -> Target:
     sigmas = budget.false_sigmas(segment.plan.miss_rate) - budget.NOISE_TOLERANCE
     return Target(
@@ -163,16 +171,14 @@ def _target(segment: Segment, pattern: Pattern, probe: Probe, verifying: bool) -
     )
 
 
-def _leads(
-    segment: Segment, sought: Sought, piece: int, block: int, decoded: programs.Decoded, row: int
-) -> Leads:
-    """The matches in one row of a batch as anchors, and its failure as a doubt."""
-    positions, heights, valid, status = (column[row] for column in decoded.matches)
-    probe, slack, noise = sought.probes[piece], segment.encoder.spread, float(decoded.noise[row])
+def _leads(segment: Segment, sought: Sought, piece: int, block: int, peaks: Peaks) -> Leads:
+    """A block's matches as anchors, and its failure as a doubt."""
+    positions, heights, valid, status, noise = peaks
+    probe, slack, sigma = sought.probes[piece], segment.encoder.spread, max(float(noise), 1e-30)
     starts = positions[valid].astype(np.int64) + block * segment.layout.hop
     low, high = segment.layout.owned(block)
     anchors = [
-        Anchor(piece, sought.pattern.variant, start, abs(height) / noise, height / probe.exact)
+        Anchor(piece, sought.pattern.variant, start, abs(height) / sigma, height / probe.exact)
         for start, height in zip(starts.tolist(), heights[valid].tolist(), strict=True)
         # Outside its own range a block sees only part of a copy; its neighbour sees the whole.
         if low - slack <= start < high + slack

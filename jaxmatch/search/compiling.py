@@ -1,4 +1,4 @@
-"""The shapes of a segment's search programs, and compiling those ahead and side by side."""
+"""The shapes of a segment's search program, and compiling it while the sketch is built."""
 
 import contextlib
 import threading
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmatch.core.levels import Target
 from jaxmatch.core.quantize import row_bytes
-from jaxmatch.core.query import QuerySketch, sketch_query
+from jaxmatch.core.query import QuerySketch
 from jaxmatch.search import programs
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment
@@ -46,17 +46,10 @@ def decoding(segment: Segment) -> programs.Decoding:
     )
 
 
-def sketch_template(segment: Segment, template: np.ndarray) -> QuerySketch:
-    """The sketch of a `(m,)` template. All are padded alike, so a new one compiles nothing."""
-    padded = np.zeros(segment.layout.overlap, np.result_type(segment.encoder.dtype, np.float32))
-    padded[: len(template)] = template
-    return sketch_query(segment.plan, jax.device_put(padded))
-
-
 def prepare(segment: Segment, lanes: Lanes) -> None:
-    """Start to compile what a search of this planned segment needs, each on a thread of its own.
+    """Start to compile what a search of this planned segment needs, on a thread of its own.
 
-    A search that comes before they are done waits for them. Hosts must launch their programs in
+    A search that comes before that is done waits for it. Hosts must launch their programs in
     one order, so under a mesh nothing is started.
     """
     if (decoding(segment), lanes.home) in _started:
@@ -72,13 +65,11 @@ def prepare(segment: Segment, lanes: Lanes) -> None:
         arguments = lanes.share((query, Target(one, one, one, zero, zero, np.False_, one)))
         empty = np.zeros((size, row_bytes(count)), np.int8), np.zeros(size, bool)
         batch = tuple(lanes.place([part]) for part in empty)
-        jax.block_until_ready(lanes.program(programs.search_blocks, how)(batch, *arguments))
+        jax.block_until_ready(
+            lanes.program(programs.search_blocks, how, quick_compile=True)(batch, *arguments)
+        )
 
-    for work in (
-        search_nothing,
-        lambda: jax.block_until_ready(sketch_template(segment, np.ones(1))),
-    ):
-        threading.Thread(None, _quietly, THREAD_NAME, [lanes.on_this_device(work)]).start()
+    threading.Thread(None, _quietly, THREAD_NAME, [lanes.on_this_device(search_nothing)]).start()
 
 
 def _quietly(work: Callable[[], object]) -> None:

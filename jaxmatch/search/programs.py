@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxmatch.core import bins as ops
@@ -13,11 +14,10 @@ from jaxmatch.core.levels import Target, allow_for_capture
 from jaxmatch.core.match import read_scores
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import QuerySketch
-from jaxmatch.core.results import Matches, no_matches
 
 
 class Decoding(NamedTuple):
-    """The plan, how many blocks are screened at once, and `coherent.decode`'s static arguments."""
+    """The plan, how many blocks are screened at once, and `coherent.peel_all`'s static arguments."""
 
     plan: Plan
     is_complex: bool
@@ -27,17 +27,24 @@ class Decoding(NamedTuple):
     spread: int
 
 
-class Decoded(NamedTuple):
-    """A batch's `Matches`, and float32 `(batch,)`: one sigma in each block that has any."""
-
-    matches: Matches
-    noise: jax.Array
+def unpacked(row: np.ndarray) -> coherent.Peaks:
+    """A block's peaks, on the host, from its row of `search_blocks`'s result."""
+    (positions, scores), (status, noise) = row[:-2].reshape(2, -1), row[-2:]
+    accepted = scores != 0
+    return coherent.Peaks(
+        positions, scores.view(np.float32), accepted, status, noise.view(np.float32)
+    )
 
 
 def search_blocks(
     how: Decoding, batch: tuple[jax.Array, jax.Array], query: QuerySketch, target: Target
-) -> Decoded:
-    """The matches in int8 `(blocks, row bytes)` rows, where bool `(blocks,)` wants them."""
+) -> jax.Array:
+    """The matches in int8 `(blocks, row bytes)` rows, where bool `(blocks,)` wants them.
+
+    Returns:
+        int32, a row for each block: zeros if it is quiet, else see `unpacked`. It is one array
+        because each costs a transfer.
+    """
     rows = batch[0]
     target = allow_for_capture(target, query.captured)
 
@@ -46,17 +53,25 @@ def search_blocks(
         return screen.quiet_blocks(how.plan, how.is_complex, *group, query.multipliers, target)
 
     quiet = lax.map(screen_group, jnp.arange(0, len(rows), how.group, dtype=jnp.int32)).ravel()
-    loud_so_far = jnp.cumsum(~quiet, dtype=jnp.int32)
+    loud_so_far = (jnp.tri(len(rows), dtype=bool) & ~quiet).sum(axis=1, dtype=jnp.int32)
 
     # Decoders in a batch would all wait for the slowest, so they take turns.
-    def decode_one(turn: jax.Array, results: Decoded) -> Decoded:
+    def decode_one(turn: jax.Array, results: jax.Array) -> jax.Array:
         block = (loud_so_far <= turn).sum(dtype=jnp.int32)
-        bins = _bins(how.plan, rows[block], query)
-        found = coherent.decode(bins, target, how.max_matches, how.lead, how.spread)
-        decoded = Decoded(found, ops.noise(bins, ops.energies(bins)))
-        return jax.tree.map(lambda column, value: column.at[block].set(value), results, decoded)
+        bins = _bins(
+            how.plan,
+            lax.dynamic_index_in_dim(rows, block, keepdims=False, allow_negative_indices=False),
+            query,
+        )
+        found = coherent.peel_all(bins, target, how.max_matches, how.lead, how.spread)
+        scores, noise = (
+            lax.bitcast_convert_type(x, jnp.int32)
+            for x in (jnp.where(found.accepted, found.scores, 0), found.noise)
+        )
+        row = jnp.concatenate([found.positions, scores, found.status[None], noise[None]])
+        return lax.dynamic_update_index_in_dim(results, row, block, 0, allow_negative_indices=False)
 
-    blank = Decoded(no_matches((len(rows), how.max_matches)), jnp.zeros(len(rows), jnp.float32))
+    blank = jnp.zeros((len(rows), 2 * coherent.capacity_for(how.max_matches) + 2), jnp.int32)
     return lax.fori_loop(jnp.int32(0), loud_so_far[-1], decode_one, blank)
 
 

@@ -17,7 +17,7 @@ from jaxmatch.search.view import View
 from jaxmatch.segments.segment import Segment
 
 _SHORTEST_SCAN = 2**19
-_THREADED_FROM_SAMPLES = 2**20
+_THREADED_FROM_SECONDS = 0.005
 
 
 class Outcome(NamedTuple):
@@ -115,7 +115,7 @@ class Verifier:
         """The true matches that begin in these ranges."""
         scans = list(self._joined_and_cut(ranges))
         samples = sum(span.stop - span.start + self._window(span.number) for span in scans)
-        is_threaded = len(scans) > 1 and samples >= _THREADED_FROM_SAMPLES
+        is_threaded = len(scans) > 1 and samples * self._pattern.scan_cost >= _THREADED_FROM_SECONDS
         is_threaded = is_threaded and all(self._entries[s.number].is_thread_safe for s in scans)
 
         def scan(span: _Range) -> tuple[int, Found]:

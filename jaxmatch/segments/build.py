@@ -10,7 +10,6 @@ from jaxmatch import threads
 from jaxmatch.core import quantize, tiling
 from jaxmatch.core.encoding import sketch_encoded
 from jaxmatch.core.plan import Plan
-from jaxmatch.core.sketch import sketch
 from jaxmatch.kinds.base import Span
 from jaxmatch.progress import tracked
 from jaxmatch.segments.lanes import Lanes, Round
@@ -23,7 +22,7 @@ class Sketching(NamedTuple):
     """The static arguments of `sketch_block`."""
 
     plan: Plan
-    encoding: tiling.Encoding | None
+    encoding: tiling.Encoding
 
 
 def sketch_segment(segment: Segment, lanes: Lanes) -> Segment:
@@ -56,6 +55,4 @@ def sketch_segment(segment: Segment, lanes: Lanes) -> Segment:
 
 def sketch_block(how: Sketching, block: jax.Array) -> jax.Array:
     """The int8 row that stores what `Encoder.block` gave."""
-    if how.encoding is None:
-        return quantize.pack(sketch(how.plan, block))
     return quantize.pack(sketch_encoded(how.plan, how.encoding, block))

@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -17,6 +18,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmatch import threads
 
 _AXIS = "blocks"
+_QUICK_TO_COMPILE = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 
 Round = tuple[Any, tuple[Any, ...]]
 """A list with an array for each local lane, or a tree of placed arrays; and shared arguments."""
@@ -79,18 +84,29 @@ class Lanes:
         shares = self.shares(blocks)
         return range(shares[0].start, shares[-1].stop)
 
-    def program(self, function: Callable[..., Any], static: Hashable) -> Any:
-        """`function(static, array, *shared)`, compiled for these lanes."""
-        return _program(function, static, self._mesh)
+    def program(
+        self, function: Callable[..., Any], static: Hashable, quick_compile: bool = False
+    ) -> Any:
+        """`function(static, array, *shared)`, compiled for these lanes.
+
+        `quick_compile` suits a program of many small operations, which runs no slower for it.
+        """
+        # XLA's options come and go, so these are given only to the release they were measured on.
+        is_known = self.device.platform == "cpu" and jaxlib.__version__.startswith("0.10.")
+        return _program(function, static, self._mesh, quick_compile and is_known)
 
     def run(
-        self, function: Callable[..., Any], static: Hashable, rounds: Iterable[Round]
+        self,
+        function: Callable[..., Any],
+        static: Hashable,
+        rounds: Iterable[Round],
+        quick_compile: bool = False,
     ) -> Iterator[list[Any]]:
         """For each round, in order, each lane's `function(static, array, *shared)` on the host.
 
         `rounds` is consumed in the calling thread, a few rounds ahead of the results.
         """
-        program = self.program(function, static)
+        program = self.program(function, static, quick_compile)
         if self._mesh is not None:
             # One launch keeps every lane busy, and all hosts must launch in the same order.
             return threads.map_ahead(functools.partial(self._run_sharded, program), rounds, 1)
@@ -162,9 +178,12 @@ class Lanes:
 
 
 @functools.lru_cache(maxsize=128)
-def _program(function: Callable[..., Any], static: Hashable, mesh: Mesh | None) -> Any:
+def _program(
+    function: Callable[..., Any], static: Hashable, mesh: Mesh | None, is_quick: bool
+) -> Any:
+    jit = functools.partial(jax.jit, compiler_options=_QUICK_TO_COMPILE if is_quick else None)
     if mesh is None:
-        return jax.jit(functools.partial(function, static))
+        return jit(functools.partial(function, static))
 
     def on_lane(array: jax.Array, shared: tuple[Any, ...]) -> Any:
         return jax.tree.map(
@@ -172,6 +191,6 @@ def _program(function: Callable[..., Any], static: Hashable, mesh: Mesh | None) 
         )
 
     split, whole = PartitionSpec(_AXIS), PartitionSpec()
-    return jax.jit(
+    return jit(
         jax.shard_map(on_lane, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
     )
