@@ -86,7 +86,9 @@ def _energies(
     power = 2 * sum(squared(whole[:, branch]) for branch in range(whole.shape[1]))
     if mirrored:
         power += squared(jnp.fft.irfft(product(slice(mirrored)), size))
-    return power * (size / sum(plan.stage_lengths) / bin_dimensions(plan.branches, is_complex))
+    return jnp.asarray(power) * (
+        size / sum(plan.stage_lengths) / bin_dimensions(plan.branches, is_complex)
+    )
 
 
 def _judge(plan: Plan, is_complex: bool, state: _State, target: Target) -> _State:

@@ -103,8 +103,8 @@ def planned_score(streams: list[np.ndarray], mismatch_rate: float) -> float:
         for stream in streams
     ]
     # Long runs of one symbol add no noise, so the rest of such data is easier to find.
-    changes = [np.count_nonzero(s[1:] != s[:-1]) / max(len(s), 1) for s in streams]
-    relief = math.sqrt(max(0.2 / (float(np.mean(changes or [1])) + 1e-3), 1))
+    changes = [int(np.count_nonzero(s[1:] != s[:-1])) / max(len(s), 1) for s in streams]
+    relief = math.sqrt(max(0.2 / (float(np.mean(changes or [1.0])) + 1e-3), 1))
     # Stretches that no sketch could find, such as runs of one symbol, do not set the size.
     weakest = min((value for value in strengths if value > _SIZE_STEPS[-1] / 2), default=1.0)
     step = next((step for step in _SIZE_STEPS if relief * weakest >= 0.85 * step), _SIZE_STEPS[-1])

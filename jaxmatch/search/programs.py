@@ -17,7 +17,7 @@ from jaxmatch.core.query import QuerySketch
 
 
 class Decoding(NamedTuple):
-    """The plan, how many blocks are screened at once, and `coherent.peel_all`'s static arguments."""
+    """The plan, the blocks screened at once, and `coherent.peel_all`'s static arguments."""
 
     plan: Plan
     is_complex: bool
@@ -49,8 +49,10 @@ def search_blocks(
     target = allow_for_capture(target, query.captured)
 
     def screen_group(first: jax.Array) -> jax.Array:
-        group = (lax.dynamic_slice_in_dim(part, first, how.group) for part in batch)
-        return screen.quiet_blocks(how.plan, how.is_complex, *group, query.multipliers, target)
+        group, wanted = (lax.dynamic_slice_in_dim(part, first, how.group) for part in batch)
+        return screen.quiet_blocks(
+            how.plan, how.is_complex, group, wanted, query.multipliers, target
+        )
 
     quiet = lax.map(screen_group, jnp.arange(0, len(rows), how.group, dtype=jnp.int32)).ravel()
     loud_so_far = (jnp.tri(len(rows), dtype=bool) & ~quiet).sum(axis=1, dtype=jnp.int32)
