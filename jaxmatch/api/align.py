@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jax.sharding import Mesh
 
 from jaxmatch import readers
-from jaxmatch.api import files, inputs, stored
+from jaxmatch.api import files, inputs, notices, stored
 from jaxmatch.api.align_ranges import checked_ranges
 from jaxmatch.api.arrays import NAMING_FILES, as_sliceable, timing
 from jaxmatch.kinds import ENCODERS
@@ -197,6 +197,7 @@ def _query(query: Any, kind: str, entries: list[Entry], request: Request) -> Que
             f"{kind} queries must be arrays, not {type(query).__name__}; {NAMING_FILES}"
         )
     if not isinstance(query, os.PathLike):
+        notices.of_rates("the query", timing(query)[0], kind, entries)
         return _source(as_sliceable(query), kind, timing(query)[0] or rate)
     records = files.query_records(Path(query), kind, request.reading, entries)
     if len(records) != 1:
