@@ -20,7 +20,7 @@ from jaxmatch.kinds.whitened import WhitenedEncoder
 from jaxmatch.segments.sources import Entry
 
 M, LENGTH = 8000, 1_100_003
-STARTS = [0, 200_000, 495_000, LENGTH - M]
+STARTS = [0, 200_000, 490_000, LENGTH - M]
 
 
 @pytest.fixture

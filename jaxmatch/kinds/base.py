@@ -174,6 +174,7 @@ class Encoder(abc.ABC):
         default_threshold: Its value if none is given.
         default_exclusion: The share of a match's length within which only the best is kept.
         headroom: The share of the score that the sketch is sized for, by default.
+        queries_a_block: A block's length. Blocks overlap by two queries, so 64 cost 3 % more.
         build_cost: Roughly the seconds that sketching takes for each sample of the data.
         counts_mismatches: Whether it is symbols, which may be text and are compared one by one.
         has_strands: Whether hits have a strand.
@@ -188,6 +189,7 @@ class Encoder(abc.ABC):
     default_threshold: ClassVar[float]
     default_exclusion: ClassVar[float] = 0.0
     headroom: ClassVar[float] = 1.0
+    queries_a_block: ClassVar[int] = 64
     build_cost: ClassVar[float] = 1e-9
     counts_mismatches: ClassVar[bool] = False
     has_strands: ClassVar[bool] = False

@@ -35,6 +35,8 @@ class SignalEncoder(SampleEncoder):
     colour: str = ""
 
     headroom = 0.8
+    # Its sketch is larger than that of symbols, and longer transforms would leave the cache.
+    queries_a_block = 20
     build_cost = 2e-9
     most_channels = 64
     field_values: ClassVar[dict[str, Any]] = {

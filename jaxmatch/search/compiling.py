@@ -14,7 +14,7 @@ from jaxmatch.search import programs
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment
 
-_GROUP_COEFFICIENTS, _MOST_BLOCKS_A_GROUP = 2**18, 16
+_GROUP_COEFFICIENTS, _MOST_BLOCKS_A_GROUP = 2**19, 16
 _BATCH_COEFFICIENTS, _MOST_GROUPS = 3 * 2**17, 8
 _MOST_MATCHES_A_BLOCK = 1024
 

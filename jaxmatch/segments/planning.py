@@ -33,7 +33,7 @@ def plan_segment(
     encoder = type(encoder)(**fields)
     stream = Stream(entries, encoder)
     query_length = max(encoder.stream_length(settings.query_length, NOMINAL_RATE), 1)
-    layout = Layout.choose(int(len(stream) / share), query_length, encoder.channels)
+    layout = Layout.choose(int(len(stream) / share), query_length, encoder)
     layout = layout._replace(stream_length=len(stream))
     gain = settings.sample_gain
     plan = make_plan(
@@ -54,7 +54,7 @@ def samples_of(
     stream: Stream, encoder: Encoder, query_length: int, lanes: Lanes
 ) -> Iterator[Entry]:
     """Query-sized stretches of raw data from all over this process's blocks, read on demand."""
-    layout = Layout.choose(len(stream), query_length)
+    layout = Layout.choose(len(stream), query_length, encoder)
     held, size = lanes.held(layout.blocks), min(max(query_length, 256), _LONGEST_SAMPLE)
     start, stop = held.start * layout.hop, min(held.stop * layout.hop, len(stream))
     for first in range(start, stop, max(size, (stop - start) // _SAMPLES)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmatch.core import checks
 from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.base import NOMINAL_RATE
+from jaxmatch.kinds.base import NOMINAL_RATE, Encoder
 from jaxmatch.units import Amount
 
 MAX_QUERY_LENGTH = 2**24
@@ -55,9 +55,10 @@ class Layout(NamedTuple):
     overlap: int
 
     @classmethod
-    def choose(cls, stream_length: int, query_length: int, channels: int = 1) -> "Layout":
-        """Blocks of 64 queries, so that overlap costs 3 %; halved while a short stream fits."""
-        block_length = min(max(64 * query_length, 2**18), MAX_BLOCK_LENGTH)
+    def choose(cls, stream_length: int, query_length: int, encoder: Encoder) -> "Layout":
+        """Blocks of as many queries as suit the encoder; halved while a short stream fits."""
+        channels = encoder.channels
+        block_length = min(max(encoder.queries_a_block * query_length, 2**18), MAX_BLOCK_LENGTH)
         while block_length // 2 >= max(stream_length, 16 * query_length, 2**15):
             block_length //= 2
         # A longer query is cut into pieces of one to two query lengths.
