@@ -89,6 +89,6 @@ def levels(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -> Le
         unexplained=jnp.maximum(screen(jnp.asarray(target.floor)), loudest_noise),
         peel=jnp.minimum(accept, jnp.maximum(_PEEL_SIGMAS * noise, accept / 4)),
         accept=accept,
-        # Written so that NaN counts as noisy.
-        noisy=jnp.logical_not(target.floor - margin >= lowest),
+        # Written so that NaN counts as noisy, and so does a floor of zero in a silent block.
+        noisy=jnp.logical_not(target.floor - margin > lowest),
     )

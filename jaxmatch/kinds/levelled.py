@@ -58,9 +58,7 @@ class Template:
         order = np.argsort(bands.of_bin, kind="stable")
         firsts = np.searchsorted(bands.of_bin[order], np.arange(len(bands.power)))
         energies = np.add.reduceat(stretches[..., order], firsts, axis=2)
-        exposed = (
-            dot(values[:frame], values[:frame]) + dot(values[-frame:], values[-frame:])
-        ) / total
+        exposed = sum(dot(end, end) for end in (values[:frame], values[-frame:])) / total
         drowned, blurred = self._cost_of_wildcards(is_wild, shares)
         # What a steady query has at four edges is within the margin for noise.
         exposed = max(exposed + drowned - 4 * frame / length, 0)
@@ -120,10 +118,8 @@ class Template:
 
 def typical_score(colour: str, frame: int, length: int, min_score: float) -> float:
     """What to plan for, so that steady queries of this colour are found, also in white noise."""
-    length, is_complex = (
-        min(max(length, 4 * frame), _LONGEST_TRIAL),
-        len(colours.depths(colour)) == frame,
-    )
+    length = min(max(length, 4 * frame), _LONGEST_TRIAL)
+    is_complex = len(colours.depths(colour)) == frame
     draws = np.random.default_rng(0).standard_normal((3, length * (1 + is_complex)), np.float32)
     *others, noise = draws.view(np.complex64) if is_complex else draws
     hue = np.sqrt(colours.power(colour, frame))[None]
@@ -150,10 +146,8 @@ def _stretches(power: np.ndarray, colour: np.ndarray, length: int) -> np.ndarray
     chance = np.square(spectrum * (weights / (spectrum * weights).sum() - 1)).sum()
     count = int(length / max((spectrum * colour).sum(), 1) / _FREEDOM_A_STRETCH)
     if np.average(tints**2, weights=energies) > _BEYOND_CHANCE * chance + 1e-3:
-        power, count = (
-            np.take_along_axis(power, tints.argsort(axis=0)[..., None], 0),
-            _MOST_STRETCHES,
-        )
+        power = np.take_along_axis(power, tints.argsort(axis=0)[..., None], 0)
+        count = _MOST_STRETCHES
     count = min(max(count, _FEWEST_STRETCHES), _MOST_STRETCHES, len(power))
     stretches = np.add.reduceat(power, np.arange(count) * len(power) // count)
     return stretches.swapaxes(0, 1).astype(np.float64)

@@ -27,6 +27,12 @@ class Decoding(NamedTuple):
     spread: int
 
 
+def _packed(peaks: coherent.Peaks) -> jax.Array:
+    floats = jnp.where(peaks.accepted, peaks.scores, 0), peaks.noise[None]
+    scores, noise = (lax.bitcast_convert_type(part, jnp.int32) for part in floats)
+    return jnp.concatenate([peaks.positions, scores, peaks.status[None], noise])
+
+
 def unpacked(row: np.ndarray) -> coherent.Peaks:
     """A block's peaks, on the host, from its row of `search_blocks`'s result."""
     (positions, scores), (status, noise) = row[:-2].reshape(2, -1), row[-2:]
@@ -60,17 +66,9 @@ def search_blocks(
     # Decoders in a batch would all wait for the slowest, so they take turns.
     def decode_one(turn: jax.Array, results: jax.Array) -> jax.Array:
         block = (loud_so_far <= turn).sum(dtype=jnp.int32)
-        bins = _bins(
-            how.plan,
-            lax.dynamic_index_in_dim(rows, block, keepdims=False, allow_negative_indices=False),
-            query,
-        )
-        found = coherent.peel_all(bins, target, how.max_matches, how.lead, how.spread)
-        scores, noise = (
-            lax.bitcast_convert_type(x, jnp.int32)
-            for x in (jnp.where(found.accepted, found.scores, 0), found.noise)
-        )
-        row = jnp.concatenate([found.positions, scores, found.status[None], noise[None]])
+        row = lax.dynamic_index_in_dim(rows, block, 0, False, allow_negative_indices=False)
+        bins = _bins(how.plan, row, query)
+        row = _packed(coherent.peel_all(bins, target, how.max_matches, how.lead, how.spread))
         return lax.dynamic_update_index_in_dim(results, row, block, 0, allow_negative_indices=False)
 
     blank = jnp.zeros((len(rows), 2 * coherent.capacity_for(how.max_matches) + 2), jnp.int32)
