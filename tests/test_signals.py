@@ -315,3 +315,36 @@ def test_whiten_is_white_and_has_a_gradient_under_jit_and_vmap(rng):
     change = float(loss(x + step) - loss(x - step)) / 2
     assert float((slope(x) * step).sum()) == pytest.approx(change, rel=0.05)
     assert np.isfinite(slope(rows[0])).all()
+
+
+@pytest.mark.parametrize("fault", ["gap where loud", "spikes under wildcards", "gaps on an offset"])
+def test_an_exact_copy_is_found_through_faults_within_it(rng, fault):
+    data = rng.standard_normal(120_000)
+    copy = data[50_000:][:M]
+    if fault == "gap where loud":
+        copy[3000:3790] *= 3
+    query = copy.copy()
+    if fault == "gap where loud":
+        copy[3000:3790] = np.nan
+    elif fault == "spikes under wildcards":
+        query[::100], copy[::100] = np.nan, 9999
+    else:
+        data += 1e9
+        data[::16] = np.nan
+    assert jm.Index.build(data, M).search(query, min_score=0.9).positions.tolist() == [50_000]
+
+
+def test_a_gap_in_one_channel_counts_alike_in_a_long_scan_and_a_short_one(rng):
+    data = rng.standard_normal((20_000, 2))
+    query = data[5000:6000].copy()
+    data[5500:6000, 0] = np.nan
+    for within in (None, (4990, 6010)):
+        found = [len(jm.find(data, query, min_score=s, within=within)) for s in (0.85, 0.9)]
+        assert found == [1, 0]
+
+
+def test_long_doubles_columns_beside_rows_and_a_huge_exclusion(rng):
+    data = rng.standard_normal(9000).astype(np.longdouble)
+    data[17] = np.nan
+    hits = jm.find({"a": data[:100], "b": data[:, None]}, data[3000:4000], exclusion=2**63)
+    assert [(hit.record, hit.position) for hit in hits] == [("b", 3000)]

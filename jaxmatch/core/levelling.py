@@ -37,7 +37,8 @@ def scaled(frames: Array) -> Array:
     xp = frames.__array_namespace__()
     # Subtracting one sample is exact for a constant frame, and the peak keeps squares in range.
     with np.errstate(invalid="ignore", over="ignore"):
-        moved = frames - xp.where(xp.isfinite(frames[..., :1]), frames[..., :1], 0)
+        firsts = xp.isfinite(frames).argmax(axis=-1, keepdims=True)
+        moved = frames - xp.take_along_axis(frames, firsts, axis=-1)
         sizes = _size(moved)
         peaks = xp.where(xp.isfinite(sizes), sizes, 0).max(axis=-1, keepdims=True)
         return moved * (1 / xp.maximum(peaks, xp.finfo(peaks.dtype).tiny))

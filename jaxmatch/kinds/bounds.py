@@ -102,7 +102,7 @@ def _centre(data: np.ndarray, out: np.ndarray) -> np.ndarray:
         if is_float:
             gaps = np.flatnonzero(~np.isfinite(moved))
             moved[gaps] = 0
-        reals = moved.view(np.float64)
+        reals = moved.view(moved.real.dtype)
         np.divide(moved, max(reals.max(), -reals.min()) or 1, out=out, casting="unsafe")
     return gaps
 

@@ -54,11 +54,10 @@ def matches(
     for first, last in _open_ranges(channels, combine, min_score):
         scored = [query.scores(data[first : last + width - 1]) for query, data in channels]
         score = combine([part for part, _ in scored])
-        overlap = np.max([part for _, part in scored], axis=0)
+        weighed = combine([part * np.sqrt(np.minimum(o / FULL_OVERLAP, 1)) for part, o in scored])
         # Windows beyond the range are below the threshold, so zero can stand for them.
         evidence = np.zeros(len(score) + 2)
-        evidence[1:-1] = np.abs(score) if either_sign else score
-        evidence[1:-1] *= np.sqrt(np.minimum(overlap / FULL_OVERLAP, 1))
+        evidence[1:-1] = np.abs(weighed) if either_sign else weighed
         middle = evidence[1:-1]
         is_peak = (middle >= min_score - 1e-9) & (middle > evidence[:-2]) & (middle >= evidence[2:])
         places = np.flatnonzero(is_peak)

@@ -9,13 +9,12 @@ from jaxmatch.kinds import colour as colours
 from jaxmatch.kinds.base import Probe, pieces
 from jaxmatch.kinds.correlate import dot
 from jaxmatch.kinds.floors import Bands, best_floor
-from jaxmatch.kinds.pearson import standardised
+from jaxmatch.kinds.pearson import FULL_OVERLAP, standardised
 
 _SAFETY = 0.97
 _LONGEST_TRIAL = 2**17
 _FEWEST_STRETCHES, _MOST_STRETCHES, _FREEDOM_A_STRETCH = 4, 24, 1000
 _BEYOND_CHANCE = 2.5
-_MOST_DROWNED = 0.1
 _ALIKE = 0.25
 """Windows whose shift leaves the query this correlated with itself may rival a peak."""
 
@@ -62,7 +61,9 @@ class Template:
         drowned, blurred = self._cost_of_wildcards(is_wild, shares)
         # What a steady query has at four edges is within the margin for noise.
         exposed = max(exposed + drowned - 4 * frame / length, 0)
-        floor = best_floor(energies, bands, length, min_score, exposed)
+        # A window counts as whole though a tenth of it is a gap, which may be its loudest tenth.
+        present = np.sort(shares.sum(axis=1))[: math.ceil(FULL_OVERLAP * len(shares))].sum()
+        floor = best_floor(energies, bands, length, min_score, exposed, float(present))
 
         gains = floor.gains[:, bands.of_bin].astype(np.float32)
         centred = frames - frames.mean(axis=2, keepdims=True)
@@ -104,7 +105,7 @@ class Template:
         return levelling.frames_of(samples, self._frame, self._channels)
 
     def _cost_of_wildcards(self, is_wild: np.ndarray, shares: np.ndarray) -> tuple[float, float]:
-        """The data under wildcards counts in a frame's level, and may be loud under a few of them.
+        """The data under wildcards counts in a frame's level, and may be loud.
 
         Returns the share of the query's energy that is near them, and what is left of a height.
         """
@@ -113,7 +114,7 @@ class Template:
         wild = np.add.reduceat(is_wild.mean(axis=1), np.arange(0, len(is_wild), self._frame))
         near = np.convolve(wild, [1, 1, 1])[1:-1] > 0
         left = np.sqrt(1 - wild / self._frame)[:, None]
-        return min(float(shares[near].sum()), _MOST_DROWNED), float((shares * left).sum())
+        return float(shares[near].sum()), float((shares * left).sum())
 
 
 def typical_score(colour: str, frame: int, length: int, min_score: float) -> float:

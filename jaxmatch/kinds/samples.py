@@ -115,7 +115,7 @@ def varying(samples: np.ndarray) -> tuple[np.ndarray, list[int]]:
     Raises ValueError if they have no shape to look for.
     """
     columns = [pearson.standardised(column) for column in samples.T]
-    live = [n for n, column in enumerate(columns) if (column.view(np.float64) > 0).any()]
+    live = [n for n, column in enumerate(columns) if (column.view(column.real.dtype) > 0).any()]
     if not live and all(np.isnan(column).all() for column in columns):
         raise ValueError("every position of the query is a wildcard")
     if not live:

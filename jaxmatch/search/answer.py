@@ -94,7 +94,7 @@ class Answer:
     def _exclusion(self, track: _Track) -> int:
         if self._options.exclusion is None:
             return int(track.window * self._encoder.default_exclusion)
-        return self._options.exclusion.samples(self._entries[track.record].sample_rate)
+        return min(self._options.exclusion.samples(self._entries[track.record].sample_rate), 2**62)
 
     def _keep(self, track: _Track, found: Found) -> None:
         self._tracks[track].append(found)

@@ -67,4 +67,6 @@ def samples_of(
             read(entry.data, int(low * scale), min(math.ceil(high * scale), entry.length))
             for entry, low, high in (spans[:1] if encoder.needs_rate else spans)
         ]
+        if any(part.ndim > 1 for part in parts):
+            parts = [part[:, None] if part.ndim == 1 else part for part in parts]
         yield Entry("", sum(map(len, parts)), rate, array=np.concatenate(parts))
