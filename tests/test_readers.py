@@ -139,6 +139,12 @@ def test_a_file_that_cannot_be_read_is_named_with_the_cause(read, name, content,
         read(name, content, *options)
 
 
+def test_stray_text_in_a_genbank_sequence_is_shown(read):
+    locus = "LOCUS       a                          8 bp    DNA     linear   UNK 01-JAN-1980"
+    with pytest.raises(ValueError, match="stray text, at 'ÉCGT'"):
+        read("a.gb", f"{locus}\nORIGIN\n        1 acgtécgt\n//\n")
+
+
 def test_a_pickled_array_is_refused(tmp_path):
     np.save(tmp_path / "objects.npy", np.array([{}, {}]), allow_pickle=True)
     with pytest.raises(ValueError, match="numeric array"):

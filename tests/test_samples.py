@@ -5,7 +5,9 @@ import contextlib
 import gzip
 import io
 import json
+import lzma
 import pickle
+import struct
 import sys
 import warnings
 import zipfile
@@ -15,6 +17,8 @@ import h5py
 import numpy as np
 import obspy
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import scipy.io
 import sigmf
@@ -22,6 +26,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxmatch import readers
+from jaxmatch.api.arrays import as_sliceable
 from jaxmatch.readers import request
 from jaxmatch.readers.delimited import lines
 
@@ -291,6 +296,79 @@ def test_nulls_and_fill_values_are_gaps():
         )
     for name in ("a.parquet", "a.nc"):
         np.testing.assert_array_equal(values(name), gapped)
+
+
+def test_a_dataframe_of_nullable_columns_has_gaps():
+    frame = pd.DataFrame({"a": [1, None], "b": [3, 4]}, dtype="Int64")
+    np.testing.assert_array_equal(as_sliceable(frame), [[1, 3], [np.nan, 4]])
+
+
+def test_netcdf_is_unpacked_and_its_dimensions_are_no_signals():
+    with h5py.File("packed.nc", "w") as file:
+        dimension = file.create_dataset("obs", (4,), "f4")
+        dimension.make_scale("This is a netCDF dimension but not a netCDF variable.         4")
+        file["v"] = np.int16([4, -99, 2, -98])
+        file["v"].attrs.update(missing_value=[-99, -98], scale_factor=-0.5, add_offset=10)
+    np.testing.assert_array_equal(values("packed.nc"), [8, np.nan, 9, np.nan])
+    with h5py.File("unwritten.nc", "w") as file:
+        file.create_dataset("v", (4,), "f4", fillvalue=9.969209968386869e36)[:3] = 5, -9.9, 7
+        file["v"].attrs["missing_value"] = -9.9
+    np.testing.assert_array_equal(values("unwritten.nc"), [5, np.nan, 7, np.nan])
+
+
+def test_a_dataset_that_is_not_read_is_named_and_hides_no_other():
+    with h5py.File("a.h5", "w") as file:
+        file["here"] = X
+        for name, source in (("virtual", "gone.h5"), ("view", ".")):
+            layout = h5py.VirtualLayout(X.shape, X.dtype)
+            layout[:] = h5py.VirtualSource(source, "here", X.shape)
+            file.create_virtual_dataset(name, layout)
+        file.create_dataset("external", (8,), "f8", external="gone.bin")
+        file.create_dataset("blosc", (8,), "f8", compression=32001, allow_unknown_filter=True)
+    np.testing.assert_array_equal(values("a.h5", "here,view"), np.c_[X, X])
+    for name, cause in {"virtual": "other files", "external": "other", "blosc": "32001"}.items():
+        with pytest.raises(ValueError, match=f"a.h5: dataset '/{name}' .*{cause}"):
+            read("a.h5", name)
+
+
+def test_matlab_objects_are_no_signal_and_hide_none():
+    def element(code, content):
+        return struct.pack("<II", code, len(content)) + content + bytes(-len(content) % 8)
+
+    def matrix(class_code, *parts):
+        return element(14, element(6, struct.pack("<II", class_code, 0)) + b"".join(parts))
+
+    nameless = matrix(9, element(5, struct.pack("<ii", 1, 4)), element(1, b""), element(2, b"mcos"))
+    table = matrix(17, *(element(1, name) for name in (b"log", b"MCOS", b"table")), nameless)
+    for name, variables in {"both.mat": {"x": X}, "table.mat": {}}.items():
+        scipy.io.savemat(name, variables)
+        Path(name).write_bytes(Path(name).read_bytes() + table + nameless)
+    with pytest.warns(UserWarning, match="objects such as tables"):
+        np.testing.assert_array_equal(values("both.mat"), X)
+    with pytest.warns(UserWarning, match="objects"), pytest.raises(ValueError, match="no variable"):
+        read("table.mat")
+
+
+@pytest.mark.parametrize("module", [bz2, lzma])
+def test_every_stream_of_a_compressed_file_is_read_or_its_damage_named(module):
+    numbers = np.tile(X, 8)
+    stream = module.compress("".join(f"{value}\n" for value in numbers).encode())
+    Path("a.csv").write_bytes(stream + stream + bytes(100_000) + stream + bytes(4))
+    np.testing.assert_array_equal(values("a.csv"), np.tile(numbers, 3))
+    for rest in (b"?" + stream[1:], stream[:-5]):
+        Path("a.csv").write_bytes(stream + rest)
+        with pytest.raises(ValueError, match="damaged or cut short"):
+            read("a.csv")
+
+
+def test_parquet_with_a_repeated_name_or_times_beyond_nanoseconds():
+    pq.write_table(pa.table([X.astype(str), X], names=["x", "x"]), "twice.parquet")
+    with pytest.raises(ValueError, match="same name"):
+        read("twice.parquet")
+    days = np.datetime64("1659-01-01", "s") + ROWS * 86_400
+    pq.write_table(pa.table({"day": days, "x": X}), "old.parquet")
+    Path("old.csv").write_text("day,x\n" + "".join(map("{},{}\n".format, days, X)))
+    assert [read(name)[0].start_time for name in ("old.parquet", "old.csv")] == [None, None]
 
 
 def test_tables_and_complex_numbers_in_hdf5():

@@ -105,7 +105,7 @@ def as_sliceable(data: Any, for_bases: bool = False) -> Any:
     # Slicing a JAX array compiles for each new shape. Only a caller who imported JAX can have one.
     is_jax = "jax" in sys.modules and isinstance(data, sys.modules["jax"].Array)
     if is_jax or isinstance(data, list | tuple | range | memoryview) or hasattr(data, "to_numpy"):
-        data = np.asarray(data)
+        data = _as_array(data)
     is_shaped = all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__"))
     if is_shaped and data.shape and not hasattr(data, "__len__"):
         data = _Shaped(data)
@@ -125,6 +125,15 @@ def as_sliceable(data: Any, for_bases: bool = False) -> Any:
         hint = f"; {NAMING_FILES}" if np.dtype(data.dtype).kind == "U" else ""
         raise TypeError(f"expected numbers, bytes or text, not an array of {data.dtype}{hint}")
     return data
+
+
+def _as_array(data: Any) -> np.ndarray:
+    array = np.asarray(data)
+    # NumPy makes objects of a DataFrame whose columns are of pandas' nullable types.
+    is_frame = hasattr(data, "iloc") and hasattr(data, "columns")
+    if array.dtype == object and is_frame and all(d.kind in "biuf" for d in data.dtypes):
+        return data.to_numpy(np.float64, na_value=np.nan)
+    return array
 
 
 def array_query(query: Any, kind: str, mask: Any, sample_rate: Any, threshold: float) -> Query:

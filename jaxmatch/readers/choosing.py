@@ -111,9 +111,14 @@ class Clock:
         self._times: list[np.ndarray] = []
 
     def note(self, rows: Any, times: np.ndarray) -> None:
-        """Take the datetime64 UTC times of some rows, in order, ending with the last so far."""
+        """Take some rows' times, as UTC datetime64 or ISO text, in order, up to the last so far."""
         self._rows.append(np.asarray(rows))
-        self._times.append(times.astype("datetime64[ns]"))
+        # Nanoseconds span only the years 1678 to 2261, and NumPy wraps round outside them.
+        seconds = np.array(times, "datetime64[s]")
+        fits = (seconds >= np.datetime64("1678")) & (seconds < np.datetime64("2262"))
+        exact = np.full(len(fits), "NaT", "datetime64[ns]")
+        exact[fits] = np.array(times[fits], "datetime64[ns]")
+        self._times.append(exact)
 
     def timing(self) -> tuple[float | None, int | None]:
         """The sample rate and start time, if they place every row noted within half a sample."""

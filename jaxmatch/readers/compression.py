@@ -3,14 +3,15 @@
 import bz2
 import contextlib
 import gzip
+import io
 import lzma
 import re
 import sys
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from jaxmatch.extras import require
 
@@ -19,6 +20,8 @@ _MAGIC = re.compile(
     rb"(?P<gzip>\x1f\x8b\x08)|(?P<bzip2>BZh[1-9](1AY&SY|\x17rE8P))|(?P<xz>\xfd7zXZ\x00)"
     rb"|(?P<zstd>\x28\xb5\x2f\xfd|\x50\x2a\x4d\x18)|(?P<zip>PK\x03\x04)"
 )
+_DECOMPRESSORS = {"bzip2": bz2.BZ2Decompressor, "xz": lzma.LZMADecompressor}
+_PIECE_BYTES = 1 << 16
 
 
 def compression_of(path: Path) -> str | None:
@@ -51,9 +54,12 @@ def open_unpacked(path: Path) -> Iterator[IO[bytes]]:
                 zstd = require(f"{package}.zstd", "zstd")
                 errors += (zstd.ZstdError,)
                 yield stack.enter_context(zstd.open(path, "rb"))
+            elif compression in _DECOMPRESSORS:
+                file = stack.enter_context(path.open("rb"))
+                yield io.BufferedReader(_Streams(file, _DECOMPRESSORS[compression]), _PIECE_BYTES)
             else:
-                opener = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open, None: open}
-                yield stack.enter_context(opener[compression](path, "rb"))  # type: ignore[operator]
+                opener: Any = gzip.open if compression else open
+                yield stack.enter_context(opener(path, "rb"))
         except errors as error:
             raise ValueError(f"the file is damaged or cut short ({error})") from error
 
@@ -64,6 +70,52 @@ def unpacked_head(path: Path, size: int) -> bytes:
         return stream.read(size)
     with path.open("rb") as file:
         return file.read(size)
+
+
+class _Streams(io.RawIOBase):
+    """What bzip2 or xz streams unpack to, end to end, as pbzip2 and `cat` write them.
+
+    `bz2.open` and `lzma.open` take padding, or a later stream whose start is damaged, for the end.
+    """
+
+    def __init__(self, file: IO[bytes], new_decompressor: Callable[[], Any]) -> None:
+        self._file, self._new_decompressor = file, new_decompressor
+        self._decompressor, self._place = new_decompressor(), 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._place
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if whence != io.SEEK_SET:
+            raise io.UnsupportedOperation("a compressed file is sought only from its start")
+        self._file.seek(0)
+        self._decompressor, self._place = self._new_decompressor(), 0
+        while self._place < offset and self.read(min(offset - self._place, _PIECE_BYTES)):
+            pass
+        return self._place
+
+    def readinto(self, out: Any) -> int:
+        data = b""
+        while len(out) and not data:
+            packed = b""
+            if self._decompressor.eof:
+                packed = self._decompressor.unused_data
+                while not (packed := packed.lstrip(b"\0")):
+                    if not (packed := self._file.read(_PIECE_BYTES)):
+                        return 0
+                self._decompressor = self._new_decompressor()
+            elif self._decompressor.needs_input and not (packed := self._file.read(_PIECE_BYTES)):
+                raise EOFError("it ends within a compressed stream")
+            data = self._decompressor.decompress(packed, len(out))
+        out[: len(data)] = data
+        self._place += len(data)
+        return len(data)
 
 
 def _is_zip_of_one(path: Path) -> bool:

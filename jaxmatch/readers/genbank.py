@@ -54,6 +54,9 @@ def _pieces(request: Request) -> Iterator[Piece]:
                 if len(entry.seq) and not entry.seq.defined:
                     raise ValueError(f"entry {entry.id} names its parts, but holds no sequence")
                 yield entry.id.encode("unicode_escape").decode(), str(entry.seq)
+        except UnicodeEncodeError as error:
+            stray = error.object[error.start : error.start + 20]
+            raise ValueError(f"a sequence holds stray text, at {stray!r}: remove it") from error
         except (ValueError, AssertionError, LookupError) as error:
             raise ValueError(f"not a whole GenBank or EMBL file ({error})") from error
     # Its other warnings are about annotations, which are not used.

@@ -15,6 +15,8 @@ from jaxmatch.readers.views import side_by_side, signal_shape
 
 _HEAD_ROWS = 1000
 _COMPLEX_FIELDS = ("real", "imag")
+_NETCDF_DEFAULT_FILL = 15 * 2.0**119
+_NETCDF_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 def read_hdf5(request: Request) -> list[Track]:
@@ -33,15 +35,25 @@ def read_hdf5(request: Request) -> list[Track]:
 
 
 class Dataset(RangedArray):
-    """A dataset, or a field of one, as `(n,)` or `(n, channels)`. Its fill value is a gap."""
+    """A dataset, or a field of one, as `(n,)` or `(n, channels)`. As NetCDF has it, fill
+    and missing values are gaps, and packed values are scaled.
+    """
 
     def __init__(self, path: Path, dataset: Any, field: str | None) -> None:
+        if obstacle := _obstacle(dataset):
+            raise ValueError(f"dataset {dataset.name!r} {obstacle}")
         length, channels, self._is_planar = signal_shape(dataset.shape)
         self._path, self._name, self._field = path, dataset.name, field
         self._axis = dataset.shape.index(length)
-        self._fill = dataset.attrs.get("_FillValue")
+        self._gaps = [*_stated(dataset, "_FillValue"), *_stated(dataset, "missing_value")]
+        if dataset.dtype.kind == "f" and float(dataset.fillvalue) == _NETCDF_DEFAULT_FILL:
+            self._gaps.append(dataset.fillvalue)
+        self._scale = float(next(iter(_stated(dataset, "scale_factor")), 1))
+        self._offset = float(next(iter(_stated(dataset, "add_offset")), 0))
+        self._is_packed = (self._scale, self._offset) != (1, 0)
         dtype = _numbers(np.empty(0, dataset.dtype), field).dtype.newbyteorder("=")
-        dtype = dtype if self._fill is None else np.result_type(dtype, np.float32)
+        if self._gaps or self._is_packed:
+            dtype = np.result_type(dtype, np.float64 if self._is_packed else np.float32)
         super().__init__((length, channels) if channels > 1 else (length,), dtype)
 
     def _read(self, start: int, stop: int) -> np.ndarray:
@@ -53,9 +65,12 @@ class Dataset(RangedArray):
         values = _numbers(stored, self._field)
         values = values.reshape(self.shape[1], -1).T if self._is_planar else values
         values = values.reshape(stop - start, *self.shape[1:])
-        if self._fill is not None:
-            values = np.where(values == self._fill, np.nan, values)
-        return values.astype(self.dtype, copy=False)
+        if self._gaps:
+            # An attribute may be of a wider type than the samples that it marks.
+            gaps = np.array(self._gaps, values.dtype if values.dtype.kind == "f" else None)
+            values = np.where(np.isin(values, gaps), np.nan, values)
+        values = values.astype(self.dtype, copy=False)
+        return values * self._scale + self._offset if self._is_packed else values
 
 
 @contextlib.contextmanager
@@ -81,6 +96,25 @@ def _datasets(file: Any) -> dict[str, Any]:
     return found
 
 
+def _obstacle(dataset: Any) -> str | None:
+    """Why a dataset is not read, if it is not."""
+    # HDF5 gives zeros for a source file that is missing, and an index would not see one change.
+    sources = dataset.virtual_sources() if dataset.is_virtual else []
+    if dataset.external or any(source.file_name != "." for source in sources):
+        return "has its samples in other files: search those, or copy the samples into this one"
+    layout = dataset.id.get_create_plist()
+    for code, *_ in map(layout.get_filter, range(layout.get_nfilters())):
+        if not require("h5py", "hdf5").h5z.filter_avail(code):
+            return f"needs HDF5 filter {code}: set HDF5_PLUGIN_PATH to a folder with its plugin"
+    return None
+
+
+def _stated(dataset: Any, attribute: str) -> list[Any]:
+    """The numbers in an attribute, which may be absent or hold text."""
+    values = np.ravel(dataset.attrs.get(attribute, []))
+    return list(values) if values.dtype.kind in "iuf" else []
+
+
 def _fields(dtype: np.dtype) -> tuple[str | None, ...]:
     return dtype.names if dtype.names and dtype.names != _COMPLEX_FIELDS else (None,)
 
@@ -97,6 +131,10 @@ def _column(name: str, dataset: Any, field: str | None) -> Column:
     is_text = dataset.attrs.get("MATLAB_class", b"") in (b"char", "char")
     if empty.dtype.kind not in "biufc" or empty.ndim > 1 or is_text or dataset.size in (None, 1):
         return Column(name, None)
+    if _NETCDF_DIMENSION in str(dataset.attrs.get("NAME")):
+        return Column(name, None)
+    if _obstacle(dataset):  # It may well be the signal, but must not keep others from being read.
+        return Column(name, np.zeros(1))
     corner = tuple(slice(_HEAD_ROWS if extent == dataset.size else 2) for extent in dataset.shape)
     return Column(name, _numbers(dataset[corner], field).squeeze())
 

@@ -1,5 +1,6 @@
 """Parquet and Arrow tables, through pyarrow."""
 
+import collections
 from collections.abc import Iterator
 from typing import Any
 
@@ -52,7 +53,9 @@ def _track(table: _Parquet | _Arrow, request: Request) -> Track:
     types = require("pyarrow", "tables").types
     tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean
     numeric = [field.name for field in table.schema if any(test(field.type) for test in tests)]
-    if len(set(numeric)) < len(numeric):
+    times = [field.name for field in table.schema if types.is_timestamp(field.type)][:1]
+    counts = collections.Counter(table.schema.names)
+    if any(counts[name] > 1 for name in numeric + times):
         raise ValueError("two of its columns have the same name: rename one")
     first = next(table.batches(numeric, _HEAD_ROWS), None) or table.schema.empty_table()
     columns = [
@@ -60,7 +63,6 @@ def _track(table: _Parquet | _Arrow, request: Request) -> Track:
         for name in table.schema.names
     ]
     names = [columns[place].name for place in choose(columns, request)]
-    times = [field.name for field in table.schema if types.is_timestamp(field.type)][:1]
     clock = Clock()
 
     def pieces() -> Iterator[np.ndarray]:

@@ -18,6 +18,8 @@ from jaxmatch.readers.spool import spooled
 from jaxmatch.readers.views import shaped, side_by_side, signal_shape
 
 _HEAD_VALUES, _PIECE_VALUES = 1000, 1 << 20
+_OBJECTS = "__function_workspace__"
+"""SciPy's name for the bytes in which MATLAB keeps its objects. They look like a signal."""
 
 
 def read_npz(request: Request) -> list[Track]:
@@ -40,10 +42,12 @@ def read_mat(request: Request) -> list[Track]:
     """Read the chosen variables. A field of a struct is named as `variable/field`."""
     import scipy.io
 
-    listed = _through_scipy(scipy.io.whosmat, request)
-    request.check_size(sum(math.prod(shape) for _, shape, _ in listed))
-    loaded = _through_scipy(scipy.io.loadmat, request, simplify_cells=True)
-    arrays = dict(_flattened({name: loaded.get(name) for name, _, _ in listed}))
+    shapes = _through_scipy(_shapes, request)
+    if shapes.pop(_OBJECTS, None):
+        request.warn("objects such as tables are not read: save any samples in them as an array")
+    request.check_size(sum(map(math.prod, shapes.values())))
+    loaded = _through_scipy(scipy.io.loadmat, request, simplify_cells=True, variable_names=shapes)
+    arrays = dict(_flattened({name: loaded.get(name) for name in shapes}))
     places = choose([_column(*item) for item in arrays.items()], request, "variable")
     chosen = [list(arrays.values())[place] for place in places]
     data = side_by_side([_spooled_array(values, request) for values in chosen])
@@ -73,6 +77,18 @@ def _member(archive: zipfile.ZipFile, name: str, request: Request) -> RangedArra
     if len(flat) != math.prod(shape):
         raise EOFError(f"{name} holds {len(flat):,} values, but its shape is {shape}")
     return shaped(flat, shape, is_fortran)
+
+
+def _shapes(file: Any) -> dict[str, tuple[int, ...]]:
+    """The shape of each variable of a MATLAB file that has one."""
+    from scipy.io import matlab
+
+    try:
+        listed = matlab.whosmat(file)
+    except TypeError:  # It trips over an object such as a datetime, which SciPy names "None".
+        parts = (part for name, part in matlab.varmats_from_mat(file) if name != "None")
+        listed = [variable for part in parts for variable in matlab.whosmat(part)]
+    return {name: shape for name, shape, _ in listed}
 
 
 def _through_scipy(function: Any, request: Request, **options: Any) -> Any:

@@ -174,7 +174,7 @@ class Table:
             try:
                 # NumPy converts a time with a zone to UTC, and warns that it drops the zone.
                 with warnings.catch_warnings(action="ignore"):
-                    self.clock.note(np.add(places, self._rows), np.array(cells, "datetime64[ns]"))
+                    self.clock.note(np.add(places, self._rows), np.array(cells))
             except ValueError:
                 self.clock, self._is_timed = Clock(), False
         self._rows += len(times)
