@@ -303,6 +303,17 @@ def test_a_dataframe_of_nullable_columns_has_gaps():
     np.testing.assert_array_equal(as_sliceable(frame), [[1, 3], [np.nan, 4]])
 
 
+@pytest.mark.parametrize(
+    "symbols",
+    [np.int64([1, 2, 3]) + 2**60, np.int64([1, 2, 3]) - 2**60, np.uint64([0, 7, 2**64 - 1])],
+)
+def test_masked_integers_that_floats_would_round_stay_exact(symbols):
+    first, hidden, last = symbols.tolist()
+    found = as_sliceable(np.ma.masked_array(symbols, [False, True, False]))[:].tolist()
+    assert found[::2] == [first, last]
+    assert found[1] not in (first, hidden, last)
+
+
 def test_netcdf_is_unpacked_and_its_dimensions_are_no_signals():
     with h5py.File("packed.nc", "w") as file:
         dimension = file.create_dataset("obs", (4,), "f4")

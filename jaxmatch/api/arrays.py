@@ -29,6 +29,19 @@ class _Gapped(RangedArray):
         return np.ma.filled(self._masked[start:stop].astype(self.dtype), np.nan)
 
 
+def _with_gaps(masked: np.ma.MaskedArray) -> Any:
+    """NaN under the mask; or, for integers that floats would round, one that is not among them."""
+    if masked.dtype.kind not in "iu" or masked.itemsize < 8 or not masked.count():
+        return _Gapped(masked)
+    if max(int(masked.max()), -int(masked.min())) < 2**53:
+        return _Gapped(masked)
+    # Next to the others, so that in a signal it is no outlier. As an array, it wraps round.
+    unused = np.array([masked.max()], masked.dtype)
+    while (masked == unused).any():
+        unused += 1
+    return masked.filled(unused[0])
+
+
 class _Shaped(RangedArray):
     """An array that has a `shape` but no `len`, as zarr's."""
 
@@ -97,7 +110,7 @@ def as_sliceable(data: Any, for_bases: bool = False) -> Any:
         if not np.ma.is_masked(data):
             return plain
         masked = np.ma.MaskedArray(plain, data.mask)
-        return masked.filled(ord("N")) if for_bases else _Gapped(masked)
+        return masked.filled(ord("N")) if for_bases else _with_gaps(masked)
     if isinstance(data, str):
         return Text(data)
     if isinstance(data, bytes | bytearray):
