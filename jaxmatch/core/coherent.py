@@ -23,7 +23,9 @@ _SIDELOBE_SIGMAS = 3.0
 _TROUGH_WEIGHT = 0.5
 _RETRY_NOISE_RATIO = 1.1
 _ROWS_FOR_EACH_SCORED = 4
-_QUEUE_LENGTH, _RUN = 16, 128
+_QUEUE_LENGTH = 16
+_VETTED_FROM_BINS, _VETTED_AT_ONCE, _RUN = 2**15, 128, 16
+_SIDELOBE_SHARE = 0.9
 _REFIT_SWEEPS = 16
 _SETTLED_SIGMAS = 0.1
 
@@ -43,7 +45,8 @@ class _State(NamedTuple):
     positions: jax.Array
     heights: jax.Array
     peeled: jax.Array  # How many of `positions` are in use.
-    steps: jax.Array  # -1 until the bins are first ranked.
+    steps: jax.Array
+    has_unranked: jax.Array  # Whether loud bins may remain though the queue is empty.
 
 
 class Peaks(NamedTuple):
@@ -88,15 +91,21 @@ def peel_all(bins: Bins, target: Target, max_matches: int, lead: int, spread: in
     capacity = capacity_for(max_matches)
     most_steps = 3 * capacity + sum(bins.plan.stage_lengths) // 32
 
+    def has_room(state: _State) -> jax.Array:
+        return (state.peeled < capacity) & (state.steps < most_steps)
+
+    def has_queue(state: _State) -> jax.Array:
+        return (state.queue[0] >= 0) & has_room(state)
+
     def unfinished(state: _State) -> jax.Array:
-        return (state.queue[0] >= 0) & (state.peeled < capacity) & (state.steps < most_steps)
+        return ((state.queue[0] >= 0) | state.has_unranked) & has_room(state)
 
     def step(state: _State) -> _State:
         # A bin examined in vain changes nothing, so one ranking serves until something is peeled.
-        state = lax.while_loop(unfinished, lambda s: _examine(s, target, lead, spread), state)
-        return _rank_bins(state._replace(steps=jnp.maximum(state.steps, 0)), target)
+        state = lax.while_loop(has_queue, lambda s: _examine(s, target, lead, spread), state)
+        return _rank_bins(state, target, lead)
 
-    state = lax.while_loop(lambda s: unfinished(s) | (s.steps < 0), step, _init(bins, capacity))
+    state = lax.while_loop(unfinished, step, _init(bins, capacity))
     return _conclude(_refit(state), target, max_matches)
 
 
@@ -113,11 +122,12 @@ def _init(bins: Bins, capacity: int) -> _State:
         positions=jnp.zeros(capacity, jnp.int32),
         heights=jnp.zeros(capacity, bins.values.dtype if bins.is_complex else bins.real_dtype),
         peeled=jnp.int32(0),
-        steps=jnp.int32(-1),
+        steps=jnp.int32(0),
+        has_unranked=jnp.bool_(True),
     )
 
 
-def _rank_bins(state: _State, target: Target) -> _State:
+def _rank_bins(state: _State, target: Target, lead: int) -> _State:
     """Measure the noise anew, and queue the loudest bins that are still worth examining."""
     energies = ops.energies(state.bins)
     noise = ops.noise(state.bins, energies)
@@ -126,32 +136,54 @@ def _rank_bins(state: _State, target: Target) -> _State:
     open_energies = jnp.where(
         untried & (energies > _levels(state.bins, target, noise).screen), energies, 0
     )
-    loudest, places = _loudest(open_energies.ravel())
-    return state._replace(noise=noise, queue=jnp.where(loudest > 0, places, -1))
+    if energies.size >= _VETTED_FROM_BINS:
+        return _vet_bins(state._replace(noise=noise), open_energies.ravel(), target, lead)
+    padded = jnp.pad(open_energies.ravel(), (0, max(_QUEUE_LENGTH - energies.size, 0)))
+    loudest, places = lax.top_k(padded, _QUEUE_LENGTH)
+    queue = jnp.where(loudest > 0, places, -1)
+    return state._replace(noise=noise, queue=queue, has_unranked=jnp.bool_(False))
 
 
-def _loudest(energies: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`top_k` for the queue. Of many bins, only the runs that hold the loudest need ranking."""
-    if energies.size < 4 * _QUEUE_LENGTH * _RUN:
-        return lax.top_k(
-            jnp.pad(energies, (0, max(_QUEUE_LENGTH - energies.size, 0))), _QUEUE_LENGTH
-        )
+def _vet_bins(state: _State, energies: jax.Array, target: Target, lead: int) -> _State:
+    """Of many bins, hundreds are loud by chance. Try the loudest at once, and queue the rest."""
+    # The loudest bins all lie in the runs whose own loudest are.
     runs = jnp.pad(energies, (0, -energies.size % _RUN)).reshape(-1, _RUN)
-    best_runs = lax.top_k(runs.max(axis=1), _QUEUE_LENGTH)[1]
-    loudest, places = lax.top_k(runs[best_runs].ravel(), _QUEUE_LENGTH)
-    return loudest, best_runs[places // _RUN] * _RUN + places % _RUN
+    best_runs = lax.top_k(runs.max(axis=1), _VETTED_AT_ONCE)[1]
+    loudest, places = lax.top_k(runs[best_runs].ravel(), _VETTED_AT_ONCE)
+    places = best_runs[places // _RUN] * _RUN + places % _RUN
+    heights = jax.vmap(lambda place: _best_in_bin(state, place, lead)[1])(places)
+    # A little below the bar may be a sidelobe of a peak that clears it.
+    is_promising = (
+        jnp.abs(heights) > _SIDELOBE_SHARE * _levels(state.bins, target, state.noise).peel
+    )
+    is_vain = (loudest > 0) & ~is_promising
+    tried_at = state.tried_at.ravel().at[places].min(jnp.where(is_vain, state.noise, jnp.inf))
+    queued, order = lax.top_k(jnp.where(is_promising, loudest, 0), _QUEUE_LENGTH)
+    return state._replace(
+        tried_at=tried_at.reshape(state.tried_at.shape),
+        queue=jnp.where(queued > 0, places[order], -1),
+        # On CPU, a slice of `top_k`'s result would turn it into a whole sort.
+        has_unranked=loudest.min() > 0,
+        steps=state.steps + is_vain.sum(dtype=jnp.int32),
+    )
 
 
-def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
-    """Peel the best position of the next bin, or mark that bin as tried."""
+def _best_in_bin(state: _State, place: jax.Array, lead: int) -> tuple[jax.Array, jax.Array]:
+    """The position that scores highest in the bin of this flat index, and its height."""
     bins, plan, width = state.bins, state.bins.plan, np.int32(state.tried_at.shape[1])
-    stage, column = lax.div(state.queue[0], width), lax.rem(state.queue[0], width)
+    stage, column = lax.div(place, width), lax.rem(place, width)
     row_count = max(min(plan.periods) // _ROWS_FOR_EACH_SCORED, min(*plan.periods, 8))
     candidates = ops.best_positions(bins, stage, column, row_count, lead).ravel()
     heights = _agreed_heights(bins, candidates, state.noise)
     inside = (candidates > -lead) & (candidates < plan.length)
     best = ops.argmax(jnp.where(inside, jnp.abs(heights), 0))
-    position, height = candidates[best], heights[best]
+    return candidates[best], heights[best]
+
+
+def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
+    """Peel the best position of the next bin, or mark that bin as tried."""
+    bins, plan = state.bins, state.bins.plan
+    position, height = _best_in_bin(state, state.queue[0], lead)
     lobes, lobe_heights = position[None], height[None]
     if spread:
         lobes = position + jnp.arange(-spread, spread + 1, dtype=jnp.int32)
@@ -174,7 +206,8 @@ def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
     earlier = (state.positions == position) & (slots < state.peeled)
     slot = jnp.where(earlier.any(), ops.argmax(earlier), state.peeled)
     changed = ops.bins_of_position(plan, position)
-    tried_at = state.tried_at.at[stage, column].set(state.noise)
+    tried_at = state.tried_at.ravel().at[state.queue[0]].set(state.noise)
+    tried_at = tried_at.reshape(state.tried_at.shape)
     tried_at = tried_at.at[changed].max(jnp.where(found, jnp.inf, jnp.zeros_like(state.noise)))
     return state._replace(
         bins=ops.peel(bins, lobes, jnp.where(found, lobe_heights, 0)),
@@ -244,6 +277,6 @@ def _conclude(state: _State, target: Target, max_matches: int) -> Peaks:
     status = first_status(
         noisy=final.noisy,
         overflow=accepted.sum(dtype=jnp.int32) > max_matches,
-        crowded=(state.queue[0] >= 0) | (energies > final.unexplained).any(),
+        crowded=(state.queue[0] >= 0) | state.has_unranked | (energies > final.unexplained).any(),
     )
     return Peaks(state.positions, scores, accepted, status, noise)

@@ -25,8 +25,6 @@ class Target(NamedTuple):
         first: The lowest position to accept, int32.
         last: The highest position to accept, int32.
         either_sign: Whether a negative score counts too, bool.
-        idle_sigmas: Below the floor, a block is not searched for peaks that stand less high than
-            this, since noise would pass for them in every block. Those that are met still count.
     """
 
     floor: jax.typing.ArrayLike
@@ -35,7 +33,6 @@ class Target(NamedTuple):
     first: jax.typing.ArrayLike
     last: jax.typing.ArrayLike
     either_sign: jax.typing.ArrayLike
-    idle_sigmas: jax.typing.ArrayLike = 0.0
 
 
 class Levels(NamedTuple):
@@ -74,7 +71,6 @@ def levels(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -> Le
     # The plan's false-hit rate is given up only as far as a match at the floor needs.
     usual = jnp.minimum(target.floor - margin, budget.false_sigmas(plan.miss_rate) * noise)
     accept = jnp.maximum(jnp.maximum(target.reach - margin, usual), lowest)
-    sought = jnp.maximum(accept + margin, jnp.minimum(target.floor, target.idle_sigmas * noise))
 
     def screen(height: jax.Array) -> jax.Array:
         dip = budget.screen_sigmas(plan.miss_rate, plan.stages) * noise
@@ -84,8 +80,8 @@ def levels(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -> Le
 
     loudest_noise = ((math.sqrt(dimensions) + _UNEXPLAINED_SIGMAS) * noise) ** 2
     return Levels(
-        sought=sought,
-        screen=screen(sought),
+        sought=accept + margin,
+        screen=screen(accept + margin),
         unexplained=jnp.maximum(screen(jnp.asarray(target.floor)), loudest_noise),
         peel=jnp.minimum(accept, jnp.maximum(_PEEL_SIGMAS * noise, accept / 4)),
         accept=accept,

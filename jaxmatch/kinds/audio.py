@@ -113,7 +113,6 @@ class AudioEncoder(WhitenedEncoder):
 
 class _AudioPattern(Pattern):
     either_sign = True
-    idle_sigmas = 19.0
 
     def __init__(self, query: Query, encoder: AudioEncoder) -> None:
         samples = query_samples(query, is_complex=False)

@@ -43,6 +43,8 @@ def sketch_segment(segment: Segment, lanes: Lanes) -> Segment:
         return [read_block(share, turn) for share in shares], ()
 
     is_threaded = turns > 1 and layout.block_length <= _LARGEST_BLOCK_READ_AHEAD
+    # Hashing symbols in memory is many short steps, for which threads would only queue.
+    is_threaded = is_threaded and bool(segment.stream.files or not encoder.counts_mismatches)
     is_threaded = is_threaded and all(entry.is_thread_safe for entry in segment.stream.entries)
     rounds = threads.map_ahead(read_round, range(turns), threads.worker_count() * is_threaded)
     results = lanes.run(sketch_block, Sketching(segment.plan, encoder.encoding), rounds)
