@@ -49,7 +49,10 @@ def whiten(x: ArrayLike, *, frame: int = 512) -> jax.Array:
 
 
 def sketch_encoded(plan: Plan, encoding: tiling.Encoding, raw: jax.Array) -> Sketch:
-    """The sketch of the stream that `(raw_length,)` samples encode to."""
+    """The sketch of the stream that `(raw_length,)` samples encode to.
+
+    Past the plan's length they must be zeros or gaps.
+    """
     tile, spans = encoding.tile, phases.spans(plan)
     # Narrow sums of signs stay in the cache.
     dtype = jnp.result_type(raw, jnp.int16 if plan.length < 2**15 * min(spans) else jnp.int32)
@@ -58,8 +61,9 @@ def sketch_encoded(plan: Plan, encoding: tiling.Encoding, raw: jax.Array) -> Ske
     def add_tile(number: jax.Array, sums: list[jax.Array]) -> list[jax.Array]:
         start = number * tile
         stream = _tile_at(encoding, raw, start)
-        stream = jnp.where(jnp.arange(tile, dtype=jnp.int32) < plan.length - start, stream, 0)
-        stream = lax.optimization_barrier(stream.astype(dtype))
+        if any(encoding.margins):  # Its frames ring on past the block's end.
+            stream = jnp.where(jnp.arange(tile, dtype=jnp.int32) < plan.length - start, stream, 0)
+        stream = lax.optimization_barrier(stream).astype(dtype)
         return [
             lax.dynamic_update_slice(
                 total,
