@@ -15,7 +15,7 @@ import soxr
 import jaxmatch as jm
 from jaxmatch.core import quantize
 from jaxmatch.core.plan import coefficient_count
-from jaxmatch.kinds.base import Variant
+from jaxmatch.kinds.patterns import Variant
 from jaxmatch.search.align import bank
 from jaxmatch.search.align.probes import NARROW, Template, Trial
 

@@ -11,11 +11,12 @@ from oracles import assert_from_the_sketch, coloured, dense_hits, pearson, plant
 
 import jaxmatch as jm
 from jaxmatch.core.encoding import sketch_encoded
-from jaxmatch.kinds.base import Query, Span
 from jaxmatch.kinds.correlate import Kernel
 from jaxmatch.kinds.dense import Scorer
+from jaxmatch.kinds.patterns import Query
 from jaxmatch.kinds.pearson import Pearson
 from jaxmatch.kinds.signal import SignalEncoder
+from jaxmatch.kinds.sources import Span
 from jaxmatch.kinds.whitened import WhitenedEncoder
 from jaxmatch.segments.sources import Entry
 

@@ -15,7 +15,8 @@ from jaxmatch.api.arrays import NAMING_FILES, as_sliceable, timing
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.align import ALIGNERS
 from jaxmatch.kinds.align.base import Whole
-from jaxmatch.kinds.base import Query, Source
+from jaxmatch.kinds.patterns import Query
+from jaxmatch.kinds.sources import Source
 from jaxmatch.progress import tracked
 from jaxmatch.readers import Reading
 from jaxmatch.readers.listing import INDEX_MANIFEST

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.base import Query, read
 from jaxmatch.kinds.guessing import Content
+from jaxmatch.kinds.patterns import Query
+from jaxmatch.kinds.sources import read
 from jaxmatch.kinds.text import Text
 from jaxmatch.readers.choosing import Column, choose
 from jaxmatch.readers.ranged import RangedArray

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmatch.api import files, inputs, stored
 from jaxmatch.api.find import search_once
-from jaxmatch.kinds.base import Query
+from jaxmatch.kinds.patterns import Query
 from jaxmatch.readers import Reading
 from jaxmatch.search.hits import Hit, Hits
 from jaxmatch.search.options import Options

@@ -10,7 +10,7 @@ from jaxmatch import readers
 from jaxmatch.api import notices
 from jaxmatch.api.arrays import array_query
 from jaxmatch.kinds import ENCODERS, guessing
-from jaxmatch.kinds.base import Query
+from jaxmatch.kinds.patterns import Query
 from jaxmatch.progress import tracked
 from jaxmatch.readers import Reading
 from jaxmatch.readers.radio import samples_file

@@ -8,7 +8,8 @@ from jax.sharding import Mesh
 
 from jaxmatch.api import inputs, weighing
 from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.base import NOMINAL_RATE, Query
+from jaxmatch.kinds.base import NOMINAL_RATE
+from jaxmatch.kinds.patterns import Query
 from jaxmatch.readers import Reading
 from jaxmatch.search import compiling
 from jaxmatch.search.hits import Hits

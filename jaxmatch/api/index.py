@@ -15,7 +15,7 @@ from jaxmatch.api.align import Request, align_index
 from jaxmatch.api.catalogue import RecordRow, rows_of
 from jaxmatch.api.intake import Intake
 from jaxmatch.core.plan import Plan
-from jaxmatch.kinds.base import Query
+from jaxmatch.kinds.patterns import Query
 from jaxmatch.readers import Reading
 from jaxmatch.search.align.alignments import Alignments
 from jaxmatch.search.compiling import prepare

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from jaxmatch.api import arrays, evidence, files, notices
 from jaxmatch.api.arrays import NAMING_FILES, array_query, as_sliceable
 from jaxmatch.kinds import ENCODERS, guessing
-from jaxmatch.kinds.base import Query
+from jaxmatch.kinds.patterns import Query
 from jaxmatch.readers import Reading, pipes
 from jaxmatch.segments.settings import checked_kind, threshold_for
 from jaxmatch.segments.sources import Entry

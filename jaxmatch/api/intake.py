@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from jaxmatch.api import files, inputs, notices
 from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.base import read
 from jaxmatch.kinds.samples import channels_of
+from jaxmatch.kinds.sources import read
 from jaxmatch.progress import tracked
 from jaxmatch.readers import Reading, listing, pipes
 from jaxmatch.segments import growing

@@ -9,18 +9,10 @@ import numpy as np
 
 from jaxmatch.extras import require
 from jaxmatch.kinds import dense, pearson, weighting
-from jaxmatch.kinds.base import (
-    MAX_SAMPLE_RATE,
-    NOMINAL_RATE,
-    Found,
-    Pattern,
-    Probe,
-    Query,
-    Source,
-    pieces,
-    read_padded,
-)
+from jaxmatch.kinds.base import MAX_SAMPLE_RATE, NOMINAL_RATE
+from jaxmatch.kinds.patterns import Found, Pattern, Probe, Query
 from jaxmatch.kinds.samples import channels_of, is_complex_data, query_samples, varying
+from jaxmatch.kinds.sources import Source, pieces, read_padded
 from jaxmatch.kinds.whitened import WhitenedEncoder
 
 _COLOUR_ALLOWANCE = 19

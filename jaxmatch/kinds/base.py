@@ -1,163 +1,22 @@
 """The interface between the index and a kind of data.
 
-An `Encoder` turns records into the stream that is sketched, and a query into `Pattern`s. A pattern
-gives the `Probe`s that are sought in the sketch, and compares itself with the data directly.
+An `Encoder` turns records into the stream that is sketched, and a query into `Pattern`s.
 """
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Container, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from jaxmatch.core import checks, tiling
-
-_ALIGNMENT = 64
+from jaxmatch.kinds.patterns import Pattern, Query
+from jaxmatch.kinds.sources import Source, Span, aligned_empty
 
 MAX_SAMPLE_RATE = 10**7
 NOMINAL_RATE = 8000
 """An audio index states its query length in samples at this rate, whatever its streams' rates."""
-
-
-class Source(Protocol):
-    """A record's samples."""
-
-    @property
-    def data(self) -> Any: ...
-
-    @property
-    def sample_rate(self) -> float | None: ...
-
-
-class Span(NamedTuple):
-    """A range of a record's stream."""
-
-    source: Source
-    start: int
-    stop: int
-
-
-class Query(NamedTuple):
-    """A query as the caller gave it.
-
-    Attributes:
-        values: `str`, `bytes`, or an array `(m,)` or `(m, channels)`.
-        wildcards: bool `(m,)`, true where anything matches.
-        sample_rate: For audio.
-        threshold: The mismatch rate or the minimum score, whichever the kind of data uses.
-        either_sign: Whether an inverted copy counts too.
-    """
-
-    values: Any
-    wildcards: np.ndarray
-    sample_rate: float | None
-    threshold: float
-    either_sign: bool = False
-
-
-class Variant(NamedTuple):
-    """One way in which a copy may differ from the query as given.
-
-    Attributes:
-        strand: "+" or "-" for DNA, else empty.
-        speed: The copy's duration over the query's.
-        frequency_offset: How far the copy lies above the query, in cycles a sample.
-    """
-
-    strand: str = ""
-    speed: float = 1.0
-    frequency_offset: float = 0.0
-
-
-class Probe(NamedTuple):
-    """One piece of a query, ready to correlate with the stream.
-
-    Heights are `<stream, template> / <template, template>`.
-
-    Attributes:
-        offset: Where the piece starts in the query, in stream samples.
-        template: float32 or complex64 `(m,)`.
-        exact: The height of an exact copy.
-        floor: The lowest height of a match.
-        reach: The lowest height worth a look, or None if the other pieces suffice to find a match.
-        required: Whether a block must be scanned if the sketch cannot vouch for this piece there.
-    """
-
-    offset: int
-    template: np.ndarray
-    exact: float
-    floor: float
-    reach: float | None
-    required: bool
-
-
-class Found(NamedTuple):
-    """Matches in one record: int64 positions, float64 scores, and int64 mismatches or -1."""
-
-    positions: np.ndarray
-    scores: np.ndarray
-    mismatches: np.ndarray
-
-
-class Pattern(abc.ABC):
-    """One variant of a query. Several threads may scan with it at once.
-
-    Attributes:
-        stream_length: Its length in stream samples.
-        variant: Which it is.
-        either_sign: Whether a negative peak in the sketch may be a match.
-        radius: How far a match may lie from its peak in the sketch, in stream samples.
-    """
-
-    stream_length: int
-    variant = Variant()
-    either_sign = False
-    radius = 0
-
-    def probes_of(self, longest: int) -> list[Probe]:
-        """`probes`, made once for all segments."""
-        if longest not in self._probes:
-            self._probes[longest] = self.probes(longest)
-        return self._probes[longest]
-
-    @functools.cached_property
-    def _probes(self) -> dict[int, list[Probe]]:
-        return {}
-
-    @abc.abstractmethod
-    def probes(self, longest: int) -> list[Probe]:
-        """Pieces of at most `longest` stream samples; none if the sketch cannot see this query."""
-
-    @abc.abstractmethod
-    def scan(self, source: Source, start: int, stop: int) -> Found:
-        """The true matches that begin in `[start, stop)`, which lies within `valid_starts`."""
-
-    @abc.abstractmethod
-    def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """The query and the data at a match, as `(m,)` arrays to draw over each other."""
-
-    def estimates(self, scores: np.ndarray) -> np.ndarray:
-        """The sketch's signed `(n,)` scores, as they are reported."""
-        return np.minimum(np.abs(scores), 1)
-
-    @property
-    def scan_cost(self) -> float:
-        """Roughly the seconds that `scan` takes for each sample of the data."""
-        return 8e-9
-
-    def caveat(self, positions: int) -> str | None:
-        """Why its matches among this many positions may mean nothing, if so."""
-        return None
-
-    def window(self, sample_rate: float | None) -> int:
-        """The length of a match, in the samples of a record at this rate."""
-        return self.stream_length
-
-    def valid_starts(self, length: int, sample_rate: float | None) -> tuple[int, int]:
-        """The half-open range in which a match can begin, in a record of this length."""
-        return 0, length - self.window(sample_rate) + 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -323,40 +182,3 @@ class Encoder(abc.ABC):
     @abc.abstractmethod
     def patterns(self, query: Query) -> list[Pattern]:
         """The query, once for each strand. Raises ValueError if it cannot be searched for."""
-
-
-def aligned_empty(length: int, dtype: np.dtype) -> np.ndarray:
-    """A `(length,)` buffer that XLA's CPU backend can use without copying it."""
-    size = length * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype)
-
-
-def read(data: Any, start: int, stop: int) -> np.ndarray:
-    """`data[start:stop]` as an array. The range must lie within the data."""
-    values = np.asarray(data[start:stop])
-    if len(values) != stop - start:
-        raise ValueError(
-            f"data[{start}:{stop}] gave {len(values)} items, though len(data) is {len(data)}"
-        )
-    return values
-
-
-def read_padded(data: Any, start: int, stop: int, dtype: np.dtype | type) -> np.ndarray:
-    """`data[start:stop]` as a float `dtype`, with NaN outside the data. It may be a view."""
-    low, high = (min(max(bound, 0), len(data)) for bound in (start, stop))
-    inside = read(data, low, high)
-    if len(inside) == stop - start:
-        return inside.astype(dtype, copy=False)
-    values = np.empty((stop - start, *inside.shape[1:]), dtype)
-    before = min(max(low - start, 0), len(values))
-    values[:before] = values[before + len(inside) :] = np.nan
-    values[before : before + len(inside)] = inside
-    return values
-
-
-def pieces(length: int, longest: int) -> list[slice]:
-    """The fewest equal pieces of at most `longest` that make up `length`."""
-    count = -(-length // longest)
-    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]

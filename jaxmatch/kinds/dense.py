@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmatch.kinds.base import Found
 from jaxmatch.kinds.bounds import Bounds
 from jaxmatch.kinds.correlate import DIRECT_UP_TO, FEW_WINDOWS_A_WIDTH
+from jaxmatch.kinds.patterns import Found
 from jaxmatch.kinds.pearson import FULL_OVERLAP, Pearson, runs
 
 Combine = Callable[[list[np.ndarray]], np.ndarray]

@@ -10,8 +10,10 @@ from typing import Self
 
 import numpy as np
 
-from jaxmatch.kinds.base import Encoder, Pattern, Query, Source, Variant, read
+from jaxmatch.kinds.base import Encoder
 from jaxmatch.kinds.hamming import HammingPattern
+from jaxmatch.kinds.patterns import Pattern, Query, Variant
+from jaxmatch.kinds.sources import Source, read
 from jaxmatch.kinds.symbols import HEADROOM, planned_score
 from jaxmatch.kinds.text import query_symbols
 

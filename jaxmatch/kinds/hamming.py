@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxmatch.kinds import templates
-from jaxmatch.kinds.base import Found, Pattern, Probe, Source, read
 from jaxmatch.kinds.distances import Distances, comparisons
+from jaxmatch.kinds.patterns import Found, Pattern, Probe
+from jaxmatch.kinds.sources import Source, read
 
 _A_COMPARISON = 5e-11
 _NOTABLE_CHANCE = 0.01

@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxmatch.core import levelling
 from jaxmatch.kinds import colour as colours
-from jaxmatch.kinds.base import Probe, pieces
 from jaxmatch.kinds.correlate import dot
 from jaxmatch.kinds.floors import Bands, best_floor
+from jaxmatch.kinds.patterns import Probe
 from jaxmatch.kinds.pearson import FULL_OVERLAP, standardised
+from jaxmatch.kinds.sources import pieces
 
 _SAFETY = 0.97
 _LONGEST_TRIAL = 2**17

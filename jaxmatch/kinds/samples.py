@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.kinds import dense, pearson
-from jaxmatch.kinds.base import Encoder, Found, Pattern, Query, Source, read
+from jaxmatch.kinds.base import Encoder
+from jaxmatch.kinds.patterns import Found, Pattern, Query
+from jaxmatch.kinds.sources import Source, read
 
 
 @dataclasses.dataclass(frozen=True)

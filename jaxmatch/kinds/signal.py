@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxmatch.core import levelling, tiling
 from jaxmatch.kinds import colour as colours
-from jaxmatch.kinds.base import Encoder, Pattern, Probe, Query, Source, Span, aligned_empty, read
+from jaxmatch.kinds.base import Encoder
 from jaxmatch.kinds.levelled import Template, typical_score
+from jaxmatch.kinds.patterns import Pattern, Probe, Query
 from jaxmatch.kinds.samples import SampleEncoder, SignalPattern, channels_of, is_complex_data
+from jaxmatch.kinds.sources import Source, Span, aligned_empty, read
 from jaxmatch.kinds.whitened import WhitenedEncoder
 
 _FRAMES = (16, 32, 64, 128, 256, 512, 1024)

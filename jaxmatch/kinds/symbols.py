@@ -11,8 +11,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from jaxmatch.kinds.base import Encoder, Pattern, Query, Source, read
+from jaxmatch.kinds.base import Encoder
 from jaxmatch.kinds.hamming import HammingPattern, allowed_mismatches
+from jaxmatch.kinds.patterns import Pattern, Query
+from jaxmatch.kinds.sources import Source, read
 from jaxmatch.kinds.templates import Centrings
 from jaxmatch.kinds.text import Text, query_symbols
 

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.kinds.base import Probe, pieces
 from jaxmatch.kinds.correlate import dot
+from jaxmatch.kinds.patterns import Probe
+from jaxmatch.kinds.sources import pieces
 
 _LONGEST_CHUNK_OCTAVES = 10
 _SHORTEST_CHUNK_OCTAVES = 2

@@ -13,9 +13,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmatch.core import whitening
-from jaxmatch.kinds.base import Probe, pieces
 from jaxmatch.kinds.colour import bin_weights
 from jaxmatch.kinds.correlate import dot
+from jaxmatch.kinds.patterns import Probe
+from jaxmatch.kinds.sources import pieces
 
 _SAFETY = 0.75
 """For what the model leaves out: frames that do not line up, and a tenth lost to a gap or edge."""

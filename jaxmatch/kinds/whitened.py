@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxmatch.core import tiling, whitening
 from jaxmatch.kinds import weighting
-from jaxmatch.kinds.base import Pattern, Probe, Query, Source, read_padded
+from jaxmatch.kinds.patterns import Pattern, Probe, Query
 from jaxmatch.kinds.samples import SampleEncoder, SignalPattern
+from jaxmatch.kinds.sources import Source, read_padded
 
 _CHUNK = 2**16
 _PLAIN_PEAKS = (1e-20, 1e20)

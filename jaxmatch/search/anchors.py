@@ -12,8 +12,8 @@ from jaxmatch.core.coherent import Peaks
 from jaxmatch.core.levels import Target
 from jaxmatch.core.query import QuerySketch, sketch_query_on_host
 from jaxmatch.core.results import Status
-from jaxmatch.kinds.base import Pattern, Probe, Variant
 from jaxmatch.kinds.correlate import dot
+from jaxmatch.kinds.patterns import Pattern, Probe, Variant
 from jaxmatch.progress import tracked
 from jaxmatch.search import compiling, programs
 from jaxmatch.search.causes import Cause

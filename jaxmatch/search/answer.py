@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmatch.kinds.base import Encoder, Found, Pattern
+from jaxmatch.kinds.base import Encoder
+from jaxmatch.kinds.patterns import Found, Pattern
 from jaxmatch.search.causes import Cause, reason
 from jaxmatch.search.hits import Hits
 from jaxmatch.search.options import Options

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmatch.kinds.base import NOMINAL_RATE, Encoder, Pattern, Query
+from jaxmatch.kinds.base import NOMINAL_RATE, Encoder
+from jaxmatch.kinds.patterns import Pattern, Query
 from jaxmatch.search.anchors import Doubt, Leads, Sought, consult
 from jaxmatch.search.answer import Answer
 from jaxmatch.search.causes import Cause

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmatch import threads
-from jaxmatch.kinds.base import Found
+from jaxmatch.kinds.patterns import Found
 from jaxmatch.progress import tracked
 from jaxmatch.search.anchors import Doubt, Leads, Sought, rescore
 from jaxmatch.search.causes import Cause

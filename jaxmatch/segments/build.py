@@ -10,7 +10,7 @@ from jaxmatch import threads
 from jaxmatch.core import quantize, tiling
 from jaxmatch.core.encoding import sketch_encoded
 from jaxmatch.core.plan import Plan
-from jaxmatch.kinds.base import Span
+from jaxmatch.kinds.sources import Span
 from jaxmatch.progress import tracked
 from jaxmatch.segments.lanes import Lanes, Round
 from jaxmatch.segments.segment import Segment

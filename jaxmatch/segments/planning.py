@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxmatch.core.planner import make_plan
 from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.base import NOMINAL_RATE, Encoder, read
+from jaxmatch.kinds.base import NOMINAL_RATE, Encoder
+from jaxmatch.kinds.sources import read
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.settings import Layout, Settings

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxmatch.core.quantize import row_bytes
-from jaxmatch.kinds.base import aligned_empty
+from jaxmatch.kinds.sources import aligned_empty
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch import readers
-from jaxmatch.kinds.base import read
+from jaxmatch.kinds.sources import read
 from jaxmatch.readers import cache
 from jaxmatch.readers.request import Request
 

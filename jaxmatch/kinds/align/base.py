@@ -11,7 +11,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from jaxmatch.kinds.base import Encoder, Query, Source
+from jaxmatch.kinds.base import Encoder
+from jaxmatch.kinds.patterns import Query
+from jaxmatch.kinds.sources import Source
 
 
 class Ranges(NamedTuple):

@@ -5,8 +5,10 @@ import numpy as np
 from jaxmatch.kinds.align.base import Aligner, Comparison, Ranges, Whole
 from jaxmatch.kinds.align.diagonals import LARGEST_STEP, Diagonals
 from jaxmatch.kinds.align.windows import Window
-from jaxmatch.kinds.base import Encoder, Query, Source, read
+from jaxmatch.kinds.base import Encoder
 from jaxmatch.kinds.dna import look_up as look_up
+from jaxmatch.kinds.patterns import Query
+from jaxmatch.kinds.sources import Source, read
 from jaxmatch.kinds.text import query_symbols
 
 _TILE = 2**14

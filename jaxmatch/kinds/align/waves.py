@@ -12,8 +12,10 @@ import numpy as np
 from jaxmatch.kinds.align import tracking
 from jaxmatch.kinds.align.base import Aligner, Comparison, Ranges, Whole
 from jaxmatch.kinds.align.windows import Window
-from jaxmatch.kinds.base import NOMINAL_RATE, Encoder, Query, Source, read
+from jaxmatch.kinds.base import NOMINAL_RATE, Encoder
+from jaxmatch.kinds.patterns import Query
 from jaxmatch.kinds.samples import SampleEncoder, channels_of
+from jaxmatch.kinds.sources import Source, read
 from jaxmatch.kinds.whitened import WhitenedEncoder
 
 _USUAL_SPEED_CHANGE = 0.002

@@ -8,7 +8,9 @@ from collections.abc import Iterator, Sequence
 
 from jaxmatch.kinds.align import ALIGNERS
 from jaxmatch.kinds.align.base import Aligner, Ranges
-from jaxmatch.kinds.base import Encoder, Query, Source, Variant
+from jaxmatch.kinds.base import Encoder
+from jaxmatch.kinds.patterns import Query, Variant
+from jaxmatch.kinds.sources import Source
 from jaxmatch.progress import tracked
 from jaxmatch.search import causes
 from jaxmatch.search.align import probes, probing, rows, scanning

@@ -4,7 +4,8 @@ import math
 
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.align import ALIGNERS
-from jaxmatch.kinds.base import Query, Source
+from jaxmatch.kinds.patterns import Query
+from jaxmatch.kinds.sources import Source
 from jaxmatch.search.options import Options
 from jaxmatch.segments.build import sketch_segment
 from jaxmatch.segments.lanes import Lanes

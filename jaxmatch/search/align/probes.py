@@ -11,7 +11,7 @@ import scipy.fft
 
 from jaxmatch.kinds.align.base import Aligner
 from jaxmatch.kinds.align.spectra import line_gains, power
-from jaxmatch.kinds.base import Variant
+from jaxmatch.kinds.patterns import Variant
 from jaxmatch.search.align.leads import Lead
 from jaxmatch.search.anchors import Anchor
 
