@@ -23,6 +23,7 @@ def rows(hits):
 
 
 @pytest.mark.filterwarnings("ignore:the query is longer")
+@pytest.mark.filterwarnings("ignore:.*wildcards")
 @given(
     st.text("ACGT", max_size=60),
     st.text("".join(MEANINGS), max_size=7).map("A".__add__),

@@ -192,6 +192,13 @@ def test_a_hit_that_overhangs_its_record_is_clipped_in_bed(rng, command, start, 
     assert (hit["start"], hit["end"]) == (start - 1000, start + 15_000)
 
 
+def test_swapped_arguments_and_a_file_named_by_a_str_are_explained(tmp_path, rng):
+    with pytest.raises(ValueError, match="the data comes first"):
+        jm.find(Path(__file__), tmp_path)
+    with pytest.raises(TypeError, match=r"pathlib\.Path"):
+        jm.find(sound(rng, 1, 8000), "clip.mp3", sample_rate=8000)
+
+
 def test_nothing_found_says_what_was_asked_and_points_to_align(command):
     Path("data").write_bytes(b"haystack"), Path("query").write_bytes(b"hey")
     status, _, messages = command("find", "query", "data")

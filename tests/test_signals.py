@@ -318,6 +318,11 @@ def test_whiten_is_white_and_has_a_gradient_under_jit_and_vmap(rng):
     assert np.isfinite(slope(rows[0])).all()
 
 
+def test_a_probe_with_margin_to_spare_is_sought_below_its_floor():
+    case = events.draw(np.random.default_rng([0, 343]), 300_000, 20_000)
+    assert_from_the_sketch(jm.Index.build(case.data, 20_000).search(case.query), [case.place])
+
+
 @pytest.mark.parametrize("fault", ["gap where loud", "spikes under wildcards", "gaps on an offset"])
 def test_an_exact_copy_is_found_through_faults_within_it(rng, fault):
     data = rng.standard_normal(120_000)

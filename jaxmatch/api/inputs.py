@@ -56,6 +56,13 @@ def settle(
 ) -> tuple[str, Reading]:
     """The kind, as named or as thresholds and inputs suggest, and how files are read for it."""
     _notice_path(data, "data")
+    if (
+        isinstance(query, os.PathLike)
+        and not pipes.is_pipe(Path(query))
+        and Path(query).is_dir()
+        and not isinstance(data, list)
+    ):
+        raise ValueError(f"the query {str(query)!r} is a folder; the data comes first")
     is_piped = isinstance(query, os.PathLike) and pipes.is_pipe(Path(query))
     if is_piped and files.is_files(data) and Path(query) in files.named(data):
         raise ValueError(f"{query}: a pipe can be read only once, as the query or as the data")
@@ -113,6 +120,8 @@ def as_query(
 ) -> Query:
     """A query for these records, from an array, text, bytes, or the path of a one-record file."""
     _notice_path(query, "query")
+    if isinstance(query, str) and not ENCODERS[kind].counts_mismatches:
+        raise TypeError(f"a {kind} query must be an array, and a str is text; {NAMING_FILES}")
     if isinstance(query, os.PathLike):
         records = files.query_records(Path(query), kind, reading, entries)
         if len(records) != 1:

@@ -46,7 +46,8 @@ def align(arguments: argparse.Namespace) -> Exit:
         if answer.reason:
             say(f"{'note' if answer.complete else 'incomplete'}: {name}: {answer.reason}")
     if not any(map(len, answers)):
-        say("no stretch of the query was found")
+        hint = "; for a copy further off speed, raise --max-speed-change"
+        say("no stretch of the query was found" + hint * (answers[0].edits is None))
     elif not answers[0].verified:
         say("note: rows come from the sketch and are not all verified; they end where pieces do")
     if arguments.plot:

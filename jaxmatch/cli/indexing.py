@@ -37,7 +37,9 @@ def update(arguments: argparse.Namespace) -> Exit:
 def remove(arguments: argparse.Namespace) -> Exit:
     """Take records out of a stored index."""
     folder = Path(arguments.index)
-    return _tell(folder, upkeep.remove(folder, arguments.names))
+    report = upkeep.remove(folder, arguments.names)
+    say("removed; `jaxmatch compact` frees any room that those records still take")
+    return _tell(folder, report)
 
 
 def compact(arguments: argparse.Namespace) -> Exit:

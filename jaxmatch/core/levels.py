@@ -25,6 +25,8 @@ class Target(NamedTuple):
         first: The lowest position to accept, int32.
         last: The highest position to accept, int32.
         either_sign: Whether a negative score counts too, bool.
+        idle_sigmas: Between `reach` and `floor`, a block is not searched for peaks lower than this,
+            since noise would pass for them in every block.
     """
 
     floor: jax.typing.ArrayLike
@@ -33,6 +35,7 @@ class Target(NamedTuple):
     first: jax.typing.ArrayLike
     last: jax.typing.ArrayLike
     either_sign: jax.typing.ArrayLike
+    idle_sigmas: jax.typing.ArrayLike = 0.0
 
 
 class Levels(NamedTuple):
@@ -71,6 +74,7 @@ def levels(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -> Le
     # The plan's false-hit rate is given up only as far as a match at the floor needs.
     usual = jnp.minimum(target.floor - margin, budget.false_sigmas(plan.miss_rate) * noise)
     accept = jnp.maximum(jnp.maximum(target.reach - margin, usual), lowest)
+    sought = jnp.maximum(accept + margin, jnp.minimum(target.floor, target.idle_sigmas * noise))
 
     def screen(height: jax.Array) -> jax.Array:
         dip = budget.screen_sigmas(plan.miss_rate, plan.stages) * noise
@@ -80,8 +84,8 @@ def levels(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -> Le
 
     loudest_noise = ((math.sqrt(dimensions) + _UNEXPLAINED_SIGMAS) * noise) ** 2
     return Levels(
-        sought=accept + margin,
-        screen=screen(accept + margin),
+        sought=sought,
+        screen=screen(sought),
         unexplained=jnp.maximum(screen(jnp.asarray(target.floor)), loudest_noise),
         peel=jnp.minimum(accept, jnp.maximum(_PEEL_SIGMAS * noise, accept / 4)),
         accept=accept,

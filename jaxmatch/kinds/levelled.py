@@ -13,6 +13,9 @@ from jaxmatch.kinds.pearson import FULL_OVERLAP, standardised
 from jaxmatch.kinds.sources import pieces
 
 _SAFETY = 0.97
+_REACH = 0.75
+"""The floor comes from a few frames' spectra. Margin to spare is spent on looking below it."""
+
 _LONGEST_TRIAL = 2**17
 _FEWEST_STRETCHES, _MOST_STRETCHES, _FREEDOM_A_STRETCH = 4, 24, 1000
 _BEYOND_CHANCE = 2.5
@@ -83,7 +86,9 @@ class Template:
         self._stream = stream[frame // 2 * self._channels :][: values.size]
         unit = math.sqrt(total * frame * shares.size)
         aligned = unit * float(np.einsum("sca,ca->", stretches.swapaxes(0, 1), gains))
-        kept = min(dot(self._stream, self._values) / (aligned or 1), 1)
+        # All that is lost may come out of the shared part.
+        lost = max(aligned - dot(self._stream, self._values), 0)
+        kept = max(1 - lost / (unit * floor.height or 1), 0)
         self._floor = _SAFETY * kept * unit * floor.height * blurred
         steadiness = 1 / max(float(np.square(shares).sum()) * shares.size, 1)
         self.score = _SAFETY * kept * floor.score * math.sqrt(steadiness)
@@ -99,7 +104,7 @@ class Template:
             if exact > 0:
                 floor = self._floor * math.sqrt(energy) / np.sqrt(energies).sum() / exact
                 template = self._values[cut] * np.float32(exact / energy)
-                result.append(Probe(cut.start, template, 1.0, floor, floor, True))
+                result.append(Probe(cut.start, template, 1.0, floor, _REACH * floor, True))
         return result
 
     def _frames(self, samples: np.ndarray) -> np.ndarray:

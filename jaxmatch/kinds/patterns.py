@@ -82,12 +82,14 @@ class Pattern(abc.ABC):
         variant: Which it is.
         either_sign: Whether a negative peak in the sketch may be a match.
         radius: How far a match may lie from its peak in the sketch, in stream samples.
+        idle_sigmas: Below a probe's floor, the least height that is worth searching a block for.
     """
 
     stream_length: int
     variant = Variant()
     either_sign = False
     radius = 0
+    idle_sigmas = 0.0
 
     def probes_of(self, longest: int) -> list[Probe]:
         """`probes`, made once for all segments."""

@@ -140,6 +140,8 @@ class SignalEncoder(SampleEncoder):
 
 
 class _LevelledPattern(SignalPattern):
+    idle_sigmas = 15.0
+
     def __init__(self, query: Query, encoder: SignalEncoder) -> None:
         super().__init__(query, encoder.is_complex, encoder.channels)
         self._encoder = encoder

@@ -167,6 +167,7 @@ def _target(segment: Segment, pattern: Pattern, probe: Probe, verifying: bool) -
         first=np.int32(-segment.layout.overlap),
         last=np.int32(segment.layout.block_length),
         either_sign=np.bool_(pattern.either_sign),
+        idle_sigmas=np.float32(pattern.idle_sigmas),
     )
 
 

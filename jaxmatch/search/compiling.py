@@ -62,7 +62,7 @@ def prepare(segment: Segment, lanes: Lanes) -> None:
     def search_nothing() -> None:
         one, zero = np.float32(1), np.int32(0)
         query = QuerySketch(np.zeros(count, np.complex64), one)  # type: ignore[arg-type]
-        arguments = lanes.share((query, Target(one, one, one, zero, zero, np.False_)))
+        arguments = lanes.share((query, Target(one, one, one, zero, zero, np.False_, one)))
         empty = np.zeros((size, row_bytes(count)), np.int8), np.zeros(size, bool)
         batch = tuple(lanes.place([part]) for part in empty)
         jax.block_until_ready(
