@@ -30,7 +30,7 @@ def main(_):
             jm.Index.build(case.data, planned, min_score=events.MIN_SCORE).search(case.query)
             for planned in (QUERY_LENGTH, QUERY_LENGTH // 4)
         ]
-        lost = sum(hits.complete and bool(events.lost_hits(case, hits)) for hits in answers)
+        lost = bool(events.lost_hits(case, *answers))
         if lost:
             print(f"Case {number} lost a hit: {case.families}", file=sys.stderr)
         for family in (("all", "cases"), *case.families.items()):

@@ -88,8 +88,8 @@ def draw(rng, length, size, backgrounds=tuple(BACKGROUNDS)):
     return Case(data.astype(np.float32), query, place, families)
 
 
-def lost_hits(case, hits):
-    """The hits of a dense search that `hits` lacks."""
+def lost_hits(case, *answers):
+    """The hits of a dense search that a complete answer lacks, once for each."""
     truth = dense_hits(case.data.astype(float), case.query, MIN_SCORE)
     assert truth, "the planted copy is a hit"
-    return sorted(set(truth) - set(hits.positions.tolist()))
+    return [p for hits in answers if hits.complete for p in truth if p not in hits.positions]

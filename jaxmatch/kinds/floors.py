@@ -68,12 +68,7 @@ class Floor(NamedTuple):
 
 
 def best_floor(
-    energies: np.ndarray,
-    bands: Bands,
-    length: int,
-    min_score: float,
-    exposed: float,
-    present: float,
+    energies: np.ndarray, bands: Bands, length: int, min_score: float, exposed: float
 ) -> Floor:
     """The filter that leaves the weakest match furthest above the noise.
 
@@ -83,13 +78,12 @@ def best_floor(
         length: The query's samples in each channel.
         min_score: The lowest Pearson correlation of a match.
         exposed: The share of the energy in frames that the match's surroundings may drown.
-        present: The least share of it that a gap in the match leaves.
     """
     spectra = energies.sum(axis=1)
     freedom = length / max((spectra * bands.power).sum(), 1)
     # With few degrees of freedom, a window can owe much of its correlation to luck.
     earned = math.tanh(math.atanh(min(min_score, 0.9999)) - _LUCK_SIGMAS / math.sqrt(freedom))
-    shared = max(min(min_score**2, min_score * present, earned), 1e-9)
+    shared = max(min(min_score**2, earned), 1e-9)
     parts = np.stack([_parts(spectrum, bands, length) for spectrum in spectra])
 
     def rated(softening: float, cells: np.ndarray) -> Floor:

@@ -67,7 +67,8 @@ class Template:
         exposed = max(exposed + drowned - 4 * frame / length, 0)
         # A window counts as whole though a tenth of it is a gap, which may be its loudest tenth.
         present = np.sort(shares.sum(axis=1))[: math.ceil(FULL_OVERLAP * len(shares))].sum()
-        floor = best_floor(energies, bands, length, min_score, exposed, float(present))
+        floor = best_floor(energies, bands, length, min_score, exposed)
+        self._reach = min(_REACH, float(present) / min_score**2)
 
         gains = floor.gains[:, bands.of_bin].astype(np.float32)
         centred = frames - frames.mean(axis=2, keepdims=True)
@@ -104,7 +105,7 @@ class Template:
             if exact > 0:
                 floor = self._floor * math.sqrt(energy) / np.sqrt(energies).sum() / exact
                 template = self._values[cut] * np.float32(exact / energy)
-                result.append(Probe(cut.start, template, 1.0, floor, _REACH * floor, True))
+                result.append(Probe(cut.start, template, 1.0, floor, self._reach * floor, True))
         return result
 
     def _frames(self, samples: np.ndarray) -> np.ndarray:
