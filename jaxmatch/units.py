@@ -1,13 +1,17 @@
 """Lengths and positions as people write them: 4096, "100k", "10s" or "1:05:00"."""
 
+import functools
 import numbers
 import re
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 _AMOUNT = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kKMG]?)[bB]?|(ms|s|min|h))")
 _CLOCK = re.compile(r"(?:(\d+):(?=[0-5]?\d:))?(\d+):([0-5]?\d(?:\.\d+)?)")
 _COUNTS = {"": 1, "k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600}
+_RATE_ERROR = 5e-12
+"""Relative. An index may hold a measured rate to twelve digits."""
 
 
 class Amount(NamedTuple):
@@ -49,6 +53,18 @@ class Amount(NamedTuple):
                 "give a number of samples"
             )
         return round(self.value * sample_rate)
+
+
+@functools.lru_cache
+def sample_interval(sample_rate: float) -> tuple[int, float]:
+    """The whole nanoseconds between samples, and the fraction of one that is left.
+
+    No float holds a rate such as one an hour, and its error would grow with the position.
+    """
+    interval = 10**9 / Fraction(str(sample_rate))
+    nearest = round(interval, -3)
+    whole, rest = divmod(nearest if abs(nearest / interval - 1) <= _RATE_ERROR else interval, 1)
+    return int(whole), float(rest)
 
 
 def clock(seconds: float, decimals: int = 3) -> str:

@@ -7,9 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmatch.readers import rates
 from jaxmatch.readers.request import Request
 
 _MOST_LISTED = 20
+_FIRST_ROWS_NOTED = 64
+_LARGEST_ROUNDING = 1e-3
+"""Of the interval. Times that scatter more show a clock's jitter, so the first is kept as it is."""
+
 _AXIS_NAME = re.compile(
     r"(t|ts|n|no|nr|i|x|id|idx|row|sec|seconds?|ms|us|ns|samples?|epoch|utc|zeit|temps|tiempo|)"
     r"([^a-z].*)?|.*(time|date|index|elapsed|unnamed).*",
@@ -24,6 +29,8 @@ _RATE_NAMES = {
     "samplerate",
     "samplingrate",
     "samplefrequency",
+    "samplingfrequency",
+    "fsample",
 }
 
 
@@ -33,18 +40,20 @@ class Column(NamedTuple):
     Attributes:
         name: Empty if it has none.
         head: Its first values, or None if it holds no signal: text, dates, or a single number.
+        is_auxiliary: Whether the file marks it as describing others, as a coordinate does.
     """
 
     name: str
     head: np.ndarray | None
+    is_auxiliary: bool = False
 
 
 def choose(columns: Sequence[Column], request: Request, noun: str = "column") -> list[int]:
     """The places of the columns that were asked for, or else of the one that holds the signal."""
     numeric = [place for place, column in enumerate(columns) if column.head is not None]
-    signals = _signals(columns, numeric)
-    asked = [part for wanted in request.columns for part in _parts(columns, wanted)]
-    named = [_place(columns, wanted) for wanted in asked]
+    signals = likely_signals(columns)
+    asked = asked_for(columns, request)
+    named = [place_of(columns, wanted) for wanted in asked]
     places = [place for place in named if place is not None and place in numeric]
     if named and len(places) == len(named):
         return places
@@ -66,8 +75,10 @@ def choose(columns: Sequence[Column], request: Request, noun: str = "column") ->
     raise ValueError(f"{fault}; {remedy}: {listing or 'nothing'}")
 
 
-def _signals(columns: Sequence[Column], numeric: list[int]) -> list[int]:
+def likely_signals(columns: Sequence[Column]) -> list[int]:
     """The likeliest columns: those with values, then empty ones, then ramps not named as axes."""
+    numeric = [place for place, column in enumerate(columns) if column.head is not None]
+    numeric = [place for place in numeric if not columns[place].is_auxiliary] or numeric
     others = [place for place in numeric if not is_axis(columns[place])]
     filled = [place for place in others if not np.isnan(columns[place].head).all()]  # type: ignore[arg-type]
     is_alone = sum(bool(column.name) or column.head is not None for column in columns) == 1
@@ -93,13 +104,17 @@ def is_axis(column: Column) -> bool:
     return len(steps) > 1 and bool(np.ptp(steps) <= 0.01 * steps.max())
 
 
+def is_rate_name(name: str) -> bool:
+    return re.sub("[^a-z]|hz$", "", name.rpartition("/")[2].lower()) in _RATE_NAMES
+
+
 def stated_rate(scalars: Mapping[str, Any]) -> float | None:
     """The sample rate, if one of these variables or attributes is named as one."""
     for name in scalars:
-        if re.sub("[^a-z]|hz$", "", name.rpartition("/")[2].lower()) in _RATE_NAMES:
+        if is_rate_name(name):
             rate = np.ravel(scalars[name])
             if rate.size == 1 and rate.dtype.kind in "iuf" and 0 < rate[0] < math.inf:
-                return float(rate[0])
+                return rates.meant_rate(rate[0])
     return None
 
 
@@ -109,6 +124,11 @@ class Clock:
     def __init__(self) -> None:
         self._rows: list[np.ndarray] = []
         self._times: list[np.ndarray] = []
+
+    @staticmethod
+    def rows_to_note(count: int, step: int) -> np.ndarray:
+        """Enough of `count` rows. The first are all taken, to show how the times were rounded."""
+        return np.unique(np.r_[: min(count, _FIRST_ROWS_NOTED), 0:count:step, count - 1])
 
     def note(self, rows: Any, times: np.ndarray) -> None:
         """Take some rows' times, as UTC datetime64 or ISO text, in order, up to the last so far."""
@@ -125,22 +145,30 @@ class Clock:
         if not self._rows:
             return None, None
         rows, times = np.concatenate(self._rows), np.concatenate(self._times)
-        elapsed = (times - times[0]) / np.timedelta64(1, "s")
-        if not (rows[-1] and elapsed[-1] > 0):
+        if np.isnat(times).any():
             return None, None
-        rate = float(f"{rows[-1] / elapsed[-1]:.12g}")
-        if not np.abs(elapsed * rate - rows).max() < 0.5:
+        # In two parts, since nanoseconds overflow after 292 years.
+        seconds, nanoseconds = np.divmod(times.astype(np.int64), 10**9)
+        elapsed = (seconds - seconds[0]) + (nanoseconds - nanoseconds[0]) / 1e9
+        if (even := rates.even_rate(rows, elapsed)) is None:
             return None, None
-        return rate, int(times[0].astype(np.int64))
+        rate, scatter = even
+        rounding = scatter * 1e9 if scatter * rate < _LARGEST_ROUNDING else 0
+        return rate, rates.round_time(int(times[0].astype(np.int64)), rounding)
+
+
+def asked_for(columns: Sequence[Column], request: Request) -> list[str | int]:
+    """The names and numbers that a request gives, one for each channel."""
+    return [part for wanted in request.columns for part in _parts(columns, wanted)]
 
 
 def _parts(columns: Sequence[Column], wanted: str | int) -> Sequence[str | int]:
     """A list such as "x,y" as its names, unless a column is called that."""
-    is_list = isinstance(wanted, str) and _place(columns, wanted) is None
+    is_list = isinstance(wanted, str) and place_of(columns, wanted) is None
     return str(wanted).split(",") if is_list else [wanted]
 
 
-def _place(columns: Sequence[Column], wanted: str | int) -> int | None:
+def place_of(columns: Sequence[Column], wanted: str | int) -> int | None:
     """A name is matched exactly, then as a number, then loosely if that fits just one column."""
     names = [column.name for column in columns]
     if names.count(wanted) > 1:  # type: ignore[arg-type]

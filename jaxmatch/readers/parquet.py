@@ -69,7 +69,7 @@ def _track(table: _Parquet | _Arrow, request: Request) -> Track:
         done = 0
         for batch in filter(len, table.batches([*dict.fromkeys(names), *times], _BATCH_ROWS)):
             for name in times:
-                rows = np.r_[0 : len(batch) : _CLOCK_STEP, len(batch) - 1]
+                rows = clock.rows_to_note(len(batch), _CLOCK_STEP)
                 clock.note(done + rows, batch[name].to_numpy(zero_copy_only=False)[rows])
             done += len(batch)
             yield np.column_stack([_numbers(batch[name]) for name in names])

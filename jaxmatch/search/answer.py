@@ -20,6 +20,7 @@ from jaxmatch.search.verify import Outcome
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.settings import Settings
 from jaxmatch.segments.sources import Entry
+from jaxmatch.units import sample_interval
 
 _SLACK_ROWS = 2**16
 _NOTHING = Found(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
@@ -153,11 +154,27 @@ class Answer:
         described = [*self._entries[:1], *entries]
         if any(entry.sample_rate for entry in described):
             rates = spread([entry.sample_rate or np.nan for entry in entries], float)
-            columns |= {"seconds": found.positions / rates, "end_seconds": ends / rates}
+            periods = spread([_whole_seconds(entry.sample_rate) for entry in entries], float)
+            for name, places in ("seconds", found.positions), ("end_seconds", ends):
+                columns[name] = np.where(periods, places * periods, places / rates)
             if any(entry.start_time is not None for entry in described):
                 origins = spread([entry.start_time for entry in entries], "datetime64[ns]")
-                columns["times"] = origins + np.rint(found.positions / rates * 1e9).astype("m8[ns]")
+                # A record with no start has no times, so any interval will do for it.
+                intervals = [
+                    sample_interval((entry.start_time is not None and entry.sample_rate) or 1)
+                    for entry in entries
+                ]
+                elapsed = found.positions * spread([whole for whole, _ in intervals], np.int64)
+                parts = found.positions * spread([part for _, part in intervals], float)
+                elapsed += np.rint(parts).astype(np.int64)
+                columns["times"] = origins + elapsed.view("m8[ns]")
         return columns
+
+
+def _whole_seconds(sample_rate: float | None) -> float:
+    """The seconds between samples if they are a whole number, or else 0."""
+    seconds, rest = divmod(sample_interval(sample_rate)[0] if sample_rate else 0, 10**9)
+    return 0 if rest else seconds
 
 
 def _take(found: Found, rows: np.ndarray) -> Found:

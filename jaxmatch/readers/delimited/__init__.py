@@ -45,7 +45,7 @@ def _layout(path: Path) -> Layout | None:
 
 
 def _heads(layout: Layout) -> list[np.ndarray]:
-    return [head for _, head in layout.columns if head is not None and len(head)]
+    return [head for _, head, _ in layout.columns if head is not None and len(head)]
 
 
 def _track(request: Request) -> Track:

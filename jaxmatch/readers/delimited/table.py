@@ -169,12 +169,12 @@ class Table:
 
     def _note_times(self, times: list[str]) -> None:
         if self._is_timed and times:
-            places = [*range(0, len(times), _CLOCK_STEP), len(times) - 1]
+            places = self.clock.rows_to_note(len(times), _CLOCK_STEP)
             cells = [times[place].strip() for place in places]
             try:
                 # NumPy converts a time with a zone to UTC, and warns that it drops the zone.
                 with warnings.catch_warnings(action="ignore"):
-                    self.clock.note(np.add(places, self._rows), np.array(cells))
+                    self.clock.note(places + self._rows, np.array(cells))
             except ValueError:
                 self.clock, self._is_timed = Clock(), False
         self._rows += len(times)
