@@ -1,0 +1,185 @@
+"""The traces into which libmseed joins a file's records, decoded a record at a time.
+
+It joins a record that starts within half a sample of the end of the one before, so a clock may
+drift any distance within one trace.
+"""
+
+import collections
+import contextlib
+from collections.abc import Iterator
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from jaxmatch.extras import require
+from jaxmatch.readers import rates
+from jaxmatch.readers.ranged import RangedArray
+from jaxmatch.readers.request import Request
+from jaxmatch.readers.spool import Spool, SpooledArray, borrow_spool
+
+_RATE_TOLERANCE = 1e-4
+"""libmseed's: rates this close are one rate, as measured by a drifting clock."""
+
+
+class JoinedTrace(NamedTuple):
+    """Samples without a gap. Times are in nanoseconds since 1970.
+
+    Attributes:
+        data: `(n,)` float64.
+        stamps: `(records,)` int64, the time at which each record says that it starts.
+        rows: `(records,)` int64, the first sample of each.
+        end: When the sample after the last is due, by the last record.
+    """
+
+    data: RangedArray
+    stamps: np.ndarray
+    rows: np.ndarray
+    end: int
+
+    @property
+    def start(self) -> int:
+        return int(self.stamps[0])
+
+    def row_at(self, time: int, rate: float) -> int:
+        """The sample nearest to a time from `start` on, by the record that holds it."""
+        record = int(np.searchsorted(self.stamps, time, "right")) - 1
+        return int(self.rows[record]) + round((time - int(self.stamps[record])) * rate / 1e9)
+
+
+class Irregularity(NamedTuple):
+    """How a file's headers depart from one even trace, at an exact rate, for each channel.
+
+    Attributes:
+        is_uneven: Whether traces overlap or drift, or have a rate that was stored rounded.
+        drifts: Whether a record starts half a sample or more from where its trace counts it.
+    """
+
+    is_uneven: bool
+    drifts: bool
+
+
+def read_traces(request: Request) -> dict[tuple[str, float], list[JoinedTrace]]:
+    """For each channel's code and rate, its traces. A record that is damaged is a gap."""
+    found: dict[tuple[str, float], list[JoinedTrace]] = collections.defaultdict(list)
+    known_rates: dict[str, list[float]] = collections.defaultdict(list)
+    with _trace_list(request) as listed, request.path.open("rb") as file, borrow_spool() as spool:
+        # Full SEED has a volume header, which is no data and no damage.
+        is_volume = file.read(7)[6:] == b"V"
+        decoder = _RecordDecoder(request, file, spool)
+        for code, segment in _segments(listed):
+            if code is None:
+                decoder.pass_over(segment)
+                continue
+            rate = _channel_rate(segment.samprate, known_rates[code])
+            for trace in decoder.traces(segment):
+                found[code, rate].append(trace)
+    if (unread := request.path.stat().st_size - decoder.good_bytes) > 0 and not is_volume:
+        request.warn(f"{unread:,} bytes are damaged or cut short; the rest is searched")
+    return dict(found)
+
+
+def irregularity(request: Request) -> Irregularity:
+    """Judge a file by its headers alone."""
+    is_uneven = drifts = False
+    ends: dict[str, int] = {}
+    with _trace_list(request) as listed:
+        for code, segment in _segments(listed):
+            if code is None:
+                continue
+            rate, start, row = segment.samprate, segment.starttime, 0
+            is_uneven |= rates.meant_rate(rate) != rate or start <= ends.get(code, start - 1)
+            ends[code] = segment.endtime + round(1e9 / rate)
+            for entry in segment.recordlist:
+                drifts |= abs((entry.record.starttime - start) * rate / 1e9 - row) >= 0.5
+                row += entry.record.samplecnt
+    return Irregularity(is_uneven or drifts, drifts)
+
+
+@contextlib.contextmanager
+def _trace_list(request: Request) -> Iterator[Any]:
+    """Yield pymseed's list of the file's traces, which says where each record is."""
+    pymseed = require("pymseed", "seismic")
+    with pymseed.MS3TraceList() as listed:
+        try:
+            # An absolute path is never taken for standard input or for an address.
+            listed.add_file(request.path.absolute(), record_list=True, skip_not_data=True)
+        except pymseed.MiniSEEDError as error:
+            if not len(listed):
+                raise ValueError(f"cannot be read as miniSEED ({error})") from error
+        yield listed
+
+
+def _segments(listed: Any) -> Iterator[tuple[str | None, Any]]:
+    """Yield each trace with its channel's code, or with None if it is no signal, such as a log."""
+    for source in listed:
+        try:
+            code = _code(source.sourceid)
+        except UnicodeError:
+            continue
+        for segment in source:
+            yield (code if segment.samplecnt and segment.samprate > 0 else None), segment
+
+
+def _code(source: str) -> str:
+    """NETWORK.STATION.LOCATION.CHANNEL, or else the identifier as it is."""
+    try:
+        return ".".join(part or "" for part in require("pymseed", "seismic").sourceid2nslc(source))
+    except ValueError:
+        return source
+
+
+def _channel_rate(stored: float, known: list[float]) -> float:
+    """The one of a channel's `known` rates that a trace has. A new one is added to them."""
+    rate = rates.meant_rate(stored)
+    for earlier in known:
+        if abs(earlier / rate - 1) < _RATE_TOLERANCE:
+            return earlier
+    known.append(rate)
+    return rate
+
+
+class _RecordDecoder:
+    """Decodes records into a spool, and counts the bytes of those that are not damaged."""
+
+    def __init__(self, request: Request, file: IO[bytes], spool: Spool) -> None:
+        self._request, self._file, self._spool = request, file, spool
+        self._pymseed = require("pymseed", "seismic")
+        self._total_samples = self.good_bytes = 0
+
+    def pass_over(self, segment: Any) -> None:
+        self.good_bytes += sum(entry.record.reclen for entry in segment.recordlist)
+
+    def traces(self, segment: Any) -> Iterator[JoinedTrace]:
+        """Yield a trace of libmseed's, in pieces if some of its records cannot be decoded."""
+        entries = iter(segment.recordlist)
+        is_finished = False
+        while not is_finished:
+            offset, stamps, rows, end = self._spool.size, [], [0], 0
+            for entry in entries:
+                record = self._decoded(entry)
+                if record is None:
+                    break
+                if record.numsamples:
+                    stamps.append(record.starttime)
+                    rows.append(rows[-1] + record.numsamples)
+                    end = record.endtime + round(1e9 / segment.samprate)
+                    self._spool.append(record.np_datasamples.astype(np.float64).tobytes())
+            else:
+                is_finished = True
+            if stamps:
+                data = SpooledArray(self._spool, offset, (rows[-1],), np.float64)
+                yield JoinedTrace(data, np.array(stamps), np.array(rows[:-1]), end)
+
+    def _decoded(self, entry: Any) -> Any:
+        """The record with its samples, or None if it is damaged or holds text."""
+        self._file.seek(entry.fileoffset)
+        content = self._file.read(entry.record.reclen)
+        is_text = not entry.record.encoding
+        try:
+            record = self._pymseed.MS3Record.parse(content, unpack_data=not is_text)
+        except (self._pymseed.MiniSEEDError, UnicodeError):
+            return None
+        self.good_bytes += len(content)
+        self._total_samples += record.numsamples
+        self._request.check_size(self._total_samples)
+        return None if is_text else record
