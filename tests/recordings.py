@@ -1,6 +1,7 @@
 """Writers of the audio and video files that tests read."""
 
 import io
+from fractions import Fraction
 
 import av
 import numpy as np
@@ -48,3 +49,21 @@ def video(samples, rate, container, tracks=1):
             frame.sample_rate, frame.pts = rate, 0
             file.mux([*stream.encode(frame), *stream.encode(None)])
     return content.getvalue()
+
+
+def film(path, samples, rate, codecs, delay=0, picture="mpeg4", seconds=1):
+    """Write black pictures, and a mono track in each codec that starts `delay` samples later."""
+    with av.open(str(path), "w") as file:
+        pictures = file.add_stream(picture, rate=25, width=32, height=32)
+        sounds = [file.add_stream(codec, rate=rate, layout="mono") for codec in codecs]
+        for sound in sounds:
+            sound.bit_rate = 96_000
+        for number in range(25 * seconds):
+            black = av.VideoFrame.from_ndarray(np.zeros((32, 32, 3), "u1"), "rgb24")
+            black.pts = number
+            file.mux(pictures.encode(black))
+        file.mux(pictures.encode(None))
+        for sound in sounds:
+            frame = av.AudioFrame.from_ndarray(np.float32(samples)[None], "fltp", "mono")
+            frame.sample_rate, frame.pts, frame.time_base = rate, delay, Fraction(1, rate)
+            file.mux([*sound.encode(frame), *sound.encode(None)])

@@ -1,10 +1,12 @@
 """Audio, and the sound of video, as float32 `(n,)` or `(n, channels)` that can be read by range.
 
-Uncompressed audio is read in place (`sndfile`). Anything else is cut where files were joined
-(`framing`), gone through once to learn what it really holds (`survey`, `counting`), and from then
-on decoded by range (`decoded`).
+Uncompressed audio is measured (`headers`, `extents`) and read in place (`uncompressed`, `sndfile`).
+Anything else is cut where files were joined (`framing`), gone through once to learn what it really
+holds (`survey`, `counting`, `clock`), and from then on decoded by range (`decoded`).
 """
 
+import itertools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,8 @@ from jaxmatch.readers import cache
 from jaxmatch.readers.raw import FileArray, chosen_channels
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.sound import decoded, ffmpeg, framing, sndfile, survey
+from jaxmatch.readers.sound.extents import Extent, extents_of, is_ordinary
+from jaxmatch.readers.sound.uncompressed import read_uncompressed
 
 # An empty file states no rate, and any rate describes it.
 _EMPTY_FILE_RATE = 48_000
@@ -23,14 +27,47 @@ def read_sound(request: Request) -> list[Track]:
     """Read each sound track, all of it, whatever its header says of its length."""
     if not request.path.stat().st_size:
         return [Track(FileArray(request.path, np.dtype(np.float32), 0, 0), _EMPTY_FILE_RATE)]
-    if track := sndfile.read_uncompressed(request):
-        tracks = [track]
+    extents = extents_of(request.path)
+    unread = sum(extent.unread for extent in extents)
+    if track := read_uncompressed(request, extents):
+        tracks = {1: track}
     else:
-        tracks = [decoded.joined(request.path, parts) for parts in survey.tracks_of(request)]
-    tracks = [track._replace(data=chosen_channels(track.data, request)) for track in tracks]
-    if len(tracks) == 1:
-        return tracks
-    return [track._replace(name=f"{request.name}#{n}") for n, track in enumerate(tracks, 1)]
+        found = survey.tracks_of(request, [extent.span for extent in extents])
+        tracks = {parts[0].track + 1: decoded.joined(request.path, parts) for parts in found}
+        unread += sum(_beyond_ffmpeg(request.path, extent) for extent in extents)
+    if unread:
+        request.warn(f"{unread:,} bytes after the sound that its header states were left unread")
+    return [
+        track._replace(
+            data=chosen_channels(track.data, request),
+            name=f"{request.name}#{number}" if len(tracks) > 1 else "",
+        )
+        for number, track in tracks.items()
+    ]
+
+
+def _beyond_ffmpeg(path: Path, extent: Extent) -> int:
+    """The bytes of sound past a stale size. Only in a WAV is FFmpeg told to ignore that."""
+    return 0 if framing.wav_excess(path, extent.span) > 0 else max(extent.excess, 0)
+
+
+def layout_may_differ(request: Request) -> bool:
+    """Whether readers of revision 2 may have given other records, lengths or rates.
+
+    They passed over joins and stale sizes in most containers, and over a video's late start.
+    """
+
+    def work_out() -> bool:
+        if extents := extents_of(request.path):
+            return not is_ordinary(extents)
+        try:
+            return survey.has_late_or_lost_track(request.path)
+        except ffmpeg.NoDecoderError:
+            return True
+        except ValueError:
+            return False
+
+    return bool(cache.remembered(request, "layout since revision 2", work_out))
 
 
 def read_as_format_1(request: Request) -> list[Track]:
@@ -40,18 +77,27 @@ def read_as_format_1(request: Request) -> list[Track]:
 
 def has_sound(path: Path) -> bool:
     """Whether FFmpeg finds a sound track in a file of no known format."""
-    try:
-        with ffmpeg.opened(path, framing.Span(0, path.stat().st_size), 0) as stream:
-            return stream is not None and bool(stream.rate)
-    except ValueError:
-        return False
+    for track in itertools.count():
+        try:
+            with ffmpeg.opened(path, framing.Span(0, path.stat().st_size), track) as stream:
+                return stream is not None and bool(stream.rate)
+        except ffmpeg.NoDecoderError:
+            continue
+        except ValueError:
+            break
+    return False
 
 
 def shortfall(request: Request, length: int, rate: float | None) -> str | None:
     """Say so if there is more sound than the `length` samples that libsndfile read."""
-    if framing.is_plainly_whole(request.path):
+    extents = extents_of(request.path)
+    if not is_ordinary(extents):
+        with warnings.catch_warnings(action="ignore"):  # Reading it to search it will warn.
+            seconds = sum(len(t.data) / (t.sample_rate or 1) for t in read_sound(request)[:1])
+    elif extents or framing.is_plainly_whole(request.path):
         return None
-    seconds = cache.remembered(request, "seconds", lambda: survey.stated_seconds(request.path))
+    else:
+        seconds = cache.remembered(request, "seconds", lambda: survey.stated_seconds(request.path))
     rate = rate or sndfile.read_any(request).sample_rate or _EMPTY_FILE_RATE
     if seconds * rate - length < _MOST_PADDING_SAMPLES + 0.05 * rate:
         return None

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxmatch.readers.request import Request
-from jaxmatch.readers.sound import ffmpeg, framing
+from jaxmatch.readers.sound import clock, ffmpeg, framing
 
 BARE_FORMATS = {"mp3", "aac", "ac3", "eac3", "dts"}
 """Frames end to end, with no time stamps."""
@@ -20,6 +20,8 @@ _MARK_SECONDS = 1
 _RANGED_ALLOWANCE = 16
 """A query that is read by range may be this many times the limit for one that is read whole."""
 _LONGEST_FILLED_SECONDS = 600
+_LONGEST_LEAD_SECONDS = 6 * 3600
+"""Sound that starts later in a video has a wild stamp, such as MPEG's when it wraps at 26 hours."""
 _VORBIS_STRAY_SAMPLES, _OGG_STRAY_SAMPLES = 512, 2048
 _ROUNDING_SECONDS, _JITTER_SECONDS = 0.002, 0.2
 _SHORTFALL_SECONDS = 0.25
@@ -58,6 +60,7 @@ class Part:
         runs: Each change of rate or channels.
         faults: The seconds at which it is damaged.
         is_cut: Whether it ends before it should.
+        has_decoder: Whether FFmpeg knows its coding.
     """
 
     span: framing.Span
@@ -67,6 +70,7 @@ class Part:
     runs: list[Run] = dataclasses.field(default_factory=list)
     faults: list[float] = dataclasses.field(default_factory=list)
     is_cut: bool = False
+    has_decoder: bool = True
 
     @classmethod
     def from_stored(cls, row: list[Any]) -> "Part":
@@ -96,7 +100,9 @@ def by_stamps(stream: Any, part: Part, request: Request) -> Part | None:
             continue
         end = packet.pts + packet.duration
         if origin is None:  # The first packet only primes the decoder.
-            origin = end
+            origin, video_start = end, clock.origin(stream.container)
+            if video_start is not None and origin * stream.time_base > video_start:
+                return None
             continue
         if not 0 <= end - origin - part.length - packet.duration < _VORBIS_STRAY_SAMPLES:
             return None
@@ -124,6 +130,7 @@ class _Counter:
         # The second at which the next frame is due, by the file's clock. Sound may start late.
         start = stream.container.start_time
         self._due = None if start is None else start / 1e6
+        self._is_video = clock.origin(stream.container) is not None
         self._sound_bytes = self._sound_samples = 0
         self._next_byte = 0
         self._form: tuple[int, int] | None = None
@@ -145,7 +152,9 @@ class _Counter:
             )
             if (gap or is_broken) and part.length:
                 part.faults.append(part.length / self._rate)
-            if 0 < gap <= _LONGEST_FILLED_SECONDS * self._rate:
+            if self._is_video and not part.runs:
+                self._wait_for(frames[0])
+            elif 0 < gap <= _LONGEST_FILLED_SECONDS * self._rate:
                 part.length += gap
             byte = packet.pos
             if gap or is_broken or part.length >= next_mark:
@@ -162,6 +171,14 @@ class _Counter:
         if is_broken and not part.length:
             part.faults.append(0.0)
         return part
+
+    def _wait_for(self, first: Any) -> None:
+        """Fill with silence the time by which a video's first sound follows its picture."""
+        lead = clock.lead(self._stream, first)
+        if lead <= _LONGEST_LEAD_SECONDS * first.sample_rate:
+            self._part.length = lead
+        else:
+            self._part.faults.append(0.0)
 
     def _add(self, frames: list[Any]) -> None:
         part = self._part

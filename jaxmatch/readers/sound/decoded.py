@@ -1,8 +1,6 @@
 """Compressed sound, decoded by range from the marks that its survey left."""
 
 import bisect
-import collections
-import itertools
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -13,9 +11,9 @@ import numpy as np
 from jaxmatch.extras import require
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Track
-from jaxmatch.readers.sound import ffmpeg, framing
+from jaxmatch.readers.sound import ffmpeg, framing, joining
 from jaxmatch.readers.sound.counting import BARE_FORMATS, Mark, Part
-from jaxmatch.readers.views import Placed, Resampled, Slice
+from jaxmatch.readers.views import Slice
 
 _SOUGHT_BY_BYTE = {*BARE_FORMATS, "ogg", "flac", "mpeg", "mpegts"}
 _RUN_UP_SAMPLES = 1 << 13
@@ -32,17 +30,16 @@ def joined(path: Path, parts: list[Part]) -> Track:
             part.runs, [*(r.start for r in part.runs[1:]), part.length], strict=True
         )
     ]
-    seconds: dict[tuple[int, int], float] = collections.defaultdict(float)
-    for part, run, length in runs:
-        # FFmpeg decodes all Opus at 48 kHz, whatever it was made from.
-        seconds[framing.opus_rate(path, part.span) or run.rate, run.channels] += length / run.rate
-    rate, channels = max(seconds, key=seconds.__getitem__)
-    arrays: list[RangedArray] = []
-    for part, run, length in runs:
-        sound = Slice(Decoded(path, part, channels), run.start, length)
-        arrays.append(sound if run.rate == rate else Resampled(sound, run.rate, rate))
-    starts = [0, *itertools.accumulate(map(len, arrays[:-1]))]
-    return Track(arrays[0] if len(arrays) == 1 else Placed(starts, arrays, np.float32(0)), rate)
+    # FFmpeg decodes all Opus at 48 kHz, whatever it was made from.
+    rate, channels = joining.commonest_form(
+        (framing.opus_rate(path, part.span) or run.rate, run.channels, length / run.rate)
+        for part, run, length in runs
+    )
+    sounds: list[tuple[RangedArray, int]] = [
+        (Slice(Decoded(path, part, channels), run.start, length), run.rate)
+        for part, run, length in runs
+    ]
+    return joining.at_one_rate(sounds, rate)
 
 
 class Decoded(RangedArray):

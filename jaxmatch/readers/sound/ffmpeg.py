@@ -23,6 +23,11 @@ _REFERRING_FORMATS = {
     "vobsub",
 }
 _MOST_FAULTS_IN_A_ROW = 1000
+NO_DECODER = "FFmpeg has no decoder for its sound: convert it to WAV or FLAC"
+
+
+class NoDecoderError(ValueError):
+    """A sound track is in a coding that FFmpeg does not know."""
 
 
 @contextlib.contextmanager
@@ -48,7 +53,7 @@ def opened(path: Path, span: framing.Span, track: int) -> Iterator[Any]:
                 if other is not stream:
                     other.discard = av.stream.Discard.all
             if stream is not None and stream.codec_context is None:
-                raise ValueError("FFmpeg has no decoder for its sound: convert it to WAV or FLAC")
+                raise NoDecoderError(NO_DECODER)
             if stream is not None and stream.codec_context.name == "flac":
                 stream.codec_context.options = {"err_detect": "crccheck+explode"}
             yield stream

@@ -22,6 +22,10 @@ _JOINS[_ID3] = _JOINS[_MPEG_FRAME] = _ID3 + b"|" + _MP3_HEADER
 _SCANNED_BYTES, _LONGEST_MARK = 1 << 22, 64
 _OGG_PAGE_BYTES = 1 << 16
 TAG = re.compile(rb"TAG|APETAGEX|ID3[\x02-\x04]|LYRICSBEGIN")
+COMPRESSED = re.compile(
+    b"|".join((_OGG_FIRST_PAGE, _FLAC, _MATROSKA, _MP4, _ASF, _MP3_HEADER)), re.S
+)
+"""The start of a compressed recording."""
 
 
 class Span(NamedTuple):
@@ -77,7 +81,7 @@ def _is_within_header(file: Any, start: int, place: int) -> bool:
     file.seek(start)
     head = file.read(512)
     if head.startswith(b"ID3"):
-        return place <= start + _tag_bytes(head) + 10
+        return place <= start + id3_bytes(head) + 10
     if head.startswith(b"OggS"):
         file.seek(start)
         pages = re.findall(rb"OggS\x00(.)", file.read(min(place - start, 4096)), re.DOTALL)
@@ -85,7 +89,7 @@ def _is_within_header(file: Any, start: int, place: int) -> bool:
     return False
 
 
-def _tag_bytes(head: bytes) -> int:
+def id3_bytes(head: bytes) -> int:
     """The size of the ID3 tag that `head` starts with, if any."""
     size = sum(byte << 7 * place for place, byte in enumerate(head[9:5:-1]))
     return 10 + size if head.startswith(b"ID3") else 0
@@ -95,7 +99,7 @@ def is_adts(path: Path, span: Span) -> bool:
     """Whether a span is bare frames of AAC."""
     with path.open("rb") as file:
         file.seek(span.start)
-        file.seek(span.start + _tag_bytes(file.read(10)))
+        file.seek(span.start + id3_bytes(file.read(10)))
         return bool(re.match(rb"\xff[\xf0\xf1\xf8\xf9]", file.read(2)))
 
 

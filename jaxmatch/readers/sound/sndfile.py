@@ -12,7 +12,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,22 +35,41 @@ _RUN_UP_FRAMES = 1 << 16
 _muting = threading.RLock()
 
 
-def read_uncompressed(request: Request) -> Track | None:
-    """Read a file such as WAV or AIFF in place. Return None if it is one for FFmpeg."""
-    path = request.path
-    excess = framing.wav_excess(path, framing.Span(0, path.stat().st_size))
-    if excess > 0 or not _UNCOMPRESSED.match(_head(path)):
-        return None
+class Excerpt(NamedTuple):
+    """Some bytes of a file to read as a file, with `patches` over those at certain places."""
+
+    span: framing.Span
+    patches: dict[int, bytes]
+
+
+def opens_as_uncompressed(path: Path) -> bool:
+    """Whether a file is one such as WAV or AIFF, in a coding that libsndfile knows."""
+    if not _UNCOMPRESSED.match(_head(path)):
+        return False
     try:
-        with _decoder(path) as sound:
-            # libsndfile's log notes each size in the header that the file does not bear out.
-            sizes = re.findall(r"(\d+) \(should be (\d+)\)", sound.extra_info)
+        with _decoder(path):
+            return True
     except ValueError:
-        return None
-    is_riff = _head(path).startswith(b"RIFF")
-    if excess < 0 if is_riff else any(int(stated) > int(held) + 64 for stated, held in sizes):
-        request.warn("it is cut short; what there is of it is searched")
-    return read_any(request)
+        return False
+
+
+def notes_a_cut(path: Path) -> bool:
+    """Whether libsndfile's log has a size in the header that the file does not bear out."""
+    with _decoder(path) as sound:
+        sizes = re.findall(r"(\d+) \(should be (\d+)\)", sound.extra_info)
+    return any(int(stated) > int(held) + 64 for stated, held in sizes)
+
+
+def read_excerpt(request: Request, excerpt: Excerpt) -> Track:
+    """Read an uncompressed recording whose header, once patched, is right."""
+    with _decoder(request.path, excerpt) as sound:
+        row = () if sound.channels == 1 else (sound.channels,)
+        if sound.subtype.startswith(("MPEG", "ALAC")):
+            raise ValueError("its sound is in packets, which its size alone does not count")
+        if not sound.can_seek():
+            return Track(spooled(_pieces(sound), np.float32, row, request), sound.samplerate)
+        data = AudioArray(request.path, (sound.frames, *row), 0, sound.frames, excerpt)
+        return Track(data, sound.samplerate)
 
 
 def read_any(request: Request) -> Track:
@@ -71,16 +90,24 @@ def read_any(request: Request) -> Track:
 class AudioArray(RangedArray):
     """Samples decoded on demand. Each read has a fresh decoder, so no file stays open."""
 
-    def __init__(self, path: Path, shape: tuple[int, ...], run_up: int, last_seek: int) -> None:
+    def __init__(
+        self,
+        path: Path,
+        shape: tuple[int, ...],
+        run_up: int,
+        last_seek: int,
+        excerpt: Excerpt | None = None,
+    ) -> None:
         super().__init__(shape, np.dtype(np.float32))
         self._path = path
         self._run_up = run_up
         self._last_seek = last_seek
+        self._excerpt = excerpt
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         first = max(min(start, self._last_seek) - self._run_up, 0)
         try:
-            with _decoder(self._path) as sound:
+            with _decoder(self._path, self._excerpt) as sound:
                 if first:
                     sound.seek(first)
                 samples = sound.read(stop - first, dtype="float32")[start - first :]
@@ -94,6 +121,25 @@ class AudioArray(RangedArray):
                 "the file is damaged, or has changed since it was opened"
             )
         return samples
+
+
+class _PatchedWindow(framing.Window):
+    """An excerpt of an open file. soundfile reads it with `readinto`."""
+
+    def __init__(self, file: Any, excerpt: Excerpt) -> None:
+        super().__init__(file, excerpt.span)
+        self._patches = excerpt.patches
+        self.name = ""  # soundfile would take a file named `.raw` to have no header.
+
+    def readinto(self, buffer: Any) -> int:
+        start = self._file.tell()
+        content = bytearray(self.read(len(buffer)))
+        for place, patch in self._patches.items():
+            first, last = max(place, start), min(place + len(patch), start + len(content))
+            if first < last:
+                content[first - start : last - start] = patch[first - place : last - place]
+        buffer[: len(content)] = content
+        return len(content)
 
 
 @functools.cache
@@ -113,14 +159,17 @@ def _decoder_type() -> Any:
 
 
 @contextlib.contextmanager
-def _decoder(path: Path) -> Iterator[Any]:
+def _decoder(path: Path, excerpt: Excerpt | None = None) -> Iterator[Any]:
     soundfile = require("soundfile", "audio")
     try:
-        # As bytes, a name that is not valid UTF-8 opens too.
-        name = path if sys.platform == "win32" else os.fsencode(path)
-        quiet = _muted() if _MPEG.match(_head(path)) else contextlib.nullcontext()
-        with quiet, _decoder_type()(name) as sound:
-            yield sound
+        with contextlib.ExitStack() as stack:
+            # As bytes, a name that is not valid UTF-8 opens too.
+            source: Any = path if sys.platform == "win32" else os.fsencode(path)
+            if excerpt:
+                source = _PatchedWindow(stack.enter_context(path.open("rb")), excerpt)
+            if _MPEG.match(_head(path)):
+                stack.enter_context(_muted())
+            yield stack.enter_context(_decoder_type()(source))
     except (soundfile.LibsndfileError, TypeError) as error:
         cause = getattr(error, "error_string", "it has no header").rstrip(".")
         raise ValueError(

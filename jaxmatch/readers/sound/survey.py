@@ -5,20 +5,33 @@ from pathlib import Path
 
 from jaxmatch.readers import cache
 from jaxmatch.readers.request import Request
-from jaxmatch.readers.sound import counting, ffmpeg, framing
+from jaxmatch.readers.sound import clock, counting, ffmpeg, framing
 from jaxmatch.readers.sound.counting import Part
 
 
-def tracks_of(request: Request) -> list[list[Part]]:
-    """The parts of each sound track, with a warning if any is damaged."""
+def tracks_of(request: Request, spans: list[framing.Span]) -> list[list[Part]]:
+    """The parts of each sound track that can be decoded, with a warning of any that is not whole.
+
+    Args:
+        request: The file.
+        spans: The files that were joined to make it. If none are given, they are looked for.
+    """
     rows = cache.remembered(
-        request, "survey", lambda: [list(vars(part).values()) for part in _survey(request)]
+        request, "parts", lambda: [list(vars(part).values()) for part in _survey(request, spans)]
     )
     parts = [Part.from_stored(row) for row in rows]
     if not parts:
         request.warn("it has no sound to search")
-    if not any(part.length for part in parts) and any(p.faults for p in parts):
+    numbers = sorted({part.track for part in parts if part.length})
+    lost = {part.track: part for part in parts if part.faults and part.track not in numbers}
+    if lost and not numbers:
+        if not any(part.has_decoder for part in lost.values()):
+            raise ValueError(ffmpeg.NO_DECODER)
         raise ValueError("cannot be decoded as audio: all of its sound is damaged")
+    for number, part in lost.items():
+        cause = "all of it is damaged" if part.has_decoder else "FFmpeg has no decoder for it"
+        request.warn(f"sound track {number + 1} is left out, since {cause}; the rest is searched")
+    parts = [part for part in parts if part.track not in lost]
     if faults := [(part, second) for part in parts for second in part.faults]:
         part, second = faults[0]
         earlier = (p for p in parts[: parts.index(part)] if p.track == part.track and p.runs)
@@ -29,7 +42,6 @@ def tracks_of(request: Request) -> list[list[Part]]:
         )
     elif any(part.is_cut for part in parts):
         request.warn("it is cut short; what there is of it is searched")
-    numbers = sorted({part.track for part in parts if part.length})
     return [[part for part in parts if part.track == n and part.length] for n in numbers]
 
 
@@ -44,9 +56,27 @@ def stated_seconds(path: Path) -> float:
     return total
 
 
-def _survey(request: Request) -> list[Part]:
+def has_late_or_lost_track(path: Path) -> bool:
+    """Whether a video has a track that starts after its picture, or that has no decoder."""
+    with ffmpeg.opened(path, framing.Span(0, path.stat().st_size), 0) as stream:
+        if stream is None or clock.origin(stream.container) is None:
+            return False
+    for span in framing.spans_of(path):
+        for track in itertools.count():
+            try:
+                with ffmpeg.opened(path, span, track) as stream:
+                    if stream is None:
+                        break
+                    if clock.starts_late(stream):
+                        return True
+            except ValueError:
+                return True
+    return False
+
+
+def _survey(request: Request, spans: list[framing.Span]) -> list[Part]:
     parts: list[Part] = []
-    spans = framing.spans_of(request.path)
+    spans = spans or framing.spans_of(request.path)
     for span in spans:
         try:
             found = (_part(request, span, track) for track in itertools.count())
@@ -60,10 +90,13 @@ def _survey(request: Request) -> list[Part]:
 
 
 def _part(request: Request, span: framing.Span, track: int) -> Part | None:
-    with ffmpeg.opened(request.path, span, track) as stream:
-        part = stream and counting.by_stamps(stream, Part(span, track), request)
-        if stream is None or part:
-            return part
+    try:
+        with ffmpeg.opened(request.path, span, track) as stream:
+            part = stream and counting.by_stamps(stream, Part(span, track), request)
+            if stream is None or part:
+                return part
+    except ffmpeg.NoDecoderError:
+        return Part(span, track, faults=[0.0], has_decoder=False)
     with ffmpeg.opened(request.path, span, track) as stream:
         return counting.by_decoding(stream, Part(span, track), request)
 

@@ -1,0 +1,202 @@
+"""Where the header of an uncompressed recording puts its sound, and how to restate its size.
+
+libsndfile reads all else in these headers, but it does not tell where the sound lies.
+"""
+
+import re
+from collections.abc import Callable
+from typing import IO, Literal, NamedTuple
+
+from jaxmatch.readers.sound.framing import Span
+
+Order = Literal["little", "big"]
+
+_PLACEHOLDER_BYTES = 0x7F00_0000
+"""A writer to a pipe cannot go back, so it states about the largest size. SoX's AIFF is least."""
+
+
+class SizeField(NamedTuple):
+    """A number at byte `place` that counts the bytes of sound, and `extra` more."""
+
+    place: int
+    width: int
+    order: Order
+    extra: int = 0
+
+    def stated(self, file: IO[bytes]) -> int | None:
+        """The bytes of sound, or None if the writer left a placeholder."""
+        number = _number(file, self.place, self.width, self.order)
+        is_open = number >= _PLACEHOLDER_BYTES * 256.0 ** (self.width - 4)
+        is_held = self.place + number <= file.seek(0, 2)
+        return None if is_open and not is_held else max(number - self.extra, 0)
+
+    def stating(self, size: int) -> bytes:
+        """The field for so many bytes of sound. Raises OverflowError if it is too narrow."""
+        return (size + self.extra).to_bytes(self.width, self.order)
+
+
+class Chunking(NamedTuple):
+    """How a container frames its chunks: a name, a size, and a body padded to `alignment`."""
+
+    order: Order
+    name_bytes: int = 4
+    size_bytes: int = 4
+    alignment: int = 2
+    counts_header: bool = False
+
+    @property
+    def header_bytes(self) -> int:
+        return self.name_bytes + self.size_bytes
+
+    def body(self, file: IO[bytes], place: int) -> Span:
+        """The stated body of the chunk that starts at `place`."""
+        size = _number(file, place + self.name_bytes, self.size_bytes, self.order)
+        start = place + self.header_bytes
+        return Span(start, (place if self.counts_header else start) + size)
+
+
+class SoundHeader(NamedTuple):
+    """What one recording's header says. Places count bytes from the start of the file.
+
+    Attributes:
+        sound_start: The place of the first sample.
+        size: The bytes of sound, if it states them.
+        fields: Where it states them, if a decoder looks there.
+        chunking: Of what may follow the sound, if the container has chunks.
+        is_size_heeded: Whether libsndfile stops at that size, and not at the end of the file.
+        is_in_place: Whether the sound is in one piece, in a container that libsndfile knows.
+    """
+
+    sound_start: int
+    size: int | None = None
+    fields: tuple[SizeField, ...] = ()
+    chunking: Chunking | None = None
+    is_size_heeded: bool = False
+    is_in_place: bool = True
+
+
+def header_at(file: IO[bytes], start: int) -> SoundHeader | None:
+    """The header that starts at this byte, or None if there is no whole one."""
+    head = bytes_at(file, start, LONGEST_MARK)
+    for mark, read in _READERS.items():
+        if re.match(mark, head, re.DOTALL):
+            header = read(file, start)
+            return header if header and start < header.sound_start <= file.seek(0, 2) else None
+    return None
+
+
+def bytes_at(file: IO[bytes], place: int, count: int) -> bytes:
+    """Up to `count` bytes from `place`, which a damaged size may have put far past the end."""
+    file.seek(min(place, file.seek(0, 2)))
+    return file.read(count)
+
+
+def _number(file: IO[bytes], place: int, width: int, order: Order) -> int:
+    return int.from_bytes(bytes_at(file, place, width), order)
+
+
+def _chunked(
+    chunking: Chunking, first: int, name: bytes, preamble: int = 0, is_size_heeded: bool = True
+) -> Callable[[IO[bytes], int], SoundHeader | None]:
+    """A reader for chunks from byte `first` on, with sound `preamble` bytes into chunk `name`."""
+
+    def read(file: IO[bytes], start: int) -> SoundHeader | None:
+        place = start + first
+        while (found := bytes_at(file, place, 4)).strip(b"\0"):
+            body = chunking.body(file, place)
+            if found == name:
+                extra = preamble + chunking.counts_header * chunking.header_bytes
+                at = place + chunking.name_bytes
+                field = SizeField(at, chunking.size_bytes, chunking.order, extra)
+                size = field.stated(file)
+                return SoundHeader(body.start + preamble, size, (field,), chunking, is_size_heeded)
+            place = max(body) + (start - body.stop) % chunking.alignment
+        return None
+
+    return read
+
+
+_riff = _chunked(Chunking("little"), 12, b"data")
+
+
+def _rf64(file: IO[bytes], start: int) -> SoundHeader | None:
+    """RIFF whose `ds64` chunk has the size, when the data chunk's own is all ones."""
+    if (header := _riff(file, start)) is None:
+        return None
+    wide = SizeField(start + 28, 8, "little")
+    if bytes_at(file, header.fields[0].place, 4) == b"\xff" * 4:
+        return header._replace(size=wide.stated(file), fields=(wide,))
+    return header._replace(fields=(*header.fields, wide))
+
+
+def _au(file: IO[bytes], start: int) -> SoundHeader:
+    order: Order = "big" if bytes_at(file, start, 1) == b"." else "little"
+    field = SizeField(start + 8, 4, order)
+    sound_start = start + _number(file, start + 4, 4, order)
+    return SoundHeader(sound_start, field.stated(file), (field,), is_size_heeded=True)
+
+
+def _nist(file: IO[bytes], start: int) -> SoundHeader:
+    text = bytes_at(file, start, 1024)
+    sound_start = start + int(text[8:].split()[0])
+    counts = dict(re.findall(rb"\n(\w+) -(?:i|s\d) (\d{1,18})\b", text))
+    names = b"sample_count", b"channel_count", b"sample_n_bytes"
+    if b"embedded" in text or not all(name in counts for name in names):  # As in Shorten's.
+        return SoundHeader(sound_start)
+    frames, channels, width = (int(counts[name]) for name in names)
+    return SoundHeader(sound_start, frames * channels * width)
+
+
+def _voc(file: IO[bytes], start: int) -> SoundHeader | None:
+    """Blocks of a type and a 3-byte size. Types 1 and 9 start the sound, and 2 continues it."""
+
+    def after(block: int) -> int:
+        return block + 4 + _number(file, block + 1, 3, "little")
+
+    place = start + 26
+    while (kind := _number(file, place, 1, "little")) not in (1, 9):
+        if not kind:
+            return None
+        place = after(place)
+    preamble = 2 if kind == 1 else 12
+    sound_start, end, size = place + 4 + preamble, after(place), file.seek(0, 2)
+    while _number(file, end, 1, "little") == 2 and after(end) <= size:
+        end = after(end)
+    if end > after(place):
+        return SoundHeader(sound_start, end - sound_start, is_in_place=False)
+    field = SizeField(place + 1, 3, "little", preamble)
+    # libsndfile looks at the size only in a block of type 1, and miscounts it in some of type 9.
+    return SoundHeader(sound_start, None, (field,) if kind == 1 else ())
+
+
+def _sizeless(header_bytes: int) -> Callable[[IO[bytes], int], SoundHeader]:
+    return lambda _, start: SoundHeader(start + header_bytes)
+
+
+# Each mark is long enough not to occur in sound by chance.
+_READERS: dict[bytes, Callable[[IO[bytes], int], SoundHeader | None]] = {
+    rb"RIFF....WAVE": _riff,
+    rb"RIFX....WAVE": _chunked(Chunking("big"), 12, b"data"),
+    rb"RF64....WAVEds64": _rf64,
+    rb"BW64....WAVEds64": _rf64,
+    rb"riff\x2e\x91\xcf\x11\xa5\xd6": _chunked(
+        Chunking("little", 16, 8, 8, counts_header=True), 40, b"data", is_size_heeded=False
+    ),
+    rb"FORM....AIF[FC]": _chunked(Chunking("big"), 12, b"SSND", 8),
+    rb"FORM....(?:8SVX|16SV)": _chunked(Chunking("big"), 12, b"BODY", is_size_heeded=False),
+    rb"caff\0\x01\0\0desc": _chunked(Chunking("big", 4, 8, 1), 8, b"data", 4),
+    rb"\.snd\0\0.{6}\0\0\0[\x01-\x1b].{4}\0\0": _au,
+    rb"dns\...\0\0.{4}[\x01-\x1b]\0\0\0.{6}\0\0": _au,
+    rb"NIST_1A\n *\d{1,9}\n": _nist,
+    rb"Creative Voice File\x1a": _voc,
+    rb" paf\0{8}\0.{3}\0\0\0[\0-\x02]": _sizeless(2048),
+    rb"fap \0{4}\x01\0\0\0.{3}\0[\0-\x02]\0\0\0": _sizeless(2048),
+    # IRCAM: a rate, and then the channels and the coding in either byte order.
+    rb"\x64\xa3[\x01-\x04]\0.{4}[^\0]\0\0\0[\x01-\x04]\0.\0": _sizeless(1024),
+    rb"\x64\xa3[\x01-\x04]\0.{4}\0\0\0[^\0]\0.\0[\x01-\x04]": _sizeless(1024),
+    rb"PVF1\n\d+ \d+ \d+\n": _sizeless(12),
+    rb"2BIT.{8}(?:\0\0|\xff\xff)\0[\x08\x10]": _sizeless(128),
+}
+MARK = re.compile(b"|".join(_READERS), re.DOTALL)
+"""The start of a recording, in any of these containers."""
+LONGEST_MARK = 32

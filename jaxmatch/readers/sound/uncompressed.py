@@ -1,0 +1,44 @@
+"""Uncompressed recordings, read in place: each is shown to libsndfile alone, at its real size."""
+
+from pathlib import Path
+
+from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.sound import sndfile
+from jaxmatch.readers.sound.extents import Extent, is_ordinary
+from jaxmatch.readers.sound.framing import Span
+from jaxmatch.readers.sound.joining import end_to_end
+
+_CUT_SHORT = "it is cut short; what there is of it is searched"
+
+
+def read_uncompressed(request: Request, extents: list[Extent]) -> Track | None:
+    """Read all the sound of a file such as WAV or AIFF. Return None if it is one for FFmpeg."""
+    if is_ordinary(extents):
+        if not sndfile.opens_as_uncompressed(request.path):
+            return None
+        # Where the size was not read here, only libsndfile can tell of a cut.
+        is_unsized = all(e.header.size is None and not e.header.chunking for e in extents)
+        if is_unsized and sndfile.notes_a_cut(request.path):
+            request.warn(_CUT_SHORT)
+        return sndfile.read_any(request)
+    if not all(extent.header.is_in_place for extent in extents):
+        return None
+    try:
+        tracks = [sndfile.read_excerpt(request, _mended(request.path, e)) for e in extents]
+    except (ValueError, OverflowError):  # Its coding is unknown, or its size needs a wider field.
+        return None
+    if any(extent.excess < 0 for extent in extents):
+        request.warn(_CUT_SHORT)
+    return end_to_end([track for track in tracks if len(track.data)] or tracks[:1])
+
+
+def _mended(path: Path, extent: Extent) -> sndfile.Excerpt:
+    span, header = extent.span, extent.header
+    patches = {field.place: field.stating(extent.size) for field in header.fields}
+    with path.open("rb") as file:
+        file.seek(span.start)
+        if file.read(4) == b"BW64":  # RF64 under another name.
+            patches[span.start] = b"RF64"
+    # Chunks that describe the sound may come after it.
+    stop = span.stop if header.is_size_heeded and header.chunking else extent.sound_stop
+    return sndfile.Excerpt(Span(span.start, stop), patches)
