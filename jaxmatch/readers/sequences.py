@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxmatch.extras import require
 from jaxmatch.kinds.guessing import Content
-from jaxmatch.readers import cache
+from jaxmatch.readers import cache, fastq
 from jaxmatch.readers.compression import inner_name
-from jaxmatch.readers.request import MAX_QUERY_SAMPLES, Request, Track
+from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import SpooledArray, borrow_spool
 from jaxmatch.readers.text import open_text
 
@@ -24,7 +24,6 @@ _PROTEIN_EXTENSIONS = {".aa", ".faa", ".mpfa", ".pep"}
 SUFFIXES = _EXTENSIONS | _PROTEIN_EXTENSIONS
 _HEAD_CHARACTERS = 1 << 14
 _PIECE_CHARACTERS = 1 << 22
-_PIECE_READS = 256
 _FEWEST_TELLING_BASES, _FEWEST_TELLING_RESIDUES = 8, 30
 _SEQUENCE_BYTES = (string.ascii_letters + "-.*").encode()
 _COMMENT = re.compile(r"^[ \t]*[;#].*", re.MULTILINE)
@@ -137,11 +136,9 @@ def _sample(path: Path) -> tuple[str, str]:
     if marker == ">":
         lines = [line for line in lines if line[0] != ">"]
     elif marker == "@":
-        lines = [
-            line
-            for above, line, below in zip(lines, lines[1:], [*lines[2:], "+"], strict=False)
-            if above[0] == "@" and line[0] != "@" and below[0] == "+"
-        ]
+        # Qualities may look like comments.
+        lines = [line.strip() for line in head.split("\n") if line.strip()]
+        lines = fastq.first_bases(lines, is_whole=len(head) < _HEAD_CHARACTERS)
     return marker, "".join("".join(lines).split()).upper()
 
 
@@ -199,31 +196,5 @@ def _fasta_pieces(text: TextIO) -> Iterator[Piece]:
 
 
 def _fastq_pieces(text: TextIO, request: Request) -> Iterator[Piece]:
-    dnaio = require("dnaio", "dna")
-    lines = _fastq_lines(text, request)
-    done = 0
-    while piece := list(itertools.islice(lines, 4 * _PIECE_READS)):
-        try:
-            with dnaio.FastqReader(io.BytesIO(_escaped("\n".join(piece) + "\n"))) as reader:
-                for record in reader:
-                    done += 1
-                    yield record.name, record.sequence
-        except dnaio.FileFormatError as error:
-            raise ValueError(
-                f"read {done + 1} is not valid FASTQ ({error.message.rstrip('.')}): each read "
-                "needs four lines, which are @name, bases, + and as many qualities as bases"
-            ) from error
-
-
-def _fastq_lines(text: TextIO, request: Request) -> Iterator[str]:
-    """Yield the lines without blank ones, except the two that make up a read of no bases."""
-    count = size = 0
-    limit = MAX_QUERY_SAMPLES + 2 if request.is_query else -1
-    for line in filter(None, map(str.strip, iter(lambda: text.readline(limit), ""))):
-        request.check_size(max(len(line), (size := size + len(line)) // 3))
-        if count % 4 == 1 and line[0] == "+":
-            yield from ("", line, "")
-            count += 3
-        elif count or line[0] not in ";#":
-            yield line
-            count += 1
+    for header, bases in fastq.fastq_reads(text, request):
+        yield _escaped(header).decode(), _escaped(bases).decode()
