@@ -12,9 +12,6 @@ from jaxmatch.readers.request import Request
 
 _MOST_LISTED = 20
 _FIRST_ROWS_NOTED = 64
-_LARGEST_ROUNDING = 1e-3
-"""Of the interval. Times that scatter more show a clock's jitter, so the first is kept as it is."""
-
 _AXIS_NAME = re.compile(
     r"(t|ts|n|no|nr|i|x|id|idx|row|sec|seconds?|ms|us|ns|samples?|epoch|utc|zeit|temps|tiempo|)"
     r"([^a-z].*)?|.*(time|date|index|elapsed|unnamed).*",
@@ -111,11 +108,16 @@ def is_rate_name(name: str) -> bool:
 def stated_rate(scalars: Mapping[str, Any]) -> float | None:
     """The sample rate, if one of these variables or attributes is named as one."""
     for name in scalars:
-        if is_rate_name(name):
-            rate = np.ravel(scalars[name])
-            if rate.size == 1 and rate.dtype.kind in "iuf" and 0 < rate[0] < math.inf:
-                return rates.meant_rate(rate[0])
+        if is_rate_name(name) and (rate := positive_number(scalars[name])) is not None:
+            return rates.meant_rate(rate)
     return None
+
+
+def positive_number(stored: Any) -> Any:
+    """The one finite number above 0 that a variable or attribute holds, or else None."""
+    values = np.ravel(stored)
+    is_one = values.size == 1 and values.dtype.kind in "iuf"
+    return values[0] if is_one and 0 < values[0] < math.inf else None
 
 
 class Clock:
@@ -153,7 +155,7 @@ class Clock:
         if (even := rates.even_rate(rows, elapsed)) is None:
             return None, None
         rate, scatter = even
-        rounding = scatter * 1e9 if scatter * rate < _LARGEST_ROUNDING else 0
+        rounding = rates.rounding_of_times(rate, scatter)
         return rate, rates.round_time(int(times[0].astype(np.int64)), rounding)
 
 

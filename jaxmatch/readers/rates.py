@@ -17,6 +17,9 @@ _MOST_SCATTER_GAINED = 1.25
 """Rounded times scatter no more about their true rate than about the measured one. This leaves a
 little room for a clock's jitter, and none for its drift."""
 
+_LARGEST_ROUNDING = 1e-3
+"""Of the interval. Times that scatter more show a clock's jitter, and are kept as they are."""
+
 
 def meant_rate(stored: Any) -> float:
     """The rate meant by a positive number of samples a second, as 1/3600 is by 0.00027778.
@@ -33,7 +36,7 @@ def rate_of_interval(stored: Any) -> float:
     return round_rate(1 / interval, error) or 1 / interval
 
 
-def round_rate(rate: float, error: float) -> float | None:
+def round_rate(rate: float, error: float, spare_digits: int = _SPARE_DIGITS) -> float | None:
     """The rate within this relative error that has the fewest digits, or whose interval has.
 
     None if no rate there is rounder than chance would make it.
@@ -41,13 +44,13 @@ def round_rate(rate: float, error: float) -> float | None:
     if not 1e-300 < rate < 1e300:
         return None
     error = max(error, 4 * math.ulp(1))
-    for digits in range(1, math.ceil(-math.log10(error)) - _SPARE_DIGITS + 1):
+    for digits in range(1, math.ceil(-math.log10(error)) - spare_digits + 1):
         counts = ((unit, _to_digits(1 / rate / unit, digits)) for unit in _INTERVAL_UNITS)
         intervals = (unit * count for unit, count in counts if unit == 1 or count == int(count))
-        rates = [_to_digits(rate, digits), *(float(1 / interval) for interval in intervals)]
-        if digits == _SPARE_DIGITS:  # As common as the rates of two digits.
+        rates = [float(_to_digits(rate, digits)), *(float(1 / interval) for interval in intervals)]
+        if digits == 2:  # As common as the rates of two digits.
             rates.append(2.0 ** round(math.log2(rate)))
-        for candidate in map(float, rates):
+        for candidate in rates:
             if abs(candidate - rate) <= error * rate:
                 return candidate
     return None
@@ -66,14 +69,20 @@ def even_rate(rows: np.ndarray, elapsed: np.ndarray) -> tuple[float, float] | No
     scatter = float(np.ptp(elapsed - rows / measured))
     if not math.isfinite(scatter):
         return None
-    # Either end may be off by as much as any other time is.
-    rate = round_rate(measured, 2 * scatter / elapsed[-1])
+    # Either end may be off by as much as any other time is. One spare digit will do, since
+    # the round rate must then fit all the times.
+    rate = round_rate(measured, 2 * scatter / elapsed[-1], spare_digits=1)
     slack = 8 * math.ulp(elapsed[-1])
     is_as_good = rate and np.ptp(elapsed - rows / rate) <= _MOST_SCATTER_GAINED * scatter + slack
     for candidate in (rate if is_as_good else None), float(f"{measured:.12g}"):
         if candidate and np.abs(elapsed * candidate - rows).max() < 0.5:
             return candidate, scatter
     return None
+
+
+def rounding_of_times(rate: float, scatter: float) -> float:
+    """How many nanoseconds a time may be off by rounding, given what `even_rate` found."""
+    return scatter * 1e9 if scatter * rate < _LARGEST_ROUNDING else 0
 
 
 def round_time(nanoseconds: int, error: float) -> int:

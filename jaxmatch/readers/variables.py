@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.readers.choosing import Column, choose, stated_rate
+from jaxmatch.readers import matlab
+from jaxmatch.readers.choosing import Column, choose, is_rate_name, stated_rate
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.raw import npy_header
 from jaxmatch.readers.request import Request, Track
@@ -18,6 +19,7 @@ from jaxmatch.readers.spool import spooled
 from jaxmatch.readers.views import shaped, side_by_side, signal_shape
 
 _HEAD_VALUES, _PIECE_VALUES = 1000, 1 << 20
+_CONTAINERS = "struct", "cell", "object"
 _OBJECTS = "__function_workspace__"
 """SciPy's name for the bytes in which MATLAB keeps its objects. They look like a signal."""
 
@@ -39,19 +41,66 @@ def read_npz(request: Request) -> list[Track]:
 
 
 def read_mat(request: Request) -> list[Track]:
-    """Read the chosen variables. A field of a struct is named as `variable/field`."""
-    import scipy.io
+    """Read the chosen variables, fields or elements, each with its own struct's rate."""
+    arrays = _mat_arrays(request)
+    names, columns = list(arrays), [_column(*item) for item in arrays.items()]
+    records = [
+        [names[place] for place in places]
+        for places in matlab.chosen_records(columns, request, "variable")
+    ]
+    rates = matlab.StructRates({n: a for n, a in arrays.items() if a.dtype.kind in "biufc"})
+    return [
+        Track(
+            side_by_side([_spooled_array(arrays[name], request) for name in record]),
+            rates.of(record),
+            name=f"{request.name}#{record[0]}" if len(records) > 1 else "",
+        )
+        for record in records
+    ]
 
-    shapes = _through_scipy(_shapes, request)
+
+def layout_may_differ(request: Request) -> bool:
+    """Whether readers of revision 2 may have given a `.mat` or `.npz` file other records or rates.
+
+    They took any struct's rate, did not round it, and did not look into elements.
+    """
+    if zipfile.is_zipfile(request.path):
+        with zipfile.ZipFile(request.path) as archive:
+            return any(is_rate_name(name.removesuffix(".npy")) for name in archive.namelist())
+    listed = _through_scipy(_listed, request)
+    return any(is_rate_name(name) or kind in _CONTAINERS for name, _, kind in listed)
+
+
+def values_differ(request: Request) -> bool:
+    """Whether readers of revision 2, which saw no elements, chose other arrays of a `.mat` file."""
+    if zipfile.is_zipfile(request.path):
+        return False
+    if not any(kind in _CONTAINERS for _, _, kind in _through_scipy(_listed, request)):
+        return False
+    columns = [_column(*item) for item in _mat_arrays(request).items()]
+    try:
+        earlier = choose([c for c in columns if not matlab.is_element(c.name)], request)
+    except ValueError:
+        return False  # They refused the file, so no index holds it.
+    return matlab.chosen_records(columns, request, "variable") != [earlier]
+
+
+def _mat_arrays(request: Request) -> dict[str, np.ndarray]:
+    """Every array by its path. Elements come last, so that they shift no variable's number."""
+    import scipy.io
+    import scipy.sparse
+
+    shapes = {name: shape for name, shape, _ in _through_scipy(_listed, request)}
     if shapes.pop(_OBJECTS, None):
-        request.warn("objects such as tables are not read: save any samples in them as an array")
+        request.warn(matlab.OBJECTS_UNREAD)
     request.check_size(sum(map(math.prod, shapes.values())))
     loaded = _through_scipy(scipy.io.loadmat, request, simplify_cells=True, variable_names=shapes)
-    arrays = dict(_flattened({name: loaded.get(name) for name in shapes}))
-    places = choose([_column(*item) for item in arrays.items()], request, "variable")
-    chosen = [list(arrays.values())[place] for place in places]
-    data = side_by_side([_spooled_array(values, request) for values in chosen])
-    return [Track(data, stated_rate(arrays))]
+    found = [item for name in shapes for item in _flattened(name, loaded.get(name))]
+    for name, value in found:
+        if scipy.sparse.issparse(value):
+            request.warn(matlab.sparse_unread(name))
+    found.sort(key=lambda item: matlab.is_element(item[0]))
+    return {name: np.asarray(value) for name, value in found}
 
 
 def _column(name: str, values: np.ndarray) -> Column:
@@ -79,16 +128,15 @@ def _member(archive: zipfile.ZipFile, name: str, request: Request) -> RangedArra
     return shaped(flat, shape, is_fortran)
 
 
-def _shapes(file: Any) -> dict[str, tuple[int, ...]]:
-    """The shape of each variable of a MATLAB file that has one."""
-    from scipy.io import matlab
+def _listed(file: Any) -> list[tuple[str, tuple[int, ...], str]]:
+    """The name, shape and class of each variable of a MATLAB file that has a shape."""
+    from scipy.io.matlab import varmats_from_mat, whosmat
 
     try:
-        listed = matlab.whosmat(file)
+        return whosmat(file)
     except TypeError:  # It trips over an object such as a datetime, which SciPy names "None".
-        parts = (part for name, part in matlab.varmats_from_mat(file) if name != "None")
-        listed = [variable for part in parts for variable in matlab.whosmat(part)]
-    return {name: shape for name, shape, _ in listed}
+        parts = (part for name, part in varmats_from_mat(file) if name != "None")
+        return [variable for part in parts for variable in whosmat(part)]
 
 
 def _through_scipy(function: Any, request: Request, **options: Any) -> Any:
@@ -101,12 +149,20 @@ def _through_scipy(function: Any, request: Request, **options: Any) -> Any:
         raise ValueError(f"not a whole MATLAB file ({error})") from error
 
 
-def _flattened(struct: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    for name, value in struct.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{name}/")
-        else:
-            yield prefix + name, np.asarray(None if isinstance(value, list) else value)
+def _flattened(path: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield what is at a path and below it. An array of elements is itself yielded as None."""
+    # SciPy simplifies only some structs to dictionaries.
+    if hasattr(value, "_fieldnames"):
+        value = {field: getattr(value, field) for field in value._fieldnames}
+    if isinstance(value, dict):
+        for field, member in value.items():
+            yield from _flattened(f"{path}/{field}", member)
+    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
+        yield path, None
+        for number, element in enumerate(value if isinstance(value, list) else value.ravel("F"), 1):
+            yield from _flattened(f"{path}/{number}", element)
+    else:
+        yield path, value
 
 
 def _spooled_array(values: np.ndarray, request: Request) -> RangedArray:
