@@ -232,13 +232,13 @@ def test_a_columns_name_in_any_usual_encoding(encoding):
         ("t,v\n0,7\n1\n2,9\n3,1\n", "line 3.*1 of 2 columns"),
         ("t,v\n0,7\n1,3,5\n2,9\n3,1\n", "line 3.*3 of 2 columns"),
         ("t,v\n0,7 mV\n1,3 mV\n2,9 mV\n", "no column of samples"),
-        ('v\n""\n7\n3\n', "line 2 is empty"),
+        ("a,b\n7,1\n,\n3,0\n", "line 3 is empty"),
     ],
     ids=lambda value: value[:20],
 )
 def test_a_table_that_could_be_misread_is_refused(text, message):
     with pytest.raises(ValueError, match=message):
-        of_text(text)
+        of_text(text, "a" if text.startswith("a,b") else None)
 
 
 def test_a_last_line_that_is_cut_off_is_named():

@@ -1,5 +1,7 @@
 """CSV, TSV and other numbers as text. What could be read in two ways is refused."""
 
+import itertools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,14 +9,36 @@ import numpy as np
 from jaxmatch.readers import cache
 from jaxmatch.readers.choosing import choose
 from jaxmatch.readers.delimited.layout import Layout, layout_of
+from jaxmatch.readers.delimited.lines import cells_of, line_batches
 from jaxmatch.readers.delimited.table import OtherMarkError, Table
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import spooled
+
+_TIMES_COMPARED = 1000
 
 
 def read_delimited(request: Request) -> list[Track]:
     """Read the chosen columns as float64, with NaN for a missing value."""
     return cache.decoded_copy(request, "delimited", lambda: [_track(request)])
+
+
+def layout_may_differ(request: Request) -> bool:
+    """Whether readers of revision 2 may have given another length, rate or start.
+
+    They took leading gaps for a title, and did not round the rate of rounded times.
+    """
+    layout = layout_of(request.path, bool(request.columns))
+    if layout.starts_with_gap or layout.times is None:
+        return layout.starts_with_gap
+    lines = itertools.chain.from_iterable(line_batches(request.path))
+    head = itertools.islice(lines, layout.first_line - 1, layout.first_line + _TIMES_COMPARED)
+    rows = [row for line in head if len(row := cells_of(line, layout.separator)) > layout.times]
+    try:
+        with warnings.catch_warnings(action="ignore"):  # That NumPy drops a time's zone.
+            times = np.array([row[layout.times] for row in rows], "datetime64[ns]")
+    except ValueError:
+        return True
+    return len(set(np.diff(times).tolist())) > 1
 
 
 def has_columns(path: Path) -> bool:

@@ -1,6 +1,7 @@
 """How a table of text is laid out, judged from its first lines: separator, header, columns."""
 
 import collections
+import contextlib
 import dataclasses
 import itertools
 import re
@@ -9,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmatch.readers.choosing import Column
-from jaxmatch.readers.delimited import numbers
+from jaxmatch.readers.choosing import Column, is_axis
+from jaxmatch.readers.delimited import gaps, numbers
 from jaxmatch.readers.delimited.lines import PADDING, cells_of, is_comment, line_batches
 
-_HEAD_LINES, _HEAD_CHARACTERS = 1000, 1 << 20
+_HEAD_LINES, _HEAD_CHARACTERS, _LINES_AFTER_GAP = 1000, 1 << 20, 100
 _QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -29,6 +30,7 @@ class Layout:
         marks: The decimal marks, the likelier first.
         times: The place of a column that may hold ISO times.
         is_surely_split: Whether something shows that a comma within a cell is not a separator.
+        starts_with_gap: Whether the first row has no value, and could be taken for a title.
     """
 
     separator: str
@@ -38,18 +40,39 @@ class Layout:
     marks: tuple[str, ...]
     times: int | None
     is_surely_split: bool
+    starts_with_gap: bool
 
 
 def layout_of(path: Path, wants_columns: bool) -> Layout:
     """Work out the layout. With `wants_columns`, a comma that may be a separator is one."""
-    lines = list(_limited(itertools.chain.from_iterable(line_batches(path))))
+    rest = itertools.chain.from_iterable(line_batches(path))
+    lines = list(_limited(rest))
+    with contextlib.suppress(ValueError):
+        layout = _judged(path, lines, [], wants_columns)
+        if any(map(_has_samples, layout.columns)):
+            return layout
+    later = list(itertools.islice(gaps.lines_after_gap(lines, rest), _LINES_AFTER_GAP))
+    return _judged(path, lines, later, wants_columns)
+
+
+def _has_samples(column: Column) -> bool:
+    return column.head is not None and not is_axis(column) and not np.isnan(column.head).all()
+
+
+def _judged(
+    path: Path, lines: list[str], later: list[tuple[int, str]], wants_columns: bool
+) -> Layout:
+    """The layout from the first lines and, if those are all a gap, some numbered later ones."""
     stated = next((line[4:5] for line in _trimmed(lines[:1]) if line.lower()[:4] == "sep="), None)
     numbered = [
         (number, line)
-        for number, line in enumerate(_trimmed(lines), 1)
-        if line.strip(",;|\t ") and not is_comment(line) and not (stated and number == 1)
+        for number, padded in (*enumerate(lines, 1), *later)
+        if (line := padded.strip(PADDING)).strip(",;|\t ")
+        and not is_comment(line)
+        and not (stated and number == 1)
     ]
     valued = [line for _, line in numbered if re.search(r"\d", line) or line == '""']
+    valued = valued[-len(later) :]
     body = valued[len(valued) // (2 if len(valued) > 8 else 4) :] or [
         line for _, line in numbered[-1:]
     ]
@@ -66,13 +89,22 @@ def layout_of(path: Path, wants_columns: bool) -> Layout:
             "or use kind 'symbols' to match the file's bytes"
         )
     dated = [place for place, cells in enumerate(body_cells) if all(c[:1].isdigit() for c in cells)]
-    start = _first_values(rows, numeric, [place for place in dated if place not in numeric], width)
+    labels = [place for place in dated if place not in numeric]
+    plain_start = _first_values(rows, numeric, labels, width)
+    start = gaps.first_gap_row([row for _, row in rows], plain_start, numeric, labels)
     headers = [row for _, row in rows[:start] if 0 < _filled_width(row) <= width <= len(row) + 1]
     first_line = rows[start][0] if start < len(rows) else len(lines) + 1
+    is_headed = bool(start) and gaps.names_columns(rows[start - 1][1], numeric)
+    top = rows[start - 1][0] + 1 if start else 1
+    empty = _empty_rows(lines, top, first_line, separator, width) if is_headed or not start else []
+    # One blank line sets a header off, and those at the top of a file are only space.
+    empty = [] if width == 1 and (len(empty) < 2 or not start) else empty
     if start and width > 1 and rows[start - 1][1] in headers:
-        first_line = rows[start - 1][0] + 1
+        first_line = top
     elif start and rows[start - 1][1] == [""]:
         raise ambiguous_blank(rows[start - 1][0])
+    elif empty:
+        first_line = empty[0]
     if not headers:
         # NumPy and gnuplot put the names in a comment.
         above = [line.lstrip("# ") for line in lines[: first_line - 1] if is_comment(line)][-1:]
@@ -85,13 +117,25 @@ def layout_of(path: Path, wants_columns: bool) -> Layout:
         place for place, name in enumerate(names) if is_blank[place] and (name or not table)
     ]
     marks = _marks([row[place] for row in table for place in numeric])
+    # A row number rises evenly only among the first lines.
+    table = table[: sum(number <= len(lines) for number, _ in rows[start:])] or table
     columns = [
         Column(name, _head([row[place] for row in table], marks[0]) if place in numeric else None)
         for place, name in enumerate(names)
     ]
     times = next((p for p in dated if re.match(r"\d{4}-\d\d-\d\d", body_cells[p][0])), None)
     is_sure = bool(separator or start or stated) or path.suffix.lower() == ".tsv"
-    return Layout(separator, first_line, headers, columns, marks, times, is_sure)
+    has_gap = start < plain_start or bool(empty or later)
+    return Layout(separator, first_line, headers, columns, marks, times, is_sure, has_gap)
+
+
+def _empty_rows(lines: list[str], first: int, stop: int, separator: str, width: int) -> list[int]:
+    """The numbers of the lines in a range that are an empty cell for each column."""
+    return [
+        number
+        for number, line in enumerate(lines[first - 1 : stop - 1], first)
+        if cells_of(line, separator) == [""] * width
+    ]
 
 
 def ambiguous_blank(line: int) -> ValueError:
@@ -137,6 +181,10 @@ def _separator(body: list[str], lines: list[str], wants_columns: bool) -> str:
         return " "
     values = [line.rstrip(", ") for line in bare]
     if 2 * sum(map(numbers.is_number, values)) <= len(values):
+        return ","
+    # In "8," and then "9,-0.5", the second column starts with a gap.
+    is_pair = all(map(numbers.is_number, values[-1].split(",")))
+    if bare[0].endswith(",") and is_pair and not numbers.is_number(values[-1]):
         return ","
     # Each line could be one number. A header of as many fields as they have says otherwise.
     fields = _commonest((line.count(",") + 1 for line in bare), 1)

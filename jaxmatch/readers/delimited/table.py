@@ -36,7 +36,7 @@ class Table:
         self._label = next(iter(labels), None)
         self.clock = Clock()
         self._is_timed = layout.times is not None
-        self._rows = self._blank_line = 0
+        self._rows = self._blank_line = self._held_gaps = 0
         self._short_row = self._first_comma = self._first_point = ""
         self._has_whole = False
         self._fits_both, self._is_surely_split = True, layout.is_surely_split
@@ -81,7 +81,8 @@ class Table:
         """The quick way, for whole rows of plain numbers. Return their times and their values."""
         # Until the commas' meaning is settled, each cell is evidence.
         is_settled = self._is_surely_split and not self._fits_both and self._first_comma
-        if self._blank_line or self._short_row or (self._mark == "," and not is_settled):
+        is_waiting = self._blank_line or self._short_row or self._held_gaps
+        if is_waiting or (self._mark == "," and not is_settled):
             return None
         columns = plain_columns(lines, self._layout.separator, self._width)
         if columns is None:
@@ -103,21 +104,38 @@ class Table:
         return has_words and bool(_SUMMARY.search("\n".join(lines)))
 
     def _careful(self, lines: list[str], first: int) -> tuple[list[str], np.ndarray]:
-        times, values = [], []
+        times: list[str] = []
+        values: list[list[float]] = []
         for number, line in enumerate(lines, first):
             row = cells_of(line, self._layout.separator)
             if is_comment(line) or (any(row) and row in self._layout.headers):
                 continue
             if not any(row) and '""' not in line:
                 is_sample = self._width == 1 or (len(row) > 1 and self._label is None)
-                self._blank_line = self._blank_line or (number if is_sample else 0)
+                if is_sample and self._is_gap(row, is_at_top=not (self._rows or values)):
+                    self._held_gaps += 1
+                elif is_sample:
+                    self._blank_line = self._blank_line or number
                 continue
             self._check_row(number, line, row)
+            # Empty rows at the end of a file are no samples, so gaps wait for the next value.
+            if self._held_gaps and self._width == 1:
+                self._request.warn(
+                    f"the {self._held_gaps:,} blank lines below its header are taken for a gap"
+                )
+            values += [[np.nan] * len(self._places)] * self._held_gaps
+            times += [""] * self._held_gaps
+            self._held_gaps = 0
             if not self._short_row:
                 row += [""] * (self._width - len(row))
                 values.append([self._value(number, line, row[place]) for place in self._places])
                 times.append(row[self._layout.times or 0])
         return times, np.array(values, np.float64).reshape(-1, len(self._places))
+
+    def _is_gap(self, row: list[str], is_at_top: bool) -> bool:
+        """Whether an empty row is a gap. A file that starts with some shows how it writes them."""
+        is_whole = len(row) == self._width
+        return self._layout.starts_with_gap and is_whole and (is_at_top or self._width > 1)
 
     def _check_row(self, number: int, line: str, row: list[str]) -> None:
         if self._blank_line:
