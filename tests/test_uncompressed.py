@@ -111,6 +111,14 @@ def test_bytes_that_are_left_unread_are_counted(path, container):
         np.testing.assert_array_equal(samples_of(path, written(A, container) + flac), A)
 
 
+def test_an_index_of_format_1_is_known_to_lack_a_joined_recording(path):
+    path.write_bytes(written(A, "AU") + written(B, "AU"))
+    request = Request(path, path.name)
+    (track,) = readers.sound.read_as_format_1(request)
+    assert len(track.data) == len(A)
+    assert "only 0.5 s of its 1.0 s" in readers.sound.shortfall(request, len(A), RATE)
+
+
 def test_a_voc_of_many_blocks_gives_only_its_sound(path):
     sound = np.tile(A, 3)
     content = encoded(sound, RATE, "voc", "pcm_s16le")

@@ -41,6 +41,12 @@ def test_sound_that_starts_late_has_the_videos_times(tmp_path, name, picture, co
     assert readers.sound.layout_may_differ(Request(tmp_path / name, name))
 
 
+def test_a_picture_may_outlast_sound_that_starts_late(tmp_path):
+    film(tmp_path / "a.ts", SOUND, RATE, ["mp2"], 20 * RATE, "mpeg2video", 23)
+    hits = jm.find(tmp_path / "a.ts", CLIP, sample_rate=RATE)
+    assert hits.seconds.tolist() == [20.5]
+
+
 def test_sound_may_start_many_minutes_late(tmp_path):
     film(tmp_path / "a.mkv", SOUND, RATE, ["pcm_s16le"], 700 * RATE)
     (record,) = readers.read_file(tmp_path / "a.mkv")

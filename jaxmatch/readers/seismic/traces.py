@@ -176,7 +176,8 @@ class _RecordDecoder:
         content = self._file.read(entry.record.reclen)
         is_text = not entry.record.encoding
         try:
-            record = self._pymseed.MS3Record.parse(content, unpack_data=not is_text)
+            # A record with no blockette 1000 is measured by the header that follows it.
+            record = self._pymseed.MS3Record.parse(2 * content, unpack_data=not is_text)
         except (self._pymseed.MiniSEEDError, UnicodeError):
             return None
         self.good_bytes += len(content)

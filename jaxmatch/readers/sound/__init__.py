@@ -27,7 +27,7 @@ def read_sound(request: Request) -> list[Track]:
     """Read each sound track, all of it, whatever its header says of its length."""
     if not request.path.stat().st_size:
         return [Track(FileArray(request.path, np.dtype(np.float32), 0, 0), _EMPTY_FILE_RATE)]
-    extents = extents_of(request.path)
+    extents = extents_of(request)
     unread = sum(extent.unread for extent in extents)
     if track := read_uncompressed(request, extents):
         tracks = {1: track}
@@ -56,18 +56,12 @@ def layout_may_differ(request: Request) -> bool:
 
     They passed over joins and stale sizes in most containers, and over a video's late start.
     """
-
-    def work_out() -> bool:
-        if extents := extents_of(request.path):
-            return not is_ordinary(extents)
-        try:
-            return survey.has_late_or_lost_track(request.path)
-        except ffmpeg.NoDecoderError:
-            return True
-        except ValueError:
-            return False
-
-    return bool(cache.remembered(request, "layout since revision 2", work_out))
+    if extents := extents_of(request):
+        return not is_ordinary(extents)
+    try:
+        return survey.has_late_or_lost_track(request.path)
+    except ValueError as error:
+        return isinstance(error, ffmpeg.NoDecoderError)
 
 
 def read_as_format_1(request: Request) -> list[Track]:
@@ -90,7 +84,7 @@ def has_sound(path: Path) -> bool:
 
 def shortfall(request: Request, length: int, rate: float | None) -> str | None:
     """Say so if there is more sound than the `length` samples that libsndfile read."""
-    extents = extents_of(request.path)
+    extents = extents_of(request)
     if not is_ordinary(extents):
         with warnings.catch_warnings(action="ignore"):  # Reading it to search it will warn.
             seconds = sum(len(t.data) / (t.sample_rate or 1) for t in read_sound(request)[:1])

@@ -131,6 +131,7 @@ class _Counter:
         start = stream.container.start_time
         self._due = None if start is None else start / 1e6
         self._is_video = clock.origin(stream.container) is not None
+        self._is_unprobed = False
         self._sound_bytes = self._sound_samples = 0
         self._next_byte = 0
         self._form: tuple[int, int] | None = None
@@ -175,6 +176,9 @@ class _Counter:
     def _wait_for(self, first: Any) -> None:
         """Fill with silence the time by which a video's first sound follows its picture."""
         lead = clock.lead(self._stream, first)
+        # A track that starts beyond FFmpeg's first look gets the whole file's start and duration.
+        unseen = ((first.pts or 0) - (self._stream.start_time or 0)) * self._tick
+        self._is_unprobed = unseen > _SHORTFALL_SECONDS
         if lead <= _LONGEST_LEAD_SECONDS * first.sample_rate:
             self._part.length = lead
         else:
@@ -244,6 +248,8 @@ class _Counter:
             return True
         # An MP3 that has a header with its length also has a delay to drop. Others are estimates.
         if self._format in BARE_FORMATS and not stream.start_time:
+            return False
+        if self._is_unprobed:
             return False
         stated = (stream.duration or 0) * self._tick
         if not stated and len(stream.container.streams) == 1:

@@ -5,9 +5,10 @@ when a recorder loses power, and the sound runs on to the next recording or the 
 """
 
 import re
-from pathlib import Path
 from typing import IO, NamedTuple
 
+from jaxmatch.readers import cache
+from jaxmatch.readers.request import Request
 from jaxmatch.readers.sound import framing, headers
 from jaxmatch.readers.sound.framing import Span
 from jaxmatch.readers.sound.headers import Chunking, SoundHeader, bytes_at
@@ -49,17 +50,17 @@ class Extent(NamedTuple):
         return 0 if self.header.size is None else self.size - self.header.size
 
 
-def extents_of(path: Path) -> list[Extent]:
+def extents_of(request: Request) -> list[Extent]:
     """The recordings in a file, or none if it does not start with an uncompressed container."""
     found: list[Extent] = []
-    start, size = 0, path.stat().st_size
-    with path.open("rb") as file:
+    start, size = 0, request.path.stat().st_size
+    with request.path.open("rb") as file:
         while start < size:
             if header := headers.header_at(file, start):
-                extent, start = _extent(file, start, header, size)
+                extent, start = _extent(request, file, start, header)
                 found.append(extent)
             elif found:  # A header that is cut short or damaged.
-                stop = _next_recording(file, start + 1, size)
+                stop = _next_recording(request, file, start + 1, size)
                 found[-1] = found[-1]._replace(unread=found[-1].unread + stop - start)
                 start = stop
             else:
@@ -79,18 +80,21 @@ def is_ordinary(extents: list[Extent]) -> bool:
     return span.stop + extents[0].unread - sound_stop < _PADDING_BYTES
 
 
-def _extent(file: IO[bytes], start: int, header: SoundHeader, size: int) -> tuple[Extent, int]:
+def _extent(
+    request: Request, file: IO[bytes], start: int, header: SoundHeader
+) -> tuple[Extent, int]:
     """The recording at `start`, and where the next one starts."""
+    size = file.seek(0, 2)
     if header.size is not None and (end := header.sound_start + header.size) <= size:
         reached = _past_metadata(file, start, end, size, header.chunking)
-        following = _next_recording(file, reached, size)
+        following = _next_recording(request, file, reached, size)
         is_padded = following - reached < _PADDING_BYTES or (
             reached > end and _is_blank(file, Span(reached, following))
         )
         if is_padded or _starts_no_sound(bytes_at(file, end, _HEAD_BYTES)):
             unread = 0 if is_padded else following - reached
             return Extent(Span(start, reached), header, end, unread), following
-    following = _next_recording(file, header.sound_start, size)
+    following = _next_recording(request, file, header.sound_start, size)
     sound_stop = _metadata_start(file, start, header, following)
     return Extent(Span(start, following), header, sound_stop), following
 
@@ -105,15 +109,20 @@ def _is_blank(file: IO[bytes], span: Span) -> bool:
     return size <= _TAIL_BYTES and not bytes_at(file, span.start, size).strip(b"\0")
 
 
-def _next_recording(file: IO[bytes], start: int, size: int) -> int:
+def _next_recording(request: Request, file: IO[bytes], start: int, size: int) -> int:
     """The first byte from `start` on at which a header begins, or else `size`."""
-    if headers.MARK.match(bytes_at(file, start, headers.LONGEST_MARK)):
-        return start
-    for offset in range(start, size, _SCANNED_BYTES):
-        piece = bytes_at(file, offset, _SCANNED_BYTES + headers.LONGEST_MARK)
-        if found := headers.MARK.search(piece):
-            return offset + found.start()
-    return size
+
+    def scan() -> int:
+        for offset in range(start, size, _SCANNED_BYTES):
+            piece = bytes_at(file, offset, _SCANNED_BYTES + headers.LONGEST_MARK)
+            if found := headers.MARK.search(piece):
+                return offset + found.start()
+        return size
+
+    if near := headers.MARK.search(bytes_at(file, start, _HEAD_BYTES)):
+        return start + near.start()
+    is_long = size - start > _SCANNED_BYTES
+    return cache.remembered(request, f"recording after {start}", scan) if is_long else scan()
 
 
 def _metadata_start(file: IO[bytes], origin: int, header: SoundHeader, stop: int) -> int:

@@ -16,12 +16,16 @@ _PLACEHOLDER_BYTES = 0x7F00_0000
 
 
 class SizeField(NamedTuple):
-    """A number at byte `place` that counts the bytes of sound, and `extra` more."""
+    """A number at byte `place` that counts the bytes of sound, and `extra` more.
+
+    If it `is_optional`, all ones mean that the sound runs to the end of the file.
+    """
 
     place: int
     width: int
     order: Order
     extra: int = 0
+    is_optional: bool = False
 
     def stated(self, file: IO[bytes]) -> int | None:
         """The bytes of sound, or None if the writer left a placeholder."""
@@ -32,6 +36,8 @@ class SizeField(NamedTuple):
 
     def stating(self, size: int) -> bytes:
         """The field for so many bytes of sound. Raises OverflowError if it is too narrow."""
+        if self.is_optional:
+            return b"\xff" * self.width
         return (size + self.extra).to_bytes(self.width, self.order)
 
 
@@ -110,7 +116,10 @@ def _chunked(
                 field = SizeField(at, chunking.size_bytes, chunking.order, extra)
                 size = field.stated(file)
                 return SoundHeader(body.start + preamble, size, (field,), chunking, is_size_heeded)
-            place = max(body) + (start - body.stop) % chunking.alignment
+            place = max(body)
+            # Padding is zeros, and some writers leave it out.
+            if not bytes_at(file, place, 1).isalpha():
+                place += (start - place) % chunking.alignment
         return None
 
     return read
@@ -131,9 +140,12 @@ def _rf64(file: IO[bytes], start: int) -> SoundHeader | None:
 
 def _au(file: IO[bytes], start: int) -> SoundHeader:
     order: Order = "big" if bytes_at(file, start, 1) == b"." else "little"
-    field = SizeField(start + 8, 4, order)
+    field = SizeField(start + 8, 4, order, is_optional=True)
     sound_start = start + _number(file, start + 4, 4, order)
-    return SoundHeader(sound_start, field.stated(file), (field,), is_size_heeded=True)
+    size = field.stated(file)
+    if size is not None and size >= 2**31:  # libsndfile would take it to be negative.
+        size = None
+    return SoundHeader(sound_start, size, (field,), is_size_heeded=True)
 
 
 def _nist(file: IO[bytes], start: int) -> SoundHeader:

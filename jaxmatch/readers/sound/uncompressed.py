@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from jaxmatch.readers.request import Request, Track
-from jaxmatch.readers.sound import sndfile
+from jaxmatch.readers.sound import framing, sndfile
 from jaxmatch.readers.sound.extents import Extent, is_ordinary
 from jaxmatch.readers.sound.framing import Span
 from jaxmatch.readers.sound.joining import end_to_end
@@ -14,7 +14,9 @@ _CUT_SHORT = "it is cut short; what there is of it is searched"
 def read_uncompressed(request: Request, extents: list[Extent]) -> Track | None:
     """Read all the sound of a file such as WAV or AIFF. Return None if it is one for FFmpeg."""
     if is_ordinary(extents):
-        if not sndfile.opens_as_uncompressed(request.path):
+        whole = Span(0, request.path.stat().st_size)
+        is_stale = not extents and framing.wav_excess(request.path, whole) > 0
+        if is_stale or not sndfile.opens_as_uncompressed(request.path):
             return None
         # Where the size was not read here, only libsndfile can tell of a cut.
         is_unsized = all(e.header.size is None and not e.header.chunking for e in extents)
