@@ -61,7 +61,8 @@ def test_an_index_of_two_columns_that_were_taken_for_decimals_says_so(tmp_path):
     old = readers.Reading(revision=1)
     for text, is_misread in ((",ecg\n0,1986\n1,2001\n", True), ("ecg\n0,1986\n1,2001\n", False)):
         (tmp_path / "a.csv").write_text(text)
-        assert bool(readers.misreading(tmp_path / "a.csv", "signal", old, 2, None)) == is_misread
+        found = readers.misreading(tmp_path / "a.csv", "signal", old, [readers.Outline(0, 2)])
+        assert bool(found) == is_misread
 
 
 def test_every_stored_index_is_searched():

@@ -1,18 +1,20 @@
 """What has become of an index's files: which are new, changed, moved or gone.
 
-A file whose size, times and inode are as they were is not opened.
+A file whose size, times and inode are as they were is not opened, unless an earlier release
+indexed it and it has yet to be found to read as it did then.
 """
 
 import collections
 import dataclasses
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from jaxmatch import readers
 from jaxmatch.api import notices
 from jaxmatch.api.intake import Intake, Wanted
 from jaxmatch.kinds import guessing
+from jaxmatch.readers.radio import samples_file
 from jaxmatch.segments.contents import Contents
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment
@@ -70,6 +72,7 @@ def compare(
     if is_update:
         given = [p for p in paths if os.path.lexists(p) or not _within(missing, [p.resolve()])]
     found = intake.find(given if is_update else paths, may_be_empty=is_update)
+    found = _by_their_owners(found, firsts) if is_update else found
     intact = {file.path for file in firsts if file not in problems}
     unknown = {real: path for real, path in found.items() if real not in intact}
     moves = _moves({file: firsts[file] for file in problems}, unknown)
@@ -77,12 +80,19 @@ def compare(
     known: dict[Path, list[SourceFile]] = collections.defaultdict(list)
     for file in firsts:
         known[moves.get(file, file).path].append(file)
-    wanted, dropped, new = [], set(), []
+    wanted, dropped, new, confirmed = [], set(), [], dict[SourceFile, SourceFile]()
     tally = collections.Counter(moved=len({file.path for file in moves}))
     for real, path in found.items():
         sources = known.get(real, [])
-        sound = [file for file in sources if file in moves or file not in problems]
-        sound = [file for file in sound if not moves.get(file, file).misreading(firsts[file])]
+        current = {file: moves.get(file, file) for file in sources}
+        # A file that moved may have a companion that changed.
+        sound = [f for f in sources if not (moves[f].problem() if f in moves else f in problems)]
+        # Merged indexes can hold a file's records in part from each, so all are made again.
+        misread = {file.reading.column for file in sound if current[file].misreading()}
+        sound = [file for file in sound if file.reading.column not in misread]
+        # Noting this spares later searches the check. Revision 1 has its own decoder, so it stays.
+        earlier = [current[file] for file in sound if file.reading.revision == 2]
+        confirmed |= {file: file.confirmed() for file in earlier}
         columns = {file.reading.column for file in sound}
         stale = [file for file in sources if file not in sound]
         dropped |= {file for file in stale if file.reading.column in columns}
@@ -96,6 +106,12 @@ def compare(
             tally["unchanged"] += 1
     wanted += intake.choose(new, paths, [*firsts.values()], is_update)
 
+    # A recording that has gained a `.sigmf-data` is now known by that file.
+    dropped |= {
+        file
+        for file in problems
+        if file.companions and file.path not in found and samples_file(file.path) in found
+    }
     gone = [file for file in missing if file not in moves]
     if prune:
         # A folder that was renamed has lost its files too, though it cannot be named any more.
@@ -111,6 +127,7 @@ def compare(
         notices.warn(f"passed over files already in the index: {tally['unchanged']:,}")
     contents = contents.without(lambda entry: entry.file in dropped)
     contents = contents.edited(lambda entry: _moved(entry, moves))
+    contents = contents.edited(lambda entry: _with_file(entry, confirmed))
     return Changes(_each_once(contents, found), wanted, tally)
 
 
@@ -133,6 +150,17 @@ def without_named(contents: Contents, names: Iterable[str]) -> Contents:
     return contents.without(lambda e: e.name in names or bool(e.file and e.file.path in unwanted))
 
 
+def _by_their_owners(found: dict[Path, Path], files: Collection[SourceFile]) -> dict[Path, Path]:
+    """`found`, with each file that is only another's companion replaced by that other."""
+    own, given = {file.path for file in files}, dict(found)
+    for file in files:
+        for real in {companion.path for companion in file.companions.values()} - own:
+            if real in found and real.parent == file.path.parent and file.path.is_file():
+                given.pop(real, None)
+                given.setdefault(file.path, found[real].with_name(file.path.name))
+    return given
+
+
 def _moves(
     lost: dict[SourceFile, Entry], unknown: dict[Path, Path]
 ) -> dict[SourceFile, SourceFile]:
@@ -148,13 +176,18 @@ def _moves(
             digest = digest_of(real, tuple(stamp)) if stamp[0] in sizes and real.is_file() else ""
         except OSError:
             continue  # Reading it will say what is wrong.
-        if twins := by_content.get(digest):
+        # A file that is where it was has not moved: it is a companion that has changed.
+        if (twins := by_content.get(digest)) and real not in twins:
             old = next((twin for twin in twins if twin.name == real.name), next(iter(twins)))
             pairs = {
-                file: SourceFile(real, file.kind, file.reading, stamp, digest, str(path))
+                file: dataclasses.replace(
+                    file.at(real), stamp=stamp, label=str(path), saved_at=None
+                )
                 for file in twins[old]
             }
-            if old.suffix == real.suffix or all(_reads_alike(lost[f], pairs[f]) for f in pairs):
+            if all(file.could_be_at(real) for file in pairs) and (
+                old.suffix == real.suffix or all(_reads_alike(lost[f], pairs[f]) for f in pairs)
+            ):
                 moves |= pairs
                 del twins[old]
     return moves
@@ -182,6 +215,11 @@ def _moved(entry: Entry, moves: dict[SourceFile, SourceFile]) -> Entry:
     if rest != name and not rest[:1].isalnum():
         name = new.label + rest
     return dataclasses.replace(entry, name=name, file=new, moves=entry.moves + 1)
+
+
+def _with_file(entry: Entry, successors: dict[SourceFile, SourceFile]) -> Entry:
+    file = successors.get(entry.file) if entry.file else None
+    return dataclasses.replace(entry, file=file) if file else entry
 
 
 def _each_once(contents: Contents, found: dict[Path, Path]) -> Contents:

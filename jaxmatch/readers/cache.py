@@ -19,7 +19,7 @@ from typing import Any
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import Spool, SpooledArray
 
-_REVISION = 2
+_REVISION = 3
 """Raise this when a reader changes what it gives."""
 
 _MOST_BYTES = 8 * 10**9

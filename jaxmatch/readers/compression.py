@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxmatch.extras import require
+from jaxmatch.readers.suffixes import WITH_ANY_START
 
 _SUFFIXES = {".bgz", ".bz2", ".gz", ".xz", ".zip", ".zst", ".zstd"}
 _MAGIC = re.compile(
@@ -22,15 +23,28 @@ _MAGIC = re.compile(
 )
 _DECOMPRESSORS = {"bzip2": bz2.BZ2Decompressor, "xz": lzma.LZMADecompressor}
 _PIECE_BYTES = 1 << 16
+_PROOF_BYTES = 1 << 18
+"""Samples that only begin like a compressed file fail to unpack within their first few kB."""
 
 
 def compression_of(path: Path) -> str | None:
     """The name of the file's compression, if it has any."""
     with path.open("rb") as file:
         found = _MAGIC.match(file.read(10))
-    if found and found.lastgroup == "zip" and not _is_zip_of_one(path):
+    compression = found.lastgroup if found else None
+    if compression == "zip" and not _is_zip_of_one(path):
         return None
-    return found.lastgroup if found else None
+    if compression and path.suffix.lower() in WITH_ANY_START and not _unpacks(path, compression):
+        return None
+    return compression
+
+
+def member_name(path: Path) -> str | None:
+    """The name of the file in a zip of one."""
+    if compression_of(path) != "zip":
+        return None
+    with zipfile.ZipFile(path) as archive:
+        return _members(archive)[0]
 
 
 def inner_name(name: str) -> str:
@@ -38,10 +52,19 @@ def inner_name(name: str) -> str:
     return Path(name).stem if Path(name).suffix.lower() in _SUFFIXES else Path(name).name
 
 
-@contextlib.contextmanager
-def open_unpacked(path: Path) -> Iterator[IO[bytes]]:
+def open_unpacked(path: Path) -> contextlib.AbstractContextManager[IO[bytes]]:
     """Open a file, through its compression if it has any. Damage raises a ValueError."""
-    compression = compression_of(path)
+    return _opened(path, compression_of(path))
+
+
+def _unpacks(path: Path, compression: str) -> bool:
+    with contextlib.suppress(ValueError, ImportError), _opened(path, compression) as stream:
+        return bool(stream.read(_PROOF_BYTES))
+    return False
+
+
+@contextlib.contextmanager
+def _opened(path: Path, compression: str | None) -> Iterator[IO[bytes]]:
     errors: tuple[type[Exception], ...] = (EOFError, OSError, zlib.error, lzma.LZMAError)
     with contextlib.ExitStack() as stack:
         try:

@@ -13,8 +13,18 @@ import numpy as np
 
 from jaxmatch.kinds import guessing
 from jaxmatch.kinds.guessing import Content
-from jaxmatch.readers import cache, delimited, formats, pipes, raw, sequences, sound
-from jaxmatch.readers.compression import compression_of, inner_name, open_unpacked
+from jaxmatch.readers import (
+    cache,
+    delimited,
+    formats,
+    pipes,
+    radio_files,
+    raw,
+    sequences,
+    sound,
+    suffixes,
+)
+from jaxmatch.readers.compression import compression_of, open_unpacked
 from jaxmatch.readers.formats import Format
 from jaxmatch.readers.listing import PathName, check_readable
 from jaxmatch.readers.reading import Reading
@@ -47,7 +57,8 @@ def look_at(path: PathName, reading: Reading = _AS_IT_IS) -> Look:
     """Judge a file by its first bytes and its name. With a `dtype`, all but `.npy` is raw."""
     with _naming_errors(path):
         check_readable(Path(path))
-        return _look(pipes.on_disk(Path(path)), reading)
+        file = pipes.on_disk(Path(path))
+        return look_as(formats.format_of(file), file, reading)
 
 
 def could_hold(path: PathName, content: Content) -> bool:
@@ -104,31 +115,25 @@ def check_query_size(record: Record) -> None:
             Request(record.path, record.name, is_query=True).check_size(samples)
 
 
-def misreading(
-    path: Path, kind: str, reading: Reading, length: int, sample_rate: float | None
-) -> str | None:
-    """What an index lacks of a file that earlier readers read short or wrong, if it lacks anything.
+def companions(path: Path, kind: str, reading: Reading) -> list[str]:
+    """The other files that a file's records depend on, as names that `beside` takes."""
+    return [] if _is_taken_as_it_lies(kind, reading) else radio_files.companions(path)
 
-    Args:
-        path: The file, unchanged since it was indexed.
-        kind: The index's.
-        reading: As stored.
-        length: Of the file's first record, as stored.
-        sample_rate: Likewise.
-    """
-    if reading.revision > 1 or reading.dtype or guessing.takes_bytes(kind):
+
+def named_type(path: Path, kind: str, reading: Reading) -> str | None:
+    """The sample type that a file's name alone gives it. The file need not exist."""
+    if _is_taken_as_it_lies(kind, reading):
         return None
-    with contextlib.suppress(OSError, ValueError, ImportError):
-        wanted = guessing.taken_as(kind, _look(path, reading).holds, False)
-        if wanted is Content.SOUND:
-            return sound.shortfall(Request(path, str(path), keeps=True), length, sample_rate)
-        if wanted is Content.SAMPLES and delimited.has_comma_separated_numbers(path):
-            return "was indexed with its two columns taken for one, so the index lacks its samples"
-    return None
+    return suffixes.SAMPLE_TYPES.get(formats.own_suffix(path))
 
 
-def _look(file: Path, reading: Reading) -> Look:
-    known, compression = formats.format_of(file), compression_of(file)
+def _is_taken_as_it_lies(kind: str, reading: Reading) -> bool:
+    return bool(reading.dtype) or (guessing.takes_bytes(kind) and not reading.parses)
+
+
+def look_as(known: Format, file: Path, reading: Reading) -> Look:
+    """How a file is read, if its first bytes and its name give this format."""
+    compression = compression_of(file)
     if known is formats.BYTES and reading.column and delimited.has_columns(file):
         known = formats.DELIMITED
     is_npy = (
@@ -144,13 +149,13 @@ def _look(file: Path, reading: Reading) -> Look:
 
 
 def _tracks(request: Request, look: Look, kind: str, reading: Reading) -> list[Track]:
-    known = _reader(look, kind, reading, request)
+    known = reader_for(look, kind, reading, request)
     if known is formats.SOUND and reading.revision == 1:
         return sound.read_as_format_1(request)
     stays_packed = known in (formats.BYTES, formats.RAW) and not reading.decompress
     if look.compression and not (known.is_text or stays_packed):
         topic = f"unpacked {known.name} {request.dtype}"
-        tracks = cache.decoded_copy(request, topic, lambda: _unpacked(request, known))
+        tracks = cache.decoded_copy(request, topic, lambda: _unpacked(request, look, known))
     else:
         tracks = known.read(request)
     if known.holds in guessing.ARRAYS:
@@ -159,7 +164,7 @@ def _tracks(request: Request, look: Look, kind: str, reading: Reading) -> list[T
     return [_as_iq(track) for track in tracks] if is_iq else tracks
 
 
-def _reader(look: Look, kind: str, reading: Reading, request: Request) -> Format:
+def reader_for(look: Look, kind: str, reading: Reading, request: Request) -> Format:
     """The file's own format, if the kind takes what that holds; else the one to try."""
     known, is_parsed = look.format, reading.parses
     wanted = guessing.taken_as(kind, look.holds, is_parsed and guessing.takes_bytes(kind))
@@ -170,6 +175,13 @@ def _reader(look: Look, kind: str, reading: Reading, request: Request) -> Format
         return formats.PROTEIN if is_bare else formats.BYTES
     if wanted is look.holds or known.holds in guessing.ARRAYS:
         return known
+    # A recording under the name of raw samples can still be had by asking for audio.
+    if (
+        known is formats.RAW_IQ
+        and wanted is Content.SOUND
+        and formats.has_magic(request.path, formats.SOUND)
+    ):
+        return formats.SOUND
     if known.remedy:
         raise ValueError(f"it is {known.name}, which is not read as {kind} data: {known.remedy}")
     if known is not formats.BYTES and not (known.is_text and formats.SUPPOSED[wanted].is_text):
@@ -180,21 +192,31 @@ def _reader(look: Look, kind: str, reading: Reading, request: Request) -> Format
     return formats.SUPPOSED[wanted]
 
 
-def _unpacked(request: Request, known: Format) -> list[Track]:
-    """Read a compressed file with a reader that needs to seek."""
-    with open_unpacked(request.path) as stream, tempfile.TemporaryDirectory() as folder:
-        chunks = iter(lambda: stream.read(_PIECE_BYTES), b"")
-        if known is formats.BYTES:
-            pieces = (np.frombuffer(chunk, np.uint8) for chunk in chunks)
-            return [Track(spooled(pieces, np.uint8, (), request))]
-        copy = Path(folder, inner_name(request.path.name))
-        with copy.open("wb") as file:
-            for chunk in chunks:
+@contextlib.contextmanager
+def seekable(request: Request, look: Look, known: Format) -> Iterator[Request]:
+    """The request; or one for a temporary copy, if the file is packed and its reader seeks."""
+    if known.is_text or not look.compression:
+        yield request
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, f"unpacked{formats.suffix_of(request.path)}")
+        with open_unpacked(request.path) as stream, copy.open("wb") as file:
+            while chunk := stream.read(_PIECE_BYTES):
                 request.check_size(file.tell() // 8)
                 with needing_room():
                     file.write(chunk)
-        tracks = known.read(dataclasses.replace(request, path=copy, keeps=False))
-        return [_detached(track, request) for track in tracks]
+        yield dataclasses.replace(request, path=copy, keeps=False)
+
+
+def _unpacked(request: Request, look: Look, known: Format) -> list[Track]:
+    """Read a compressed file with a reader that needs to seek."""
+    if known is formats.BYTES:
+        with open_unpacked(request.path) as stream:
+            chunks = iter(lambda: stream.read(_PIECE_BYTES), b"")
+            pieces = (np.frombuffer(chunk, np.uint8) for chunk in chunks)
+            return [Track(spooled(pieces, np.uint8, (), request))]
+    with seekable(request, look, known) as plain:
+        return [_detached(track, request) for track in known.read(plain)]
 
 
 def _detached(track: Track, request: Request) -> Track:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import (
@@ -17,9 +17,10 @@ from jaxmatch.readers import (
     seismic,
     sequences,
     sound,
+    suffixes,
     variables,
 )
-from jaxmatch.readers.compression import inner_name, unpacked_head
+from jaxmatch.readers.compression import inner_name, member_name, unpacked_head
 from jaxmatch.readers.request import Request, Track
 
 _HEAD_BYTES = 1 << 13
@@ -30,6 +31,8 @@ _SEQUENCES_START = re.compile(rb"[\s\xef\xbb\xbf\xfe\xff]*([>@;#]|LOCUS|ID  |GB\
 class Format:
     """A file is of the first format whose magic it has; failing that, whose suffix or probe fits.
 
+    But its suffix comes first if the file has that format's magic too, or the format has none.
+
     Attributes:
         name: What messages call it.
         holds: BYTES if it is known, but not read.
@@ -39,6 +42,9 @@ class Format:
         probe: A closer look, for formats of sequences.
         is_text: Whether its reader takes it compressed.
         remedy: For a format that is not read.
+        layout_may_differ: A cheap test of whether readers of revision 2 may have given a file
+            other records, lengths, rates or start times, so that an index's must be compared.
+        values_differ: Whether they gave it other samples, which no such comparison would show.
     """
 
     name: str
@@ -49,6 +55,8 @@ class Format:
     probe: Callable[[Path], bool] | None = None
     is_text: bool = False
     remedy: str = ""
+    layout_may_differ: Callable[[Request], bool] | None = None
+    values_differ: Callable[[Request], bool] | None = None
 
 
 def _unread(remedy: str, *formats: tuple[str, str, bytes]) -> list[Format]:
@@ -57,8 +65,16 @@ def _unread(remedy: str, *formats: tuple[str, str, bytes]) -> list[Format]:
 
 BYTES = Format("bytes")
 RAW = Format("raw samples", Content.FLOATS, raw.read_raw)
+RAW_IQ = Format("raw IQ", Content.SAMPLES, raw.read_raw, " ".join(suffixes.SAMPLE_TYPES))
 NPY = Format("NumPy", Content.FLOATS, raw.read_npy, ".npy", rb"\x93NUMPY")
-DELIMITED = Format("CSV", Content.SAMPLES, delimited.read_delimited, ".csv .tsv", is_text=True)
+DELIMITED = Format(
+    "CSV",
+    Content.SAMPLES,
+    delimited.read_delimited,
+    ".csv .tsv",
+    is_text=True,
+    layout_may_differ=delimited.layout_may_differ,
+)
 DNA = Format(
     "FASTA or FASTQ", Content.BASES, sequences.read_bases, probe=sequences.is_dna, is_text=True
 )
@@ -82,6 +98,7 @@ SOUND = Format(
     rb"|\x00\x00\x01\xba|G\x40.{186}(G[\x00-\x1f\x40-\x5f].{186}){3}"
     # Frames of MP3 or AAC, with no header before them.
     rb"|(?P<sync>\xff[\xe3\xf1\xf3\xf9\xfb])[^\xff](?>.{20,1500}?(?P=sync)){4}",
+    layout_may_differ=sound.layout_may_differ,
 )
 
 ARCHIVE = Format(
@@ -97,15 +114,30 @@ FORMATS = (
         "Parquet", Content.SAMPLES, parquet.read_parquet, ".parquet .feather", rb"PAR1\x15|ARROW1\0"
     ),
     Format(
-        "HDF5", Content.SAMPLES, hdf5.read_hdf5, ".h5 .hdf5 .nwb", rb"(.{512})?\x89HDF\r\n\x1a\n"
+        "HDF5",
+        Content.SAMPLES,
+        hdf5.read_hdf5,
+        ".h5 .hdf5 .nwb",
+        rb"(.{512})?\x89HDF\r\n\x1a\n",
+        layout_may_differ=hdf5.layout_may_differ,
+        values_differ=hdf5.values_differ,
     ),
-    Format("MATLAB", Content.SAMPLES, variables.read_mat, ".mat", rb"MATLAB 5\.0 MAT-file"),
+    Format(
+        "MATLAB",
+        Content.SAMPLES,
+        variables.read_mat,
+        ".mat",
+        rb"MATLAB 5\.0 MAT-file",
+        layout_may_differ=variables.layout_may_differ,
+        values_differ=variables.values_differ,
+    ),
     Format(
         ".npz",
         Content.SAMPLES,
         variables.read_npz,
         ".npz",
         rb"PK\x03\x04.{26}[^\0]{1,99}\.npy\x01\0",
+        layout_may_differ=variables.layout_may_differ,
     ),
     Format(
         "miniSEED",
@@ -114,6 +146,8 @@ FORMATS = (
         ".miniseed .mseed .mseed3",
         rb"[\d \0]{6}[DRQM][ \0][\w \0-]{12}([\x07\x08].[\0\1].|.[\x07\x08].[\0\1])[\0-\x17]"
         rb"|MS\x03.{6}[\x07\x08].[\0\1][\0-\x17]|\d{6}V 010",
+        layout_may_differ=seismic.layout_may_differ,
+        values_differ=seismic.values_differ,
     ),
     Format(
         "SAC",
@@ -121,13 +155,21 @@ FORMATS = (
         seismic.read_sac,
         ".sac",
         rb"(?=.{304}([\6\7]\0\0\0|\0\0\0[\6\7])).{440,624}-12345  ",
+        layout_may_differ=seismic.layout_may_differ,
     ),
-    Format("SigMF", Content.SAMPLES, radio.read_sigmf, ".sigmf .sigmf-data .sigmf-meta"),
-    Format("raw IQ", Content.SAMPLES, raw.read_raw, " ".join(raw.SUFFIX_TYPES)),
+    Format(
+        "SigMF",
+        Content.SAMPLES,
+        radio.read_sigmf,
+        ".sigmf .sigmf-data .sigmf-meta",
+        layout_may_differ=radio.layout_may_differ,
+        values_differ=radio.values_differ,
+    ),
+    RAW_IQ,
     DELIMITED,
     *(
-        Format("GenBank", holds, genbank.read_genbank, suffixes, probe=probe, is_text=True)
-        for holds, suffixes, probe in (
+        Format("GenBank", holds, genbank.read_genbank, endings, probe=probe, is_text=True)
+        for holds, endings, probe in (
             (Content.RESIDUES, "", functools.partial(genbank.holds, unit="aa")),
             (
                 Content.BASES,
@@ -170,15 +212,47 @@ FORMATS = (
 SUPPOSED = {known.holds: known for known in (BYTES, DELIMITED, DNA, PROTEIN, SOUND)}
 """The reader to try when a file must hold this, though it does not look so."""
 
+_BY_SUFFIX = {suffix: known for known in FORMATS for suffix in known.suffixes.split()}
+
 
 def format_of(path: Path) -> Format:
     """The format of a file, or of what it unpacks to."""
-    head = unpacked_head(path, _HEAD_BYTES)
+    head, suffix = unpacked_head(path, _HEAD_BYTES), suffix_of(path)
+    named = _BY_SUFFIX.get(suffix)
+    if named and (suffix in suffixes.WITHOUT_MAGIC or re.match(named.magic, head, re.DOTALL)):
+        return named
+    known = _magic_first(path, head, suffix)
+    # A table's heading can spell any magic that is text.
+    is_table = named is DELIMITED and known is not named and b"\0" not in head
+    return DELIMITED if is_table and delimited.holds_numbers(path) else known
+
+
+def format_in_revision_2(path: Path) -> Format:
+    """What readers up to that revision took a file for: its magic always came before its name."""
+    return _magic_first(path, unpacked_head(path, _HEAD_BYTES), own_suffix(path))
+
+
+def has_magic(path: Path, known: Format) -> bool:
+    """Whether a file begins as this format does, whatever its name."""
+    return bool(re.match(known.magic, unpacked_head(path, _HEAD_BYTES), re.DOTALL))
+
+
+def suffix_of(path: Path) -> str:
+    """The extension that gives a file's format. In a zip of one, the member's, if it gives any."""
+    member = PurePosixPath(member_name(path) or "").suffix.lower()
+    return member if member in _BY_SUFFIX or member in sequences.SUFFIXES else own_suffix(path)
+
+
+def own_suffix(path: Path) -> str:
+    """A file's extension, or the one before that of its compression."""
+    return Path(inner_name(path.name)).suffix.lower()
+
+
+def _magic_first(path: Path, head: bytes, suffix: str) -> Format:
     by_magic = next((known for known in FORMATS if re.match(known.magic, head, re.DOTALL)), None)
     # An archive may be the wrapping of a format that its name gives.
     if by_magic and by_magic is not ARCHIVE:
         return by_magic
-    suffix = Path(inner_name(path.name)).suffix.lower()
     # Probing is slow, and folders can be large.
     is_probed = suffix in sequences.SUFFIXES or _SEQUENCES_START.match(head.replace(b"\0", b""))
     by_name = (

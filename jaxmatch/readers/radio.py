@@ -1,74 +1,164 @@
-"""SigMF recordings. The sigmf package reads the description; the samples are read in place."""
+"""SigMF recordings become signals, with NaN for the samples that the recorder lost.
 
-import math
-import tarfile
-import warnings
-from pathlib import Path
-from typing import Any
+The sigmf package reads only one recording of an archive, and neither gaps nor headers among the
+samples. So the samples are laid out here, and are read in place.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.extras import require
-from jaxmatch.readers.raw import FileArray, chosen_channels, sample_type
+from jaxmatch.readers import radio_files
+from jaxmatch.readers.radio_description import Capture, Description, described
+from jaxmatch.readers.radio_files import Member, samples_file
+from jaxmatch.readers.ranged import RangedArray
+from jaxmatch.readers.raw import FileArray, chosen_channels, native
 from jaxmatch.readers.request import Request, Track
-from jaxmatch.readers.views import Interleaved
+from jaxmatch.readers.spool import spooled
+from jaxmatch.readers.views import Interleaved, Placed
+
+__all__ = ["layout_may_differ", "read_sigmf", "samples_file", "values_differ"]
+
+_LONGEST_GAP = 2**22
+"""A longer gap starts a new record, as in miniSEED, so that a counter's jump costs nothing."""
+
+_CLOCK_AGREEMENT_NS = 10**6
+"""Many recorders write their times to the millisecond."""
+
+_PIECE_VALUES = 1 << 20
 
 
-def samples_file(path: Path) -> Path:
-    """The `.sigmf-data` beside a `.sigmf-meta`, as that is what must not change; else `path`."""
-    samples = path.with_suffix(".sigmf-data") if path.suffix.lower() == ".sigmf-meta" else path
-    return samples if samples.is_file() else path
+class _Chunk(NamedTuple):
+    """`length` samples from byte `offset` of a dataset, which lie at `position` in a record."""
+
+    position: int
+    offset: int
+    length: int
+
+
+class _Run(NamedTuple):
+    """One record: its chunks, and each stated time in nanoseconds with its position."""
+
+    chunks: list[_Chunk]
+    times: list[tuple[int, int]]
 
 
 def read_sigmf(request: Request) -> list[Track]:
-    """Read a `.sigmf` archive, or a recording by either of its two files."""
-    recording = _recording(request)
-    captures = recording.get_captures()
-    if any(capture.get("core:header_bytes") for capture in captures[1:]):
-        raise ValueError("it has headers among its samples: convert it to conforming SigMF")
-    stored = sample_type(recording.get_global_field("core:datatype"))
-    channels = recording.get_global_field("core:num_channels", 1)
-    count = recording.sample_count * channels
-    flat = FileArray(Path(recording.data_file), stored, recording.data_offset, count)
-    data = chosen_channels(Interleaved(flat, channels) if channels > 1 else flat, request)
-    rate = recording.get_global_field("core:sample_rate")
-    if not (isinstance(rate, int | float) and 0 < rate < math.inf):
-        return [Track(data)]
-    first = recording.get_global_field("core:offset", 0)
-    return [Track(data, float(rate), _start_time(captures, first, rate))]
+    """Read each recording of an archive, or a recording by either of its two files.
+
+    Returns:
+        Tracks of `(n,)` or `(n, channels)`, in the stated type; floats, if there are gaps.
+    """
+    tracks = []
+    with radio_files.recordings(request) as recordings:
+        for label, fields, dataset in recordings:
+            name = f"{request.name}#{label}" if len(recordings) > 1 else request.name
+            try:
+                own = list(_tracks(described(fields, request), dataset, request))
+            except ValueError as error:
+                if len(recordings) == 1:
+                    raise
+                raise ValueError(f"its recording {label!r}: {error}") from error
+            for number, track in enumerate(own, 1):
+                full = f"{name}#{number}" if len(own) > 1 else name
+                tracks.append(track._replace(name="" if full == request.name else full))
+    return tracks
 
 
-def _recording(request: Request) -> Any:
-    sigmf, path = require("sigmf", "radio"), request.path
-    if path.suffix.lower() == ".sigmf-data" and not path.with_suffix(".sigmf-meta").is_file():
-        raise ValueError("its .sigmf-meta is missing: put it beside the file, or state the --dtype")
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            recording = sigmf.sigmffile.fromfile(str(path), skip_checksum=True)
-    # The package does not validate a description before it uses it.
-    except (
-        *(sigmf.error.SigMFError, tarfile.TarError, EOFError, ValueError, LookupError),
-        *(TypeError, AttributeError, ArithmeticError),
-    ) as error:
-        raise ValueError(f"not a whole SigMF recording ({error!r})") from error
-    for warning in caught:
-        if warning.category is UserWarning:
-            request.warn(str(warning.message))
-    if recording.data_file is None:
-        raise ValueError("its .sigmf-data is missing: put it beside the file")
-    return recording
+def layout_may_differ(request: Request) -> bool:
+    """Always: revision 2 did not watch the description, and comparing reads nothing else."""
+    return True
 
 
-def _start_time(captures: list[Any], first: int, rate: float) -> int | None:
-    """The time of sample `first`, if the captures that state a time agree on it."""
-    try:
-        starts = [
-            int(np.datetime64(capture["core:datetime"].removesuffix("Z"), "ns").astype(np.int64))
-            - round((capture["core:sample_start"] - first) / rate * 1e9)
-            for capture in captures
-            if "core:datetime" in capture
-        ]
-    except (ValueError, KeyError, TypeError, AttributeError, OverflowError):
+def values_differ(request: Request) -> bool:
+    """Whether revision 2 took a header for samples, or mixed up the members of an archive."""
+    with radio_files.recordings(request) as recordings:
+        (_, fields, _), *others = recordings
+    has_header = any(capture.header_bytes for capture in described(fields, request).captures)
+    is_header_missed = has_header and not radio_files.dataset_name(fields)
+    return bool(others) or is_header_missed or radio_files.has_spare_members(request.path)
+
+
+def _tracks(about: Description, dataset: Member, request: Request) -> Iterator[Track]:
+    for chunks, times in _runs(about, dataset.size, request):
+        parts = [_samples(about, dataset, chunk, request) for chunk in chunks]
+        data = parts[0]
+        if len(parts) > 1:
+            has_gaps = sum(map(len, parts)) < chunks[-1].position + chunks[-1].length
+            data = Placed([chunk.position for chunk in chunks], parts, np.nan if has_gaps else 0)
+        start = _start_time(times, about.sample_rate) if about.sample_rate else None
+        yield Track(chosen_channels(data, request), about.sample_rate, start)
+
+
+def _runs(about: Description, size: int, request: Request) -> list[_Run]:
+    """Where each capture's samples lie in a dataset of `size` bytes, and in which record."""
+    width, end = about.stored.itemsize * about.channels, size - about.trailing_bytes
+    first = about.captures[0]
+    if end < first.header_bytes:
+        raise ValueError(
+            f"its dataset has {size:,} bytes, fewer than its core:header_bytes and "
+            "core:trailing_bytes say to skip"
+        )
+    # Indices should count from core:offset. Those that are below it count from the file's start.
+    origin = about.offset if first.start >= about.offset else 0
+    # Any samples before the first capture are described by none, but are searched all the same.
+    captures = [Capture(origin), *about.captures]
+    runs, offset, position, total = [_Run([], [])], 0, 0, 0
+    for capture, following in itertools.zip_longest(captures, captures[1:]):
+        offset += capture.header_bytes
+        held = max(end - offset, 0) // width
+        wanted = following.start - capture.start if following else held
+        length = min(wanted, held)
+        if length and not 0 <= capture.lost <= _LONGEST_GAP and runs[-1].chunks:
+            runs.append(_Run([], []))
+            position = 0
+        elif runs[-1].chunks:
+            position += capture.lost
+        if capture.time is not None:
+            runs[-1].times.append((capture.time, position + origin - about.offset))
+        if length:
+            _extend(runs[-1].chunks, _Chunk(position, offset, length), width)
+        offset, position, total = offset + length * width, position + length, total + length
+        if length < wanted:
+            break
+    if length < wanted or offset > end or origin + total < about.annotated_end:
+        request.warn("its samples end before its description does, so it may be cut short")
+    elif offset < end:
+        request.warn(f"it ends with {end - offset} bytes that are not a whole sample")
+    return runs if runs[0].chunks else [_Run([_Chunk(0, 0, 0)], runs[0].times)]
+
+
+def _extend(chunks: list[_Chunk], chunk: _Chunk, width: int) -> None:
+    """Add a chunk of `width`-byte samples, as part of the last if nothing lies between them."""
+    if chunks:
+        position, offset, length = chunks[-1]
+        if (chunk.position, chunk.offset) == (position + length, offset + length * width):
+            chunk = chunks.pop()._replace(length=length + chunk.length)
+    chunks.append(chunk)
+
+
+def _samples(about: Description, dataset: Member, chunk: _Chunk, request: Request) -> RangedArray:
+    """A chunk as `(n,)` or `(n, channels)`."""
+    stored, count = about.stored, chunk.length * about.channels
+    flat: RangedArray
+    if dataset.place:
+        path, start = dataset.place
+        flat = FileArray(path, stored, start + chunk.offset, count)
+    else:
+        with dataset.open() as stream:
+            stream.seek(chunk.offset)
+            counts = (min(_PIECE_VALUES, count - done) for done in range(0, count, _PIECE_VALUES))
+            pieces = (np.frombuffer(stream.read(n * stored.itemsize), stored) for n in counts)
+            flat = spooled(map(native, pieces), native(np.empty(0, stored)).dtype, (), request)
+    return Interleaved(flat, about.channels) if about.channels > 1 else flat
+
+
+def _start_time(times: list[tuple[int, int]], rate: float) -> int | None:
+    """The time of a record's first sample, if the captures that state a time agree on it."""
+    starts = [time - position / rate * 1e9 for time, position in times]
+    if not starts or not max(map(abs, starts)) < 2**63:
         return None
-    return starts[0] if starts and max(starts) - min(starts) < 10**6 else None
+    exact = [time - round(position / rate * 1e9) for time, position in times]
+    return exact[0] if max(exact) - min(exact) < _CLOCK_AGREEMENT_NS else None

@@ -13,14 +13,8 @@ from jaxmatch.readers.choosing import Column, choose
 from jaxmatch.readers.compression import open_unpacked
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.suffixes import SAMPLE_TYPES
 from jaxmatch.readers.views import Channel, shaped, side_by_side
-
-SUFFIX_TYPES = {
-    **{f".{name}": name for name in ("cf32", "cf64", "ci8", "ci16", "ci32", "cu8", "cu16")},
-    **{".cs8": "ci8", ".cs16": "ci16", ".cs32": "ci32", ".sc8": "ci8", ".sc16": "ci16"},
-    **{".cfile": "cf32", ".fc32": "cf32", ".fc64": "cf64"},
-}
-"""The sample types that radio programs give by a file's extension."""
 
 _SIGMF_TYPE = re.compile(r"([cr])(f32|f64|[ius](?:8|16|32))(?:_([lb])e)?")
 _MISTAKEN_TYPES = {"u8": "uint8", "i8": "int8"}
@@ -90,7 +84,7 @@ def read_bytes(request: Request) -> list[Track]:
 
 def read_raw(request: Request) -> list[Track]:
     """Read the whole file as values of the stated type, or of that which its extension gives."""
-    dtype = request.dtype or SUFFIX_TYPES[request.path.suffix.lower()]
+    dtype = request.dtype or SAMPLE_TYPES[request.path.suffix.lower()]
     stored, size = sample_type(dtype), request.path.stat().st_size
     if size % stored.itemsize:
         raise ValueError(

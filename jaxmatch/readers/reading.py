@@ -4,7 +4,11 @@ import dataclasses
 import operator
 from typing import Any
 
-REVISION = 2
+REVISION = 3
+"""Raise this when a reader changes what it gives, and let `revisions` tell for which files."""
+
+_LAST_IN_FIRST_FIELD = 2
+"""Releases with readers of this revision refuse a higher `revision`, but ignore other fields."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,12 +58,16 @@ class Reading:
 
     def stored(self) -> dict[str, Any]:
         """The fields to store beside the file's path."""
-        return {name: value for name, value in vars(self).items() if name != "keeps"}
+        fields = {name: value for name, value in vars(self).items() if name != "keeps"}
+        if self.revision > _LAST_IN_FIRST_FIELD:
+            fields |= {"revision": _LAST_IN_FIRST_FIELD, "later_revision": self.revision}
+        return fields
 
     @classmethod
     def from_stored(cls, fields: dict[str, Any]) -> "Reading":
         """From a stored file's entry. Format 1 holds only `dtype`."""
-        if (revision := fields.get("revision", 1)) not in range(1, REVISION + 1):
+        revision = fields.get("later_revision", fields.get("revision", 1))
+        if not isinstance(revision, int) or revision < 1:
             raise ValueError(f"a file was read by readers of revision {revision!r}")
         asked = cls.asked(fields["dtype"], fields.get("column"), fields.get("decompress", False))
         implied: dict[str, Any] = {name: bool(fields.get(name)) for name in ("is_parsed", "is_iq")}

@@ -1,6 +1,5 @@
 """One call's view of an index: the blocks in scope, and which data is at hand."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +38,7 @@ class View:
         parts: The segments that have something in scope.
         blocks: How many blocks are in scope.
         verified: Whether every hit can be compared with the data, on every host.
-        lacking: What the index lacks of the files in scope, with the remedy; else None.
+        lacking: What the index lacks or has wrong of the files in scope, with the remedy.
     """
 
     def __init__(self, segments: list[Segment], lanes: Lanes, scope: Scope, verify: bool) -> None:
@@ -64,11 +63,7 @@ class View:
             for number in scope.numbers(segment)
         )
         self.verified = all(lanes.gather(verify and not self._lost and not lacks_arrays))
-        old = {file for file in files if file.reading.revision == 1} - self._lost
-        entries = (entry for entry in self.entries if entry.file in old and scope.holds(entry))
-        self.lacking = misread_files(entries) if old else None
-        if self.lacking:
-            warnings.warn(self.lacking, stacklevel=5)
+        self.lacking = misread_files(files)
 
     def at_hand(self, entry: Entry) -> bool:
         """Whether a record's data may be read."""

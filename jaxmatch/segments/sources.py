@@ -11,46 +11,92 @@ from typing import Any
 import numpy as np
 
 from jaxmatch import readers
+from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.sources import read
 from jaxmatch.readers import cache
+from jaxmatch.readers.reading import REVISION
 from jaxmatch.readers.request import Request
 
 _FINGERPRINT_PIECES, _FINGERPRINT_PIECE = 64, 2**20
 _REMEMBERED_DIGESTS = 2**16
 
-MISSING = "is missing"
+MISSING, _CHANGED = "is missing", "has changed since it was indexed"
 
 Key = tuple[str, int]
 """A record's lasting identity: the segment that it was added in, and its number there."""
 
 
 @dataclasses.dataclass(eq=False)
-class SourceFile:
-    """A file as it was when it was indexed.
+class WatchedFile:
+    """A file's content as it was when it was indexed.
 
     Attributes:
         path: Absolute.
-        kind: What it was read as.
-        reading: With which options.
         stamp: Its size, times and inode when its content was last known to be right.
         digest: The SHA-256 of that content, if it belongs to an index.
-        label: The path as it was given, which its records may be named after.
     """
 
     path: Path
-    kind: str
-    reading: readers.Reading
     stamp: list[int]
     digest: str | None = None
+    _wrong_stamp: list[int] | None = dataclasses.field(default=None, init=False)
+
+    def problem(self) -> str | None:
+        """Why the file cannot be used to verify hits, if it cannot."""
+        try:
+            stamp = stamp_of(self.path)
+            if stamp == self.stamp:
+                return None
+            # A copy or a move changes the stamp, but not the content.
+            may_be_same = stamp[0] == self.stamp[0] and stamp != self._wrong_stamp
+            may_be_same = may_be_same and self.digest is not None and self.path.is_file()
+            if may_be_same and digest_of(self.path, tuple(stamp)) == self.digest:
+                self.stamp = stamp
+                return None
+        except (FileNotFoundError, NotADirectoryError):
+            return MISSING
+        except OSError as error:
+            return f"cannot be read ({error.strerror})"
+        self._wrong_stamp = stamp
+        return _CHANGED
+
+    def remember_content(self) -> str | None:
+        """The digest. It is taken now, unless the content that was indexed is already gone."""
+        if self.digest is None and self.problem() is None:
+            digest = _hash(self.path)
+            self.digest = digest if self.problem() is None else None
+        return self.digest
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class SourceFile(WatchedFile):
+    """A file whose records are in an index.
+
+    Attributes:
+        kind: What it was read as.
+        reading: With which options.
+        label: The path as it was given, which its records may be named after.
+        companions: The other files that its records are read from, by their names beside it.
+        outlines: Its records as they were stored, if other readers than today's gave them.
+        saved_at: In that case, when they were stored, in nanoseconds since 1970. It is forgotten
+            once the file is found to have been copied, since a copy's times prove nothing.
+    """
+
+    kind: str
+    reading: readers.Reading
     label: str = ""
-    _records: list[readers.Record] | None = None
-    _wrong_stamp: list[int] | None = None
-    _misreading: str | None = None
+    companions: dict[str, WatchedFile] = dataclasses.field(default_factory=dict)
+    outlines: list[readers.Outline] = dataclasses.field(default_factory=list)
+    saved_at: int | None = None
+    _records: list[readers.Record] | None = dataclasses.field(default=None, init=False)
+    _misreading: readers.Misreading | None = dataclasses.field(default=None, init=False)
+    _is_judged: bool = dataclasses.field(default=False, init=False)
 
     @classmethod
     def open(cls, path: Path, kind: str, reading: readers.Reading) -> "SourceFile":
         """Note the file's state first, so that a change during reading is noticed later."""
-        source = cls(path.resolve(), kind, reading, stamp_of(path), label=str(path))
+        source = cls(path.resolve(), stamp_of(path), kind=kind, reading=reading, label=str(path))
+        source.companions = source._companions_now()
         source._records = readers.read_file(path, kind, reading)
         return source
 
@@ -64,53 +110,87 @@ class SourceFile:
             self._records = readers.read_file(self.path, self.kind, self.reading)
         return self._records
 
+    @property
+    def is_current(self) -> bool:
+        """Whether today's readers indexed it."""
+        return self.reading.revision == REVISION
+
     def close(self) -> None:
         """Let go of what was decoded. The file is opened again if it is needed."""
         self._records = None
 
     def problem(self) -> str | None:
-        """Why the file cannot be used to verify hits, if it cannot."""
-        try:
-            stamp = stamp_of(self.path)
-            if stamp == self.stamp:
-                return None
-            # A copy or a move changes the stamp, but not the content.
-            may_be_same = stamp[0] == self.stamp[0] and stamp != self._wrong_stamp
-            may_be_same = may_be_same and self.digest is not None and self.path.is_file()
-            if may_be_same and digest_of(self.path, tuple(stamp)) == self.digest:
-                self.stamp, self._records = stamp, None
-                return None
-        except (FileNotFoundError, NotADirectoryError):
-            return MISSING
-        except OSError as error:
-            return f"cannot be read ({error.strerror})"
-        self._wrong_stamp = stamp
-        return "has changed since it was indexed"
+        """Why the file or a companion cannot be used to verify hits, if one cannot."""
+        stamp = self.stamp
+        if problem := super().problem():
+            return problem
+        if self.stamp != stamp:
+            self._records = self.saved_at = None
+        for companion in self.companions.values():
+            if problem := companion.problem():
+                return f"is read with {companion.path.name!r}, which {problem}"
+        return None
+
+    def remember_content(self) -> str | None:
+        """The file's own digest. Those of its companions are taken too."""
+        for companion in self.companions.values():
+            companion.remember_content()
+        return super().remember_content()
+
+    def at(self, path: Path) -> "SourceFile":
+        """This file as it would be if it had moved, with its companions."""
+        companions = {
+            name: dataclasses.replace(companion, path=readers.beside(path, name))
+            for name, companion in self.companions.items()
+        }
+        return dataclasses.replace(self, path=path, companions=companions)
+
+    def could_be_at(self, path: Path) -> bool:
+        """False if its bytes would be samples of another type under that name."""
+        own, other = (readers.named_type(p, self.kind, self.reading) for p in (self.path, path))
+        return own == other or None in (own, other)
 
     def relocate(self, paths: list[Path]) -> None:
         """If the file is lost, take the first of `paths` that has its content."""
         for path in paths if self.problem() else []:
-            moved = dataclasses.replace(self, path=path.resolve())
-            if moved.problem() is None:
-                self.path, self.stamp = moved.path, moved.stamp
+            moved = self.at(path.resolve())
+            if self.could_be_at(moved.path) and moved.problem() is None:
+                vars(self).update(vars(moved))
                 return
 
-    def remember_content(self) -> str | None:
-        """The digest. It is taken now, unless the content that was indexed is already gone."""
-        if self.digest is None and self.problem() is None:
-            digest = _hash(self.path)
-            self.digest = digest if self.problem() is None else None
-        return self.digest
+    def misreading(self) -> readers.Misreading | None:
+        """What the index has wrong or lacks of the file, if another release read it otherwise.
 
-    def misreading(self, first: "Entry") -> str | None:
-        """What the index lacks of the file, if earlier readers read it short or wrong.
-
-        The file must be intact, and `first` is a record of it. Such files have only one.
+        A file is judged once, and only while it is intact.
         """
-        if self._misreading is None:
-            place = self.path, self.kind, self.reading
-            self._misreading = readers.misreading(*place, first.length, first.sample_rate) or ""
-        return self._misreading or None
+        if self.outlines and not self._is_judged and self.problem() is None:
+            is_timed = ENCODERS[self.kind].checked_rate(1.0) is not None
+            self._misreading = self._unwatched_change() or readers.misreading(
+                self.path, self.kind, self.reading, self.outlines, is_timed
+            )
+            self._is_judged = True
+        return self._misreading
+
+    def confirmed(self) -> "SourceFile":
+        """This file as if today's readers had indexed it. It must be intact, and not misread."""
+        companions, reading = self._companions_now(), self.reading.renewed()
+        file = dataclasses.replace(self, reading=reading, companions=companions, outlines=[])
+        file.remember_content()
+        return file
+
+    def _companions_now(self) -> dict[str, WatchedFile]:
+        names = readers.companions(self.path, self.kind, self.reading)
+        paths = {name: readers.beside(self.path, name) for name in names}
+        return {name: WatchedFile(path, stamp_of(path)) for name, path in paths.items()}
+
+    def _unwatched_change(self) -> readers.Misreading | None:
+        """Earlier releases stored nothing of a companion, so only its time can show a change."""
+        if self.saved_at is None or self.companions:
+            return None
+        for companion in self._companions_now().values():
+            if companion.path.stat().st_mtime_ns > self.saved_at:
+                return readers.Misreading(f"is read with {companion.path.name!r}, which {_CHANGED}")
+        return None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -151,7 +231,11 @@ class Entry:
 
     @property
     def data(self) -> Any:
-        return self.file.records[self.number].data if self.file else self.array
+        if self.file is None:
+            return self.array
+        if _is_unverifiable(self.file):
+            raise ValueError(misread_files([self.file]))
+        return self.file.records[self.number].data
 
     @property
     def place(self) -> tuple[Path, Any, int] | None:
@@ -166,23 +250,27 @@ class Entry:
 
 
 def lost_files(files: list[SourceFile], consequence: str) -> set[SourceFile]:
-    """The files that cannot be used for verification, with a warning that names the first few."""
+    """The files that cannot be used for verification, with warnings that name the first few."""
     problems = {file: problem for file in files if (problem := file.problem())}
     if problems:
         warnings.warn(f"{_first_few(problems)}. {consequence}", stacklevel=5)
-    return set(problems)
+    earlier = [file for file in files if file.outlines and file not in problems]
+    if misread := misread_files(earlier):
+        warnings.warn(misread, stacklevel=5)
+    return {*problems, *filter(_is_unverifiable, earlier)}
 
 
-def misread_files(entries: Iterable[Entry]) -> str | None:
-    """What the index lacks of these records' intact files, if anything, and the remedy."""
-    faults = {
-        entry.file: fault
-        for entry in entries
-        if entry.file and (fault := entry.file.misreading(entry))
-    }
+def misread_files(files: Iterable[SourceFile]) -> str | None:
+    """What the index has wrong or lacks of these files, if anything, and the remedy."""
+    faults = {file: found.fault for file in files if file.outlines and (found := file.misreading())}
     if not faults:
         return None
     return f"{_first_few(faults)}. To mend that, run `jaxmatch update` on the index and its files"
+
+
+def _is_unverifiable(file: SourceFile) -> bool:
+    found = file.misreading()
+    return found is not None and not found.is_verifiable
 
 
 def _first_few(faults: dict[SourceFile, str]) -> str:

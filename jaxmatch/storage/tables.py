@@ -9,9 +9,9 @@ from typing import Any
 
 from jaxmatch.core import checks
 from jaxmatch.kinds import ENCODERS
-from jaxmatch.readers import Reading
+from jaxmatch.readers import Outline, Reading, beside
 from jaxmatch.segments.settings import MAX_QUERY_LENGTH, Settings, checked_kind, threshold_for
-from jaxmatch.segments.sources import Entry, SourceFile, fingerprint
+from jaxmatch.segments.sources import Entry, SourceFile, WatchedFile, fingerprint
 from jaxmatch.storage import parts
 from jaxmatch.storage.manifest import Listing
 
@@ -53,7 +53,8 @@ def encode(folder: Path, entries: list[Entry]) -> bytes:
 def read(folder: Path, listed: Listing, kind: str) -> list[Entry]:
     """A segment's records, with the table's checksum verified."""
     parts.check(folder, listed["records"])
-    return _decode(folder, (folder / listed["records"]["file"]).read_bytes(), kind)
+    table = folder / listed["records"]["file"]
+    return _decode(folder, table.read_bytes(), kind, table.stat().st_mtime_ns)
 
 
 def renewed(folder: Path, text: bytes, kind: str) -> bytes:
@@ -61,10 +62,10 @@ def renewed(folder: Path, text: bytes, kind: str) -> bytes:
     return encode(folder, _decode(folder, text, kind))
 
 
-def _decode(folder: Path, text: bytes, kind: str) -> list[Entry]:
+def _decode(folder: Path, text: bytes, kind: str, saved_at: int | None = None) -> list[Entry]:
     with distrusting(folder):
         table, home = json.loads(text), folder.resolve()
-        files = [_source_file(home, fields) for fields in table["files"]]
+        files = [_source_file(home, fields, saved_at) for fields in table["files"]]
         entries = [_entry(fields, files, kind) for fields in table["records"]]
         checks.whole_number("the records' total length", sum(e.length for e in entries), 0, 2**53)
         checks.whole_number("the number of records", len(entries), 1)
@@ -72,6 +73,9 @@ def _decode(folder: Path, text: bytes, kind: str) -> list[Entry]:
             if entry.file and not entry.file.label:  # Format 1 kept it only as a record's name.
                 name = PureWindowsPath(entry.name).name
                 entry.file.label = entry.name if name == entry.file.path.name else ""
+            if entry.file and not entry.file.is_current:
+                outline = Outline(entry.number, entry.length, entry.sample_rate, entry.start_time)
+                entry.file.outlines.append(outline)
     return entries
 
 
@@ -82,7 +86,14 @@ def _file_fields(home: Path, file: SourceFile) -> dict[str, Any]:
             relative = os.path.relpath(file.path, home).replace(os.sep, "/")
     places = {"path": str(file.path), "relative_path": relative, "label": file.label}
     reading = {"kind": file.kind, **file.reading.stored()}
-    return {**places, **reading, "stamp": file.stamp, "sha256": file.digest}
+    fields = {**places, **reading, "stamp": file.stamp, "sha256": file.digest}
+    if file.companions:
+        # Of several hosts, another may have hashed the file, and only its own digest was shared.
+        fields["companions"] = {
+            name: {"stamp": companion.stamp, "sha256": companion.remember_content()}
+            for name, companion in file.companions.items()
+        }
+    return fields
 
 
 def _record_fields(entry: Entry, numbers: dict[SourceFile, int]) -> dict[str, Any]:
@@ -97,18 +108,33 @@ def _record_fields(entry: Entry, numbers: dict[SourceFile, int]) -> dict[str, An
     return fields | {name: value for name, value in rare.items() if value}
 
 
-def _source_file(home: Path, fields: dict[str, Any]) -> SourceFile:
+def _source_file(home: Path, fields: dict[str, Any], saved_at: int | None) -> SourceFile:
     """The file beside the index as it was, if both have moved, or else where it was."""
-    size, modified, changed, inode = map(int, fields["stamp"])
     kind, reading = checked_kind(fields["kind"]), Reading.from_stored(fields)
-    stamp, label = [size, modified, changed, inode], str(fields.get("label", ""))
     options = [
-        SourceFile(path, kind, reading, stamp, fields["sha256"], label)
+        SourceFile(
+            path,
+            *_content(fields),
+            kind=kind,
+            reading=reading,
+            label=str(fields.get("label", "")),
+            companions={
+                name: WatchedFile(beside(path, name), *_content(own))
+                for name, own in fields.get("companions", {}).items()
+            },
+            saved_at=saved_at,
+        )
         for path in _places(home, fields["path"], fields["relative_path"])
     ]
     if len(options) > 1 and options[0].problem() and not options[1].problem():
         return options[1]
     return options[0]
+
+
+def _content(fields: dict[str, Any]) -> tuple[list[int], str | None]:
+    """A file's stamp and digest."""
+    size, modified, changed, inode = map(int, fields["stamp"])
+    return [size, modified, changed, inode], fields["sha256"]
 
 
 def _places(home: Path, path: str, relative: str) -> list[Path]:
