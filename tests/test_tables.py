@@ -55,7 +55,9 @@ def test_empty_cells_in_the_first_rows_are_gaps(tmp_path, rows, label, names, ha
         ("day,v\n,\n2024-05-02,7\n2024-05-03,3\n", [7, 3]),
         ("site,v\nnorth,\nsouth,7\neast,3\n", [np.nan, 7, 3]),
         ("Hall B,\nnorth,7\nsouth,3\n", [7, 3]),
-        (",\nv,ok\n,\n7,y\n,\n3,n\n,\n", [np.nan, 7, np.nan, 3]),
+        ("north,\nsouth,7\nnorth,3\n", [np.nan, 7, 3]),
+        ("site,v\nname,\nA,7\nA,3\nA,9\n", [7, 3, 9]),
+        (",\nv,ok\n,\n7,y\n,\n3,\n,\n", [np.nan, 7, np.nan, 3]),
         ("v\n\n7\n3\n", [7, 3]),
     ],
 )
@@ -76,6 +78,21 @@ def test_only_a_leading_gap_or_rounded_times_put_an_older_index_in_doubt(tmp_pat
         rows = (f"2024-05-01 00:00:0{s},{v}\n" for s, v in (("0", first), ("1", 7), (last, 3)))
         path.write_text("time,v\n" + "".join(rows))
         assert delimited.layout_may_differ(Request(path, "a.csv")) == differs
+
+
+@pytest.mark.parametrize(
+    "form", ["%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d.%m.%Y %X", "%Y/%m/%d %X", "%b %d, %Y %X"]
+)
+def test_times_as_spreadsheets_write_them(tmp_path, form):
+    times = pd.date_range(START, periods=60, freq="h", name="time").strftime(form)
+    pd.Series(VALUES[:60], times, name="v").to_csv(tmp_path / "a.csv")
+    record = read(tmp_path / "a.csv")
+    assert (record.sample_rate, record.start_time) == (1 / 3600, START.astype(int))
+
+
+def test_dates_that_could_have_day_or_month_first_give_no_times(tmp_path):
+    (tmp_path / "a.csv").write_text("t,v\n01/02/2024 10:00,7\n01/02/2024 11:00,3\n")
+    assert read(tmp_path / "a.csv").start_time is None
 
 
 @pytest.mark.parametrize("hours", [1, 7, 24])

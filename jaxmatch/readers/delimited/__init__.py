@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmatch.readers import cache
 from jaxmatch.readers.choosing import choose
+from jaxmatch.readers.delimited.dates import ISO
 from jaxmatch.readers.delimited.layout import Layout, layout_of
 from jaxmatch.readers.delimited.lines import cells_of, line_batches
 from jaxmatch.readers.delimited.table import OtherMarkError, Table
@@ -25,11 +26,13 @@ def read_delimited(request: Request) -> list[Track]:
 def layout_may_differ(request: Request) -> bool:
     """Whether readers of revision 2 may have given another length, rate or start.
 
-    They took leading gaps for a title, and did not round the rate of rounded times.
+    They took leading gaps for a title, read only ISO times, and did not round their rate.
     """
     layout = layout_of(request.path, bool(request.columns))
     if layout.starts_with_gap or layout.times is None:
         return layout.starts_with_gap
+    if layout.time_formats != (ISO,):
+        return True
     lines = itertools.chain.from_iterable(line_batches(request.path))
     head = itertools.islice(lines, layout.first_line - 1, layout.first_line + _TIMES_COMPARED)
     rows = [row for line in head if len(row := cells_of(line, layout.separator)) > layout.times]

@@ -44,18 +44,26 @@ def first_gap_row(rows: list[list[str]], start: int, numeric: list[int], dated: 
         return start
     model, is_headed = rows[start], bool(top) and names_columns(rows[top - 1], numeric)
 
-    def is_gap(row: list[str]) -> bool:
+    words = [place for place in range(len(model)) if place not in numeric]
+    later = {place: {_cell(row, place) for row in rows[start:]} for place in words}
+    is_varied = all(2 * len(labels) > len(rows) - start for labels in later.values())
+
+    def is_label(cell: str, place: int) -> bool:
+        recurs = place in later and cell in later[place]
+        return numbers.is_missing(cell) or recurs or _is_written_alike(cell, _cell(model, place))
+
+    def is_gap(number: int) -> bool:
+        row = rows[number]
         if not any(row):
             return is_headed or not top
-        if is_headed and len(row) == len(model):
-            # A row of units may follow a header, but has no date.
-            return all(_cell(row, place)[:1].isdigit() for place in dated)
-        return all(
-            numbers.is_missing(cell) or cell == like or _is_written_alike(cell, like)
-            for cell, like in itertools.zip_longest(row, model, fillvalue="")
-        )
+        if all(is_label(cell, place) for place, cell in enumerate(row)):
+            return True
+        # A row of units may follow a header. It has no date, nor one of the few labels that recur.
+        is_dated = all(_cell(row, place)[:1].isdigit() for place in dated)
+        is_units = number == top and not is_varied and row not in rows[top + 1 : top + 2]
+        return is_headed and len(row) == len(model) and is_dated and not is_units
 
-    while start > top and is_gap(rows[start - 1]):
+    while start > top and is_gap(start - 1):
         start -= 1
     return start
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxmatch.readers.choosing import Column, is_axis
-from jaxmatch.readers.delimited import gaps, numbers
+from jaxmatch.readers.delimited import dates, gaps, numbers
 from jaxmatch.readers.delimited.lines import PADDING, cells_of, is_comment, line_batches
 
 _HEAD_LINES, _HEAD_CHARACTERS, _LINES_AFTER_GAP = 1000, 1 << 20, 100
@@ -28,7 +28,8 @@ class Layout:
         headers: The rows above the values that have a cell for each column.
         columns: Their names, and the first values of those that hold numbers.
         marks: The decimal marks, the likelier first.
-        times: The place of a column that may hold ISO times.
+        times: The place of a column that may hold times.
+        time_formats: Those that its dates could have.
         is_surely_split: Whether something shows that a comma within a cell is not a separator.
         starts_with_gap: Whether the first row has no value, and could be taken for a title.
     """
@@ -39,6 +40,7 @@ class Layout:
     columns: list[Column]
     marks: tuple[str, ...]
     times: int | None
+    time_formats: tuple[str, ...]
     is_surely_split: bool
     starts_with_gap: bool
 
@@ -97,6 +99,8 @@ def _judged(
     is_headed = bool(start) and gaps.names_columns(rows[start - 1][1], numeric)
     top = rows[start - 1][0] + 1 if start else 1
     empty = _empty_rows(lines, top, first_line, separator, width) if is_headed or not start else []
+    if any(all(cells) for place, cells in enumerate(body_cells) if place not in numeric):
+        empty = []  # A gap would still have its label.
     # One blank line sets a header off, and those at the top of a file are only space.
     empty = [] if width == 1 and (len(empty) < 2 or not start) else empty
     if start and width > 1 and rows[start - 1][1] in headers:
@@ -123,10 +127,24 @@ def _judged(
         Column(name, _head([row[place] for row in table], marks[0]) if place in numeric else None)
         for place, name in enumerate(names)
     ]
-    times = next((p for p in dated if re.match(r"\d{4}-\d\d-\d\d", body_cells[p][0])), None)
+    times, formats = _times([cells[0] for cells in body_cells], dated, numeric)
     is_sure = bool(separator or start or stated) or path.suffix.lower() == ".tsv"
     has_gap = start < plain_start or bool(empty or later)
-    return Layout(separator, first_line, headers, columns, marks, times, is_sure, has_gap)
+    return Layout(separator, first_line, headers, columns, marks, times, formats, is_sure, has_gap)
+
+
+def _times(
+    row: list[str], dated: list[int], numeric: list[int]
+) -> tuple[int | None, tuple[str, ...]]:
+    """The first column of ISO times, or else of other dates, and the formats that it could have."""
+    for place in dated:
+        if re.match(r"\d{4}-\d\d-\d\d", row[place]):
+            return place, (dates.ISO,)
+    for place, cell in enumerate(row):
+        has_year = place not in numeric and re.search(r"\d{4}", cell)
+        if has_year and (formats := dates.day_formats(cell)):
+            return place, formats
+    return None, ()
 
 
 def _empty_rows(lines: list[str], first: int, stop: int, separator: str, width: int) -> list[int]:

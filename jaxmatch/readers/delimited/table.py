@@ -1,13 +1,12 @@
 """The rows of a table whose layout is known, checked and turned into numbers."""
 
 import re
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmatch.readers.choosing import Clock, is_axis
-from jaxmatch.readers.delimited import numbers
+from jaxmatch.readers.choosing import is_axis
+from jaxmatch.readers.delimited import dates, numbers
 from jaxmatch.readers.delimited.layout import Layout, ambiguous_blank
 from jaxmatch.readers.delimited.lines import cells_of, is_comment, line_batches, plain_columns
 from jaxmatch.readers.request import Request
@@ -30,12 +29,11 @@ class Table:
         self._width = len(layout.columns)
         # Where rows carry their number or time, an empty one is plainly no sample.
         axes = [place for place, column in enumerate(layout.columns) if is_axis(column)]
-        labels = (
-            [layout.times] if layout.times is not None else [p for p in axes if p not in places]
-        )
+        is_iso = layout.time_formats == (dates.ISO,)
+        labels = [layout.times] if is_iso else [place for place in axes if place not in places]
         self._label = next(iter(labels), None)
-        self.clock = Clock()
-        self._is_timed = layout.times is not None
+        self._is_labelled = self._label is not None or layout.times is not None
+        self.clock = dates.TextClock(layout.time_formats)
         self._rows = self._blank_line = self._held_gaps = 0
         self._short_row = self._first_comma = self._first_point = ""
         self._has_whole = False
@@ -48,7 +46,8 @@ class Table:
             skipped = min(max(self._layout.first_line - 1 - done, 0), len(lines))
             first, done, lines = done + skipped + 1, done + len(lines), lines[skipped:]
             times, values = self._plain(lines) or self._careful(lines, first)
-            self._note_times(times)
+            self.clock.note(self._rows, times, _CLOCK_STEP)
+            self._rows += len(times)
             yield values
         if self._short_row:
             self._request.warn(f"its last line is left out, as if cut short ({self._short_row})")
@@ -111,7 +110,7 @@ class Table:
             if is_comment(line) or (any(row) and row in self._layout.headers):
                 continue
             if not any(row) and '""' not in line:
-                is_sample = self._width == 1 or (len(row) > 1 and self._label is None)
+                is_sample = self._width == 1 or (len(row) > 1 and not self._is_labelled)
                 if is_sample and self._is_gap(row, is_at_top=not (self._rows or values)):
                     self._held_gaps += 1
                 elif is_sample:
@@ -184,15 +183,3 @@ class Table:
             self._first_point = self._first_point or cell * ("." in cell)
         elif not numbers.is_missing(cell):
             self._has_whole = True
-
-    def _note_times(self, times: list[str]) -> None:
-        if self._is_timed and times:
-            places = self.clock.rows_to_note(len(times), _CLOCK_STEP)
-            cells = [times[place].strip() for place in places]
-            try:
-                # NumPy converts a time with a zone to UTC, and warns that it drops the zone.
-                with warnings.catch_warnings(action="ignore"):
-                    self.clock.note(places + self._rows, np.array(cells))
-            except ValueError:
-                self.clock, self._is_timed = Clock(), False
-        self._rows += len(times)
