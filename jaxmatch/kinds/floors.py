@@ -24,6 +24,11 @@ _SPREAD_SIGMAS = 3.0
 _ROUNDING = 1.15
 """A colour is stored in whole decibels, and was itself measured."""
 
+_EVENT_ALLOWANCE, _EVENT_SHARES = 0.11, (0.15, 0.35)
+"""The share taken off an event's floor, since frames blur a narrow or slow spectrum. It comes in
+between these shares of energy unlike the background. With less, `benchmarks/floors.py --heights`
+finds more matches below their floors."""
+
 _LUCK_SIGMAS = 7.0
 _SOFTENINGS = (math.inf, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001)
 """The filters tried are `1 / (colour + softening)`: from flat, to the one that suits the noise."""
@@ -60,11 +65,13 @@ class Floor(NamedTuple):
             where W is a frame's share of the match's energy.
         score: The score of a match in white data that would be as easy to find, if the query is
             steady.
+        noise: The variance of an unrelated window's height, times the query's samples.
     """
 
     gains: np.ndarray
     height: float
     score: float
+    noise: float
 
 
 def best_floor(
@@ -85,14 +92,17 @@ def best_floor(
     earned = math.tanh(math.atanh(min(min_score, 0.9999)) - _LUCK_SIGMAS / math.sqrt(freedom))
     shared = max(min(min_score**2, earned), 1e-9)
     parts = np.stack([_parts(spectrum, bands, length) for spectrum in spectra])
+    unexplained = float((spectra * parts[:, 2]).sum())
+    allowance = 1 - float(np.interp(unexplained, _EVENT_SHARES, (0, _EVENT_ALLOWANCE)))
 
     def rated(softening: float, cells: np.ndarray) -> Floor:
         gains = np.where(np.arange(len(bands.power)), 1 / (bands.power / softening + 1), 0)
         # Each channel counts alike, whatever its colour.
         gains = gains / ((spectra * gains).sum(axis=1, keepdims=True) * len(spectra) + 1e-30)
         height = _least_kept(cells, parts, gains, shared - exposed) ** 1.5 / math.sqrt(shared)
+        height *= allowance
         noise = (spectra * gains**2 * bands.power).sum()
-        return Floor(gains, height, height / math.sqrt(noise + 1e-30))
+        return Floor(gains, height, height / math.sqrt(noise + 1e-30), noise)
 
     softening = math.inf
     if len(bands.power) > 2:
@@ -109,9 +119,17 @@ def _parts(spectrum: np.ndarray, bands: Bands, length: int) -> np.ndarray:
     is_coloured = hue >= bands.power.min()
     scales = (density * slack - white / _ROUNDING**2)[is_coloured] / hue[is_coloured]
     coloured = hue * (scales.min() if len(scales) else 0)
-    explained = np.minimum((white + coloured) * slack / density, 1)
-    white_share = white / (white + coloured)
-    return np.stack([explained * white_share, explained * (1 - white_share), 1 - explained])
+    # The slack decides which bands are explained, but not by how much of what. Noise that is taken
+    # to be louder than it is would claim some of an event, and tie it to bands that count more.
+    is_bare = density <= white
+    hiss = spectrum[is_bare].sum() / bands.widths[is_bare].sum()
+    is_typical = is_coloured & (density <= white + coloured)
+    excess = np.maximum(density - hiss, 0) * bands.widths
+    typical = hiss + hue * excess[is_typical].sum() / ((hue * bands.widths)[is_typical].sum() or 1)
+    is_explained = density <= (white + coloured) * slack
+    explained = np.where(is_explained, 1, np.minimum(typical / density, 1))
+    white_part = np.minimum(hiss / density, explained)
+    return np.stack([white_part, explained - white_part, 1 - explained])
 
 
 def _least_kept(cells: np.ndarray, parts: np.ndarray, gains: np.ndarray, shared: float) -> float:
