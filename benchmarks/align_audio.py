@@ -10,11 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import scipy.signal
-import soundfile
 import soxr
 from absl import flags
-from audio import CLIPS, SECONDS, SEED, cut_clips
-from common import dense_pearson, header, row, run, timed
+from audio import CLIPS, SECONDS, SEED, cut_clips, race_on
+from common import header, row, run, timed
 
 import jaxmatch as jm
 
@@ -81,12 +80,14 @@ def is_found(found, path, seconds, tolerance):
     return bool((near & (found.records == path)).any())
 
 
-def report(name, results):
-    """Print a row for each clip's (whether it was found, rows, seconds); return the median time."""
+def report(name, results, race):
+    """Print a row for each clip's (whether it was found, rows, seconds), and race the times."""
     found, rows, seconds = np.array(results, float).T
     times = [f"{1000 * average(seconds):.0f} ms" for average in (np.median, np.mean)]
     row(name, f"{found.sum():.0f} of {len(found)}", f"{rows.sum():.0f}", *times)
-    return np.median(seconds)
+    if race:
+        race.note(name, *seconds)
+        race.time_peers()
 
 
 def main(argv):
@@ -97,8 +98,9 @@ def main(argv):
     others = cut_clips(rng, other_paths, max(UNRELATED.value, len(clips)))
     index.align(clips[0][2], sample_rate=clips[0][3])
 
+    race = race_on(index, paths, *clips[0][2:]) if DENSE.value else None
+
     header("Clips", "Found", "Rows", "Median time", "Mean time")
-    medians = {}
     for number, name in enumerate(conditions(rng)):
         if ONLY.value and name not in ONLY.value:
             continue
@@ -111,7 +113,7 @@ def main(argv):
             )
             truth = path, start / rate, 0.001 if name == "clean" else 0.025
             results.append((is_found(found, *truth), len(found), seconds))
-        medians[name] = report(name, results)
+        report(name, results, race)
 
     results = []
     is_wanted = not ONLY.value or "unrelated" in ONLY.value
@@ -121,17 +123,10 @@ def main(argv):
         )
         results.append((len(found) > 0, len(found), seconds))
     if results:
-        medians["unrelated"] = report("unrelated", results)
-
-    if not DENSE.value:
-        return
-    dense = 0.0
-    for path in paths:
-        samples = soundfile.read(path, dtype="float32", always_2d=True)[0].mean(axis=1)
-        if len(samples) >= len(clips[0][2]):
-            dense += timed(lambda samples=samples: dense_pearson(samples, clips[0][2]).argmax())[1]
-    ratios = ", ".join(f"{name} {dense / median:.0f}" for name, median in medians.items())
-    print(f"\nDense Pearson search of audio already decoded: {dense:.1f} s. Times faster: {ratios}")
+        report("unrelated", results, race)
+    if race:
+        print()
+        race.print()
 
 
 if __name__ == "__main__":

@@ -5,13 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
+import soxr
 from absl import flags
 from common import dense_pearson, header, row, run, timed
+from peers import Race
 
 import jaxmatch as jm
 
 CLIPS = flags.DEFINE_integer("clips", 200, "Clips for each condition.")
 SEED = flags.DEFINE_integer("seed", 0, "Chooses the clips and the noise.")
+LEFT_OUT = flags.DEFINE_bool("left_out", True, "Also search an index that lacks some tracks.")
 SECONDS, SILENT_RMS = 10, 1e-3
 MP3_GUARD = 4096
 
@@ -50,6 +53,21 @@ def degrade(rng, condition, clip, rate):
     return clip + level * clip.std() * rng.standard_normal(len(clip)), 0
 
 
+def race_on(index, paths, clip, rate):
+    """The peers get the recordings already decoded, mixed, and at the rate that is sketched."""
+    sketched = index.plan.query_length / SECONDS
+    print(f"Sketched at {sketched:,.0f} samples a second\n")
+    parts = []
+    for path in paths:
+        samples, own_rate = soundfile.read(path, dtype="float32", always_2d=True)
+        parts.append(
+            soxr.resample(
+                samples @ np.full(samples.shape[1], 1 / samples.shape[1], "f4"), own_rate, sketched
+            )
+        )
+    return Race(np.concatenate(parts), soxr.resample(clip, rate, sketched))
+
+
 def main(argv):
     rng, paths = np.random.default_rng(SEED.value), sorted(Path(argv[1]).glob("*.*"))
     index, seconds = timed(lambda: jm.Index.from_files(paths, f"{SECONDS}s"))
@@ -59,6 +77,8 @@ def main(argv):
     )
     print(f"built in {seconds:.0f} s\n")
     clips = cut_clips(rng, paths, CLIPS.value)
+    race = race_on(index, paths, *clips[0][2:])
+    race.note("First build, with decoding", seconds)
 
     header(
         "Clips",
@@ -66,8 +86,6 @@ def main(argv):
         "Ranked first",
         "Verified",
         "Blocks scanned",
-        "Sketch alone",
-        "With verification",
     )
     for condition in ("clean", "MP3", "noise 10 dB down", "noise at 0 dB"):
         results = []
@@ -86,15 +104,14 @@ def main(argv):
             results.append((*found, hits.dense_fraction, quick, slow))
         table = np.array(results, float)
         counts = [f"{total:.0f} of {len(table)}" for total in table[:, :3].sum(axis=0)]
-        times = [f"{1000 * median:.0f} ms" for median in np.median(table[:, 4:], axis=0)]
-        row(condition, *counts, f"{table[:, 3].mean():.2%}", *times)
-
-    dense = 0.0
-    for path in paths:
-        samples = soundfile.read(path, dtype="float32", always_2d=True)[0].mean(axis=1)
-        if len(samples) >= len(clips[0][2]):
-            dense += timed(lambda samples=samples: dense_pearson(samples, clips[0][2]).argmax())[1]
-    print(f"\nDense Pearson search of audio already decoded: {dense:.1f} s")
+        row(condition, *counts, f"{table[:, 3].mean():.2%}")
+        race.note("Search", *table[:, 5])
+        race.note("Sketch alone", *table[:, 4])
+        race.time_peers()
+    print()
+    race.print()
+    if not LEFT_OUT.value:
+        return
 
     left_out = {str(path) for path in paths[::4]}
     rest = jm.Index.from_files([path for path in paths if str(path) not in left_out], f"{SECONDS}s")

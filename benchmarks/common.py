@@ -1,11 +1,10 @@
-"""What the benchmarks share: data, peers, timing and tables."""
+"""What the benchmarks share: data, timing and tables."""
 
 import resource
 import statistics
 import time
 
 import numpy as np
-import scipy.fft
 import scipy.signal
 from absl import app, logging
 
@@ -72,31 +71,14 @@ class RandomStream:
         return values
 
 
-def correlate(data, query):
-    """The peer: `scipy.signal.oaconvolve` on all cores, in the precision of its input."""
-    with scipy.fft.set_workers(-1):
-        return scipy.signal.oaconvolve(data, query[::-1], "valid")
-
-
-def correlation_time(data, query):
-    """The peer's seconds for one pass in float32, not counting the conversion.
-
-    It needs 22 bytes a symbol, so it gets 2^28 at a time. Smaller pieces are no faster.
-    """
-    seconds, kernel = 0.0, query.astype(np.float32)
-    for start in range(0, len(data) - len(query) + 1, 2**28):
-        piece = data[start : start + 2**28 + len(query) - 1].astype(np.float32)
-        seconds += median_time(lambda piece=piece: correlate(piece, kernel), 3)
-    return seconds
-
-
 def dense_pearson(data, query):
-    """Every window's Pearson correlation, as a user of scipy would compute it."""
+    """Every window's Pearson correlation: the truth to compare hits with. It is not timed."""
     query, size = (query - query.mean()).astype(data.dtype), len(query)
     sums = np.concatenate([[0], np.cumsum(data, dtype=np.float64)])
     squares = np.concatenate([[0], np.cumsum(np.square(data), dtype=np.float64)])
     power = squares[size:] - squares[:-size] - (sums[size:] - sums[:-size]) ** 2 / size
-    return correlate(data, query) / np.sqrt(np.maximum(power, 1e-6) * np.square(query).sum())
+    products = scipy.signal.oaconvolve(data, query[::-1], "valid")
+    return products / np.sqrt(np.maximum(power, 1e-6) * np.square(query).sum())
 
 
 def timed(work):

@@ -1,15 +1,16 @@
-"""Float signals beside `oaconvolve`: build, search and scan. python benchmarks/float_speed.py"""
+"""Float signals beside dense peers: build, search and scan. python benchmarks/float_speed.py"""
 
 import numpy as np
 import scipy.signal
 from absl import flags
-from common import correlate, header, median_time, peak_memory, random_places, row, run, timed
+from common import peak_memory, random_places, run, timed
+from peers import Race
 
 import jaxmatch as jm
 
 BITS = flags.DEFINE_integer("bits", 28, "The data has 2^bits samples.")
 COPIES = flags.DEFINE_integer("copies", 4, "Copies to plant, at a correlation of 0.8.")
-REPEATS = flags.DEFINE_integer("repeats", 3, "Timings of each slow step.")
+ROUNDS = flags.DEFINE_integer("rounds", 2, "Turns of the peers, with ours between them.")
 SEED = flags.DEFINE_integer("seed", 0, "Chooses the data.")
 QUERY_LENGTH, COLOURS = 100_000, {"white": 0.0, "AR(1), 0.95": 0.95}
 
@@ -25,7 +26,7 @@ def noise(rng, count, coefficient):
     return values
 
 
-def measure(rng, coefficient):
+def measure(rng, name, coefficient):
     data, query = noise(rng, 2**BITS.value, coefficient), noise(rng, QUERY_LENGTH, coefficient)
     places = random_places(rng, len(data), QUERY_LENGTH, COPIES.value).tolist()
     for place in places:
@@ -36,26 +37,29 @@ def measure(rng, coefficient):
     extra = peak_memory() - before - index.nbytes
     hits, first_search = timed(lambda: index.search(query))
     assert (hits.positions.tolist(), hits.verified, hits.dense_fraction) == (places, True, 0), hits
-    assert index.search(query, scan=True).positions.tolist() == places
-    times = [
-        first_build + first_search,
-        median_time(lambda: jm.Index.build(data, QUERY_LENGTH, min_score=0.7), REPEATS.value),
-        median_time(lambda: index.search(query), 21),
-        median_time(lambda: index.search(query, scan=True), REPEATS.value),
-    ]
-    dense = median_time(lambda: correlate(data, query), REPEATS.value)
-    cells = [f"{1000 * seconds:,.0f} ms, {dense / seconds:,.1f}x" for seconds in times]
-    return extra, [f"{index.sample_gain:.0f}", f"{1000 * dense:,.0f} ms", *cells]
+    print(f"{name}: gain {index.sample_gain:.0f}")
+    if not coefficient:  # It comes first, so the peak is its own.
+        print(f"Peak memory of the first build beyond input and sketch: {extra / 1e6:.0f} MB")
+    race = Race(data, query, with_matched_filter=True)
+    race.note("First build and search", first_build + first_search)
+    starts = rng.integers(len(data) - QUERY_LENGTH, size=16)
+    bank = [data[start : start + QUERY_LENGTH] for start in starts]
+    bank += [noise(rng, QUERY_LENGTH, coefficient) for _ in range(48)]
+    for _ in range(ROUNDS.value):
+        race.time("Build", lambda: jm.Index.build(data, QUERY_LENGTH, min_score=0.7), 2)
+        race.time("Search", lambda: index.search(query), 15)
+        race.time("Each of 64 queries, 16 with a hit", lambda: index.search_many(bank), 1, 64)
+        scanned, seconds = timed(lambda: index.search(query, scan=True))
+        assert scanned.positions.tolist() == places
+        race.note("`scan=True`", seconds)
+        race.time_peers()
+    race.print()
 
 
 def main(_):
-    rng, extras = np.random.default_rng(SEED.value), []
-    header("Data", "Gain", "`oaconvolve`", "First build and search", "Build", "Search", "Scan")
+    rng = np.random.default_rng(SEED.value)
     for name, coefficient in COLOURS.items():
-        extra, cells = measure(rng, coefficient)
-        extras.append(extra)
-        row(name, *cells)
-    print(f"\nPeak memory of the first build beyond input and sketch: {extras[0] / 1e6:.0f} MB")
+        measure(rng, name, coefficient)
 
 
 if __name__ == "__main__":

@@ -19,13 +19,28 @@ import events
 
 CASES = flags.DEFINE_integer("cases", 2000, "Cases to draw.")
 SEED = flags.DEFINE_integer("seed", 0, "Chooses them.")
+HEIGHTS = flags.DEFINE_bool("heights", False, "Only compare each match with its floor: no sketch.")
 LENGTH, QUERY_LENGTH = 300_000, 20_000
 
 
+def draw(number):
+    return events.draw(np.random.default_rng([SEED.value, number]), LENGTH, QUERY_LENGTH)
+
+
+def compare_heights():
+    pairs = np.array([events.height_and_floor(draw(number)) for number in range(CASES.value)])
+    heights, floors = pairs[pairs[:, 1] > 0].T
+    header("Cases", "With a floor", "Below it", "Largest shortfall", "Median height over floor")
+    shortfall, ratio = max((floors - heights).max(), 0), np.median(heights / floors)
+    row(len(pairs), len(floors), (heights < floors).sum(), f"{shortfall:.3f}", f"{ratio:.2f}")
+
+
 def main(_):
+    if HEIGHTS.value:
+        return compare_heights()
     results = collections.defaultdict(list)
     for number in range(CASES.value):
-        case = events.draw(np.random.default_rng([SEED.value, number]), LENGTH, QUERY_LENGTH)
+        case = draw(number)
         answers = [
             jm.Index.build(case.data, planned, min_score=events.MIN_SCORE).search(case.query)
             for planned in (QUERY_LENGTH, QUERY_LENGTH // 4)

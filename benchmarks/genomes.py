@@ -2,9 +2,9 @@
 
 import dnaio
 import numpy as np
-import scipy.fft
 from absl import flags
 from common import header, row, run, timed
+from peers import Race
 
 import jaxmatch as jm
 
@@ -12,46 +12,23 @@ QUERIES = flags.DEFINE_integer("queries", 200, "Queries for each substitution ra
 SEED = flags.DEFINE_integer("seed", 0, "Chooses the queries.")
 LENGTH, PLANNED_RATE = 50_000, 0.1
 BASES = np.frombuffer(b"ACGT", np.uint8)
+SIGNS = np.int8([1, 1, -1, -1, 0])
 
 
-class DenseSearch:
-    """Exact Hamming search on both strands: FFT correlation, then a count at each survivor.
-
-    Bases map to ±1, so the correlation bounds the mismatches from below. The genomes' spectra are
-    computed once, which is kinder to this peer than `oaconvolve` would be.
-    """
-
-    SIZE = 2**19
-
-    def __init__(self, records):
-        self.records, self.hop = records, self.SIZE - LENGTH + 1
-        self.frames = [
-            (n, start)
-            for n, (_, codes) in enumerate(records)
-            for start in range(0, len(codes) - LENGTH + 1, self.hop)
-        ]
-        pieces = (self.signs(records[n][1][start : start + self.SIZE]) for n, start in self.frames)
-        self.spectra = np.stack([scipy.fft.rfft(piece, self.SIZE) for piece in pieces])
-
-    @staticmethod
-    def signs(codes):
-        return np.array([1, 1, -1, -1, 0], np.float32)[codes]
-
-    def search(self, query):
-        hits = set()
-        for strand, codes in (("+", query), ("-", 3 - query[::-1])):
-            product = self.spectra * scipy.fft.rfft(self.signs(codes), self.SIZE).conj()
-            agreement = scipy.fft.irfft(product, workers=-1, overwrite_x=True)[:, : self.hop]
-            for place in np.flatnonzero(agreement >= (1 - 2 * PLANNED_RATE) * LENGTH - 1):
-                number, start = self.frames[place // self.hop]
-                name, genome = self.records[number]
-                window = genome[start + place % self.hop :][:LENGTH]
-                if (
-                    len(window) == LENGTH
-                    and (wrong := (window != codes).sum()) <= PLANNED_RATE * LENGTH
-                ):
-                    hits.add((name, start + place % self.hop, strand, wrong))
-        return hits
+def dense_hits(peer, records, query):
+    """Exact Hamming search on both strands. The signs' correlation bounds the mismatches."""
+    origins, hits = np.cumsum([0, *(len(codes) for _, codes in records)]), set()
+    for strand, codes in (("+", query), ("-", 3 - query[::-1])):
+        for start in peer.search(SIGNS[codes], (1 - 2 * PLANNED_RATE) * LENGTH - 1):
+            number = origins.searchsorted(start, "right") - 1
+            (name, genome), place = records[number], start - origins[number]
+            window = genome[place:][:LENGTH]
+            if (
+                len(window) == LENGTH
+                and (wrong := (window != codes).sum()) <= PLANNED_RATE * LENGTH
+            ):
+                hits.add((name, place, strand, wrong))
+    return hits
 
 
 def read_codes(paths):
@@ -84,37 +61,39 @@ def main(argv):
     bases = sum(len(codes) for _, codes in records)
     print(f"{len(argv) - 1} files, {bases:,} bases, index {index.nbytes:,} bytes, ", end="")
     print(f"1/{bases / 4 / index.nbytes:.0f} of the packed bases, built in {seconds:.1f} s\n")
-    dense = DenseSearch(records)
+    stream = SIGNS[np.concatenate([codes for _, codes in records])]
+    race = Race(stream, stream[:LENGTH], passes=2)
+    race.note("First build, with decoding", seconds)
     header(
         "Substitutions",
         "Equal to dense",
         "Hits by sketch alone",
         "Blocks scanned",
-        "Search",
-        "Dense",
     )
     for rate in (0, 0.05, 0.1):
         results = []
         for _ in range(QUERIES.value):
             query = draw_query(rng, records, rate)
-            truth, slow = timed(lambda query=query: dense.search(query))
+            truth = dense_hits(race.stored, records, query)
             hits, quick = timed(lambda query=query: index.search(BASES[query]))
             equal = truth == {(h.record, h.position, h.strand, h.mismatches) for h in hits}
             alone = {
                 (h.record, h.position, h.strand) for h in index.search(BASES[query], verify=False)
             }
             found = sum(hit[:3] in alone for hit in truth)
-            results.append((equal, found, len(truth), hits.dense_fraction, quick, slow))
+            results.append((equal, found, len(truth), hits.dense_fraction, quick))
         table = np.array(results, float)
         equal, found, total = table[:, :3].sum(axis=0)
-        times = [f"{1000 * median:.0f} ms" for median in np.median(table[:, 4:], axis=0)]
+        race.note("Search", *table[:, 4])
+        race.time_peers()
         row(
             f"{rate:.0%}",
             f"{equal:.0f} of {len(table)}",
             f"{found:.0f} of {total:.0f}",
             f"{table[:, 3].mean():.2%}",
-            *times,
         )
+    print()
+    race.print()
 
 
 if __name__ == "__main__":

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.signal
 from absl import flags
-from common import dense_pearson, header, median_time, row, run
+from common import dense_pearson, header, row, run
+from peers import Race
 
 import jaxmatch as jm
 
@@ -47,14 +48,6 @@ def main(_):
         totals += len(truth), found, near.sum(), len(hits) - found
         error = max(error, np.abs(hits.scores - scores[hits.positions]).max())
         scanned.append(hits.dense_fraction)
-    times = [
-        median_time(work, 3)
-        for work in (
-            lambda: index.search(query, verify=False),
-            lambda: index.search(query),
-            lambda: dense_pearson(clean, query),
-        )
-    ]
     header(
         "Copies at 0.7 or more",
         "Verified",
@@ -63,17 +56,20 @@ def main(_):
         "Largest score error",
         "Gain",
         "Blocks scanned",
-        "Sketch alone",
-        "With verification",
-        "Dense",
     )
     row(
         *totals,
         f"{error:.0e}",
         f"{index.sample_gain:.1f}",
         f"{np.mean(scanned):.2%}",
-        *(f"{1000 * seconds:.0f} ms" for seconds in times),
     )
+    race = Race(clean.astype(np.float32), query)
+    for _ in range(3):
+        race.time("Search", lambda: index.search(query), 3)
+        race.time("Sketch alone", lambda: index.search(query, verify=False), 3)
+        race.time_peers()
+    print()
+    race.print()
 
 
 if __name__ == "__main__":

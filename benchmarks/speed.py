@@ -9,23 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import stringzilla
 from absl import flags
-from common import (
-    correlation_time,
-    header,
-    median_time,
-    peak_memory,
-    plant,
-    random_signs,
-    row,
-    run,
-    timed,
-)
+from common import median_time, peak_memory, plant, random_signs, run, timed
+from peers import Race
 
 import jaxmatch as jm
 
 BITS = flags.DEFINE_integer("bits", 30, "The data has 2^bits symbols.")
-TIMES = flags.DEFINE_integer("times", 10, "Also time this many times as much data; 1 for none.")
+TIMES = flags.DEFINE_integer("times", 1, "Also time this many times as much data; 1 for none.")
 SEED = flags.DEFINE_integer("seed", 0, "Chooses the data.")
+ROUNDS = flags.DEFINE_integer("rounds", 2, "Turns of the peers, with ours between them.")
 QUERY_LENGTH, COPIES = 100_000, 16
 
 
@@ -70,36 +62,33 @@ def main(_):
     index, cold_build = timed(lambda: jm.Index.build(data, QUERY_LENGTH))
     extra = peak_memory() - before - index.nbytes
     cold_search = timed(lambda: index.search(query))[1]
-    build, search = warm_times(data, query, places)
-    starts = rng.integers(length - 10 * QUERY_LENGTH, size=64)
-    others = [data[start : start + QUERY_LENGTH] for start in starts]
-    batched = median_time(lambda: index.search_many(others), 3) / len(others)
-    longer = median_time(lambda: index.search(data[starts[0] :][: 10 * QUERY_LENGTH]), 21)
-    floor = transforms_time(index, length)
+    assert index.search(query).positions.tolist() == places
     print(f"N = 2^{BITS.value}, sketch {index.nbytes:,} bytes, gain {index.sample_gain:.0f}")
     print(f"Peak memory of the first build beyond input and sketch: {extra / 1e6:.0f} MB\n")
 
+    race = Race(data, query, with_matched_filter=True)
+    assert race.stored.search(query, QUERY_LENGTH - 1).tolist() == places
+    race.note("First build and search", cold_build + cold_search)
+    starts = rng.integers(length - 10 * QUERY_LENGTH, size=64)
+    others = [data[start : start + QUERY_LENGTH] for start in starts]
+    longer = data[starts[0] :][: 10 * QUERY_LENGTH]
     haystack, needle = stringzilla.Str(rng.bytes(length)), rng.bytes(QUERY_LENGTH)
-    scan = median_time(lambda: haystack.find(needle), 11)
-    dense = correlation_time(data, query)
-    header("Step", "Time", "oaconvolve over this", "StringZilla over this")
-    for name, seconds in {
-        "`oaconvolve`": dense,
-        "StringZilla `find`": scan,
-        "Build, first call": cold_build,
-        "Build": build,
-        "Search, first call": cold_search,
-        f"Search, {COPIES} copies": search,
-        "`search_many`, each of 64 queries with a hit": batched,
-        "Search, a query ten times as long": longer,
-        "The sketch's inverse transforms alone": floor,
-    }.items():
-        row(name, f"{1000 * seconds:,.1f} ms", f"{dense / seconds:,.1f}", f"{scan / seconds:.2f}")
+    for _ in range(ROUNDS.value):
+        race.time("Build", lambda: jm.Index.build(data, QUERY_LENGTH), 2)
+        race.time(f"Search, {COPIES} copies", lambda: index.search(query), 21)
+        race.time("Each of 64 queries with a hit", lambda: index.search_many(others), 2, 64)
+        race.time("A query ten times as long", lambda: index.search(longer), 11)
+        race.note("The sketch's inverse transforms alone", transforms_time(index, length))
+        race.time("StringZilla, exact matches only", lambda: haystack.find(needle), 5)
+        race.time_peers()
+    race.print()
 
     if TIMES.value > 1:
+        del race
+        build, search = warm_times(data, query, places)
         larger = warm_times(*planted(rng, TIMES.value * length, TIMES.value * COPIES))
         growth = f"build {larger[0] / build:.1f} times as long, search {larger[1] / search:.1f}"
-        print(f"\nWith {TIMES.value} times the data and copies: {growth}")
+        print(f"With {TIMES.value} times the data and copies: {growth}")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 from absl import flags
-from common import correlate, header, median_time, row, run, timed
+from common import header, row, run, timed
+from peers import Race
 
 import jaxmatch as jm
 
@@ -28,7 +29,9 @@ def main(argv):
         "evenly spaced": lambda: np.arange(0, LENGTH, LENGTH // CHANGED),
         "in one burst": lambda: rng.integers(LENGTH - CHANGED) + np.arange(CHANGED),
     }
-    header("Changes", "Sketch alone", "Verified", "Blocks scanned", "Search")
+    hashed = rng.choice(np.int8([-1, 1]), 256)[data]
+    race = Race(hashed, hashed[:LENGTH])
+    header("Changes", "Sketch alone", "Verified", "Blocks scanned")
     for name, choose in changes.items():
         results = []
         for start in rng.integers(len(data) - LENGTH, size=QUERIES.value):
@@ -41,12 +44,11 @@ def main(argv):
             )
         table = np.array(results, float)
         counts = [f"{total:.0f} of {len(table)}" for total in table[:, :2].sum(axis=0)]
-        row(name, *counts, f"{table[:, 2].mean():.2%}", f"{1000 * np.median(table[:, 3]):.1f} ms")
-
-    signs = rng.choice(np.float32([-1, 1]), 256)
-    hashed = signs[data]
-    dense = median_time(lambda: np.flatnonzero(correlate(hashed, signs[query]) >= 0.8 * LENGTH), 3)
-    print(f"\nDense correlation of bytes already hashed to ±1: {1000 * dense:.0f} ms")
+        row(name, *counts, f"{table[:, 2].mean():.2%}")
+        race.note("Search", *table[:, 3])
+        race.time_peers()
+    print()
+    race.print()
 
 
 if __name__ == "__main__":

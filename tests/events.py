@@ -7,6 +7,10 @@ import scipy.optimize
 import scipy.signal
 from oracles import coloured, dense_hits, pearson
 
+from jaxmatch.kinds.patterns import Query
+from jaxmatch.kinds.signal import SignalEncoder
+from jaxmatch.segments.sources import Entry
+
 MIN_SCORE = 0.7
 
 
@@ -93,3 +97,15 @@ def lost_hits(case, *answers):
     truth = dense_hits(case.data.astype(float), case.query, MIN_SCORE)
     assert truth, "the planted copy is a hit"
     return [p for hits in answers if hits.complete for p in truth if p not in hits.positions]
+
+
+def height_and_floor(case):
+    """The planted copy's height in the stream, with no sketch, and its probe's floor."""
+    size, record = len(case.query), Entry("", len(case.data), array=case.data)
+    encoder, _ = SignalEncoder().fit([record], [record], size, MIN_SCORE)
+    (pattern,) = encoder.patterns(Query(case.query, np.zeros(size, bool), None, MIN_SCORE))
+    (probe,) = pattern.probes(2 * size)
+    window = encoder.stream(record, 0, record.length)[case.place :][:size]
+    height = (window * probe.template).sum() / np.square(probe.template).sum()
+    # A floor of zero promises nothing.
+    return height, probe.floor or -np.inf

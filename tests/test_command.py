@@ -217,4 +217,4 @@ def test_the_cache_is_private_or_unused(files, tmp_path):
 
 def test_the_demo(command):
     status, output, _ = command("demo")
-    assert (status, output.count("yes"), "dense FFT" in output) == (0, 5, True)
+    assert (status, output.count("yes"), "overlap-save" in output) == (0, 5, True)

@@ -1,21 +1,22 @@
 """The `demo` command: noisy copies planted in random bits, found from a sketch and by dense FFT."""
 
 import argparse
+import statistics
 import time
 from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-import scipy.fft
-import scipy.signal
 
 from jaxmatch.api.index import Index
 from jaxmatch.cli import cache
+from jaxmatch.cli.dense_peer import DensePeer
 from jaxmatch.cli.terminal import Exit, size
 
 T = TypeVar("T")
 
 _LENGTH, _QUERY_LENGTH, _COPIES, _MISMATCH_RATE = 2**27, 100_000, 5, 0.1
+_ROUNDS = 3
 
 
 def demo(_: argparse.Namespace) -> Exit:
@@ -34,8 +35,15 @@ def demo(_: argparse.Namespace) -> Exit:
 
     index, build_time = _timed(lambda: Index.build(data, _QUERY_LENGTH, _MISMATCH_RATE))
     first_time = _timed(lambda: index.search(query))[1]
-    hits, search_time = _timed(lambda: index.search(query))
-    dense, dense_time = _timed(lambda: _dense_search(data, query))
+    peer = DensePeer(data, _QUERY_LENGTH, is_stored=True)
+    least_sum = (1 - 2 * _MISMATCH_RATE) * _QUERY_LENGTH - 1
+    search_times, dense_times = [], []
+    for _round in range(_ROUNDS):
+        hits, seconds = _timed(lambda: index.search(query))
+        search_times.append(seconds)
+        dense, seconds = _timed(lambda: peer.search(query, least_sum))
+        dense_times.append(seconds)
+    search_time, dense_time = statistics.median(search_times), min(dense_times)
 
     print(f"{'position':>12}  {'mismatches':>10}  planted")
     for hit in hits:
@@ -46,25 +54,19 @@ def demo(_: argparse.Namespace) -> Exit:
     print(f"first search  {first_time:.2f} s, compilation included")
     print(f"search        {search_time * 1000:.1f} ms, verification included")
     print(f"dense FFT     {dense_time:.2f} s, {dense_time / search_time:,.0f} times as long")
+    print(
+        "\nThe dense search is overlap-save in scipy.fft, on all cores, from spectra of the data\n"
+        f"that were stored beforehand, in blocks of {peer.blocking.size:,}. At its best it took "
+        f"{dense_time / _LENGTH * 1e9:.1f} ns a bit."
+    )
     if not hits.positions.tolist() == dense.tolist() == planted.tolist():
         raise ValueError(f"the answers differ: planted {planted}, dense {dense}")
-    print("\nBoth searches found exactly the planted copies.")
+    print("Both searches found exactly the planted copies.")
     return Exit.DONE
 
 
 def _random_signs(rng: np.random.Generator, count: int) -> np.ndarray:
     return np.unpackbits(np.frombuffer(rng.bytes(count // 8), np.uint8)).view(np.int8) * 2 - 1
-
-
-def _dense_search(data: np.ndarray, query: np.ndarray) -> np.ndarray:
-    """What `scipy.signal` offers, on all cores, in pieces so that the demo needs little memory."""
-    step, kernel, found = 2**24, query[::-1].astype(np.float32), []
-    for start in range(0, len(data) - len(query) + 1, step):
-        piece = data[start : start + step + len(query) - 1].astype(np.float32)
-        with scipy.fft.set_workers(-1):
-            scores = scipy.signal.oaconvolve(piece, kernel, "valid")
-        found.append(start + np.flatnonzero(scores > (1 - 2 * _MISMATCH_RATE) * len(query) - 1))
-    return np.concatenate(found)
 
 
 def _timed(work: Callable[[], T]) -> tuple[T, float]:
