@@ -7,6 +7,7 @@ import threading
 
 import hypothesis
 import jax
+import jaxlib
 import numpy as np
 import pytest
 from oracles import QUERY_LENGTH, RATE
@@ -17,6 +18,16 @@ from jaxmatch.cli.main import main
 from jaxmatch.search import compiling
 
 jax.config.update("jax_num_cpu_devices", 4)
+
+# The tests' data is small, so compiling costs far more than running. XLA's options come and go, and
+# an unknown one is fatal, so the last two are given only to the release they were measured on.
+QUICK_TO_COMPILE = ["--xla_backend_optimization_level=0"]
+if jaxlib.__version__.startswith("0.10."):
+    QUICK_TO_COMPILE += [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_TO_COMPILE))
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40

@@ -1,10 +1,8 @@
 """Additions share blocks and compiled code, and any sequence of changes keeps an index right."""
 
-import threading
 import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from oracles import QUERY_LENGTH, assert_from_the_sketch
@@ -39,21 +37,12 @@ def test_joined_additions_have_the_sketch_of_one_build(rng, build, data):
 
 
 def test_a_hundred_additions_are_searched_as_one_segment_and_compile_nothing(
-    tmp_path, rng, build, data
+    tmp_path, rng, build, data, compilations
 ):
-    index, compiled = build(data), []
+    index = build(data)
     index.search(data[:M])
     parts = {str(n): random_bytes(rng, int(M * 30 ** rng.random())) for n in range(1, 101)}
-
-    for thread in threading.enumerate():
-        if "_quietly" in thread.name:  # An earlier build is still compiling ahead.
-            thread.join()
-
-    def listener(event, duration, **_):
-        compiled.extend([event] * ("compile" in event))
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
+    with compilations() as compiled:
         for part in parts.values():
             index.add(part)
         index.save(tmp_path)
@@ -63,8 +52,6 @@ def test_a_hundred_additions_are_searched_as_one_segment_and_compile_nothing(
                 hits = state.search(parts[name][-M:])
                 assert_from_the_sketch(hits, [len(parts[name]) - M])
                 assert hits.records.tolist() == [name]
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
     (whole,) = build({"0": data, **parts})._segments
     (joined,) = without_data._segments
     assert (compiled, joined.layout.blocks <= whole.layout.blocks + 1) == ([], True)

@@ -1,5 +1,7 @@
 """What a search asks of the device: which stages it reads, what it sends, and when it compiles."""
 
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from jaxmatch.api import weighing
 from jaxmatch.core import quantize, screen
 from jaxmatch.core.levels import Target
 from jaxmatch.core.query import sketch_query, sketch_query_on_host
+from jaxmatch.search import compiling
 from jaxmatch.segments import resident
 from jaxmatch.segments.lanes import Lanes
 
@@ -78,15 +81,24 @@ def test_the_screen_clears_on_its_first_stages_only_with_margin_to_spare(rng):
     assert not quiet(rows, 0.35).any()
 
 
-def test_find_scans_until_scans_would_have_paid_for_compiling(data, monkeypatch, compilations):
-    monkeypatch.setattr(weighing, "_rent", type(weighing._rent)(float))
+def test_find_scans_unless_this_call_alone_repays_compiling(data, monkeypatch, compilations):
     monkeypatch.setattr(weighing, "_COMPILING", 0.01)
     with compilations() as compiled:
-        first = jm.find(data, data[5 : 5 + M], RATE)
-    assert (compiled, first.dense_fraction, first.reason) == ([], 1, "")
-    later = [jm.find(data, data[5 : 5 + M], RATE) for _ in range(4)]
-    assert_from_the_sketch(later[-1], [5])
-    assert list(later[-1]) == list(first)
+        scanned = [jm.find(data, data[5 : 5 + M], RATE) for _ in range(8)]
+    assert (compiled, {(hits.dense_fraction, hits.reason) for hits in scanned}) == ([], {(1, "")})
+    monkeypatch.setattr(weighing, "_COMPILING", 0.001)
+    sketched = jm.find(data, data[5 : 5 + M], RATE)
+    assert_from_the_sketch(sketched, [5])
+    assert list(sketched) == list(scanned[0])
+
+
+def test_compiling_ahead_ends_before_compilations_are_counted(rng, compilations):
+    """Otherwise an earlier build's program would be counted against a later test."""
+    index = jm.Index.build(rng.bytes(40_000), 1500, 0.05, stages=2, branches=2)
+    with compilations() as compiled:
+        assert compiling.THREAD_NAME not in [thread.name for thread in threading.enumerate()]
+        index.search(rng.bytes(1500))
+    assert compiled == []
 
 
 @pytest.mark.parametrize(("length", "dtype"), [(7, "f4"), (9000, "f4"), (3001, "c8")])

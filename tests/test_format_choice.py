@@ -11,6 +11,7 @@ import soundfile
 from radio_recordings import description, tar
 
 import jaxmatch as jm
+from jaxmatch import readers
 
 PARTS = np.random.default_rng(0).integers(-9, 10, 6000).astype("i1")
 IQ = PARTS.astype("f4").view("c8")
@@ -100,3 +101,9 @@ def test_samples_that_are_renamed_to_another_type_are_sketched_again():
     hits = index.search(query, verify=False)
     assert hits.positions.tolist() == [1000]
     assert hits.scores[0] > 0.9
+
+
+def test_a_zipped_fastas_member_name_says_that_it_is_dna(tmp_path):
+    with zipfile.ZipFile(tmp_path / "download.zip", "w") as archive:
+        archive.writestr("primers.fna", ">one\nGATTACA\n")
+    assert [record.kind for record in readers.read_file(tmp_path / "download.zip")] == ["dna"]

@@ -201,3 +201,12 @@ def test_an_update_by_the_datasets_name_or_after_it_conforms_leaves_one_record()
     Path("a.dat").unlink()
     index.update(write(pair()))
     assert [row.name for row in index.records] == ["a.sigmf-data"]
+
+
+@pytest.mark.parametrize("name", ["a.dat", "a.cf32"])
+def test_a_folders_named_dataset_is_searched_once_and_quietly(tmp_path, rng, name, recwarn):
+    samples = rng.standard_normal(6000, np.float32).view(np.complex64)
+    (folder := tmp_path / "captures").mkdir()
+    samples.tofile(folder / name)
+    (folder / "a.sigmf-meta").write_bytes(description(dataset=name))
+    assert (jm.find(folder, samples[700:1700]).positions.tolist(), recwarn.list) == ([700], [])

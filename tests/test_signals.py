@@ -13,7 +13,6 @@ import jaxmatch as jm
 from jaxmatch.core.encoding import sketch_encoded
 from jaxmatch.kinds.correlate import Kernel
 from jaxmatch.kinds.dense import Scorer
-from jaxmatch.kinds.patterns import Query
 from jaxmatch.kinds.pearson import Pearson
 from jaxmatch.kinds.signal import SignalEncoder
 from jaxmatch.kinds.sources import Span
@@ -163,27 +162,31 @@ def test_a_query_with_nothing_to_find_is_refused(rng, query, message):
         jm.find(coloured(rng, 2 * M), query)
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_a_complete_answer_lacks_no_hit_of_the_dense_search(seed):
-    case = events.draw(np.random.default_rng(seed), 120_000, M, ["white"])
-    hits = jm.Index.build(case.data, M, min_score=0.7, sample_gain=2).search(case.query)
-    assert (hits.complete, events.lost_hits(case, hits)) == (True, [])
+@pytest.mark.parametrize("background", events.BACKGROUNDS)
+def test_a_complete_answer_lacks_no_hit_of_the_dense_search(monkeypatch, background):
+    """Only answers that the sketch gave count, since a scan would hide a floor that is too high."""
+    fit = SignalEncoder.fit
+    # One planned score for all the cases, so that they share compiled code.
+    monkeypatch.setattr(SignalEncoder, "fit", lambda *arguments: (fit(*arguments)[0], 0.25))
+    lost = []
+    for seed in range(30):
+        case = events.draw(np.random.default_rng(seed), 120_000, M, [background])
+        hits = jm.Index.build(case.data, M, min_score=0.7, sample_gain=2).search(case.query)
+        if hits.complete and not hits.dense_fraction:
+            lost.append(events.lost_hits(case, hits))
+        if len(lost) == 6:
+            break
+    assert lost == [[]] * 6
 
 
 def test_every_match_reaches_its_probes_floor():
     """Without a sketch there is no noise to hide behind, and nothing is compiled."""
-    vouched = 0
-    for seed in range(150):
-        case = events.draw(np.random.default_rng(seed), 100_000, M)
-        record = Entry("", len(case.data), array=case.data)
-        encoder, _ = SignalEncoder().fit([record], [record], M, 0.7)
-        (pattern,) = encoder.patterns(Query(case.query, np.zeros(M, bool), None, 0.7))
-        (probe,) = pattern.probes(2 * M)
-        window = encoder.stream(record, 0, record.length)[case.place :][:M]
-        height = (window * probe.template).sum() / np.square(probe.template).sum()
-        assert height >= 0.9 * probe.floor, case.families
-        vouched += probe.floor > 0.15
-    assert vouched > 60
+    # The last few are narrow or slow events, which the floor's model finds hardest.
+    seeds = [*range(150), 624, 662, 737, 1007, 1055, 1272, 1341, 2266, 2307]
+    cases = [events.draw(np.random.default_rng(seed), 100_000, M) for seed in seeds]
+    heights, floors = np.transpose([events.height_and_floor(case) for case in cases])
+    assert [seeds[number] for number in np.flatnonzero(heights < floors)] == []
+    assert np.count_nonzero(floors > 0.15) > 120
 
 
 def tremor(rng):

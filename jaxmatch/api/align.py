@@ -1,7 +1,6 @@
 """Aligning with an index, with data that has none, or with both, as the command does."""
 
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,12 +16,13 @@ from jaxmatch.kinds.align import ALIGNERS
 from jaxmatch.kinds.align.base import Whole
 from jaxmatch.kinds.patterns import Query
 from jaxmatch.kinds.sources import Source
+from jaxmatch.notices import AnswerWarning, counted, warn
 from jaxmatch.progress import tracked
 from jaxmatch.readers import Reading
 from jaxmatch.readers.listing import INDEX_MANIFEST
 from jaxmatch.search.align.aligning import Aligning
 from jaxmatch.search.align.alignments import Alignment, Alignments
-from jaxmatch.search.align.planning import piece_length, segment_for
+from jaxmatch.search.align.planning import piece_length, segments_for
 from jaxmatch.search.options import Options
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment
@@ -107,6 +107,7 @@ def align_index(
     return _answers([prepared], [""], settings.kind, settings, segments, [], lanes, request)[0]
 
 
+@counted()
 def align_files(
     query: Path, paths: Sequence[Path], kind: str | None, sources: Path | None, **keywords: Any
 ) -> AlignedFiles:
@@ -132,7 +133,7 @@ def align_files(
     records = [
         record
         for path in files.sources(readers.list_files([query]), kind, reading)
-        for record in files.query_records(path, kind, reading, entries)
+        for record in files.query_records(path, kind, reading, options.scope.held(entries))
     ]
     if not records:
         raise ValueError("the query file holds no records")
@@ -167,13 +168,13 @@ def _answers(
         used, parts = settings, segments
         if loose:
             group = [queries[number] for number in numbers]
-            own, part = segment_for(kind, group, loose, length, lanes, request.options, ranges)
-            used, parts = settings or own, [*segments, part]
+            own, added = segments_for(kind, group, loose, length, lanes, request.options, ranges)
+            used, parts = settings or own, [*segments, *added]
         assert used is not None
         aligning = Aligning(parts, used, lanes, request.options, ranges)
         for number in tracked(numbers, "queries", len(numbers)) if len(numbers) > 1 else numbers:
             try:
-                answers[number] = aligning.run(queries[number])
+                answers[number] = aligning.run(queries[number], names[number])
             except ValueError as error:
                 errors[number], answers[number] = error, aligning.left_out(error)
     if len(errors) == len(queries):
@@ -181,7 +182,7 @@ def _answers(
             raise ValueError(f"{names[0]}: {errors[0]}") from errors[0]
         raise errors[0]
     for number, cause in errors.items():
-        warnings.warn(f"left out {names[number]}: {cause}", stacklevel=3)
+        warn(str(cause), names[number], "left out ", AnswerWarning)
     return [answers[number] for number in range(len(queries))]
 
 
@@ -189,8 +190,9 @@ def _entries(segments: Iterable[Segment]) -> list[Entry]:
     return [entry for segment in segments for entry in segment.stream.entries]
 
 
-def _query(query: Any, kind: str, entries: list[Entry], request: Request) -> Query | Source:
+def _query(query: Any, kind: str, entries: Sequence[Entry], request: Request) -> Query | Source:
     rate = inputs.array_rate(kind, request.sample_rate, entries)
+    entries = request.options.scope.held(entries)
     if not ALIGNERS[kind].is_read_by_range:
         return inputs.as_query(query, kind, None, rate, 0.0, request.reading, entries)
     if isinstance(query, str | bytes):

@@ -1,6 +1,6 @@
 """Data in memory, or behind an array-like object, becomes something that slices into arrays."""
 
-import sys
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -43,17 +43,15 @@ def _with_gaps(masked: np.ma.MaskedArray) -> Any:
     return masked.filled(unused[0])
 
 
-class _Shaped(RangedArray):
-    """An array that has a `shape` but no `len`, as zarr's."""
+class _Sliced(RangedArray):
+    """An array that has a `shape` but no `len`, as zarr's, or whose values need a wider type."""
 
-    is_thread_safe = False
-
-    def __init__(self, array: Any) -> None:
-        super().__init__(tuple(array.shape), np.dtype(array.dtype))
-        self._array = array
+    def __init__(self, array: Any, dtype: np.dtype) -> None:
+        super().__init__(tuple(array.shape), dtype)
+        self._array, self.is_thread_safe = array, isinstance(array, np.ndarray)
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        return np.asarray(self._array[start:stop])
+        return np.asarray(self._array[start:stop]).astype(self.dtype, copy=False)
 
 
 def is_trace(data: Any) -> bool:
@@ -116,13 +114,14 @@ def as_sliceable(data: Any, for_bases: bool = False) -> Any:
         return Text(data)
     if isinstance(data, bytes | bytearray):
         return np.frombuffer(data, np.uint8)
-    # Slicing a JAX array compiles for each new shape. Only a caller who imported JAX can have one.
-    is_jax = "jax" in sys.modules and isinstance(data, sys.modules["jax"].Array)
-    if is_jax or isinstance(data, list | tuple | range | memoryview) or hasattr(data, "to_numpy"):
+    if isinstance(data, list | tuple | range | memoryview) or hasattr(data, "to_numpy"):
         data = _as_array(data)
-    is_shaped = all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__"))
-    if is_shaped and data.shape and not hasattr(data, "__len__"):
-        data = _Shaped(data)
+    elif hasattr(data, "__dlpack__") and not isinstance(data, np.ndarray):
+        data = _from_dlpack(data)
+    if all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__")) and data.shape:
+        dtype = _plain_type(np.dtype(data.dtype))
+        if dtype != data.dtype or not hasattr(data, "__len__"):
+            data = _Sliced(data, dtype)
     if not all(hasattr(data, name) for name in ("__len__", "__getitem__", "dtype")):
         raise TypeError(
             "expected an array, bytes, a str, a Path, or an object with len, dtype and slicing, "
@@ -133,12 +132,35 @@ def as_sliceable(data: Any, for_bases: bool = False) -> Any:
             raise ValueError("expected a sequence, not a single number")
         if data.dtype in (np.dtype("S1"), np.dtype("U1")):
             data = data.view(f"u{data.itemsize}")
-        elif data.dtype.kind == "V" and data.dtype.names is None and is_jax:
-            data = data.astype(np.float32)
     if np.dtype(data.dtype).kind not in "biufc":
         hint = f"; {NAMING_FILES}" if np.dtype(data.dtype).kind == "U" else ""
         raise TypeError(f"expected numbers, bytes or text, not an array of {data.dtype}{hint}")
     return data
+
+
+def _from_dlpack(array: Any) -> np.ndarray:
+    """An array of JAX, PyTorch, CuPy or the like, on the host. One that is there is not copied."""
+    # PyTorch exports no tensor that has a gradient, or a conjugation or negation still to apply.
+    for method in ("detach", "resolve_conj", "resolve_neg", "cpu"):
+        array = getattr(array, method)() if hasattr(array, method) else array
+    with contextlib.suppress(TypeError, ValueError, RuntimeError, BufferError):
+        if hasattr(array, "__array__"):
+            return np.asarray(array)
+    with contextlib.suppress(TypeError, RuntimeError, BufferError):
+        return np.from_dlpack(array)
+    # NumPy takes neither bfloat16 nor another device's memory. JAX does, if it is not strided.
+    import jax.dlpack
+
+    compact = array.contiguous() if hasattr(array, "contiguous") else array
+    with jax.enable_x64(True):
+        return np.asarray(jax.dlpack.from_dlpack(compact))
+
+
+def _plain_type(dtype: np.dtype) -> np.dtype:
+    """A type of NumPy's own that holds the values of bfloat16, float8, int4 and the like."""
+    if dtype.type.__module__ != "ml_dtypes":
+        return dtype
+    return np.dtype(np.int8 if "int" in dtype.name else np.float32)
 
 
 def _as_array(data: Any) -> np.ndarray:
@@ -161,7 +183,10 @@ def array_query(query: Any, kind: str, mask: Any, sample_rate: Any, threshold: f
         query = as_sliceable(query)
         ENCODERS[kind].check_samples(query, "the query")
         query = read(query, 0, len(query))
-    wildcards = np.zeros(len(query), bool) if mask is None else np.asarray(mask)
+    wildcards = np.zeros(len(query), bool) if mask is None else mask
+    wildcards = (
+        _from_dlpack(wildcards) if hasattr(wildcards, "__dlpack__") else np.asarray(wildcards)
+    )
     if wildcards.shape != (len(query),) or wildcards.dtype != bool:
         raise ValueError(
             f"mask must be bool of shape ({len(query)},), true at each wildcard, "

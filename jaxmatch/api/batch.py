@@ -11,6 +11,7 @@ import numpy as np
 from jaxmatch.api import files, inputs, stored
 from jaxmatch.api.find import search_once
 from jaxmatch.kinds.patterns import Query
+from jaxmatch.notices import counted
 from jaxmatch.readers import Reading
 from jaxmatch.search.hits import Hit, Hits
 from jaxmatch.search.options import Options
@@ -68,6 +69,7 @@ class Batch:
         return self._search.overlay(self._queries[found.query], found.record, found.hit)
 
 
+@counted()
 def find_files(
     query_paths: Sequence[Path], data_paths: Sequence[Path], kind: str | None, **keywords: Any
 ) -> Batch:
@@ -75,12 +77,13 @@ def find_files(
     thresholds, reading, options = _sort_out(keywords)
     data = inputs.open_data(list(data_paths), query_paths[0], kind, reading, *thresholds)
     names, queries = files.read_queries(
-        query_paths, data.kind, data.reading, data.threshold, data.entries
+        query_paths, data.kind, data.reading, data.threshold, options.scope.held(data.entries)
     )
     search = search_once(data.entries, queries, data.kind, Lanes(None), options, {})
     return _answer(search, names, queries)
 
 
+@counted()
 def search_stored(
     folder: Path, query_paths: Sequence[Path], sources: Path | None, **keywords: Any
 ) -> Batch:
@@ -90,7 +93,7 @@ def search_stored(
     threshold = threshold_for(settings.kind, *thresholds, settings.threshold)
     search = Search(segments, settings, Lanes(None), options)
     names, queries = files.read_queries(
-        query_paths, settings.kind, reading, threshold, search.entries
+        query_paths, settings.kind, reading, threshold, options.scope.held(search.entries)
     )
     return _answer(search, names, queries)
 

@@ -44,7 +44,7 @@ class Changes:
         contents = self.contents
         for batch in intake.sketch(self.wanted, contents.settings, lanes, self.lasting(), False):
             contents = without_replaced(contents, batch.files)
-            contents = contents.holding(filter(None, [*contents.segments, batch.segment]))
+            contents = contents.holding([*contents.segments, *batch.segments])
         if not contents.segments:
             raise intake.nothing_to_index()
         return contents
@@ -59,8 +59,7 @@ def compare(
         contents: The index.
         paths: The files and folders.
         intake: How to read new files, and what to do with bad ones.
-        is_update: Whether new files are read like those before them, unless `intake` says how,
-            and a path may have gone. Otherwise this is an addition.
+        is_update: Whether a path may have gone. Otherwise this is an addition.
         prune: Whether to drop the files that are missing from `paths`.
     """
     firsts: dict[SourceFile, Entry] = {}

@@ -12,7 +12,7 @@ from typing import Any
 from jaxmatch import readers
 from jaxmatch.api import arrays, files
 from jaxmatch.kinds.guessing import ARRAYS, Content, Evidence
-from jaxmatch.readers import Reading, formats, pipes
+from jaxmatch.readers import Reading, formats, pipes, radio_files
 
 _FILES_TRIED = 20
 
@@ -77,9 +77,11 @@ def _of_files(paths: Any, reading: Reading) -> tuple[Content, list[Path]]:
     """What has the most bytes; and the files, if all are archives or of no known format."""
     sizes: collections.Counter[Content] = collections.Counter()
     listed, is_known = readers.list_files(paths), False
+    # A SigMF description says what its dataset holds, whatever that is named.
+    described = {readers.beside(p, name): p for p in listed for name in radio_files.companions(p)}
     for path in listed:
         with contextlib.suppress(ValueError):  # Reading it will say what is wrong.
-            look = readers.look_at(path, reading)
+            look = readers.look_at(described.get(path, path), reading)
             sizes[look.holds] += pipes.on_disk(path).stat().st_size
             is_known |= look.format not in (formats.BYTES, formats.ARCHIVE)
     if not sizes:

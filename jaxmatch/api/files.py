@@ -1,6 +1,5 @@
 """Files become records to index, or queries."""
 
-import dataclasses
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 from jaxmatch import readers
 from jaxmatch.api import notices
 from jaxmatch.api.arrays import array_query
+from jaxmatch.api.precedents import Precedents
 from jaxmatch.kinds import ENCODERS, guessing
 from jaxmatch.kinds.patterns import Query
 from jaxmatch.progress import tracked
@@ -38,21 +38,27 @@ def belongs(path: Path, kind: str, reading: Reading) -> bool:
 
 def data_files(paths: Any, kind: str, reading: Reading) -> list[Path]:
     """The files that were named, and those in the folders that hold this kind of data."""
-    files, wanted = readers.list_files(paths), named(paths)
+    files, wanted = sources(readers.list_files(paths), kind, reading), named(paths)
     # Folders hold cover art and notes too. If nothing looks right, the caller knows better.
     others = {path for path in files if path not in wanted and not belongs(path, kind, reading)}
     if len(others) not in (0, len(files)):
         notices.warn(f"left out what is not {kind} data: {notices.listed(sorted(others))}")
         files = [path for path in files if path not in others]
     notices.of_reading(files, kind, reading)
-    return sources(files, kind, reading)
+    return files
 
 
 def sources(files: list[Path], kind: str, reading: Reading) -> list[Path]:
     """The files to open: each SigMF recording once, by the file that holds its samples."""
     if guessing.takes_bytes(kind) and not reading.parses:
         return files
-    return list(dict.fromkeys(map(samples_file, files)))
+    files = list(dict.fromkeys(map(samples_file, files)))
+    companions = {
+        readers.beside(path, name)
+        for path in files
+        for name in readers.companions(path, kind, reading)
+    }
+    return [path for path in files if path not in companions]
 
 
 def open_file(path: Path, kind: str, reading: Reading, sample_rate: Any) -> list[Entry]:
@@ -94,21 +100,7 @@ def query_records(
     path: Path, kind: str, reading: Reading, entries: Sequence[Entry]
 ) -> list[readers.Record]:
     """The records of a query file, which is read as the data's files were unless stated."""
-    if file := next((entry.file for entry in entries if entry.file), None):
-        stored = file.reading
-        reading = dataclasses.replace(
-            reading.like(stored),
-            dtype=reading.dtype or stored.dtype,
-            column=reading.column or stored.column,
-            decompress=reading.decompress or stored.decompress,
-        )
-        is_other = reading.dtype and path.suffix.lower() != file.path.suffix.lower()
-        if is_other and not guessing.takes_bytes(kind):
-            # The type of raw data does not hold for a query that states its own.
-            own = dataclasses.replace(reading, dtype=None)
-            reading = (
-                own if readers.look_at(path, own).holds is guessing.Content.SAMPLES else reading
-            )
+    reading = Precedents(entries).for_query(path, kind, reading)
     notices.of_query_file(path, kind, reading, entries)
     records = readers.read_file(path, kind, reading, is_query=True)
     for rate in {record.sample_rate for record in records}:

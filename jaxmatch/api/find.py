@@ -1,6 +1,7 @@
 """Building and searching in one call, for data that will be searched only once."""
 
 import contextlib
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,7 +10,7 @@ from jax.sharding import Mesh
 from jaxmatch.api import inputs, weighing
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.base import NOMINAL_RATE
-from jaxmatch.kinds.patterns import Query
+from jaxmatch.kinds.patterns import IncomparableError, Query
 from jaxmatch.readers import Reading
 from jaxmatch.search import compiling
 from jaxmatch.search.hits import Hits
@@ -17,7 +18,7 @@ from jaxmatch.search.options import Options
 from jaxmatch.search.search import Search
 from jaxmatch.segments.build import sketch_segment
 from jaxmatch.segments.lanes import Lanes
-from jaxmatch.segments.planning import plan_segment
+from jaxmatch.segments.planning import plan_segment, runs_of_one_sort
 from jaxmatch.segments.settings import MAX_QUERY_LENGTH, make_settings
 from jaxmatch.segments.sources import Entry
 
@@ -67,7 +68,9 @@ def find(
         sample_rate,
     )
     rate = inputs.array_rate(kind, sample_rate, entries)
-    prepared = inputs.as_query(query, kind, mask, rate, threshold, reading, entries)
+    prepared = inputs.as_query(
+        query, kind, mask, rate, threshold, reading, options.scope.held(entries)
+    )
     search = search_once(entries, [prepared], kind, Lanes(mesh), options, plan_options)
     return search.run([prepared])[0]
 
@@ -81,12 +84,13 @@ def search_once(
     plan_options: dict[str, Any],
 ) -> Search:
     """A search of `entries`, from a sketch for those queries that repay one."""
-    threshold = queries[0].threshold
+    threshold, runs = queries[0].threshold, runs_of_one_sort(entries, kind)
     # Fitting to no samples is enough to check the queries and learn their length.
-    encoder, _ = ENCODERS[kind]().fit(entries, [], 1, threshold)
+    sorts = {ENCODERS[kind].sort_of(run[0]): run for run in runs}
+    encoders = [ENCODERS[kind]().fit(run, [], 1, threshold)[0] for run in sorts.values()]
     tasks = []
-    for query in (query for query in queries if len(query.values)):
-        with contextlib.suppress(ValueError):  # The search says what is wrong with it.
+    for query, encoder in itertools.product((q for q in queries if len(q.values)), encoders):
+        with contextlib.suppress(ValueError, IncomparableError):  # The search says what is wrong.
             tasks += [
                 weighing.Task(
                     min(pattern.window(NOMINAL_RATE), MAX_QUERY_LENGTH // encoder.channels),
@@ -97,11 +101,12 @@ def search_once(
     shortest = weighing.planned_length(min((task.length for task in tasks), default=1))
     length = None if options.verify else shortest
     if tasks and options.verify and not options.scan:
-        samples = sum(entry.length for entry in entries) * encoder.channels
-        length = weighing.best_length(tasks, samples, encoder, threshold)
+        samples = sum(entry.length for entry in entries) * encoders[0].channels // len(sorts)
+        length = weighing.best_length(tasks, samples, encoders[0], threshold)
     settings = make_settings(kind, length or shortest, threshold, plan_options)
-    segment = plan_segment(entries, settings, lanes)
+    segments = [plan_segment(run, settings, lanes) for run in runs]
     if length and tasks:
-        compiling.prepare(segment, lanes)
-        segment = sketch_segment(segment, lanes)
-    return Search([segment], settings, lanes, options, has_index=False)
+        for segment in segments:
+            compiling.prepare(segment, lanes)
+        segments = [sketch_segment(segment, lanes) for segment in segments]
+    return Search(segments, settings, lanes, options, has_index=False)

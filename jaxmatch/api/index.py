@@ -15,7 +15,7 @@ from jaxmatch.api.align import Request, align_index
 from jaxmatch.api.catalogue import RecordRow, rows_of
 from jaxmatch.api.intake import Intake
 from jaxmatch.core.plan import Plan
-from jaxmatch.kinds.patterns import Query
+from jaxmatch.notices import counted
 from jaxmatch.readers import Reading
 from jaxmatch.search.align.alignments import Alignments
 from jaxmatch.search.compiling import prepare
@@ -102,8 +102,8 @@ class Index:
         )
         length = parse_query_length(kind, query_length, entries[0].sample_rate)
         settings = make_settings(kind, length, threshold, plan_options)
-        segment = growing.sketched(entries, settings, lanes, on_planned=prepare)
-        return cls(Contents(settings).holding([segment]), lanes)
+        segments = growing.sketched(entries, settings, lanes, on_planned=prepare)
+        return cls(Contents(settings).holding(segments), lanes)
 
     @classmethod
     def from_files(
@@ -179,7 +179,7 @@ class Index:
         """Sketch more records. The arguments are `build`'s; a record's default name is its number.
 
         A file that the index already holds is passed over, replaced if it has changed, and followed
-        if it has moved.
+        if it has moved. A new one is read as in `update`.
         """
         contents, kind, lanes = self._contents, self._settings.kind, self._lanes
         reading, rate = Reading.asked(dtype, column, decompress), self._array_rate(sample_rate)
@@ -189,8 +189,8 @@ class Index:
             self._contents = change.applied(intake, lanes)
         else:
             entries = inputs.entries_of(data, kind, name, rate, reading, self._free_number())
-            segment = growing.sketched(entries, self._settings, lanes, contents.segments)
-            self._contents = contents.holding([*contents.segments, segment])
+            added = growing.sketched(entries, self._settings, lanes, contents.segments)
+            self._contents = contents.holding([*contents.segments, *added])
 
     def update(
         self,
@@ -211,7 +211,7 @@ class Index:
                 since a disk may just be unplugged.
             sample_rate: For new files, as in `build`.
             dtype: For new files, as in `build`. If none of `dtype`, `column` and `decompress` is
-                given, a new file is read as the last one with its extension was.
+                given, a new file is read as the newest one with its extension was.
             column: Likewise.
             decompress: Likewise.
             skip_errors: As in `build`. A changed file that is skipped keeps its old records.
@@ -299,9 +299,9 @@ class Index:
         options = Options.asked(verify, top_k, exclusion, either_sign, scan, records, within)
         reading = Reading.asked(None, column, decompress)
         threshold = self._threshold(mismatch_rate, min_score)
-        prepared = self._query(query, mask, self._array_rate(sample_rate), threshold, reading)
-        return self._run([prepared], options)[0]
+        return self._search([query], [mask], sample_rate, threshold, reading, options)[0]
 
+    @counted()
     def search_many(
         self,
         queries: Iterable[Any],
@@ -332,12 +332,8 @@ class Index:
         listed, threshold = list(queries), self._threshold(mismatch_rate, min_score)
         if masks is not None and len(masks) != len(listed):
             raise ValueError(f"there are {len(listed)} queries but {len(masks)} masks")
-        rate = self._array_rate(sample_rate)
-        prepared = [
-            self._query(query, None if masks is None else masks[number], rate, threshold, reading)
-            for number, query in enumerate(listed)
-        ]
-        return self._run(prepared, options)
+        masks = [None] * len(listed) if masks is None else masks
+        return self._search(listed, masks, sample_rate, threshold, reading, options)
 
     def align(
         self,
@@ -433,12 +429,24 @@ class Index:
             self._settings.kind, mismatch_rate, min_score, self._settings.threshold
         )
 
-    def _query(self, query: Any, mask: Any, rate: Any, threshold: float, reading: Reading) -> Query:
-        entries = self._segments[0].stream.entries
-        return inputs.as_query(query, self._settings.kind, mask, rate, threshold, reading, entries)
-
-    def _run(self, queries: list[Query], options: Options) -> list[Hits]:
-        return Search(self._segments, self._settings, self._lanes, options).run(queries)
+    def _search(
+        self,
+        queries: list[Any],
+        masks: Sequence[Any],
+        sample_rate: Any,
+        threshold: float,
+        reading: Reading,
+        options: Options,
+    ) -> list[Hits]:
+        search = Search(self._segments, self._settings, self._lanes, options)
+        kind, rate = self._settings.kind, self._array_rate(sample_rate)
+        entries = options.scope.held(search.entries)
+        return search.run(
+            [
+                inputs.as_query(query, kind, mask, rate, threshold, reading, entries)
+                for query, mask in zip(queries, masks, strict=True)
+            ]
+        )
 
 
 def _paths(paths: Any) -> list[Path]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -143,4 +142,4 @@ def array_rate(kind: str, given: Any, entries: Iterable[Entry]) -> Any:
 def _notice_path(value: Any, role: str) -> None:
     """A `str` is always text, but one that names a file was probably not meant to be."""
     if isinstance(value, str) and len(value) < 4096 and os.path.exists(value):
-        warnings.warn(f"the {role} {value!r} is taken as text; {NAMING_FILES}", stacklevel=4)
+        notices.warn(f"it is taken as text; {NAMING_FILES}", f"the {role} {value!r}")

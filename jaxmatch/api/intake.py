@@ -1,12 +1,14 @@
 """Files on their way into an index: found, opened, and sketched a batch at a time."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxmatch.api import files, inputs, notices
+from jaxmatch.api.precedents import Precedents
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.samples import channels_of
 from jaxmatch.kinds.sources import read
@@ -35,19 +37,21 @@ class Wanted(NamedTuple):
         reading: Its options.
         sample_rate: For records that state none.
         is_known: Whether the index holds records of it, which these are to replace.
+        is_column_optional: Whether its own one signal will do, if it lacks the reading's column.
     """
 
     path: Path
     reading: Reading
     sample_rate: Any
     is_known: bool = False
+    is_column_optional: bool = False
 
 
 class Batch(NamedTuple):
-    """Files that have been read, and their sketch, unless they hold no records."""
+    """Files that have been read, and the segments that hold their records."""
 
     files: list[Wanted]
-    segment: Segment | None
+    segments: list[Segment]
 
 
 class Intake:
@@ -109,7 +113,7 @@ class Intake:
         return {reals.get(path) or path.resolve(): path for path in kept}
 
     def choose(
-        self, new: list[Path], named: Sequence[Path], known: list[Entry], inherits: bool
+        self, new: list[Path], named: Sequence[Path], known: list[Entry], is_update: bool
     ) -> list[Wanted]:
         """Those of the `new` files that are data of this kind, and how to read each.
 
@@ -117,25 +121,18 @@ class Intake:
             new: Files that the index does not hold.
             named: The caller's paths. A file that is named is always taken.
             known: A record of each file that the index holds.
-            inherits: Whether a file is read as the last one of its extension or folder was.
+            is_update: Whether a file must have the column that its like were read by.
         """
-        models: dict[Any, Entry] = {}
-        for entry in known if new else []:
-            assert entry.file is not None
-            models |= dict.fromkeys([None, entry.file.path.suffix, entry.file.path.parent], entry)
+        precedents = Precedents(known if new else [])
         wanted, others, named_paths = list[Wanted](), list[Wanted](), set(named)
         for path in new:
-            sibling = models.get(path.suffix)
-            model = sibling or (models.get(path.resolve().parent) if models else None)
-            reading, rate, like = self.reading, self._sample_rate, model or models.get(None)
-            if like and like.file:
-                is_inherited = inherits and model and reading == Reading()
-                own = like.file.reading
-                reading = own.renewed() if is_inherited else reading.like(own)
-                rate = rate or (sibling.sample_rate if sibling and inherits else None)
+            reading, sibling = precedents.for_data(path, self.reading), precedents.sibling(path)
+            rate = self._sample_rate or (sibling.sample_rate if sibling else None)
             is_data = path in named_paths or bool(sibling and path.suffix)
             is_data = is_data or files.belongs(path, self.kind, reading)
-            (wanted if is_data else others).append(Wanted(path, reading, rate))
+            is_column_optional = not is_update and not self.reading.column
+            file = Wanted(path, reading, rate, is_column_optional=is_column_optional)
+            (wanted if is_data else others).append(file)
         # Folders hold cover art and notes too. If nothing looks right, the caller knows better.
         if not wanted and not known:
             wanted, others = others, []
@@ -187,10 +184,10 @@ class Intake:
     ) -> Batch:
         while entries := [entry for part in opened.values() for entry in part]:
             try:
-                segment = growing.sketched(
+                segments = growing.sketched(
                     entries, settings, lanes, before, share, self._on_planned
                 )
-                return Batch([*opened], segment)
+                return Batch([*opened], segments)
             except _FAULTS:
                 # A file may open, and fail only as it is read. Each host reads other files.
                 if not self._skips or lanes.hosts > 1:
@@ -199,7 +196,7 @@ class Intake:
                 if len(whole) == len(opened):
                     raise
                 opened = whole
-        return Batch([*opened], None)
+        return Batch([*opened], [])
 
     def _listed(self, paths: Sequence[Path], may_be_empty: bool) -> dict[Path, Path]:
         on_error = self._skip if self._skips else None
@@ -207,7 +204,13 @@ class Intake:
 
     def _open(self, file: Wanted) -> list[Entry] | None:
         with self._skipping(file.path), pipes.forgotten_on_failure():
-            entries = files.open_file(file.path, self.kind, file.reading, file.sample_rate)
+            try:
+                entries = files.open_file(file.path, self.kind, file.reading, file.sample_rate)
+            except ValueError:
+                if not (file.is_column_optional and file.reading.column):
+                    raise
+                reading = dataclasses.replace(file.reading, column=())
+                entries = files.open_file(file.path, self.kind, reading, file.sample_rate)
             self._check_channels(file.path, entries)
             return entries
         return None

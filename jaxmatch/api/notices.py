@@ -1,7 +1,7 @@
 """Warnings for files that are matched as they lie, where that is probably not what was meant."""
 
 import contextlib
-import warnings
+import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from jaxmatch import readers
 from jaxmatch.api import arrays
 from jaxmatch.kinds import ENCODERS, guessing
 from jaxmatch.kinds.guessing import Content
+from jaxmatch.notices import warn
 from jaxmatch.readers import Look, Reading, formats, pipes
 from jaxmatch.readers.compression import compression_of
 from jaxmatch.readers.raw import dtype_warning
@@ -19,11 +20,8 @@ from jaxmatch.segments.sources import Entry
 
 _HEAD_BYTES = 2**16
 _FILES_COMPARED, _FILES_LISTED = 20, 5
+_NOT_UNPACKED = "searched without unpacking, which --decompress would do"
 _AS_SAMPLES = "for raw samples, state their type with --dtype"
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, stacklevel=5)
 
 
 def listed(paths: Sequence[Path]) -> str:
@@ -35,12 +33,14 @@ def of_reading(paths: Sequence[Path], kind: str, reading: Reading) -> None:
     """Warn of a mistakable sample type, and of compressed files that are not unpacked."""
     if message := dtype_warning(reading.dtype):
         warn(message)
-    _of_packing(paths, kind, reading)
+    if packed := _packed(paths, kind, reading):
+        warn(f"{_NOT_UNPACKED}: {listed(packed)}")
 
 
 def of_query_file(path: Path, kind: str, reading: Reading, entries: Sequence[Entry]) -> None:
     """Warn if a query file and the data are matched as symbols, yet differ in form."""
-    _of_packing([path], kind, reading)
+    if _packed([path], kind, reading):
+        warn(_NOT_UNPACKED, str(path))
     if not guessing.takes_bytes(kind):
         return
     query = readers.look_at(path, reading)
@@ -59,13 +59,13 @@ def of_query_file(path: Path, kind: str, reading: Reading, entries: Sequence[Ent
         elif data_is_bytes and query.is_wide:
             fault = _as_bytes(data)
         if fault:
-            warn(f"{path} and {entry.name}: {fault}")
+            warn(fault, f"{path} and {entry.name}")
             return
 
 
 def of_array_query(query: Any, kind: str, entries: Sequence[Entry]) -> None:
     """Warn if numbers are matched against the bytes of a file that is more than bytes."""
-    if not guessing.takes_bytes(kind) or isinstance(query, str | bytes) or not entries[0].file:
+    if not guessing.takes_bytes(kind) or isinstance(query, str | bytes):
         return
     values = arrays.as_sliceable(query)
     if np.dtype(values.dtype).itemsize > 1 and len(values):
@@ -73,7 +73,7 @@ def of_array_query(query: Any, kind: str, entries: Sequence[Entry]) -> None:
         is_too_large = head.min() < 0 or head.max() > 255
         for entry, _, data, is_bytes in _sample(entries, kind):
             if is_bytes and (is_too_large or data.format is not formats.BYTES):
-                warn(f"{entry.name}: {_as_bytes(data)}")
+                warn(_as_bytes(data), entry.name)
                 return
 
 
@@ -85,27 +85,28 @@ def of_rates(name: str, rate: float | None, kind: str, entries: Sequence[Entry])
             (e for e in rated if abs((e.sample_rate or rate) / rate - 1) > 1e-4), None
         ):
             warn(
-                f"{name} has {rate:g} samples a second and {other.name} has {other.sample_rate:g}, "
-                "but signals are matched sample by sample: resample the query"
+                f"it has {rate:g} samples a second and {other.name} has {other.sample_rate:g}, "
+                "but signals are matched sample by sample: resample the query",
+                name,
             )
 
 
-def _of_packing(paths: Sequence[Path], kind: str, reading: Reading) -> None:
+def _packed(paths: Sequence[Path], kind: str, reading: Reading) -> list[Path]:
+    """The compressed files that are matched as they lie."""
     if reading.decompress or not (guessing.takes_bytes(kind) or reading.dtype):
-        return
+        return []
     packed = []
     for path in paths:
         with contextlib.suppress(OSError, ValueError):  # Reading it will say what is wrong.
             if compression_of(pipes.on_disk(path)):
                 look = readers.look_at(path, reading)
                 packed += [path] * (reading.dtype is not None or _is_bytes(look, kind, reading))
-    if packed:
-        warn(f"searched without unpacking, which --decompress would do: {listed(packed)}")
+    return packed
 
 
 def _sample(entries: Sequence[Entry], kind: str) -> Iterator[tuple[Entry, Path, Look, bool]]:
     """The first few records whose files are at hand, with whether each is matched as bytes."""
-    for entry in entries[:_FILES_COMPARED]:
+    for entry in itertools.islice((entry for entry in entries if entry.file), _FILES_COMPARED):
         if entry.file and entry.file.problem() is None:
             look = readers.look_at(entry.file.path, entry.file.reading)
             yield entry, entry.file.path, look, _is_bytes(look, kind, entry.file.reading)

@@ -145,10 +145,12 @@ def _take_in(writer: Writer, change: changes.Changes, intake: Intake) -> Report:
     contents, wanted, tally = change.contents, change.wanted, change.tally
     settings, before = contents.settings, change.lasting()
     listings: list[manifest.Listing] = []
+    resumable: list[manifest.Listing] = []
     done: list[Wanted] = []
 
-    def keep(segment: Segment, files: Iterable[Wanted]) -> None:
+    def keep(segment: Segment, files: Iterable[Wanted], is_resumable: bool = True) -> None:
         listings.append(writer.write(segment))
+        resumable.extend(listings[-1:] if is_resumable else [])
         done.extend(files)
         # Later batches need only one segment of each plan, and the last.
         plan = segment.encoder, segment.plan
@@ -173,13 +175,13 @@ def _take_in(writer: Writer, change: changes.Changes, intake: Intake) -> Report:
             waiting |= {(str(file.path), file.reading): file for file in saved.values()}
     tally["resumed"] = len(done)
     for batch in intake.sketch([*waiting.values()], settings, Lanes(None), before, True):
-        if batch.segment:
-            keep(batch.segment, batch.files)
-            if len(done) + len(intake.skipped) < len(wanted):
-                writer.checkpoint(settings, listings)
-        else:
-            done += batch.files
-        del batch  # Or it would be held while the next one is made.
+        files = [file for segment in batch.segments for file in segment.stream.files]
+        while batch.segments:  # Each is let go of, or it would be held while the next is made.
+            # A file whose records lie in several segments could be resumed in part, so it is not.
+            keep(batch.segments.pop(0), (), is_resumable=len(set(files)) == len(files))
+        done += batch.files
+        if files and len(done) + len(intake.skipped) < len(wanted):
+            writer.checkpoint(settings, resumable)
     if not (contents.segments or listings):
         raise intake.nothing_to_index()
     listings = writer.commit(changes.without_replaced(contents, done), listings)

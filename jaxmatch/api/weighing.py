@@ -3,8 +3,6 @@
 Only their ratios matter, and those vary less between machines than the costs do.
 """
 
-import collections
-from collections.abc import Hashable
 from typing import NamedTuple
 
 from jaxmatch.core import budget
@@ -14,8 +12,6 @@ from jaxmatch.segments.settings import Settings
 _COMPILING = 2.0
 _SEARCHING_A_REAL = 2.5e-9
 _MOST_REALS_A_SAMPLE = 0.5
-
-_rent: dict[Hashable, float] = collections.defaultdict(float)
 
 
 class Task(NamedTuple):
@@ -34,7 +30,8 @@ def planned_length(length: int) -> int:
 def best_length(tasks: list[Task], samples: int, encoder: Encoder, threshold: float) -> int | None:
     """The query length to sketch for, or None to scan for all. Shorter queries are scanned.
 
-    A call that is too small to repay compiling is scanned, until such calls together would have.
+    Compiling is always counted, though an earlier call may have done it. A scan can find more than
+    a sketch promises, so the choice must depend on this call alone.
     """
     score = encoder.rough_score(threshold)
 
@@ -47,8 +44,4 @@ def best_length(tasks: list[Task], samples: int, encoder: Encoder, threshold: fl
 
     length = min({planned_length(task.length) for task in tasks}, key=cost)
     saving = samples * sum(task.scan_cost for task in tasks) - cost(length)
-    if saving <= 0:
-        return None
-    key = (encoder.kind, length, threshold, samples.bit_length())
-    _rent[key] += saving
-    return length if _rent[key] >= _COMPILING else None
+    return length if saving > _COMPILING else None

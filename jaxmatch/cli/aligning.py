@@ -8,7 +8,7 @@ from pathlib import Path
 from jaxmatch import progress
 from jaxmatch.api.align import AlignedFiles, align_files
 from jaxmatch.cli import formats
-from jaxmatch.cli.searching import prepare
+from jaxmatch.cli.searching import prepare, say_reasons
 from jaxmatch.cli.terminal import Exit, progress_bar, say
 
 _KEYWORDS = (
@@ -42,9 +42,7 @@ def align(arguments: argparse.Namespace) -> Exit:
         _paf(report) if arguments.format == "paf" else formats.lines(report, arguments.format)
     ):
         print(line)
-    for name, answer in zip(found.names, answers, strict=True):
-        if answer.reason:
-            say(f"{'note' if answer.complete else 'incomplete'}: {name}: {answer.reason}")
+    say_reasons(found.names, answers, also_if_complete=True)
     if not any(map(len, answers)):
         hint = "; for a copy further off speed, raise --max-speed-change"
         say("no stretch of the query was found" + hint * (answers[0].edits is None))

@@ -12,6 +12,7 @@ from jaxmatch.api.batch import Batch, find_files, search_stored
 from jaxmatch.cli import cache, formats
 from jaxmatch.cli.terminal import Exit, progress_bar, say
 from jaxmatch.extras import require
+from jaxmatch.notices import AnswerWarning, Notice, summarised
 
 _KEYWORDS = (
     *("mismatch_rate", "min_score", "dtype", "column", "decompress"),
@@ -45,8 +46,19 @@ def prepare(arguments: argparse.Namespace) -> None:
 
         plot.check_name(Path(arguments.plot))
     # The report says these, by the query's name.
-    warnings.filterwarnings("ignore", "(.*: )?scanned densely|left out (?!what)")
+    warnings.simplefilter("ignore", AnswerWarning)
     cache.enable()
+
+
+def say_reasons(names: list[str], answers: list[Any], also_if_complete: bool) -> None:
+    """Say why blocks were scanned or left unanswered: once for all queries with like reasons."""
+    reasons = (
+        Notice(answer.reason, name, "note: " if answer.complete else "incomplete: ")
+        for name, answer in zip(names, answers, strict=True)
+        if answer.reason and (also_if_complete or not answer.complete)
+    )
+    for notice in summarised(reasons):
+        say(str(notice))
 
 
 def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -58,10 +70,8 @@ def _report(batch: Batch, arguments: argparse.Namespace) -> Exit:
     report = formats.Report(_columns(batch), lambda: _rows(batch), answers, batch.has_namesakes)
     for line in formats.lines(report, arguments.format):
         print(line)
-    for name, hits in zip(batch.names, answers, strict=True):
-        # `find` has no index whose settings the user could improve.
-        if hits.reason and (arguments.command == "search" or not hits.complete):
-            say(f"{'note' if hits.complete else 'incomplete'}: {name}: {hits.reason}")
+    # `find` has no index whose settings the user could improve.
+    say_reasons(batch.names, answers, also_if_complete=arguments.command == "search")
     is_found = any(len(hits) for hits in answers)
     if is_found and not answers[0].verified:
         say("note: hits come from the sketch and are not all verified; their scores are estimates")

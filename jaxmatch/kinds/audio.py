@@ -165,7 +165,7 @@ class _AudioPattern(Pattern):
         return result
 
 
-def _strongest(scores: list[np.ndarray]) -> np.ndarray:
+def _strongest(scores: list[np.ndarray], live: np.ndarray) -> np.ndarray:
     return np.abs(scores).max(axis=0)
 
 

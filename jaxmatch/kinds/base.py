@@ -5,7 +5,7 @@ An `Encoder` turns records into the stream that is sketched, and a query into `P
 
 import abc
 import dataclasses
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -100,6 +100,11 @@ class Encoder(abc.ABC):
     def rough_score(cls, threshold: float) -> float:
         """About what a sketch for this threshold is planned for, before any data is seen."""
         return cls.headroom * (1 - 2 * threshold if cls.counts_mismatches else threshold**2 * 0.7)
+
+    @classmethod
+    def sort_of(cls, source: Source) -> Hashable:
+        """Records can share an encoder only if this is equal: text or bytes, real or complex."""
+        return None
 
     def suits(self, sources: Sequence[Source]) -> bool:
         """Whether this fitted encoder can take these records too, and so share its plan."""

@@ -15,8 +15,9 @@ from jaxmatch.kinds.correlate import DIRECT_UP_TO, FEW_WINDOWS_A_WIDTH
 from jaxmatch.kinds.patterns import Found
 from jaxmatch.kinds.pearson import FULL_OVERLAP, Pearson, runs
 
-Combine = Callable[[list[np.ndarray]], np.ndarray]
-"""Real `(n,)` scores from each channel's. It must not fall as any of their magnitudes rises."""
+Combine = Callable[[list[np.ndarray], np.ndarray], np.ndarray]
+"""Real `(n,)` scores, from each channel's and from how many channels are not dead in each window.
+No score's magnitude may exceed the largest of its channels'."""
 
 
 class Scorer(Pearson):
@@ -51,10 +52,13 @@ def matches(
     """
     width = channels[0][0].width
     positions, scores = [np.empty(0, np.int64)], [np.empty(0)]
-    for first, last in _open_ranges(channels, combine, min_score):
+    for first, last in _open_ranges(channels, min_score):
         scored = [query.scores(data[first : last + width - 1]) for query, data in channels]
-        score = combine([part for part, _ in scored])
-        weighed = combine([part * np.sqrt(np.minimum(o / FULL_OVERLAP, 1)) for part, o in scored])
+        live = np.count_nonzero([share for _, share in scored], axis=0)
+        score = combine([part for part, _ in scored], live)
+        weighed = combine(
+            [part * np.sqrt(np.minimum(share / FULL_OVERLAP, 1)) for part, share in scored], live
+        )
         # Windows beyond the range are below the threshold, so zero can stand for them.
         evidence = np.zeros(len(score) + 2)
         evidence[1:-1] = np.abs(weighed) if either_sign else weighed
@@ -69,7 +73,7 @@ def matches(
 
 
 def _open_ranges(
-    channels: list[tuple[Scorer, np.ndarray]], combine: Combine, min_score: float
+    channels: list[tuple[Scorer, np.ndarray]], min_score: float
 ) -> list[tuple[int, int]]:
     """Ranges of windows outside which none can reach `min_score`."""
     width = channels[0][0].width
@@ -78,7 +82,7 @@ def _open_ranges(
     if is_few or not all(query.bounds.is_useful for query, _ in channels):
         return [(0, count)] if count > 0 else []
     step = channels[0][0].bounds.step
-    bounds = combine([query.bounds.over(data) for query, data in channels])
+    bounds = functools.reduce(np.maximum, (query.bounds.over(data) for query, data in channels))
     ranges = [(a * step, min(b * step, count)) for a, b in runs(bounds >= min_score - 1e-6)]
     # Scoring many windows costs a transform as long as the query, so near ranges share one.
     if sum(last - first for first, last in ranges) <= DIRECT_UP_TO * (1 + count // width):

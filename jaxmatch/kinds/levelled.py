@@ -22,6 +22,15 @@ _BEYOND_CHANCE = 2.5
 _ALIKE = 0.25
 """Windows whose shift leaves the query this correlated with itself may rival a peak."""
 
+_CHANCE_SIGMAS = 1.5
+"""Taken off an event's floor. With fewer, `benchmarks/floors.py --heights` finds matches below."""
+
+_FEWEST_SHIFTS = 16
+"""Frames in a probe. With fewer, a standard deviation over their shifts is off by a fifth."""
+
+_OUTLYING = 5
+"""Times the median magnitude: 3.4 standard deviations of a normal variable."""
+
 
 class Template:
     """A query's template, with its floor.
@@ -87,11 +96,15 @@ class Template:
         self._stream = stream[frame // 2 * self._channels :][: values.size]
         unit = math.sqrt(total * frame * shares.size)
         aligned = unit * float(np.einsum("sca,ca->", stretches.swapaxes(0, 1), gains))
-        # All that is lost may come out of the shared part.
+        # All that is lost may come out of the shared part, which a clean copy has 1 / r as loud.
         lost = max(aligned - dot(self._stream, self._values), 0)
-        kept = max(1 - lost / (unit * floor.height or 1), 0)
-        self._floor = _SAFETY * kept * unit * floor.height * blurred
+        kept = max(1 - lost / min_score / (unit * floor.height or 1), 0)
         steadiness = 1 / max(float(np.square(shares).sum()) * shares.size, 1)
+        # The template of an event weighs a match's noise otherwise than Pearson's formula does, so
+        # that noise may by chance take from the height and not from the correlation.
+        chance = math.sqrt(floor.noise / (values.size * steadiness))
+        chance *= _CHANCE_SIGMAS * (1 - steadiness)
+        self._floor = unit * max(_SAFETY * kept * floor.height * blurred - chance, 0)
         self.score = _SAFETY * kept * floor.score * math.sqrt(steadiness)
         self.radius = self._channels * _radius(stretches.sum(axis=(0, 1)), frame, length)
 
@@ -135,6 +148,37 @@ def typical_score(colour: str, frame: int, length: int, min_score: float) -> flo
     noisy = first + standardised(noise) * math.sqrt(1 / min_score**2 - 1)
     trials = (first, second, standardised(noisy)) if colours.depths(colour).any() else (first,)
     return min(Template(trial[:, None], min_score, colour, frame).score for trial in trials)
+
+
+def chance_by_phase(samples: np.ndarray, probe: Probe, frame: int) -> np.ndarray:
+    """The standard deviation of a probe's height in unrelated data, for each shift within a frame.
+
+    Levelling leaves a step at each frame's edge. Where the query's frames line up with the data's,
+    a few steps make up much of the height, so chance reaches several times as far. The query,
+    shifted by whole frames, stands in for unrelated data.
+
+    Args:
+        samples: The query, `(m, channels)`, with NaN for wildcards.
+        probe: One of its pieces.
+        frame: The levelling's.
+
+    Returns:
+        `(frame * channels,)`, by the query's start in the stream, modulo that length.
+    """
+    step = frame * samples.shape[1]
+    first, skipped = divmod(probe.offset, step)
+    count = -(-(skipped + len(probe.template)) // step)
+    if count < _FEWEST_SHIFTS:
+        return np.zeros(step)
+    rows = samples[first * frame :][: count * frame]
+    rows = np.pad(rows, ((0, count * frame - len(rows)), (0, 0)), constant_values=np.nan)
+    stream = levelling.interleaved(levelling.level(levelling.frames_of(rows, frame, rows.shape[1])))
+    template = np.pad(probe.template, (skipped, len(stream) - skipped - len(probe.template)))
+    heights = np.abs(np.fft.ifft(np.fft.fft(stream) * np.fft.fft(template).conj()))
+    heights = heights.reshape(count, step)[1:-1] / dot(template, template)
+    # A query that repeats itself has a few true matches among these shifts.
+    heights = np.minimum(heights, _OUTLYING * np.median(heights, axis=0))
+    return np.sqrt(np.square(heights).mean(axis=0) / (1 + np.iscomplexobj(samples)))
 
 
 def _stretches(power: np.ndarray, colour: np.ndarray, length: int) -> np.ndarray:

@@ -12,6 +12,21 @@ import numpy as np
 from jaxmatch.kinds.sources import Source
 
 
+class IncomparableError(Exception):
+    """A query cannot be compared with one encoder's records, though it may be with another's."""
+
+
+class ComplexQueryError(IncomparableError, TypeError):
+    """The query is complex, and the records are real."""
+
+    def __init__(self, *_: Any) -> None:
+        super().__init__("the query is complex but the data is real: index the data as complex")
+
+
+class NotTextError(IncomparableError, ValueError):
+    """The records are text, and the query's bytes are not UTF-8."""
+
+
 class Query(NamedTuple):
     """A query as the caller gave it.
 
@@ -82,6 +97,7 @@ class Pattern(abc.ABC):
         variant: Which it is.
         either_sign: Whether a negative peak in the sketch may be a match.
         radius: How far a match may lie from its peak in the sketch, in stream samples.
+        channels: A bit for each of the stream's channels in which it varies, if there are several.
         idle_sigmas: Below a probe's floor, the least height that is worth searching a block for.
     """
 
@@ -89,6 +105,7 @@ class Pattern(abc.ABC):
     variant = Variant()
     either_sign = False
     radius = 0
+    channels = 0
     idle_sigmas = 0.0
 
     def probes_of(self, longest: int) -> list[Probe]:
@@ -112,6 +129,13 @@ class Pattern(abc.ABC):
     @abc.abstractmethod
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
         """The query and the data at a match, as `(m,)` arrays to draw over each other."""
+
+    def chance_heights(self, probe: Probe, starts: np.ndarray) -> np.ndarray:
+        """The standard deviation of a probe's height in unrelated data, at a block's `(n,)` starts.
+
+        It is zero unless some positions are noisier than a block's bins show.
+        """
+        return np.zeros(len(starts))
 
     def estimates(self, scores: np.ndarray) -> np.ndarray:
         """The sketch's signed `(n,)` scores, as they are reported."""

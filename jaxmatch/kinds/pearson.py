@@ -67,7 +67,8 @@ class Pearson:
     def scores(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each window's correlation, and the share of its samples that are present.
 
-        Samples that are not finite are left out of both sides. A constant window scores 0.
+        Samples that are not finite are left out of both sides. A window that is constant, or
+        mostly missing, is dead: its score and its share are 0.
         """
         width = self.width
         count = len(data) - width + 1
@@ -92,12 +93,12 @@ class Pearson:
         energy = powers.sum()
         resolved = power > _RESOLVED * energy
         norms = np.sqrt(np.where(usable & resolved, power * query_power, np.inf))
-        scores = covariance / norms
+        scores, shares = covariance / norms, np.where(usable & resolved, size / self._size, 0)
         if count > 1 and energy:
             # Windows far quieter than a spike or a step nearby are scored again without it.
             for first, stop in runs(usable & ~resolved, split_whole=True):
-                scores[first:stop] = self.scores(data[first : stop + width - 1])[0]
-        return scores, size / self._size
+                scores[first:stop], shares[first:stop] = self.scores(data[first : stop + width - 1])
+        return scores, shares
 
 
 def squared(values: np.ndarray) -> np.ndarray:

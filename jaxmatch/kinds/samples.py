@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmatch.kinds import dense, pearson
 from jaxmatch.kinds.base import Encoder
-from jaxmatch.kinds.patterns import Found, Pattern, Query
+from jaxmatch.kinds.patterns import ComplexQueryError, Found, Pattern, Query
 from jaxmatch.kinds.sources import Source, read
 
 
@@ -39,7 +39,7 @@ class SampleEncoder(Encoder):
 class SignalPattern(Pattern):
     """A signal's query. A match's score is the mean of its channels' correlations.
 
-    A channel of the query that is constant or all wildcards is left out of that mean.
+    A channel that is constant or missing, in the query or in the window, is left out of that mean.
 
     Attributes:
         samples: float64 or complex128 `(m, channels)`, each standardised, with NaN for wildcards.
@@ -53,6 +53,7 @@ class SignalPattern(Pattern):
                 f"the query has {samples.shape[1]} channel(s) and the data has {channels}"
             )
         self.samples, self._live = varying(samples)
+        self.channels = sum(1 << channel for channel in self._live)
         self.stream_length, self.min_score = samples.size, query.threshold
         self.either_sign = query.either_sign and not is_complex
 
@@ -82,8 +83,8 @@ class SignalPattern(Pattern):
         return self.samples[:, self._live[0]], pearson.standardised(channel)
 
     @staticmethod
-    def _mean(scores: list[np.ndarray]) -> np.ndarray:
-        mean = sum(scores[1:], scores[0]) / len(scores)
+    def _mean(scores: list[np.ndarray], live: np.ndarray) -> np.ndarray:
+        mean = sum(scores[1:], scores[0]) / np.maximum(live, 1)
         return np.abs(mean) if np.iscomplexobj(mean) else mean
 
 
@@ -91,6 +92,13 @@ def channels_of(data: Any) -> int:
     """1 for `(n,)` data."""
     shape: tuple[int, ...] = getattr(data, "shape", ())
     return shape[1] if len(shape) > 1 else 1
+
+
+def check_same_channels(sources: Sequence[Source]) -> None:
+    """Raise unless all the records have as many channels."""
+    counts = sorted({channels_of(source.data) for source in sources})
+    if len(counts) > 1:
+        raise ValueError(f"the records must have as many channels each, not {counts}")
 
 
 def is_complex_data(sources: Sequence[Source]) -> bool:
@@ -103,7 +111,7 @@ def query_samples(query: Query, is_complex: bool) -> np.ndarray:
     if not isinstance(query.values, np.ndarray):
         raise TypeError(f"a signal query must be an array, not {type(query.values).__name__}")
     if np.iscomplexobj(query.values) and not is_complex:
-        raise TypeError("the query is complex but the data is real: index the data as complex")
+        raise ComplexQueryError
     dtype = np.result_type(query.values.dtype, np.complex64 if is_complex else np.float32)
     samples = query.values.astype(dtype.newbyteorder("="), copy=bool(query.wildcards.any()))
     if query.wildcards.any():

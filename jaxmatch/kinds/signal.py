@@ -10,9 +10,15 @@ import numpy as np
 from jaxmatch.core import levelling, tiling
 from jaxmatch.kinds import colour as colours
 from jaxmatch.kinds.base import Encoder
-from jaxmatch.kinds.levelled import Template, typical_score
+from jaxmatch.kinds.levelled import Template, chance_by_phase, typical_score
 from jaxmatch.kinds.patterns import Pattern, Probe, Query
-from jaxmatch.kinds.samples import SampleEncoder, SignalPattern, channels_of, is_complex_data
+from jaxmatch.kinds.samples import (
+    SampleEncoder,
+    SignalPattern,
+    channels_of,
+    check_same_channels,
+    is_complex_data,
+)
 from jaxmatch.kinds.sources import Source, Span, aligned_empty, read
 from jaxmatch.kinds.whitened import WhitenedEncoder
 
@@ -79,10 +85,8 @@ class SignalEncoder(SampleEncoder):
         query_length: int,
         threshold: float,
     ) -> tuple[Self, float]:
-        counts = sorted({channels_of(source.data) for source in sources})
-        if len(counts) > 1:
-            raise ValueError(f"the records must have as many channels each, not {counts}")
-        channels, is_complex = counts[0], is_complex_data(sources)
+        check_same_channels(sources)
+        channels, is_complex = channels_of(sources[0].data), is_complex_data(sources)
         if query_length * channels > _LONGEST_STREAM_QUERY:
             raise ValueError(
                 f"with {channels} channels, query_length must be at most "
@@ -100,6 +104,10 @@ class SignalEncoder(SampleEncoder):
         score = score * _steadiness(stretches) if score > least else 2 * least
         steps = math.floor(_STEPS_AN_OCTAVE * math.log2(min(max(score, 0.01), _HIGHEST_SCORE)))
         return type(self)(frame, is_complex, channels, colour), 2 ** (steps / _STEPS_AN_OCTAVE)
+
+    @classmethod
+    def sort_of(cls, source: Source) -> bool:
+        return is_complex_data([source])
 
     def suits(self, sources: Sequence[Source]) -> bool:
         same_channels = all(channels_of(source.data) == self.channels for source in sources)
@@ -144,12 +152,18 @@ class _LevelledPattern(SignalPattern):
 
     def __init__(self, query: Query, encoder: SignalEncoder) -> None:
         super().__init__(query, encoder.is_complex, encoder.channels)
-        self._encoder = encoder
+        self._encoder, self._chances = encoder, dict[int, np.ndarray]()
 
     def probes(self, longest: int) -> list[Probe]:
         template = Template(self.samples, self.min_score, self._encoder.colour, self._encoder.frame)
         self.radius = template.radius
         return template.probes(longest)
+
+    def chance_heights(self, probe: Probe, starts: np.ndarray) -> np.ndarray:
+        if probe.offset not in self._chances:
+            self._chances[probe.offset] = chance_by_phase(self.samples, probe, self._encoder.frame)
+        chances = self._chances[probe.offset]
+        return chances[(starts - probe.offset) % len(chances)]
 
 
 def _steadiness(stretches: list[np.ndarray]) -> float:

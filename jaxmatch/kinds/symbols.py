@@ -73,6 +73,10 @@ class SymbolEncoder(Encoder):
         fitted = type(self)(multiplier, increment, is_text)
         return fitted, planned_score([*map(fitted.signs, stretches)], threshold)
 
+    @classmethod
+    def sort_of(cls, source: Source) -> bool:
+        return isinstance(source.data, Text)
+
     def suits(self, sources: Sequence[Source]) -> bool:
         return self.is_text == any(isinstance(source.data, Text) for source in sources)
 

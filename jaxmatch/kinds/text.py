@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmatch.kinds.patterns import NotTextError
+
 
 class Text:
     """A `str` that slices into arrays of code points."""
@@ -41,7 +43,7 @@ def query_symbols(
         try:
             return Text(values.decode())[:], wildcards[symbols & 0xC0 != 0x80]
         except UnicodeDecodeError as error:
-            raise ValueError(f"the data is text, but the query is not UTF-8: {error}") from None
+            raise NotTextError(f"the data is text, but the query is not UTF-8: {error}") from None
     if values.ndim != 1 or values.dtype.kind == "c":
         raise ValueError(
             f"a query of symbols must be real and have one axis, not {values.dtype} {values.shape}"

@@ -14,7 +14,7 @@ import numpy as np
 from jaxmatch.extras import require
 from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import cache, fastq
-from jaxmatch.readers.compression import inner_name
+from jaxmatch.readers.compression import inner_name, member_name
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import SpooledArray, borrow_spool
 from jaxmatch.readers.text import open_text
@@ -119,7 +119,7 @@ def _upper(letters: str) -> str:
 
 
 def _suffix(path: Path) -> str:
-    return Path(inner_name(path.name)).suffix.lower()
+    return Path(member_name(path) or inner_name(path.name)).suffix.lower()
 
 
 def _are_residues(letters: str) -> bool:

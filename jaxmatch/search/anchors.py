@@ -24,6 +24,14 @@ from jaxmatch.segments.segment import Segment
 _VERIFIED_FALSE_SIGMAS = 5.5
 """A false candidate costs only its verification, far less than scanning a noisy block."""
 
+_UNVERIFIED_TOLERANCE = 1.0
+"""Sigmas of false-hit margin given up for unverified peaks: the decoder's own half, and as much
+again, so that nothing is dropped in a full block, whose noise is up to 8 % above the measured."""
+
+_UNVOUCHED_SIGMAS = 7.0
+"""The least for an unverified peak in a doubtful block: the bar at the default miss rate. A plan's
+own may be far lower, to keep a promise that such a block does not make."""
+
 _WHOLE_QUERY_SLACK = 0.9
 _SCORED_AT_ONCE = 64
 
@@ -112,7 +120,12 @@ def consult(
         for share, decoded in zip(shares, result, strict=True):
             for row in np.flatnonzero(decoded[:, -2:].any(axis=1)).tolist():
                 leads = _leads(
-                    segment, sought[number], piece, share[row], programs.unpacked(decoded[row])
+                    segment,
+                    sought[number],
+                    piece,
+                    share[row],
+                    programs.unpacked(decoded[row]),
+                    verifying,
                 )
                 all_leads[number].anchors.extend(leads.anchors)
                 all_leads[number].doubts.extend(leads.doubts)
@@ -171,10 +184,23 @@ def _target(segment: Segment, pattern: Pattern, probe: Probe, verifying: bool) -
     )
 
 
-def _leads(segment: Segment, sought: Sought, piece: int, block: int, peaks: Peaks) -> Leads:
+def _leads(
+    segment: Segment, sought: Sought, piece: int, block: int, peaks: Peaks, verifying: bool
+) -> Leads:
     """A block's matches as anchors, and its failure as a doubt."""
     positions, heights, valid, status, noise = peaks
     probe, slack, sigma = sought.probes[piece], segment.encoder.spread, max(float(noise), 1e-30)
+    if not verifying and valid.any():
+        # Nothing will check these, so each must stand out of all the noise, not just the measured.
+        measured = sigma * segment.noise_excess(np.array(block), len(probe.template))
+        chance = np.maximum(sought.pattern.chance_heights(probe, np.asarray(positions)), measured)
+        sigmas = budget.false_sigmas(segment.plan.miss_rate) - _UNVERIFIED_TOLERANCE
+        sigmas = max(sigmas, _UNVOUCHED_SIGMAS) if status else sigmas
+        is_chance = valid & (np.abs(heights) < sigmas * chance)
+        lowest_match = probe.floor - budget.miss_sigmas(segment.plan.miss_rate) * sigma
+        if not status and (np.abs(heights[is_chance]) >= lowest_match).any():
+            status = np.int32(Status.NOISY)  # type: ignore[assignment]
+        valid = valid & ~is_chance
     starts = positions[valid].astype(np.int64) + block * segment.layout.hop
     low, high = segment.layout.owned(block)
     anchors = [

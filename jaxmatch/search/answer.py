@@ -6,7 +6,6 @@ those that can still be among the best.
 
 import collections
 import itertools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +16,9 @@ from jaxmatch.search.causes import Cause, reason
 from jaxmatch.search.hits import Hits
 from jaxmatch.search.options import Options
 from jaxmatch.search.verify import Outcome
+from jaxmatch.search.view import View
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.settings import Settings
-from jaxmatch.segments.sources import Entry
 from jaxmatch.units import sample_interval
 
 _SLACK_ROWS = 2**16
@@ -38,13 +37,14 @@ class Answer:
     """Matches so far, and the blocks that the sketch did not answer.
 
     Args:
-        entries: The records of all segments, in order.
+        view: What is searched.
         encoder: Any segment's, for what its kind says of results.
         options: The call's.
     """
 
-    def __init__(self, entries: Sequence[Entry], encoder: Encoder, options: Options) -> None:
-        self._entries, self._encoder, self._options = entries, encoder, options
+    def __init__(self, view: View, encoder: Encoder, options: Options) -> None:
+        self._view, self._entries = view, view.entries
+        self._encoder, self._options = encoder, options
         self._tracks: dict[_Track, list[Found]] = collections.defaultdict(list)
         self._rows = self._widest_exclusion = 0
         self.scanned: dict[str, Cause] = {}
@@ -151,13 +151,12 @@ class Answer:
             "files": spread([entry.file and str(entry.file.path) for entry in entries], object),
             "_record_numbers": numbers,
         }
-        described = [*self._entries[:1], *entries]
-        if any(entry.sample_rate for entry in described):
+        if self._view.has_rates:
             rates = spread([entry.sample_rate or np.nan for entry in entries], float)
             periods = spread([_whole_seconds(entry.sample_rate) for entry in entries], float)
             for name, places in ("seconds", found.positions), ("end_seconds", ends):
                 columns[name] = np.where(periods, places * periods, places / rates)
-            if any(entry.start_time is not None for entry in described):
+            if self._view.has_start_times:
                 origins = spread([entry.start_time for entry in entries], "datetime64[ns]")
                 # A record with no start has no times, so any interval will do for it.
                 intervals = [

@@ -14,6 +14,7 @@ class Cause(enum.Enum):
     SHORT = "the query is shorter than the index's query length, {}; index with a smaller one"
     LOOSE = "the threshold is looser than the index was planned for; index with this threshold"
     BLIND = "the query, or a part of it, is too repetitive or too brief for the sketch to see"
+    DEAD_CHANNEL = "a channel of the query is missing or constant in the data there"
     NOISY = (
         "the query is too repetitive, narrowband, brief or masked for the sketch to be sure; use a "
         "longer query or a stricter threshold, or index with a lower sample gain"

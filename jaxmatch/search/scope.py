@@ -48,6 +48,10 @@ class Scope(NamedTuple):
         """Whether a record is looked at."""
         return not entry.removed and (self.records is None or entry.name in self.records)
 
+    def held(self, entries: Sequence[Entry]) -> Sequence[Entry]:
+        """The records that are looked at; or all, if none is."""
+        return [entry for entry in entries if self.holds(entry)] or entries
+
     def bounds(self, entry: Entry) -> tuple[int, int]:
         """The range of a record's own samples that a match must lie in.
 

@@ -1,20 +1,21 @@
 """A search from end to end: the sketch proposes, and the data confirms or fills in."""
 
 import dataclasses
-import warnings
+import operator
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxmatch.kinds.base import NOMINAL_RATE, Encoder
 from jaxmatch.kinds.patterns import Pattern, Query
+from jaxmatch.notices import AnswerWarning, warn
 from jaxmatch.search.anchors import Doubt, Leads, Sought, consult
 from jaxmatch.search.answer import Answer
 from jaxmatch.search.causes import Cause
 from jaxmatch.search.hits import Hit, Hits
 from jaxmatch.search.options import Options
 from jaxmatch.search.verify import Verifier
-from jaxmatch.search.view import View
+from jaxmatch.search.view import Part, View
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import Settings
@@ -69,42 +70,45 @@ class Search:
 
     def _one_pass(self, queries: list[Query], names: Sequence[str]) -> list[Hits | ValueError]:
         view, results = self._view, dict[int, Hits | ValueError]()
-        patterns: dict[Encoder, list[tuple[int, Pattern]]] = {p.encoder: [] for p in view.segments}
+        patterns: dict[int, dict[Encoder, list[Pattern]]] = {}
         for number, query in enumerate(queries):
             query = query._replace(either_sign=self._options.either_sign)
             try:
                 if not len(query.values):
                     raise ValueError("the query is empty")
-                made = {encoder: encoder.patterns(query) for encoder in patterns}
+                patterns[number] = view.for_each_encoder(
+                    operator.methodcaller("patterns", query), names[number]
+                )
             except ValueError as error:
                 results[number] = error
-                continue
-            for encoder, strands in made.items():
-                patterns[encoder] += [(number, pattern) for pattern in strands]
 
-        answers = {number: self._blank() for number, _ in patterns[self._encoder]}
+        answers = {number: self._blank() for number in patterns}
         for place, part in enumerate(view.parts):
-            numbered = patterns[part.segment.encoder]
-            sought = [self._seek(part.segment, pattern) for _, pattern in numbered]
-            all_leads = consult(part.segment, part.blocks, sought, view.lanes, view.verified)
+            segment = part.segment
+            numbered = [
+                (number, pattern)
+                for number, by_encoder in patterns.items()
+                for pattern in by_encoder.get(segment.encoder, ())
+            ]
+            sought = [self._seek(segment, pattern) for _, pattern in numbered]
+            all_leads = consult(segment, part.blocks, sought, view.lanes, view.verified)
             for (number, pattern), wanted, leads in zip(numbered, sought, all_leads, strict=True):
-                leads = self._with_root_causes(leads, wanted, part.held, queries[number])
-                outcome = Verifier(view, part.segment, wanted).settle(leads)
+                leads = self._with_root_causes(leads, wanted, part, queries[number])
+                outcome = Verifier(view, segment, wanted).settle(leads)
                 answers[number].add(place, part.first_record, pattern, outcome)
 
-        for number, pattern in dict(patterns[self._encoder]).items():
+        for number, by_encoder in patterns.items():
             answers[number].share(view.lanes)
-            if notice := self._notice(pattern, answers[number]):
-                warnings.warn(_named(names[number], notice), stacklevel=5)
+            self._warn_of(names[number], by_encoder, answers[number])
             hits = answers[number].hits(view.blocks, self._settings, view.verified)
             results[number] = _incomplete(hits, view.lacking) if view.lacking else hits
         return [results[number] for number in range(len(queries))]
 
     def _blank(self) -> Answer:
-        return Answer(self.entries, self._encoder, self._options)
+        return Answer(self._view, self._encoder, self._options)
 
     def _left_out(self, name: str, error: ValueError) -> Hits:
-        warnings.warn(f"left out {name}: {error}", stacklevel=5)
+        warn(str(error), name, "left out ", AnswerWarning)
         empty = self._blank().hits(0, self._settings, self._view.verified)
         return _incomplete(empty, f"It was left out: {error}")
 
@@ -118,12 +122,16 @@ class Search:
         probes = pattern.probes_of(segment.layout.overlap)
         return Sought(pattern, probes, Cause.SHORT if is_short else None if probes else Cause.BLIND)
 
-    def _with_root_causes(
-        self, leads: Leads, sought: Sought, blocks: np.ndarray, query: Query
-    ) -> Leads:
-        """Doubt every block if the sketch is unfit for this query, and name the root causes."""
+    def _with_root_causes(self, leads: Leads, sought: Sought, part: Part, query: Query) -> Leads:
+        """Doubt the blocks whose sketch is unfit for this query, and name the root causes."""
         if sought.unfit:
-            return leads._replace(doubts=[Doubt(b, None, sought.unfit) for b in blocks.tolist()])
+            doubts = [Doubt(block, None, sought.unfit) for block in part.held.tolist()]
+            return leads._replace(doubts=doubts)
+        dead = part.segment.blocks_lacking(sought.pattern.channels, sought.pattern.stream_length)
+        doubts = [
+            Doubt(b, None, Cause.DEAD_CHANNEL) for b in np.intersect1d(dead, part.held).tolist()
+        ]
+        leads = leads._replace(doubts=[*leads.doubts, *doubts])
         if not self._encoder.is_looser(query.threshold, self._settings.threshold):
             return leads
         renamed = [
@@ -132,19 +140,25 @@ class Search:
         ]
         return leads._replace(doubts=renamed)
 
-    def _notice(self, pattern: Pattern, answer: Answer) -> str | None:
-        """What the caller should be told of a query that was answered."""
-        live = (entry for part in self._view.segments for entry in part.stream.live)
-        ranges = (pattern.valid_starts(entry.length, entry.sample_rate) for entry in live)
-        if not any(part.stream.live for part in self._view.segments):
-            return "the index holds no records"
-        if not any(low < high for low, high in ranges):
-            return "the query is longer than every record; are the two swapped?"
-        if caveat := pattern.caveat(sum(len(part.stream) for part in self._view.segments)):
-            return caveat
-        if Cause.SHORT in answer.scanned.values():
-            return f"scanned densely: {Cause.SHORT.explain(self._settings)}"
-        return None
+    def _warn_of(self, name: str, patterns: dict[Encoder, list[Pattern]], answer: Answer) -> None:
+        """Tell the caller what is odd about a query that was answered."""
+        segments = self._view.segments
+        ranges = (
+            pattern.valid_starts(entry.length, entry.sample_rate)
+            for segment in segments
+            for pattern in patterns.get(segment.encoder, [])[:1]
+            for entry in segment.stream.live
+        )
+        pattern = next(iter(patterns.values()))[-1]
+        if not any(segment.stream.live for segment in segments):
+            warn("the index holds no records", name)
+        elif not any(low < high for low, high in ranges):
+            warn("the query is longer than every record; are the two swapped?", name)
+        elif caveat := pattern.caveat(sum(len(segment.stream) for segment in segments)):
+            warn(caveat, name)
+        elif Cause.SHORT in answer.scanned.values():
+            text = f"scanned densely: {Cause.SHORT.explain(self._settings)}"
+            warn(text, name, category=AnswerWarning)
 
     def _is_short(self, pattern: Pattern) -> bool:
         return pattern.window(NOMINAL_RATE) < self._settings.query_length

@@ -82,10 +82,18 @@ class Verifier:
         """Each record in which a match can begin whose piece lies in the block, and where."""
         stream = self._segment.stream
         offset = 0 if doubt.piece is None else self._sought.probes[doubt.piece].offset
-        start, stop = (bound - offset for bound in self._segment.layout.owned(doubt.block))
-        last = stream.record_at(stop + self._pattern.stream_length // 2)
+        low, high = self._segment.layout.owned(doubt.block)
+        start, stop = low - offset, high - offset
+        last = stream.record_at(max(stop + self._pattern.stream_length // 2, high))
         for number in range(stream.record_at(start), last + 1):
-            span = self._own_range(number, start, stop)
+            # A clip may overhang a record by more than blocks overlap. The block that holds the
+            # record's end answers for those too.
+            origin, end = stream.starts[number : number + 2].tolist()
+            span = self._own_range(
+                number,
+                min(start, origin - self._pattern.stream_length) if low <= origin < high else start,
+                max(stop, end) if low < end <= high else stop,
+            )
             if span.start < span.stop:
                 yield span
 

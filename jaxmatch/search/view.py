@@ -1,13 +1,20 @@
 """One call's view of an index: the blocks in scope, and which data is at hand."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxmatch.kinds.base import Encoder
+from jaxmatch.kinds.patterns import IncomparableError
+from jaxmatch.notices import warn
 from jaxmatch.search.scope import Scope
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.sources import Entry, lost_files, misread_files
+
+T = TypeVar("T")
 
 _UNVERIFIED = (
     "Hits there are unverified. If files have moved, give their folder with --sources or data="
@@ -69,3 +76,32 @@ class View:
         """Whether a record's data may be read."""
         has_data = entry.file not in self._lost if entry.file else entry.array is not None
         return self._verify and has_data
+
+    @functools.cached_property
+    def has_rates(self) -> bool:
+        """Whether any record has a sample rate."""
+        return any(entry.sample_rate and not entry.removed for entry in self.entries)
+
+    @functools.cached_property
+    def has_start_times(self) -> bool:
+        """Whether any record states when it starts."""
+        return any(entry.start_time is not None and not entry.removed for entry in self.entries)
+
+    def for_each_encoder(self, prepare: Callable[[Encoder], T], name: str) -> dict[Encoder, T]:
+        """A query, prepared for each encoder whose records can be compared with it.
+
+        Real records cannot with a complex query, nor text with bytes that are not UTF-8. They are
+        passed over with a warning, unless no other records are in scope: then that is the error.
+        """
+        prepared, refusals = {}, {}
+        for encoder in dict.fromkeys(segment.encoder for segment in self.segments):
+            try:
+                prepared[encoder] = prepare(encoder)
+            except IncomparableError as error:
+                refusals[encoder] = error
+        in_scope = [part.segment.encoder for part in self.parts] or [*prepared, *refusals]
+        if error_in_scope := next(filter(None, map(refusals.get, in_scope)), None):
+            if not prepared or (self.parts and prepared.keys().isdisjoint(in_scope)):
+                raise error_in_scope
+            warn(f"some records were passed over: {error_in_scope}", name)
+        return prepared

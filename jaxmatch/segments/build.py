@@ -1,5 +1,6 @@
 """Building a planned segment: each block is read, then encoded and sketched on its device."""
 
+import collections
 import dataclasses
 from typing import NamedTuple
 
@@ -10,10 +11,13 @@ from jaxmatch import threads
 from jaxmatch.core import quantize, tiling
 from jaxmatch.core.encoding import sketch_encoded
 from jaxmatch.core.plan import Plan
+from jaxmatch.kinds import dropouts
+from jaxmatch.kinds.dropouts import Dropout
 from jaxmatch.kinds.sources import Span
 from jaxmatch.progress import tracked
 from jaxmatch.segments.lanes import Lanes, Round
-from jaxmatch.segments.segment import Segment
+from jaxmatch.segments.segment import Segment, Stream
+from jaxmatch.segments.sources import Entry
 
 _LARGEST_BLOCK_READ_AHEAD = 2**24
 
@@ -30,14 +34,19 @@ def sketch_segment(segment: Segment, lanes: Lanes) -> Segment:
     layout, encoder = segment.layout, segment.encoder
     shares, turns = lanes.shares(layout.blocks), lanes.longest_share(layout.blocks)
     shape = len(lanes.held(layout.blocks)), quantize.row_bytes(segment.coefficients)
-    rows = np.empty(shape, np.int8)
+    rows, dead = np.empty(shape, np.int8), list[Dropout]()
 
     def read_block(share: range, turn: int) -> np.ndarray:
         """Empty for a lane that has none left."""
         start = share[turn] * layout.hop if turn < len(share) else len(segment.stream)
         spans = segment.stream.spans(start, start + layout.block_length)
         skipped = max(segment.stream.origin - start, 0)
-        return encoder.block([Span(*span) for span in spans], layout.block_length, skipped)
+        block = encoder.block([Span(*span) for span in spans], layout.block_length, skipped)
+        if encoder.channels > 1:
+            samples = block[: layout.block_length].reshape(-1, encoder.channels)
+            found = dropouts.find(samples, segment.plan.query_length // encoder.channels)
+            dead.extend(Dropout(start + low, start + high, bits) for low, high, bits in found)
+        return block
 
     def read_round(turn: int) -> Round:
         return [read_block(share, turn) for share in shares], ()
@@ -52,7 +61,22 @@ def sketch_segment(segment: Segment, lanes: Lanes) -> Segment:
         for share, row in zip(shares, lane_rows, strict=True):
             if turn < len(share):
                 rows[share[turn] - segment.first_block] = row
+    if encoder.channels > 1:
+        everyones = [Dropout(*dropout) for part in lanes.gather(dead) for dropout in part]
+        segment = segment.with_entries(_with_dropouts(segment.stream, dropouts.merged(everyones)))
     return dataclasses.replace(segment, rows=rows)
+
+
+def _with_dropouts(stream: Stream, found: tuple[Dropout, ...]) -> list[Entry]:
+    """The stream's records, each with its own part of these dropouts."""
+    own: dict[Entry, list[Dropout]] = collections.defaultdict(list)
+    for start, stop, channels in found:
+        for entry, low, high in stream.spans(start, stop):
+            own[entry].append(Dropout(low, high, channels))
+    return [
+        dataclasses.replace(entry, dropouts=tuple(own[entry])) if entry in own else entry
+        for entry in stream.entries
+    ]
 
 
 def sketch_block(how: Sketching, block: jax.Array) -> jax.Array:

@@ -37,7 +37,8 @@ def compacted(contents: Contents, lanes: Lanes) -> Iterator[Segment]:
     for is_at_hand, stretch in itertools.groupby(pieces, lambda piece: piece.is_at_hand):
         segments = (piece.segment for piece in stretch)
         if is_at_hand:
-            yield from (_rebuilt(group, contents, lanes) for group in _groups(segments))
+            for group in _groups(segments):
+                yield from _rebuilt(group, contents, lanes)
         else:
             yield from segments
 
@@ -104,17 +105,17 @@ def _go_together(first: Segment, other: Segment) -> bool:
     )
 
 
-def _rebuilt(group: list[Segment], contents: Contents, lanes: Lanes) -> Segment:
+def _rebuilt(group: list[Segment], contents: Contents, lanes: Lanes) -> list[Segment]:
     first = group[0]
     if len(group) == 1 and first.stream.is_whole and not (first.stream.origin or first.is_cut):
-        return first
+        return group
     entries = [entry for entry in _with_keys(group) if not entry.removed]
-    segment = growing.sketched(entries, contents.settings, lanes)
-    for file in segment.stream.files:
+    segments = growing.sketched(entries, contents.settings, lanes)
+    for file in (file for segment in segments for file in segment.stream.files):
         file.close()
         if problem := file.problem():
             raise ValueError(f"{str(file.path)!r} {problem}, during compaction: try again")
-    return segment
+    return segments
 
 
 def _emptied(segment: Segment, lanes: Lanes) -> Segment:

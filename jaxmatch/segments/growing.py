@@ -12,7 +12,7 @@ from jaxmatch.segments import joining
 from jaxmatch.segments.build import sketch_segment
 from jaxmatch.segments.hosts import host_number
 from jaxmatch.segments.lanes import Lanes
-from jaxmatch.segments.planning import plan_segment, samples_of
+from jaxmatch.segments.planning import plan_segment, runs_of_one_sort, samples_of
 from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.settings import Settings
 from jaxmatch.segments.sources import Entry, SourceFile
@@ -35,8 +35,8 @@ def sketched(
     before: Sequence[Segment] = (),
     share: float = 1.0,
     on_planned: OnPlanned | None = None,
-) -> Segment:
-    """The segment that adds these records to an index.
+) -> list[Segment]:
+    """The segments that add these records to an index: one, unless the records differ in sort.
 
     Args:
         entries: The records.
@@ -46,6 +46,20 @@ def sketched(
         share: How much of a build these records are, if more of it is to come.
         on_planned: Is given the segment before it is sketched.
     """
+    added: list[Segment] = []
+    for run in runs_of_one_sort(entries, settings.kind):
+        added.append(_appended(run, settings, lanes, [*before, *added], share, on_planned))
+    return added
+
+
+def _appended(
+    entries: list[Entry],
+    settings: Settings,
+    lanes: Lanes,
+    before: Sequence[Segment],
+    share: float,
+    on_planned: OnPlanned | None,
+) -> Segment:
     segment = fresh = plan_segment(entries, settings, lanes, share)
     check_channels(fresh.encoder.channels, before)
     models = list({(part.encoder, part.plan): part for part in before}.values())

@@ -1,6 +1,7 @@
 """Planning a segment: fit an encoder to its records, cut it into blocks, and size their sketch."""
 
 import dataclasses
+import itertools
 import math
 import uuid
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ import numpy as np
 from jaxmatch.core.planner import make_plan
 from jaxmatch.kinds import ENCODERS
 from jaxmatch.kinds.base import NOMINAL_RATE, Encoder
+from jaxmatch.kinds.samples import check_same_channels
 from jaxmatch.kinds.sources import read
 from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment, Stream
@@ -17,6 +19,16 @@ from jaxmatch.segments.settings import Layout, Settings
 from jaxmatch.segments.sources import Entry
 
 _SAMPLES, _LONGEST_SAMPLE = 16, 2**14
+
+
+def runs_of_one_sort(entries: list[Entry], kind: str) -> list[list[Entry]]:
+    """The records in order, cut wherever text meets bytes, or real samples meet complex ones.
+
+    Each run gets a segment of its own, so that every record is searched as it would be alone.
+    """
+    if ENCODERS[kind].most_channels and not ENCODERS[kind].needs_rate:
+        check_same_channels(entries)
+    return [list(run) for _, run in itertools.groupby(entries, ENCODERS[kind].sort_of)]
 
 
 def plan_segment(

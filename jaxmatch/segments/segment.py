@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.core.plan import Plan, coefficient_count
+from jaxmatch.core.plan import Plan, bin_dimensions, coefficient_count
 from jaxmatch.core.quantize import row_bytes
 from jaxmatch.kinds.base import Encoder
+from jaxmatch.kinds.dropouts import Dropout
 from jaxmatch.segments.settings import Layout
 from jaxmatch.segments.sources import Entry, Key, SourceFile
 
@@ -68,6 +69,15 @@ class Stream:
             numbers.setdefault(self.entries[number].name, []).append(number)
         return numbers
 
+    @functools.cached_property
+    def dropouts(self) -> list[Dropout]:
+        """Those of all the records that have not been removed, in stream positions."""
+        return [
+            Dropout(int(origin) + start, int(origin) + stop, channels)
+            for entry, origin in zip(self.entries, self.starts, strict=False)
+            for start, stop, channels in (() if entry.removed else entry.dropouts)
+        ]
+
     def record_at(self, positions: np.ndarray | int) -> np.ndarray:
         """The record that holds each stream position, or the nearest one."""
         return np.clip(np.searchsorted(self.starts, positions, "right"), 1, len(self.entries)) - 1
@@ -117,6 +127,32 @@ class Segment:
     def nbytes(self) -> int:
         """The sketch's size, over all hosts."""
         return self.layout.blocks * row_bytes(self.coefficients)
+
+    def noise_excess(self, blocks: np.ndarray, probe_length: int) -> np.ndarray:
+        """For each of these blocks, a score's true noise over the noise measured in its bins.
+
+        The measurement takes the stages to be independent, but all of them share a position's own
+        chance correlation. That counts where few positions share a bin, as in a nearly empty block.
+        """
+        plan, starts = self.plan, blocks * self.layout.hop
+        filled = np.minimum(starts + plan.length, len(self.stream))
+        filled = np.maximum(filled - np.maximum(starts, self.stream.origin), 0)
+        sharing = (filled + probe_length) / np.mean(plan.stage_lengths)
+        dimensions = bin_dimensions(plan.branches, self.encoder.dtype.kind == "c")
+        return np.sqrt(1 + (dimensions * plan.stages - 1) / sharing)
+
+    def blocks_lacking(self, channels: int, window: int) -> np.ndarray:
+        """The blocks in which a window can begin that lacks one of these channels: int64 `(n,)`.
+
+        `channels` has a bit for each. `window` counts stream samples.
+        """
+        hop, last = self.layout.hop, self.layout.blocks - 1
+        ranges = [
+            np.arange(min(max(start - window, 0) // hop, last), min(stop // hop, last) + 1)
+            for start, stop, dead in self.stream.dropouts
+            if dead & channels
+        ]
+        return np.unique(np.concatenate([np.empty(0, np.int64), *ranges]))
 
     def keyed(self) -> Iterator[tuple[Key, Entry]]:
         """Each record, with the key that it has in every state of the index."""

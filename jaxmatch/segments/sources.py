@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmatch import readers
 from jaxmatch.kinds import ENCODERS
+from jaxmatch.kinds.dropouts import Dropout
 from jaxmatch.kinds.sources import read
 from jaxmatch.readers import cache
 from jaxmatch.readers.reading import REVISION
@@ -209,6 +210,7 @@ class Entry:
         removed: Whether it is only still in the sketch, and must give no hit.
         key: If it has left the segment that it was added in.
         moves: How often its file was found elsewhere. Of two states, the one with more is later.
+        dropouts: Where some of its channels are dead, in its own stream samples.
     """
 
     name: str
@@ -222,6 +224,7 @@ class Entry:
     removed: bool = False
     key: Key | None = None
     moves: int = 0
+    dropouts: tuple[Dropout, ...] = ()
 
     @property
     def is_thread_safe(self) -> bool:

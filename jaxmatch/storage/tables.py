@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxmatch.core import checks
 from jaxmatch.kinds import ENCODERS
+from jaxmatch.kinds.dropouts import Dropout
 from jaxmatch.readers import Outline, Reading, beside
 from jaxmatch.segments.settings import MAX_QUERY_LENGTH, Settings, checked_kind, threshold_for
 from jaxmatch.segments.sources import Entry, SourceFile, WatchedFile, fingerprint
@@ -104,7 +105,12 @@ def _record_fields(entry: Entry, numbers: dict[SourceFile, int]) -> dict[str, An
         fields |= {"file": numbers[entry.file], "number": entry.number}
     elif not entry.removed:
         fields["fingerprint"] = entry.fingerprint or fingerprint(entry.array)
-    rare = {"removed": entry.removed, "key": entry.key, "moves": entry.moves}
+    rare = {
+        "removed": entry.removed,
+        "key": entry.key,
+        "moves": entry.moves,
+        "dropouts": entry.dropouts,
+    }
     return fields | {name: value for name, value in rare.items() if value}
 
 
@@ -169,4 +175,5 @@ def _entry(fields: dict[str, Any], files: list[SourceFile], kind: str) -> Entry:
         removed=is_removed,
         key=(str(key[0]), int(key[1])) if key else None,
         moves=int(fields.get("moves", 0)),
+        dropouts=tuple(Dropout(*map(int, dropout)) for dropout in fields.get("dropouts", ())),
     )

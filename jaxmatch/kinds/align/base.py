@@ -123,7 +123,7 @@ class Aligner(abc.ABC):
     """
 
     strands: ClassVar[tuple[str, ...]] = ("",)
-    has_sign: ClassVar[bool] = False
+    has_sign: ClassVar[bool] = True
     """Whether an inverted copy is told from an upright one."""
 
     is_read_by_range: ClassVar[bool] = False

@@ -13,7 +13,7 @@ from jaxmatch.kinds.align import tracking
 from jaxmatch.kinds.align.base import Aligner, Comparison, Ranges, Whole
 from jaxmatch.kinds.align.windows import Window
 from jaxmatch.kinds.base import NOMINAL_RATE, Encoder
-from jaxmatch.kinds.patterns import Query
+from jaxmatch.kinds.patterns import ComplexQueryError, Query
 from jaxmatch.kinds.samples import SampleEncoder, channels_of
 from jaxmatch.kinds.sources import Source, read
 from jaxmatch.kinds.whitened import WhitenedEncoder
@@ -29,7 +29,6 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 class SignalAligner(Aligner):
     """The query is read by range, so it may be as long as a record."""
 
-    has_sign = True
     is_read_by_range = True
     shortest = 256
     usual_piece = 2**15
@@ -39,7 +38,7 @@ class SignalAligner(Aligner):
     def __init__(self, encoder: Encoder, query: Query | Source, ranges: Ranges) -> None:
         assert isinstance(encoder, SampleEncoder) and not isinstance(query, Query)
         if np.dtype(query.data.dtype).kind == "c" and encoder.dtype.kind != "c":
-            raise TypeError("the query is complex but the data is real: index the data as complex")
+            raise ComplexQueryError
         if not encoder.needs_rate and (count := channels_of(query.data)) != encoder.channels:
             raise ValueError(
                 f"the query has {count} channel(s) and the data has {encoder.channels}"
@@ -77,6 +76,14 @@ class SignalAligner(Aligner):
             shares = np.sin(np.pi / 2 / half * np.arange(stop - start - half, dtype="f4")) ** 2
             askew = self._encoder.stream(self._query, start + half, stop)
             stream[half:] += shares * (askew - stream[half:])
+        # The piece's own two ends are steps too, which flattening would turn into clicks.
+        rows = stream[: len(stream) // self.channels * self.channels].reshape(-1, self.channels)
+        count = min(self._encoder.frame // 4, len(rows) // 2)
+        ramp = (
+            np.sin(np.pi / 2 * (np.arange(count, dtype="f4") + 0.5) / max(count, 1))[:, None] ** 2
+        )
+        rows[:count] *= ramp
+        rows[len(rows) - count :] *= ramp[::-1]
         return self._encoder.flatten(stream)
 
     def flattening(self, frequencies: np.ndarray) -> np.ndarray:

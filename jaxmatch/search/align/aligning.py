@@ -60,14 +60,14 @@ class Aligning:
             raise ValueError(f"either_sign does not apply to {settings.kind} data")
         self._view = View(list(segments), lanes, options.scope, options.verify)
 
-    def run(self, query: Query | Source) -> Alignments:
-        """One query's rows. Raises ValueError if it cannot be aligned."""
-        aligner_for = functools.cache(functools.partial(self._aligner, query))
-        own_length, unseen = aligner_for(self._encoder).own_length, _Unseen()
+    def run(self, query: Query | Source, name: str) -> Alignments:
+        """One query's rows. Raises ValueError if it cannot be aligned. `name` is for messages."""
+        aligners = self._view.for_each_encoder(functools.partial(self._aligner, query), name)
+        own_length, unseen = max(aligner.own_length for aligner in aligners.values()), _Unseen()
         found: list[rows.Row] = []
         for part in self._view.parts:
-            aligner = aligner_for(part.segment.encoder)
-            found += self._rows(part, aligner, self._paths(part, aligner, unseen))
+            if aligner := aligners.get(part.segment.encoder):
+                found += self._rows(part, aligner, self._paths(part, aligner, unseen))
         reason = causes.reason(
             unseen.scanned.values(), unseen.lost.values(), self._view.blocks, self._settings
         )
@@ -183,7 +183,7 @@ class Aligning:
             found,
             self._options.top_k,
             self._encoder,
-            is_timed=any(entry.sample_rate for entry in self._view.entries),
+            is_timed=self._view.has_rates,
             query_length=length,
             verified=self._view.verified,
             complete=complete,

@@ -91,6 +91,7 @@ class Peaks(NamedTuple):
         positions: int32 `(seeds,)`, of the probe's middle within the block.
         sigmas: float32 `(seeds,)`, their heights over the noise.
         stage_sigmas: float32 `(seeds, stages)`: each stage's own part of that.
+        is_inverted: bool `(seeds,)`: whether a peak of real data is negative.
         loudness: The energy of the quietest of these bins, in units of the noise.
         noise: One sigma, as a share of an exact copy's height.
     """
@@ -98,6 +99,7 @@ class Peaks(NamedTuple):
     positions: jax.Array
     sigmas: jax.Array
     stage_sigmas: jax.Array
+    is_inverted: jax.Array
     loudness: jax.Array
     noise: jax.Array
 
@@ -120,7 +122,8 @@ def probe_blocks(
 
     shape = (len(rows), len(bank), view.seeds)
     zeros = jnp.zeros((*shape, view.plan.stages), jnp.float32)
-    blank = Peaks(jnp.zeros(shape, jnp.int32), zeros[..., 0], zeros, *[zeros[..., 0, 0]] * 2)
+    positions, is_inverted = jnp.zeros(shape, jnp.int32), jnp.zeros(shape, bool)
+    blank = Peaks(positions, zeros[..., 0], zeros, is_inverted, *[zeros[..., 0, 0]] * 2)
     # One block at a time stays in the cache, and the rows around the wanted ones cost nothing.
     numbers = jnp.arange(len(rows), dtype=jnp.int32)
     first, last = (
@@ -181,16 +184,16 @@ def _peaks(view: View, bins: jax.Array) -> Peaks:
     loudest, groups = lax.top_k(energies.max(axis=1), view.seeds)
     places = groups * _NEIGHBOURS + lax.argmax(energies[groups], 1, jnp.int32)
     seeds = jnp.divmod(places, bins.shape[2])
-    positions, heights, parts = jax.vmap(lambda *seed: _best(view, bins, variance, *seed))(*seeds)
+    found = jax.vmap(lambda *seed: _best(view, bins, variance, *seed))(*seeds)
     noise = jnp.sqrt(variance / (view.dimensions * plan.stages))
     # A top_k whose result is sliced becomes a full sort on CPU.
-    return Peaks(positions, heights, parts, loudest.min() / variance, noise)
+    return Peaks(*found, loudest.min() / variance, noise)
 
 
 def _best(
     view: View, bins: jax.Array, variance: jax.Array, stage: jax.Array, column: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The position in one bin that stands highest, its sigmas, and those of each stage."""
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """For the position in one bin that stands highest, the first four fields of `Peaks`."""
     plan = view.plan
     lengths, widths, spans = (
         np.array(sizes, np.int32) for sizes in (plan.stage_lengths, view.widths, phases.spans(plan))
@@ -237,7 +240,8 @@ def _best(
     inside = (positions > -lead) & (positions < plan.length + lead)
     best = lax.argmax(jnp.where(inside, heights, 0), 0, jnp.int32)
     along = totals[best].conj() * lax.rsqrt(squared(totals[best]) + 1e-30).astype(parts.dtype)
-    return positions[best], heights[best], (parts[:, best] * along).real
+    is_inverted = (totals[best].real < 0) & (not view.is_complex)
+    return positions[best], heights[best], (parts[:, best] * along).real, is_inverted
 
 
 def _take(table: jax.Array, stages: ArrayLike, branch: int, columns: jax.Array) -> jax.Array:

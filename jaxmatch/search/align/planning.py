@@ -9,7 +9,7 @@ from jaxmatch.kinds.sources import Source
 from jaxmatch.search.options import Options
 from jaxmatch.segments.build import sketch_segment
 from jaxmatch.segments.lanes import Lanes
-from jaxmatch.segments.planning import plan_segment
+from jaxmatch.segments.planning import plan_segment, runs_of_one_sort
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import MAX_QUERY_LENGTH, Settings, make_settings
 from jaxmatch.segments.sources import Entry
@@ -34,7 +34,7 @@ def piece_length(kind: str, query: Query | Source, entries: list[Entry]) -> int:
     return min(max(1 << max(wanted.bit_length() - 1, 0), aligner.shortest), MAX_QUERY_LENGTH)
 
 
-def segment_for(
+def segments_for(
     kind: str,
     queries: list[Query | Source],
     entries: list[Entry],
@@ -42,18 +42,21 @@ def segment_for(
     lanes: Lanes,
     options: Options,
     ranges: tuple[float | None, float],
-) -> tuple[Settings, Segment]:
-    """The records as a segment for pieces of this length, sketched unless a scan is quicker."""
+) -> tuple[Settings, list[Segment]]:
+    """The records as segments for pieces of this length, sketched unless a scan is quicker."""
     aligner = ALIGNERS[kind]
     settings = make_settings(kind, length, aligner.usual_threshold, {})
-    segment = plan_segment(entries, settings, lanes)
+    segments = [plan_segment(run, settings, lanes) for run in runs_of_one_sort(entries, kind)]
+    segment = max(segments, key=lambda segment: segment.encoder.dtype.kind == "c")
     speed, frequency = aligner.checked_ranges(segment.encoder, *ranges)
     piece = segment.plan.query_length
     variants = len(aligner.strands) * (1 + speed * piece / 8) * (1 + 4 * frequency * piece)
     pieces = sum(max(_length(kind, query) / length, 1) for query in queries)
-    is_small = len(segment.stream) * pieces * variants <= _SCANNED_UP_TO
+    is_small = sum(len(each.stream) for each in segments) * pieces * variants <= _SCANNED_UP_TO
     is_scanned = options.scan or is_small or segment.plan.sample_gain < _LEAST_USEFUL_GAIN
-    return settings, segment if is_scanned and options.verify else sketch_segment(segment, lanes)
+    if is_scanned and options.verify:
+        return settings, segments
+    return settings, [sketch_segment(each, lanes) for each in segments]
 
 
 def _length(kind: str, query: Query | Source) -> int:

@@ -97,20 +97,11 @@ class Prober:
                 used = bank.Peaks(
                     *(column[blocks - share.start, : len(probes)] for column in peaks)
                 )
-                yield _Result(probes, blocks, self._with_shared_noise(view, blocks, used))
+                yield _Result(probes, blocks, self._with_shared_noise(blocks, used))
 
-    def _with_shared_noise(
-        self, view: bank.View, blocks: np.ndarray, peaks: bank.Peaks
-    ) -> bank.Peaks:
-        """The peaks over all their noise. The bank takes that of the stages to be independent.
-
-        But all share a position's own chance correlation, which counts where few share a bin.
-        """
-        layout, stream, plan = self._segment.layout, self._segment.stream, view.plan
-        starts = blocks * layout.hop
-        filled = np.minimum(starts + plan.length, len(stream)) - np.maximum(starts, stream.origin)
-        sharing = (np.maximum(filled, 0) + self._pieces.length) / np.mean(plan.stage_lengths)
-        ratios = np.sqrt(1 + (view.dimensions * plan.stages - 1) / sharing)[:, None]
+    def _with_shared_noise(self, blocks: np.ndarray, peaks: bank.Peaks) -> bank.Peaks:
+        """The peaks over all their noise, of which the bank measures only a part."""
+        ratios = self._segment.noise_excess(blocks, self._pieces.length)[:, None]
         return peaks._replace(
             sigmas=peaks.sigmas / ratios[..., None],
             stage_sigmas=peaks.stage_sigmas / ratios[..., None, None],
@@ -119,7 +110,9 @@ class Prober:
 
     def _note(self, view: bank.View, result: _Result, seen: Sighting) -> None:
         """Add a batch's peaks to the leads, and its crowded blocks to the doubts."""
-        positions, sigmas, stage_sigmas, loudness, noise = map(np.asarray, result.peaks)
+        positions, sigmas, stage_sigmas, is_inverted, loudness, noise = map(
+            np.asarray, result.peaks
+        )
         layout, stages, odds = self._segment.layout, view.plan.stages, self._odds
         # A ghost, made where the bins of real peaks cross, is low in its other stages.
         weaker = np.sort(stage_sigmas, axis=-1)[..., : (stages + 1) // 2].mean(axis=-1)
@@ -130,7 +123,9 @@ class Prober:
             middle = block * layout.hop + int(positions[row, member, seed])
             low, high = answered_middles(self._segment, block)
             if low <= middle < high:
-                score = height * float(noise[row, member])
+                score = (
+                    height * float(noise[row, member]) * (-1) ** int(is_inverted[row, member, seed])
+                )
                 seen.leads.append(self._pieces.lead(*result.probes[member], middle, height, score))
             if surprises[row, member, seed] >= odds.of_a_row:
                 copies[row, member].add(middle * 4 // self._pieces.length)

@@ -43,7 +43,7 @@ def measure(
     if not runs:
         return None
     if path.comparison is None:
-        score, edits = min(_mean(runs, "score"), 1.0), -1
+        score, edits = min(max(_mean(runs, "score"), -1.0), 1.0), -1
     else:
         runs, score, edits = path.comparison.finish(runs, (low, high))
 
