@@ -12,20 +12,24 @@ if TYPE_CHECKING:
     from jaxmatch.api.find import find
     from jaxmatch.api.index import Index
     from jaxmatch.core.encoding import whiten
+    from jaxmatch.core.loss import retrieval_loss
     from jaxmatch.core.match import match, score_at
     from jaxmatch.core.plan import Plan
     from jaxmatch.core.planner import make_plan
     from jaxmatch.core.results import Matches, Status
     from jaxmatch.core.sketch import Sketch, sketch
-    from jaxmatch.core.soft import retrieval_loss
+    from jaxmatch.notices import AnswerWarning, FileWarning, JaxmatchWarning
     from jaxmatch.search.align.alignments import Alignments
     from jaxmatch.search.hits import Hits
 
 __version__ = "0.1.0"
 __all__ = [
     "Alignments",
+    "AnswerWarning",
+    "FileWarning",
     "Hits",
     "Index",
+    "JaxmatchWarning",
     "Matches",
     "Plan",
     "Sketch",
@@ -43,8 +47,11 @@ __all__ = [
 # Names load on first use, so that `jaxmatch --help` and `jaxmatch info` never import JAX.
 _HOMES = {
     "Alignments": "search.align.alignments",
+    "AnswerWarning": "notices",
+    "FileWarning": "notices",
     "Hits": "search.hits",
     "Index": "api.index",
+    "JaxmatchWarning": "notices",
     "Matches": "core.results",
     "Plan": "core.plan",
     "Sketch": "core.sketch",
@@ -53,7 +60,7 @@ _HOMES = {
     "find": "api.find",
     "make_plan": "core.planner",
     "match": "core.match",
-    "retrieval_loss": "core.soft",
+    "retrieval_loss": "core.loss",
     "score_at": "core.match",
     "sketch": "core.sketch",
     "whiten": "core.encoding",

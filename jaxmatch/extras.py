@@ -3,13 +3,15 @@
 import importlib
 from types import ModuleType
 
+from jaxmatch.errors import MissingExtraError
+
 
 def require(module: str, extra: str) -> ModuleType:
     """Import `module`, or raise an ImportError that says how to install `extra`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
+        raise MissingExtraError(
             f"this needs {module}, which comes with jaxmatch's {extra!r} extra. "
             f'In a jaxmatch checkout, run: pip install ".[{extra}]"'
         ) from error

@@ -14,11 +14,37 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class JaxmatchWarning(UserWarning):
-    """Any warning of this library."""
+    """Any warning of this library.
+
+    Example:
+        >>> import jaxmatch as jm, warnings
+        >>> with warnings.catch_warnings(action="ignore", category=jm.JaxmatchWarning):
+        ...     len(jm.find("short", "a longer query"))
+        0
+    """
 
 
 class AnswerWarning(JaxmatchWarning):
-    """It repeats what the `reason` of an answer says."""
+    """A query was left out, or had to be scanned for. Its answer's `reason` says so too.
+
+    Example:
+        >>> import jaxmatch as jm, warnings
+        >>> with warnings.catch_warnings(action="ignore", category=jm.AnswerWarning):
+        ...     index = jm.Index.build(bytes(range(256)) * 200, 4096, mismatch_rate=0.1)
+        ...     [hits.complete for hits in index.search_many([b"", b"abc"])]
+        [False, True]
+    """
+
+
+class FileWarning(JaxmatchWarning):
+    """A file is damaged, missing or changed, or was left out or read only in part.
+
+    Example:
+        >>> import jaxmatch as jm, warnings
+        >>> with warnings.catch_warnings(action="error", category=jm.FileWarning):
+        ...     jm.find("no file is read", "file").positions.tolist()
+        [3]
+    """
 
 
 class Notice(NamedTuple):
@@ -66,6 +92,16 @@ def counted() -> Iterator[None]:
             warn(*notice)
 
 
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Drop the warnings of this context: a first look at what will be read in earnest later."""
+    token = _held.set([])
+    try:
+        yield
+    finally:
+        _held.reset(token)
+
+
 def summarised(notices: Iterable[Notice]) -> Iterator[Notice]:
     """One notice for each group whose texts differ only in their numbers. The first's are shown."""
     groups: dict[Notice, list[Notice]] = {}
@@ -85,3 +121,8 @@ def listed(names: Sequence[str]) -> str:
     """The first few names, and how many there are if that is not all."""
     rest = f" and others, {len(names):,} in all" if len(names) > _NAMES_LISTED else ""
     return ", ".join(names[:_NAMES_LISTED]) + rest
+
+
+def quoted(paths: Sequence[Path]) -> str:
+    """`listed`, with each path in quotes."""
+    return listed([repr(str(path)) for path in paths])

@@ -6,6 +6,8 @@ import re
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+from jaxmatch.errors import InputError, InputTypeError
+
 _AMOUNT = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kKMG]?)[bB]?|(ms|s|min|h))")
 _CLOCK = re.compile(r"(?:(\d+):(?=[0-5]?\d:))?(\d+):([0-5]?\d(?:\.\d+)?)")
 _COUNTS = {"": 1, "k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
@@ -30,7 +32,7 @@ class Amount(NamedTuple):
                 return cls(name, 3600 * hours + 60 * minutes + seconds, True)
             parts = _AMOUNT.fullmatch(given.strip())
             if not parts or float(parts[1]) > 2**63:
-                raise ValueError(
+                raise InputError(
                     f'{name} must look like 100000, "100k", "10s" or "1:05:00", not {given!r}'
                 )
             if parts[3]:
@@ -38,9 +40,9 @@ class Amount(NamedTuple):
             given = round(float(parts[1]) * _COUNTS[parts[2]], 6)
         is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
         if not is_number or not float(given).is_integer():
-            raise TypeError(f"{name} must be a whole number, not {given!r}")
+            raise InputTypeError(f"{name} must be a whole number, not {given!r}")
         if given < 0:
-            raise ValueError(f"{name} must be at least 0, not {int(given):,}")
+            raise InputError(f"{name} must be at least 0, not {int(given):,}")
         return cls(name, int(given), False)
 
     def samples(self, sample_rate: float | None) -> int:
@@ -48,7 +50,7 @@ class Amount(NamedTuple):
         if not self.is_seconds:
             return int(self.value)
         if sample_rate is None:
-            raise ValueError(
+            raise InputError(
                 f"{self.name} of {self.value:g}s is a duration, but the data has no sample rate: "
                 "give a number of samples"
             )

@@ -7,8 +7,8 @@ import scipy.optimize
 import scipy.signal
 from oracles import coloured, dense_hits, pearson
 
-from jaxmatch.kinds.patterns import Query
-from jaxmatch.kinds.signal import SignalEncoder
+from jaxmatch.kinds.query import Query
+from jaxmatch.kinds.signals.encoder import SignalEncoder
 from jaxmatch.segments.sources import Entry
 
 MIN_SCORE = 0.7

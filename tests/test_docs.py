@@ -36,7 +36,7 @@ def test_each_export_has_an_example_that_runs(name):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_files_and_tests_that_the_docs_name_exist(page):
     text = page.read_text("utf-8")
-    sources = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/test_*.py"))
+    sources = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/test_*.py"))
     links = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
     scripts = [ROOT / path for path in re.findall(r"(?:examples|benchmarks|tests)/\w+\.py", text)]
     assert [path for path in links + scripts if not path.exists()] == []

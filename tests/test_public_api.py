@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jaxmatch as jm
 from jaxmatch.cli.flags import make_parser
+from jaxmatch.search.align.alignments import Alignment
 from jaxmatch.search.hits import Hit
 
 
@@ -21,6 +22,8 @@ def library():
         value = getattr(jm, name)
         if not inspect.isclass(value):
             yield from parameters(name, value)
+        elif issubclass(value, Warning):
+            yield f"{name} is a {value.__base__.__name__}"
         elif value is jm.Status:
             yield from (f"Status.{status.name} = {status.value}" for status in value)
         elif issubclass(value, tuple):
@@ -33,6 +36,7 @@ def library():
                     if callable(method := getattr(value, member, None)):
                         yield from parameters(f"{name}.{member}", method)
     yield f"a row of Hits is {Hit._fields}"
+    yield f"a row of Alignments is {Alignment._fields}"
 
 
 def flags():

@@ -1,63 +1,30 @@
-"""Aligning with an index, with data that has none, or with both, as the command does."""
+"""`align` in one call, with data that has no index, with indexes, or with both."""
 
-import os
-from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Iterable
+from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxmatch import readers
-from jaxmatch.api import files, inputs, notices, stored
+from jaxmatch import notices
+from jaxmatch.api import opening_data
 from jaxmatch.api.align_ranges import checked_ranges
-from jaxmatch.api.arrays import NAMING_FILES, as_sliceable, timing
-from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.align import ALIGNERS
-from jaxmatch.kinds.align.base import Whole
-from jaxmatch.kinds.patterns import Query
-from jaxmatch.kinds.sources import Source
-from jaxmatch.notices import AnswerWarning, counted, warn
+from jaxmatch.api.index import Index
+from jaxmatch.api.opening_queries import QueryOpener, array_rate, as_asked, sample_query
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.guessing import Hints
+from jaxmatch.kinds.query import Query
 from jaxmatch.progress import tracked
 from jaxmatch.readers import Reading
-from jaxmatch.readers.listing import INDEX_MANIFEST
 from jaxmatch.search.align.aligning import Aligning
-from jaxmatch.search.align.alignments import Alignment, Alignments
+from jaxmatch.search.align.alignments import Alignments
 from jaxmatch.search.align.planning import piece_length, segments_for
 from jaxmatch.search.options import Options
-from jaxmatch.segments.lanes import Lanes
-from jaxmatch.segments.segment import Segment
-from jaxmatch.segments.settings import Settings
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.sources import Entry
 
-__all__ = ["AlignedFiles", "Alignment", "Request", "align", "align_files", "align_index"]
 
-
-class Request(NamedTuple):
-    """What a call asks for beyond its query, as the caller gave it but for `options`."""
-
-    max_speed_change: Any
-    max_frequency_offset: Any
-    sample_rate: Any
-    reading: Reading
-    options: Options
-
-
-class AlignedFiles(NamedTuple):
-    """The answers to several named queries.
-
-    Attributes:
-        names: Of the queries.
-        answers: For each. That of a query which had to be left out is incomplete, and says why.
-        has_namesakes: Whether records in different files have the same name.
-        sample_rates: Each record's, by its name and file.
-    """
-
-    names: list[str]
-    answers: list[Alignments]
-    has_namesakes: bool
-    sample_rates: dict[tuple[str, str | None], float | None]
-
-
+@notices.counted()
 def align(
     data: Any,
     query: Any,
@@ -81,6 +48,7 @@ def align(
 
     The arguments are those of `Index.build` and `Index.align`; `sample_rate` is that of both data
     and query. The length of the pieces is chosen to suit the two, and small data is scanned.
+    `data` may also be a list of paths and `Index` objects, in any mix.
 
     Example:
         >>> import jaxmatch as jm, numpy as np
@@ -90,130 +58,51 @@ def align(
         ([0, 17000], [3000, 0])
     """
     options = Options.asked(verify, top_k, None, either_sign, scan, records, within)
-    reading = Reading.asked(dtype, column, decompress)
-    opened = inputs.open_data(data, query, kind, reading, sample_rate=sample_rate)
-    request = Request(max_speed_change, max_frequency_offset, sample_rate, opened.reading, options)
-    prepared = _query(query, opened.kind, opened.entries, request)
-    return _answers([prepared], [""], opened.kind, None, [], opened.entries, Lanes(mesh), request)[
-        0
-    ]
+    reading, devices = Reading.asked(dtype, column, decompress), Devices(mesh)
+    indexes, data = _indexes_and_the_rest(data)
+    for index in indexes:
+        if kind not in (None, index._settings.kind):
+            raise InputError(f"an index holds {index._settings.kind} data, not {kind}")
+        kind = index._settings.kind
+    if data is None:
+        form, loose = indexes[0]._form(reading), list[Entry]()
+    else:
+        hints = Hints(kind, sample_rate=sample_rate)
+        form, loose = opening_data.open_data(data, sample_query(query), hints, reading)
+    segments = list({part.name: part for index in indexes for part in index._segments}.values())
+    entries = [*(entry for segment in segments for entry in segment.stream.entries), *loose]
+    rate, is_read_whole = (
+        array_rate(form.kind, sample_rate, entries),
+        not form.kind.aligner.is_read_by_range,
+    )
+    opener = QueryOpener(
+        form, options.scope.held(entries), rate, options.either_sign, is_read_whole
+    )
+    queries = opener.open(query)
+    ranges = checked_ranges(max_speed_change, max_frequency_offset, entries)
 
-
-def align_index(
-    query: Any, settings: Settings, segments: list[Segment], lanes: Lanes, request: Request
-) -> Alignments:
-    """`Index.align`."""
-    prepared = _query(query, settings.kind, _entries(segments), request)
-    return _answers([prepared], [""], settings.kind, settings, segments, [], lanes, request)[0]
-
-
-@counted()
-def align_files(
-    query: Path, paths: Sequence[Path], kind: str | None, sources: Path | None, **keywords: Any
-) -> AlignedFiles:
-    """`align` for each record of a query file, with any mix of files, folders and stored indexes.
-
-    `sources` is `Index.load`'s `data`, and the keywords are `align`'s.
-    """
-    ranges = keywords.pop("max_speed_change", None), keywords.pop("max_frequency_offset", 0.0)
-    reading = Reading.asked(*(keywords.pop(name) for name in ("dtype", "column", "decompress")))
-    options, settings, loose = Options.asked(**keywords), None, []
-    segments: dict[str, Segment] = {}
-    folders = [path for path in paths if (path / INDEX_MANIFEST).is_file()]
-    for folder, settings, parts in stored.load_all(folders, sources):
-        if kind not in (None, settings.kind):
-            raise ValueError(f"the index {str(folder)!r} holds {settings.kind} data, not {kind}")
-        kind = settings.kind
-        segments |= {segment.name: segment for segment in parts}
-    if others := [path for path in paths if path not in folders]:
-        opened = inputs.open_data(others, query, kind, reading)
-        kind, reading, loose = opened.kind, opened.reading, opened.entries
-    assert kind is not None
-    entries = [*_entries(segments.values()), *loose]
-    records = [
-        record
-        for path in files.sources(readers.list_files([query]), kind, reading)
-        for record in files.query_records(path, kind, reading, options.scope.held(entries))
-    ]
-    if not records:
-        raise ValueError("the query file holds no records")
-    names, request = [record.name for record in records], Request(*ranges, None, reading, options)
-    queries = [_record_query(record, kind) for record in records]
-    parts = list(segments.values())
-    answers = _answers(queries, names, kind, settings, parts, loose, Lanes(None), request)
-    live = [entry for entry in entries if not entry.removed]
-    rates = {(e.name, str(e.file.path) if e.file else None): e.sample_rate for e in live}
-    return AlignedFiles(names, answers, files.has_namesakes(live), rates)
-
-
-def _answers(
-    queries: list[Query | Source],
-    names: list[str],
-    kind: str,
-    settings: Settings | None,
-    segments: list[Segment],
-    loose: list[Entry],
-    lanes: Lanes,
-    request: Request,
-) -> list[Alignments]:
-    """Each query's rows in the segments, and in the `loose` records, which have no sketch yet.
-
-    A query that cannot be aligned gets an incomplete answer that says why, unless none can be.
-    """
-    ranges = checked_ranges(*request[:2], [*_entries(segments), *loose])
-    lengths = [piece_length(kind, query, loose) if loose else 0 for query in queries]
-    answers, errors = {}, {}
-    for length in sorted(set(lengths)):
-        numbers = [number for number, its in enumerate(lengths) if its == length]
-        used, parts = settings, segments
+    # Queries whose pieces have one length share a sketch of the records that have no index.
+    lengths = {each: piece_length(form.kind, each, loose) if loose else 0 for each in queries}
+    outcomes: dict[Query, Alignments | InputError] = {}
+    for length, members in itertools.groupby(
+        sorted(queries, key=lengths.__getitem__), lengths.__getitem__
+    ):
+        group, settings, parts = list(members), [index._settings for index in indexes], segments
         if loose:
-            group = [queries[number] for number in numbers]
-            own, added = segments_for(kind, group, loose, length, lanes, request.options, ranges)
-            used, parts = settings or own, [*segments, *added]
-        assert used is not None
-        aligning = Aligning(parts, used, lanes, request.options, ranges)
-        for number in tracked(numbers, "queries", len(numbers)) if len(numbers) > 1 else numbers:
-            try:
-                answers[number] = aligning.run(queries[number], names[number])
-            except ValueError as error:
-                errors[number], answers[number] = error, aligning.left_out(error)
-    if len(errors) == len(queries):
-        if names[0]:
-            raise ValueError(f"{names[0]}: {errors[0]}") from errors[0]
-        raise errors[0]
-    for number, cause in errors.items():
-        warn(str(cause), names[number], "left out ", AnswerWarning)
-    return [answers[number] for number in range(len(queries))]
+            own, added = segments_for(form.kind, group, loose, length, devices, options, ranges)
+            settings, parts = [own, *settings], [*segments, *added]
+        aligning = Aligning(parts, settings[-1], devices, options, ranges)
+        outcomes |= {each: aligning.attempt(each) for each in tracked(group, "queries", len(group))}
+    return as_asked(query, aligning.answers(queries, [outcomes[each] for each in queries]))
 
 
-def _entries(segments: Iterable[Segment]) -> list[Entry]:
-    return [entry for segment in segments for entry in segment.stream.entries]
-
-
-def _query(query: Any, kind: str, entries: Sequence[Entry], request: Request) -> Query | Source:
-    rate = inputs.array_rate(kind, request.sample_rate, entries)
-    entries = request.options.scope.held(entries)
-    if not ALIGNERS[kind].is_read_by_range:
-        return inputs.as_query(query, kind, None, rate, 0.0, request.reading, entries)
-    if isinstance(query, str | bytes):
-        raise TypeError(
-            f"{kind} queries must be arrays, not {type(query).__name__}; {NAMING_FILES}"
-        )
-    if not isinstance(query, os.PathLike):
-        notices.of_rates("the query", timing(query)[0], kind, entries)
-        return _source(as_sliceable(query), kind, timing(query)[0] or rate)
-    records = files.query_records(Path(query), kind, request.reading, entries)
-    if len(records) != 1:
-        raise ValueError(f"{query} holds {len(records)} records, but a query must be one")
-    return _source(records[0].data, kind, records[0].sample_rate or rate)
-
-
-def _record_query(record: readers.Record, kind: str) -> Query | Source:
-    if ALIGNERS[kind].is_read_by_range:
-        return _source(record.data, kind, record.sample_rate)
-    return files.whole_query(record, kind, None, None, 0.0)
-
-
-def _source(data: Any, kind: str, sample_rate: Any) -> Source:
-    ENCODERS[kind].check_samples(data, "the query")
-    return Whole(data, ENCODERS[kind].checked_rate(sample_rate))
+def _indexes_and_the_rest(data: Any) -> tuple[list[Index], Any]:
+    """The indexes among `data`, with those that can be merged made one; and any other data."""
+    items = data if isinstance(data, list | tuple) else [data]
+    if not any(isinstance(item, Index) for item in items):
+        return [], data
+    groups: dict[object, list[Index]] = {}
+    for index in (item for item in items if isinstance(item, Index)):
+        groups.setdefault((index._settings, index._segments[0].encoder.channels), []).append(index)
+    indexes = [Index.merge(group) if len(group) > 1 else group[0] for group in groups.values()]
+    return indexes, [item for item in items if not isinstance(item, Index)] or None

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from jaxmatch.core import checks
+from jaxmatch.errors import InputError
 from jaxmatch.segments.sources import Entry
 
 MAX_SPEED_CHANGE = 0.1
@@ -15,7 +16,9 @@ _SHARES = {"": 1, "%": 1e-2, "ppm": 1e-6}
 _HERTZ = {"Hz": 1, "kHz": 1e3, "MHz": 1e6}
 
 
-def checked_ranges(speed: Any, frequency: Any, entries: list[Entry]) -> tuple[float | None, float]:
+def checked_ranges(
+    speed: Any, frequency: Any, entries: Iterable[Entry]
+) -> tuple[float | None, float]:
     """The largest change of speed, or None for the default; and the largest frequency offset."""
     frequency = frequency or 0.0
     if isinstance(speed, str):
@@ -25,14 +28,14 @@ def checked_ranges(speed: Any, frequency: Any, entries: list[Entry]) -> tuple[fl
         speed = checks.number_in("max_speed_change", speed, 0, math.inf, "[]")
         if speed > MAX_SPEED_CHANGE + 1e-12:
             limit = f"{MAX_SPEED_CHANGE:g}, or {MAX_SPEED_CHANGE:.0%}"
-            raise ValueError(f"max_speed_change must be at most {limit}, not {speed:g}")
+            raise InputError(f"max_speed_change must be at most {limit}, not {speed:g}")
     if isinstance(frequency, str):
         examples = '0.001 (cycles a sample) or "5kHz"'
         frequency, unit = _split("max_frequency_offset", frequency, ["", *_HERTZ], examples)
         if unit:
             rates = [entry.sample_rate or 0 for entry in entries if not entry.removed]
             if not all(rates):
-                raise ValueError(
+                raise InputError(
                     f"max_frequency_offset is in {unit}, but the data has no sample rate: give it "
                     "in cycles a sample"
                 )
@@ -45,5 +48,5 @@ def checked_ranges(speed: Any, frequency: Any, entries: list[Entry]) -> tuple[fl
 def _split(name: str, text: str, units: Iterable[str], examples: str) -> tuple[float, str]:
     parts = _RANGE.fullmatch(text)
     if not parts or parts[2] not in units:
-        raise ValueError(f"{name} must look like {examples}, not {text!r}")
+        raise InputError(f"{name} must look like {examples}, not {text!r}")
     return float(parts[1]), parts[2]

@@ -7,22 +7,27 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxmatch.api import inputs, weighing
-from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.base import NOMINAL_RATE
-from jaxmatch.kinds.patterns import IncomparableError, Query
+from jaxmatch import notices
+from jaxmatch.api import cost_model, opening_data
+from jaxmatch.api.opening_data import DataForm
+from jaxmatch.api.opening_queries import QueryOpener, array_rate, as_asked, sample_query
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.encoder import NOMINAL_RATE
+from jaxmatch.kinds.guessing import Hints
+from jaxmatch.kinds.query import IncomparableError, Query
 from jaxmatch.readers import Reading
 from jaxmatch.search import compiling
 from jaxmatch.search.hits import Hits
 from jaxmatch.search.options import Options
 from jaxmatch.search.search import Search
 from jaxmatch.segments.build import sketch_segment
-from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.planning import plan_segment, runs_of_one_sort
 from jaxmatch.segments.settings import MAX_QUERY_LENGTH, make_settings
 from jaxmatch.segments.sources import Entry
 
 
+@notices.counted()
 def find(
     data: Any,
     query: Any,
@@ -58,55 +63,49 @@ def find(
         ([2], ['-'])
     """
     options = Options.asked(verify, top_k, exclusion, either_sign, scan, records, within)
-    kind, reading, threshold, entries = inputs.open_data(
-        data,
-        query,
-        kind,
-        Reading.asked(dtype, column, decompress),
-        mismatch_rate,
-        min_score,
-        sample_rate,
-    )
-    rate = inputs.array_rate(kind, sample_rate, entries)
-    prepared = inputs.as_query(
-        query, kind, mask, rate, threshold, reading, options.scope.held(entries)
-    )
-    search = search_once(entries, [prepared], kind, Lanes(mesh), options, plan_options)
-    return search.run([prepared])[0]
+    hints = Hints(kind, mismatch_rate, min_score, sample_rate)
+    reading = Reading.asked(dtype, column, decompress)
+    form, entries = opening_data.open_data(data, sample_query(query), hints, reading)
+    rate = array_rate(form.kind, sample_rate, entries)
+    opener = QueryOpener(form, options.scope.held(entries), rate, options.either_sign)
+    queries = opener.open(query, mask)
+    search = _search_of(entries, queries, form, Devices(mesh), options, plan_options)
+    return as_asked(query, search.run(queries))
 
 
-def search_once(
+def _search_of(
     entries: list[Entry],
     queries: list[Query],
-    kind: str,
-    lanes: Lanes,
+    form: DataForm,
+    devices: Devices,
     options: Options,
     plan_options: dict[str, Any],
 ) -> Search:
     """A search of `entries`, from a sketch for those queries that repay one."""
-    threshold, runs = queries[0].threshold, runs_of_one_sort(entries, kind)
+    encoder_type, threshold = form.kind.encoder, form.threshold
+    runs = runs_of_one_sort(entries, encoder_type)
     # Fitting to no samples is enough to check the queries and learn their length.
-    sorts = {ENCODERS[kind].sort_of(run[0]): run for run in runs}
-    encoders = [ENCODERS[kind]().fit(run, [], 1, threshold)[0] for run in sorts.values()]
+    sorts = {encoder_type.sort_of(run[0]): run for run in runs}
+    encoders = [encoder_type().fit(run, [], 1, threshold)[0] for run in sorts.values()]
     tasks = []
-    for query, encoder in itertools.product((q for q in queries if len(q.values)), encoders):
-        with contextlib.suppress(ValueError, IncomparableError):  # The search says what is wrong.
+    for query, encoder in itertools.product((q for q in queries if len(q.data)), encoders):
+        with contextlib.suppress(InputError, IncomparableError):  # The search says what is wrong.
             tasks += [
-                weighing.Task(
+                cost_model.QueryCost(
                     min(pattern.window(NOMINAL_RATE), MAX_QUERY_LENGTH // encoder.channels),
                     pattern.scan_cost,
                 )
                 for pattern in encoder.patterns(query)
             ]
-    shortest = weighing.planned_length(min((task.length for task in tasks), default=1))
+    shortest = cost_model.planned_length(min((task.length for task in tasks), default=1))
     length = None if options.verify else shortest
     if tasks and options.verify and not options.scan:
         samples = sum(entry.length for entry in entries) * encoders[0].channels // len(sorts)
-        length = weighing.best_length(tasks, samples, encoders[0], threshold)
-    settings = make_settings(kind, length or shortest, threshold, plan_options)
-    segments = [plan_segment(run, settings, lanes) for run in runs]
+        length = cost_model.best_length(tasks, samples, encoders[0], threshold)
+    settings = make_settings(form.kind.name, length or shortest, threshold, plan_options)
+    segments = [plan_segment(run, settings, devices) for run in runs]
     if length and tasks:
         for segment in segments:
-            compiling.prepare(segment, lanes)
-        segments = [sketch_segment(segment, lanes) for segment in segments]
-    return Search(segments, settings, lanes, options, has_index=False)
+            compiling.prepare(segment, devices)
+        segments = [sketch_segment(segment, devices) for segment in segments]
+    return Search(segments, settings, devices, options, has_index=False)

@@ -10,24 +10,32 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxmatch.api import changes, files, inputs, stored
-from jaxmatch.api.align import Request, align_index
-from jaxmatch.api.catalogue import RecordRow, rows_of
-from jaxmatch.api.intake import Intake
+from jaxmatch import notices
+from jaxmatch.api import attaching, file_diff, opening_data
+from jaxmatch.api.align_ranges import checked_ranges
+from jaxmatch.api.describing import RecordRow, rows_of
+from jaxmatch.api.file_choice import BadFiles, FileChooser, as_paths, is_files
+from jaxmatch.api.file_sketching import Sink, sketch_files
+from jaxmatch.api.opening_data import DataForm
+from jaxmatch.api.opening_queries import QueryOpener, array_rate, as_asked
 from jaxmatch.core.plan import Plan
-from jaxmatch.notices import counted
-from jaxmatch.readers import Reading
+from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch.kinds import Kind, kind_named
+from jaxmatch.kinds.guessing import Hints
+from jaxmatch.readers import Reading, pipes
+from jaxmatch.search.align.aligning import Aligning
 from jaxmatch.search.align.alignments import Alignments
 from jaxmatch.search.compiling import prepare
 from jaxmatch.search.hits import Hits
 from jaxmatch.search.options import Options
 from jaxmatch.search.search import Search
-from jaxmatch.segments import growing
+from jaxmatch.segments import appending
 from jaxmatch.segments.compaction import compacted
-from jaxmatch.segments.contents import Contents
-from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import Settings, make_settings, parse_query_length, threshold_for
+from jaxmatch.segments.sources import Entry
+from jaxmatch.segments.state import IndexState, checked_merge
 from jaxmatch.storage import loading, saving
 
 _Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -47,8 +55,8 @@ class Index:
         ([654321], [500])
     """
 
-    def __init__(self, contents: Contents, lanes: Lanes) -> None:
-        self._contents, self._lanes = contents, lanes
+    def __init__(self, state: IndexState, devices: Devices, sink: Sink | None = None) -> None:
+        self._state, self._lanes, self._sink = state, devices, sink or Sink()
 
     @classmethod
     def build(
@@ -91,19 +99,32 @@ class Index:
             **plan_options: `make_plan`'s `miss_rate`, `sample_gain`, `seed`, `stages`, `branches`
                 and `geometry`.
         """
-        reading, lanes = Reading.asked(dtype, column, decompress), Lanes(mesh)
-        if files.is_files(data) and name is None:
-            intake = Intake("", reading, sample_rate, skip_errors, prepare)
-            asked = query_length, kind, (mismatch_rate, min_score), plan_options
-            settings, wanted = intake.begin(_paths(data), *asked)
-            return cls(changes.Changes(Contents(settings), wanted).applied(intake, lanes), lanes)
-        kind, _, threshold, entries = inputs.open_data(
-            data, None, kind, reading, mismatch_rate, min_score, sample_rate, name
+        reading, devices = Reading.asked(dtype, column, decompress), Devices(mesh)
+        hints = Hints(kind, mismatch_rate, min_score, sample_rate)
+        sink = plan_options.pop("_sink", None)  # `in_place` builds straight into a folder.
+
+        def settings_for(form: DataForm, first: Entry) -> Settings:
+            # A query length in samples or in seconds is counted at the first record's rate.
+            length = parse_query_length(form.kind.encoder, query_length, first.sample_rate)
+            return make_settings(form.kind.name, length, form.threshold, plan_options)
+
+        if not is_files(data) or name is not None:
+            form, entries = opening_data.open_data(data, None, hints, reading, name)
+            settings = settings_for(form, entries[0])
+            segments = appending.sketched(entries, settings, devices, on_planned=prepare)
+            return cls(IndexState(settings).holding(segments), devices)
+        paths, bad_files = as_paths(data), BadFiles(skip_errors)
+        found = bad_files.readable(bad_files.list_files(paths).values())
+        with pipes.forgotten_on_failure():
+            form = opening_data.form_of(found, None, hints, reading)
+        chooser = FileChooser(form.kind, form.reading, sample_rate, bad_files)
+        chosen = chooser.choose(found, paths)
+        diff = file_diff.FileDiff(
+            IndexState(settings_for(form, chooser.first_record(chosen))), chosen
         )
-        length = parse_query_length(kind, query_length, entries[0].sample_rate)
-        settings = make_settings(kind, length, threshold, plan_options)
-        segments = growing.sketched(entries, settings, lanes, on_planned=prepare)
-        return cls(Contents(settings).holding(segments), lanes)
+        # An index that goes straight to disk is not about to be searched.
+        state = sketch_files(diff, chooser, devices, sink or Sink(), None if sink else prepare)
+        return cls(state, devices, sink)
 
     @classmethod
     def from_files(
@@ -125,7 +146,7 @@ class Index:
             [500]
             >>> folder.cleanup()
         """
-        return cls.build(_paths(paths), query_length, mismatch_rate, **options)
+        return cls.build(as_paths(paths), query_length, mismatch_rate, **options)
 
     @classmethod
     def load(
@@ -140,8 +161,8 @@ class Index:
                 from the index: then give their new folder, as a `pathlib.Path`.
             mesh: As for `build`. Each of its hosts reads only its own share of the sketch.
         """
-        lanes = Lanes(mesh)
-        return cls(stored.joined_to(loading.load(Path(path), lanes), data), lanes)
+        devices = Devices(mesh)
+        return cls(attaching.with_sources(loading.load(Path(path), devices), data), devices)
 
     @classmethod
     def merge(cls, indexes: Iterable[Index]) -> Index:
@@ -159,11 +180,13 @@ class Index:
         """
         parts = list(indexes)
         if not parts or not all(isinstance(part, Index) for part in parts):
-            raise TypeError("merge takes a list of one or more indexes")
-        lanes = parts[0]._lanes
-        if any(max(lanes.hosts, part._lanes.hosts) > 1 and lanes != part._lanes for part in parts):
-            raise ValueError("cannot merge indexes whose mesh differs")
-        return cls(stored.united([part._contents for part in parts]), lanes)
+            raise InputTypeError("merge takes a list of one or more indexes")
+        devices = parts[0]._lanes
+        if any(
+            max(devices.hosts, part._lanes.hosts) > 1 and devices != part._lanes for part in parts
+        ):
+            raise InputError("cannot merge indexes whose mesh differs")
+        return cls(checked_merge([part._state for part in parts]), devices)
 
     def add(
         self,
@@ -181,16 +204,17 @@ class Index:
         A file that the index already holds is passed over, replaced if it has changed, and followed
         if it has moved. A new one is read as in `update`.
         """
-        contents, kind, lanes = self._contents, self._settings.kind, self._lanes
-        reading, rate = Reading.asked(dtype, column, decompress), self._array_rate(sample_rate)
-        if files.is_files(data) and name is None:
-            intake = Intake(kind, reading, rate, skip_errors)
-            change = changes.compare(contents, _paths(data), intake, is_update=False)
-            self._contents = change.applied(intake, lanes)
+        reading, state = Reading.asked(dtype, column, decompress), self._state
+        rate = array_rate(self._kind, sample_rate, state.entries)
+        if is_files(data) and name is None:
+            chooser = self._chooser(reading, rate, skip_errors)
+            diff = file_diff.compare(state, as_paths(data), chooser, is_update=False)
+            self._state = sketch_files(diff, chooser, self._lanes, self._sink)
         else:
-            entries = inputs.entries_of(data, kind, name, rate, reading, self._free_number())
-            added = growing.sketched(entries, self._settings, lanes, contents.segments)
-            self._contents = contents.holding([*contents.segments, *added])
+            number = self._free_number()
+            entries = opening_data.entries_of(data, self._kind, reading, rate, name, number)
+            added = appending.sketched(entries, self._settings, self._lanes, state.segments)
+            self._state = state.holding([*state.segments, *added])
 
     def update(
         self,
@@ -216,10 +240,9 @@ class Index:
             decompress: Likewise.
             skip_errors: As in `build`. A changed file that is skipped keeps its old records.
         """
-        reading = Reading.asked(dtype, column, decompress)
-        intake = Intake(self._settings.kind, reading, sample_rate, skip_errors)
-        change = changes.compare(self._contents, _paths(paths), intake, True, prune)
-        self._contents = change.applied(intake, self._lanes)
+        chooser = self._chooser(Reading.asked(dtype, column, decompress), sample_rate, skip_errors)
+        diff = file_diff.compare(self._state, as_paths(paths), chooser, True, prune)
+        self._state = sketch_files(diff, chooser, self._lanes, self._sink)
 
     def remove(self, names: _Paths) -> None:
         """Take out every record of these names, or of the files at these paths.
@@ -227,14 +250,15 @@ class Index:
         They give no hit from now on. `compact` frees the room that they took.
         """
         listed = [names] if isinstance(names, str | os.PathLike) else names
-        self._contents = changes.without_named(self._contents, [os.fspath(n) for n in listed])
+        self._state = file_diff.without_named(self._state, [os.fspath(n) for n in listed])
 
     def compact(self) -> None:
         """Sketch again what was added piecemeal or partly removed, to be as small as one build.
 
         Records whose files or arrays are not at hand are kept as they are.
         """
-        self._contents = self._contents.holding(compacted(self._contents, self._lanes))
+        segments = map(self._sink.keep_rows, compacted(self._state, self._lanes))
+        self._state = self._state.holding(segments)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the index in a folder. A crash or a full disk leaves what was there whole.
@@ -253,8 +277,9 @@ class Index:
             >>> hits.positions.tolist(), hits.verified
             ([42], False)
         """
-        saving.save(Path(path), self._contents, self._lanes, overwrite)
+        saving.save(Path(path), self._state, self._lanes, overwrite)
 
+    @notices.counted()
     def search(
         self,
         query: Any,
@@ -270,6 +295,7 @@ class Index:
         scan: bool = False,
         records: Iterable[str] | None = None,
         within: tuple[Any, Any] | None = None,
+        dtype: str | None = None,
         column: Any = None,
         decompress: bool = False,
     ) -> Hits:
@@ -293,15 +319,17 @@ class Index:
             records: Search only the records of these names.
             within: Keep only matches that lie wholly in `(start, stop)` of their record: samples,
                 durations such as "1:05:00", or None for an open end. Positions do not change.
-            column: For a query file, as in `build`.
-            decompress: For a query file, as in `build`.
+            dtype: For a query file, as in `build`. By default it is read as the data's files were.
+            column: Likewise.
+            decompress: Likewise.
         """
         options = Options.asked(verify, top_k, exclusion, either_sign, scan, records, within)
-        reading = Reading.asked(None, column, decompress)
-        threshold = self._threshold(mismatch_rate, min_score)
-        return self._search([query], [mask], sample_rate, threshold, reading, options)[0]
+        form = self._form(Reading.asked(dtype, column, decompress), mismatch_rate, min_score)
+        search = Search(self._segments, self._settings, self._lanes, options)
+        queries = self._opener(form, sample_rate, options).open(query, mask)
+        return as_asked(query, search.run(queries))
 
-    @counted()
+    @notices.counted()
     def search_many(
         self,
         queries: Iterable[Any],
@@ -317,6 +345,7 @@ class Index:
         scan: bool = False,
         records: Iterable[str] | None = None,
         within: tuple[Any, Any] | None = None,
+        dtype: str | None = None,
         column: Any = None,
         decompress: bool = False,
     ) -> list[Hits]:
@@ -326,15 +355,20 @@ class Index:
         a warning, and an incomplete answer that says why.
         """
         if isinstance(queries, str | bytes | os.PathLike):
-            raise TypeError("search_many takes a list of queries; for one query use search")
+            raise InputTypeError("search_many takes a list of queries; for one query use search")
         options = Options.asked(verify, top_k, exclusion, either_sign, scan, records, within)
-        reading = Reading.asked(None, column, decompress)
-        listed, threshold = list(queries), self._threshold(mismatch_rate, min_score)
+        form = self._form(Reading.asked(dtype, column, decompress), mismatch_rate, min_score)
+        listed = list(queries)
         if masks is not None and len(masks) != len(listed):
-            raise ValueError(f"there are {len(listed)} queries but {len(masks)} masks")
-        masks = [None] * len(listed) if masks is None else masks
-        return self._search(listed, masks, sample_rate, threshold, reading, options)
+            raise InputError(f"there are {len(listed)} queries but {len(masks)} masks")
+        search = Search(self._segments, self._settings, self._lanes, options)
+        opener, opened = self._opener(form, sample_rate, options), []
+        for number, query in enumerate(listed):
+            name = f"query {number}" if len(listed) > 1 else ""
+            opened += opener.open(query, None if masks is None else masks[number], name)
+        return search.run(opened).tables
 
+    @notices.counted()
     def align(
         self,
         query: Any,
@@ -374,83 +408,72 @@ class Index:
             (5000, 35000, 2)
         """
         options = Options.asked(verify, top_k, None, either_sign, scan, records, within)
-        reading = Reading.asked(dtype, column, decompress)
-        request = Request(max_speed_change, max_frequency_offset, sample_rate, reading, options)
-        return align_index(query, self._settings, self._segments, self._lanes, request)
+        form = self._form(Reading.asked(dtype, column, decompress))
+        opener = self._opener(form, sample_rate, options, not self._kind.aligner.is_read_by_range)
+        queries = opener.open(query)
+        ranges = checked_ranges(max_speed_change, max_frequency_offset, self._state.entries)
+        aligning = Aligning(self._segments, self._settings, self._lanes, options, ranges)
+        return as_asked(query, aligning.answers(queries, [*map(aligning.attempt, queries)]))
 
     @property
     def records(self) -> list[RecordRow]:
         """A row for each record, in order, with its `name`, `length`, `sample_rate` and `file`."""
-        return rows_of(self._contents.entries)
+        return rows_of(self._state.entries)
 
     @property
     def plan(self) -> Plan:
         """The plan of the first records' blocks. Records added later share it, if it suits them."""
-        return self._contents.segments[0].plan
+        return self._state.segments[0].plan
 
     @property
     def sample_gain(self) -> float:
         """The records' samples for each complex coefficient, counting overlap and padding."""
-        stored = sum(part.layout.blocks * part.coefficients for part in self._contents.segments)
-        return sum(entry.length for entry in self._contents.entries) / stored
+        stored = sum(part.layout.blocks * part.coefficients for part in self._state.segments)
+        return sum(entry.length for entry in self._state.entries) / stored
 
     @property
     def nbytes(self) -> int:
         """The sketch's size in bytes, over all hosts."""
-        return sum(segment.nbytes for segment in self._contents.segments)
+        return sum(segment.nbytes for segment in self._state.segments)
 
     def __repr__(self) -> str:
         return (
-            f"Index(kind={self._settings.kind!r}, records={len(self._contents.entries)}, "
+            f"Index(kind={self._settings.kind!r}, records={len(self._state.entries)}, "
             f"nbytes={self.nbytes}, sample_gain={self.sample_gain:.1f})"
         )
 
     @property
     def _settings(self) -> Settings:
-        return self._contents.settings
+        return self._state.settings
 
     @property
     def _segments(self) -> list[Segment]:
         """Those to search. Joining them would move rows from one host to another."""
-        return self._contents.joined if self._lanes.hosts == 1 else list(self._contents.segments)
+        return self._state.joined if self._lanes.hosts == 1 else list(self._state.segments)
 
-    def _array_rate(self, given: Any) -> Any:
-        entries = (entry for segment in self._contents.segments for entry in segment.stream.entries)
-        return inputs.array_rate(self._settings.kind, given, entries)
+    @property
+    def _kind(self) -> Kind:
+        return kind_named(self._settings.kind)
 
     def _free_number(self) -> str:
-        names = [entry.name for part in self._contents.segments for entry in part.stream.entries]
+        names = [entry.name for part in self._state.segments for entry in part.stream.entries]
         return next(
             itertools.filterfalse(set(names).__contains__, map(str, itertools.count(len(names))))
         )
 
-    def _threshold(self, mismatch_rate: Any, min_score: Any) -> float:
-        return threshold_for(
-            self._settings.kind, mismatch_rate, min_score, self._settings.threshold
+    def _chooser(self, reading: Reading, sample_rate: Any, skip_errors: bool) -> FileChooser:
+        channels = self._state.segments[0].encoder.channels
+        return FileChooser(self._kind, reading, sample_rate, BadFiles(skip_errors), channels)
+
+    def _form(self, reading: Reading, mismatch_rate: Any = None, min_score: Any = None) -> DataForm:
+        threshold = threshold_for(self._kind, mismatch_rate, min_score, self._settings.threshold)
+        return DataForm(self._kind, reading, threshold)
+
+    def _opener(
+        self, form: DataForm, sample_rate: Any, options: Options, is_read_whole: bool = True
+    ) -> QueryOpener:
+        entries = self._state.entries or self._state.segments[0].stream.entries
+        rate = array_rate(form.kind, sample_rate, entries)
+        return QueryOpener(
+            form, options.scope.held(entries), rate, options.either_sign, is_read_whole
         )
-
-    def _search(
-        self,
-        queries: list[Any],
-        masks: Sequence[Any],
-        sample_rate: Any,
-        threshold: float,
-        reading: Reading,
-        options: Options,
-    ) -> list[Hits]:
-        search = Search(self._segments, self._settings, self._lanes, options)
-        kind, rate = self._settings.kind, self._array_rate(sample_rate)
-        entries = options.scope.held(search.entries)
-        return search.run(
-            [
-                inputs.as_query(query, kind, mask, rate, threshold, reading, entries)
-                for query, mask in zip(queries, masks, strict=True)
-            ]
-        )
-
-
-def _paths(paths: Any) -> list[Path]:
-    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    if not listed:
-        raise ValueError("no files were given")
-    return [Path(path) for path in listed]

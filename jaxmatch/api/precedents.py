@@ -2,13 +2,12 @@
 
 import contextlib
 import dataclasses
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 from jaxmatch import readers
-from jaxmatch.kinds import guessing
-from jaxmatch.notices import warn
+from jaxmatch.kinds import Kind, guessing
+from jaxmatch.notices import silenced, warn
 from jaxmatch.readers import Reading, formats
 from jaxmatch.segments.sources import Entry
 
@@ -48,7 +47,7 @@ class Precedents:
         is_neighbour = (None, path.resolve().parent) in self._likes and _has_no_format(path)
         return reading if self.sibling(path) or is_neighbour else asked.like(reading)
 
-    def for_query(self, path: Path, kind: str, asked: Reading) -> Reading:
+    def for_query(self, path: Path, kind: Kind, asked: Reading) -> Reading:
         """How to read a query file. Each option that was not asked for is the data's."""
         if not self:
             return asked
@@ -62,8 +61,8 @@ class Precedents:
             return options[0]
         results: dict[object, Reading] = {}
         for reading in options:
-            with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
-                records = readers.read_file(path, kind, reading, is_query=True)
+            with contextlib.suppress(ValueError), silenced():
+                records = readers.read_file(path, kind.name, reading, is_query=True)
                 heads = tuple((len(r.data), r.data[:_SAMPLES_COMPARED].tobytes()) for r in records)
                 results.setdefault(heads, reading)
         chosen = next(iter(results.values()), options[0])
@@ -81,14 +80,14 @@ class Precedents:
         likenesses = (suffix, folder), (suffix, None), (None, folder), (None, None)
         return next(self._likes[likeness] for likeness in likenesses if likeness in self._likes)
 
-    def _filled_in(self, path: Path, kind: str, asked: Reading, stored: Reading) -> Reading:
+    def _filled_in(self, path: Path, kind: Kind, asked: Reading, stored: Reading) -> Reading:
         reading = dataclasses.replace(
             asked.like(stored),
             dtype=asked.dtype or stored.dtype,
             column=asked.column or stored.column,
             decompress=asked.decompress or stored.decompress,
         )
-        if reading.dtype and not self.sibling(path) and not guessing.takes_bytes(kind):
+        if reading.dtype and not self.sibling(path) and not kind.takes_bytes:
             # The type of raw data does not hold for a query that states its own.
             own = dataclasses.replace(reading, dtype=None)
             return own if readers.look_at(path, own).holds is guessing.Content.SAMPLES else reading

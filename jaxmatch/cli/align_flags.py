@@ -10,7 +10,7 @@ from jaxmatch.cli.common_flags import add_data_flags, add_result_flags
 def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) -> None:
     """Add it with `command(name, module, summary)`."""
     align = command(
-        "align", "aligning", "find altered or partial copies, in files, folders or stored indexes"
+        "align", "searching", "find altered or partial copies, in files, folders or stored indexes"
     )
     align.add_argument("query", metavar="QUERY", help="a file; each record in it is a query")
     add_data_flags(align)

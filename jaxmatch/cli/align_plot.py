@@ -2,40 +2,41 @@
 
 import collections
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from jaxmatch.api.align import AlignedFiles, Alignment
+from jaxmatch.api.opening_queries import Answers
 from jaxmatch.cli.plot import label
 
 _MOST_PANELS, _PANELS_ACROSS, _MOST_LABELS = 6, 3, 5
 _COLOURS = {"-": "#d95f02", "+": "#1f6fb4"}
 
 
-def draw(path: Path, found: AlignedFiles) -> None:
+def draw(path: Path, answers: Answers) -> None:
     """Write a panel for each of the pairs of query and record that share the most."""
-    pairs: dict[tuple[int, str, str | None], list[Alignment]] = collections.defaultdict(list)
-    for number, answer in enumerate(found.answers):
-        for row in answer:
-            pairs[number, row.record, row.file].append(row)
+    pairs: dict[tuple[int, Any], list[Any]] = collections.defaultdict(list)
+    for number, table in enumerate(answers.tables):
+        for place, row in enumerate(table):
+            pairs[number, answers.record(number, place)].append(row)
     shown = sorted(pairs, key=lambda pair: -sum(map(_weight, pairs[pair])))[:_MOST_PANELS]
     across = min(len(shown), _PANELS_ACROSS) or 1
     down = -(-len(shown) // across) or 1
     figure = Figure(figsize=(2 + 4 * across, 1 + 4 * down), layout="constrained")
-    total = sum(map(len, found.answers))
+    total = sum(map(len, answers.tables))
     some = f"; the best {len(shown)} of {len(pairs):,} pairs" if len(shown) < len(pairs) else ""
     figure.suptitle(f"{total:,} shared stretch{'' if total == 1 else 'es'}{some}")
     for place, pair in enumerate(shown, 1):
         axes = figure.add_subplot(down, across, place)
-        query = found.names[pair[0]], found.answers[pair[0]].query_length
-        _draw_pair(axes, pairs[pair], *query, found.sample_rates[pair[1:]])
+        query = answers.queries[pair[0]].name, answers.tables[pair[0]].query_length
+        _draw_pair(axes, pairs[pair], *query, pair[1].sample_rate)
     figure.savefig(path, dpi=110)
 
 
 def _draw_pair(
-    axes: Axes, rows: list[Alignment], query: str, query_length: int, rate: float | None
+    axes: Axes, rows: list[Any], query: str, query_length: int, rate: float | None
 ) -> None:
     rows = sorted(rows, key=_weight, reverse=True)
     best, step = rows[0], 1 / (rate or 1)
@@ -67,5 +68,5 @@ def _draw_pair(
     axes.grid(color="0.92")
 
 
-def _weight(row: Alignment) -> float:
+def _weight(row: Any) -> float:
     return (row.query_end - row.query_start) * row.score**2

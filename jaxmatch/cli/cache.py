@@ -15,6 +15,8 @@ from typing import Any
 
 import jax
 
+from jaxmatch.notices import warn
+
 _MOST_BYTES = 2**29
 
 
@@ -34,10 +36,9 @@ def enable() -> None:
     except (OSError, RuntimeError):  # No home, or a read-only one: just compile each time.
         return
     if not is_private:
-        warnings.warn(
+        warn(
             f"not caching compiled code in {str(folder)!r}: it must be a folder of your own with "
             "mode 700, inside folders that others cannot write to",
-            stacklevel=1,
         )
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from absl.flags import argparse_flags
 
@@ -63,6 +64,11 @@ def make_parser() -> argparse.ArgumentParser:
     align_flags.add_commands(command)
     index_flags.add_commands(command)
     return parser
+
+
+def keywords(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """These flags, as the library's keywords of the same names."""
+    return {name: getattr(arguments, name) for name in names}
 
 
 def _add_search_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""Rows of results as a table, TSV, JSON or BED. They are streamed, since there may be millions."""
+"""Rows of results as a table, TSV, JSON, BED or PAF. They are streamed: there may be millions."""
 
 import json
 import textwrap
@@ -12,30 +12,33 @@ Row = dict[str, Any]
 
 _NAME_COLUMNS = ("query", "record", "file")
 _TEXT_COLUMNS = (*_NAME_COLUMNS, "strand")
+_UNKNOWN_QUALITY = 255
+"""PAF's mapping quality, where none is given."""
+
 _FORMATS = {"score": ".4f", "speed": ".7f", "frequency_offset": ".6g"}
 
 
-class Report(NamedTuple):
+class Rows(NamedTuple):
     """What to print.
 
     Attributes:
         columns: The keys of a row to show, in order.
-        rows: Makes the rows, each time it is called. For BED they also hold `record_length`.
-        answers: Each query's, with `verified`, `complete` and `reason`.
+        make: Makes the rows, each time it is called. They also hold what BED and PAF need.
+        tables: Each query's, with `verified`, `complete` and `reason`.
         has_namesakes: Whether records can be told apart only by their files.
     """
 
     columns: list[str]
-    rows: Callable[[], Iterable[Row]]
-    answers: list[Any]
+    make: Callable[[], Iterable[Row]]
+    tables: list[Any]
     has_namesakes: bool
 
 
-def lines(report: Report, style: str) -> Iterator[str]:
+def lines(rows: Rows, style: str) -> Iterator[str]:
     """The output. Every style but JSON gives one line for each row."""
-    if report.has_namesakes and "file" not in report.columns:
-        report = report._replace(columns=[*report.columns, "file"])
-    return {"table": _table, "tsv": _tsv, "json": _json, "bed": _bed}[style](report)
+    if rows.has_namesakes and "file" not in rows.columns:
+        rows = rows._replace(columns=[*rows.columns, "file"])
+    return {"table": _table, "tsv": _tsv, "json": _json, "bed": _bed, "paf": _paf}[style](rows)
 
 
 def as_text(name: str) -> str:
@@ -44,62 +47,80 @@ def as_text(name: str) -> str:
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@", '"', "#")) else name
 
 
-def _table(report: Report) -> Iterator[str]:
+def _table(rows: Rows) -> Iterator[str]:
     def cell(column: str, value: Any) -> str:
         is_time = column.endswith("seconds") and value is not None
         return printable(clock(value, 5) if is_time else _cell(column, value) or "?")
 
     def cells() -> Iterator[list[str]]:
-        return ([cell(column, row[column]) for column in report.columns] for row in report.rows())
+        return ([cell(column, row[column]) for column in rows.columns] for row in rows.make())
 
     def line(texts: list[str]) -> str:
         return "  ".join(
             text.ljust(width) if column in _TEXT_COLUMNS else text.rjust(width)
-            for column, text, width in zip(report.columns, texts, widths, strict=True)
+            for column, text, width in zip(rows.columns, texts, widths, strict=True)
         ).rstrip()
 
-    widths = [len(column) for column in report.columns]
+    widths = [len(column) for column in rows.columns]
     for texts in cells():
         widths = [max(width, len(text)) for width, text in zip(widths, texts, strict=True)]
     for number, texts in enumerate(cells()):
         if not number:
-            yield line(report.columns)
+            yield line(rows.columns)
         yield line(texts)
 
 
-def _tsv(report: Report) -> Iterator[str]:
-    yield "\t".join(report.columns)
-    for row in report.rows():
+def _tsv(rows: Rows) -> Iterator[str]:
+    yield "\t".join(rows.columns)
+    for row in rows.make():
         yield "\t".join(
             as_text(row[column]) if column in _NAME_COLUMNS else _cell(column, row[column])
-            for column in report.columns
+            for column in rows.columns
         )
 
 
-def _json(report: Report) -> Iterator[str]:
+def _json(rows: Rows) -> Iterator[str]:
     yield '{\n "hits": ['
     previous = ""
-    for row in report.rows():
+    for row in rows.make():
         if previous:
             yield f"{previous},"
-        text = json.dumps({column: row[column] for column in report.columns}, indent=1)
+        text = json.dumps({column: row[column] for column in rows.columns}, indent=1)
         previous = textwrap.indent(text, "  ")
     summary = {
-        "verified": all(answer.verified for answer in report.answers),
-        "complete": all(answer.complete for answer in report.answers),
-        "reason": " ".join(dict.fromkeys(filter(None, (a.reason for a in report.answers)))),
+        "verified": all(table.verified for table in rows.tables),
+        "complete": all(table.complete for table in rows.tables),
+        "reason": " ".join(dict.fromkeys(filter(None, (t.reason for t in rows.tables)))),
     }
     if previous:
         yield previous
     yield f" ],{json.dumps(summary, indent=1)[1:]}"
 
 
-def _bed(report: Report) -> Iterator[str]:
-    for row in report.rows():
+def _bed(rows: Rows) -> Iterator[str]:
+    for row in rows.make():
         place = max(row["start"], 0), min(row["end"], row["record_length"])
         score = round(1000 * abs(row["score"]))
         cells = [as_text(row["record"]), *place, as_text(row["query"]), score, row["strand"] or "."]
-        yield "\t".join(map(str, [*cells, as_text(row["file"])] if report.has_namesakes else cells))
+        yield "\t".join(map(str, [*cells, as_text(row["file"])] if rows.has_namesakes else cells))
+
+
+def _paf(rows: Rows) -> Iterator[str]:
+    """minimap2's pairwise format. Without edits, the matches are the score's share of the row."""
+    for row in rows.make():
+        edits, score = row["edits"], abs(row["score"])
+        columns = round(edits / (1 - score)) if edits else row["end"] - row["start"]
+        cells = [
+            as_text(row["query"]),
+            *(row[name] for name in ("query_length", "query_start", "query_end")),
+            row["strand"] or "+",
+            as_text(row["record"]),
+            *(row[name] for name in ("record_length", "start", "end")),
+            *(round(score * columns), columns, _UNKNOWN_QUALITY),
+        ]
+        cells += [] if edits is None else [f"NM:i:{edits}"]
+        cells += [f"fn:Z:{as_text(row['file'])}"] if rows.has_namesakes else []
+        yield "\t".join(map(str, cells))
 
 
 def _cell(column: str, value: Any) -> str:

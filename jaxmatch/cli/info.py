@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from jaxmatch.api import catalogue
+from jaxmatch.api import describing
 from jaxmatch.cli import formats
 from jaxmatch.cli.terminal import Exit, printable, size
 from jaxmatch.units import clock
@@ -12,7 +12,7 @@ from jaxmatch.units import clock
 
 def info(arguments: argparse.Namespace) -> Exit:
     """Describe a stored index, after checking its files' sizes or, with --check, their contents."""
-    facts = catalogue.describe(Path(arguments.index), arguments.check)
+    facts = describing.describe(Path(arguments.index), arguments.check)
     if arguments.format == "json":
         print(json.dumps(facts, indent=1))
         return Exit.DONE
@@ -30,7 +30,7 @@ def list_records(arguments: argparse.Namespace) -> Exit:
     """Print the records of a stored index."""
     rows = [
         {**row._asdict(), "seconds": row.length / row.sample_rate if row.sample_rate else None}
-        for row in catalogue.records(Path(arguments.index))
+        for row in describing.records(Path(arguments.index))
     ]
     if arguments.format == "json":
         print(json.dumps({"records": rows}, indent=1))
@@ -38,7 +38,7 @@ def list_records(arguments: argparse.Namespace) -> Exit:
     timing = ["sample_rate", "seconds"] if any(row["sample_rate"] for row in rows) else []
     # The formatters know a record's name as the text of the column "record".
     rows = [{**row, "record": row["name"], "file": row["file"] or ""} for row in rows]
-    report = formats.Report(["record", "length", *timing, "file"], lambda: rows, [], False)
-    for line in formats.lines(report, arguments.format):
+    table = formats.Rows(["record", "length", *timing, "file"], lambda: rows, [], False)
+    for line in formats.lines(table, arguments.format):
         print(line)
     return Exit.DONE

@@ -15,6 +15,7 @@ from absl import app, flags, logging
 
 from jaxmatch.cli.flags import make_parser
 from jaxmatch.cli.terminal import Exit, printable, say
+from jaxmatch.errors import UserError
 
 
 def run() -> None:
@@ -54,12 +55,13 @@ def main(arguments: argparse.Namespace) -> int:
     except KeyboardInterrupt:
         say("interrupted")
         return int(Exit.ERROR)
-    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+    except (UserError, OSError, MemoryError) as error:
         say(f"error: {str(error) or type(error).__name__}")
         return int(Exit.ERROR)
     except Exception:
         # Python's own status for a crash is 1, which scripts would read as "nothing found".
         traceback.print_exc()
+        say("internal error: this is a fault in jaxmatch. Please report it, with the lines above")
         return int(Exit.ERROR)
     return int(status)
 

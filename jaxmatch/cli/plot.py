@@ -2,25 +2,35 @@
 
 import os
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from jaxmatch.api.batch import Batch, Located
+from jaxmatch.api.opening_queries import Answers
 from jaxmatch.cli.terminal import printable
+from jaxmatch.errors import InputError
 
 _MOST_RECORDS, _MOST_HITS, _LONGEST_NAME = 12, 2000, 36
 _COLUMNS, _CLOSE_UP = 600, 300
 _QUERY, _DATA = "#d95f02", "#1f6fb4"
 
 
+class _PlacedHit(NamedTuple):
+    """A hit, with its query's number and its record's entry."""
+
+    query: int
+    hit: Any
+    record: Any
+
+
 def check_name(path: Path) -> None:
     """Raise if no picture can be written there."""
     known = FigureCanvasBase.get_supported_filetypes()
     if path.suffix and path.suffix[1:].lower() not in known:
-        raise ValueError(f"--plot {str(path)!r} must end in one of {', '.join(sorted(known))}")
+        raise InputError(f"--plot {str(path)!r} must end in one of {', '.join(sorted(known))}")
     folder = path.absolute().parent
     if not folder.is_dir():
         raise FileNotFoundError(f"the folder for --plot {str(path)!r} does not exist")
@@ -28,31 +38,31 @@ def check_name(path: Path) -> None:
         raise PermissionError(f"--plot {str(path)!r} is a folder, or cannot be written")
 
 
-def draw(path: Path, batch: Batch) -> None:
+def draw(path: Path, answers: Answers) -> None:
     """Write the picture for all queries; the overlay is that of the best hit of any."""
     found = [
-        batch.locate(number, row)
-        for number, hits in enumerate(batch.answers)
+        _PlacedHit(number, hits[row], answers.record(number, row))
+        for number, hits in enumerate(answers.tables)
         for row in np.argsort(-abs(hits.scores), kind="stable")[:_MOST_HITS]
     ]
     found.sort(key=lambda item: -abs(item.hit.score))
     figure = Figure(figsize=(10, 7), layout="constrained")
     axes = figure.subplot_mosaic([["where", "where", "where"], ["whole", "whole", "close"]])
-    total = sum(map(len, batch.answers))
+    total = sum(map(len, answers.tables))
     axes["where"].set_title(f"{total:,} hit{'' if total == 1 else 's'}", loc="left")
-    _draw_places(axes["where"], batch, found)
+    _draw_places(axes["where"], answers, found)
     overlay = None
-    if found:
-        number, hit, _ = found[0]
-        overlay = batch.overlay(found[0])
-        title = f"{label(batch.names[number])} over its best match (score {hit.score:.3f})"
+    if found and answers.overlay:
+        number, hit, record = found[0]
+        overlay = answers.overlay(answers.queries[number], record, hit)
+        title = f"{label(answers.queries[number].name)} over its best match (score {hit.score:.3f})"
         axes["whole"].set_title(title, loc="left", parse_math=False)
     if overlay is None:
         note = "The data is not at hand, so the match cannot be drawn." if found else "No match."
         axes["whole"].text(0.5, 0.5, note, ha="center")
         axes["whole"].set_axis_off()
         axes["close"].set_axis_off()
-    elif batch.answers[0].mismatches is None:
+    elif answers.tables[0].mismatches is None:
         _draw_signals(axes["whole"], axes["close"], *overlay)
     else:
         _draw_symbols(axes["whole"], axes["close"], *overlay)
@@ -61,25 +71,26 @@ def draw(path: Path, batch: Batch) -> None:
     figure.savefig(path, dpi=110)
 
 
-def _draw_places(axes: Axes, batch: Batch, found: list[Located]) -> None:
+def _draw_places(axes: Axes, answers: Answers, found: list[_PlacedHit]) -> None:
     """A line for each record with the best hits, or for the first records if there are none."""
-    shown = list(dict.fromkeys(item.record for item in found)) or batch.records
-    shown = sorted(shown[:_MOST_RECORDS], key=batch.records.index)
-    lanes = {record: lane for lane, record in enumerate(shown)}
+    records = [entry for entry in answers.entries if not entry.removed]
+    shown = list(dict.fromkeys(item.record for item in found)) or records
+    shown = sorted(shown[:_MOST_RECORDS], key=records.index)
+    heights = {record: height for height, record in enumerate(shown)}
     is_timed = all(record.sample_rate for record in shown)
-    for record, lane in lanes.items():
+    for record, height in heights.items():
         rate = record.sample_rate if is_timed and record.sample_rate else 1
-        axes.hlines(lane, 0, record.length / rate, color="0.85", linewidth=8)
+        axes.hlines(height, 0, record.length / rate, color="0.85", linewidth=8)
         hits = [hit for _, hit, home in found if home is record]
         starts, ends = np.array([(hit.position, hit.end) for hit in hits]).reshape(-1, 2).T / rate
-        axes.hlines(np.full(len(hits), lane), starts, ends, color=_QUERY, linewidth=8)
-        axes.plot(starts, np.full(len(hits), lane), "|", color=_QUERY, markersize=16)
+        axes.hlines(np.full(len(hits), height), starts, ends, color=_QUERY, linewidth=8)
+        axes.plot(starts, np.full(len(hits), height), "|", color=_QUERY, markersize=16)
         for hit, start in zip(hits[:3], starts, strict=False):
             text = f"{hit.score:.3f} {hit.strand or ''}"
-            axes.annotate(text, (start, lane), (3, 6), textcoords="offset points", fontsize=8)
-    names = [label(record.name) for record in lanes]
-    axes.set_yticks(range(len(lanes)), names, parse_math=False, fontsize=8)
-    axes.set_ylim(len(lanes) - 0.3, -0.7)
+            axes.annotate(text, (start, height), (3, 6), textcoords="offset points", fontsize=8)
+    names = [label(record.name) for record in heights]
+    axes.set_yticks(range(len(heights)), names, parse_math=False, fontsize=8)
+    axes.set_ylim(len(heights) - 0.3, -0.7)
     axes.set_xlabel("seconds" if is_timed else "position")
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 
 from jaxmatch.core import phases
+from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions
-from jaxmatch.core.query import QuerySketch, checked_query, sketch_query, squared
+from jaxmatch.core.query import QuerySketch, checked_query, sketch_query
 from jaxmatch.core.sketch import Sketch, holds_complex_data, split_stages
 
 

@@ -14,9 +14,9 @@ from jax import lax
 
 from jaxmatch.core import bins as ops
 from jaxmatch.core.bins import Bins
-from jaxmatch.core.levels import Levels, Target, levels
-from jaxmatch.core.query import squared
+from jaxmatch.core.magnitude import squared
 from jaxmatch.core.results import Matches, first_status, strongest
+from jaxmatch.core.thresholds import Target, Thresholds, thresholds
 
 _AGREEMENT_SIGMAS = 3.0
 _SIDELOBE_SIGMAS = 3.0
@@ -37,7 +37,7 @@ class _Refit(NamedTuple):
     settled: jax.Array  # How many positions in a row have hardly moved.
 
 
-class _State(NamedTuple):
+class _PeelingState(NamedTuple):
     bins: Bins  # What is left after peeling.
     tried_at: jax.Array  # For each bin, the noise when it was examined in vain; else infinity.
     noise: jax.Array
@@ -91,16 +91,16 @@ def peel_all(bins: Bins, target: Target, max_matches: int, lead: int, spread: in
     capacity = capacity_for(max_matches)
     most_steps = 3 * capacity + sum(bins.plan.stage_lengths) // 32
 
-    def has_room(state: _State) -> jax.Array:
+    def has_room(state: _PeelingState) -> jax.Array:
         return (state.peeled < capacity) & (state.steps < most_steps)
 
-    def has_queue(state: _State) -> jax.Array:
+    def has_queue(state: _PeelingState) -> jax.Array:
         return (state.queue[0] >= 0) & has_room(state)
 
-    def unfinished(state: _State) -> jax.Array:
+    def unfinished(state: _PeelingState) -> jax.Array:
         return ((state.queue[0] >= 0) | state.has_unranked) & has_room(state)
 
-    def step(state: _State) -> _State:
+    def step(state: _PeelingState) -> _PeelingState:
         # A bin examined in vain changes nothing, so one ranking serves until something is peeled.
         state = lax.while_loop(has_queue, lambda s: _examine(s, target, lead, spread), state)
         return _rank_bins(state, target, lead)
@@ -109,12 +109,12 @@ def peel_all(bins: Bins, target: Target, max_matches: int, lead: int, spread: in
     return _conclude(_refit(state), target, max_matches)
 
 
-def _levels(bins: Bins, target: Target, noise: jax.Array) -> Levels:
-    return levels(bins.plan, bins.is_complex, target, noise)
+def _thresholds(bins: Bins, target: Target, noise: jax.Array) -> Thresholds:
+    return thresholds(bins.plan, bins.is_complex, target, noise)
 
 
-def _init(bins: Bins, capacity: int) -> _State:
-    return _State(
+def _init(bins: Bins, capacity: int) -> _PeelingState:
+    return _PeelingState(
         bins=bins,
         tried_at=jnp.full(bins.values[:, 0].shape, jnp.inf, bins.real_dtype),
         noise=jnp.zeros((), bins.real_dtype),
@@ -127,14 +127,14 @@ def _init(bins: Bins, capacity: int) -> _State:
     )
 
 
-def _rank_bins(state: _State, target: Target, lead: int) -> _State:
+def _rank_bins(state: _PeelingState, target: Target, lead: int) -> _PeelingState:
     """Measure the noise anew, and queue the loudest bins that are still worth examining."""
     energies = ops.energies(state.bins)
     noise = ops.noise(state.bins, energies)
     # Peeling many matches lowers the noise, and with it the bar that a bin failed to clear.
     untried = state.tried_at > _RETRY_NOISE_RATIO * noise
     open_energies = jnp.where(
-        untried & (energies > _levels(state.bins, target, noise).screen), energies, 0
+        untried & (energies > _thresholds(state.bins, target, noise).screen), energies, 0
     )
     if energies.size >= _VETTED_FROM_BINS:
         return _vet_bins(state._replace(noise=noise), open_energies.ravel(), target, lead)
@@ -144,7 +144,9 @@ def _rank_bins(state: _State, target: Target, lead: int) -> _State:
     return state._replace(noise=noise, queue=queue, has_unranked=jnp.bool_(False))
 
 
-def _vet_bins(state: _State, energies: jax.Array, target: Target, lead: int) -> _State:
+def _vet_bins(
+    state: _PeelingState, energies: jax.Array, target: Target, lead: int
+) -> _PeelingState:
     """Of many bins, hundreds are loud by chance. Try the loudest at once, and queue the rest."""
     # The loudest bins all lie in the runs whose own loudest are.
     runs = jnp.pad(energies, (0, -energies.size % _RUN)).reshape(-1, _RUN)
@@ -154,7 +156,7 @@ def _vet_bins(state: _State, energies: jax.Array, target: Target, lead: int) -> 
     heights = jax.vmap(lambda place: _best_in_bin(state, place, lead)[1])(places)
     # A little below the bar may be a sidelobe of a peak that clears it.
     is_promising = (
-        jnp.abs(heights) > _SIDELOBE_SHARE * _levels(state.bins, target, state.noise).peel
+        jnp.abs(heights) > _SIDELOBE_SHARE * _thresholds(state.bins, target, state.noise).peel
     )
     is_vain = (loudest > 0) & ~is_promising
     tried_at = state.tried_at.ravel().at[places].min(jnp.where(is_vain, state.noise, jnp.inf))
@@ -168,7 +170,7 @@ def _vet_bins(state: _State, energies: jax.Array, target: Target, lead: int) -> 
     )
 
 
-def _best_in_bin(state: _State, place: jax.Array, lead: int) -> tuple[jax.Array, jax.Array]:
+def _best_in_bin(state: _PeelingState, place: jax.Array, lead: int) -> tuple[jax.Array, jax.Array]:
     """The position that scores highest in the bin of this flat index, and its height."""
     bins, plan, width = state.bins, state.bins.plan, np.int32(state.tried_at.shape[1])
     stage, column = lax.div(place, width), lax.rem(place, width)
@@ -180,7 +182,7 @@ def _best_in_bin(state: _State, place: jax.Array, lead: int) -> tuple[jax.Array,
     return candidates[best], heights[best]
 
 
-def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
+def _examine(state: _PeelingState, target: Target, lead: int, spread: int) -> _PeelingState:
     """Peel the best position of the next bin, or mark that bin as tried."""
     bins, plan = state.bins, state.bins.plan
     position, height = _best_in_bin(state, state.queue[0], lead)
@@ -199,7 +201,7 @@ def _examine(state: _State, target: Target, lead: int, spread: int) -> _State:
             * jnp.where(counts_less, _TROUGH_WEIGHT, 1).astype(bins.real_dtype)
         )
         position, height = lobes[top], lobe_heights[top]
-    found = jnp.abs(height) > _levels(bins, target, state.noise).peel
+    found = jnp.abs(height) > _thresholds(bins, target, state.noise).peel
 
     # A position can come up again once a match that shared its bin is gone.
     slots = jnp.arange(state.positions.size, dtype=jnp.int32)
@@ -240,7 +242,7 @@ def _agreed_heights(bins: Bins, positions: jax.Array, noise: jax.Array) -> jax.A
     return ops.combine(bins, capped)
 
 
-def _refit(state: _State) -> _State:
+def _refit(state: _PeelingState) -> _PeelingState:
     """Approach the least-squares heights of all peeled positions, one position at a time."""
 
     def unsettled(fit: _Refit) -> jax.Array:
@@ -263,10 +265,10 @@ def _refit(state: _State) -> _State:
     return state._replace(bins=fit.bins, heights=fit.heights)
 
 
-def _conclude(state: _State, target: Target, max_matches: int) -> Peaks:
+def _conclude(state: _PeelingState, target: Target, max_matches: int) -> Peaks:
     energies = ops.energies(state.bins)
     noise = ops.noise(state.bins, energies)
-    final = _levels(state.bins, target, noise)
+    final = _thresholds(state.bins, target, noise)
     scores = jnp.abs(state.heights) if state.bins.is_complex else state.heights
     accepted = (
         (jnp.where(target.either_sign, jnp.abs(scores), scores) > final.accept)

@@ -1,16 +1,18 @@
 """Whole signals through an encoding, as pure functions for `jit`."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmatch.core import checks, phases, tiling
+from jaxmatch.core import checks, phases, quantize, tiling
 from jaxmatch.core.fold import cut, float_dtype, fold
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.sketch import Sketch, sketch_of_folds
+from jaxmatch.errors import InputError
 
 
 @functools.partial(jax.jit, static_argnames="frame")
@@ -37,9 +39,9 @@ def whiten(x: ArrayLike, *, frame: int = 512) -> jax.Array:
     """
     x = jnp.asarray(x)
     if x.ndim != 1 or x.size == 0:
-        raise ValueError(f"x must have one axis and not be empty, not {x.shape}; vmap over others")
+        raise InputError(f"x must have one axis and not be empty, not {x.shape}; vmap over others")
     if checks.whole_number("frame", frame, 32) % 2:
-        raise ValueError(f"frame must be even, not {frame}")
+        raise InputError(f"frame must be even, not {frame}")
     encoding = tiling.Whitening(frame)
     before = encoding.margins[0]
     padding = before, tiling.raw_length(encoding, x.size) - before - x.size
@@ -81,3 +83,15 @@ def sketch_encoded(plan: Plan, encoding: tiling.Encoding, raw: jax.Array) -> Ske
 
 def _tile_at(encoding: tiling.Encoding, raw: jax.Array, start: jax.Array) -> jax.Array:
     return encoding(cut(raw, start, encoding.tile + sum(encoding.margins)))
+
+
+class Sketching(NamedTuple):
+    """The static arguments of `sketch_block`."""
+
+    plan: Plan
+    encoding: tiling.Encoding
+
+
+def sketch_block(how: Sketching, block: jax.Array) -> jax.Array:
+    """The int8 row that stores what `Encoder.block` gave."""
+    return quantize.pack(sketch_encoded(how.plan, how.encoding, block))

@@ -9,11 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxmatch.core import budget, checks, coherent, paper
 from jaxmatch.core.bins import Bins, bins_of_query, combine, make_bins, stage_estimates
-from jaxmatch.core.levels import Target, allow_for_capture
+from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan
-from jaxmatch.core.query import checked_query, sketch_query, squared
+from jaxmatch.core.query import checked_query, sketch_query
 from jaxmatch.core.results import Matches, Status
 from jaxmatch.core.sketch import Sketch
+from jaxmatch.core.thresholds import Target, allow_for_capture
+from jaxmatch.errors import InputError, InputTypeError
 
 
 @functools.partial(jax.jit, static_argnames=("max_matches", "decoder"))
@@ -56,7 +58,7 @@ def match(
         found = paper.decode(fixed, max_matches, y.size)
         found = found._replace(status=jnp.where(captured > 0.5, found.status, int(Status.NOISY)))
     else:
-        raise ValueError(f'decoder must be "coherent" or "paper", not {decoder!r}')
+        raise InputError(f'decoder must be "coherent" or "paper", not {decoder!r}')
     return found._replace(scores=jnp.where(found.valid, read_scores(bins, found.positions), 0))
 
 
@@ -88,7 +90,7 @@ def checked_positions(positions: ArrayLike) -> jax.Array:
     """`positions` as int32."""
     positions = jnp.asarray(positions)
     if not jnp.issubdtype(positions.dtype, jnp.integer):
-        raise TypeError(f"positions must be integers, not {positions.dtype}")
+        raise InputTypeError(f"positions must be integers, not {positions.dtype}")
     return positions.astype(jnp.int32)
 
 

@@ -15,11 +15,12 @@ from jaxmatch.core import bins as ops
 from jaxmatch.core import budget
 from jaxmatch.core.bins import Bins
 from jaxmatch.core.results import Matches, first_status, strongest
+from jaxmatch.errors import InputError
 
 ZEROTON, SINGLETON, DOUBLETON, MULTITON = range(4)
 
 
-class _State(NamedTuple):
+class _PaperState(NamedTuple):
     bins: Bins
     classes: jax.Array
     positions: jax.Array
@@ -49,16 +50,16 @@ def decode_singleton(bins: Bins, stage: jax.Array, column: jax.Array, lead: int)
 def decode(bins: Bins, max_matches: int, query_length: int) -> Matches:
     """Algorithm 1: peel singletons until none is left."""
     if bins.is_complex:
-        raise ValueError('decoder="paper" needs real data: it relies on peaks being positive')
+        raise InputError('decoder="paper" needs real data: it relies on peaks being positive')
     plan, eta = bins.plan, _mismatch_rate(bins)
     capacity = 2 * max_matches + 16
     slots = jnp.arange(capacity, dtype=jnp.int32)
     height = jnp.full(1, 1 - eta, bins.real_dtype)
 
-    def unfinished(state: _State) -> jax.Array:
+    def unfinished(state: _PaperState) -> jax.Array:
         return (state.classes == SINGLETON).any() & (state.steps < capacity)
 
-    def step(state: _State) -> _State:
+    def step(state: _PaperState) -> _PaperState:
         stage, column = jnp.divmod(ops.argmax(state.classes == SINGLETON), state.classes.shape[1])
         position = decode_singleton(state.bins, stage, column, query_length)
         classes = state.classes[ops.bins_of_position(plan, position)]
@@ -66,7 +67,7 @@ def decode(bins: Bins, max_matches: int, query_length: int) -> Matches:
         stages = None if eta == 0 else (classes == SINGLETON) | (classes == DOUBLETON)
         rest = ops.peel(state.bins, position[None], height, stages)
         is_new = ~((state.positions == position) & (slots < state.peeled)).any()
-        return _State(
+        return _PaperState(
             bins=rest,
             classes=classify(rest),
             positions=state.positions.at[state.peeled].set(position),
@@ -74,7 +75,7 @@ def decode(bins: Bins, max_matches: int, query_length: int) -> Matches:
             steps=state.steps + 1,
         )
 
-    start = _State(bins, classify(bins), jnp.zeros_like(slots), jnp.int32(0), jnp.int32(0))
+    start = _PaperState(bins, classify(bins), jnp.zeros_like(slots), jnp.int32(0), jnp.int32(0))
     state = lax.while_loop(unfinished, step, start)
     inside = (state.positions >= 0) & (state.positions <= plan.length - query_length)
     accepted = inside & (slots < state.peeled)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxmatch.core import budget, checks
 from jaxmatch.core import geometry as shapes
 from jaxmatch.core.plan import Plan, bin_dimensions
+from jaxmatch.errors import InputError
 
 MAX_LENGTH = 2**30
 """Positions are int32, and the decoder also looks up to a query's length before the block."""
@@ -73,12 +74,12 @@ def make_plan(
 
     if geometry == "paper":
         if sample_gain is not None:
-            raise ValueError('geometry="paper" fixes the size: leave out sample_gain')
+            raise InputError('geometry="paper" fixes the size: leave out sample_gain')
         most_rows = query_length * (score / _PAPER_CLASS_SIGMAS) ** 2
         lengths, periods = shapes.paper_lengths(length, query_length, most_rows, stages)
         branches = branches or max(2, min(length.bit_length() // 2, (min(periods) + 1) // 2))
         if min(periods) < 2 * branches - 1:
-            raise ValueError(
+            raise InputError(
                 f"this geometry has a stage of only {min(periods)} rows, too few for {branches} "
                 "distinct branches: ask for fewer stages or branches"
             )
@@ -89,7 +90,7 @@ def make_plan(
         lengths = _stage_lengths(length, reals, sample_gain, stages or _STAGES, branches)
         periods = tuple(max(rows, 2 * branches - 1) for rows in choose_periods(length, lengths))
     else:
-        raise ValueError(f'geometry must be "smooth" or "paper", not {geometry!r}')
+        raise InputError(f'geometry must be "smooth" or "paper", not {geometry!r}')
 
     # Coefficients beyond the data's own number add nothing.
     held = min(sum(lengths) * bin_dimensions(branches, is_complex=False), length)

@@ -7,9 +7,11 @@ all the imaginary ones, then the exponents.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxmatch.core.sketch import Sketch
+from jaxmatch.core.whitening import Array
 
 _GROUP = 16
 
@@ -22,10 +24,20 @@ def row_bytes(count: int) -> int:
 def pack(data: Sketch) -> jax.Array:
     """The int8 `(row_bytes,)` row for one block's complex64 sketch."""
     coefficients = jnp.pad(data.coefficients, (0, -data.coefficients.size % _GROUP))
-    parts = jnp.stack([coefficients.real, coefficients.imag]).reshape(2, -1, _GROUP)
-    exponents = jnp.clip(jnp.frexp(jnp.abs(parts).max(axis=(0, 2)) / 127)[1], -100, 100)
-    mantissas = jnp.round(parts * _power_of_two(-exponents)[None, :, None])
-    return jnp.concatenate([mantissas.astype(jnp.int8).ravel(), exponents.astype(jnp.int8)])
+    return pack_parts(jnp.stack([coefficients.real, coefficients.imag]))
+
+
+def pack_parts(values: Array) -> Array:
+    """The same, from JAX or NumPy `(2, count)` real and imaginary parts of whole groups."""
+    xp, groups = values.__array_namespace__(), values.reshape(2, -1, _GROUP)
+    exponents = xp.clip(xp.frexp(xp.abs(groups).max(axis=(0, 2)) / 127)[1], -100, 100)
+    mantissas = xp.round(groups * _power_of_two(-exponents)[None, :, None])
+    return xp.concatenate([mantissas.astype(np.int8).ravel(), exponents.astype(np.int8)])
+
+
+def unpack_parts(row: np.ndarray) -> np.ndarray:
+    """The inverse of `pack_parts`, in float64, so that rows can be summed with no rounding."""
+    return np.array(parts(row, 0, len(row) // (2 * _GROUP + 1) * _GROUP), np.float64)
 
 
 def unpack(row: jax.Array, count: int) -> Sketch:
@@ -33,19 +45,19 @@ def unpack(row: jax.Array, count: int) -> Sketch:
     return Sketch(lax.complex(*parts(row, 0, count)))
 
 
-def parts(rows: jax.Array, start: int, stop: int) -> tuple[jax.Array, jax.Array]:
+def parts(rows: Array, start: int, stop: int) -> tuple[Array, Array]:
     """The float32 real and imaginary parts of a range of the coefficients in `(..., row_bytes)`."""
     groups, first, last = rows.shape[-1] // (2 * _GROUP + 1), start // _GROUP, -(-stop // _GROUP)
     scales = _power_of_two(rows[..., -groups:][..., first:last])[..., None]
 
-    def part(offset: int) -> jax.Array:
+    def part(offset: int) -> Array:
         mantissas = rows[..., (offset + first) * _GROUP : (offset + last) * _GROUP]
-        values = mantissas.reshape(*rows.shape[:-1], -1, _GROUP).astype(jnp.float32) * scales
+        values = mantissas.reshape(*rows.shape[:-1], -1, _GROUP).astype(np.float32) * scales
         return values.reshape(mantissas.shape)[..., start - first * _GROUP : stop - first * _GROUP]
 
     return part(0), part(groups)
 
 
-def _power_of_two(exponents: jax.Array) -> jax.Array:
+def _power_of_two(exponents: Array) -> Array:
     """Exact, and much cheaper than `exp2`: the exponent is written into a float32's bits."""
-    return lax.bitcast_convert_type((exponents.astype(jnp.int32) + 127) << 23, jnp.float32)
+    return ((exponents.astype(np.int32) + 127) << 23).view(np.float32)

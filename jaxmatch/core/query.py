@@ -11,9 +11,11 @@ from jax.typing import ArrayLike
 
 from jaxmatch.core import phases
 from jaxmatch.core.fold import float_dtype
+from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, zero_branch_size
 from jaxmatch.core.sketch import Sketch, checked_signal, holds_complex_data, sketch, split_stages
 from jaxmatch.core.whitening import Array, fft_for
+from jaxmatch.errors import InputTypeError
 
 
 class QuerySketch(NamedTuple):
@@ -87,17 +89,16 @@ def checked_query(plan: Plan, data: Sketch, query: ArrayLike) -> jax.Array:
     """`query` as an array that is complex if the data is."""
     query = checked_signal(plan, query, "the query")
     if not isinstance(data, Sketch):
-        raise TypeError(f"the second argument must come from sketch(plan, x), not be {type(data)}")
+        raise InputTypeError(
+            f"the second argument must come from sketch(plan, x), not be {type(data)}"
+        )
     if holds_complex_data(plan, data.coefficients):
         return query.astype(data.coefficients.dtype)
     if jnp.iscomplexobj(query):
-        raise TypeError("the query is complex but the data was real: sketch the data as complex")
+        raise InputTypeError(
+            "the query is complex but the data was real: sketch the data as complex"
+        )
     return query.astype(data.coefficients.real.dtype)
-
-
-def squared(values: Array) -> jax.Array:
-    """The squared magnitude, with a finite gradient at zero."""
-    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
 
 
 def safe_divide(numerator: Array, denominator: Array) -> jax.Array:

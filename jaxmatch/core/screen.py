@@ -15,12 +15,12 @@ import numpy as np
 from jax import lax
 
 from jaxmatch.core import budget, quantize
-from jaxmatch.core.levels import Target, levels
+from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions, zero_branch_size
-from jaxmatch.core.query import squared
+from jaxmatch.core.thresholds import Target, thresholds
 
 
-class _State(NamedTuple):
+class _ScreenState(NamedTuple):
     """For each block. Energies are as in `bins.energies`."""
 
     stage: jax.Array  # The next to read, the same for all.
@@ -54,7 +54,7 @@ def quiet_blocks(
         energies = _energies(plan, is_complex, rows, multipliers, stage)
         return energies.max(axis=1), energies.sum(axis=1)
 
-    def read(state: _State) -> _State:
+    def read(state: _ScreenState) -> _ScreenState:
         branches = [functools.partial(summary, stage) for stage in range(plan.stages)]
         loudest, total = lax.switch(state.stage, branches)
         state = state._replace(
@@ -63,7 +63,7 @@ def quiet_blocks(
         return _judge(plan, is_complex, state, target)
 
     zeros = jnp.zeros((len(rows), plan.stages), jnp.float32)
-    start = _State(jnp.int32(0), zeros, zeros[:, 0], ~is_wanted, is_wanted)
+    start = _ScreenState(jnp.int32(0), zeros, zeros[:, 0], ~is_wanted, is_wanted)
     return lax.while_loop(lambda state: state.is_open.any(), read, start).is_cleared
 
 
@@ -91,14 +91,14 @@ def _energies(
     )
 
 
-def _judge(plan: Plan, is_complex: bool, state: _State, target: Target) -> _State:
+def _judge(plan: Plan, is_complex: bool, state: _ScreenState, target: Target) -> _ScreenState:
     """Clear the blocks that the stages so far can, and give up those that no stage will."""
     dimensions, read = bin_dimensions(plan.branches, is_complex), state.stage + 1
     all_bins = sum(plan.stage_lengths)
     bins = jnp.asarray(np.cumsum(plan.stage_lengths), jnp.float32)[state.stage]
     variance = state.total / (dimensions * bins)
     noise, loudest = jnp.sqrt(variance), state.loudest.sum(axis=1)
-    limits = jax.vmap(lambda sigma: levels(plan, is_complex, target, sigma))(noise)
+    limits = jax.vmap(lambda sigma: thresholds(plan, is_complex, target, sigma))(noise)
 
     def faintest(stages: jax.typing.ArrayLike, share: jax.typing.ArrayLike) -> jax.Array:
         """The least energy that a match has in this many stages, with this share of the bins."""

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxmatch.core.fold import fold
 from jaxmatch.core.plan import Plan, coefficient_count, zero_branch_size
+from jaxmatch.errors import InputError, InputTypeError
 
 
 class Sketch(NamedTuple):
@@ -62,14 +63,14 @@ def sketch_of_folds(plan: Plan, folds: jax.Array, is_complex: bool) -> Sketch:
 def checked_signal(plan: Plan, signal: ArrayLike, name: str) -> jax.Array:
     """`signal` as an array, if it is one-dimensional and fits in the plan's block."""
     if not isinstance(plan, Plan):
-        raise TypeError(f"the first argument must be a plan from make_plan, not {type(plan)}")
+        raise InputTypeError(f"the first argument must be a plan from make_plan, not {type(plan)}")
     signal = jnp.asarray(signal)
     if signal.ndim != 1:
-        raise ValueError(f"{name} must have one axis, not shape {signal.shape}; vmap over others")
+        raise InputError(f"{name} must have one axis, not shape {signal.shape}; vmap over others")
     if signal.size == 0:
-        raise ValueError(f"{name} is empty")
+        raise InputError(f"{name} is empty")
     if signal.size > plan.length:
-        raise ValueError(
+        raise InputError(
             f"{name} has {signal.size:,} symbols, but the plan's length is {plan.length:,}"
         )
     return signal
@@ -80,7 +81,7 @@ def holds_complex_data(plan: Plan, coefficients: jax.Array) -> bool:
     for is_complex in (False, True):
         if coefficients.shape == (coefficient_count(plan, is_complex),):
             return is_complex
-    raise ValueError(
+    raise InputError(
         f"a sketch of shape {coefficients.shape} is not that of one block under this plan; "
         "use the plan that made it, and vmap over blocks"
     )

@@ -6,15 +6,15 @@ CPU, a temporary as large as a block would cost more in page faults than all the
 
 import dataclasses
 
-from jaxmatch.core import levelling, whitening
+from jaxmatch.core import normalising, whitening
 from jaxmatch.core.whitening import Array
 
 _TILE_SAMPLES = 2**15
 
 
 @dataclasses.dataclass(frozen=True)
-class Levelling:
-    """Levels frames of `frame` samples in each of `channels` interleaved channels."""
+class Normalising:
+    """Normalises frames of `frame` samples in each of `channels` interleaved channels."""
 
     frame: int
     channels: int
@@ -33,10 +33,10 @@ class Levelling:
         """The stream of a JAX tile."""
         from jax import lax
 
-        frames = levelling.frames_of(samples, self.frame, self.channels)
-        plain, is_right = levelling.level_plainly(frames)
-        return levelling.interleaved(
-            lax.cond(is_right, lambda: plain, lambda: levelling.level(frames))
+        frames = normalising.frames_of(samples, self.frame, self.channels)
+        plain, is_right = normalising.normalise_plainly(frames)
+        return normalising.interleaved(
+            lax.cond(is_right, lambda: plain, lambda: normalising.normalise(frames))
         )
 
 
@@ -75,7 +75,7 @@ class Signs:
         return samples
 
 
-Encoding = Levelling | Whitening | Signs
+Encoding = Normalising | Whitening | Signs
 
 
 def raw_length(encoding: Encoding, length: int) -> int:

@@ -1,14 +1,86 @@
-"""Each kind of data becomes a white, unit-power stream, and says how a hit is scored."""
+"""The kinds of data: one table, and a folder for each family of them.
 
-from jaxmatch.kinds.audio import AudioEncoder
-from jaxmatch.kinds.base import Encoder
-from jaxmatch.kinds.dna import DnaEncoder
-from jaxmatch.kinds.signal import SignalEncoder
-from jaxmatch.kinds.symbols import SymbolEncoder
+Every folder has the same four files. `encoder` turns records into the stream that is sketched,
+`probes` says how a query is sought in that sketch, `exact` compares a query with the data itself,
+and `align` follows an altered copy. To add a kind, write those, add it to `KINDS` and to the
+command's `--kind` flag, and if it may be guessed, tell `guessing`.
+"""
 
-ENCODERS: dict[str, type[Encoder]] = {
-    "symbols": SymbolEncoder,
-    "dna": DnaEncoder,
-    "signal": SignalEncoder,
-    "audio": AudioEncoder,
+import dataclasses
+from typing import Any
+
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.aligner import Aligner
+from jaxmatch.kinds.audio.align import AudioAligner
+from jaxmatch.kinds.audio.encoder import AudioEncoder
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.guessing import ARRAYS, NUMBERS, Content
+from jaxmatch.kinds.signals.align import SignalAligner
+from jaxmatch.kinds.signals.encoder import SignalEncoder
+from jaxmatch.kinds.symbols.align import DnaAligner, SymbolAligner
+from jaxmatch.kinds.symbols.dna import DnaEncoder
+from jaxmatch.kinds.symbols.encoder import SymbolEncoder
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kind:
+    """One kind of data.
+
+    Attributes:
+        encoder: Its `Encoder`.
+        aligner: Its `Aligner`.
+        reads: What files may hold that is read as it is.
+        collects: What files in a folder must hold to be taken as its data.
+        supposes: What any other file is read for.
+    """
+
+    encoder: type[Encoder]
+    aligner: type[Aligner]
+    reads: set[Content]
+    collects: set[Content]
+    supposes: Content
+
+    @property
+    def name(self) -> str:
+        """What callers give as `kind`."""
+        return self.encoder.kind
+
+    @property
+    def takes_bytes(self) -> bool:
+        """Whether files are matched as they lie, unless they are asked to be parsed."""
+        return self.supposes is Content.BYTES
+
+    def reads_as(self, content: Content, is_parsed: bool) -> Content:
+        """What a file that seems to hold `content` is read for."""
+        if is_parsed and content in (Content.RESIDUES, Content.SAMPLES):
+            return content
+        if is_parsed and content is Content.BASES:  # A short peptide can look like bases.
+            return Content.RESIDUES
+        return content if content in self.reads else self.supposes
+
+    def __reduce__(self) -> tuple[Any, tuple[str]]:
+        return kind_named, (self.name,)
+
+
+KINDS = {
+    kind.name: kind
+    for kind in (
+        Kind(SymbolEncoder, SymbolAligner, ARRAYS, set(Content), Content.BYTES),
+        Kind(
+            DnaEncoder,
+            DnaAligner,
+            {Content.BASES, Content.INTEGERS},
+            {Content.BASES},
+            Content.BASES,
+        ),
+        Kind(SignalEncoder, SignalAligner, {*NUMBERS, Content.SOUND}, NUMBERS, Content.SAMPLES),
+        Kind(AudioEncoder, AudioAligner, {Content.SOUND}, {Content.SOUND}, Content.SOUND),
+    )
 }
+
+
+def kind_named(name: Any) -> Kind:
+    """The kind that a caller or a stored index names."""
+    if not isinstance(name, str) or name not in KINDS:
+        raise InputError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {name!r}")
+    return KINDS[name]

@@ -1,7 +1,9 @@
-"""What files may hold, which of that each kind takes, and the one place where a kind is guessed."""
+"""What files and arrays may hold, and the one place where a kind is guessed."""
 
 import enum
 from typing import Any, NamedTuple
+
+from jaxmatch.errors import InputError
 
 
 class Content(enum.Enum):
@@ -19,23 +21,7 @@ class Content(enum.Enum):
 
 
 ARRAYS = {Content.INTEGERS, Content.FLOATS}
-
-
-class _Diet(NamedTuple):
-    """What a kind reads, what it takes from folders, and what it supposes other files to hold."""
-
-    reads: set[Content]
-    collects: set[Content]
-    supposes: Content
-
-
-_NUMBERS = {*ARRAYS, Content.SAMPLES}
-_DIETS = {
-    "symbols": _Diet(ARRAYS, set(Content), Content.BYTES),
-    "dna": _Diet({Content.BASES, Content.INTEGERS}, {Content.BASES}, Content.BASES),
-    "signal": _Diet({*_NUMBERS, Content.SOUND}, _NUMBERS, Content.SAMPLES),
-    "audio": _Diet({Content.SOUND}, {Content.SOUND}, Content.SOUND),
-}
+NUMBERS = {*ARRAYS, Content.SAMPLES}
 _SUGGESTED = {
     Content.BASES: "dna",
     Content.SOUND: "audio",
@@ -62,7 +48,16 @@ class Evidence(NamedTuple):
     is_complex: bool = False
 
 
-class Guess(NamedTuple):
+class Hints(NamedTuple):
+    """The caller's keywords that name or suggest a kind. Each is None if it was not given."""
+
+    kind: Any = None
+    mismatch_rate: Any = None
+    min_score: Any = None
+    sample_rate: Any = None
+
+
+class GuessedKind(NamedTuple):
     """A kind, and for symbols whether files give their letters or numbers, and not their bytes."""
 
     kind: str
@@ -73,21 +68,21 @@ def suggested_kind(content: Content) -> str:
     return _SUGGESTED.get(content, "symbols")
 
 
-def guess(evidence: Evidence, mismatch_rate: Any, min_score: Any, sample_rate: Any) -> Guess:
+def guess(evidence: Evidence, hints: Hints) -> GuessedKind:
     """The kind that the thresholds and the evidence suggest."""
     data, query = evidence.data, evidence.query
     kind = _without_thresholds(evidence)
-    if mismatch_rate is not None:
+    if hints.mismatch_rate is not None:
         kind = kind if kind == "dna" else "symbols"
-    elif sample_rate is not None:
+    elif hints.sample_rate is not None:
         is_measured = evidence.is_complex or data is Content.SAMPLES
         kind = "signal" if is_measured else "audio"
-    elif min_score is not None and kind != "audio":
+    elif hints.min_score is not None and kind != "audio":
         kind = "signal"
     is_protein = data is Content.RESIDUES and query in (None, Content.RESIDUES)
     is_protein |= query is Content.RESIDUES and data is not Content.BYTES
     is_column = data is Content.SAMPLES and query in ARRAYS
-    return Guess(kind, kind == "symbols" and (is_protein or is_column))
+    return GuessedKind(kind, kind == "symbols" and (is_protein or is_column))
 
 
 def _without_thresholds(evidence: Evidence) -> str:
@@ -95,7 +90,7 @@ def _without_thresholds(evidence: Evidence) -> str:
     of_data = suggested_kind(data)
     if query is None:
         return of_data
-    if evidence.is_complex and data in (*_NUMBERS, Content.SOUND) and query is not Content.BYTES:
+    if evidence.is_complex and data in (*NUMBERS, Content.SOUND) and query is not Content.BYTES:
         return "signal"
     if query is Content.BYTES:
         is_numbers_or_bases = data is Content.FLOATS or (
@@ -111,29 +106,9 @@ def _without_thresholds(evidence: Evidence) -> str:
     return suggested_kind(query)
 
 
-def belongs(kind: str, content: Content) -> bool:
-    """Whether a file in a folder is data for an index of `kind`. Any file is bytes."""
-    return content in _DIETS[kind].collects
-
-
-def taken_as(kind: str, content: Content, is_parsed: bool) -> Content:
-    """What a file that seems to hold `content` is read for, by an index of `kind`."""
-    if kind not in _DIETS:
-        raise ValueError(f"kind must be one of {', '.join(sorted(_DIETS))}, not {kind!r}")
-    if is_parsed and content in (Content.RESIDUES, Content.SAMPLES):
-        return content
-    if is_parsed and content is Content.BASES:  # A short peptide can look like bases.
-        return Content.RESIDUES
-    return content if content in _DIETS[kind].reads else _DIETS[kind].supposes
-
-
-def takes_bytes(kind: str) -> bool:
-    return _DIETS[kind].supposes is Content.BYTES
-
-
 def check_array(kind: str, dtype: Any) -> None:
     """Raise unless a file that is a bare array of this type can be of this kind."""
     if kind == "audio":
-        raise ValueError("an array of samples has no sample rate: use kind 'signal', or a WAV file")
+        raise InputError("an array of samples has no sample rate: use kind 'signal', or a WAV file")
     if kind == "dna" and dtype != "uint8":
-        raise ValueError(f"DNA must be uint8 ASCII letters, not {dtype}: save it as FASTA")
+        raise InputError(f"DNA must be uint8 ASCII letters, not {dtype}: save it as FASTA")

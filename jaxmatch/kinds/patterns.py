@@ -5,44 +5,11 @@ A pattern gives the `Probe`s that are sought in the sketch, and compares itself 
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmatch.kinds.sources import Source
-
-
-class IncomparableError(Exception):
-    """A query cannot be compared with one encoder's records, though it may be with another's."""
-
-
-class ComplexQueryError(IncomparableError, TypeError):
-    """The query is complex, and the records are real."""
-
-    def __init__(self, *_: Any) -> None:
-        super().__init__("the query is complex but the data is real: index the data as complex")
-
-
-class NotTextError(IncomparableError, ValueError):
-    """The records are text, and the query's bytes are not UTF-8."""
-
-
-class Query(NamedTuple):
-    """A query as the caller gave it.
-
-    Attributes:
-        values: `str`, `bytes`, or an array `(m,)` or `(m, channels)`.
-        wildcards: bool `(m,)`, true where anything matches.
-        sample_rate: For audio.
-        threshold: The mismatch rate or the minimum score, whichever the kind of data uses.
-        either_sign: Whether an inverted copy counts too.
-    """
-
-    values: Any
-    wildcards: np.ndarray
-    sample_rate: float | None
-    threshold: float
-    either_sign: bool = False
 
 
 class Variant(NamedTuple):
@@ -71,6 +38,7 @@ class Probe(NamedTuple):
         floor: The lowest height of a match.
         reach: The lowest height worth a look, or None if the other pieces suffice to find a match.
         required: Whether a block must be scanned if the sketch cannot vouch for this piece there.
+        radius: As a pattern's, where it takes the piece's own spectrum to tell.
     """
 
     offset: int
@@ -79,6 +47,7 @@ class Probe(NamedTuple):
     floor: float
     reach: float | None
     required: bool
+    radius: int = 0
 
 
 class Found(NamedTuple):

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxmatch.errors import InputError
+
 _ALIGNMENT = 64
 
 
@@ -37,7 +39,7 @@ def read(data: Any, start: int, stop: int) -> np.ndarray:
     """`data[start:stop]` as an array. The range must lie within the data."""
     values = np.asarray(data[start:stop])
     if len(values) != stop - start:
-        raise ValueError(
+        raise InputError(
             f"data[{start}:{stop}] gave {len(values)} items, though len(data) is {len(data)}"
         )
     return values

@@ -7,6 +7,7 @@ from jaxmatch.readers.files import (
     could_hold,
     look_at,
     named_type,
+    one_for_each_recording,
     read_file,
 )
 from jaxmatch.readers.listing import list_files
@@ -33,5 +34,6 @@ __all__ = [
     "look_at",
     "misreading",
     "named_type",
+    "one_for_each_recording",
     "read_file",
 ]

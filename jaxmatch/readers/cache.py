@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import Spool, SpooledArray
 
@@ -73,7 +74,7 @@ def _read_copy(entry: Path) -> list[Track]:
         tracks.append(Track(data, rate, start, name))
         offset += data.dtype.itemsize * math.prod(shape)
     if offset != os.fstat(file.fileno()).st_size:
-        raise ValueError("the copy is cut short")
+        raise InputError("the copy is cut short")
     os.utime(entry)
     return tracks
 

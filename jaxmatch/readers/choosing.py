@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers import rates
 from jaxmatch.readers.request import Request
 
@@ -69,7 +70,7 @@ def choose(columns: Sequence[Column], request: Request, noun: str = "column") ->
     more = f" and {len(listed) - _MOST_LISTED:,} more" if len(listed) > _MOST_LISTED else ""
     listing = ", ".join(listed[:_MOST_LISTED]).replace(" ''", " (unnamed)") + more
     remedy = "choose with --column, by name or number, from" if numeric else "it has"
-    raise ValueError(f"{fault}; {remedy}: {listing or 'nothing'}")
+    raise InputError(f"{fault}; {remedy}: {listing or 'nothing'}")
 
 
 def likely_signals(columns: Sequence[Column]) -> list[int]:
@@ -174,7 +175,7 @@ def place_of(columns: Sequence[Column], wanted: str | int) -> int | None:
     """A name is matched exactly, then as a number, then loosely if that fits just one column."""
     names = [column.name for column in columns]
     if names.count(wanted) > 1:  # type: ignore[arg-type]
-        raise ValueError(f"several columns are named {wanted!r}: give --column a number from 1")
+        raise InputError(f"several columns are named {wanted!r}: give --column a number from 1")
     if wanted in names:
         return names.index(str(wanted))
     if str(wanted).isdecimal():

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.suffixes import WITH_ANY_START
 
@@ -84,7 +85,7 @@ def _opened(path: Path, compression: str | None) -> Iterator[IO[bytes]]:
                 opener: Any = gzip.open if compression else open
                 yield stack.enter_context(opener(path, "rb"))
         except errors as error:
-            raise ValueError(f"the file is damaged or cut short ({error})") from error
+            raise InputError(f"the file is damaged or cut short ({error})") from error
 
 
 def unpacked_head(path: Path, size: int) -> bytes:

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterator
 from typing import TextIO
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.request import MAX_QUERY_SAMPLES, Request
 
@@ -83,7 +84,7 @@ def _any_reads(lines: Iterator[str], done: int) -> Iterator[tuple[str, str]]:
     except ValueError as error:
         if error is stream.failure:
             raise
-        raise ValueError(
+        raise InputError(
             f"read {done + 1} is not valid FASTQ ({str(error).rstrip('.')[:200]}): each read "
             "needs @name, its bases, + and as many qualities as bases"
         ) from error

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.kinds import guessing
+from jaxmatch.errors import InputError, MissingExtraError
+from jaxmatch.kinds import Kind, guessing, kind_named
 from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import (
     cache,
@@ -92,11 +93,11 @@ def read_file(
         with _naming_errors(path):
             file = pipes.on_disk(Path(path)).absolute()
             if kind is None:
-                kind, is_parsed = guessing.guess(guessing.Evidence(look.holds), None, None, None)
+                kind, is_parsed = guessing.guess(guessing.Evidence(look.holds), guessing.Hints())
                 reading = dataclasses.replace(reading, is_parsed=is_parsed)
             keeps = reading.keeps and not is_piped
             request = Request(file, name, reading.column, reading.dtype, is_query, keeps)
-            tracks = _tracks(request, look, kind, reading)
+            tracks = _tracks(request, look, kind_named(kind), reading)
             tracks = [_detached(track, request) for track in tracks] if is_piped else tracks
     finally:
         pipes.forget(Path(path))
@@ -115,20 +116,31 @@ def check_query_size(record: Record) -> None:
             Request(record.path, record.name, is_query=True).check_size(samples)
 
 
-def companions(path: Path, kind: str, reading: Reading) -> list[str]:
+def one_for_each_recording(files: list[Path], kind: Kind, reading: Reading) -> list[Path]:
+    """The files to open. A SigMF recording is two, of which one stands for both."""
+    if kind.takes_bytes and not reading.parses:
+        return files
+    files = list(dict.fromkeys(map(radio_files.samples_file, files)))
+    others = {
+        radio_files.beside(path, name) for path in files for name in companions(path, kind, reading)
+    }
+    return [path for path in files if path not in others]
+
+
+def companions(path: Path, kind: Kind, reading: Reading) -> list[str]:
     """The other files that a file's records depend on, as names that `beside` takes."""
     return [] if _is_taken_as_it_lies(kind, reading) else radio_files.companions(path)
 
 
-def named_type(path: Path, kind: str, reading: Reading) -> str | None:
+def named_type(path: Path, kind: Kind, reading: Reading) -> str | None:
     """The sample type that a file's name alone gives it. The file need not exist."""
     if _is_taken_as_it_lies(kind, reading):
         return None
     return suffixes.SAMPLE_TYPES.get(formats.own_suffix(path))
 
 
-def _is_taken_as_it_lies(kind: str, reading: Reading) -> bool:
-    return bool(reading.dtype) or (guessing.takes_bytes(kind) and not reading.parses)
+def _is_taken_as_it_lies(kind: Kind, reading: Reading) -> bool:
+    return bool(reading.dtype) or (kind.takes_bytes and not reading.parses)
 
 
 def look_as(known: Format, file: Path, reading: Reading) -> Look:
@@ -148,7 +160,7 @@ def look_as(known: Format, file: Path, reading: Reading) -> Look:
     return Look(known if is_npy else formats.RAW, holds, compression, dtype.itemsize > 1)
 
 
-def _tracks(request: Request, look: Look, kind: str, reading: Reading) -> list[Track]:
+def _tracks(request: Request, look: Look, kind: Kind, reading: Reading) -> list[Track]:
     known = reader_for(look, kind, reading, request)
     if known is formats.SOUND and reading.revision == 1:
         return sound.read_as_format_1(request)
@@ -159,15 +171,15 @@ def _tracks(request: Request, look: Look, kind: str, reading: Reading) -> list[T
     else:
         tracks = known.read(request)
     if known.holds in guessing.ARRAYS:
-        guessing.check_array(kind, tracks[0].data.dtype)
+        guessing.check_array(kind.name, tracks[0].data.dtype)
     is_iq = reading.is_iq or reading.column == ("iq",)
     return [_as_iq(track) for track in tracks] if is_iq else tracks
 
 
-def reader_for(look: Look, kind: str, reading: Reading, request: Request) -> Format:
+def reader_for(look: Look, kind: Kind, reading: Reading, request: Request) -> Format:
     """The file's own format, if the kind takes what that holds; else the one to try."""
     known, is_parsed = look.format, reading.parses
-    wanted = guessing.taken_as(kind, look.holds, is_parsed and guessing.takes_bytes(kind))
+    wanted = kind.reads_as(look.holds, is_parsed and kind.takes_bytes)
     if wanted is Content.BYTES:
         is_bare = (
             request.is_query and is_parsed and sequences.is_bare(request.path, Content.RESIDUES)
@@ -183,10 +195,12 @@ def reader_for(look: Look, kind: str, reading: Reading, request: Request) -> For
     ):
         return formats.SOUND
     if known.remedy:
-        raise ValueError(f"it is {known.name}, which is not read as {kind} data: {known.remedy}")
+        raise InputError(
+            f"it is {known.name}, which is not read as {kind.name} data: {known.remedy}"
+        )
     if known is not formats.BYTES and not (known.is_text and formats.SUPPOSED[wanted].is_text):
-        raise ValueError(
-            f"it is {known.name}, and not {kind} data: "
+        raise InputError(
+            f"it is {known.name}, and not {kind.name} data: "
             f"use kind '{guessing.suggested_kind(known.holds)}', or 'symbols' to match its bytes"
         )
     return formats.SUPPOSED[wanted]
@@ -239,6 +253,6 @@ def _naming_errors(path: PathName) -> Iterator[None]:
         yield
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise ValueError(f"{os.fspath(path)}: {cause}") from error
+        raise InputError(f"{os.fspath(path)}: {cause}") from error
     except ImportError as error:
-        raise ImportError(f"{os.fspath(path)}: {error}") from error
+        raise MissingExtraError(f"{os.fspath(path)}: {error}") from error

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers import cache
 from jaxmatch.readers.request import Request, Track
@@ -52,14 +53,14 @@ def _pieces(request: Request) -> Iterator[Piece]:
         try:
             for entry in scanner.parse_records(text, do_features=False):
                 if len(entry.seq) and not entry.seq.defined:
-                    raise ValueError(f"entry {entry.id} names its parts, but holds no sequence")
+                    raise InputError(f"entry {entry.id} names its parts, but holds no sequence")
                 yield entry.id.encode("unicode_escape").decode(), str(entry.seq)
         except UnicodeEncodeError as error:
             stray = error.object[error.start : error.start + 20]
-            raise ValueError(f"a sequence holds stray text, at {stray!r}: remove it") from error
+            raise InputError(f"a sequence holds stray text, at {stray!r}: remove it") from error
         except (ValueError, AssertionError, LookupError) as error:
-            raise ValueError(f"not a whole GenBank or EMBL file ({error})") from error
+            raise InputError(f"not a whole GenBank or EMBL file ({error})") from error
     # Its other warnings are about annotations, which are not used.
     for fault in (str(warning.message) for warning in caught):
         if re.match("Premature end|Expected sequence length", fault):
-            raise ValueError(f"the file is damaged or cut short ({fault})")
+            raise InputError(f"the file is damaged or cut short ({fault})")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers import cache, choosing, links, matlab, netcdf, rates
 from jaxmatch.readers.choosing import Column, choose, stated_rate
@@ -83,7 +84,7 @@ class Dataset(RangedArray):
         self, request: Request, dataset: Any, field: str | None, datasets: dict[str, Any]
     ) -> None:
         if obstacle := _obstacle(dataset):
-            raise ValueError(f"dataset {dataset.name!r} {obstacle}")
+            raise InputError(f"dataset {dataset.name!r} {obstacle}")
         self._written, channels, self._is_planar = signal_shape(dataset.shape)
         self._path, self._name, self._field = request.path, dataset.name, field
         self.axis = dataset.shape.index(self._written)
@@ -126,7 +127,7 @@ class Dataset(RangedArray):
             with _opened(self._path) as file:
                 stored = file[self._name][(slice(None),) * self.axis + (slice(start, stop),)]
         except ValueError as error:
-            raise ValueError(f"{self._path}: {error}") from error
+            raise InputError(f"{self._path}: {error}") from error
         values, count = _numbers(stored, self._field), max(min(stop, self._written) - start, 0)
         values = values.reshape(*self._row, count).T if self._is_planar else values
         return values.reshape(count, *self._row)
@@ -140,7 +141,7 @@ def _opened(path: Path) -> Iterator[Any]:
             yield file
     # h5py maps the library's failures to all of these.
     except (OSError, KeyError, RuntimeError, TypeError, UnicodeError) as error:
-        raise ValueError(f"cannot be read as HDF5 ({error})") from error
+        raise InputError(f"cannot be read as HDF5 ({error})") from error
 
 
 def _datasets(file: Any) -> dict[str, Any]:

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 
 _MOST_LINKS = 16
 """HDF5's own limit on a chain of soft links."""
 
 
-class ExternalLinkError(ValueError):
+class ExternalLinkError(InputError):
     """A path leads into another file."""
 
 

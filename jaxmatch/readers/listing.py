@@ -8,6 +8,7 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.pipes import is_pipe
 
 PathName = str | os.PathLike[str]
@@ -51,11 +52,11 @@ def find_files(
     """
     names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
     if not names and not may_be_empty:
-        raise ValueError("no paths were given: name at least one file or folder")
+        raise InputError("no paths were given: name at least one file or folder")
     files: dict[Path, Path] = {}
     for name in names:
         if not os.fspath(name):
-            raise ValueError("a path is empty: name a file or folder")
+            raise InputError("a path is empty: name a file or folder")
         path = Path(name)
         with _reporting(path, on_error):
             if not is_pipe(path) and stat.S_ISDIR(path.stat().st_mode):
@@ -85,7 +86,7 @@ def _reporting(path: Path, on_error: OnError | None) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        fault = ValueError(f"{error.filename or path}: {error.strerror}")
+        fault = InputError(f"{error.filename or path}: {error.strerror}")
         if on_error is None:
             raise fault from error
         on_error(path, fault)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers import choosing
 from jaxmatch.readers.choosing import Column
 from jaxmatch.readers.request import Request
@@ -78,7 +79,7 @@ class StructRates:
         """The rate of these channels."""
         found = {rate for name in names if (rate := self._nearest(name))}
         if len(found) > 1:
-            raise ValueError("the chosen arrays differ in sample rate: choose those of one rate")
+            raise InputError("the chosen arrays differ in sample rate: choose those of one rate")
         return next(iter(found), None)
 
     def _nearest(self, name: str) -> float | None:
@@ -121,7 +122,7 @@ def _families_asked_for(columns: Sequence[Column], request: Request) -> list[lis
             return []
         channels.append(families[named[family].name])
     if len(set(map(len, channels))) > 1:
-        raise ValueError("the chosen arrays are not in the same elements: choose one of them")
+        raise InputError("the chosen arrays are not in the same elements: choose one of them")
     return [list(places) for places in zip(*channels, strict=True)]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.choosing import Clock, Column, choose
 from jaxmatch.readers.request import Request, Track
@@ -23,7 +24,7 @@ def read_parquet(request: Request) -> list[Track]:
             table = _Arrow(file) if file.read(6) == b"ARROW1" else _Parquet(file)
             return [_track(table, request)]
         except (arrow.ArrowException, OSError, UnicodeError) as error:
-            raise ValueError(f"not a whole Parquet or Arrow file ({error})") from error
+            raise InputError(f"not a whole Parquet or Arrow file ({error})") from error
 
 
 class _Parquet:
@@ -56,7 +57,7 @@ def _track(table: _Parquet | _Arrow, request: Request) -> Track:
     times = [field.name for field in table.schema if types.is_timestamp(field.type)][:1]
     counts = collections.Counter(table.schema.names)
     if any(counts[name] > 1 for name in numeric + times):
-        raise ValueError("two of its columns have the same name: rename one")
+        raise InputError("two of its columns have the same name: rename one")
     first = next(table.batches(numeric, _HEAD_ROWS), None) or table.schema.empty_table()
     columns = [
         Column(name, _numbers(first[name]) if name in numeric else None)

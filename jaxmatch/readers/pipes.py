@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.spool import needing_room
 
 
@@ -38,7 +39,7 @@ def on_disk(path: Path) -> Path:
         return path
     if path not in _copies.folders:
         if not path.exists() and (sys.stdin is None or sys.stdin.isatty()):
-            raise ValueError("nothing is piped to standard input: name a file, or pipe one in")
+            raise InputError("nothing is piped to standard input: name a file, or pipe one in")
         pipe = path.open("rb") if path.exists() else contextlib.nullcontext(sys.stdin.buffer)
         with pipe as stream, needing_room():
             folder = tempfile.TemporaryDirectory()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers import radio_files
 from jaxmatch.readers.radio_description import Capture, Description, described
 from jaxmatch.readers.radio_files import Member, samples_file
@@ -38,7 +39,7 @@ class _Chunk(NamedTuple):
     length: int
 
 
-class _Run(NamedTuple):
+class _RecordLayout(NamedTuple):
     """One record: its chunks, and each stated time in nanoseconds with its position."""
 
     chunks: list[_Chunk]
@@ -60,7 +61,7 @@ def read_sigmf(request: Request) -> list[Track]:
             except ValueError as error:
                 if len(recordings) == 1:
                     raise
-                raise ValueError(f"its recording {label!r}: {error}") from error
+                raise InputError(f"its recording {label!r}: {error}") from error
             for number, track in enumerate(own, 1):
                 full = f"{name}#{number}" if len(own) > 1 else name
                 tracks.append(track._replace(name="" if full == request.name else full))
@@ -92,12 +93,12 @@ def _tracks(about: Description, dataset: Member, request: Request) -> Iterator[T
         yield Track(chosen_channels(data, request), about.sample_rate, start)
 
 
-def _runs(about: Description, size: int, request: Request) -> list[_Run]:
+def _runs(about: Description, size: int, request: Request) -> list[_RecordLayout]:
     """Where each capture's samples lie in a dataset of `size` bytes, and in which record."""
     width, end = about.stored.itemsize * about.channels, size - about.trailing_bytes
     first = about.captures[0]
     if end < first.header_bytes:
-        raise ValueError(
+        raise InputError(
             f"its dataset has {size:,} bytes, fewer than its core:header_bytes and "
             "core:trailing_bytes say to skip"
         )
@@ -105,14 +106,14 @@ def _runs(about: Description, size: int, request: Request) -> list[_Run]:
     origin = about.offset if first.start >= about.offset else 0
     # Any samples before the first capture are described by none, but are searched all the same.
     captures = [Capture(origin), *about.captures]
-    runs, offset, position, total = [_Run([], [])], 0, 0, 0
+    runs, offset, position, total = [_RecordLayout([], [])], 0, 0, 0
     for capture, following in itertools.zip_longest(captures, captures[1:]):
         offset += capture.header_bytes
         held = max(end - offset, 0) // width
         wanted = following.start - capture.start if following else held
         length = min(wanted, held)
         if length and not 0 <= capture.lost <= _LONGEST_GAP and runs[-1].chunks:
-            runs.append(_Run([], []))
+            runs.append(_RecordLayout([], []))
             position = 0
         elif runs[-1].chunks:
             position += capture.lost
@@ -127,7 +128,7 @@ def _runs(about: Description, size: int, request: Request) -> list[_Run]:
         request.warn("its samples end before its description does, so it may be cut short")
     elif offset < end:
         request.warn(f"it ends with {end - offset} bytes that are not a whole sample")
-    return runs if runs[0].chunks else [_Run([_Chunk(0, 0, 0)], runs[0].times)]
+    return runs if runs[0].chunks else [_RecordLayout([_Chunk(0, 0, 0)], runs[0].times)]
 
 
 def _extend(chunks: list[_Chunk], chunk: _Chunk, width: int) -> None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.raw import sample_type
 from jaxmatch.readers.request import Request
@@ -73,7 +74,7 @@ def _stored_type(name: Any) -> np.dtype:
         # Some recorders write cs16 for ci16.
         if isinstance(name, str) and _validator("core:datatype").is_valid(name.replace("s", "i")):
             return sample_type(name)
-    raise ValueError(f"its core:datatype must be a SigMF type such as cf32_le, not {name!r}")
+    raise InputError(f"its core:datatype must be a SigMF type such as cf32_le, not {name!r}")
 
 
 def _rate(rate: Any, request: Request) -> float | None:
@@ -87,7 +88,7 @@ def _rate(rate: Any, request: Request) -> float | None:
 def _captures(listed: Any, request: Request) -> list[Capture]:
     listed = listed or [{}]
     if not (isinstance(listed, list) and all(isinstance(fields, dict) for fields in listed)):
-        raise ValueError("its SigMF captures must be a list of objects")
+        raise InputError("its SigMF captures must be a list of objects")
     captures, lead = list[Capture](), 0
     for fields in listed:
         start = _whole_number(fields, "core:sample_start", 0)
@@ -98,7 +99,7 @@ def _captures(listed: Any, request: Request) -> list[Capture]:
         captures.append(Capture(start, header_bytes, lead - before if captures else 0, time))
     in_order = sorted(captures, key=lambda capture: capture.start)
     if captures != in_order and any(c.header_bytes or c.lost for c in captures):
-        raise ValueError("its SigMF captures must be in order of core:sample_start")
+        raise InputError("its SigMF captures must be in order of core:sample_start")
     return in_order
 
 
@@ -124,7 +125,7 @@ def _whole_number(fields: dict[str, Any], name: str, default: int) -> int:
     if (value := fields.get(name)) is None:
         return default
     if fault := next(_validator(name).iter_errors(value), None):
-        raise ValueError(f"its {name} is not as SigMF requires: {fault.message}")
+        raise InputError(f"its {name} is not as SigMF requires: {fault.message}")
     return int(value)
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import IO, Any, NamedTuple
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.request import Request
 from jaxmatch.readers.suffixes import SIGMF_DATA, SIGMF_META
 
@@ -97,7 +98,7 @@ def dataset_name(fields: dict[str, Any]) -> str | None:
     if name is None or name == "":
         return None
     if not isinstance(name, str) or not _stays_within(name):
-        raise ValueError(f"its core:dataset must name a file beside its .sigmf-meta, not {name!r}")
+        raise InputError(f"its core:dataset must name a file beside its .sigmf-meta, not {name!r}")
     return name
 
 
@@ -125,20 +126,20 @@ def _fields(open_meta: Callable[[], IO[bytes]]) -> dict[str, Any]:
         with open_meta() as file:
             fields = json.load(file)
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"its .sigmf-meta is not JSON ({error})") from error
+        raise InputError(f"its .sigmf-meta is not JSON ({error})") from error
     if not (isinstance(fields, dict) and isinstance(fields.get("global"), dict)):
-        raise ValueError('its .sigmf-meta has no "global" object')
+        raise InputError('its .sigmf-meta has no "global" object')
     return fields
 
 
 def _of_pair(path: Path) -> Recording:
     if not (meta := _meta_of(path)).is_file():
-        raise ValueError("its .sigmf-meta is missing: put it beside the file, or state the --dtype")
+        raise InputError("its .sigmf-meta is missing: put it beside the file, or state the --dtype")
     fields = _fields(lambda: meta.open("rb"))
     name = dataset_name(fields) or SIGMF_DATA
     if not (file := beside(path, name)).is_file():
         what = name if name == SIGMF_DATA else f"core:dataset {name!r}"
-        raise ValueError(f"its {what} is missing: put it beside the file")
+        raise InputError(f"its {what} is missing: put it beside the file")
     return Recording("", fields, Member(file.stat().st_size, lambda: file.open("rb"), (file, 0)))
 
 
@@ -169,7 +170,7 @@ def _members(path: Path) -> Iterator[dict[PurePosixPath, Member]]:
                     if entry.isfile()
                 }
     except _ARCHIVE_FAULTS as error:
-        raise ValueError(f"not a whole SigMF archive ({error})") from error
+        raise InputError(f"not a whole SigMF archive ({error})") from error
 
 
 def _ending_in(members: dict[PurePosixPath, Member], suffix: str) -> list[PurePosixPath]:
@@ -186,7 +187,7 @@ def _of_archive(members: dict[PurePosixPath, Member], request: Request) -> list[
             fields = _fields(members[meta].open)
             name = dataset_name(fields)
         except ValueError as error:
-            raise ValueError(f"its member {str(meta)!r}: {error}") from error
+            raise InputError(f"its member {str(meta)!r}: {error}") from error
         dataset = meta.parent / name if name else meta.with_suffix(SIGMF_DATA)
         if dataset not in members and len(metas) == len(datasets) == 1:
             dataset = datasets[0]  # One was renamed, but they can only belong together.
@@ -195,9 +196,9 @@ def _of_archive(members: dict[PurePosixPath, Member], request: Request) -> list[
             found.append(Recording(label, fields, members[dataset]))
             used.add(dataset)
         elif fields["global"].get("core:metadata_only") is not True:
-            raise ValueError(f"the SigMF archive lacks {str(dataset)!r}, which it describes")
+            raise InputError(f"the SigMF archive lacks {str(dataset)!r}, which it describes")
     if not found:
-        raise ValueError("the SigMF archive holds no .sigmf-meta with its dataset")
+        raise InputError("the SigMF archive holds no .sigmf-meta with its dataset")
     if spare := [str(name) for name in datasets if name not in used]:
         request.warn(f"left out what no .sigmf-meta describes: {', '.join(spare)}")
     return found

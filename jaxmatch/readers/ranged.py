@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmatch.errors import InputTypeError
+
 _PIECE_ROWS = 1 << 20
 
 
@@ -31,7 +33,9 @@ class RangedArray(abc.ABC):
 
     def __getitem__(self, key: slice) -> np.ndarray:
         if not isinstance(key, slice) or key.step not in (None, 1):
-            raise TypeError(f"a record is read by range, as data[start:stop], not with {key!r}")
+            raise InputTypeError(
+                f"a record is read by range, as data[start:stop], not with {key!r}"
+            )
         start, stop, _ = key.indices(len(self))
         if start >= stop:
             return np.empty((0, *self.shape[1:]), self.dtype)

@@ -9,6 +9,7 @@ from typing import IO
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.choosing import Column, choose
 from jaxmatch.readers.compression import open_unpacked
 from jaxmatch.readers.ranged import RangedArray
@@ -37,9 +38,9 @@ class FileArray(RangedArray):
         try:
             values = np.fromfile(self._path, self._stored, stop - start, offset=offset)
         except OSError as error:
-            raise ValueError(f"{self._path}: {error.strerror or error}") from error
+            raise InputError(f"{self._path}: {error.strerror or error}") from error
         if len(values) < stop - start:
-            raise ValueError(f"{self._path}: the file has shrunk since it was opened")
+            raise InputError(f"{self._path}: the file has shrunk since it was opened")
         return native(values)
 
 
@@ -65,7 +66,7 @@ def sample_type(dtype: str) -> np.dtype:
             return np.dtype(dtype)
     except (TypeError, ValueError, SyntaxError):
         pass
-    raise ValueError(
+    raise InputError(
         f"{dtype!r} is not a sample type: use a NumPy name such as int16, >f4 or complex64, "
         "or a SigMF name such as ri16_le or, for interleaved IQ, cu8, ci16_le or cf32_le"
     )
@@ -87,7 +88,7 @@ def read_raw(request: Request) -> list[Track]:
     dtype = request.dtype or SAMPLE_TYPES[request.path.suffix.lower()]
     stored, size = sample_type(dtype), request.path.stat().st_size
     if size % stored.itemsize:
-        raise ValueError(
+        raise InputError(
             f"{size} bytes is not a whole number of {stored.itemsize}-byte {dtype} samples: "
             "check the dtype, and that the file has no header and is not cut short"
         )
@@ -98,7 +99,7 @@ def npy_type(path: Path) -> np.dtype:
     """The type that a `.npy` file's header states. The file may be compressed."""
     with open_unpacked(path) as stream:
         if stream.read(6) != np.lib.format.MAGIC_PREFIX:
-            raise ValueError("not a .npy file: write it with numpy.save, or change its extension")
+            raise InputError("not a .npy file: write it with numpy.save, or change its extension")
         stream.seek(0)
         with _as_npy():
             return npy_header(stream)[2]
@@ -116,7 +117,7 @@ def _as_npy() -> Iterator[None]:
     try:
         yield
     except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
-        raise ValueError(
+        raise InputError(
             f"not a whole .npy file of numbers ({error}): save a numeric array with numpy.save"
         ) from error
 
@@ -126,7 +127,7 @@ def read_npy(request: Request) -> list[Track]:
     with _as_npy():
         mapped = np.lib.format.open_memmap(request.path, mode="r")
     if mapped.dtype.kind not in "biufc":
-        raise ValueError(f"the array has type {mapped.dtype}: save it as numbers")
+        raise InputError(f"the array has type {mapped.dtype}: save it as numbers")
     # A map that stayed alive would hold a file descriptor.
     flat = FileArray(request.path, mapped.dtype, mapped.offset, mapped.size)
     return [Track(chosen_channels(shaped(flat, mapped.shape, np.isfortran(mapped)), request))]

@@ -4,6 +4,8 @@ import dataclasses
 import operator
 from typing import Any
 
+from jaxmatch.errors import InputError, InputTypeError
+
 REVISION = 3
 """Raise this when a reader changes what it gives, and let `revisions` tell for which files."""
 
@@ -40,7 +42,9 @@ class Reading:
         try:
             columns = [c if isinstance(c, str) else operator.index(c) for c in columns]
         except TypeError:
-            raise TypeError(f"column must be names, or numbers from 1, not {column!r}") from None
+            raise InputTypeError(
+                f"column must be names, or numbers from 1, not {column!r}"
+            ) from None
         return cls(dtype, tuple(columns), bool(decompress))
 
     @property
@@ -68,7 +72,7 @@ class Reading:
         """From a stored file's entry. Format 1 holds only `dtype`."""
         revision = fields.get("later_revision", fields.get("revision", 1))
         if not isinstance(revision, int) or revision < 1:
-            raise ValueError(f"a file was read by readers of revision {revision!r}")
+            raise InputError(f"a file was read by readers of revision {revision!r}")
         asked = cls.asked(fields["dtype"], fields.get("column"), fields.get("decompress", False))
         implied: dict[str, Any] = {name: bool(fields.get(name)) for name in ("is_parsed", "is_iq")}
         return dataclasses.replace(asked, revision=revision, **implied)

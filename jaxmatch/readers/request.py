@@ -1,9 +1,11 @@
 """What every reader is given, and what it hands back."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from jaxmatch import notices
+from jaxmatch.errors import InputError
 
 MAX_QUERY_SAMPLES = 2**27
 """The most that a query file may unpack to. A small file can unpack to any size."""
@@ -30,11 +32,11 @@ class Request:
     keeps: bool = False
 
     def warn(self, fault: str) -> None:
-        warnings.warn(f"{self.name}: {fault}", stacklevel=2)
+        notices.warn(fault, self.name, category=notices.FileWarning)
 
     def check_size(self, samples: int) -> None:
         if self.is_query and samples > MAX_QUERY_SAMPLES:
-            raise ValueError(
+            raise InputError(
                 f"it unpacks to more than {MAX_QUERY_SAMPLES:,} samples, the most for a query: "
                 "search for a part of it, and check that query and data are not swapped"
             )

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxmatch.kinds import guessing
+from jaxmatch.kinds import Kind
 from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import cache, delimited, files, formats, sound, suffixes
 from jaxmatch.readers.formats import Format
@@ -55,7 +55,7 @@ class Misreading(NamedTuple):
 
 
 def misreading(
-    path: Path, kind: str, reading: Reading, stored: Sequence[Outline], is_timed: bool = True
+    path: Path, kind: Kind, reading: Reading, stored: Sequence[Outline], is_timed: bool = True
 ) -> Misreading | None:
     """What an index has wrong or lacks of a file, if other readers than today's made it.
 
@@ -90,17 +90,17 @@ def misreading(
     return None if outlines is None else _difference(stored, outlines, is_timed)
 
 
-def _is_affected(path: Path, kind: str, reading: Reading) -> bool:
+def _is_affected(path: Path, kind: Kind, reading: Reading) -> bool:
     """Bytes, sequences and samples of a stated type are read as ever, and need not be opened."""
     if path.suffix.lower() in suffixes.WITHOUT_MAGIC:
         return True
-    is_parsed = reading.parses and guessing.takes_bytes(kind)
+    is_parsed = reading.parses and kind.takes_bytes
     contents = Content.SAMPLES, Content.SOUND
-    return not reading.dtype and any(guessing.taken_as(kind, c, is_parsed) is c for c in contents)
+    return not reading.dtype and any(kind.reads_as(c, is_parsed) is c for c in contents)
 
 
 def _today(
-    request: Request, look: files.Look, known: Format, kind: str, reading: Reading
+    request: Request, look: files.Look, known: Format, kind: Kind, reading: Reading
 ) -> tuple[bool, list[Outline] | None]:
     """Whether the values may be as before; and today's records, if they must be compared."""
 
@@ -116,18 +116,20 @@ def _today(
                 needs_comparing = bool(known.layout_may_differ and known.layout_may_differ(plain))
         if not needs_comparing:
             return True, None
-        records = files.read_file(request.path, kind, reading.renewed())
+        records = files.read_file(request.path, kind.name, reading.renewed())
         return True, [(len(r.data), r.sample_rate, r.start_time) for r in records]
 
     # The cache knows a file by its own stamp, and would miss a change to one beside it.
     if files.companions(request.path, kind, reading):
         is_same, rows = examine()
     else:
-        is_same, rows = cache.remembered(request, f"revision {kind} {reading.stored()}", examine)
+        is_same, rows = cache.remembered(
+            request, f"revision {kind.name} {reading.stored()}", examine
+        )
     return is_same, None if rows is None else [Outline(n, *row) for n, row in enumerate(rows)]
 
 
-def _had_another_reader(request: Request, known: Format, kind: str, reading: Reading) -> bool:
+def _had_another_reader(request: Request, known: Format, kind: Kind, reading: Reading) -> bool:
     """Whether the file was taken for another format, or its samples for another type."""
     if reading.revision > REVISION:
         return False

@@ -11,6 +11,7 @@ from typing import TextIO
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import cache, fastq
@@ -74,7 +75,7 @@ def read_bases(request: Request) -> list[Track]:
     """Read each sequence as `(n,)` uint8 ASCII letters, named by its id."""
     marker, letters = _sample(request.path)
     if not marker and letters and _share(letters, "ACGTUNRYSWKMBDHV-.") < 1:
-        raise ValueError(
+        raise InputError(
             "not FASTA, FASTQ or plain bases: the first line must start with '>' or '@', or the "
             "file must hold only base letters. Use kind 'symbols' to match its bytes"
         )
@@ -171,7 +172,7 @@ def _checked_letters(bases: str, name: str) -> bytes:
     letters = bases.encode("ascii").translate(None, string.whitespace.encode())
     if letters.translate(None, _SEQUENCE_BYTES):
         stray = re.search(r"[^A-Za-z.*\s-].{0,20}", _unescaped(bases))
-        raise ValueError(
+        raise InputError(
             f"sequence {name!r} holds something other than bases, at {stray and stray[0]!r}: "
             "remove it, or if it is a header, start it on a new line with '>'"
         )

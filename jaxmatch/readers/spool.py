@@ -11,6 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request
 
@@ -55,7 +56,7 @@ def needing_room() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise ValueError(
+        raise InputError(
             f"cannot write its decoded copy to {tempfile.gettempdir()} "
             f"({error.strerror}): set TMPDIR to a folder with room"
         ) from error

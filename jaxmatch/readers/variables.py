@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers import matlab
 from jaxmatch.readers.choosing import Column, choose, is_rate_name, stated_rate
 from jaxmatch.readers.ranged import RangedArray
@@ -36,7 +37,7 @@ def read_npz(request: Request) -> list[Track]:
         *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),
         *(SyntaxError, tokenize.TokenError),
     ) as error:
-        raise ValueError(f"not a whole .npz file ({error})") from error
+        raise InputError(f"not a whole .npz file ({error})") from error
     return [Track(data, stated_rate(heads))]
 
 
@@ -146,7 +147,7 @@ def _through_scipy(function: Any, request: Request, **options: Any) -> Any:
             return function(file, **options)
     # On a damaged file SciPy raises whatever its parser runs into, of a dozen types.
     except Exception as error:
-        raise ValueError(f"not a whole MATLAB file ({error})") from error
+        raise InputError(f"not a whole MATLAB file ({error})") from error
 
 
 def _flattened(path: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.ranged import RangedArray
 
@@ -109,7 +110,7 @@ def side_by_side(parts: Sequence[RangedArray]) -> RangedArray:
     """One array as it is, or several as channels."""
     if len({len(part) for part in parts}) > 1:
         lengths = ", ".join(f"{len(part):,}" for part in parts)
-        raise ValueError(
+        raise InputError(
             f"the columns cannot be channels of one signal: they hold {lengths} values"
         )
     return parts[0] if len(parts) == 1 else Stacked(parts)
@@ -121,7 +122,7 @@ def signal_shape(shape: tuple[int, ...]) -> tuple[int, int, bool]:
     if len(extents) < 2 or 0 in shape:
         return math.prod(shape), 1, False
     if len(extents) > 2 or min(extents) > MAX_CHANNELS:
-        raise ValueError(
+        raise InputError(
             f"the array has shape {shape}: save one row or column, "
             f"or (samples, channels) with at most {MAX_CHANNELS} channels"
         )

@@ -1,24 +1,19 @@
 """The sketch's part of a search: where matches probably begin, and where it cannot tell."""
 
-import collections
-import functools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.core import budget
+from jaxmatch.core import block_search, budget
 from jaxmatch.core.coherent import Peaks
-from jaxmatch.core.levels import Target
 from jaxmatch.core.query import QuerySketch, sketch_query_on_host
 from jaxmatch.core.results import Status
+from jaxmatch.core.thresholds import Target
 from jaxmatch.kinds.correlate import dot
 from jaxmatch.kinds.patterns import Pattern, Probe, Variant
-from jaxmatch.progress import tracked
-from jaxmatch.search import compiling, programs
+from jaxmatch.search import compiling, sketch_pass
 from jaxmatch.search.causes import Cause
-from jaxmatch.segments import resident
-from jaxmatch.segments.lanes import Lanes, Round
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
 _VERIFIED_FALSE_SIGMAS = 5.5
@@ -36,7 +31,7 @@ _WHOLE_QUERY_SLACK = 0.9
 _SCORED_AT_ONCE = 64
 
 
-class Sought(NamedTuple):
+class ProbedPattern(NamedTuple):
     """One variant of a query, with its pieces.
 
     Attributes:
@@ -49,6 +44,11 @@ class Sought(NamedTuple):
     probes: list[Probe]
     unfit: Cause | None
 
+    @property
+    def radius(self) -> int:
+        """How far a match may lie from its peak in the sketch, in stream samples."""
+        return max([self.pattern.radius, *(probe.radius for probe in self.probes)])
+
 
 class Anchor(NamedTuple):
     """A place where the sketch sees a piece of the query.
@@ -59,6 +59,7 @@ class Anchor(NamedTuple):
         position: Where the piece begins in the segment's stream.
         sigmas: Its height above the block's noise.
         score: Its signed height, over that of an exact copy.
+        band: The share of the frequencies that it was found in.
     """
 
     piece: int
@@ -66,6 +67,7 @@ class Anchor(NamedTuple):
     position: int
     sigmas: float
     score: float
+    band: float = 1.0
 
 
 class Doubt(NamedTuple):
@@ -76,71 +78,58 @@ class Doubt(NamedTuple):
     cause: Cause
 
 
-class Leads(NamedTuple):
+class Findings(NamedTuple):
     """What one segment's sketch says of one variant of a query."""
 
     anchors: list[Anchor]
     doubts: list[Doubt]
 
 
-def consult(
-    segment: Segment, blocks: np.ndarray, sought: list[Sought], lanes: Lanes, verifying: bool
-) -> list[Leads]:
-    """The leads for each of `sought`, in one pass over this process's part of these blocks."""
+def find_anchors(
+    segment: Segment,
+    blocks: np.ndarray,
+    probed: list[ProbedPattern],
+    devices: Devices,
+    verifying: bool,
+) -> list[Findings]:
+    """The findings for each of `probed`, in one pass over this process's part of these blocks."""
     pieces = [
         (number, piece)
-        for number, wanted in enumerate(sought)
+        for number, wanted in enumerate(probed)
         for piece, probe in enumerate(wanted.probes)
         if probe.reach is not None
     ]
-    all_leads = [Leads([], []) for _ in sought]
+    all_findings = [Findings([], []) for _ in probed]
     if not pieces:
-        return all_leads
-    size = compiling.batch_size(segment)
-    launched: collections.deque[tuple[list[range], int, int]] = collections.deque()
+        return all_findings
 
-    @functools.cache
     def arguments(number: int, piece: int) -> tuple[QuerySketch, Target]:
-        pattern, probe = sought[number].pattern, sought[number].probes[piece]
-        query = _sketch(segment, probe)
-        return lanes.share((query, _target(segment, pattern, probe, verifying)))
+        pattern, probe = probed[number].pattern, probed[number].probes[piece]
+        return _sketch(segment, probe), _target(segment, pattern, probe, verifying)
 
-    def rounds() -> Iterator[Round]:
-        for batch in resident.batches(segment, lanes, size, blocks):
-            for number, piece in pieces:
-                launched.append((batch.blocks, number, piece))
-                yield (batch.rows, batch.is_wanted), arguments(number, piece)
-
-    results = lanes.run(
-        programs.search_blocks, compiling.decoding(segment), rounds(), quick_compile=True
-    )
-    total = resident.batch_count(segment, lanes, size, blocks) * len(pieces)
-    for result in tracked(results, "searching", total):
-        shares, number, piece = launched.popleft()
-        for share, decoded in zip(shares, result, strict=True):
-            for row in np.flatnonzero(decoded[:, -2:].any(axis=1)).tolist():
-                leads = _leads(
-                    segment,
-                    sought[number],
-                    piece,
-                    share[row],
-                    programs.unpacked(decoded[row]),
-                    verifying,
-                )
-                all_leads[number].anchors.extend(leads.anchors)
-                all_leads[number].doubts.extend(leads.doubts)
-    return all_leads
+    program = sketch_pass.Program(block_search.search_blocks, compiling.decoding(segment), True)
+    group = ((label, arguments(*label)) for label in pieces)
+    results = sketch_pass.run(segment, blocks, devices, program, [group], len(pieces))
+    for (number, piece), share, decoded in results:
+        for row in np.flatnonzero(decoded[:, -2:].any(axis=1)).tolist():
+            peaks = block_search.unpacked(decoded[row])
+            findings = _findings(segment, probed[number], piece, share[row], peaks, verifying)
+            all_findings[number].anchors.extend(findings.anchors)
+            all_findings[number].doubts.extend(findings.doubts)
+    return all_findings
 
 
-def rescore(segment: Segment, sought: Sought, starts: list[int], lanes: Lanes) -> dict[int, float]:
+def rescore(
+    segment: Segment, probed: ProbedPattern, starts: list[int], devices: Devices
+) -> dict[int, float]:
     """Of `starts` from all hosts, those that match the whole query and not just a piece of it."""
     everyone = np.array(
-        sorted({start for part in lanes.gather(starts) for start in part}), np.int64
+        sorted({start for part in devices.gather(starts) for start in part}), np.int64
     )
-    layout, held = segment.layout, lanes.held(segment.layout.blocks)
+    layout, held = segment.layout, devices.held(segment.layout.blocks)
     heights, variances = np.zeros(len(everyone)), np.zeros(len(everyone))
     exact = lowest = 0.0
-    for probe in sought.probes if len(everyone) else []:
+    for probe in probed.probes if len(everyone) else []:
         energy, query = (
             dot(probe.template, probe.template),
             _sketch(segment, probe),
@@ -154,12 +143,12 @@ def rescore(segment: Segment, sought: Sought, starts: list[int], lanes: Lanes) -
             for group in np.array_split(members, -(-len(members) // _SCORED_AT_ONCE)):
                 positions = np.resize(everyone[group] + probe.offset, _SCORED_AT_ONCE)
                 positions = (positions - block * layout.hop).astype(np.int32)
-                scores, noise = programs.score_block(segment.plan, row, query, positions)
+                scores, noise = block_search.score_block(segment.plan, row, query, positions)
                 heights[group] += energy * np.asarray(scores)[: len(group)]
                 variances[group] += (energy * float(noise)) ** 2
-    heights, variances = np.sum(lanes.gather([heights.tolist(), variances.tolist()]), axis=0)
+    heights, variances = np.sum(devices.gather([heights.tolist(), variances.tolist()]), axis=0)
     margins = budget.miss_sigmas(segment.plan.miss_rate) * np.sqrt(variances)
-    whole = (np.abs(heights) if sought.pattern.either_sign else heights) >= lowest - margins
+    whole = (np.abs(heights) if probed.pattern.either_sign else heights) >= lowest - margins
     kept = dict(
         zip(everyone[whole].tolist(), (heights[whole] / (exact or 1)).tolist(), strict=True)
     )
@@ -184,16 +173,16 @@ def _target(segment: Segment, pattern: Pattern, probe: Probe, verifying: bool) -
     )
 
 
-def _leads(
-    segment: Segment, sought: Sought, piece: int, block: int, peaks: Peaks, verifying: bool
-) -> Leads:
+def _findings(
+    segment: Segment, probed: ProbedPattern, piece: int, block: int, peaks: Peaks, verifying: bool
+) -> Findings:
     """A block's matches as anchors, and its failure as a doubt."""
     positions, heights, valid, status, noise = peaks
-    probe, slack, sigma = sought.probes[piece], segment.encoder.spread, max(float(noise), 1e-30)
+    probe, slack, sigma = probed.probes[piece], segment.encoder.spread, max(float(noise), 1e-30)
     if not verifying and valid.any():
         # Nothing will check these, so each must stand out of all the noise, not just the measured.
         measured = sigma * segment.noise_excess(np.array(block), len(probe.template))
-        chance = np.maximum(sought.pattern.chance_heights(probe, np.asarray(positions)), measured)
+        chance = np.maximum(probed.pattern.chance_heights(probe, np.asarray(positions)), measured)
         sigmas = budget.false_sigmas(segment.plan.miss_rate) - _UNVERIFIED_TOLERANCE
         sigmas = max(sigmas, _UNVOUCHED_SIGMAS) if status else sigmas
         is_chance = valid & (np.abs(heights) < sigmas * chance)
@@ -204,12 +193,12 @@ def _leads(
     starts = positions[valid].astype(np.int64) + block * segment.layout.hop
     low, high = segment.layout.owned(block)
     anchors = [
-        Anchor(piece, sought.pattern.variant, start, abs(height) / sigma, height / probe.exact)
+        Anchor(piece, probed.pattern.variant, start, abs(height) / sigma, height / probe.exact)
         for start, height in zip(starts.tolist(), heights[valid].tolist(), strict=True)
         # Outside its own range a block sees only part of a copy; its neighbour sees the whole.
         if low - slack <= start < high + slack
     ]
     is_doubtful = status and probe.required
-    return Leads(
+    return Findings(
         anchors, [Doubt(block, piece, Cause[Status(int(status)).name])] if is_doubtful else []
     )

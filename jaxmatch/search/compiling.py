@@ -7,11 +7,11 @@ from collections.abc import Callable, Hashable
 import jax
 import numpy as np
 
-from jaxmatch.core.levels import Target
+from jaxmatch.core import block_search
 from jaxmatch.core.quantize import row_bytes
 from jaxmatch.core.query import QuerySketch
-from jaxmatch.search import programs
-from jaxmatch.segments.lanes import Lanes
+from jaxmatch.core.thresholds import Target
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
 _GROUP_COEFFICIENTS, _MOST_BLOCKS_A_GROUP = 2**19, 16
@@ -36,40 +36,40 @@ def _group(segment: Segment) -> int:
     return min(1 << fitting.bit_length() - 1, _MOST_BLOCKS_A_GROUP)
 
 
-def decoding(segment: Segment) -> programs.Decoding:
+def decoding(segment: Segment) -> block_search.Decoding:
     """The decoder's static arguments: room for copies that lie back to back, and some more."""
     plan, is_complex = segment.plan, segment.encoder.dtype.kind == "c"
     most = min(plan.length // plan.query_length + 64, _MOST_MATCHES_A_BLOCK)
     spread = min(segment.encoder.spread, min(plan.stage_lengths) // 4)
-    return programs.Decoding(
+    return block_search.Decoding(
         plan, is_complex, _group(segment), most, segment.layout.overlap, spread
     )
 
 
-def prepare(segment: Segment, lanes: Lanes) -> None:
+def prepare(segment: Segment, devices: Devices) -> None:
     """Start to compile what a search of this planned segment needs, on a thread of its own.
 
     A search that comes before that is done waits for it. Hosts must launch their programs in
     one order, so under a mesh nothing is started.
     """
-    if (decoding(segment), lanes.home) in _started:
+    if (decoding(segment), devices.home) in _started:
         return
-    _started.add((decoding(segment), lanes.home))
-    if lanes.is_sharded:
+    _started.add((decoding(segment), devices.home))
+    if devices.is_sharded:
         return
     how, count, size = decoding(segment), segment.coefficients, batch_size(segment)
 
     def search_nothing() -> None:
         one, zero = np.float32(1), np.int32(0)
         query = QuerySketch(np.zeros(count, np.complex64), one)  # type: ignore[arg-type]
-        arguments = lanes.share((query, Target(one, one, one, zero, zero, np.False_, one)))
+        arguments = devices.share((query, Target(one, one, one, zero, zero, np.False_, one)))
         empty = np.zeros((size, row_bytes(count)), np.int8), np.zeros(size, bool)
-        batch = tuple(lanes.place([part]) for part in empty)
+        batch = tuple(devices.place([part]) for part in empty)
         jax.block_until_ready(
-            lanes.program(programs.search_blocks, how, quick_compile=True)(batch, *arguments)
+            devices.program(block_search.search_blocks, how, quick_compile=True)(batch, *arguments)
         )
 
-    threading.Thread(None, _quietly, THREAD_NAME, [lanes.on_this_device(search_nothing)]).start()
+    threading.Thread(None, _quietly, THREAD_NAME, [devices.on_this_device(search_nothing)]).start()
 
 
 def _quietly(work: Callable[[], object]) -> None:

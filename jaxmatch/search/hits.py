@@ -1,12 +1,11 @@
 """What a search returns."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-_ROWS_SHOWN = 10
+from jaxmatch.search.table import Table
 
 
 class Hit(NamedTuple):
@@ -23,7 +22,7 @@ class Hit(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Hits:
+class Hits(Table[Hit]):
     """The matches of one query, as columns of shape `(hits,)` sorted by record and position.
 
     It has a length, and iterating or indexing it gives rows with the fields `record`, `position`,
@@ -71,33 +70,8 @@ class Hits:
     end_seconds: np.ndarray | None = None
     times: np.ndarray | None = None
 
-    def __len__(self) -> int:
-        return len(self.positions)
+    _row_type, _row_noun = Hit, "hit"
 
-    def __getitem__(self, row: int) -> Hit:
-        optional = (self.mismatches, self.strands, self.seconds, self.files)
-        return Hit(
-            self.records[row],
-            int(self.positions[row]),
-            int(self.ends[row]),
-            float(self.scores[row]),
-            *(None if column is None else column.item(row) for column in optional),
-        )
-
-    def __iter__(self) -> Iterator[Hit]:
-        return (self[row] for row in range(len(self)))
-
-    def __repr__(self) -> str:
-        states = [
-            f"{len(self):,} hit{'' if len(self) == 1 else 's'}",
-            "verified" if self.verified else "unverified",
-            "complete" if self.complete else "INCOMPLETE",
-        ]
-        lines = [f"Hits({', '.join(states)})"]
-        for row in range(min(len(self), _ROWS_SHOWN)):
-            fields = self[row]._replace(file=None)._asdict().items()
-            shown = {name: round(v, 4) if isinstance(v, float) else v for name, v in fields}
-            lines.append(" ".join(f"{name}={v!r}" for name, v in shown.items() if v is not None))
-        if len(self) > _ROWS_SHOWN:
-            lines.append(f"... and {len(self) - _ROWS_SHOWN:,} more")
-        return "\n  ".join([*lines, self.reason] if self.reason else lines)
+    @staticmethod
+    def _float_text(value: float) -> str:
+        return repr(round(value, 4))

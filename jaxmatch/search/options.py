@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxmatch.core import checks
+from jaxmatch.errors import InputError
 from jaxmatch.search.scope import Scope
 from jaxmatch.units import Amount
 
@@ -30,7 +31,7 @@ class Options(NamedTuple):
     ) -> "Options":
         """From a caller's keywords."""
         if scan and not verify:
-            raise ValueError("a scan reads the data, so it cannot go with verification turned off")
+            raise InputError("a scan reads the data, so it cannot go with verification turned off")
         return cls(
             bool(verify),
             None if top_k is None else checks.whole_number("top_k", top_k, 1),

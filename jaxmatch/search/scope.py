@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.sources import Entry, SourceFile
 from jaxmatch.units import Amount
@@ -27,22 +28,22 @@ class Scope(NamedTuple):
             is_many = isinstance(records, Iterable) and not isinstance(records, str)
             records = list(records) if is_many else [records]
             if not all(isinstance(name, str) for name in records):
-                raise TypeError(f"records must be names, as str, not {records!r}")
+                raise InputTypeError(f"records must be names, as str, not {records!r}")
             records = frozenset(records)
         if within is None:
             return cls(records)
         if not isinstance(within, tuple | list) or len(within) != 2:
-            raise TypeError(f"within must be a pair (start, stop), not {within!r}")
+            raise InputTypeError(f"within must be a pair (start, stop), not {within!r}")
         start, stop = (None if end is None else Amount.parse("within", end) for end in within)
         if start and stop and start.is_seconds == stop.is_seconds and start.value >= stop.value:
-            raise ValueError(f"within must start before it stops, not at {within[0]!r}")
+            raise InputError(f"within must start before it stops, not at {within[0]!r}")
         return cls(records, start, stop)
 
     def check(self, segments: Sequence[Segment]) -> None:
         """Raise if a record that was named is not there."""
         for name in sorted(self.records or ()):
             if not any(name in segment.stream.numbers_by_name for segment in segments):
-                raise ValueError(f"there is no record named {name!r}")
+                raise InputError(f"there is no record named {name!r}")
 
     def holds(self, entry: Entry) -> bool:
         """Whether a record is looked at."""

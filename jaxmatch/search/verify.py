@@ -11,9 +11,9 @@ import numpy as np
 from jaxmatch import threads
 from jaxmatch.kinds.patterns import Found
 from jaxmatch.progress import tracked
-from jaxmatch.search.anchors import Doubt, Leads, Sought, rescore
+from jaxmatch.search.anchors import Doubt, Findings, ProbedPattern, rescore
 from jaxmatch.search.causes import Cause
-from jaxmatch.search.view import View
+from jaxmatch.search.view import IndexView
 from jaxmatch.segments.segment import Segment
 
 _SHORTEST_SCAN = 2**19
@@ -43,16 +43,17 @@ class _Range(NamedTuple):
 
 
 class Verifier:
-    """Turns leads into matches: true ones where the data is at hand, the sketch's own elsewhere."""
+    """Turns findings into matches: true ones where the data is at hand, else the sketch's own."""
 
-    def __init__(self, view: View, segment: Segment, sought: Sought) -> None:
-        self._view, self._segment, self._sought = view, segment, sought
-        self._pattern, self._entries = sought.pattern, segment.stream.entries
+    def __init__(self, view: IndexView, segment: Segment, probed: ProbedPattern) -> None:
+        self._view, self._segment, self._sought = view, segment, probed
+        self._pattern, self._entries = probed.pattern, segment.stream.entries
+        self._radius = probed.radius
 
-    def settle(self, leads: Leads) -> Outcome:
+    def verify(self, findings: Findings) -> Outcome:
         """The outcome of what the sketch said."""
         ranges, scanned, unanswered = [], {}, {}
-        for doubt in leads.doubts:
+        for doubt in findings.doubts:
             for span in self._doubtful_ranges(doubt):
                 if self._view.at_hand(self._entries[span.number]):
                     ranges.append(span)
@@ -61,7 +62,7 @@ class Verifier:
                     unanswered[doubt.block] = doubt.cause
 
         scores: dict[int, float] = {}
-        for anchor in leads.anchors:
+        for anchor in findings.anchors:
             start = anchor.position - self._sought.probes[anchor.piece].offset
             scores[start] = max(scores.get(start, 0.0), anchor.score, key=abs)
         middles = np.array(list(scores), np.int64) + self._pattern.stream_length // 2
@@ -74,7 +75,7 @@ class Verifier:
             else:
                 unchecked[start] = number
         if len(self._sought.probes) > 1 and not self._view.verified:
-            scores = rescore(self._segment, self._sought, list(unchecked), self._view.lanes)
+            scores = rescore(self._segment, self._sought, list(unchecked), self._view.devices)
         found = itertools.chain(self._estimates(unchecked, scores), self._scan(ranges))
         return Outcome(found, scanned, unanswered)
 
@@ -107,7 +108,7 @@ class Verifier:
 
     def _own_range(self, number: int, start: int, stop: int) -> _Range:
         """A range of the stream, widened by a peak's radius, as valid starts within one record."""
-        origin, radius = int(self._segment.stream.starts[number]), self._pattern.radius
+        origin, radius = int(self._segment.stream.starts[number]), self._radius
         scale = self._segment.encoder.samples_per_step(self._entries[number].sample_rate)
         low, high = self._valid_starts(number)
         return _Range(
@@ -137,7 +138,7 @@ class Verifier:
         joined: list[_Range] = []
         for span in sorted(span for span in ranges if span.start < span.stop):
             # A signal's scan is a transform as long as the query anyway, so near ones may share it.
-            gap = self._window(span.number) // 2 if self._pattern.radius else 0
+            gap = self._window(span.number) // 2 if self._radius else 0
             if joined and joined[-1].number == span.number and span.start <= joined[-1].stop + gap:
                 joined[-1] = joined[-1]._replace(stop=max(joined[-1].stop, span.stop))
             else:

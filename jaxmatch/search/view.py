@@ -6,11 +6,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmatch.kinds.base import Encoder
-from jaxmatch.kinds.patterns import IncomparableError
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.query import IncomparableError
 from jaxmatch.notices import warn
 from jaxmatch.search.scope import Scope
-from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.sources import Entry, lost_files, misread_files
 
@@ -21,7 +21,7 @@ _UNVERIFIED = (
 )
 
 
-class Part(NamedTuple):
+class SegmentInScope(NamedTuple):
     """A segment that has something in scope.
 
     Attributes:
@@ -37,7 +37,7 @@ class Part(NamedTuple):
     held: np.ndarray
 
 
-class View:
+class IndexView:
     """The sources are checked once, here.
 
     Attributes:
@@ -48,16 +48,18 @@ class View:
         lacking: What the index lacks or has wrong of the files in scope, with the remedy.
     """
 
-    def __init__(self, segments: list[Segment], lanes: Lanes, scope: Scope, verify: bool) -> None:
+    def __init__(
+        self, segments: list[Segment], devices: Devices, scope: Scope, verify: bool
+    ) -> None:
         scope.check(segments)
-        self.segments, self.lanes, self.scope, self._verify = segments, lanes, scope, verify
+        self.segments, self.devices, self.scope, self._verify = segments, devices, scope, verify
         self.entries: list[Entry] = []
-        self.parts: list[Part] = []
+        self.parts: list[SegmentInScope] = []
         for segment in segments:
             if len(blocks := scope.blocks(segment)):
-                mine = lanes.held(segment.layout.blocks)
+                mine = devices.held(segment.layout.blocks)
                 held = blocks[slice(*blocks.searchsorted([mine.start, mine.stop]))]
-                self.parts.append(Part(segment, len(self.entries), blocks, held))
+                self.parts.append(SegmentInScope(segment, len(self.entries), blocks, held))
             self.entries += segment.stream.entries
         self.blocks = sum(len(part.blocks) for part in self.parts)
         searched = [part.segment for part in self.parts] if verify else []
@@ -69,7 +71,7 @@ class View:
             if segment.stream.lacks_arrays
             for number in scope.numbers(segment)
         )
-        self.verified = all(lanes.gather(verify and not self._lost and not lacks_arrays))
+        self.verified = all(devices.gather(verify and not self._lost and not lacks_arrays))
         self.lacking = misread_files(files)
 
     def at_hand(self, entry: Entry) -> bool:

@@ -2,42 +2,32 @@
 
 import collections
 import dataclasses
-from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxmatch import threads
-from jaxmatch.core import quantize, tiling
-from jaxmatch.core.encoding import sketch_encoded
-from jaxmatch.core.plan import Plan
-from jaxmatch.kinds import dropouts
-from jaxmatch.kinds.dropouts import Dropout
+from jaxmatch.core import quantize
+from jaxmatch.core.encoding import Sketching, sketch_block
+from jaxmatch.kinds.signals import dropouts
+from jaxmatch.kinds.signals.dropouts import Dropout
 from jaxmatch.kinds.sources import Span
 from jaxmatch.progress import tracked
-from jaxmatch.segments.lanes import Lanes, Round
+from jaxmatch.segments.devices import Devices, Round
 from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.sources import Entry
 
 _LARGEST_BLOCK_READ_AHEAD = 2**24
 
 
-class Sketching(NamedTuple):
-    """The static arguments of `sketch_block`."""
-
-    plan: Plan
-    encoding: tiling.Encoding
-
-
-def sketch_segment(segment: Segment, lanes: Lanes) -> Segment:
+def sketch_segment(segment: Segment, devices: Devices) -> Segment:
     """The segment with the sketch of this process's blocks."""
     layout, encoder = segment.layout, segment.encoder
-    shares, turns = lanes.shares(layout.blocks), lanes.longest_share(layout.blocks)
-    shape = len(lanes.held(layout.blocks)), quantize.row_bytes(segment.coefficients)
+    shares, turns = devices.shares(layout.blocks), devices.longest_share(layout.blocks)
+    shape = len(devices.held(layout.blocks)), quantize.row_bytes(segment.coefficients)
     rows, dead = np.empty(shape, np.int8), list[Dropout]()
 
     def read_block(share: range, turn: int) -> np.ndarray:
-        """Empty for a lane that has none left."""
+        """Empty for a device that has none left."""
         start = share[turn] * layout.hop if turn < len(share) else len(segment.stream)
         spans = segment.stream.spans(start, start + layout.block_length)
         skipped = max(segment.stream.origin - start, 0)
@@ -56,13 +46,13 @@ def sketch_segment(segment: Segment, lanes: Lanes) -> Segment:
     is_threaded = is_threaded and bool(segment.stream.files or not encoder.counts_mismatches)
     is_threaded = is_threaded and all(entry.is_thread_safe for entry in segment.stream.entries)
     rounds = threads.map_ahead(read_round, range(turns), threads.worker_count() * is_threaded)
-    results = lanes.run(sketch_block, Sketching(segment.plan, encoder.encoding), rounds)
-    for turn, lane_rows in enumerate(tracked(results, "sketching", turns)):
-        for share, row in zip(shares, lane_rows, strict=True):
+    results = devices.run(sketch_block, Sketching(segment.plan, encoder.encoding), rounds)
+    for turn, device_rows in enumerate(tracked(results, "sketching", turns)):
+        for share, row in zip(shares, device_rows, strict=True):
             if turn < len(share):
                 rows[share[turn] - segment.first_block] = row
     if encoder.channels > 1:
-        everyones = [Dropout(*dropout) for part in lanes.gather(dead) for dropout in part]
+        everyones = [Dropout(*dropout) for part in devices.gather(dead) for dropout in part]
         segment = segment.with_entries(_with_dropouts(segment.stream, dropouts.merged(everyones)))
     return dataclasses.replace(segment, rows=rows)
 
@@ -77,8 +67,3 @@ def _with_dropouts(stream: Stream, found: tuple[Dropout, ...]) -> list[Entry]:
         dataclasses.replace(entry, dropouts=tuple(own[entry])) if entry in own else entry
         for entry in stream.entries
     ]
-
-
-def sketch_block(how: Sketching, block: jax.Array) -> jax.Array:
-    """The int8 row that stores what `Encoder.block` gave."""
-    return quantize.pack(sketch_encoded(how.plan, how.encoding, block))

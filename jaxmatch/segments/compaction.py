@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.segments import growing, joining
-from jaxmatch.segments.contents import Contents
-from jaxmatch.segments.lanes import Lanes
+from jaxmatch.errors import InputError
+from jaxmatch.segments import appending, joining
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.sources import Entry, SourceFile, lost_files
+from jaxmatch.segments.state import IndexState
 
 _MOST_BYTES, _MOST_FILES = 2**28, 2**14
 """Of the sketch and of the files that are rebuilt together, which bounds the memory."""
@@ -26,30 +27,30 @@ class _Piece(NamedTuple):
     is_at_hand: bool
 
 
-def compacted(contents: Contents, lanes: Lanes) -> Iterator[Segment]:
+def compacted(state: IndexState, devices: Devices) -> Iterator[Segment]:
     """The segments of the compact index, in order. Those that cannot gain are the same objects."""
-    if not contents.entries:
-        yield _emptied(contents.segments[0], lanes)
+    if not state.entries:
+        yield _emptied(state.segments[0], devices)
         return
-    lost = lost_files(contents.files, "Their records are kept as they are")
-    runs = joining.runs(contents.segments, _MOST_BYTES)
-    pieces = (piece for run in runs for piece in _pieces(run, lost, lanes))
+    lost = lost_files(state.files, "Their records are kept as they are")
+    runs = joining.runs(state.segments, _MOST_BYTES)
+    pieces = (piece for run in runs for piece in _pieces(run, lost, devices))
     for is_at_hand, stretch in itertools.groupby(pieces, lambda piece: piece.is_at_hand):
         segments = (piece.segment for piece in stretch)
         if is_at_hand:
             for group in _groups(segments):
-                yield from _rebuilt(group, contents, lanes)
+                yield from _rebuilt(group, state, devices)
         else:
             yield from segments
 
 
-def _pieces(run: list[Segment], lost: set[SourceFile], lanes: Lanes) -> Iterator[_Piece]:
+def _pieces(run: list[Segment], lost: set[SourceFile], devices: Devices) -> Iterator[_Piece]:
     """A run, in parts to rebuild and parts to keep. Those that are kept are made smaller."""
     live = [entry for segment in run for entry in segment.stream.live]
     at_hand = np.array([e.file not in lost if e.file else e.array is not None for e in live], bool)
-    is_all_at_hand = all(lanes.gather(bool(at_hand.all())))
+    is_all_at_hand = all(devices.gather(bool(at_hand.all())))
     # Joining and cutting would move rows from one host to another.
-    if is_all_at_hand or lanes.hosts > 1:
+    if is_all_at_hand or devices.hosts > 1:
         yield from (_Piece(segment, is_all_at_hand) for segment in run)
         return
     whole, entries = joining.joined(run), _with_keys(run)
@@ -105,26 +106,26 @@ def _go_together(first: Segment, other: Segment) -> bool:
     )
 
 
-def _rebuilt(group: list[Segment], contents: Contents, lanes: Lanes) -> list[Segment]:
+def _rebuilt(group: list[Segment], state: IndexState, devices: Devices) -> list[Segment]:
     first = group[0]
     if len(group) == 1 and first.stream.is_whole and not (first.stream.origin or first.is_cut):
         return group
     entries = [entry for entry in _with_keys(group) if not entry.removed]
-    segments = growing.sketched(entries, contents.settings, lanes)
+    segments = appending.sketched(entries, state.settings, devices)
     for file in (file for segment in segments for file in segment.stream.files):
         file.close()
         if problem := file.problem():
-            raise ValueError(f"{str(file.path)!r} {problem}, during compaction: try again")
+            raise InputError(f"{str(file.path)!r} {problem}, during compaction: try again")
     return segments
 
 
-def _emptied(segment: Segment, lanes: Lanes) -> Segment:
+def _emptied(segment: Segment, devices: Devices) -> Segment:
     """What stands for an index of no records: a plan, and one block of nothing."""
     if not len(segment.stream):
         return segment
     entry = dataclasses.replace(_blank(segment.stream.entries[0]), length=0)
     stream, layout = Stream([entry], segment.encoder), segment.layout._replace(stream_length=0)
-    held, name = lanes.held(1), lanes.gather(uuid.uuid4().hex)[0]
+    held, name = devices.held(1), devices.gather(uuid.uuid4().hex)[0]
     rows = np.zeros((len(held), segment.rows.shape[1]), np.int8)
     return Segment(name, stream, segment.encoder, layout, segment.plan, rows, held.start)
 

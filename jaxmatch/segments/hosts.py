@@ -6,26 +6,31 @@ from typing import Any
 
 import jax
 
-from jaxmatch.segments.lanes import Lanes
+from jaxmatch import errors
+from jaxmatch.segments.devices import Devices
+
+_HOMES = {module.__name__: module for module in (errors, builtins)}
+"""Where the errors live that every host can make again from a message."""
 
 
-def host_number(lanes: Lanes) -> int:
+def host_number(devices: Devices) -> int:
     """This process's place among the hosts that share the work."""
-    return jax.process_index() if lanes.hosts > 1 else 0
+    return jax.process_index() if devices.hosts > 1 else 0
 
 
-def together(lanes: Lanes, step: Callable[[], Any]) -> list[Any]:
+def together(devices: Devices, step: Callable[[], Any]) -> list[Any]:
     """Every host's result of `step`. If it fails on one it fails on all, so that none waits."""
-    if lanes.hosts == 1:
+    if devices.hosts == 1:
         return [step()]
     try:
         result = step()
     except Exception as error:
-        kind = next(cls for cls in type(error).__mro__ if cls.__module__ == "builtins")
-        lanes.gather({"error": kind.__name__, "message": str(error)})
+        kind = next(cls for cls in type(error).__mro__ if cls.__module__ in _HOMES)
+        devices.gather({"error": [kind.__module__, kind.__name__], "message": str(error)})
         raise
-    reports = lanes.gather({"result": result})
+    reports = devices.gather({"result": result})
     for host, report in enumerate(reports):
         if "error" in report:
-            raise getattr(builtins, report["error"])(f"host {host}: {report['message']}")
+            home, name = report["error"]
+            raise getattr(_HOMES[home], name)(f"host {host}: {report['message']}")
     return [report["result"] for report in reports]

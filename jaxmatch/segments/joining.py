@@ -11,12 +11,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxmatch.core.quantize import pack_parts, unpack_parts
 from jaxmatch.segments.segment import Segment, Stream
 
 MOST_JOINED_BYTES = 2**23
 """Joining copies rows. Beside a pass over this many, the cost of one more segment is small."""
-
-_GROUP = 16
 
 
 def origin_after(segment: Segment) -> int | None:
@@ -57,12 +56,12 @@ def joined(run: list[Segment]) -> Segment:
         shared = min(filled - block, len(own))
         # Sums stay in floats until the end, so that rounding errors do not pile up.
         for number, row in enumerate(own[:shared], block):
-            before = sums[number] if number in sums else _unpacked(rows[number])
-            sums[number] = before + _unpacked(row)
+            before = sums[number] if number in sums else unpack_parts(rows[number])
+            sums[number] = before + unpack_parts(row)
         rows[block + shared : block + len(own)] = own[shared:]
         end, filled = block * hop + len(segment.stream), max(filled, block + len(own))
     for number, values in sums.items():
-        rows[number] = _packed(values)
+        rows[number] = pack_parts(values)
     return dataclasses.replace(first, stream=stream, layout=layout, rows=rows)
 
 
@@ -73,15 +72,3 @@ def _continues(segment: Segment, before: Segment) -> bool:
         and (segment.plan, segment.encoder) == (before.plan, before.encoder)
         and segment.layout.overlap == before.layout.overlap
     )
-
-
-def _unpacked(row: np.ndarray) -> np.ndarray:
-    """The float64 `(2, groups, 16)` real and imaginary parts in a row of `core.quantize`."""
-    groups = len(row) // (2 * _GROUP + 1)
-    return row[:-groups].reshape(2, groups, _GROUP) * np.exp2(row[-groups:, None], dtype=float)
-
-
-def _packed(parts: np.ndarray) -> np.ndarray:
-    exponents = np.clip(np.frexp(np.abs(parts).max(axis=(0, 2)) / 127)[1], -100, 100)
-    mantissas = np.rint(np.ldexp(parts, -exponents[:, None]))
-    return np.concatenate([mantissas.ravel(), exponents]).astype(np.int8)

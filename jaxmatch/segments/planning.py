@@ -9,11 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmatch.core.planner import make_plan
-from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.base import NOMINAL_RATE, Encoder
-from jaxmatch.kinds.samples import check_same_channels
+from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
+from jaxmatch.kinds.signals.samples import check_same_channels
 from jaxmatch.kinds.sources import read
-from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.settings import Layout, Settings
 from jaxmatch.segments.sources import Entry
@@ -21,28 +20,28 @@ from jaxmatch.segments.sources import Entry
 _SAMPLES, _LONGEST_SAMPLE = 16, 2**14
 
 
-def runs_of_one_sort(entries: list[Entry], kind: str) -> list[list[Entry]]:
+def runs_of_one_sort(entries: list[Entry], encoder_type: type[Encoder]) -> list[list[Entry]]:
     """The records in order, cut wherever text meets bytes, or real samples meet complex ones.
 
     Each run gets a segment of its own, so that every record is searched as it would be alone.
     """
-    if ENCODERS[kind].most_channels and not ENCODERS[kind].needs_rate:
+    if encoder_type.keeps_channels:
         check_same_channels(entries)
-    return [list(run) for _, run in itertools.groupby(entries, ENCODERS[kind].sort_of)]
+    return [list(run) for _, run in itertools.groupby(entries, encoder_type.sort_of)]
 
 
 def plan_segment(
-    entries: list[Entry], settings: Settings, lanes: Lanes, share: float = 1.0
+    entries: list[Entry], settings: Settings, devices: Devices, share: float = 1.0
 ) -> Segment:
     """A segment for these records, with everything but its sketch.
 
     If they are only a `share` of a build, its blocks are as long as the whole build's would be.
     """
-    encoder = ENCODERS[settings.kind]()
-    samples = samples_of(Stream(entries, encoder), encoder, settings.query_length, lanes)
+    encoder = settings.encoder_type()
+    samples = samples_of(Stream(entries, encoder), encoder, settings.query_length, devices)
     encoder, score = encoder.fit(entries, samples, settings.query_length, settings.threshold)
     # Each host has seen only its own blocks, so all take the first one's choice.
-    fields, score, name = lanes.gather([dataclasses.asdict(encoder), score, uuid.uuid4().hex])[0]
+    fields, score, name = devices.gather([dataclasses.asdict(encoder), score, uuid.uuid4().hex])[0]
     encoder = type(encoder)(**fields)
     stream = Stream(entries, encoder)
     query_length = max(encoder.stream_length(settings.query_length, NOMINAL_RATE), 1)
@@ -60,15 +59,15 @@ def plan_segment(
         branches=settings.branches,
         geometry=settings.geometry,
     )
-    return Segment(name, stream, encoder, layout, plan, None, lanes.held(layout.blocks).start)
+    return Segment(name, stream, encoder, layout, plan, None, devices.held(layout.blocks).start)
 
 
 def samples_of(
-    stream: Stream, encoder: Encoder, query_length: int, lanes: Lanes
+    stream: Stream, encoder: Encoder, query_length: int, devices: Devices
 ) -> Iterator[Entry]:
     """Query-sized stretches of raw data from all over this process's blocks, read on demand."""
     layout = Layout.choose(len(stream), query_length, encoder)
-    held, size = lanes.held(layout.blocks), min(max(query_length, 256), _LONGEST_SAMPLE)
+    held, size = devices.held(layout.blocks), min(max(query_length, 256), _LONGEST_SAMPLE)
     start, stop = held.start * layout.hop, min(held.stop * layout.hop, len(stream))
     for first in range(start, stop, max(size, (stop - start) // _SAMPLES)):
         # A short stretch at the end would look less white than the data is.

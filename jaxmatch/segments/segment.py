@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmatch.core.plan import Plan, bin_dimensions, coefficient_count
 from jaxmatch.core.quantize import row_bytes
-from jaxmatch.kinds.base import Encoder
-from jaxmatch.kinds.dropouts import Dropout
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.signals.dropouts import Dropout
 from jaxmatch.segments.settings import Layout
 from jaxmatch.segments.sources import Entry, Key, SourceFile
 
@@ -158,6 +158,10 @@ class Segment:
         """Each record, with the key that it has in every state of the index."""
         for number, entry in enumerate(self.stream.entries):
             yield entry.key or (self.name, number), entry
+
+    def without_rows(self) -> "Segment":
+        """All but the sketch, which can then be let go of."""
+        return dataclasses.replace(self, rows=None)
 
     def with_entries(self, entries: list[Entry]) -> "Segment":
         """The same sketch, of records that have been renamed, moved or removed."""

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmatch.core import checks
-from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.base import NOMINAL_RATE, Encoder
+from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch.kinds import Kind, kind_named
+from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
 from jaxmatch.units import Amount
 
 MAX_QUERY_LENGTH = 2**24
@@ -20,7 +21,7 @@ class Settings:
     """An index's settings. All but the first three are `make_plan`'s keywords.
 
     Attributes:
-        kind: A key of `ENCODERS`.
+        kind: The name of one of `KINDS`.
         query_length: The shortest query to size for; for audio, in samples at the nominal rate.
         threshold: The mismatch rate or the minimum score, whichever the kind uses.
     """
@@ -36,14 +37,18 @@ class Settings:
     geometry: str = "smooth"
 
     @property
+    def encoder_type(self) -> type[Encoder]:
+        return kind_named(self.kind).encoder
+
+    @property
     def spelled_length(self) -> str:
         """The query length as a caller would give it."""
-        is_timed = ENCODERS[self.kind].needs_rate
+        is_timed = self.encoder_type.needs_rate
         return f"{self.query_length / NOMINAL_RATE:g}s" if is_timed else str(self.query_length)
 
     def named(self) -> dict[str, Any]:
         """The settings under the names that callers know them by."""
-        names = {"threshold": ENCODERS[self.kind].threshold_name}
+        names = {"threshold": self.encoder_type.threshold_name}
         return {names.get(name, name): value for name, value in dataclasses.asdict(self).items()}
 
 
@@ -92,9 +97,9 @@ def make_settings(
     """Settings from a caller's keywords, with NumPy scalars made plain for storage."""
     known = [field.name for field in dataclasses.fields(Settings)[3:]]
     if unknown := options.keys() - known:
-        raise TypeError(f"unknown option {unknown.pop()!r}; the plan's are {', '.join(known)}")
+        raise InputTypeError(f"unknown option {unknown.pop()!r}; the plan's are {', '.join(known)}")
     if query_length > MAX_QUERY_LENGTH:
-        raise ValueError(
+        raise InputError(
             f"query_length must be at most {MAX_QUERY_LENGTH:,}, not {query_length:,}; "
             "longer queries still work on an index sized for that"
         )
@@ -104,28 +109,25 @@ def make_settings(
     return Settings(kind, max(query_length, 1), threshold, **plain)
 
 
-def checked_kind(kind: Any) -> str:
-    """`kind`, if it is one."""
-    if not isinstance(kind, str) or kind not in ENCODERS:
-        raise ValueError(f"kind must be one of {', '.join(map(repr, ENCODERS))}, not {kind!r}")
-    return kind
-
-
-def threshold_for(kind: str, mismatch_rate: Any, min_score: Any, default: float) -> float:
-    """The threshold that the caller gave, if it suits this kind of data, or else `default`."""
+def threshold_for(
+    kind: Kind, mismatch_rate: Any, min_score: Any, default: float | None = None
+) -> float:
+    """The threshold that the caller gave, if it suits this kind; else `default`, or the kind's."""
     mismatch_rate, min_score = checks.thresholds(mismatch_rate, min_score)
     given = {"mismatch_rate": mismatch_rate, "min_score": min_score}
-    wanted = ENCODERS[kind].threshold_name
+    wanted = kind.encoder.threshold_name
     threshold = given.pop(wanted)
     for name, value in given.items():
         if value is not None:
-            raise ValueError(f"{name} does not apply to {kind} data: give {wanted}")
-    return default if threshold is None else threshold
+            raise InputError(f"{name} does not apply to {kind.name} data: give {wanted}")
+    if threshold is not None:
+        return threshold
+    return kind.encoder.default_threshold if default is None else default
 
 
-def parse_query_length(kind: str, length: Any, sample_rate: float | None) -> int:
+def parse_query_length(encoder_type: type[Encoder], length: Any, sample_rate: float | None) -> int:
     """`Settings.query_length`, from a number or text such as "100k" or "10s"."""
-    amount, encoder = Amount.parse("query_length", length), ENCODERS[kind]()
+    amount, encoder = Amount.parse("query_length", length), encoder_type()
     if amount.is_seconds and encoder.needs_rate:
         sample_rate = NOMINAL_RATE
     samples = checks.whole_number("query_length", amount.samples(sample_rate), 1)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import hashlib
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from jaxmatch import readers
-from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.dropouts import Dropout
+from jaxmatch.errors import InputError
+from jaxmatch.kinds import Kind
+from jaxmatch.kinds.signals.dropouts import Dropout
 from jaxmatch.kinds.sources import read
+from jaxmatch.notices import FileWarning, warn
 from jaxmatch.readers import cache
 from jaxmatch.readers.reading import REVISION
 from jaxmatch.readers.request import Request
@@ -83,7 +84,7 @@ class SourceFile(WatchedFile):
             once the file is found to have been copied, since a copy's times prove nothing.
     """
 
-    kind: str
+    kind: Kind
     reading: readers.Reading
     label: str = ""
     companions: dict[str, WatchedFile] = dataclasses.field(default_factory=dict)
@@ -94,11 +95,11 @@ class SourceFile(WatchedFile):
     _is_judged: bool = dataclasses.field(default=False, init=False)
 
     @classmethod
-    def open(cls, path: Path, kind: str, reading: readers.Reading) -> "SourceFile":
+    def open(cls, path: Path, kind: Kind, reading: readers.Reading) -> "SourceFile":
         """Note the file's state first, so that a change during reading is noticed later."""
         source = cls(path.resolve(), stamp_of(path), kind=kind, reading=reading, label=str(path))
         source.companions = source._companions_now()
-        source._records = readers.read_file(path, kind, reading)
+        source._records = readers.read_file(path, kind.name, reading)
         return source
 
     def __getstate__(self) -> dict[str, Any]:
@@ -108,7 +109,7 @@ class SourceFile(WatchedFile):
     @property
     def records(self) -> list[readers.Record]:
         if self._records is None:
-            self._records = readers.read_file(self.path, self.kind, self.reading)
+            self._records = readers.read_file(self.path, self.kind.name, self.reading)
         return self._records
 
     @property
@@ -165,7 +166,7 @@ class SourceFile(WatchedFile):
         A file is judged once, and only while it is intact.
         """
         if self.outlines and not self._is_judged and self.problem() is None:
-            is_timed = ENCODERS[self.kind].checked_rate(1.0) is not None
+            is_timed = self.kind.encoder.checked_rate(1.0) is not None
             self._misreading = self._unwatched_change() or readers.misreading(
                 self.path, self.kind, self.reading, self.outlines, is_timed
             )
@@ -237,7 +238,7 @@ class Entry:
         if self.file is None:
             return self.array
         if _is_unverifiable(self.file):
-            raise ValueError(misread_files([self.file]))
+            raise InputError(misread_files([self.file]))
         return self.file.records[self.number].data
 
     @property
@@ -256,10 +257,10 @@ def lost_files(files: list[SourceFile], consequence: str) -> set[SourceFile]:
     """The files that cannot be used for verification, with warnings that name the first few."""
     problems = {file: problem for file in files if (problem := file.problem())}
     if problems:
-        warnings.warn(f"{_first_few(problems)}. {consequence}", stacklevel=5)
+        warn(f"{_first_few(problems)}. {consequence}", category=FileWarning)
     earlier = [file for file in files if file.outlines and file not in problems]
     if misread := misread_files(earlier):
-        warnings.warn(misread, stacklevel=5)
+        warn(misread, category=FileWarning)
     return {*problems, *filter(_is_unverifiable, earlier)}
 
 

@@ -9,13 +9,13 @@ import errno
 import hashlib
 import os
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import filelock
 
+from jaxmatch.notices import warn
 from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_JOURNAL, INDEX_LOCK, INDEX_MANIFEST
 from jaxmatch.storage import journal, manifest
 
@@ -55,7 +55,7 @@ def locked(folder: Path, announce: bool = False) -> Iterator[None]:
         try:
             lock.acquire(_PATIENT_SECONDS if announce else -1)
         except filelock.Timeout:
-            warnings.warn(f"waiting for another writer of {str(folder)!r}", stacklevel=1)
+            warn(f"waiting for another writer of {str(folder)!r}")
             lock.acquire()
     try:
         if is_new:

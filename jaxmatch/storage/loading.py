@@ -7,44 +7,50 @@ from typing import Any
 from jaxmatch.core import budget, checks, quantize
 from jaxmatch.core.geometry import MAX_BRANCHES, MAX_STAGES
 from jaxmatch.core.plan import Plan, coefficient_count
-from jaxmatch.kinds import ENCODERS
-from jaxmatch.segments.contents import Contents
+from jaxmatch.errors import InputError
+from jaxmatch.kinds import kind_named
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.hosts import together
-from jaxmatch.segments.lanes import Lanes
 from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.settings import MAX_BLOCK_LENGTH, Layout
+from jaxmatch.segments.state import IndexState
 from jaxmatch.storage import manifest, sketches, tables
 
 _MOST_ROWS, _MOST_ATTEMPTS = 2**22, 8
 
 
-def load(folder: Path, lanes: Lanes) -> Contents:
+def load(folder: Path, devices: Devices) -> IndexState:
     """What is stored, with the rows that this process holds. All that is read is verified."""
-    loaded: list[Contents] = []
+    loaded: list[IndexState] = []
 
     def attempt(stored: dict[str, Any]) -> str:
-        loaded[:] = [contents_of(folder, stored, lanes)]
+        loaded[:] = [state_of(folder, stored, devices)]
         return manifest.checksum(stored)
 
     # A writer may commit between one host's reading and another's.
     for _ in range(_MOST_ATTEMPTS):
-        if len(set(together(lanes, lambda: manifest.consistently(folder, attempt)))) == 1:
+        if len(set(together(devices, lambda: manifest.consistently(folder, attempt)))) == 1:
             return loaded[0]
-    raise ValueError(f"the hosts see different indexes at {str(folder)!r}")
+    raise InputError(f"the hosts see different indexes at {str(folder)!r}")
 
 
-def contents_of(folder: Path, stored: dict[str, Any], lanes: Lanes | None) -> Contents:
-    """What a manifest lists. Without `lanes`, the rows are left on disk."""
+def state_of(folder: Path, stored: dict[str, Any], devices: Devices | None) -> IndexState:
+    """What a manifest lists. Without `devices`, the rows are left on disk."""
     settings = tables.settings_of(folder, stored)
-    segments = [segment_of(folder, listed, settings.kind, lanes) for listed in stored["segments"]]
-    return Contents(settings, tuple(segments), tuple(stored["history"]))
+    segments = [segment_of(folder, listed, settings.kind, devices) for listed in stored["segments"]]
+    return IndexState(settings, tuple(segments), tuple(stored["history"]))
 
 
-def segment_of(folder: Path, listed: manifest.Listing, kind: str, lanes: Lanes | None) -> Segment:
+def segment_of(
+    folder: Path, listed: manifest.Listing, kind: str, devices: Devices | None
+) -> Segment:
     """One segment of a manifest."""
-    entries = tables.read(folder, listed, kind)
+    entries = tables.read(folder, listed, kind_named(kind))
     with tables.distrusting(folder):
-        encoder, plan = ENCODERS[kind].from_stored(listed["encoder"]), _plan(listed["plan"])
+        encoder, plan = (
+            kind_named(kind).encoder.from_stored(listed["encoder"]),
+            _plan(listed["plan"]),
+        )
         overlap = checks.whole_number(
             "overlap", listed["overlap"], 2 * plan.query_length, plan.length // 2
         )
@@ -53,13 +59,13 @@ def segment_of(folder: Path, listed: manifest.Listing, kind: str, lanes: Lanes |
         layout = Layout(len(stream), plan.length, overlap)
         layout = layout if layout.blocks == blocks else layout.open_ended()
         if layout.blocks != blocks:
-            raise ValueError(f"its plan and records call for {layout.blocks} blocks, not {blocks}")
-        held = lanes.held(blocks) if lanes else range(0)
+            raise InputError(f"its plan and records call for {layout.blocks} blocks, not {blocks}")
+        held = devices.held(blocks) if devices else range(0)
         width = quantize.row_bytes(coefficient_count(plan, encoder.dtype.kind == "c"))
         rows = sketches.read(folder, listed["sketch"], width, held)
     links = listed.get("follows"), bool(listed.get("is_cut"))
     return Segment(
-        listed["name"], stream, encoder, layout, plan, rows if lanes else None, held.start, *links
+        listed["name"], stream, encoder, layout, plan, rows if devices else None, held.start, *links
     )
 
 
@@ -75,7 +81,7 @@ def _plan(fields: dict[str, Any]) -> Plan:
         period = checks.whole_number("a period", period, 3, max(4 * length // size, 2 * branches))
         shifts = tuple(checks.whole_number("a shift", shift, 0, period) for shift in shifts)
         if len(shifts) != branches or shifts[0] != 0:
-            raise ValueError("every stage must have as many shifts, of which the first is 0")
+            raise InputError("every stage must have as many shifts, of which the first is 0")
         stages.append((size, period, shifts))
     rates = (budget.LOWEST_MISS_RATE, budget.HIGHEST_MISS_RATE)
     return Plan(

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_MANIFEST
 from jaxmatch.storage.parts import DamagedIndexError, Part
 
@@ -38,7 +39,7 @@ def read(folder: Path, name: str = INDEX_MANIFEST) -> dict[str, Any]:
     if not path.is_file():
         is_begun = (folder / INDEX_DRAFT).exists()
         advice = "; its build is not finished, and the same command goes on with it" * is_begun
-        raise ValueError(f"{str(folder)!r} is not an index: its {name} is missing{advice}")
+        raise InputError(f"{str(folder)!r} is not an index: its {name} is missing{advice}")
     if path.stat().st_size > _LARGEST_MANIFEST:
         raise DamagedIndexError(folder, f"{name} is too large to be a manifest")
     try:
@@ -48,7 +49,7 @@ def read(folder: Path, name: str = INDEX_MANIFEST) -> dict[str, Any]:
     if not isinstance(body, dict) or body.get("format") != FORMAT:
         raise DamagedIndexError(folder, f"{name} is not a jaxmatch manifest")
     if body.get("version") not in range(1, VERSION + 1):
-        raise ValueError(
+        raise InputError(
             f"the index {str(folder)!r} has format version {body.get('version')!r}, and this "
             f"release reads up to version {VERSION}: upgrade jaxmatch"
         )

@@ -4,13 +4,15 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
+from jaxmatch.errors import InputError
+
 Part = dict[str, Any]
 """`file`, its size in `bytes`, the bytes in a `stripe`, and the `sha256` of each stripe."""
 
 _MOST_STRIPES, _LEAST_STRIPE, _READ = 64, 2**13, 2**20
 
 
-class DamagedIndexError(ValueError):
+class DamagedIndexError(InputError):
     """A stored index that cannot be trusted."""
 
     def __init__(self, folder: Path, fault: str) -> None:
@@ -19,7 +21,7 @@ class DamagedIndexError(ValueError):
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ValueError, self.args
+        return InputError, self.args
 
 
 def describe(path: Path) -> Part:

@@ -9,17 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from jaxmatch.readers.listing import INDEX_MANIFEST
-from jaxmatch.segments.contents import Contents, merged
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.hosts import host_number, together
-from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.state import IndexState, merged
 from jaxmatch.storage import folder as disk
 from jaxmatch.storage import manifest
 from jaxmatch.storage.writer import Writer, write_share
 
 
-def save(folder: Path, contents: Contents, lanes: Lanes, overwrite: bool) -> None:
-    """Store `contents`. If it grew from the stored index, the changes of both hold."""
-    host, writer, wanted = host_number(lanes), Writer(folder), contents
+def save(folder: Path, state: IndexState, devices: Devices, overwrite: bool) -> None:
+    """Store `state`. If it grew from the stored index, the changes of both hold."""
+    host, writer, wanted = host_number(devices), Writer(folder), state
 
     def begin() -> dict[str, list[str]]:
         nonlocal wanted
@@ -27,16 +27,16 @@ def save(folder: Path, contents: Contents, lanes: Lanes, overwrite: bool) -> Non
             disk.refuse_to_overwrite(folder)
         stack.enter_context(disk.locked(folder))
         if overwrite:
-            writer.salvage(contents.segments)
+            writer.salvage(state.segments)
         else:
-            wanted = _reconciled(writer, contents)
+            wanted = _reconciled(writer, state)
         new = filter(writer.lacks, wanted.segments)
-        return {segment.name: disk.fresh_names(folder, ".npy", lanes.hosts) for segment in new}
+        return {segment.name: disk.fresh_names(folder, ".npy", devices.hosts) for segment in new}
 
     def write() -> dict[str, Any]:
         return {
             segment.name: write_share(folder / names[segment.name][host], segment)
-            for segment in contents.segments
+            for segment in state.segments
             if segment.name in names and len(segment.rows)
         }
 
@@ -44,26 +44,26 @@ def save(folder: Path, contents: Contents, lanes: Lanes, overwrite: bool) -> Non
         for name in names:
             writer.adopt(name, [of_host[name] for of_host in shares if name in of_host])
         writer.commit(wanted)
-        if wanted is contents:  # It replaces whatever was being built here.
+        if wanted is state:  # It replaces whatever was being built here.
             disk.drop_draft(folder)
 
     with contextlib.ExitStack() as stack:
-        names = together(lanes, begin if host == 0 else dict)[0]
-        shares = together(lanes, write)
-        together(lanes, commit if host == 0 else dict)
+        names = together(devices, begin if host == 0 else dict)[0]
+        shares = together(devices, write)
+        together(devices, commit if host == 0 else dict)
 
 
-def _reconciled(writer: Writer, contents: Contents) -> Contents:
-    """`contents`, with whatever other writers have done to the index that it grew from."""
+def _reconciled(writer: Writer, state: IndexState) -> IndexState:
+    """`state`, with whatever other writers have done to the index that it grew from."""
     folder = writer.folder
     is_stored = (folder / INDEX_MANIFEST).exists()
-    if not is_stored or manifest.read(folder)["history"][0] not in contents.history:
+    if not is_stored or manifest.read(folder)["history"][0] not in state.history:
         disk.refuse_to_overwrite(folder)
-        return contents
+        return state
     stored = writer.read()
-    both = merged([stored, contents], on_one_disk=True)
-    if set(stored.history).issubset(contents.history):
+    both = merged([stored, state], on_one_disk=True)
+    if set(stored.history).issubset(state.history):
         # No other writer has added anything, so the records keep the order that they have here.
-        order = {segment.name: number for number, segment in enumerate(contents.segments)}
+        order = {segment.name: number for number, segment in enumerate(state.segments)}
         return both.holding(sorted(both.segments, key=lambda part: order.get(part.name, -1)))
     return both

@@ -5,6 +5,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.storage import parts
 
 _MAPPED_FROM_BYTES = 2**24
@@ -13,7 +14,7 @@ _MAPPED_FROM_BYTES = 2**24
 _WRITTEN_AT_ONCE = 2**24
 
 
-class Stacked:
+class StackedShares:
     """Memory-mapped `(rows, row bytes)` arrays, read as if they were one."""
 
     dtype = np.dtype(np.int8)
@@ -63,7 +64,7 @@ def read(folder: Path, shares: list[parts.Part], width: int, held: range) -> Any
         rows = np.load(folder / share["file"], mmap_mode="r", allow_pickle=False)
         found = rows.dtype, rows.shape, rows.offset, rows.flags.c_contiguous
         if found != (np.int8, (count, width), offset, True):
-            raise ValueError(
+            raise InputError(
                 f"its plan and records call for a sketch of {(count, width)}, not {rows.shape}"
             )
         rows = rows[low:high]
@@ -71,5 +72,5 @@ def read(folder: Path, shares: list[parts.Part], width: int, held: range) -> Any
     if len(arrays) == 1:
         return arrays[0]
     if sum(rows.nbytes for rows in arrays) >= _MAPPED_FROM_BYTES:
-        return Stacked(arrays)
+        return StackedShares(arrays)
     return np.concatenate([np.empty((0, width), np.int8), *arrays])

@@ -8,10 +8,11 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from jaxmatch.core import checks
-from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.dropouts import Dropout
+from jaxmatch.errors import InputTypeError
+from jaxmatch.kinds import Kind, kind_named
+from jaxmatch.kinds.signals.dropouts import Dropout
 from jaxmatch.readers import Outline, Reading, beside
-from jaxmatch.segments.settings import MAX_QUERY_LENGTH, Settings, checked_kind, threshold_for
+from jaxmatch.segments.settings import MAX_QUERY_LENGTH, Settings, threshold_for
 from jaxmatch.segments.sources import Entry, SourceFile, WatchedFile, fingerprint
 from jaxmatch.storage import parts
 from jaxmatch.storage.manifest import Listing
@@ -34,9 +35,9 @@ def settings_of(folder: Path, stored: dict[str, Any]) -> Settings:
     with distrusting(folder):
         settings = Settings(**stored["settings"])
         checks.whole_number("query_length", settings.query_length, 1, MAX_QUERY_LENGTH)
-        name = ENCODERS[checked_kind(settings.kind)].threshold_name
+        name = settings.encoder_type.threshold_name
         given = {"mismatch_rate": None, "min_score": None, name: settings.threshold}
-        threshold_for(settings.kind, **given, default=0)
+        threshold_for(kind_named(settings.kind), **given)
     return settings
 
 
@@ -51,19 +52,19 @@ def encode(folder: Path, entries: list[Entry]) -> bytes:
     return json.dumps(table, separators=(",", ":")).encode()
 
 
-def read(folder: Path, listed: Listing, kind: str) -> list[Entry]:
+def read(folder: Path, listed: Listing, kind: Kind) -> list[Entry]:
     """A segment's records, with the table's checksum verified."""
     parts.check(folder, listed["records"])
     table = folder / listed["records"]["file"]
     return _decode(folder, table.read_bytes(), kind, table.stat().st_mtime_ns)
 
 
-def renewed(folder: Path, text: bytes, kind: str) -> bytes:
+def renewed(folder: Path, text: bytes, kind: Kind) -> bytes:
     """A stored table as it would be written today, were nothing in it changed."""
     return encode(folder, _decode(folder, text, kind))
 
 
-def _decode(folder: Path, text: bytes, kind: str, saved_at: int | None = None) -> list[Entry]:
+def _decode(folder: Path, text: bytes, kind: Kind, saved_at: int | None = None) -> list[Entry]:
     with distrusting(folder):
         table, home = json.loads(text), folder.resolve()
         files = [_source_file(home, fields, saved_at) for fields in table["files"]]
@@ -86,7 +87,7 @@ def _file_fields(home: Path, file: SourceFile) -> dict[str, Any]:
         if file.path.is_absolute():
             relative = os.path.relpath(file.path, home).replace(os.sep, "/")
     places = {"path": str(file.path), "relative_path": relative, "label": file.label}
-    reading = {"kind": file.kind, **file.reading.stored()}
+    reading = {"kind": file.kind.name, **file.reading.stored()}
     fields = {**places, **reading, "stamp": file.stamp, "sha256": file.digest}
     if file.companions:
         # Of several hosts, another may have hashed the file, and only its own digest was shared.
@@ -116,7 +117,7 @@ def _record_fields(entry: Entry, numbers: dict[SourceFile, int]) -> dict[str, An
 
 def _source_file(home: Path, fields: dict[str, Any], saved_at: int | None) -> SourceFile:
     """The file beside the index as it was, if both have moved, or else where it was."""
-    kind, reading = checked_kind(fields["kind"]), Reading.from_stored(fields)
+    kind, reading = kind_named(fields["kind"]), Reading.from_stored(fields)
     options = [
         SourceFile(
             path,
@@ -157,9 +158,9 @@ def _places(home: Path, path: str, relative: str) -> list[Path]:
     return list(dict.fromkeys([beside, Path(path)])) if os.path.isfile(beside) else [Path(path)]
 
 
-def _entry(fields: dict[str, Any], files: list[SourceFile], kind: str) -> Entry:
+def _entry(fields: dict[str, Any], files: list[SourceFile], kind: Kind) -> Entry:
     if not isinstance(fields["name"], str):
-        raise TypeError("a record's name is not text")
+        raise InputTypeError("a record's name is not text")
     start, key, is_removed = fields.get("start_time"), fields.get("key"), "removed" in fields
     if start is not None:
         start = checks.whole_number("a start time", start, 1 - 2**63, 2**63 - 1)
@@ -167,7 +168,7 @@ def _entry(fields: dict[str, Any], files: list[SourceFile], kind: str) -> Entry:
     return Entry(
         fields["name"],
         checks.whole_number("a record's length", fields["length"], 0),
-        ENCODERS[kind].checked_rate(fields["sample_rate"]),
+        kind.encoder.checked_rate(fields["sample_rate"]),
         files[fields["file"]] if has_file else None,
         checks.whole_number("a record's number", fields["number"], 0) if has_file else 0,
         fingerprint=None if has_file or is_removed else str(fields["fingerprint"]),

@@ -6,11 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxmatch.errors import InputError
+from jaxmatch.kinds import kind_named
 from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_MANIFEST
-from jaxmatch.segments.contents import Contents
-from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import Settings
+from jaxmatch.segments.state import IndexState
 from jaxmatch.storage import folder as disk
 from jaxmatch.storage import loading, manifest, parts, sketches, tables
 from jaxmatch.storage.manifest import Listing
@@ -30,14 +32,14 @@ class Writer:
         self._sketches: dict[str, list[parts.Part]] = {}
         self._tables: dict[str, parts.Part] = {}
 
-    def read(self, lanes: Lanes | None = None) -> Contents:
-        """What is stored. Without `lanes`, the rows are left on disk."""
+    def read(self, devices: Devices | None = None) -> IndexState:
+        """What is stored. Without `devices`, the rows are left on disk."""
         self._stored = manifest.read(self.folder)
-        contents = loading.contents_of(self.folder, self._stored, lanes)
+        state = loading.state_of(self.folder, self._stored, devices)
         for listed in self._stored["segments"]:
             self._sketches[listed["name"]] = listed["sketch"]
             self._tables[listed["name"]] = listed["records"]
-        return contents
+        return state
 
     def salvage(self, segments: Iterable[Segment]) -> None:
         """Before an index is replaced: keep the sketches of these that it holds, if intact."""
@@ -67,7 +69,7 @@ class Writer:
         """Take the files that several hosts wrote as a segment's sketch."""
         for share in shares:
             if not (self.folder / share["file"]).exists():
-                raise ValueError(f"{str(self.folder)!r} must be on a disk that all hosts share")
+                raise InputError(f"{str(self.folder)!r} must be on a disk that all hosts share")
         self._sketches[name] = shares
 
     def write_sketch(self, segment: Segment) -> None:
@@ -103,20 +105,20 @@ class Writer:
         text = manifest.encode(dataclasses.asdict(settings), listings)
         disk.replace(self.folder, INDEX_DRAFT, text)
 
-    def commit(self, contents: Contents, more: Sequence[Listing] = ()) -> list[Listing]:
-        """Make the index `contents` and then `more`, and return all of its segments.
+    def commit(self, state: IndexState, more: Sequence[Listing] = ()) -> list[Listing]:
+        """Make the index `state` and then `more`, and return all of its segments.
 
         If that is what is stored, nothing is written, so an index of an older format stays so.
         """
         # An index of no records holds a segment only because it must have one.
-        kept = contents.segments if contents.entries or not more else ()
+        kept = state.segments if state.entries or not more else ()
         listings = [*map(self.write, kept), *more]
-        history = list(dict.fromkeys([*contents.history, *(listed["name"] for listed in more)]))
+        history = list(dict.fromkeys([*state.history, *(listed["name"] for listed in more)]))
         stored = self._stored or {"history": None}
         if history != stored["history"] or (
             manifest.parts_of(listings) != manifest.parts_of(stored["segments"])
         ):
-            text = manifest.encode(dataclasses.asdict(contents.settings), listings, history)
+            text = manifest.encode(dataclasses.asdict(state.settings), listings, history)
             disk.replace(self.folder, INDEX_MANIFEST, text, self._task)
         return listings
 
@@ -124,7 +126,9 @@ class Writer:
         text = tables.encode(self.folder, segment.stream.entries)
         if part := self._tables.get(segment.name):
             stored = (self.folder / part["file"]).read_bytes()
-            if text == stored or text == tables.renewed(self.folder, stored, segment.encoder.kind):
+            if text == stored or text == tables.renewed(
+                self.folder, stored, kind_named(segment.encoder.kind)
+            ):
                 return part
         (name,) = disk.fresh_names(self.folder, ".json")
         disk.create(self.folder / name, lambda file: file.write(text))

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers import cache
 from jaxmatch.readers.choosing import choose
 from jaxmatch.readers.delimited.dates import ISO
-from jaxmatch.readers.delimited.layout import Layout, layout_of
+from jaxmatch.readers.delimited.layout import TableLayout, layout_of
 from jaxmatch.readers.delimited.lines import cells_of, line_batches
-from jaxmatch.readers.delimited.table import OtherMarkError, Table
+from jaxmatch.readers.delimited.table import OtherMarkError, TableParser
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import spooled
 
@@ -64,14 +65,14 @@ def has_comma_separated_numbers(path: Path) -> bool:
     return layout is not None and layout.separator == "," and len(_heads(layout)) > 1
 
 
-def _layout(path: Path) -> Layout | None:
+def _layout(path: Path) -> TableLayout | None:
     try:
         return layout_of(path, False)
     except ValueError:
         return None
 
 
-def _heads(layout: Layout) -> list[np.ndarray]:
+def _heads(layout: TableLayout) -> list[np.ndarray]:
     return [head for _, head, _ in layout.columns if head is not None and len(head)]
 
 
@@ -81,7 +82,7 @@ def _track(request: Request) -> Track:
     row = (len(places),) if len(places) > 1 else ()
     failure = None
     for mark in layout.marks:
-        table = Table(request, layout, places, mark)
+        table = TableParser(request, layout, places, mark)
         try:
             data = spooled(table.pieces(), np.float64, row, request)
         except OtherMarkError as error:
@@ -89,4 +90,4 @@ def _track(request: Request) -> Track:
             continue
         table.check_marks()
         return Track(data, *table.clock.timing())
-    raise ValueError(failure)
+    raise InputError(failure)

@@ -7,6 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.choosing import Clock
 
 ISO = "ISO"
@@ -55,7 +56,7 @@ def _times(cells: list[str], form: str) -> np.ndarray:
         return np.array(cells)
     times = list(itertools.takewhile(bool, (_parsed(cell, form) for cell in cells)))
     if len(times) < len(cells):
-        raise ValueError(f"{cells[len(times)]!r} is not a time")
+        raise InputError(f"{cells[len(times)]!r} is not a time")
     return np.array(times, "datetime64[us]")
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.choosing import Column, is_axis
 from jaxmatch.readers.delimited import dates, gaps, numbers
 from jaxmatch.readers.delimited.lines import PADDING, cells_of, is_comment, line_batches
@@ -19,7 +20,7 @@ _QUOTED = re.compile(r'"[^"]*"')
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """What the first lines show.
 
     Attributes:
@@ -45,7 +46,7 @@ class Layout:
     starts_with_gap: bool
 
 
-def layout_of(path: Path, wants_columns: bool) -> Layout:
+def layout_of(path: Path, wants_columns: bool) -> TableLayout:
     """Work out the layout. With `wants_columns`, a comma that may be a separator is one."""
     rest = itertools.chain.from_iterable(line_batches(path))
     lines = list(_limited(rest))
@@ -63,7 +64,7 @@ def _has_samples(column: Column) -> bool:
 
 def _judged(
     path: Path, lines: list[str], later: list[tuple[int, str]], wants_columns: bool
-) -> Layout:
+) -> TableLayout:
     """The layout from the first lines and, if those are all a gap, some numbered later ones."""
     stated = next((line[4:5] for line in _trimmed(lines[:1]) if line.lower()[:4] == "sep="), None)
     numbered = [
@@ -86,7 +87,7 @@ def _judged(
     rows = [(number, cells_of(line, separator)) for number, line in numbered]
     numeric = _numeric_places(body_cells, [row for _, row in rows])
     if numbered and not numeric:
-        raise ValueError(
+        raise InputError(
             "no column holds numbers: give one number a line, state the dtype of raw samples, "
             "or use kind 'symbols' to match the file's bytes"
         )
@@ -130,7 +131,9 @@ def _judged(
     times, formats = _times([cells[0] for cells in body_cells], dated, numeric)
     is_sure = bool(separator or start or stated) or path.suffix.lower() == ".tsv"
     has_gap = start < plain_start or bool(empty or later)
-    return Layout(separator, first_line, headers, columns, marks, times, formats, is_sure, has_gap)
+    return TableLayout(
+        separator, first_line, headers, columns, marks, times, formats, is_sure, has_gap
+    )
 
 
 def _times(
@@ -158,7 +161,7 @@ def _empty_rows(lines: list[str], first: int, stop: int, separator: str, width: 
 
 def ambiguous_blank(line: int) -> ValueError:
     # Either guess could shift every later position.
-    return ValueError(
+    return InputError(
         f"line {line} is empty, which is ambiguous: write NaN there for a gap, or remove the line"
     )
 

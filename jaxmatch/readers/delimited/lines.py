@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.text import open_text
 
 PADDING = " \r\n\xa0\ufeff\u200b\x1a"
@@ -20,7 +21,7 @@ def line_batches(path: Path) -> Iterator[list[str]]:
         rest = ""
         while piece := text.read(_PIECE_CHARACTERS):
             if "\0" in piece:
-                raise ValueError(
+                raise InputError(
                     "binary data, not numbers as text: state the samples' dtype, or repair the file"
                 )
             piece = rest + piece.replace("\u2212", "-")
@@ -31,7 +32,7 @@ def line_batches(path: Path) -> Iterator[list[str]]:
                 rest = unclosed + rest
             rest += piece[len(whole) :]
             if len(rest) > _LONGEST_LINE:
-                raise ValueError("a line is over a megabyte long, or a quote is never closed")
+                raise InputError("a line is over a megabyte long, or a quote is never closed")
             yield lines
         if rest:
             yield _one_line_end(rest).removesuffix("\n").split("\n")

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.choosing import is_axis
 from jaxmatch.readers.delimited import dates, numbers
-from jaxmatch.readers.delimited.layout import Layout, ambiguous_blank
+from jaxmatch.readers.delimited.layout import TableLayout, ambiguous_blank
 from jaxmatch.readers.delimited.lines import cells_of, is_comment, line_batches, plain_columns
 from jaxmatch.readers.request import Request
 
@@ -17,14 +18,14 @@ _SUMMARY = re.compile(r'(?im)^"?(grand |sub)?(total|sum|mean|average):?"?[,;|\t 
 _CLOCK_STEP = 64
 
 
-class OtherMarkError(ValueError):
+class OtherMarkError(InputError):
     """A cell is a number, but only with the other decimal mark."""
 
 
-class Table:
+class TableParser:
     """One reading of a file's chosen columns, with one decimal mark."""
 
-    def __init__(self, request: Request, layout: Layout, places: list[int], mark: str) -> None:
+    def __init__(self, request: Request, layout: TableLayout, places: list[int], mark: str) -> None:
         self._request, self._layout, self._places, self._mark = request, layout, places, mark
         self._width = len(layout.columns)
         # Where rows carry their number or time, an empty one is plainly no sample.
@@ -54,17 +55,17 @@ class Table:
 
     def check_marks(self) -> None:
         if self._first_comma and self._fits_both:
-            raise ValueError(
+            raise InputError(
                 f"{self._first_comma} is ambiguous, as its comma could mark decimals or thousands: "
                 "save the numbers with a decimal point and no thousands separator"
             )
         if self._fits_both and self._first_point and self._has_whole and self._mark == ".":
             doubt = f"the point in {self._first_point!r} could mark decimals or thousands"
             if self._layout.separator == ";" and self._width > 1:
-                raise ValueError(f"{doubt}, which is ambiguous: save no thousands separator")
+                raise InputError(f"{doubt}, which is ambiguous: save no thousands separator")
             self._request.warn(f"{doubt}; it is taken for a decimal point")
         if self._first_comma and (not self._is_surely_split or self._counts_rows()):
-            raise ValueError(
+            raise InputError(
                 f"{self._first_comma} is ambiguous, as it could be one number or two columns: add "
                 "a header line, such as 'value' or 'row,value', or for two columns give --column"
             )
@@ -140,17 +141,17 @@ class Table:
         if self._blank_line:
             raise ambiguous_blank(self._blank_line)
         if self._short_row:
-            raise ValueError(f"{self._short_row}: write NaN for a gap, or remove the line")
+            raise InputError(f"{self._short_row}: write NaN for a gap, or remove the line")
         fault = f"line {number}: {line[:40]!r} has {len(row)} of {self._width} columns"
         if any(row[self._width :]):
-            raise ValueError(
+            raise InputError(
                 f"{fault}: quote any cell that holds the separator, or remove the line"
             )
         # Between blanks, nothing shows which cell is the missing one.
         if len(row) <= (self._width - 1 if self._layout.separator == " " else max(self._places)):
             self._short_row = fault
         elif self._is_summary(line, row):
-            raise ValueError(f"line {number}: {line[:40]!r} is a summary, not a sample: remove it")
+            raise InputError(f"line {number}: {line[:40]!r} is a summary, not a sample: remove it")
 
     def _is_summary(self, line: str, row: list[str]) -> bool:
         label = "".join(row[self._label :][:1]) if self._label is not None else ""
@@ -165,7 +166,7 @@ class Table:
                 raise OtherMarkError(
                     f"{where} has another decimal mark than other lines: use a point throughout"
                 )
-            raise ValueError(f"{where} is not a number: correct it, or write NaN for a gap")
+            raise InputError(f"{where} is not a number: correct it, or write NaN for a gap")
         if self._fits_both:
             self._note_marks(cell)
         if "," in cell and not self._first_comma:

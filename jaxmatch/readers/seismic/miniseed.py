@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers.choosing import Column, choose
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request, Track
@@ -23,7 +24,7 @@ def read_miniseed(request: Request) -> list[Track]:
     """Read every channel as a record, or the chosen ones as the channels of one."""
     sources = read_traces(request)
     if not sources:
-        raise ValueError("it holds no miniSEED samples: it is damaged, or cut short")
+        raise InputError("it holds no miniSEED samples: it is damaged, or cut short")
     keys = sorted(sources)
     groups = [[key] for key in keys]
     if request.columns and not (request.is_query and len(keys) == 1):
@@ -33,7 +34,7 @@ def read_miniseed(request: Request) -> list[Track]:
     tracks = []
     for group in groups:
         if len({rate for _, rate in group}) > 1:
-            raise ValueError("the chosen channels differ in sample rate: choose those of one rate")
+            raise InputError("the chosen channels differ in sample rate: choose those of one rate")
         code = "+".join(code for code, _ in group)
         rate = group[0][1]
         for track in _tracks([strands_of(sources[key], rate) for key in group], rate):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers import rates
 from jaxmatch.readers.raw import FileArray
 from jaxmatch.readers.request import Request, Track
@@ -32,9 +33,9 @@ def read_sac(request: Request) -> list[Track]:
     integers = np.frombuffer(header, f"{order}i4", 40, 280).tolist()
     version, length, content, is_even = (integers[place] for place in (6, 9, 15, 35))
     if version not in (6, 7) or length < 0 or not 0 < floats[0] < math.inf:
-        raise ValueError("not a binary SAC file")
+        raise InputError("not a binary SAC file")
     if content not in (1, _UNDEFINED) or not is_even:
-        raise ValueError("it holds a spectrum or uneven samples, and not a SAC time series")
+        raise InputError("it holds a spectrum or uneven samples, and not a SAC time series")
     held = max(request.path.stat().st_size - _HEADER_BYTES, 0) // 4
     if held < length:
         request.warn(f"it is cut short, after {held:,} of its {length:,} samples")

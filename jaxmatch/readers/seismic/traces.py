@@ -11,6 +11,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers import rates
 from jaxmatch.readers.ranged import RangedArray
@@ -105,7 +106,7 @@ def _trace_list(request: Request) -> Iterator[Any]:
             listed.add_file(request.path.absolute(), record_list=True, skip_not_data=True)
         except pymseed.MiniSEEDError as error:
             if not len(listed):
-                raise ValueError(f"cannot be read as miniSEED ({error})") from error
+                raise InputError(f"cannot be read as miniSEED ({error})") from error
         yield listed
 
 

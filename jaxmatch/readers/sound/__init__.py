@@ -6,11 +6,11 @@ holds (`survey`, `counting`, `clock`), and from then on decoded by range (`decod
 """
 
 import itertools
-import warnings
 from pathlib import Path
 
 import numpy as np
 
+from jaxmatch import notices
 from jaxmatch.readers import cache
 from jaxmatch.readers.raw import FileArray, chosen_channels
 from jaxmatch.readers.request import Request, Track
@@ -73,7 +73,7 @@ def has_sound(path: Path) -> bool:
     """Whether FFmpeg finds a sound track in a file of no known format."""
     for track in itertools.count():
         try:
-            with ffmpeg.opened(path, framing.Span(0, path.stat().st_size), track) as stream:
+            with ffmpeg.opened(path, framing.ByteSpan(0, path.stat().st_size), track) as stream:
                 return stream is not None and bool(stream.rate)
         except ffmpeg.NoDecoderError:
             continue
@@ -86,7 +86,7 @@ def shortfall(request: Request, length: int, rate: float | None) -> str | None:
     """Say so if there is more sound than the `length` samples that libsndfile read."""
     extents = extents_of(request)
     if not is_ordinary(extents):
-        with warnings.catch_warnings(action="ignore"):  # Reading it to search it will warn.
+        with notices.silenced():  # Reading it to search it will warn.
             seconds = sum(len(t.data) / (t.sample_rate or 1) for t in read_sound(request)[:1])
     elif extents or framing.is_plainly_whole(request.path):
         return None

@@ -37,7 +37,7 @@ class Mark(NamedTuple):
     checksum: int
 
 
-class Run(NamedTuple):
+class PacketRun(NamedTuple):
     """From sample `start` on, the sound has this rate and so many channels.
 
     Samples before the first run are not played: an Ogg stream may start before its time 0.
@@ -49,7 +49,7 @@ class Run(NamedTuple):
 
 
 @dataclasses.dataclass
-class Part:
+class SoundPart:
     """One sound track of one of the files that were joined.
 
     Attributes:
@@ -63,28 +63,28 @@ class Part:
         has_decoder: Whether FFmpeg knows its coding.
     """
 
-    span: framing.Span
+    span: framing.ByteSpan
     track: int
     length: int = 0
     marks: list[Mark] = dataclasses.field(default_factory=list)
-    runs: list[Run] = dataclasses.field(default_factory=list)
+    runs: list[PacketRun] = dataclasses.field(default_factory=list)
     faults: list[float] = dataclasses.field(default_factory=list)
     is_cut: bool = False
     has_decoder: bool = True
 
     @classmethod
-    def from_stored(cls, row: list[Any]) -> "Part":
+    def from_stored(cls, row: list[Any]) -> "SoundPart":
         span, track, length, marks, runs, *rest = row
-        marks, runs = [Mark(*mark) for mark in marks], [Run(*run) for run in runs]
-        return cls(framing.Span(*span), track, length, marks, runs, *rest)
+        marks, runs = [Mark(*mark) for mark in marks], [PacketRun(*run) for run in runs]
+        return cls(framing.ByteSpan(*span), track, length, marks, runs, *rest)
 
 
-def by_decoding(stream: Any, part: Part, request: Request) -> Part:
+def by_decoding(stream: Any, part: SoundPart, request: Request) -> SoundPart:
     """Fill in `part` from any stream."""
     return _Counter(stream, part).count(request)
 
 
-def by_stamps(stream: Any, part: Part, request: Request) -> Part | None:
+def by_stamps(stream: Any, part: SoundPart, request: Request) -> SoundPart | None:
     """Fill in `part` five times faster, if the stream is Ogg Vorbis with nothing amiss.
 
     Its pages have checksums and count samples. FFmpeg may misplace the start of a packet where the
@@ -110,19 +110,19 @@ def by_stamps(stream: Any, part: Part, request: Request) -> Part | None:
             part.marks.append(Mark(number, part.length, packet.pos, packet.pts, zlib.crc32(packet)))
             next_mark = part.length + _MARK_SECONDS * rate
         part.length, last_byte = end - origin, packet.pos
-    part.runs.append(Run(max(-(origin or 0), 0), rate, stream.layout.nb_channels))
+    part.runs.append(PacketRun(max(-(origin or 0), 0), rate, stream.layout.nb_channels))
     part.is_cut = _lacks_last_page(request.path, part)
     return part if part.marks else None
 
 
-def _lacks_last_page(path: Path, part: Part) -> bool:
+def _lacks_last_page(path: Path, part: SoundPart) -> bool:
     return not any(flags & 4 for flags, _ in framing.last_ogg_pages(path, part.span)[-1:])
 
 
 class _Counter:
-    """Decodes a stream from its start, and fills in a `Part`."""
+    """Decodes a stream from its start, and fills in a `SoundPart`."""
 
-    def __init__(self, stream: Any, part: Part) -> None:
+    def __init__(self, stream: Any, part: SoundPart) -> None:
         self._stream, self._part = stream, part
         self._format = stream.container.format.name
         self._tick = float(stream.time_base)
@@ -136,7 +136,7 @@ class _Counter:
         self._next_byte = 0
         self._form: tuple[int, int] | None = None
 
-    def count(self, request: Request) -> Part:
+    def count(self, request: Request) -> SoundPart:
         part, is_bare = self._part, self._format in BARE_FORMATS
         next_mark, last_byte, lost, is_broken = 0, None, 0, False
         for number, packet in enumerate(ffmpeg.packets(self._stream)):
@@ -192,7 +192,7 @@ class _Counter:
                 self._form = form
                 is_early = self._format == "ogg" and (frame.pts or 0) < 0
                 first = -frame.pts if is_early else 0
-                part.runs.append(Run(part.length if part.runs else first, *form))
+                part.runs.append(PacketRun(part.length if part.runs else first, *form))
                 self._rate = frame.sample_rate
             part.length += frame.samples
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Track
 from jaxmatch.readers.sound import ffmpeg, framing, joining
-from jaxmatch.readers.sound.counting import BARE_FORMATS, Mark, Part
+from jaxmatch.readers.sound.counting import BARE_FORMATS, Mark, SoundPart
 from jaxmatch.readers.views import Slice
 
 _SOUGHT_BY_BYTE = {*BARE_FORMATS, "ogg", "flac", "mpeg", "mpegts"}
@@ -21,7 +22,7 @@ _RUN_UP_SAMPLES = 1 << 13
 _PIECE_SAMPLES = 1 << 14
 
 
-def joined(path: Path, parts: list[Part]) -> Track:
+def joined(path: Path, parts: list[SoundPart]) -> Track:
     """The parts end to end, at the rate and with the channels that most of the sound has."""
     runs = [
         (part, run, max(end - run.start, 0))
@@ -45,7 +46,7 @@ def joined(path: Path, parts: list[Part]) -> Track:
 class Decoded(RangedArray):
     """A part's samples; silent in its gaps. Each read has a fresh decoder, so none stays open."""
 
-    def __init__(self, path: Path, part: Part, channels: int) -> None:
+    def __init__(self, path: Path, part: SoundPart, channels: int) -> None:
         shape = (part.length, channels) if channels > 1 else (part.length,)
         super().__init__(shape, np.dtype(np.float32))
         self._path, self._part, self._channels = path, part, channels
@@ -67,9 +68,9 @@ class Decoded(RangedArray):
                         out, start, _pieces(self._frames(stream, route, start, stop))
                     ):
                         return out.T if self._channels > 1 else out[0]
-            raise ValueError(f"the sound ends before sample {stop:,}: the file has changed")
+            raise InputError(f"the sound ends before sample {stop:,}: the file has changed")
         except (OSError, ValueError) as error:
-            raise ValueError(
+            raise InputError(
                 f"{self._path}: {getattr(error, 'strerror', None) or error}"
             ) from error
 

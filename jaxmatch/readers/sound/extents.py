@@ -10,7 +10,7 @@ from typing import IO, NamedTuple
 from jaxmatch.readers import cache
 from jaxmatch.readers.request import Request
 from jaxmatch.readers.sound import framing, headers
-from jaxmatch.readers.sound.framing import Span
+from jaxmatch.readers.sound.framing import ByteSpan
 from jaxmatch.readers.sound.headers import Chunking, SoundHeader, bytes_at
 
 _PADDING_BYTES = 8
@@ -34,7 +34,7 @@ class Extent(NamedTuple):
         unread: The bytes after `span` that are neither sound, tags nor padding.
     """
 
-    span: Span
+    span: ByteSpan
     header: SoundHeader
     sound_stop: int
     unread: int = 0
@@ -89,14 +89,14 @@ def _extent(
         reached = _past_metadata(file, start, end, size, header.chunking)
         following = _next_recording(request, file, reached, size)
         is_padded = following - reached < _PADDING_BYTES or (
-            reached > end and _is_blank(file, Span(reached, following))
+            reached > end and _is_blank(file, ByteSpan(reached, following))
         )
         if is_padded or _starts_no_sound(bytes_at(file, end, _HEAD_BYTES)):
             unread = 0 if is_padded else following - reached
-            return Extent(Span(start, reached), header, end, unread), following
+            return Extent(ByteSpan(start, reached), header, end, unread), following
     following = _next_recording(request, file, header.sound_start, size)
     sound_stop = _metadata_start(file, start, header, following)
-    return Extent(Span(start, following), header, sound_stop), following
+    return Extent(ByteSpan(start, following), header, sound_stop), following
 
 
 def _starts_no_sound(head: bytes) -> bool:
@@ -104,7 +104,7 @@ def _starts_no_sound(head: bytes) -> bool:
     return any(_METADATA.match(head, at) or framing.COMPRESSED.match(head, at) for at in (0, 1))
 
 
-def _is_blank(file: IO[bytes], span: Span) -> bool:
+def _is_blank(file: IO[bytes], span: ByteSpan) -> bool:
     size = span.stop - span.start
     return size <= _TAIL_BYTES and not bytes_at(file, span.start, size).strip(b"\0")
 

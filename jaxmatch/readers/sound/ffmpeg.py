@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.sound import framing
 
@@ -26,12 +27,12 @@ _MOST_FAULTS_IN_A_ROW = 1000
 NO_DECODER = "FFmpeg has no decoder for its sound: convert it to WAV or FLAC"
 
 
-class NoDecoderError(ValueError):
+class NoDecoderError(InputError):
     """A sound track is in a coding that FFmpeg does not know."""
 
 
 @contextlib.contextmanager
-def opened(path: Path, span: framing.Span, track: int) -> Iterator[Any]:
+def opened(path: Path, span: framing.ByteSpan, track: int) -> Iterator[Any]:
     """Yield the sound track with this number, from 0, or None if the span has no such track."""
     av = require("av", "audio")
     # FFmpeg gets an open file and may use no protocol, so it can reach nothing else.
@@ -45,7 +46,10 @@ def opened(path: Path, span: framing.Span, track: int) -> Iterator[Any]:
         with (
             path.open("rb") as file,
             av.open(
-                framing.Window(file, span), "r", container_options=options, metadata_errors="ignore"
+                framing.FileWindow(file, span),
+                "r",
+                container_options=options,
+                metadata_errors="ignore",
             ) as container,
         ):
             stream = next(iter(container.streams.audio[track:]), None)
@@ -58,7 +62,7 @@ def opened(path: Path, span: framing.Span, track: int) -> Iterator[Any]:
                 stream.codec_context.options = {"err_detect": "crccheck+explode"}
             yield stream
     except av.FFmpegError as error:
-        raise ValueError(
+        raise InputError(
             f"cannot be decoded as audio ({error.strerror}): it is damaged, cut short or not a "
             "recording. Use kind 'symbols' to match its bytes"
         ) from error

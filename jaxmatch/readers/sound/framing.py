@@ -28,17 +28,17 @@ COMPRESSED = re.compile(
 """The start of a compressed recording."""
 
 
-class Span(NamedTuple):
+class ByteSpan(NamedTuple):
     """The bytes `[start, stop)` of a file."""
 
     start: int
     stop: int
 
 
-class Window(io.RawIOBase):
+class FileWindow(io.RawIOBase):
     """A span of an open file, as a file of its own."""
 
-    def __init__(self, file: Any, span: Span) -> None:
+    def __init__(self, file: Any, span: ByteSpan) -> None:
         self._file, self._span = file, span
         # FFmpeg takes a hint from the extension.
         self.name = "sound" + Path(file.name).suffix.encode("ascii", "ignore").decode()
@@ -60,7 +60,7 @@ class Window(io.RawIOBase):
         return self._file.seek(min(max(place, start), stop)) - start
 
 
-def spans_of(path: Path) -> list[Span]:
+def spans_of(path: Path) -> list[ByteSpan]:
     """The files that were joined to make this one. Most often there is one."""
     size = path.stat().st_size
     with path.open("rb") as file:
@@ -73,7 +73,7 @@ def spans_of(path: Path) -> list[Span]:
                 place = offset + found.start()
                 if place > starts[-1] and not _is_within_header(file, starts[-1], place):
                     starts.append(place)
-    return [Span(*pair) for pair in itertools.pairwise([*starts, size])]
+    return [ByteSpan(*pair) for pair in itertools.pairwise([*starts, size])]
 
 
 def _is_within_header(file: Any, start: int, place: int) -> bool:
@@ -95,7 +95,7 @@ def id3_bytes(head: bytes) -> int:
     return 10 + size if head.startswith(b"ID3") else 0
 
 
-def is_adts(path: Path, span: Span) -> bool:
+def is_adts(path: Path, span: ByteSpan) -> bool:
     """Whether a span is bare frames of AAC."""
     with path.open("rb") as file:
         file.seek(span.start)
@@ -103,7 +103,7 @@ def is_adts(path: Path, span: Span) -> bool:
         return bool(re.match(rb"\xff[\xf0\xf1\xf8\xf9]", file.read(2)))
 
 
-def wav_excess(path: Path, span: Span) -> int:
+def wav_excess(path: Path, span: ByteSpan) -> int:
     """The bytes of sound that a WAV holds past the size it states; negative if it is cut short.
 
     A recorder that loses power leaves the size at 0, or stale, and past 4 GB it wraps round.
@@ -136,7 +136,7 @@ def _is_unpadded(file: Any, end: int) -> bool:
     return file.read(4).lower() in (b"list", b"id3 ", b"cue ")
 
 
-def states_more_bytes(path: Path, span: Span) -> bool:
+def states_more_bytes(path: Path, span: ByteSpan) -> bool:
     """Whether an AVI's or a Matroska file's header gives it more bytes than it has."""
     with path.open("rb") as file:
         file.seek(span.start)
@@ -150,7 +150,7 @@ def states_more_bytes(path: Path, span: Span) -> bool:
     return stated > span.stop - span.start
 
 
-def last_ogg_pages(path: Path, span: Span) -> list[tuple[int, int]]:
+def last_ogg_pages(path: Path, span: ByteSpan) -> list[tuple[int, int]]:
     """The flags and the granule position of the last few pages."""
     with path.open("rb") as file:
         file.seek(max(span.stop - 2 * _OGG_PAGE_BYTES, span.start))
@@ -159,7 +159,7 @@ def last_ogg_pages(path: Path, span: Span) -> list[tuple[int, int]]:
     return [(flags[0], int.from_bytes(end, "little", signed=True)) for flags, end in headers]
 
 
-def opus_rate(path: Path, span: Span) -> int | None:
+def opus_rate(path: Path, span: ByteSpan) -> int | None:
     """For Ogg Opus, the least of its decoders' rates that holds the original's, as libsndfile."""
     with path.open("rb") as file:
         file.seek(span.start)
@@ -173,5 +173,5 @@ def is_plainly_whole(path: Path) -> bool:
     with path.open("rb") as file:
         head = file.read(4)
     if head == b"RIFF":
-        return wav_excess(path, Span(0, path.stat().st_size)) <= 0
+        return wav_excess(path, ByteSpan(0, path.stat().st_size)) <= 0
     return not re.match(rb"OggS|fLaC|ID3|\xff|\x00", head)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from typing import IO, Literal, NamedTuple
 
-from jaxmatch.readers.sound.framing import Span
+from jaxmatch.readers.sound.framing import ByteSpan
 
 Order = Literal["little", "big"]
 
@@ -54,11 +54,11 @@ class Chunking(NamedTuple):
     def header_bytes(self) -> int:
         return self.name_bytes + self.size_bytes
 
-    def body(self, file: IO[bytes], place: int) -> Span:
+    def body(self, file: IO[bytes], place: int) -> ByteSpan:
         """The stated body of the chunk that starts at `place`."""
         size = _number(file, place + self.name_bytes, self.size_bytes, self.order)
         start = place + self.header_bytes
-        return Span(start, (place if self.counts_header else start) + size)
+        return ByteSpan(start, (place if self.counts_header else start) + size)
 
 
 class SoundHeader(NamedTuple):

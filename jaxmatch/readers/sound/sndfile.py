@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request, Track
@@ -38,7 +39,7 @@ _muting = threading.RLock()
 class Excerpt(NamedTuple):
     """Some bytes of a file to read as a file, with `patches` over those at certain places."""
 
-    span: framing.Span
+    span: framing.ByteSpan
     patches: dict[int, bytes]
 
 
@@ -65,7 +66,7 @@ def read_excerpt(request: Request, excerpt: Excerpt) -> Track:
     with _decoder(request.path, excerpt) as sound:
         row = () if sound.channels == 1 else (sound.channels,)
         if sound.subtype.startswith(("MPEG", "ALAC")):
-            raise ValueError("its sound is in packets, which its size alone does not count")
+            raise InputError("its sound is in packets, which its size alone does not count")
         if not sound.can_seek():
             return Track(spooled(_pieces(sound), np.float32, row, request), sound.samplerate)
         data = AudioArray(request.path, (sound.frames, *row), 0, sound.frames, excerpt)
@@ -112,18 +113,18 @@ class AudioArray(RangedArray):
                     sound.seek(first)
                 samples = sound.read(stop - first, dtype="float32")[start - first :]
         except (OSError, ValueError) as error:
-            raise ValueError(
+            raise InputError(
                 f"{self._path}: {getattr(error, 'strerror', None) or error}"
             ) from error
         if len(samples) < stop - start:
-            raise ValueError(
+            raise InputError(
                 f"{self._path}: the audio ends before sample {stop} of {len(self)}: "
                 "the file is damaged, or has changed since it was opened"
             )
         return samples
 
 
-class _PatchedWindow(framing.Window):
+class _PatchedWindow(framing.FileWindow):
     """An excerpt of an open file. soundfile reads it with `readinto`."""
 
     def __init__(self, file: Any, excerpt: Excerpt) -> None:
@@ -172,7 +173,7 @@ def _decoder(path: Path, excerpt: Excerpt | None = None) -> Iterator[Any]:
             yield stack.enter_context(_decoder_type()(source))
     except (soundfile.LibsndfileError, TypeError) as error:
         cause = getattr(error, "error_string", "it has no header").rstrip(".")
-        raise ValueError(
+        raise InputError(
             f"cannot be decoded as audio ({cause}): convert it to WAV or FLAC, "
             "or use kind 'symbols' to match its bytes"
         ) from error
@@ -214,6 +215,6 @@ def _length_from_tail(path: Path, start: int) -> int | None:
 
 def _last_ogg_page(path: Path) -> int:
     """Count the frames in the last page. A seek into it lands off by the page's padding."""
-    pages = framing.last_ogg_pages(path, framing.Span(0, path.stat().st_size))
+    pages = framing.last_ogg_pages(path, framing.ByteSpan(0, path.stat().st_size))
     ends = sorted({0, *(max(end, 0) for _, end in pages)})
     return ends[-1] - ends[-2] if len(ends) > 1 else 0

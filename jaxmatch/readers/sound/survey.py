@@ -3,13 +3,14 @@
 import itertools
 from pathlib import Path
 
+from jaxmatch.errors import InputError
 from jaxmatch.readers import cache
 from jaxmatch.readers.request import Request
 from jaxmatch.readers.sound import clock, counting, ffmpeg, framing
-from jaxmatch.readers.sound.counting import Part
+from jaxmatch.readers.sound.counting import SoundPart
 
 
-def tracks_of(request: Request, spans: list[framing.Span]) -> list[list[Part]]:
+def tracks_of(request: Request, spans: list[framing.ByteSpan]) -> list[list[SoundPart]]:
     """The parts of each sound track that can be decoded, with a warning of any that is not whole.
 
     Args:
@@ -19,15 +20,15 @@ def tracks_of(request: Request, spans: list[framing.Span]) -> list[list[Part]]:
     rows = cache.remembered(
         request, "parts", lambda: [list(vars(part).values()) for part in _survey(request, spans)]
     )
-    parts = [Part.from_stored(row) for row in rows]
+    parts = [SoundPart.from_stored(row) for row in rows]
     if not parts:
         request.warn("it has no sound to search")
     numbers = sorted({part.track for part in parts if part.length})
     lost = {part.track: part for part in parts if part.faults and part.track not in numbers}
     if lost and not numbers:
         if not any(part.has_decoder for part in lost.values()):
-            raise ValueError(ffmpeg.NO_DECODER)
-        raise ValueError("cannot be decoded as audio: all of its sound is damaged")
+            raise InputError(ffmpeg.NO_DECODER)
+        raise InputError("cannot be decoded as audio: all of its sound is damaged")
     for number, part in lost.items():
         cause = "all of it is damaged" if part.has_decoder else "FFmpeg has no decoder for it"
         request.warn(f"sound track {number + 1} is left out, since {cause}; the rest is searched")
@@ -58,7 +59,7 @@ def stated_seconds(path: Path) -> float:
 
 def has_late_or_lost_track(path: Path) -> bool:
     """Whether a video has a track that starts after its picture, or that has no decoder."""
-    with ffmpeg.opened(path, framing.Span(0, path.stat().st_size), 0) as stream:
+    with ffmpeg.opened(path, framing.ByteSpan(0, path.stat().st_size), 0) as stream:
         if stream is None or clock.origin(stream.container) is None:
             return False
     for span in framing.spans_of(path):
@@ -74,8 +75,8 @@ def has_late_or_lost_track(path: Path) -> bool:
     return False
 
 
-def _survey(request: Request, spans: list[framing.Span]) -> list[Part]:
-    parts: list[Part] = []
+def _survey(request: Request, spans: list[framing.ByteSpan]) -> list[SoundPart]:
+    parts: list[SoundPart] = []
     spans = spans or framing.spans_of(request.path)
     for span in spans:
         try:
@@ -85,23 +86,23 @@ def _survey(request: Request, spans: list[framing.Span]) -> list[Part]:
             if len(spans) == 1 or request.is_query:
                 raise
             if not _is_tag(request.path, span):
-                parts.append(Part(span, 0, faults=[0.0]))
+                parts.append(SoundPart(span, 0, faults=[0.0]))
     return parts
 
 
-def _part(request: Request, span: framing.Span, track: int) -> Part | None:
+def _part(request: Request, span: framing.ByteSpan, track: int) -> SoundPart | None:
     try:
         with ffmpeg.opened(request.path, span, track) as stream:
-            part = stream and counting.by_stamps(stream, Part(span, track), request)
+            part = stream and counting.by_stamps(stream, SoundPart(span, track), request)
             if stream is None or part:
                 return part
     except ffmpeg.NoDecoderError:
-        return Part(span, track, faults=[0.0], has_decoder=False)
+        return SoundPart(span, track, faults=[0.0], has_decoder=False)
     with ffmpeg.opened(request.path, span, track) as stream:
-        return counting.by_decoding(stream, Part(span, track), request)
+        return counting.by_decoding(stream, SoundPart(span, track), request)
 
 
-def _is_tag(path: Path, span: framing.Span) -> bool:
+def _is_tag(path: Path, span: framing.ByteSpan) -> bool:
     """Whether a span that holds no sound is a tag, put after the recording."""
     with path.open("rb") as file:
         file.seek(span.start)

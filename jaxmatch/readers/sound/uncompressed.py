@@ -5,7 +5,7 @@ from pathlib import Path
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.sound import framing, sndfile
 from jaxmatch.readers.sound.extents import Extent, is_ordinary
-from jaxmatch.readers.sound.framing import Span
+from jaxmatch.readers.sound.framing import ByteSpan
 from jaxmatch.readers.sound.joining import end_to_end
 
 _CUT_SHORT = "it is cut short; what there is of it is searched"
@@ -14,7 +14,7 @@ _CUT_SHORT = "it is cut short; what there is of it is searched"
 def read_uncompressed(request: Request, extents: list[Extent]) -> Track | None:
     """Read all the sound of a file such as WAV or AIFF. Return None if it is one for FFmpeg."""
     if is_ordinary(extents):
-        whole = Span(0, request.path.stat().st_size)
+        whole = ByteSpan(0, request.path.stat().st_size)
         is_stale = not extents and framing.wav_excess(request.path, whole) > 0
         if is_stale or not sndfile.opens_as_uncompressed(request.path):
             return None
@@ -43,4 +43,4 @@ def _mended(path: Path, extent: Extent) -> sndfile.Excerpt:
             patches[span.start] = b"RF64"
     # Chunks that describe the sound may come after it.
     stop = span.stop if header.is_size_heeded and header.chunking else extent.sound_stop
-    return sndfile.Excerpt(Span(span.start, stop), patches)
+    return sndfile.Excerpt(ByteSpan(span.start, stop), patches)

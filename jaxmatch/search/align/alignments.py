@@ -1,12 +1,11 @@
 """What `align` returns."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-_ROWS_SHOWN = 10
+from jaxmatch.search.table import Table
 
 
 class Alignment(NamedTuple):
@@ -29,7 +28,7 @@ class Alignment(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Alignments:
+class Alignments(Table[Alignment]):
     """The stretches that a query shares with the data, as columns of shape `(rows,)`.
 
     They are sorted by record and position. It has a length, and iterating or indexing it gives
@@ -86,29 +85,6 @@ class Alignments:
     verified: bool
     complete: bool
     reason: str
+    _record_numbers: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, np.int64))
 
-    def __len__(self) -> int:
-        return len(self.positions)
-
-    def __getitem__(self, row: int) -> Alignment:
-        fields = dataclasses.fields(self)[: len(Alignment._fields)]
-        columns = [getattr(self, field.name) for field in fields]
-        return Alignment._make(None if column is None else column.item(row) for column in columns)
-
-    def __iter__(self) -> Iterator[Alignment]:
-        return (self[row] for row in range(len(self)))
-
-    def __repr__(self) -> str:
-        count = f"{len(self):,} row{'' if len(self) == 1 else 's'}"
-        checked = "verified" if self.verified else "unverified"
-        lines = [f"Alignments({count}, {checked}, {'complete' if self.complete else 'INCOMPLETE'})"]
-        for row in range(min(len(self), _ROWS_SHOWN)):
-            fields = list(self[row]._asdict().items())[:-2]
-            shown = (
-                f"{name}={value:.8g}" if isinstance(value, float) else f"{name}={value!r}"
-                for name, value in fields
-                if value is not None
-            )
-            lines.append(" ".join(shown))
-        lines += [f"... and {len(self) - _ROWS_SHOWN:,} more"] * (len(self) > _ROWS_SHOWN)
-        return "\n  ".join([*lines, self.reason] if self.reason else lines)
+    _row_type, _row_noun = Alignment, "row"

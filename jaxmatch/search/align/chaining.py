@@ -4,9 +4,10 @@ import collections
 import math
 from typing import NamedTuple
 
-from jaxmatch.kinds.align.base import Guess, Run
-from jaxmatch.search.align.leads import Lead, Odds
+from jaxmatch.kinds.aligner import Run
+from jaxmatch.search.align.odds import Odds
 from jaxmatch.search.align.probes import Pieces
+from jaxmatch.search.anchors import Anchor
 from jaxmatch.segments.segment import Stream
 
 _LONGEST_GAP_PIECES = 6
@@ -14,38 +15,40 @@ _LOOKED_BACK = 256
 _LEAST_OVERLAP = 1 / 16
 
 
-class Link(NamedTuple):
-    """A lead within one record.
+class PlacedAnchor(NamedTuple):
+    """An anchor within one record.
 
     Attributes:
-        guess: Its piece, on the line that it gives. The run's evidence is the lead's surprise.
+        run: Its piece of the query, on the line that it gives, with its surprise as evidence.
+        blur: About how many samples that line may be off.
         share: How much of the piece lies in this record, of the most that lies in any.
     """
 
-    guess: Guess
+    run: Run
+    blur: float
     share: float
 
 
 class Chain(NamedTuple):
-    """Links in order.
+    """Anchors in order.
 
     Attributes:
         record: Its number within the segment.
         strand: The query's.
-        links: One or more.
+        anchors: One or more.
         surprise: Minus the log of the chance that noise gives as good a chain from one place.
     """
 
     record: int
     strand: str
-    links: list[Link]
+    anchors: list[PlacedAnchor]
     surprise: float
 
 
-def chains(leads: list[Lead], stream: Stream, pieces: Pieces, odds: Odds) -> list[Chain]:
-    """Each lead in its best chain, once for every record that its piece reaches; best first."""
-    groups: dict[tuple[int, str], list[Link]] = collections.defaultdict(list)
-    for (piece, variant, start, sigmas, score), band in leads:
+def chains(anchors: list[Anchor], stream: Stream, pieces: Pieces, odds: Odds) -> list[Chain]:
+    """Each anchor in its best chain, once for every record that its piece reaches; best first."""
+    groups: dict[tuple[int, str], list[PlacedAnchor]] = collections.defaultdict(list)
+    for piece, variant, start, sigmas, score, band in anchors:
         first, stop = pieces.span(piece, variant.strand)
         surprise = float(odds.surprise(sigmas))
         run = Run(first, stop, start, variant.speed, variant.frequency_offset, score, surprise)
@@ -55,43 +58,49 @@ def chains(leads: list[Lead], stream: Stream, pieces: Pieces, odds: Odds) -> lis
         }
         for record, overlap in overlaps.items():
             if overlap >= _LEAST_OVERLAP * run.length:
-                guess = Guess(run._replace(start=start - int(stream.starts[record])), 1 / band)
-                groups[record, variant.strand].append(Link(guess, overlap / max(overlaps.values())))
+                own = run._replace(start=start - int(stream.starts[record]))
+                groups[record, variant.strand].append(
+                    PlacedAnchor(own, 1 / band, overlap / max(overlaps.values()))
+                )
     found = [
-        Chain(record, strand, links, surprise)
+        Chain(record, strand, members, surprise)
         for (record, strand), group in groups.items()
-        for links, surprise in _chained(group, pieces, odds.variants)
+        for members, surprise in _chained(group, pieces, odds.variants)
     ]
     return sorted(found, key=lambda chain: -chain.surprise)
 
 
-def _chained(links: list[Link], pieces: Pieces, variants: float) -> list[tuple[list[Link], float]]:
-    """The best chain that ends at each link, by dynamic programming; then the best, disjoint."""
-    links = sorted(links, key=lambda link: link.guess.run.start)
-    totals, before = [link.guess.run.evidence for link in links], [-1] * len(links)
-    for this, link in enumerate(links):
+def _chained(
+    anchors: list[PlacedAnchor], pieces: Pieces, variants: float
+) -> list[tuple[list[PlacedAnchor], float]]:
+    """The best chain that ends at each anchor, by dynamic programming; then the best, disjoint."""
+    anchors = sorted(anchors, key=lambda anchor: anchor.run.start)
+    totals, before = [anchor.run.evidence for anchor in anchors], [-1] * len(anchors)
+    for this, anchor in enumerate(anchors):
         for other in range(this - 1, max(this - _LOOKED_BACK, 0) - 1, -1):
-            earlier = links[other].guess
-            if link.guess.run.start - earlier.run.start > _LONGEST_GAP_PIECES * pieces.length:
+            earlier = anchors[other]
+            if anchor.run.start - earlier.run.start > _LONGEST_GAP_PIECES * pieces.length:
                 break
-            cost = _joining_cost(earlier, link.guess, pieces, variants)
-            if totals[other] + link.guess.run.evidence - cost > totals[this]:
-                totals[this], before[this] = totals[other] + link.guess.run.evidence - cost, other
+            cost = _joining_cost(earlier, anchor, pieces, variants)
+            if totals[other] + anchor.run.evidence - cost > totals[this]:
+                totals[this], before[this] = totals[other] + anchor.run.evidence - cost, other
     taken, found = set(), []
-    for last in sorted(range(len(links)), key=lambda number: -totals[number]):
+    for last in sorted(range(len(anchors)), key=lambda number: -totals[number]):
         members, number = [], last
         while number >= 0 and number not in taken:
             taken.add(number)
-            members.append(links[number])
+            members.append(anchors[number])
             number = before[number]
         if members:
             rest = totals[last] - (totals[number] if number >= 0 else 0)
-            alone = max(link.guess.run.evidence for link in members)
+            alone = max(anchor.run.evidence for anchor in members)
             found.append((members[::-1], max(rest, alone)))
     return found
 
 
-def _joining_cost(first: Guess, second: Guess, pieces: Pieces, variants: float) -> float:
+def _joining_cost(
+    first: PlacedAnchor, second: PlacedAnchor, pieces: Pieces, variants: float
+) -> float:
     """The log of the number of places in which a second anchor would have fitted as well."""
     apart = second.run.query_start - first.run.query_start
     if apart <= 0:

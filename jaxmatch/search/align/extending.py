@@ -1,14 +1,14 @@
-"""From chains to paths: checked against the data, followed both ways, and joined."""
+"""From chains to extended_chains: checked against the data, followed both ways, and joined."""
 
 import bisect
 import collections
 import dataclasses
 from collections.abc import Callable, Iterator
 
-from jaxmatch.kinds.align.base import Comparison, Run
+from jaxmatch.kinds.aligner import Comparison, Run
 from jaxmatch.progress import tracked
 from jaxmatch.search.align.chaining import Chain
-from jaxmatch.search.align.leads import Odds
+from jaxmatch.search.align.odds import Odds
 from jaxmatch.search.align.probes import Pieces
 from jaxmatch.segments.sources import Entry
 
@@ -24,7 +24,7 @@ _FAILURES_A_CHAIN = 4
 
 
 @dataclasses.dataclass
-class Path:
+class ExtendedChain:
     """Runs that follow each other in both query and record: one row.
 
     Attributes:
@@ -44,11 +44,11 @@ class Path:
         return self.runs[-1].query_end - self.runs[0].query_start
 
     def overlap(self, first: int, stop: int) -> int:
-        """How much of a range of the query lies between the path's ends; negative for a gap."""
+        """How much of a range of the query lies between the extended's ends; negative for a gap."""
         return min(stop, self.runs[-1].query_end) - max(first, self.runs[0].query_start)
 
     def step_to(self, run: Run) -> float:
-        """How far another run lies off this path, where they are nearest."""
+        """How far another run lies off this extended, where they are nearest."""
         middle = run.query_start + run.length // 2
         number = bisect.bisect(self.runs, middle, key=lambda mine: mine.query_start)
         mine = self.runs[max(number - 1, 0)]
@@ -57,8 +57,8 @@ class Path:
         return abs(mine.at(place) - run.at(place))
 
 
-class Paths:
-    """The paths found so far in one segment, by record and strand."""
+class ChainExtender:
+    """The extended_chains found so far in one segment, by record and strand."""
 
     def __init__(
         self, entries: list[Entry], pieces: Pieces, odds: Odds, at_hand: Callable[[Entry], bool]
@@ -66,62 +66,62 @@ class Paths:
         self._entries, self._pieces, self._odds, self._at_hand = entries, pieces, odds, at_hand
         self._step = pieces.aligner.largest_step(pieces.length)
         self._echo = max(pieces.length // 8, self._step)
-        self._found: dict[tuple[int, str], list[Path]] = collections.defaultdict(list)
+        self._found: dict[tuple[int, str], list[ExtendedChain]] = collections.defaultdict(list)
 
     def extend(self, chains: list[Chain]) -> None:
-        """Add the paths through those chains that are worth a look."""
+        """Add the extended_chains through those chains that are worth a look."""
         lowest = self._odds.for_each_piece(self._pieces.aligner.false_checks)
         worthy = [chain for chain in chains if chain.surprise >= lowest]
         patience = _PATIENCE * self._pieces.aligner.false_checks * len(self._pieces)
         failures = 0
         for chain in tracked(worthy, "checking", len(worthy)):
-            paths = self._found[chain.record, chain.strand]
+            extended_chains = self._found[chain.record, chain.strand]
             if self._at_hand(self._entries[chain.record]):
-                count = len(paths)
-                failures += self._check(chain, paths) if failures < patience else 0
-                failures *= len(paths) == count
+                count = len(extended_chains)
+                failures += self._check(chain, extended_chains) if failures < patience else 0
+                failures *= len(extended_chains) == count
             elif chain.surprise >= self._odds.of_a_row + _CHOICE_OF_ENDS:
-                paths.extend(self._trusted(chain))
+                extended_chains.extend(self._trusted(chain))
 
     def covers(self, piece: int) -> bool:
-        """Whether a path runs through all of this piece."""
-        for (_, strand), paths in self._found.items():
+        """Whether a extended runs through all of this piece."""
+        for (_, strand), extended_chains in self._found.items():
             first, stop = self._pieces.span(piece, strand)
-            if any(path.overlap(first, stop) == stop - first for path in paths):
+            if any(extended.overlap(first, stop) == stop - first for extended in extended_chains):
                 return True
         return False
 
-    def __iter__(self) -> Iterator[tuple[int, str, Path]]:
-        """Each record's number, strand and path, with neighbours joined and echoes left out."""
-        for (record, strand), paths in self._found.items():
+    def __iter__(self) -> Iterator[tuple[int, str, ExtendedChain]]:
+        """Each record's number, strand and extended, with neighbours joined and echoes left out."""
+        for (record, strand), extended_chains in self._found.items():
             yield from (
-                (record, strand, path) for path in self._joined(self._without_echoes(paths))
+                (record, strand, extended)
+                for extended in self._joined(self._without_echoes(extended_chains))
             )
 
-    def _check(self, chain: Chain, paths: list[Path]) -> int:
-        """Add the chain's paths, and return how many of its last guesses failed."""
+    def _check(self, chain: Chain, extended_chains: list[ExtendedChain]) -> int:
+        """Add the chain's extended_chains, and return how many of its last anchors failed."""
         comparison, failures = None, 0
-        guesses = sorted((link.guess for link in chain.links), key=lambda g: -g.run.evidence)
-        for guess in guesses:
+        for anchor in sorted(chain.anchors, key=lambda anchor: -anchor.run.evidence):
             if failures == _FAILURES_A_CHAIN:
                 break
-            if any(self._is_beside(path, guess.run, 0) for path in paths):
+            if any(self._is_beside(extended, anchor.run, 0) for extended in extended_chains):
                 continue
             comparison = comparison or self._pieces.aligner.compare(
                 self._entries[chain.record], chain.strand, self._pieces.length
             )
-            run = comparison.confirm(guess, self._odds.of_a_row + _CHOICE_OF_ENDS)
+            run = comparison.confirm(anchor.run, anchor.blur, self._odds.of_a_row + _CHOICE_OF_ENDS)
             failures = 0 if run else failures + 1
             if run:
                 earlier, later = (_followed(comparison, run, way) for way in (-1, 1))
-                paths.append(Path([*earlier[::-1], run, *later], comparison))
+                extended_chains.append(ExtendedChain([*earlier[::-1], run, *later], comparison))
         return failures
 
-    def _trusted(self, chain: Chain) -> list[Path]:
-        """The chain's own pieces as a path, if this is the record that holds most of them."""
-        if max(link.share for link in chain.links) < 1:
+    def _trusted(self, chain: Chain) -> list[ExtendedChain]:
+        """The chain's own pieces as a extended, if this is the record that holds most of them."""
+        if max(anchor.share for anchor in chain.anchors) < 1:
             return []
-        runs = [link.guess.run for link in chain.links]
+        runs = [anchor.run for anchor in chain.anchors]
         if len(runs) > 1 and self._pieces.aligner.ranges.speed:
             middles = [run.query_start + run.length // 2 for run in runs]
             speed = (runs[-1].at(middles[-1]) - runs[0].at(middles[0])) / (middles[-1] - middles[0])
@@ -129,46 +129,46 @@ class Paths:
                 run._replace(start=run.at(middle) - speed * (run.length // 2), speed=speed)
                 for run, middle in zip(runs, middles, strict=True)
             ]
-        return [Path(runs, None)]
+        return [ExtendedChain(runs, None)]
 
-    def _is_beside(self, path: Path, run: Run, least_overlap: float) -> bool:
-        overlap = path.overlap(run.query_start, run.query_end)
-        return overlap > least_overlap and path.step_to(run) <= self._echo
+    def _is_beside(self, extended: ExtendedChain, run: Run, least_overlap: float) -> bool:
+        overlap = extended.overlap(run.query_start, run.query_end)
+        return overlap > least_overlap and extended.step_to(run) <= self._echo
 
-    def _without_echoes(self, paths: list[Path]) -> list[Path]:
-        """The paths, but for those beside a better one, or within it as a tandem repeat's are."""
-        kept: list[Path] = []
-        for path in sorted(paths, key=lambda path: -path.evidence):
-            first, last = path.runs[0], path.runs[-1]
-            middle, slack = path.runs[len(path.runs) // 2], _NESTED_SLACK * path.length
+    def _without_echoes(self, extended_chains: list[ExtendedChain]) -> list[ExtendedChain]:
+        """All but those beside a better one, or within it as a tandem repeat's are."""
+        kept: list[ExtendedChain] = []
+        for extended in sorted(extended_chains, key=lambda extended: -extended.evidence):
+            first, last = extended.runs[0], extended.runs[-1]
+            middle, slack = extended.runs[len(extended.runs) // 2], _NESTED_SLACK * extended.length
             for other in kept:
                 is_inside = (
-                    other.overlap(first.query_start, last.query_end) > path.length - 2 * slack
+                    other.overlap(first.query_start, last.query_end) > extended.length - 2 * slack
                 )
                 outside = max(other.runs[0].start - first.start, last.end - other.runs[-1].end)
                 if is_inside and (outside < slack or other.step_to(middle) <= self._echo):
                     break
             else:
-                kept.append(path)
+                kept.append(extended)
         return kept
 
-    def _joined(self, paths: list[Path]) -> list[Path]:
-        """The paths, with each that carries on from another made part of it."""
-        joined: list[Path] = []
-        for path in sorted(paths, key=lambda path: path.runs[0].query_start):
+    def _joined(self, extended_chains: list[ExtendedChain]) -> list[ExtendedChain]:
+        """The extended_chains, with each that carries on from another made part of it."""
+        joined: list[ExtendedChain] = []
+        for extended in sorted(extended_chains, key=lambda extended: extended.runs[0].query_start):
             for earlier in joined:
                 last = earlier.runs[-1]
-                rest = [run for whole in path.runs if (run := _after(whole, last)).length > 0]
-                if not rest or (earlier.comparison is None) != (path.comparison is None):
+                rest = [run for whole in extended.runs if (run := _after(whole, last)).length > 0]
+                if not rest or (earlier.comparison is None) != (extended.comparison is None):
                     continue
-                flank = min(earlier.length, path.length)
+                flank = min(earlier.length, extended.length)
                 is_near = rest[0].query_start - last.query_end <= max(self._echo, flank / 4)
-                starts_near = path.step_to(last) <= self._step
+                starts_near = extended.step_to(last) <= self._step
                 if is_near and starts_near and earlier.step_to(rest[0]) <= self._step:
                     earlier.runs = [*earlier.runs, *rest]
                     break
             else:
-                joined.append(dataclasses.replace(path))
+                joined.append(dataclasses.replace(extended))
         return joined
 
 
@@ -182,7 +182,7 @@ def _followed(comparison: Comparison, run: Run, direction: int) -> list[Run]:
         first, second = (runs[-1], following)[::direction]
         gap = max(second.query_start - first.query_end, second.start - first.end, 0)
         runs.append(following)
-        balance += following.evidence - comparison.gap_cost(gap)
+        balance += following.evidence - comparison.gap_cost(run, gap)
         if balance > 0:
             kept, balance = len(runs), 0.0
     return runs[1:kept]

@@ -2,13 +2,11 @@
 
 import math
 
-from jaxmatch.kinds import ENCODERS
-from jaxmatch.kinds.align import ALIGNERS
-from jaxmatch.kinds.patterns import Query
-from jaxmatch.kinds.sources import Source
+from jaxmatch.kinds import Kind
+from jaxmatch.kinds.query import Query
 from jaxmatch.search.options import Options
 from jaxmatch.segments.build import sketch_segment
-from jaxmatch.segments.lanes import Lanes
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.planning import plan_segment, runs_of_one_sort
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import MAX_QUERY_LENGTH, Settings, make_settings
@@ -23,9 +21,9 @@ _SCANNED_UP_TO = 2**26
 _LEAST_USEFUL_GAIN = 2
 
 
-def piece_length(kind: str, query: Query | Source, entries: list[Entry]) -> int:
+def piece_length(kind: Kind, query: Query, entries: list[Entry]) -> int:
     """The `query_length` to plan for. It is one of few, so that like queries share a sketch."""
-    aligner, encoder, length = ALIGNERS[kind], ENCODERS[kind](), _length(kind, query)
+    aligner, encoder, length = kind.aligner, kind.encoder(), _length(kind, query)
     data = sum(encoder.stream_length(entry.length, entry.sample_rate) for entry in entries)
     wanted = min(aligner.usual_piece, max(length // aligner.fewest_pieces, 2 * aligner.shortest))
     wanted = min(max(wanted, math.isqrt(length * data // _WORK_A_SQUARED_PIECE)), length)
@@ -35,18 +33,20 @@ def piece_length(kind: str, query: Query | Source, entries: list[Entry]) -> int:
 
 
 def segments_for(
-    kind: str,
-    queries: list[Query | Source],
+    kind: Kind,
+    queries: list[Query],
     entries: list[Entry],
     length: int,
-    lanes: Lanes,
+    devices: Devices,
     options: Options,
     ranges: tuple[float | None, float],
 ) -> tuple[Settings, list[Segment]]:
     """The records as segments for pieces of this length, sketched unless a scan is quicker."""
-    aligner = ALIGNERS[kind]
-    settings = make_settings(kind, length, aligner.usual_threshold, {})
-    segments = [plan_segment(run, settings, lanes) for run in runs_of_one_sort(entries, kind)]
+    aligner = kind.aligner
+    settings = make_settings(kind.name, length, aligner.usual_threshold, {})
+    segments = [
+        plan_segment(run, settings, devices) for run in runs_of_one_sort(entries, kind.encoder)
+    ]
     segment = max(segments, key=lambda segment: segment.encoder.dtype.kind == "c")
     speed, frequency = aligner.checked_ranges(segment.encoder, *ranges)
     piece = segment.plan.query_length
@@ -56,10 +56,9 @@ def segments_for(
     is_scanned = options.scan or is_small or segment.plan.sample_gain < _LEAST_USEFUL_GAIN
     if is_scanned and options.verify:
         return settings, segments
-    return settings, [sketch_segment(each, lanes) for each in segments]
+    return settings, [sketch_segment(each, devices) for each in segments]
 
 
-def _length(kind: str, query: Query | Source) -> int:
+def _length(kind: Kind, query: Query) -> int:
     """A query's length in the units of `query_length`."""
-    count = len(query.values if isinstance(query, Query) else query.data)
-    return ENCODERS[kind]().stream_length(count, query.sample_rate)
+    return kind.encoder().stream_length(len(query.data), query.sample_rate)

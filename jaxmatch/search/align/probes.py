@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from jaxmatch.kinds.align.base import Aligner
-from jaxmatch.kinds.align.spectra import line_gains, power
+from jaxmatch.core.magnitude import squared
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.aligner import Aligner
 from jaxmatch.kinds.patterns import Variant
-from jaxmatch.search.align.leads import Lead
+from jaxmatch.kinds.signals.spectra import line_gains
 from jaxmatch.search.anchors import Anchor
 
 NARROW = 0.25
@@ -33,7 +34,7 @@ class Trial(NamedTuple):
     band: float
 
 
-class Template:
+class PieceSpectrum:
     """One piece of a query on one strand, from whose spectrum those of its variants are read.
 
     Stretching a piece about its middle squeezes its spectrum, and a frequency offset shifts it.
@@ -55,8 +56,8 @@ class Template:
         if stream.dtype.kind == "i":
             # Runs of one symbol in the data have all their power here.
             gains[:, np.abs(np.fft.fftfreq(size)) < _LOWEST_SYMBOL_FREQUENCY] = 0
-        self._kept = (power(spectra) * gains).sum(axis=0)
-        total = min(float(power(spectra).sum()), channels * count * size)
+        self._kept = (squared(spectra) * gains).sum(axis=0)
+        total = min(float(squared(spectra).sum()), channels * count * size)
         self.is_blind = not self._kept.sum() > _LEAST_KEPT * total
         self._weights = (spectra.conj() * gains).astype(np.complex64)
         self._slopes = np.roll(self._weights, -1, axis=1) - self._weights
@@ -88,8 +89,8 @@ class Pieces:
     def __init__(self, aligner: Aligner, wanted: int) -> None:
         self.aligner, self._count = aligner, max(round(aligner.length / wanted), 1)
         self.length = aligner.length // self._count
-        self._template = functools.lru_cache(maxsize=2)(
-            lambda piece, strand: Template(
+        self._spectrum = functools.lru_cache(maxsize=2)(
+            lambda piece, strand: PieceSpectrum(
                 aligner.stream(strand, *self.span(piece, strand)), aligner.channels
             )
         )
@@ -101,7 +102,7 @@ class Pieces:
     def is_blind(self) -> bool:
         """Whether no piece can be sought."""
         strand = self.aligner.strands[0]
-        return all(self._template(piece, strand).is_blind for piece in range(len(self)))
+        return all(self._spectrum(piece, strand).is_blind for piece in range(len(self)))
 
     def span(self, piece: int, strand: str) -> tuple[int, int]:
         """A piece's half-open range in the query on that strand."""
@@ -111,19 +112,19 @@ class Pieces:
 
     def probes(
         self, chosen: list[int], trials: list[Trial]
-    ) -> Iterator[tuple[int, Trial, Template]]:
+    ) -> Iterator[tuple[int, Trial, PieceSpectrum]]:
         """Each trial of each chosen piece that can be sought."""
         for piece, trial in itertools.product(chosen, trials):
-            template = self._template(piece, trial.variant.strand)
-            if not template.is_blind:
-                yield piece, trial, template
+            spectrum = self._spectrum(piece, trial.variant.strand)
+            if not spectrum.is_blind:
+                yield piece, trial, spectrum
 
-    def lead(self, piece: int, trial: Trial, middle: int, sigmas: float, score: float) -> Lead:
-        """The lead of a peak, which lies where the piece's middle does."""
+    def anchor(self, piece: int, trial: Trial, middle: int, sigmas: float, score: float) -> Anchor:
+        """The anchor of a peak, which lies where the piece's middle does."""
         first, stop = self.span(piece, trial.variant.strand)
         step = self.aligner.channels
         position = middle - round(trial.variant.speed * ((stop - first) // step // 2)) * step
-        return Lead(Anchor(piece, trial.variant, position, sigmas, score), trial.band)
+        return Anchor(piece, trial.variant, position, sigmas, score, trial.band)
 
 
 def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
@@ -146,7 +147,7 @@ def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
         tiers = [(1.0, speeds(1.0)[:3]), (0.5, np.ones(1)), (NARROW, speeds(NARROW))]
     count = len(offsets) * sum(len(tried) for _, tried in tiers)
     if count > MOST_VARIANTS:
-        raise ValueError(
+        raise InputError(
             f"these ranges of speed and frequency need {count:,} variants of each piece, and the "
             f"limit is {MOST_VARIANTS:,}; narrow them, or use a shorter query_length"
         )

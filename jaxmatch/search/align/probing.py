@@ -4,22 +4,20 @@ import collections
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmatch.progress import tracked
-from jaxmatch.search.align import bank
-from jaxmatch.search.align.leads import Lead, Odds
+from jaxmatch.core import bank
+from jaxmatch.search import sketch_pass
+from jaxmatch.search.align.odds import Odds
 from jaxmatch.search.align.probes import NARROW, Pieces, Trial
-from jaxmatch.search.anchors import Doubt
+from jaxmatch.search.anchors import Doubt, Findings
 from jaxmatch.search.causes import Cause
-from jaxmatch.segments import resident
-from jaxmatch.segments.lanes import Lanes, Round
+from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
 _BANK_COEFFICIENTS, _SMALLEST_BANK, _LARGEST_BANK = 2**18, 4, 8
-_BATCH_COEFFICIENTS, _LARGEST_BATCH = 3 * 2**18, 64
 _VISIBLE_SIGMAS = 9.0
 """An exact copy must stand this high for the sketch to be trusted with an altered one."""
 
@@ -29,38 +27,31 @@ _STAGE_SLACK = 1.0
 _BLOCK_SLACK = 16
 
 
-class Sighting(NamedTuple):
-    """Leads, and the blocks where there may be more."""
-
-    leads: list[Lead]
-    doubts: list[Doubt]
-
-
 class _Result(NamedTuple):
     probes: list[tuple[int, Trial]]
     blocks: np.ndarray
-    peaks: bank.Peaks
+    peaks: bank.BankPeaks
 
 
 class Prober:
     """Seeks pieces of one query in this process's part of some sorted blocks."""
 
     def __init__(
-        self, segment: Segment, blocks: np.ndarray, pieces: Pieces, odds: Odds, lanes: Lanes
+        self, segment: Segment, blocks: np.ndarray, pieces: Pieces, odds: Odds, devices: Devices
     ) -> None:
-        self._segment, self._pieces, self._odds, self._lanes = segment, pieces, odds, lanes
+        self._segment, self._pieces, self._odds, self._lanes = segment, pieces, odds, devices
         self._blocks = blocks
 
-    def seek(self, chosen: list[int], trials: list[Trial]) -> Sighting:
+    def find_anchors(self, chosen: list[int], trials: list[Trial]) -> Findings:
         """What the sketch says of each trial of each chosen piece."""
-        seen, plan = Sighting([], []), self._segment.plan
+        seen, plan = Findings([], []), self._segment.plan
         lowest: dict[int, float] = collections.defaultdict(lambda: math.inf)
         for is_narrow in (False, True):
             traits = self._odds.is_complex, self._pieces.aligner.is_smooth
-            view = bank.View(plan, *traits, NARROW if is_narrow else 1.0)
+            view = bank.BankView(plan, *traits, NARROW if is_narrow else 1.0)
             tried = [trial for trial in trials if (trial.band <= NARROW) == is_narrow]
             for result in self._run(view, chosen, tried) if tried else ():
-                self._note(view, result, seen)
+                self._add_anchors(view, result, seen)
                 for block, noise in zip(result.blocks.tolist(), result.peaks.noise, strict=True):
                     lowest[block] = min(lowest[block], noise.min())
         # One piece that the sketch cannot see is made up for by extending its neighbours.
@@ -69,37 +60,36 @@ class Prober:
         seen.doubts.extend(Doubt(block, piece, cause) for block in unseen for piece in chosen)
         return seen
 
-    def _run(self, view: bank.View, chosen: list[int], trials: list[Trial]) -> Iterator[_Result]:
-        """The peaks of each bank in each lane's part of each batch."""
-        lanes, frequencies = self._lanes, view.frequencies()
-        flattening = lanes.share(self._pieces.aligner.flattening(frequencies))
-        size = min(max(_BATCH_COEFFICIENTS // self._segment.coefficients, 1), _LARGEST_BATCH)
-        batching = self._segment, lanes, size, self._blocks
+    def _run(
+        self, view: bank.BankView, chosen: list[int], trials: list[Trial]
+    ) -> Iterator[_Result]:
+        """The peaks of each bank in each device's part of each batch."""
+        frequencies = view.frequencies()
+        flattening = self._lanes.share(self._pieces.aligner.flattening(frequencies))
         width = min(max(_BANK_COEFFICIENTS // len(frequencies), _SMALLEST_BANK), _LARGEST_BANK)
-        waiting = collections.deque[tuple[list[tuple[int, Trial]], list[range]]]()
 
-        def rounds() -> Iterator[Round]:
+        def banks() -> Iterator[list[tuple[list[tuple[int, Trial]], Any]]]:
+            """Each bank is a group of its own, since there may be too many to hold at once."""
             probes = self._pieces.probes(chosen, trials)
             while members := list(itertools.islice(probes, width)):
                 multipliers = np.zeros((width, len(frequencies)), np.complex64)
-                for row, (_, trial, template) in enumerate(members):
-                    multipliers[row] = template.multipliers(trial, frequencies)
-                shared = lanes.share(multipliers), flattening
-                for batch in resident.batches(*batching):
-                    waiting.append(([member[:2] for member in members], batch.blocks))
-                    yield (batch.rows, batch.is_wanted), shared
+                for row, (_, trial, spectrum) in enumerate(members):
+                    multipliers[row] = spectrum.multipliers(trial, frequencies)
+                yield [([member[:2] for member in members], (multipliers, flattening))]
 
-        total = -(-len(chosen) * len(trials) // width) * resident.batch_count(*batching)
-        for result in tracked(lanes.run(bank.probe_blocks, view, rounds()), "probing", total):
-            probes, batch = waiting.popleft()
-            for share, peaks in zip(batch, result, strict=True):
-                blocks = self._blocks[slice(*self._blocks.searchsorted([share.start, share.stop]))]
-                used = bank.Peaks(
-                    *(column[blocks - share.start, : len(probes)] for column in peaks)
-                )
-                yield _Result(probes, blocks, self._with_shared_noise(blocks, used))
+        program, count = (
+            sketch_pass.Program(bank.probe_blocks, view),
+            -(-len(chosen) * len(trials) // width),
+        )
+        results = sketch_pass.run(self._segment, self._blocks, self._lanes, program, banks(), count)
+        for probes, share, peaks in results:
+            blocks = self._blocks[slice(*self._blocks.searchsorted([share.start, share.stop]))]
+            used = bank.BankPeaks(
+                *(column[blocks - share.start, : len(probes)] for column in peaks)
+            )
+            yield _Result(probes, blocks, self._with_shared_noise(blocks, used))
 
-    def _with_shared_noise(self, blocks: np.ndarray, peaks: bank.Peaks) -> bank.Peaks:
+    def _with_shared_noise(self, blocks: np.ndarray, peaks: bank.BankPeaks) -> bank.BankPeaks:
         """The peaks over all their noise, of which the bank measures only a part."""
         ratios = self._segment.noise_excess(blocks, self._pieces.length)[:, None]
         return peaks._replace(
@@ -108,8 +98,8 @@ class Prober:
             noise=peaks.noise * ratios,
         )
 
-    def _note(self, view: bank.View, result: _Result, seen: Sighting) -> None:
-        """Add a batch's peaks to the leads, and its crowded blocks to the doubts."""
+    def _add_anchors(self, view: bank.BankView, result: _Result, seen: Findings) -> None:
+        """Add a batch's peaks to the findings, and its crowded blocks to the doubts."""
         positions, sigmas, stage_sigmas, is_inverted, loudness, noise = map(
             np.asarray, result.peaks
         )
@@ -118,7 +108,7 @@ class Prober:
         weaker = np.sort(stage_sigmas, axis=-1)[..., : (stages + 1) // 2].mean(axis=-1)
         sigmas = np.clip((weaker + _STAGE_SLACK) * math.sqrt(stages), 0, sigmas)
         surprises, copies = odds.surprise(sigmas), collections.defaultdict(set)
-        for row, member, seed in np.argwhere(surprises >= odds.of_a_lead).tolist():
+        for row, member, seed in np.argwhere(surprises >= odds.of_an_anchor).tolist():
             block, height = int(result.blocks[row]), float(sigmas[row, member, seed])
             middle = block * layout.hop + int(positions[row, member, seed])
             low, high = answered_middles(self._segment, block)
@@ -126,7 +116,9 @@ class Prober:
                 score = (
                     height * float(noise[row, member]) * (-1) ** int(is_inverted[row, member, seed])
                 )
-                seen.leads.append(self._pieces.lead(*result.probes[member], middle, height, score))
+                seen.anchors.append(
+                    self._pieces.anchor(*result.probes[member], middle, height, score)
+                )
             if surprises[row, member, seed] >= odds.of_a_row:
                 copies[row, member].add(middle * 4 // self._pieces.length)
         loud = (math.sqrt(view.dimensions) + _LOUD_SIGMAS) ** 2

@@ -1,14 +1,14 @@
-"""From paths in stream samples to rows in the samples of query and record, and to columns."""
+"""From chains in stream samples to rows in the samples of query and record, and to columns."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmatch.kinds.align.base import Aligner, Run
-from jaxmatch.kinds.base import Encoder
+from jaxmatch.kinds.aligner import Aligner, Run
+from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.search.align.alignments import Alignment, Alignments
-from jaxmatch.search.align.extending import Path
+from jaxmatch.search.align.extending import ExtendedChain
 from jaxmatch.segments.sources import Entry
 
 _RIGID_DRIFT = 0.1
@@ -17,7 +17,7 @@ _RIGID_DRIFT = 0.1
 _DTYPES = ("O", "i8", "i8", "i8", "i8", "f8", "i8", "U1", "f8", "f8", "f8", "f8", "i8", "O")
 
 
-class Row(NamedTuple):
+class RankedAlignment(NamedTuple):
     """An alignment, with its record's number in the index and the evidence for it."""
 
     alignment: Alignment
@@ -26,26 +26,26 @@ class Row(NamedTuple):
 
 
 def measure(
-    path: Path,
+    chain: ExtendedChain,
     strand: str,
     entry: Entry,
     bounds: tuple[int, int],
     encoder: Encoder,
     aligner: Aligner,
 ) -> Alignment | None:
-    """The part of a path that lies within a range of its record's own samples, if any does."""
+    """The part of a chain that lies within a range of its record's own samples, if any does."""
     scale = encoder.samples_per_step(entry.sample_rate)
     length = encoder.stream_length(entry.length, entry.sample_rate)
     low, high = max(round(bounds[0] / scale), 0), min(round(bounds[1] / scale), length)
-    moved = (run._replace(start=run.start - low) for run in path.runs)
+    moved = (run._replace(start=run.start - low) for run in chain.runs)
     inside = (run.within(aligner.length, high - low) for run in moved)
     runs = [run._replace(start=run.start + low) for run in inside if run.length > 0]
     if not runs:
         return None
-    if path.comparison is None:
+    if chain.comparison is None:
         score, edits = min(max(_mean(runs, "score"), -1.0), 1.0), -1
     else:
-        runs, score, edits = path.comparison.finish(runs, (low, high))
+        runs, score, edits = chain.comparison.finish(runs, (low, high))
 
     first, stop = runs[0].query_start, runs[-1].query_end
     speed = runs[0].speed if len(runs) == 1 else (runs[-1].end - runs[0].start) / (stop - first)
@@ -78,7 +78,7 @@ def measure(
 
 
 def tabulate(
-    rows: list[Row], top_k: int | None, encoder: Encoder, is_timed: bool, **summary: Any
+    rows: list[RankedAlignment], top_k: int | None, encoder: Encoder, is_timed: bool, **summary: Any
 ) -> Alignments:
     """The `top_k` rows with the most evidence, in order. `summary` is the rest of `Alignments`."""
     rows = sorted(rows, key=lambda row: -row.evidence)[:top_k]
@@ -94,7 +94,8 @@ def tabulate(
         np.array([row.alignment[place] for row in rows], dtype) if applies.get(name, True) else None
         for place, (name, dtype) in enumerate(zip(Alignment._fields, _DTYPES, strict=True))
     ]
-    return Alignments(*columns, **summary)
+    numbers = np.array([row.record for row in rows], np.int64)
+    return Alignments(*columns, **summary, _record_numbers=numbers)  # type: ignore[misc]
 
 
 def _mean(runs: list[Run], field: str) -> float:

@@ -6,18 +6,19 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import scipy.fft
 
-from jaxmatch.kinds.align.spectra import line_gains
-from jaxmatch.search.align.leads import Lead, Odds
-from jaxmatch.search.align.probes import Pieces, Template, Trial
+from jaxmatch.kinds.signals.spectra import line_gains
+from jaxmatch.search.align.odds import Odds
+from jaxmatch.search.align.probes import Pieces, PieceSpectrum, Trial
 from jaxmatch.search.align.probing import answered_middles
-from jaxmatch.search.view import View
+from jaxmatch.search.anchors import Anchor
+from jaxmatch.search.view import IndexView
 from jaxmatch.segments.segment import Segment
 
 _PEAKS_A_PIECE = 16
 _ROOM_FOR_CHANCE = 1.5
 
 
-def read_block(segment: Segment, block: int, view: View) -> tuple[np.ndarray, bool]:
+def read_block(segment: Segment, block: int, view: IndexView) -> tuple[np.ndarray, bool]:
     """A block's stream, zero but for the records in scope and at hand; and whether that is all."""
     start = block * segment.layout.hop
     parts, is_whole = [np.zeros(max(segment.stream.origin - start, 0), np.float32)], True
@@ -34,11 +35,11 @@ def scan(
     segment: Segment,
     block: int,
     stream: np.ndarray,
-    probes: Iterable[tuple[int, Trial, Template]],
+    probes: Iterable[tuple[int, Trial, PieceSpectrum]],
     pieces: Pieces,
     odds: Odds,
-) -> Iterator[Lead]:
-    """The leads of some probes in one block's `(n,)` stream, by dense correlation."""
+) -> Iterator[Anchor]:
+    """The anchors of some probes in one block's `(n,)` stream, by dense correlation."""
     start = block * segment.layout.hop
     if not stream.any():
         return
@@ -53,21 +54,21 @@ def scan(
     spectrum *= pieces.aligner.flattening(frequencies)
     spectrum *= np.minimum(_ROOM_FOR_CHANCE * line_gains(spectrum, -(-size // present)), 1)
     low, high = answered_middles(segment, block)
-    for piece, trial, template in probes:
+    for piece, trial, piece_spectrum in probes:
         # A narrow band is inverted at fewer positions.
         stride = max(int(0.5 / trial.band), 1)
         kept = np.flatnonzero(np.abs(frequencies) <= trial.band / 2)
         product = np.zeros(len(steps(size // stride)), np.complex64)
         slots = np.where(frequencies[kept] < 0, kept - size, kept)
-        product[slots] = spectrum[kept] * template.multipliers(trial, frequencies[kept])
+        product[slots] = spectrum[kept] * piece_spectrum.multipliers(trial, frequencies[kept])
         heights = np.abs(inverse(product)) / (stride * trial.band)
         variance = float(np.square(heights).sum()) * stride / present
         noise = math.sqrt(variance / (2 if odds.is_complex else 1)) or 1.0
         places = _peaks(heights, max(pieces.length // stride // _PEAKS_A_PIECE, 1))
-        for place in places[odds.surprise(heights[places] / noise) >= odds.of_a_lead]:
+        for place in places[odds.surprise(heights[places] / noise) >= odds.of_an_anchor]:
             position, height = start - margin + int(place) * stride, float(heights[place])
             if low <= position < high:
-                yield pieces.lead(piece, trial, position, height / noise, height)
+                yield pieces.anchor(piece, trial, position, height / noise, height)
 
 
 def _peaks(heights: np.ndarray, width: int) -> np.ndarray:

@@ -1,0 +1,173 @@
+"""Data in memory, or behind an array-like object, becomes something that slices into arrays."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch.kinds.guessing import Content
+from jaxmatch.kinds.sources import read
+from jaxmatch.kinds.symbols.text import Text
+from jaxmatch.readers.choosing import Column, choose
+from jaxmatch.readers.ranged import RangedArray
+from jaxmatch.readers.request import Request
+
+NAMING_FILES = "name files with pathlib.Path, or use Index.from_files"
+_SAMPLED_VALUES = 2**24
+
+
+class _Gapped(RangedArray):
+    """A masked array, as floats with NaN under the mask."""
+
+    def __init__(self, masked: np.ma.MaskedArray) -> None:
+        super().__init__(masked.shape, np.result_type(masked.dtype, np.float32))
+        self._masked = masked
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return np.ma.filled(self._masked[start:stop].astype(self.dtype), np.nan)
+
+
+def _with_gaps(masked: np.ma.MaskedArray) -> Any:
+    """NaN under the mask; or, for integers that floats would round, one that is not among them."""
+    if masked.dtype.kind not in "iu" or masked.itemsize < 8 or not masked.count():
+        return _Gapped(masked)
+    if max(int(masked.max()), -int(masked.min())) < 2**53:
+        return _Gapped(masked)
+    # Next to the others, so that in a signal it is no outlier. As an array, it wraps round.
+    unused = np.array([masked.max()], masked.dtype)
+    while (masked == unused).any():
+        unused += 1
+    return masked.filled(unused[0])
+
+
+class _Sliced(RangedArray):
+    """An array that has a `shape` but no `len`, as zarr's, or whose values need a wider type."""
+
+    def __init__(self, array: Any, dtype: np.dtype) -> None:
+        super().__init__(tuple(array.shape), dtype)
+        self._array, self.is_thread_safe = array, isinstance(array, np.ndarray)
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        return np.asarray(self._array[start:stop]).astype(self.dtype, copy=False)
+
+
+def is_trace(data: Any) -> bool:
+    """Whether `data` is an ObsPy trace."""
+    return hasattr(getattr(data, "stats", None), "sampling_rate")
+
+
+def unwrapped(data: Any, columns: tuple[str | int, ...]) -> Any:
+    """An ObsPy stream's traces by id, merged across gaps; a DataFrame's columns; else `data`."""
+    if hasattr(data, "traces") and hasattr(data, "merge"):
+        return {trace.id: trace for trace in data.copy().merge(method=1)}
+    if not (columns and hasattr(data, "iloc") and hasattr(data, "columns")):
+        return data
+    heads = [np.empty(0) if dtype.kind in "biufc" else None for dtype in data.dtypes]
+    places = choose([*map(Column, map(str, data.columns), heads)], Request(Path(), "", columns))
+    return data.iloc[:, places[0] if len(places) == 1 else places]
+
+
+def timing(data: Any) -> tuple[float | None, int | None]:
+    """The sample rate and the start time, in nanoseconds, that an object carries."""
+    return (data.stats.sampling_rate, data.stats.starttime.ns) if is_trace(data) else (None, None)
+
+
+def content_of(data: Any) -> Content:
+    """What something in memory holds, by its type."""
+    if isinstance(data, str | bytes | bytearray):
+        return Content.BYTES
+    if is_trace(data):
+        return Content.SAMPLES
+    dtype = data.dtype if np.ma.isMaskedArray(data) else as_sliceable(data).dtype
+    return Content.FLOATS if np.dtype(dtype).kind in "fc" else Content.INTEGERS
+
+
+def is_complex(data: Any) -> bool:
+    return np.dtype(as_sliceable(data).dtype).kind == "c"
+
+
+def has_fractions(data: Any) -> bool:
+    """Whether any of the first few million values is finite, but not whole."""
+    array = as_sliceable(data)
+    if np.dtype(array.dtype).kind != "f":
+        return False
+    values = read(array, 0, min(len(array), _SAMPLED_VALUES))
+    return bool(((values != np.round(values)) & np.isfinite(values)).any())
+
+
+def as_sliceable(data: Any, for_bases: bool = False) -> Any:
+    """`data` as something with `len` and a numeric `dtype`, whose slices are arrays.
+
+    What is masked becomes a gap: NaN, or `N` if it is `for_bases`.
+    """
+    data = data.data if is_trace(data) else data
+    if np.ma.isMaskedArray(data):
+        plain = as_sliceable(data.data)
+        if not np.ma.is_masked(data):
+            return plain
+        masked = np.ma.MaskedArray(plain, data.mask)
+        return masked.filled(ord("N")) if for_bases else _with_gaps(masked)
+    if isinstance(data, str):
+        return Text(data)
+    if isinstance(data, bytes | bytearray):
+        return np.frombuffer(data, np.uint8)
+    if isinstance(data, list | tuple | range | memoryview) or hasattr(data, "to_numpy"):
+        data = _as_array(data)
+    elif hasattr(data, "__dlpack__") and not isinstance(data, np.ndarray):
+        data = on_host(data)
+    if all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__")) and data.shape:
+        dtype = _plain_type(np.dtype(data.dtype))
+        if dtype != data.dtype or not hasattr(data, "__len__"):
+            data = _Sliced(data, dtype)
+    if not all(hasattr(data, name) for name in ("__len__", "__getitem__", "dtype")):
+        raise InputTypeError(
+            "expected an array, bytes, a str, a Path, or an object with len, dtype and slicing, "
+            f"not {type(data).__name__}"
+        )
+    if isinstance(data, np.ndarray):
+        if data.ndim == 0:
+            raise InputError("expected a sequence, not a single number")
+        if data.dtype in (np.dtype("S1"), np.dtype("U1")):
+            data = data.view(f"u{data.itemsize}")
+    if np.dtype(data.dtype).kind not in "biufc":
+        hint = f"; {NAMING_FILES}" if np.dtype(data.dtype).kind == "U" else ""
+        raise InputTypeError(f"expected numbers, bytes or text, not an array of {data.dtype}{hint}")
+    return data
+
+
+def on_host(array: Any) -> np.ndarray:
+    """An array of JAX, PyTorch, CuPy or the like, on the host. One that is there is not copied."""
+    if not hasattr(array, "__dlpack__"):
+        return np.asarray(array)
+    # PyTorch exports no tensor that has a gradient, or a conjugation or negation still to apply.
+    for method in ("detach", "resolve_conj", "resolve_neg", "cpu"):
+        array = getattr(array, method)() if hasattr(array, method) else array
+    with contextlib.suppress(TypeError, ValueError, RuntimeError, BufferError):
+        if hasattr(array, "__array__"):
+            return np.asarray(array)
+    with contextlib.suppress(TypeError, RuntimeError, BufferError):
+        return np.from_dlpack(array)
+    # NumPy takes neither bfloat16 nor another device's memory. JAX does, if it is not strided.
+    import jax.dlpack
+
+    compact = array.contiguous() if hasattr(array, "contiguous") else array
+    with jax.enable_x64(True):
+        return np.asarray(jax.dlpack.from_dlpack(compact))
+
+
+def _plain_type(dtype: np.dtype) -> np.dtype:
+    """A type of NumPy's own that holds the values of bfloat16, float8, int4 and the like."""
+    if dtype.type.__module__ != "ml_dtypes":
+        return dtype
+    return np.dtype(np.int8 if "int" in dtype.name else np.float32)
+
+
+def _as_array(data: Any) -> np.ndarray:
+    array = np.asarray(data)
+    # NumPy makes objects of a DataFrame whose columns are of pandas' nullable types.
+    is_frame = hasattr(data, "iloc") and hasattr(data, "columns")
+    if array.dtype == object and is_frame and all(d.kind in "biuf" for d in data.dtypes):
+        return data.to_numpy(np.float64, na_value=np.nan)
+    return array

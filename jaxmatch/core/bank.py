@@ -1,0 +1,250 @@
+"""The compiled part of an alignment: a bank of probes, run over a batch of blocks.
+
+`search` must vouch for a floor, so its decoder peels until nothing is left. An anchor is only a
+hint, so this one has no loop: it takes a fixed number of the loudest bins, and gives the position
+in each that the other stages agree with most. That finds weaker peaks, and can be vmapped.
+
+A low band of the sketch is the sketch of the low band, and needs only short transforms. Padded to
+a fast length, they put each stage's bins on a grid of its own, and a position reads the nearest.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxmatch.core import phases, quantize
+from jaxmatch.core.bins import locate
+from jaxmatch.core.magnitude import squared
+from jaxmatch.core.plan import Plan, bin_dimensions, coefficient_count, zero_branch_size
+from jaxmatch.core.sketch import split_stages
+
+_OVERSAMPLING, _NARROW_OVERSAMPLING = 1.1, 1.4
+_NEIGHBOURS = 16
+_BINS_FOR_EACH_SEED, _FEWEST_SEEDS, _MOST_SEEDS = 1024, 24, 256
+_ROWS_FOR_EACH_SCORED, _FEWEST_ROWS = 8, 4
+_LINE_POWER = 2.0
+_AGREEMENT_SIGMAS = 1.5
+
+
+class BankView(NamedTuple):
+    """The part of a sketch that a bank reads. Static.
+
+    Attributes:
+        plan: The sketch's.
+        is_complex: Whether the data is.
+        is_smooth: Whether copies lie between samples anyway, so that any grid of bins will do.
+        band: The share of the frequencies that are read, from zero outwards; 1 unless smooth.
+    """
+
+    plan: Plan
+    is_complex: bool
+    is_smooth: bool
+    band: float
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """The length of each stage's transforms."""
+        if not self.is_smooth:
+            return self.plan.stage_lengths
+        share = _OVERSAMPLING if self.band == 1 else _NARROW_OVERSAMPLING * self.band
+        wanted = math.ceil(share * max(self.plan.stage_lengths))
+        fast = min(odd << ((wanted - 1) // odd).bit_length() for odd in (1, 3, 5, 9))
+        return (fast,) * self.plan.stages
+
+    @property
+    def dimensions(self) -> int:
+        """Independent real numbers in one bin."""
+        return bin_dimensions(self.plan.branches, self.is_complex)
+
+    @property
+    def seeds(self) -> int:
+        """The peaks returned for each block and probe."""
+        count = min(max(sum(self.widths) // _BINS_FOR_EACH_SEED, _FEWEST_SEEDS), _MOST_SEEDS)
+        return min(count, self.plan.stages * -(-max(self.widths) // _NEIGHBOURS))
+
+    def reach(self, stage_length: int) -> tuple[int, int]:
+        """How many of a branch's first coefficients are read, and how many of its last."""
+        if self.band == 1:
+            return stage_length - stage_length // 2, stage_length // 2
+        return (max(int(self.band * stage_length / 2), 1),) * 2
+
+    def frequencies(self) -> np.ndarray:
+        """float64 `(count,)`, in cycles a sample: where a probe's multipliers are wanted."""
+        plan, parts = self.plan, []
+        for size, period, shifts in zip(plan.stage_lengths, plan.periods, plan.shifts, strict=True):
+            above, below = self.reach(size)
+            steps = np.concatenate([np.arange(above), np.arange(-below, 0)])
+            parts.append(steps[: zero_branch_size(len(steps), self.is_complex)] / size)
+            parts += [(steps + shift / period) / size for shift in shifts[1:]]
+        return np.concatenate(parts)
+
+
+class BankPeaks(NamedTuple):
+    """The best position in each of the loudest bins, with leading axes of blocks and probes.
+
+    Attributes:
+        positions: int32 `(seeds,)`, of the probe's middle within the block.
+        sigmas: float32 `(seeds,)`, their heights over the noise.
+        stage_sigmas: float32 `(seeds, stages)`: each stage's own part of that.
+        is_inverted: bool `(seeds,)`: whether a peak of real data is negative.
+        loudness: The energy of the quietest of these bins, in units of the noise.
+        noise: One sigma, as a share of an exact copy's height.
+    """
+
+    positions: jax.Array
+    sigmas: jax.Array
+    stage_sigmas: jax.Array
+    is_inverted: jax.Array
+    loudness: jax.Array
+    noise: jax.Array
+
+
+def probe_blocks(
+    view: BankView, batch: tuple[jax.Array, jax.Array], bank: jax.Array, flattening: jax.Array
+) -> BankPeaks:
+    """The peaks of complex64 `(probes, count)` multipliers in a batch of blocks.
+
+    `batch` is int8 `(blocks, row bytes)` rows, and bool `(blocks,)`: which are wanted. The float32
+    `(count,)` gains of `flattening` make the data white. A copy's spectrum times those and its
+    multipliers must have a mean of 1.
+    """
+    rows, is_wanted = batch
+
+    def probe_block(block: jax.Array, results: BankPeaks) -> BankPeaks:
+        coefficients = _read(view, rows[block], flattening)
+        found = jax.vmap(lambda probe: _peaks(view, _bins(view, coefficients * probe)))(bank)
+        return jax.tree.map(lambda column, value: column.at[block].set(value), results, found)
+
+    shape = (len(rows), len(bank), view.seeds)
+    zeros = jnp.zeros((*shape, view.plan.stages), jnp.float32)
+    positions, is_inverted = jnp.zeros(shape, jnp.int32), jnp.zeros(shape, bool)
+    blank = BankPeaks(positions, zeros[..., 0], zeros, is_inverted, *[zeros[..., 0, 0]] * 2)
+    # One block at a time stays in the cache, and the rows around the wanted ones cost nothing.
+    numbers = jnp.arange(len(rows), dtype=jnp.int32)
+    first, last = (
+        numbers.min(where=is_wanted, initial=len(rows)),
+        numbers.max(where=is_wanted, initial=-1),
+    )
+    return lax.fori_loop(first, last + 1, probe_block, blank)
+
+
+def _read(view: BankView, row: jax.Array, flattening: jax.Array) -> jax.Array:
+    """A row's coefficients at `view.frequencies()`, flattened and without spectral lines."""
+    coefficients = quantize.unpack(row, coefficient_count(view.plan, view.is_complex)).coefficients
+    if view.band < 1:
+        parts = []
+        for zero, shifted in split_stages(view.plan, coefficients):
+            above, below = view.reach(shifted.shape[1])
+            parts += [zero[:above], zero[-below:]] if view.is_complex else [zero[: above + 1]]
+            parts.append(jnp.concatenate([shifted[:, :above], shifted[:, -below:]], 1).ravel())
+        coefficients = jnp.concatenate(parts)
+    coefficients *= flattening.astype(coefficients.dtype)
+    groups = jnp.pad(coefficients, (0, -coefficients.size % _NEIGHBOURS)).reshape(-1, _NEIGHBOURS)
+    power = squared(groups).mean(axis=1, keepdims=True) + 1e-20
+    usual = _LINE_POWER * jnp.exp(jnp.log(power).mean())
+    return (groups * jnp.minimum(usual / power, 1).astype(groups.dtype)).ravel()[
+        : coefficients.size
+    ]
+
+
+def _bins(view: BankView, product: jax.Array) -> jax.Array:
+    """complex64 `(stages, branches, width)`, scaled so that every real dimension is as noisy."""
+    plan, stages, start = view.plan, [], 0
+    longest = -(-max(view.widths) // _NEIGHBOURS) * _NEIGHBOURS
+    for stage, width in enumerate(view.widths):
+        above, below = view.reach(plan.stage_lengths[stage])
+        kept, mirrored = above + below, not view.is_complex
+        middle = start + mirrored * zero_branch_size(kept, is_complex=False)
+        stop = middle + (plan.branches - mirrored) * kept
+        spectra = product[middle:stop].reshape(-1, kept)
+        gap = jnp.zeros((len(spectra), width - kept), spectra.dtype)
+        values = jnp.fft.ifft(jnp.concatenate([spectra[:, :above], gap, spectra[:, above:]], 1))
+        turns = np.outer(plan.shifts[stage][mirrored:], np.arange(width) / width)
+        turns = np.exp(2j * np.pi / plan.periods[stage] * turns) * (2**0.5 * width / kept)
+        values = values * turns.astype(np.complex64)
+        if mirrored:
+            zero = jnp.fft.irfft(product[start:middle], width) * (width / kept)
+            values = jnp.concatenate([zero.astype(values.dtype)[None], values])
+        stages.append(jnp.pad(values, ((0, 0), (0, longest - width))))
+        start = stop
+    return jnp.stack(stages)
+
+
+def _peaks(view: BankView, bins: jax.Array) -> BankPeaks:
+    plan = view.plan
+    powers = [squared(bins[:, branch]) for branch in range(plan.branches)]
+    energies = sum(powers[1:], powers[0]).reshape(-1, _NEIGHBOURS)
+    variance = energies.sum() / (view.dimensions * sum(view.widths)) + 1e-30
+    # Neighbours count once, since a peak's own sidelobes would use up the seeds.
+    loudest, groups = lax.top_k(energies.max(axis=1), view.seeds)
+    places = groups * _NEIGHBOURS + lax.argmax(energies[groups], 1, jnp.int32)
+    seeds = jnp.divmod(places, bins.shape[2])
+    found = jax.vmap(lambda *seed: _best(view, bins, variance, *seed))(*seeds)
+    noise = jnp.sqrt(variance / (view.dimensions * plan.stages))
+    # A top_k whose result is sliced becomes a full sort on CPU.
+    return BankPeaks(*found, loudest.min() / variance, noise)
+
+
+def _best(
+    view: BankView, bins: jax.Array, variance: jax.Array, stage: jax.Array, column: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """For the position in one bin that stands highest, the first four fields of `BankPeaks`."""
+    plan = view.plan
+    lengths, widths, spans = (
+        np.array(sizes, np.int32) for sizes in (plan.stage_lengths, view.widths, phases.spans(plan))
+    )
+    weights = np.sqrt([2 if view.is_complex else 1] + [2] * (plan.branches - 1))[:, None]
+    unturn = phases.row_phases(plan).conj() * weights / view.dimensions**0.5
+    classes = max(_FEWEST_ROWS, min(plan.periods) // _ROWS_FOR_EACH_SCORED)
+    unturn = np.pad(unturn, ((0, 0), (0, 0), (0, -unturn.shape[2] % classes)))
+    unturn = jnp.asarray(unturn.astype(np.complex64))
+
+    def estimate(stages: ArrayLike, rows: jax.Array, columns: jax.Array) -> jax.Array:
+        terms = [
+            _take(bins, stages, branch, columns) * _take(unturn, stages, branch, rows)
+            for branch in range(plan.branches)
+        ]
+        total = sum(terms[1:], terms[0])
+        return total if view.is_complex else total.real
+
+    # The best row of each residue class is nearly as good as the best rows, and needs no sort.
+    fits = estimate(stage, jnp.arange(unturn.shape[2], dtype=jnp.int32), column[None])
+    fits = squared(fits).reshape(-1, classes)
+    rows = lax.argmax(fits, 0, jnp.int32) * classes + jnp.arange(classes, dtype=jnp.int32)
+    lead, shortest = plan.query_length, int(spans.min())
+    repeats = np.arange(-lead // shortest, -(-(plan.length + lead) // shortest), dtype=np.int32)
+    steps = (lengths / widths).astype(np.float32)
+    place = column.astype(jnp.float32) * jnp.asarray(steps)[stage]
+    firsts = rows * jnp.asarray(lengths)[stage] + jnp.round(place).astype(jnp.int32)
+    positions = (firsts[:, None] + repeats[None] * jnp.asarray(spans)[stage]).ravel()
+
+    rows, columns = (jnp.stack(part) for part in zip(*locate(plan, positions), strict=True))
+    if view.is_smooth:
+        exact = (columns.astype(jnp.float32) + (place - jnp.round(place))) / steps[:, None]
+        columns = jnp.clip(jnp.round(exact).astype(jnp.int32), 0, widths[:, None] - 1)
+    parts = estimate(np.arange(plan.stages, dtype=np.int32)[:, None], rows, columns)
+    parts = parts * lax.rsqrt(variance).astype(parts.dtype)
+
+    # A real peak is as high in every stage, and a position that only shares a loud bin is not.
+    sizes = jnp.sqrt(squared(parts))
+    highest = sizes.max(axis=0)
+    second = jnp.where(sizes < highest[None], sizes, 0).max(axis=0)
+    caps = jnp.minimum((second + _AGREEMENT_SIGMAS)[None] / (sizes + 1e-30), 1)
+    totals = (parts * caps.astype(parts.dtype)).sum(axis=0)
+    heights = jnp.sqrt(squared(totals) / plan.stages)
+    inside = (positions > -lead) & (positions < plan.length + lead)
+    best = lax.argmax(jnp.where(inside, heights, 0), 0, jnp.int32)
+    along = totals[best].conj() * lax.rsqrt(squared(totals[best]) + 1e-30).astype(parts.dtype)
+    is_inverted = (totals[best].real < 0) & (not view.is_complex)
+    return positions[best], heights[best], (parts[:, best] * along).real, is_inverted
+
+
+def _take(table: jax.Array, stages: ArrayLike, branch: int, columns: jax.Array) -> jax.Array:
+    """`table[stages, branch, columns]`. On CPU a flat index is several times faster."""
+    places = columns + jnp.multiply(stages, table[0].size) + branch * table.shape[2]
+    return table.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

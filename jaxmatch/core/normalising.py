@@ -1,0 +1,59 @@
+"""Normalising: each frame of a signal is brought to zero mean and unit power.
+
+That is all of a signal's encoding that varies in time. Any steady filter can be put on the query
+instead, since a sketch is a set of Fourier coefficients. Like whitening, it takes JAX or NumPy
+arrays, and a spike, a gap or a change of level spoils only its own frame.
+"""
+
+import numpy as np
+
+from jaxmatch.core.magnitude import squared
+from jaxmatch.core.whitening import Array
+
+
+def normalise(frames: Array) -> Array:
+    """Float or complex `(..., frame)` samples at zero mean and unit power, with 0 for each gap."""
+    xp, values = frames.__array_namespace__(), scaled(frames)
+    present = xp.isfinite(values)
+    counts = present.astype(values.real.dtype).sum(axis=-1, keepdims=True)
+    means = xp.where(present, values, 0).sum(axis=-1, keepdims=True) / xp.maximum(counts, 1)
+    centred = xp.where(present, values - means, 0)
+    return centred * (1 / xp.sqrt(squared(centred).mean(axis=-1, keepdims=True) + 1e-15))
+
+
+def normalise_plainly(frames: Array) -> tuple[Array, Array]:
+    """`normalise` at a tenth of the cost, and whether it was right: no gap or extreme scale."""
+    xp = frames.__array_namespace__()
+    with np.errstate(all="ignore"):
+        means = frames.mean(axis=-1, keepdims=True)
+        centred = frames - means
+        powers = squared(centred).mean(axis=-1, keepdims=True)
+        is_plain = (powers > 1e-30) & (powers < 1e30) & (powers > 1e-9 * squared(means))
+        is_silent = _size(centred).sum(axis=-1, keepdims=True) == 0
+        return centred * (1 / xp.sqrt(xp.maximum(powers, 1e-30))), (is_plain | is_silent).all()
+
+
+def scaled(frames: Array) -> Array:
+    """Float or complex `(..., frame)` samples, moved and scaled into [-1, 1]. Gaps stay gaps."""
+    xp = frames.__array_namespace__()
+    # Subtracting one sample is exact for a constant frame, and the peak keeps squares in range.
+    with np.errstate(invalid="ignore", over="ignore"):
+        firsts = xp.isfinite(frames).argmax(axis=-1, keepdims=True)
+        moved = frames - xp.take_along_axis(frames, firsts, axis=-1)
+        sizes = _size(moved)
+        peaks = xp.where(xp.isfinite(sizes), sizes, 0).max(axis=-1, keepdims=True)
+        return moved * (1 / xp.maximum(peaks, xp.finfo(peaks.dtype).tiny))
+
+
+def frames_of(samples: Array, frame: int, channels: int) -> Array:
+    """`(n,)` samples of interleaved channels, as `(frames, channels, frame)`."""
+    return samples.reshape(-1, frame, channels).swapaxes(1, 2)
+
+
+def interleaved(frames: Array) -> Array:
+    """The inverse of `frames_of`."""
+    return frames.swapaxes(1, 2).ravel()
+
+
+def _size(values: Array) -> Array:
+    return abs(values.real) + abs(values.imag) if np.iscomplexobj(values) else abs(values)

@@ -1,0 +1,1 @@
+"""Audio: a signal that is mixed, resampled and whitened for the sketch."""

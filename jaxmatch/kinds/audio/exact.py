@@ -1,0 +1,84 @@
+"""An audio query, compared with a record at that record's own rate, in either polarity."""
+
+import math
+
+import numpy as np
+
+from jaxmatch.kinds.audio.mixing import lopsided_mix, middle, resample, side, side_dominates
+from jaxmatch.kinds.audio.probes import whitened_probes
+from jaxmatch.kinds.patterns import Found, Pattern, Probe
+from jaxmatch.kinds.query import Query
+from jaxmatch.kinds.signals import pearson
+from jaxmatch.kinds.signals.exact import query_samples, varying
+from jaxmatch.kinds.signals.scan import Scorer, scan_channels
+from jaxmatch.kinds.sources import Source, read_padded
+
+
+class AudioPattern(Pattern):
+    """A clip. The other arguments are those of the `AudioEncoder` whose stream is searched."""
+
+    either_sign = True
+
+    def __init__(
+        self, query: Query, stream_rate: int, lowest_rate: int, frame: int, spread: int
+    ) -> None:
+        samples = query_samples(query, is_complex=False)
+        self._stream_rate, self._lowest_rate, self._frame = stream_rate, lowest_rate, frame
+        self._min_score = query.threshold
+        self._rate = int(query.sample_rate or stream_rate)
+        self._is_side = side_dominates(samples, 4)
+        self._mono = varying((side if self._is_side else middle)(samples)[:, None])[0][:, 0]
+        is_mono = samples.shape[1] == 1
+        self._mixed = self._mono if is_mono else pearson.standardised(lopsided_mix(samples))
+        self._pearsons: dict[int, Scorer] = {}
+        self.stream_length, self.radius = self.window(stream_rate), spread
+
+    def window(self, sample_rate: float | None) -> int:
+        return max(1, round(len(self._mono) * (sample_rate or self._rate) / self._rate))
+
+    def valid_starts(self, length: int, sample_rate: float | None) -> tuple[int, int]:
+        window = self.window(sample_rate)
+        overhang = math.ceil(window * (1 - pearson.FULL_OVERLAP)) + 1
+        if length < window - overhang:
+            return 0, 0
+        return -overhang, length - window + overhang + 1
+
+    def probes(self, longest: int) -> list[Probe]:
+        in_band = self._stream_rate / min(self._rate, self._lowest_rate)
+        samples = self._at_rate(self._mixed, self._stream_rate)
+        return whitened_probes(samples, self._min_score, self._frame, longest, in_band, True)
+
+    def scan(self, source: Source, start: int, stop: int) -> Found:
+        rate = int(source.sample_rate or self._rate)
+        if rate not in self._pearsons:
+            self._pearsons[rate] = Scorer(self._at_rate(self._mono, rate), rate == self._rate)
+        dtype = np.result_type(source.data.dtype, np.float32)
+        data = read_padded(source.data, start - 1, stop + self.window(rate), dtype)
+        data = data.reshape(len(data), -1)
+        mixes = [middle(data)]
+        if data.shape[1] > 1 and (self._is_side or side_dominates(data, 1)):
+            mixes.append(side(data))
+        pairs = [(self._pearsons[rate], mix) for mix in mixes]
+        return scan_channels(pairs, _strongest, self._min_score, False, start - 1, start, stop)
+
+    def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
+        query = self._at_rate(self._mixed, int(source.sample_rate or self._rate))
+        data = read_padded(source.data, position, position + len(query), np.float64)
+        return query, pearson.standardised(lopsided_mix(data))
+
+    def _at_rate(self, samples: np.ndarray, rate: int) -> np.ndarray:
+        """The query's `(m,)` samples at another rate, wildcards included."""
+        if rate == self._rate:
+            return samples
+        count, is_wild = self.window(rate), np.isnan(samples)
+        padded = np.zeros(len(samples) + self._rate // rate + 2, np.float32)
+        padded[: len(samples)] = np.where(is_wild, 0, samples) if is_wild.any() else samples
+        result = resample(padded, self._rate, rate)[:count].astype(np.float64)
+        result[is_wild[np.minimum(np.arange(count) * self._rate // rate, len(samples) - 1)]] = (
+            np.nan
+        )
+        return result
+
+
+def _strongest(scores: list[np.ndarray], live: np.ndarray) -> np.ndarray:
+    return np.abs(scores).max(axis=0)

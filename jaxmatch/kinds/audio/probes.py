@@ -1,0 +1,150 @@
+"""Templates for a signal, weighted towards the cells in which a noisy copy still resembles it.
+
+Whitening raises the quiet frequencies, and any noise in them, so a copy's whitened correlation can
+be far below its Pearson correlation. How far is worked out here from the query's own spectrum, for
+the most white noise that the minimum score allows, whether it lies on the copy or on the query;
+and for a query that is a brief or narrow event on steady noise of any colour, where the event alone
+may be all that a copy shares.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxmatch.core import whitening
+from jaxmatch.kinds.correlate import dot
+from jaxmatch.kinds.patterns import Probe
+from jaxmatch.kinds.signals.colour import bin_weights
+from jaxmatch.kinds.sources import pieces
+
+_SAFETY = 0.75
+"""For what the model leaves out: frames that do not line up, and a tenth lost to a gap or edge."""
+
+_REACH = 0.6
+"""Noise is seldom white, so peaks down to this share of the floor are looked at too."""
+
+_ABOVE_CHANCE = 2.5
+"""A cell with this many times the steady power holds more than noise."""
+
+_MOST_EVENT = 0.2
+_CALM = 0.02
+"""In a frame of steady noise, a smaller share of the cells stands above chance."""
+
+_LEAST_TRUST = 0.05
+_LINE_WIDTH = 17
+
+
+def whitened_probes(
+    samples: np.ndarray,
+    min_score: float,
+    frame: int,
+    longest: int,
+    noise_variance: float | None = None,
+    is_resampled: bool = False,
+) -> list[Probe]:
+    """Probes for a query.
+
+    Args:
+        samples: float64 or complex128 `(m,)`, of about unit variance, with NaN for wildcards.
+        min_score: The lowest Pearson correlation of a match.
+        frame: The whitening's frame length.
+        longest: The most samples in a probe.
+        noise_variance: What noise as strong as the query amounts to in these samples, if not 1.
+        is_resampled: Whether a copy may lie between two samples of the stream.
+    """
+    cares, is_complex = ~np.isnan(samples), np.iscomplexobj(samples)
+    if not cares.any():
+        return []
+    places = np.arange(len(samples))
+    bridged = samples if cares.all() else np.interp(places, places[cares], samples[cares])
+    bridged = bridged.astype(np.complex64 if is_complex else np.float32)
+    cells = whitening.analyse(
+        np.pad(bridged, whitening.margins(frame, len(samples)), constant_values=np.nan), frame
+    )
+    # In units of the power that noise as strong as the query would have in the same cell.
+    level = cells.power * cells.peaks**2 / whitening.white_noise_power(frame, is_complex)
+    level = (level / (noise_variance or 1)).astype(np.float32) + 1e-20
+    kept_in_copy = np.sqrt(surviving_share(level, min_score))
+    own_noise = min(np.quantile(level.mean(axis=0), 0.1), 1 - min_score**2)
+    kept_in_query = np.sqrt(np.clip(1 - own_noise / level, 0, 1))
+    weights = kept_in_copy * np.maximum(kept_in_query, _LEAST_TRUST) ** 2
+    # Half a sample's delay turns each frequency by half its own angle.
+    aligned = np.cos(whitening.frequencies(frame, is_complex) / 2) if is_resampled else 1.0
+    aligned = np.float32(aligned)
+
+    def weighted(gains: Any) -> np.ndarray:
+        spectra = (cells.white * gains).astype(np.complex64)
+        return whitening.synthesise(spectra, frame, len(samples)) * cares
+
+    clean = weighted(1.0)
+    template = _without_lines(weighted(weights * aligned), clean) * cares
+    # What each cell gives to an exact copy's height, so that other copies need no transform.
+    before, after = whitening.margins(frame, len(samples))
+    padded = sliding_window_view(np.pad(template, (before - 1, after)), frame)[:: frame // 2]
+    given = (cells.white * whitening.spectra_of(padded).conj()).real * aligned
+    given *= (frame * bin_weights(frame, is_complex)).astype(np.float32)
+    kept = (kept_in_copy, kept_in_query, *_kept_of_an_event(level, min_score))
+    worst_copies = [np.einsum("fb,fb->f", given, shares) for shares in kept]
+    # Scattered wildcards blur their neighbours too.
+    intact = np.count_nonzero(cares[1:] & cares[:-1]) / np.count_nonzero(cares)
+    rated = []
+    for cut in pieces(len(samples), longest):
+        energy = dot(template[cut], template[cut])
+        if energy > 1e-12:
+            frames = slice(round(2 * cut.start / frame), round(2 * cut.stop / frame) + 1)
+            worst = min(float(copy[frames].sum()) for copy in worst_copies)
+            floor = _SAFETY * intact * worst / energy
+            exact = dot(clean[cut], template[cut]) / energy
+            probe = Probe(cut.start, template[cut], exact, floor, _REACH * floor, False)
+            rated.append((floor * energy**0.5, probe))
+    # Steady noise leaves a match in every piece, so the strongest piece can vouch for all.
+    rated.sort(key=lambda pair: -pair[0])
+    return [probe._replace(required=rank == 0) for rank, (_, probe) in enumerate(rated)]
+
+
+def surviving_share(level: np.ndarray, min_score: float) -> np.ndarray:
+    """The signal's share of the noisiest match's power, where it has `level` times its mean."""
+    return level / (level + 1 / min_score**2 - 1 + 1e-30)
+
+
+def _kept_of_an_event(level: np.ndarray, min_score: float) -> list[np.ndarray]:
+    """Each cell's correlation with a copy that shares mostly what stands out of steady noise.
+
+    That is for an event that is narrow, in white noise, or brief, in noise of any colour. Other
+    queries, such as music, are taken to have no steady noise but what the other floors allow for.
+    """
+    some = level[:: -(-len(level) // 64)]
+    steady = np.sort(some, axis=0)[len(some) // 3] / 0.75
+    white = np.quantile(steady, 0.25)
+    is_narrow = (some > _ABOVE_CHANCE * white).mean() < _MOST_EVENT
+    is_calm = (some > _ABOVE_CHANCE * steady).mean(axis=1) < _CALM
+    totals = some.sum(axis=1)
+    is_brief = (
+        is_calm.mean() > 1 - 2 * _MOST_EVENT
+        and totals[~is_calm].sum() > min_score**2 * totals.sum()
+    )
+    kept = []
+    for noise in [white] * bool(is_narrow) + [steady] * bool(is_brief):
+        event = np.where(level > _ABOVE_CHANCE * noise, 1 - noise / level, 0)
+        share = float((event * level).sum() / level.sum())
+        # With noise on one side a copy needs the score's square in common; on both, the score.
+        one, both = (
+            event + (1 - event) * max(needed - share, 0) / max(1 - share, 1e-9)
+            for needed in (min_score**2, min_score)
+        )
+        kept += [np.sqrt(one), both]
+    return kept
+
+
+def _without_lines(template: np.ndarray, clean: np.ndarray) -> np.ndarray:
+    """The template, turned down at spectral lines that are too narrow for a frame to see.
+
+    A held note or a hum correlates with every other at its pitch, which is most of music's noise.
+    """
+    fft, is_complex = whitening.fft_for(clean), np.iscomplexobj(clean)
+    forward, inverse = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
+    size = fft.next_fast_len(max(len(clean), 4 * _LINE_WIDTH), real=True)
+    power = np.abs(forward(clean, size)) ** 2
+    power = whitening.smooth(power[None] / (power.mean() or 1), _LINE_WIDTH, is_complex)[0]
+    return inverse(forward(template, size) / np.sqrt(np.maximum(power, 1)), size)[: len(clean)]

@@ -1,0 +1,143 @@
+"""Aligning signals and audio.
+
+Probes come from the stream that was sketched. Copies are compared after short-time whitening,
+whatever that stream is, since it evens out a filter or a noise that only one side has.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.aligner import Aligner, BareSource, Comparison, Ranges
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.query import ComplexQueryError, Query
+from jaxmatch.kinds.signals import tracking
+from jaxmatch.kinds.signals.samples import SampleEncoder, channels_of
+from jaxmatch.kinds.signals.whitened import WhitenedEncoder
+from jaxmatch.kinds.sources import Source, read
+from jaxmatch.kinds.tiled_sequence import TiledSequence
+
+_USUAL_SPEED_CHANGE = 0.002
+_QUERY_TILE, _RECORD_TILE, _RECORDS_KEPT = 2**18, 2**11, 4
+_SAMPLES_COMPARED = 2**14
+_SHORTEST_FRAME, _LONGEST_FRAME, _FRAMES_A_PIECE = 32, 512, 32
+_RESPONSE_LENGTH = 2048
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+class SignalAligner(Aligner):
+    """The query is read by range, so it may be as long as a record."""
+
+    is_read_by_range = True
+    shortest = 256
+    usual_piece = 2**15
+    usual_threshold = 0.5
+    false_checks = 0.3
+
+    def __init__(self, encoder: Encoder, query: Query, ranges: Ranges) -> None:
+        assert isinstance(encoder, SampleEncoder)
+        if np.dtype(query.data.dtype).kind == "c" and encoder.dtype.kind != "c":
+            raise ComplexQueryError
+        if not encoder.needs_rate and (count := channels_of(query.data)) != encoder.channels:
+            raise InputError(
+                f"the query has {count} channel(s) and the data has {encoder.channels}"
+            )
+        if not _varies(query):
+            raise InputError("the query is constant, so it has no correlation with anything")
+        self._encoder, self._query, self.ranges = encoder, query, ranges
+        self.own_length, self.sample_rate = len(query.data), query.sample_rate
+        self.length = encoder.stream_length(self.own_length, self.sample_rate)
+        self.channels, self.is_smooth = encoder.channels, encoder.channels == 1
+        self._stream = TiledSequence(
+            functools.partial(encoder.stream, query), self.length, _QUERY_TILE * self.channels
+        )
+        self._white: Callable[..., TiledSequence] = functools.lru_cache(_RECORDS_KEPT)(
+            self._whitened
+        )
+
+    @classmethod
+    def checked_ranges(cls, encoder: Encoder, speed: float | None, frequency: float) -> Ranges:
+        if encoder.dtype.kind == "c":
+            return Ranges(speed or 0.0, frequency)
+        if frequency:
+            raise InputError(
+                "max_frequency_offset applies only to complex signals; for a change of pitch, "
+                "give max_speed_change"
+            )
+        return Ranges(_USUAL_SPEED_CHANGE if speed is None else speed, 0.0)
+
+    def stream(self, strand: str, start: int, stop: int) -> np.ndarray:
+        if isinstance(self._encoder, WhitenedEncoder):
+            return self._stream(start, stop)
+        # Normalising leaves a step at each frame's edge, and any two streams' steps correlate. So
+        # frames that lie half a frame apart are faded into each other.
+        half = self._encoder.frame // 2 * self.channels
+        stream = self._encoder.stream(self._query, start, stop)
+        if stop - start > half:
+            shares = np.sin(np.pi / 2 / half * np.arange(stop - start - half, dtype="f4")) ** 2
+            askew = self._encoder.stream(self._query, start + half, stop)
+            stream[half:] += shares * (askew - stream[half:])
+        # The piece's own two ends are steps too, which flattening would turn into clicks.
+        rows = stream[: len(stream) // self.channels * self.channels].reshape(-1, self.channels)
+        count = min(self._encoder.frame // 4, len(rows) // 2)
+        ramp = (
+            np.sin(np.pi / 2 * (np.arange(count, dtype="f4") + 0.5) / max(count, 1))[:, None] ** 2
+        )
+        rows[:count] *= ramp
+        rows[len(rows) - count :] *= ramp[::-1]
+        return self._encoder.flatten(stream)
+
+    def flattening(self, frequencies: np.ndarray) -> np.ndarray:
+        impulse = np.zeros((_RESPONSE_LENGTH, self.channels), self._encoder.dtype)
+        impulse[_RESPONSE_LENGTH // 2] = 1
+        response = np.abs(np.fft.fft(self._encoder.flatten(impulse.ravel())[:: self.channels]))
+        bins = np.rint(frequencies * (self.channels * _RESPONSE_LENGTH)).astype(np.int64)
+        return response.astype(np.float32).take(bins, mode="wrap")
+
+    def compare(self, record: Source, strand: str, piece: int) -> Comparison:
+        piece //= self.channels
+        if isinstance(self._encoder, WhitenedEncoder):
+            whitener, query = self._encoder, self._stream
+        else:
+            frame = 1 << (piece // _FRAMES_A_PIECE).bit_length()
+            frame = min(max(frame, _SHORTEST_FRAME), _LONGEST_FRAME)
+            whitener = WhitenedEncoder(frame, self._encoder.dtype.kind == "c")
+            query = self._white(self._query, whitener, _QUERY_TILE)
+        streams = query, self._white(record, whitener, _RECORD_TILE)
+        mixed = tracking.WaveComparison(*streams, self.ranges, piece, whitener.frame)
+        return tracking.InterleavedComparison(mixed, self.channels)
+
+    def largest_step(self, piece: int) -> int:
+        return tracking.largest_step(piece // self.channels) * self.channels
+
+    def _whitened(self, source: Source, whitener: WhitenedEncoder, tile: int) -> TiledSequence:
+        """One white channel. Several are mixed with unlike weights, so that no pair cancels."""
+
+        def mix(start: int, stop: int) -> np.ndarray:
+            first = max(start - whitener.frame, 0)
+            values = read(source.data, first, min(stop + whitener.frame, len(source.data)))
+            streams = [
+                whitener.stream(BareSource(x), start - first, stop - first) for x in values.T
+            ]
+            weights = 0.5 + np.arange(self.channels) * _GOLDEN_RATIO % 1
+            return np.average(streams, axis=0, weights=weights).astype(whitener.dtype)
+
+        reader = mix if self.channels > 1 else functools.partial(whitener.stream, source)
+        return TiledSequence(
+            reader, whitener.stream_length(len(source.data), source.sample_rate), tile
+        )
+
+
+def _varies(source: Source) -> bool:
+    """Whether a channel has two different finite samples. It usually reads only the first few."""
+    lowest, highest = np.inf, -np.inf
+    for start in range(0, len(source.data), _SAMPLES_COMPARED):
+        values = read(source.data, start, min(start + _SAMPLES_COMPARED, len(source.data)))
+        parts = np.stack([values.real, values.imag]).astype(np.float64)
+        lowest = np.minimum(lowest, parts.min(axis=1, initial=np.inf, where=np.isfinite(parts)))
+        highest = np.maximum(highest, parts.max(axis=1, initial=-np.inf, where=np.isfinite(parts)))
+        if np.any(lowest < highest):
+            return True
+    return False

@@ -1,0 +1,90 @@
+"""The colour of a normalised stream: its mean power in each bin of a frame, in whole decibels."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxmatch.core.whitening import fft_for
+
+_DEEPEST = 60
+"""Decibels below the loudest bin that are told apart. Normalising leaks about as much."""
+
+_NEARLY_WHITE = 1.5
+
+
+class Spelled:
+    """Holds every text that spells a colour: two hex digits a bin, its decibels below the peak."""
+
+    def __contains__(self, text: object) -> bool:
+        return bool(re.fullmatch("([0-3][0-9a-f])*", str(text)))
+
+
+def spectra(frames: np.ndarray) -> np.ndarray:
+    """The transforms of `(..., frame)` samples: one-sided if they are real."""
+    fft = fft_for(frames)
+    return (fft.fft if np.iscomplexobj(frames) else fft.rfft)(frames)
+
+
+def bin_weights(frame: int, is_complex: bool) -> np.ndarray:
+    """The share of all frequencies that each bin stands for, `(bins,)`."""
+    if is_complex:
+        return np.full(frame, 1 / frame)
+    return np.concatenate([[1], np.full(frame // 2 - 1, 2), [1]]) / frame
+
+
+def measure(stretches: Iterable[np.ndarray], frame: int, is_complex: bool) -> str:
+    """The colour of normalised `(frames, frame)` stretches. White, unless it plainly differs."""
+    power, count = np.zeros(len(bin_weights(frame, is_complex))), 0
+    for frames in stretches:
+        power += np.square(np.abs(spectra(frames))).sum(axis=0)
+        count += int(np.count_nonzero(frames.any(axis=1)))
+    # Normalising empties the lowest bin, so the data's own power there is taken from the next.
+    power[0] = (power[1] + power[-1]) / 2 if is_complex else power[1]
+    if not count:
+        return "00" * len(power)
+    power = _smoothed(power, count)
+    if power.max() < _NEARLY_WHITE * power.min():
+        return "00" * len(power)
+    depths = -10 * np.log10(np.maximum(power / power.max(), 10 ** (-_DEEPEST / 10)))
+    return np.rint(depths).astype(np.uint8).tobytes().hex()
+
+
+def depths(colour: str) -> np.ndarray:
+    """Each bin's decibels below the loudest, uint8 `(bins,)`."""
+    return np.frombuffer(bytes.fromhex(colour), np.uint8)
+
+
+def power(colour: str, frame: int) -> np.ndarray:
+    """Each bin's power over the mean, `(bins,)`."""
+    levels = 10 ** (depths(colour) / -10)
+    return levels / (levels * bin_weights(frame, len(levels) == frame)).sum()
+
+
+def _smoothed(power: np.ndarray, count: int) -> np.ndarray:
+    """The widest local mean of each bin that its own `count` measurements do not contradict."""
+    sums, places = np.concatenate([[0], np.cumsum(power)]), np.arange(len(power))
+    result, measurements = power, np.full(len(power), count)
+    is_open = np.ones(len(power), bool)
+    for reach in (1, 4, 16, 64):
+        low, high = np.maximum(places - reach, 0), np.minimum(places + reach + 1, len(power))
+        means = (sums[high] - sums[low]) / (high - low)
+        is_open &= np.abs(means - result) <= 4 * np.minimum(means, result) / np.sqrt(measurements)
+        result = np.where(is_open, means, result)
+        measurements = count * (high - low)
+    return result
+
+
+def filtered(stream: np.ndarray, gains: np.ndarray, frame: int) -> np.ndarray:
+    """`(n,)` interleaved samples through a steady filter of `(channels, bins)` gains."""
+    rows = np.pad(stream, (0, -len(stream) % len(gains))).reshape(-1, len(gains)).T
+    if (gains == gains[:, :1]).all():
+        return (rows * gains[:, :1].astype(np.float32)).T.ravel()[: len(stream)]
+    fft, is_complex = fft_for(stream), np.iscomplexobj(stream)
+    size = fft.next_fast_len(rows.shape[1] + frame, real=True)
+    forward, inverse = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
+    spectra_of_rows = forward(rows, size)
+    places = np.arange(spectra_of_rows.shape[1]) * (frame / size)
+    for spectrum, row in zip(spectra_of_rows, gains, strict=True):
+        spectrum *= np.interp(places, np.arange(len(row) + 1), [*row, row[0]]).astype(np.float32)
+    return inverse(spectra_of_rows, size).T.ravel()[: len(stream)]

@@ -1,0 +1,187 @@
+"""Real or complex signals of any scale and colour, in one channel or several."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from jaxmatch.core import normalising, tiling
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.patterns import Pattern, Probe
+from jaxmatch.kinds.query import Query
+from jaxmatch.kinds.signals import colour as colours
+from jaxmatch.kinds.signals.exact import SignalPattern
+from jaxmatch.kinds.signals.probes import SignalTemplate, chance_by_phase, typical_score
+from jaxmatch.kinds.signals.samples import (
+    SampleEncoder,
+    channels_of,
+    check_same_channels,
+    is_complex_data,
+)
+from jaxmatch.kinds.signals.whitened import WhitenedEncoder
+from jaxmatch.kinds.sources import Source, Span, aligned_empty, read
+
+_FRAMES = (16, 32, 64, 128, 256, 512, 1024)
+_FRAMES_A_QUERY = 48
+_LONGEST_STREAM_QUERY = 2**25
+_HIGHEST_SCORE = 0.5
+_STEPS_AN_OCTAVE = 8
+"""Planned scores are rounded down to these steps, so that like data shares compiled code."""
+
+
+@dataclasses.dataclass(frozen=True)
+class SignalEncoder(SampleEncoder):
+    """Normalises a signal frame by frame, with its channels interleaved.
+
+    Attributes:
+        channels: Of every record.
+        colour: Of the stream, as `colour.measure` spells it.
+    """
+
+    channels: int = 1
+    colour: str = ""
+
+    headroom = 0.8
+    # Its sketch is larger than that of symbols, and longer transforms would leave the cache.
+    queries_a_block = 20
+    build_cost = 2e-9
+    keeps_channels = True
+    most_channels = 64
+    field_values: ClassVar[dict[str, Any]] = {
+        "frame": _FRAMES,
+        "is_complex": (False, True),
+        "channels": range(1, most_channels + 1),
+        "colour": colours.Spelled(),
+    }
+
+    @classmethod
+    def from_stored(cls, fields: dict[str, Any]) -> Encoder:
+        if "colour" not in fields:
+            return WhitenedEncoder.from_stored(fields)
+        encoder = super().from_stored(fields)
+        assert isinstance(encoder, SignalEncoder)
+        if len(encoder.colour) != 2 * len(colours.bin_weights(encoder.frame, encoder.is_complex)):
+            raise InputError("its encoder's colour does not fit its frame")
+        return encoder
+
+    @property
+    def encoding(self) -> tiling.Normalising:
+        return tiling.Normalising(self.frame, self.channels)
+
+    @property
+    def spread(self) -> int:
+        return min(self.frame // 4, 32) * self.channels
+
+    def samples_per_step(self, sample_rate: float | None) -> float:
+        return 1 / self.channels
+
+    def stream_length(self, length: int, sample_rate: float | None) -> int:
+        return length * self.channels
+
+    def fit(
+        self,
+        sources: Sequence[Source],
+        samples: Iterable[Source],
+        query_length: int,
+        threshold: float,
+    ) -> tuple[Self, float]:
+        check_same_channels(sources)
+        channels, is_complex = channels_of(sources[0].data), is_complex_data(sources)
+        if query_length * channels > _LONGEST_STREAM_QUERY:
+            raise InputError(
+                f"with {channels} channels, query_length must be at most "
+                f"{_LONGEST_STREAM_QUERY // channels:,}; longer queries still work"
+            )
+        frame = max(n for n in _FRAMES if n == _FRAMES[0] or n * _FRAMES_A_QUERY <= query_length)
+        dtype = np.complex128 if is_complex else np.float64
+        whole = (np.asarray(s.data, dtype)[: len(s.data) // frame * frame] for s in samples)
+        stretches = [normalising.frames_of(values, frame, channels) for values in whole]
+        normalised = (normalising.normalise(frames).reshape(-1, frame) for frames in stretches)
+        colour = colours.measure(normalised, frame, is_complex)
+
+        # Where queries like the data are beyond any small sketch, it is sized for other queries.
+        score, least = typical_score(colour, frame, query_length, threshold), threshold**2 / 4
+        score = score * _steadiness(stretches) if score > least else 2 * least
+        steps = math.floor(_STEPS_AN_OCTAVE * math.log2(min(max(score, 0.01), _HIGHEST_SCORE)))
+        return type(self)(frame, is_complex, channels, colour), 2 ** (steps / _STEPS_AN_OCTAVE)
+
+    @classmethod
+    def sort_of(cls, source: Source) -> bool:
+        return is_complex_data([source])
+
+    def suits(self, sources: Sequence[Source]) -> bool:
+        same_channels = all(channels_of(source.data) == self.channels for source in sources)
+        return same_channels and self.is_complex == is_complex_data(sources)
+
+    def block(self, spans: Sequence[Span], length: int, skipped: int) -> np.ndarray:
+        types = [np.dtype(span.source.data.dtype) for span in spans]
+        dtype = np.result_type(self.dtype, *types).newbyteorder("=")
+        block = self._laid_out(spans, length, skipped, dtype)
+        if dtype == self.dtype:
+            return block
+        # Single precision could lose a signal on a large offset, or overflow.
+        narrow, step = aligned_empty(len(block), self.dtype), self.encoding.tile
+        for start in range(0, len(block), step):
+            frames = normalising.frames_of(block[start : start + step], self.frame, self.channels)
+            narrow[start : start + step] = normalising.interleaved(normalising.scaled(frames))
+        return narrow
+
+    def fill(self, source: Source, start: int, out: np.ndarray) -> None:
+        first, skipped = divmod(start, self.channels)
+        values = read(source.data, first, -(-(start + len(out)) // self.channels))
+        out[:] = values.reshape(-1)[skipped : skipped + len(out)]
+
+    def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
+        step = self.frame * self.channels
+        dtype = np.result_type(self.dtype, source.data.dtype).newbyteorder("=")
+        samples = np.full(-(-(stop - start) // step) * step, np.nan, dtype)
+        self.fill(source, start, samples[: stop - start])
+        normalised = normalising.normalise(
+            normalising.frames_of(samples, self.frame, self.channels)
+        )
+        return normalising.interleaved(normalised)[: stop - start].astype(self.dtype, copy=False)
+
+    def flatten(self, stream: np.ndarray) -> np.ndarray:
+        gains = np.tile(colours.power(self.colour, self.frame) ** -0.5, (self.channels, 1))
+        return colours.filtered(stream, gains, self.frame)
+
+    def patterns(self, query: Query) -> list[Pattern]:
+        return [_NormalisedPattern(query, self)]
+
+
+class _NormalisedPattern(SignalPattern):
+    idle_sigmas = 15.0
+
+    def __init__(self, query: Query, encoder: SignalEncoder) -> None:
+        super().__init__(query, encoder.is_complex, encoder.channels)
+        self._encoder, self._chances = encoder, dict[int, np.ndarray]()
+
+    def probes(self, longest: int) -> list[Probe]:
+        template = SignalTemplate(
+            self.samples, self.min_score, self._encoder.colour, self._encoder.frame
+        )
+        return template.probes(longest)
+
+    def chance_heights(self, probe: Probe, starts: np.ndarray) -> np.ndarray:
+        if probe.offset not in self._chances:
+            self._chances[probe.offset] = chance_by_phase(self.samples, probe, self._encoder.frame)
+        chances = self._chances[probe.offset]
+        return chances[(starts - probe.offset) % len(chances)]
+
+
+def _steadiness(stretches: list[np.ndarray]) -> float:
+    """What the typical rise and fall of `(frames, channels, frame)` stretches leaves of a score."""
+    ratios, sounding = [], [np.ones(1, bool)]
+    for frames in stretches:
+        with np.errstate(all="ignore"):
+            powers = frames.var(axis=2)
+            sounding.append(powers.ravel() != 0)
+            if len(powers) > 1:
+                ratios.append(1 / np.square(powers / powers.mean(axis=0)).mean())
+    finite = [ratio for ratio in ratios if math.isfinite(ratio)] or [1.0]
+    # Silence adds no noise, which makes up for what it takes from a query.
+    relief = max(0.5 / float(np.concatenate(sounding).mean()), 1)
+    return math.sqrt(min(max(float(np.median(finite)), 0.25) * relief, 1))

@@ -1,0 +1,132 @@
+"""Fitting a line to a copy of a wave.
+
+Both sides are white streams. They are compared as analytic signals, so that a filter's phase or an
+inverted polarity costs nothing, and in a few bands, since noise and rooms spare the lowest.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from jaxmatch.core.magnitude import squared
+from jaxmatch.kinds.aligner import Run
+from jaxmatch.kinds.signals.spectra import in_band, line_gains, transform
+from jaxmatch.kinds.tiled_sequence import TiledSequence
+
+BANDS = (1.0, 0.5, 0.25)
+
+_FINE = 4
+_GUARD = 32
+_FRAMES = 16
+_DRIFT_STEP, _TURN_STEP = 0.5, 1 / 12
+
+
+class Leeway(NamedTuple):
+    """How far a line may be from the truth.
+
+    Attributes:
+        lag: In samples, at its middle.
+        drift: In samples, from one end to the other.
+        turn: In cycles, from one end to the other.
+    """
+
+    lag: float
+    drift: float
+    turn: float
+
+
+def along(record: TiledSequence, run: Run, margin: int) -> np.ndarray:
+    """The record, resampled and shifted onto the run's query positions and `margin` more."""
+    steps = np.arange(-margin, run.length + margin)
+    times = run.start + run.speed * steps
+    first = math.floor(times[0]) - _GUARD
+    values = record(first, math.ceil(times[-1]) + _GUARD)
+    if run.frequency_offset:
+        turns = np.exp(-2j * np.pi * run.frequency_offset * np.arange(len(values)))
+        values = values * turns.astype(np.complex64)
+    spectrum, size = transform(values)
+    if np.iscomplexobj(values):
+        fine = _finer(spectrum, size, is_complex=True)
+    else:
+        fine = scipy.fft.irfft(spectrum, _FINE * size) * _FINE
+    places = (times - first) * _FINE
+    whole = places.astype(np.int64)
+    below = fine[whole]
+    return below + (places - whole).astype(np.float32) * (fine[whole + 1] - below)
+
+
+def fit(query: np.ndarray, record: TiledSequence, run: Run, leeway: Leeway) -> tuple[Run, float]:
+    """The line near `run` on which the `(run.length,)` query fits best, and the band it fits in."""
+    is_complex = np.iscomplexobj(query)
+    frame = -(-len(query) // _FRAMES)
+    reach = math.ceil(leeway.lag + leeway.drift / 2) + 2
+    data = along(record, run, reach)
+    padding = (0, frame * _FRAMES - len(query))
+    query = np.pad(_without_lines(query), padding).reshape(_FRAMES, frame)
+    data = np.lib.stride_tricks.sliding_window_view(np.pad(data, padding), frame + 2 * reach)
+    cross, size = transform(data[::frame])
+    cross *= transform(np.pad(query, ((0, 0), (0, 2 * reach))))[0].conj()
+
+    middles = ((np.arange(_FRAMES) + 0.5) * frame / run.length - 0.5)[:, None]
+    lags = np.arange(-math.ceil(leeway.lag * _FINE) - 1, math.ceil(leeway.lag * _FINE) + 2)
+    drifts, turns = _grid(leeway.drift, _DRIFT_STEP), _grid(leeway.turn, _TURN_STEP)
+    shifts = np.rint((middles * drifts + reach) * _FINE).astype(np.int64)
+    unturn = np.exp(-2j * np.pi * middles * turns).astype(np.complex64)
+    options = []
+    for band in BANDS:
+        kept = cross * in_band(size, is_complex, band)
+        windows = np.lib.stride_tricks.sliding_window_view(
+            _finer(kept, size, is_complex), len(lags), axis=1
+        )
+        frames = windows[np.arange(_FRAMES)[:, None], np.maximum(shifts + lags[0], 0)]
+        heights = np.abs(np.einsum("fdl,ft->dtl", frames, unturn))
+        options.append((heights.max() / (math.sqrt(squared(kept).sum()) or 1), band, heights))
+    _, band, heights = max(options, key=lambda option: option[0])
+
+    peak = _peak(heights)
+    drift, turn, lag = (
+        float(np.interp(place, np.arange(len(grid)), grid))
+        for place, grid in zip(peak, (drifts, turns, lags / _FINE), strict=True)
+    )
+    speed = run.speed * (1 + drift / run.length)
+    if abs(speed - 1) * run.length < _DRIFT_STEP / 2:
+        speed = 1.0
+    start = run.at(run.query_start + run.length / 2 + lag) - speed * run.length / 2
+    offset = run.frequency_offset + turn / run.length
+    return run._replace(start=start, speed=speed, frequency_offset=offset), band
+
+
+def _without_lines(stream: np.ndarray) -> np.ndarray:
+    """An `(n,)` stream, turned down at its spectral lines."""
+    spectrum, size = transform(stream)
+    inverse = scipy.fft.ifft if np.iscomplexobj(stream) else scipy.fft.irfft
+    return inverse(spectrum * line_gains(spectrum), size)[: len(stream)]
+
+
+def _finer(spectra: np.ndarray, size: int, is_complex: bool) -> np.ndarray:
+    """The complex signals that have these spectra, at `_FINE` times as many samples."""
+    padded = np.zeros((*spectra.shape[:-1], _FINE * size), np.complex64)
+    above = (size + 1) // 2 if is_complex else spectra.shape[-1]
+    padded[..., :above] = _FINE * spectra[..., :above]
+    if is_complex:
+        padded[..., above - size :] = _FINE * spectra[..., above:]
+    return scipy.fft.ifft(padded, overwrite_x=True)
+
+
+def _grid(reach: float, step: float) -> np.ndarray:
+    count = math.ceil(reach / step)
+    return np.arange(-count, count + 1) * step
+
+
+def _peak(heights: np.ndarray) -> list[float]:
+    """The index of the highest value along each axis, refined by a parabola."""
+    top = np.unravel_index(np.argmax(heights), heights.shape)
+    places = []
+    for axis, place in enumerate(map(int, top)):
+        line = np.moveaxis(heights, axis, -1)[top[:axis] + top[axis + 1 :]]
+        line = line[max(place - 1, 0) : place + 2]
+        curve = float(2 * line[1] - line[0] - line[2]) if len(line) == 3 else 0.0
+        places.append(place + (float(line[2] - line[0]) / (2 * curve) if curve > 0 else 0.0))
+    return places

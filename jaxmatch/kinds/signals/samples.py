@@ -1,0 +1,52 @@
+"""What the encoders of signals and audio share."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.sources import Source
+
+
+@dataclasses.dataclass(frozen=True)
+class SampleEncoder(Encoder):
+    """Encodes samples frame by frame.
+
+    Attributes:
+        frame: The frame's length, a power of two.
+        is_complex: Whether any record is.
+    """
+
+    frame: int = 512
+    is_complex: bool = False
+
+    kind = "signal"
+    threshold_name = "min_score"
+    default_threshold = 0.7
+    default_exclusion = 1 / 8
+    takes_complex = True
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.complex64 if self.is_complex else np.float32)
+
+
+def channels_of(data: Any) -> int:
+    """1 for `(n,)` data."""
+    shape: tuple[int, ...] = getattr(data, "shape", ())
+    return shape[1] if len(shape) > 1 else 1
+
+
+def check_same_channels(sources: Sequence[Source]) -> None:
+    """Raise unless all the records have as many channels."""
+    counts = sorted({channels_of(source.data) for source in sources})
+    if len(counts) > 1:
+        raise InputError(f"the records must have as many channels each, not {counts}")
+
+
+def is_complex_data(sources: Sequence[Source]) -> bool:
+    """Whether any record is complex."""
+    return any(np.dtype(source.data.dtype).kind == "c" for source in sources)

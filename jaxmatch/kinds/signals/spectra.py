@@ -1,0 +1,35 @@
+"""Spectra of streams, on the host."""
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+
+from jaxmatch.core.magnitude import squared
+
+_LINE_WIDTH = 17
+_LOUDEST_BIN = 4
+
+
+def line_gains(spectra: np.ndarray, oversampling: int = 1, usual: float = np.inf) -> np.ndarray:
+    """float32 gains for `(..., bins)` spectra that turn each loud part down by its excess power.
+
+    Lines make unrelated streams correlate: a held note, a hum, a repeated byte. `oversampling` is
+    how many times longer than the signal the transform was. Excess is over the mean power, or over
+    `usual` if that is less.
+    """
+    levels = squared(spectra)
+    levels /= np.minimum(levels.mean(axis=-1, keepdims=True), usual) + np.float32(1e-20)
+    smooth = scipy.ndimage.uniform_filter1d(levels, _LINE_WIDTH * oversampling, mode="nearest")
+    # A faint line is lost in the smoothing, but stands out in its own bin.
+    return 1 / np.maximum(np.maximum(smooth, 1), levels / _LOUDEST_BIN)
+
+
+def transform(streams: np.ndarray) -> tuple[np.ndarray, int]:
+    """The spectra of `(..., n)` streams, one-sided if real, and the fast length they were given."""
+    size = scipy.fft.next_fast_len(streams.shape[-1], real=True)
+    return (scipy.fft.fft if np.iscomplexobj(streams) else scipy.fft.rfft)(streams, size), size
+
+
+def in_band(size: int, is_complex: bool, band: float) -> np.ndarray:
+    """Which bins of a transform lie in this share of the frequencies, from zero outwards."""
+    return np.abs((np.fft.fftfreq if is_complex else np.fft.rfftfreq)(size)) <= band / 2

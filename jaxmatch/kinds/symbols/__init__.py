@@ -1,0 +1,1 @@
+"""Symbols and DNA: matched by Hamming distance, and aligned by edit distance."""

@@ -1,0 +1,221 @@
+"""One query's matches, collected from every segment, strand and host, and turned into `Hits`.
+
+A query may match millions of places. So matches are kept as bare columns, and under `top_k` only
+those that can still be among the best.
+"""
+
+import collections
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.patterns import Found, Pattern
+from jaxmatch.search.causes import Cause, reason
+from jaxmatch.search.hits import Hits
+from jaxmatch.search.options import Options
+from jaxmatch.search.verify import Outcome
+from jaxmatch.search.view import IndexView
+from jaxmatch.segments.devices import Devices
+from jaxmatch.segments.settings import Settings
+from jaxmatch.units import sample_interval
+
+_SLACK_ROWS = 2**16
+_NOTHING = Found(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
+
+
+class _RecordStrand(NamedTuple):
+    """One strand of one record, with the length of a match there."""
+
+    record: int
+    strand: str
+    window: int
+
+
+class HitCollector:
+    """Matches so far, and the blocks that the sketch did not answer.
+
+    Args:
+        view: What is searched.
+        encoder: Any segment's, for what its kind says of results.
+        options: The call's.
+    """
+
+    def __init__(self, view: IndexView, encoder: Encoder, options: Options) -> None:
+        self._view, self._entries = view, view.entries
+        self._encoder, self._options = encoder, options
+        self._tracks: dict[_RecordStrand, list[Found]] = collections.defaultdict(list)
+        self._rows = self._widest_exclusion = 0
+        self.scanned: dict[str, Cause] = {}
+        self.unanswered: dict[str, Cause] = {}
+
+    def add(self, segment: int, first_record: int, pattern: Pattern, outcome: Outcome) -> None:
+        """Take in one pattern's outcome in a segment whose records count from `first_record`."""
+        for number, found in outcome.found:
+            if len(found.positions):
+                window = pattern.window(self._entries[first_record + number].sample_rate)
+                self._keep(
+                    _RecordStrand(first_record + number, pattern.variant.strand, window), found
+                )
+        self.scanned |= {f"{segment}/{block}": why for block, why in outcome.scanned.items()}
+        self.unanswered |= {f"{segment}/{block}": why for block, why in outcome.unanswered.items()}
+
+    def share(self, devices: Devices) -> None:
+        """Take in what the other hosts found. It raises if a host is gone, rather than be short."""
+        if devices.hosts == 1:
+            return
+        mine = [
+            (track, [column.tolist() for column in _joined(parts)])
+            for track, parts in self._tracks.items()
+        ]
+        causes = [
+            {block: why.name for block, why in blocks.items()}
+            for blocks in (self.scanned, self.unanswered)
+        ]
+        self._tracks.clear()
+        self._rows = 0
+        for tracks, scanned, unanswered in devices.gather([mine, *causes]):
+            for track, columns in tracks:
+                self._keep(_RecordStrand(*track), Found(*map(np.array, columns)))
+            self.scanned |= {block: Cause[name] for block, name in scanned.items()}
+            self.unanswered |= {block: Cause[name] for block, name in unanswered.items()}
+
+    def hits(self, blocks: int, settings: Settings, verified: bool) -> Hits:
+        """The final, sorted hits of a search of this many blocks. The answer is used up."""
+        for track, parts in self._tracks.items():
+            parts[:] = [_best_of_neighbours(_joined(parts), self._exclusion(track))]
+        if self._options.top_k:
+            self._keep_best(self._options.top_k)
+        return Hits(
+            **self._columns(),
+            verified=verified,
+            complete=not self.unanswered,
+            reason=reason(self.scanned.values(), self.unanswered.values(), blocks, settings),
+            dense_fraction=len(self.scanned) / max(blocks, 1),
+        )
+
+    def _exclusion(self, track: _RecordStrand) -> int:
+        if self._options.exclusion is None:
+            return int(track.window * self._encoder.default_exclusion)
+        return min(self._options.exclusion.samples(self._entries[track.record].sample_rate), 2**62)
+
+    def _keep(self, track: _RecordStrand, found: Found) -> None:
+        self._tracks[track].append(found)
+        self._rows += len(found.positions)
+        if self._options.top_k:
+            # Each of the best hits displaces, at most, all others within its exclusion distance.
+            self._widest_exclusion = max(self._widest_exclusion, self._exclusion(track))
+            needed = self._options.top_k * (2 * self._widest_exclusion + 1)
+            if self._rows > 2 * needed + _SLACK_ROWS:
+                self._keep_best(needed)
+
+    def _keep_best(self, count: int) -> None:
+        """Keep the strongest matches and, of equal ones, the first."""
+        tracks = sorted(self._tracks)
+        joined = [_joined(self._tracks.pop(track)) for track in tracks]
+        sizes = [len(found.positions) for found in joined]
+        everything = Found(*map(np.concatenate, zip(_NOTHING, *joined, strict=True)))
+        records = np.repeat([track.record for track in tracks], sizes)
+        is_best = np.zeros(sum(sizes), bool)
+        is_best[np.lexsort((everything.positions, records, -abs(everything.scores)))[:count]] = True
+        for track, found, stop, size in zip(tracks, joined, np.cumsum(sizes), sizes, strict=True):
+            if (chosen := is_best[stop - size : stop]).any():
+                self._tracks[track] = [_take(found, chosen)]
+        self._rows = int(is_best.sum())
+
+    def _columns(self) -> dict[str, Any]:
+        tracks = sorted(self._tracks)
+        sizes = [len(self._tracks[track][0].positions) for track in tracks]
+        found = _concatenated([self._tracks.pop(track)[0] for track in tracks])
+        entries = [self._entries[track.record] for track in tracks]
+
+        def spread(values: list[Any], dtype: Any) -> np.ndarray:
+            return np.repeat(np.array(values, dtype), sizes)
+
+        numbers = spread([track.record for track in tracks], np.int64)
+        strands = None
+        if self._encoder.has_strands:
+            # Only the order within a record changes, so the other columns need no sorting.
+            order = np.lexsort((found.positions, numbers))
+            found = _take(found, order)
+            strands = spread([track.strand for track in tracks], "U1")[order]
+        ends = spread([track.window for track in tracks], np.int64)
+        ends += found.positions
+        columns = {
+            "records": spread([entry.name for entry in entries], object),
+            "positions": found.positions,
+            "ends": ends,
+            "scores": found.scores,
+            "mismatches": found.mismatches if self._encoder.counts_mismatches else None,
+            "strands": strands,
+            "seconds": None,
+            "files": spread([entry.file and str(entry.file.path) for entry in entries], object),
+            "_record_numbers": numbers,
+        }
+        if self._view.has_rates:
+            rates = spread([entry.sample_rate or np.nan for entry in entries], float)
+            periods = spread([_whole_seconds(entry.sample_rate) for entry in entries], float)
+            for name, places in ("seconds", found.positions), ("end_seconds", ends):
+                columns[name] = np.where(periods, places * periods, places / rates)
+            if self._view.has_start_times:
+                origins = spread([entry.start_time for entry in entries], "datetime64[ns]")
+                # A record with no start has no times, so any interval will do for it.
+                intervals = [
+                    sample_interval((entry.start_time is not None and entry.sample_rate) or 1)
+                    for entry in entries
+                ]
+                elapsed = found.positions * spread([whole for whole, _ in intervals], np.int64)
+                parts = found.positions * spread([part for _, part in intervals], float)
+                elapsed += np.rint(parts).astype(np.int64)
+                columns["times"] = origins + elapsed.view("m8[ns]")
+        return columns
+
+
+def _whole_seconds(sample_rate: float | None) -> float:
+    """The seconds between samples if they are a whole number, or else 0."""
+    seconds, rest = divmod(sample_interval(sample_rate)[0] if sample_rate else 0, 10**9)
+    return 0 if rest else seconds
+
+
+def _take(found: Found, rows: np.ndarray) -> Found:
+    return Found(*(column[rows] for column in found))
+
+
+def _concatenated(parts: list[Found]) -> Found:
+    """The parts end to end. Each is let go as it is copied, so the list is left empty."""
+    if len(parts) == 1:
+        return parts.pop()
+    stop = sum(len(part.positions) for part in parts)
+    whole = Found(*(np.empty(stop, column.dtype) for column in _NOTHING))
+    while parts:
+        part = parts.pop()
+        for column, values in zip(whole, part, strict=True):
+            column[stop - len(values) : stop] = values
+        stop -= len(part.positions)
+    return whole
+
+
+def _joined(parts: list[Found]) -> Found:
+    """One track's matches by rising position, each once. The list is left empty."""
+    found = _concatenated(parts)
+    if (found.positions[1:] > found.positions[:-1]).all():
+        return found
+    return _take(found, np.unique(found.positions, return_index=True)[1])
+
+
+def _best_of_neighbours(found: Found, distance: int) -> Found:
+    """Drop each of the sorted matches that is nearer than `distance` to a better one."""
+    positions = found.positions
+    if distance <= 1 or (np.diff(positions) >= distance).all():
+        return found
+    is_open, is_kept = np.ones(len(positions), bool), np.zeros(len(positions), bool)
+    order = np.argsort(-abs(found.scores), kind="stable")
+    pieces = (order[first : first + 256] for first in range(0, len(order), 256))
+    for row in itertools.chain.from_iterable(rows[is_open[rows]].tolist() for rows in pieces):
+        if is_open[row]:
+            near = positions.searchsorted(
+                [positions[row] - distance + 1, positions[row] + distance]
+            )
+            is_kept[row], is_open[near[0] : near[1]] = True, False
+    return _take(found, is_kept)

@@ -1,0 +1,154 @@
+"""Adding records: they share the plan, the compiled code and the last block of what they join."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxmatch import threads
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.notices import warn
+from jaxmatch.segments import joining
+from jaxmatch.segments.build import sketch_segment
+from jaxmatch.segments.devices import Devices
+from jaxmatch.segments.hosts import host_number
+from jaxmatch.segments.planning import plan_segment, runs_of_one_sort, samples_of
+from jaxmatch.segments.segment import Segment, Stream
+from jaxmatch.segments.settings import Settings
+from jaxmatch.segments.sources import Entry, SourceFile
+
+OnPlanned = Callable[[Segment, Devices], None]
+
+_LARGE_BLOCKS = 64
+"""An addition of this many blocks repays the compiling of a plan of its own."""
+
+_SLACK = 1.2
+"""How much weaker than planned a match may be under a shared plan. Plans have such headroom."""
+
+_SAMPLES_COMPARED, _BANDS = 4, 32
+
+
+def sketched(
+    entries: list[Entry],
+    settings: Settings,
+    devices: Devices,
+    before: Sequence[Segment] = (),
+    share: float = 1.0,
+    on_planned: OnPlanned | None = None,
+) -> list[Segment]:
+    """The segments that add these records to an index: one, unless the records differ in sort.
+
+    Args:
+        entries: The records.
+        settings: The index's.
+        devices: Where to sketch.
+        before: The index's segments, whose rows are not needed.
+        share: How much of a build these records are, if more of it is to come.
+        on_planned: Is given the segment before it is sketched.
+    """
+    added: list[Segment] = []
+    for run in runs_of_one_sort(entries, settings.encoder_type):
+        added.append(_appended(run, settings, devices, [*before, *added], share, on_planned))
+    return added
+
+
+def _appended(
+    entries: list[Entry],
+    settings: Settings,
+    devices: Devices,
+    before: Sequence[Segment],
+    share: float,
+    on_planned: OnPlanned | None,
+) -> Segment:
+    segment = fresh = plan_segment(entries, settings, devices, share)
+    check_channels(fresh.encoder.channels, before)
+    models = list({(part.encoder, part.plan): part for part in before}.values())
+    models = [*before[-1:], *(model for model in reversed(models) if model is not before[-1])]
+    # Each host judges by its own samples, so all take the first one's choice.
+    fitting = (
+        number for number, model in enumerate(models) if _can_share_plan(model, fresh, devices)
+    )
+    if models and (choice := devices.gather(next(fitting, None))[0]) is not None:
+        segment = _under_plan_of(models[choice], fresh, choice == 0, devices)
+    elif settings.sample_gain is None and fresh.plan.miss_rate > 0.01 > settings.miss_rate:
+        warn(
+            "query_length is too short for any sketch at this threshold, so queries near that "
+            "length will be scanned densely",
+        )
+    if on_planned:
+        on_planned(segment, devices)
+    segment = sketch_segment(segment, devices)
+    _remember_contents(segment.stream.files, devices)
+    return segment
+
+
+def check_channels(channels: int, segments: Sequence[Segment]) -> None:
+    """Raise unless records of this many channels can join these. No query could suit both."""
+    for segment in segments[:1]:
+        if channels != segment.encoder.channels:
+            counts = f"{segment.encoder.channels}, not {channels}"
+            raise InputError(f"an index's records must have as many channels each: {counts}")
+
+
+def _can_share_plan(model: Segment, fresh: Segment, devices: Devices) -> bool:
+    """Whether `model`'s encoder and plan do about as well as those fitted to the new records."""
+    old, new, entries = model.encoder, fresh.encoder, fresh.stream.entries
+    if not old.suits(entries):
+        return False
+    if len(fresh.stream) < fresh.plan.query_length:
+        return True  # Too short to hold a match, or to judge by.
+    if fresh.layout.blocks >= _LARGE_BLOCKS and model.plan != fresh.plan:
+        return False
+    if model.plan.min_score > _SLACK * fresh.plan.min_score:
+        return False
+    # A narrower band may lack the sound, and a much wider one drowns it.
+    rate = entries[0].sample_rate
+    if not 1 <= new.samples_per_step(rate) / old.samples_per_step(rate) <= 2:
+        return False
+    if old == new:
+        return True
+    samples = list(samples_of(fresh.stream, new, fresh.plan.query_length, devices))
+    samples = samples[:: max(len(samples) // _SAMPLES_COMPARED, 1)]
+    kept, best = (sum(_whiteness(encoder, part) for part in samples) for encoder in (old, new))
+    # A plan that is sized for weaker matches makes up for a stream that is less white.
+    return kept * _SLACK >= best * model.plan.min_score / fresh.plan.min_score
+
+
+def _whiteness(encoder: Encoder, sample: Entry) -> float:
+    """About what a sample's stream leaves of a match's height: 1 if it is white, 0 if constant."""
+    length = encoder.stream_length(sample.length, sample.sample_rate)
+    if length < _BANDS:
+        return 0.0
+    stream = encoder.flatten(encoder.stream(sample, 0, length))[: length // _BANDS * _BANDS]
+    frames = (stream - stream.mean()).reshape(-1, _BANDS)
+    bands = np.square(np.abs(np.fft.fft(frames, norm="ortho"))).mean(axis=0)
+    power = np.square(np.abs(stream), dtype=float).mean()
+    return float(np.sqrt(bands.mean() ** 3 / (np.square(bands).mean() * power or 1)))
+
+
+def _under_plan_of(model: Segment, fresh: Segment, is_last: bool, devices: Devices) -> Segment:
+    """The new records under `model`'s encoder and plan, and if possible in its last block."""
+    origin = joining.origin_after(model) if is_last else None
+    stream = Stream(fresh.stream.entries, model.encoder, origin or 0)
+    layout = model.layout._replace(stream_length=len(stream)).open_ended()
+    return dataclasses.replace(
+        fresh,
+        stream=stream,
+        encoder=model.encoder,
+        layout=layout,
+        plan=model.plan,
+        first_block=devices.held(layout.blocks).start,
+        follows=None if origin is None else model.name,
+    )
+
+
+def _remember_contents(files: list[SourceFile], devices: Devices) -> None:
+    """Take the files' digests, so that they are known again if touched or moved."""
+    if not files:
+        return
+    own = files[host_number(devices) :: devices.hosts]
+    digests = list(threads.map_ahead(SourceFile.remember_content, own, threads.worker_count()))
+    for host, found in enumerate(devices.gather(digests)):
+        for file, digest in zip(files[host :: devices.hosts], found, strict=True):
+            file.digest = digest

@@ -1,0 +1,98 @@
+"""A segment's sketch on its devices, a batch of blocks at a time.
+
+A batch stays there from one search to the next while there is room, and as long as its segment
+lives. Beyond that, batches are sent for each search, so an index may be larger than the device.
+"""
+
+import functools
+import weakref
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmatch.core.quantize import row_bytes
+from jaxmatch.kinds.sources import aligned_empty
+from jaxmatch.segments.devices import Devices
+from jaxmatch.segments.segment import Segment
+
+_UNSTATED_ROOM = 2**28
+"""Bytes to keep on a device that states no limit, such as a CPU, where they are a second copy."""
+
+_kept: "weakref.WeakKeyDictionary[Segment, dict[Hashable, jax.Array]]" = weakref.WeakKeyDictionary()
+
+
+class DeviceBatch(NamedTuple):
+    """Some blocks of every device.
+
+    Attributes:
+        rows: int8 `(size, row bytes)` on each device's device.
+        is_wanted: bool `(size,)`, likewise.
+        blocks: For each local device, the blocks that its first rows belong to.
+    """
+
+    rows: jax.Array
+    is_wanted: jax.Array
+    blocks: list[range]
+
+
+def batches(
+    segment: Segment, devices: Devices, size: int, wanted: np.ndarray
+) -> Iterator[DeviceBatch]:
+    """The batches of `size` blocks a device that hold any of the sorted `wanted` blocks.
+
+    Every host gets as many, so that all launch the same programs. Rows of zeros fill the last.
+    """
+    shares, kept, room = devices.shares(segment.layout.blocks), _kept.setdefault(segment, {}), None
+    is_wanted = np.zeros(segment.layout.blocks, bool)
+    is_wanted[wanted] = True
+    for first in _firsts(segment, devices, size, wanted):
+        blocks, key = [share[first : first + size] for share in shares], (devices.home, size, first)
+        if (rows := kept.get(key)) is None:
+            room = _room(devices) if room is None else room
+            rows = devices.place([_rows(segment, part, size) for part in blocks])
+            room -= size * row_bytes(segment.coefficients)
+            if room >= 0:
+                kept[key] = rows
+        masks = [
+            np.pad(is_wanted[part.start : part.stop], (0, size - len(part))) for part in blocks
+        ]
+        yield DeviceBatch(
+            rows, _placed_masks(devices, devices.home, np.stack(masks).tobytes(), size), blocks
+        )
+
+
+def batch_count(segment: Segment, devices: Devices, size: int, wanted: np.ndarray) -> int:
+    """How many `batches` gives."""
+    return len(_firsts(segment, devices, size, wanted))
+
+
+@functools.lru_cache(maxsize=256)
+def _placed_masks(devices: Devices, home: Hashable, masks: bytes, size: int) -> jax.Array:
+    """Most searches want every block, so the same few masks serve them all."""
+    return devices.place(list(np.frombuffer(masks, bool).reshape(-1, size)))
+
+
+def _firsts(segment: Segment, devices: Devices, size: int, wanted: np.ndarray) -> list[int]:
+    return (
+        np.unique(wanted % devices.longest_share(segment.layout.blocks) // size) * size
+    ).tolist()
+
+
+def _rows(segment: Segment, blocks: range, size: int) -> np.ndarray:
+    width, start = row_bytes(segment.coefficients), blocks.start - segment.first_block
+    rows = aligned_empty(size * width, np.dtype(np.int8)).reshape(size, width)
+    if blocks:
+        rows[: len(blocks)] = segment.rows[start : start + len(blocks)]
+    rows[len(blocks) :] = 0
+    return rows
+
+
+def _room(devices: Devices) -> int:
+    """The bytes that may still be kept on each device. Half of it is left to the caller."""
+    memory = devices.device.memory_stats() or {}
+    if "bytes_limit" in memory:
+        return memory["bytes_limit"] // 2 - memory["bytes_in_use"]
+    arrays = (rows for kept in list(_kept.values()) for rows in list(kept.values()))
+    return _UNSTATED_ROOM - sum(rows.nbytes for rows in arrays)
