@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 _NAMES_LISTED = 5
+"""In one message. More would push its cause off the line."""
+
 _PACKAGE = str(Path(__file__).parent)
 
 

@@ -1,1 +1,1 @@
-"""`Index` and `find`: arguments are checked, and handed down."""
+"""The one front end: `Index`, `find` and `align`, which open data and queries."""

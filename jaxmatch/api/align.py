@@ -1,6 +1,6 @@
 """`align` in one call, with data that has no index, with indexes, or with both."""
 
-import itertools
+import collections
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +10,7 @@ from jaxmatch import notices
 from jaxmatch.api import opening_data
 from jaxmatch.api.align_ranges import checked_ranges
 from jaxmatch.api.index import Index
-from jaxmatch.api.opening_queries import QueryOpener, array_rate, as_asked, sample_query
+from jaxmatch.api.opening_queries import QueryOpener, as_asked, sample_query
 from jaxmatch.errors import InputError
 from jaxmatch.kinds.guessing import Hints
 from jaxmatch.kinds.query import Query
@@ -58,11 +58,12 @@ def align(
         ([0, 17000], [3000, 0])
     """
     options = Options.asked(verify, top_k, None, either_sign, scan, records, within)
-    reading, devices = Reading.asked(dtype, column, decompress), Devices(mesh)
+    reading = Reading.asked(dtype, column, decompress)
     indexes, data = _indexes_and_the_rest(data)
+    devices = indexes[0]._devices if indexes and mesh is None else Devices(mesh)
     for index in indexes:
         if kind not in (None, index._settings.kind):
-            raise InputError(f"an index holds {index._settings.kind} data, not {kind}")
+            raise InputError(f"one of the indexes holds {index._settings.kind} data, not {kind}")
         kind = index._settings.kind
     if data is None:
         form, loose = indexes[0]._form(reading), list[Entry]()
@@ -71,23 +72,17 @@ def align(
         form, loose = opening_data.open_data(data, sample_query(query), hints, reading)
     segments = list({part.name: part for index in indexes for part in index._segments}.values())
     entries = [*(entry for segment in segments for entry in segment.stream.entries), *loose]
-    rate, is_read_whole = (
-        array_rate(form.kind, sample_rate, entries),
-        not form.kind.aligner.is_read_by_range,
-    )
-    opener = QueryOpener(
-        form, options.scope.held(entries), rate, options.either_sign, is_read_whole
-    )
-    queries = opener.open(query)
+    is_read_whole = not form.kind.aligner.is_read_by_range
+    queries = QueryOpener(form, entries, sample_rate, options, is_read_whole).open(query)
     ranges = checked_ranges(max_speed_change, max_frequency_offset, entries)
 
     # Queries whose pieces have one length share a sketch of the records that have no index.
-    lengths = {each: piece_length(form.kind, each, loose) if loose else 0 for each in queries}
+    by_length: dict[int, list[Query]] = collections.defaultdict(list)
+    for each in queries:
+        by_length[piece_length(form.kind, each, loose) if loose else 0].append(each)
     outcomes: dict[Query, Alignments | InputError] = {}
-    for length, members in itertools.groupby(
-        sorted(queries, key=lengths.__getitem__), lengths.__getitem__
-    ):
-        group, settings, parts = list(members), [index._settings for index in indexes], segments
+    for length, group in sorted(by_length.items()):
+        settings, parts = [index._settings for index in indexes], segments
         if loose:
             own, added = segments_for(form.kind, group, loose, length, devices, options, ranges)
             settings, parts = [own, *settings], [*segments, *added]

@@ -10,6 +10,8 @@ from jaxmatch.errors import InputError
 from jaxmatch.segments.sources import Entry
 
 MAX_SPEED_CHANGE = 0.1
+"""As a share. The speeds to try grow with it, and film on television is only 4 % fast."""
+
 
 _RANGE = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*")
 _SHARES = {"": 1, "%": 1e-2, "ppm": 1e-6}

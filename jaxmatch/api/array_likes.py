@@ -16,6 +16,7 @@ from jaxmatch.readers.request import Request
 
 NAMING_FILES = "name files with pathlib.Path, or use Index.from_files"
 _SAMPLED_VALUES = 2**24
+"""Values of a query that are checked for fractions: all, up to the longest `query_length`."""
 
 
 class _Gapped(RangedArray):

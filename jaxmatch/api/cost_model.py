@@ -10,8 +10,14 @@ from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.segments.settings import Settings
 
 _COMPILING = 2.0
+"""Seconds to compile a build and a search: the first call's excess in `benchmarks/speed.py`."""
+
 _SEARCHING_A_REAL = 2.5e-9
+"""Seconds for each real number of the sketch, about as `benchmarks/speed.py` measures them."""
+
 _MOST_REALS_A_SAMPLE = 0.5
+"""A larger sketch makes so many bins loud by chance that its search is no faster than a scan,
+as `benchmarks/short_queries.py` shows."""
 
 
 class QueryCost(NamedTuple):
@@ -22,7 +28,7 @@ class QueryCost(NamedTuple):
 
 
 def planned_length(length: int) -> int:
-    """Keeping the top two bits lets queries of a like length share compiled code."""
+    """`length` rounded down to two binary digits, so that like queries share compiled code."""
     step = 1 << max(length.bit_length() - 2, 0)
     return length // step * step
 

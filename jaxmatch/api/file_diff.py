@@ -73,18 +73,12 @@ def compare(
     for real, path in found.items():
         sources = known.get(real, [])
         current = {file: moves.get(file, file) for file in sources}
-        # A file that moved may have a companion that changed.
-        intact_sources = [
-            f for f in sources if not (moves[f].problem() if f in moves else f in problems)
-        ]
-        # Merged indexes can hold a file's records in part from each, so all are made again.
-        misread = {file.reading.column for file in intact_sources if current[file].misreading()}
-        intact_sources = [file for file in intact_sources if file.reading.column not in misread]
+        usable = _usable(sources, current, problems)
         # Noting this spares later searches the check. Revision 1 has its own decoder, so it stays.
-        earlier = [current[file] for file in intact_sources if file.reading.revision == 2]
+        earlier = [current[file] for file in usable if file.reading.revision == 2]
         confirmed |= {file: file.confirmed() for file in earlier}
-        columns = {file.reading.column for file in intact_sources}
-        stale = [file for file in sources if file not in intact_sources]
+        columns = {file.reading.column for file in usable}
+        stale = [file for file in sources if file not in usable]
         dropped |= {file for file in stale if file.reading.column in columns}
         for file in {f.reading.column: f for f in stale if f not in dropped}.values():
             chosen.append(ChosenFile(path, file.reading.renewed(), firsts[file].sample_rate, True))
@@ -142,6 +136,23 @@ def without_named(state: IndexState, names: Iterable[str]) -> IndexState:
             raise InputError(f"the index has no record or file named {name!r}")
     unwanted = set(paths.values())
     return state.without(lambda e: e.name in names or bool(e.file and e.file.path in unwanted))
+
+
+def _usable(
+    sources: list[SourceFile],
+    current: dict[SourceFile, SourceFile],
+    problems: Collection[SourceFile],
+) -> list[SourceFile]:
+    """Of the readings of one file, those whose sketch still holds. `current` follows any move."""
+    # A file that moved may have a companion that changed.
+    intact = [
+        file
+        for file in sources
+        if not (file in problems if current[file] is file else current[file].problem())
+    ]
+    # Merged indexes can hold a file's records in part from each, so all are made again.
+    misread = {file.reading.column for file in intact if current[file].misreading()}
+    return [file for file in intact if file.reading.column not in misread]
 
 
 def _by_their_owners(found: dict[Path, Path], files: Collection[SourceFile]) -> dict[Path, Path]:

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxmatch import notices
 from jaxmatch.api import cost_model, opening_data
 from jaxmatch.api.opening_data import DataForm
-from jaxmatch.api.opening_queries import QueryOpener, array_rate, as_asked, sample_query
+from jaxmatch.api.opening_queries import QueryOpener, as_asked, sample_query
 from jaxmatch.errors import InputError
 from jaxmatch.kinds.encoder import NOMINAL_RATE
 from jaxmatch.kinds.guessing import Hints
@@ -66,9 +66,7 @@ def find(
     hints = Hints(kind, mismatch_rate, min_score, sample_rate)
     reading = Reading.asked(dtype, column, decompress)
     form, entries = opening_data.open_data(data, sample_query(query), hints, reading)
-    rate = array_rate(form.kind, sample_rate, entries)
-    opener = QueryOpener(form, options.scope.held(entries), rate, options.either_sign)
-    queries = opener.open(query, mask)
+    queries = QueryOpener(form, entries, sample_rate, options).open(query, mask)
     search = _search_of(entries, queries, form, Devices(mesh), options, plan_options)
     return as_asked(query, search.run(queries))
 

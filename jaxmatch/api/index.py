@@ -12,7 +12,6 @@ from jax.sharding import Mesh
 
 from jaxmatch import notices
 from jaxmatch.api import attaching, file_diff, opening_data
-from jaxmatch.api.align_ranges import checked_ranges
 from jaxmatch.api.describing import RecordRow, rows_of
 from jaxmatch.api.file_choice import BadFiles, FileChooser, as_paths, is_files
 from jaxmatch.api.file_sketching import Sink, sketch_files
@@ -23,7 +22,6 @@ from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.kinds import Kind, kind_named
 from jaxmatch.kinds.guessing import Hints
 from jaxmatch.readers import Reading, pipes
-from jaxmatch.search.align.aligning import Aligning
 from jaxmatch.search.align.alignments import Alignments
 from jaxmatch.search.compiling import prepare
 from jaxmatch.search.hits import Hits
@@ -56,7 +54,7 @@ class Index:
     """
 
     def __init__(self, state: IndexState, devices: Devices, sink: Sink | None = None) -> None:
-        self._state, self._lanes, self._sink = state, devices, sink or Sink()
+        self._state, self._devices, self._sink = state, devices, sink or Sink()
 
     @classmethod
     def build(
@@ -181,9 +179,10 @@ class Index:
         parts = list(indexes)
         if not parts or not all(isinstance(part, Index) for part in parts):
             raise InputTypeError("merge takes a list of one or more indexes")
-        devices = parts[0]._lanes
+        devices = parts[0]._devices
         if any(
-            max(devices.hosts, part._lanes.hosts) > 1 and devices != part._lanes for part in parts
+            max(devices.hosts, part._devices.hosts) > 1 and devices != part._devices
+            for part in parts
         ):
             raise InputError("cannot merge indexes whose mesh differs")
         return cls(checked_merge([part._state for part in parts]), devices)
@@ -209,11 +208,11 @@ class Index:
         if is_files(data) and name is None:
             chooser = self._chooser(reading, rate, skip_errors)
             diff = file_diff.compare(state, as_paths(data), chooser, is_update=False)
-            self._state = sketch_files(diff, chooser, self._lanes, self._sink)
+            self._state = sketch_files(diff, chooser, self._devices, self._sink)
         else:
             number = self._free_number()
             entries = opening_data.entries_of(data, self._kind, reading, rate, name, number)
-            added = appending.sketched(entries, self._settings, self._lanes, state.segments)
+            added = appending.sketched(entries, self._settings, self._devices, state.segments)
             self._state = state.holding([*state.segments, *added])
 
     def update(
@@ -242,7 +241,7 @@ class Index:
         """
         chooser = self._chooser(Reading.asked(dtype, column, decompress), sample_rate, skip_errors)
         diff = file_diff.compare(self._state, as_paths(paths), chooser, True, prune)
-        self._state = sketch_files(diff, chooser, self._lanes, self._sink)
+        self._state = sketch_files(diff, chooser, self._devices, self._sink)
 
     def remove(self, names: _Paths) -> None:
         """Take out every record of these names, or of the files at these paths.
@@ -257,7 +256,7 @@ class Index:
 
         Records whose files or arrays are not at hand are kept as they are.
         """
-        segments = map(self._sink.keep_rows, compacted(self._state, self._lanes))
+        segments = map(self._sink.keep_rows, compacted(self._state, self._devices))
         self._state = self._state.holding(segments)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -277,7 +276,7 @@ class Index:
             >>> hits.positions.tolist(), hits.verified
             ([42], False)
         """
-        saving.save(Path(path), self._state, self._lanes, overwrite)
+        saving.save(Path(path), self._state, self._devices, overwrite)
 
     @notices.counted()
     def search(
@@ -325,8 +324,8 @@ class Index:
         """
         options = Options.asked(verify, top_k, exclusion, either_sign, scan, records, within)
         form = self._form(Reading.asked(dtype, column, decompress), mismatch_rate, min_score)
-        search = Search(self._segments, self._settings, self._lanes, options)
-        queries = self._opener(form, sample_rate, options).open(query, mask)
+        search = Search(self._segments, self._settings, self._devices, options)
+        queries = QueryOpener(form, self._state.entries, sample_rate, options).open(query, mask)
         return as_asked(query, search.run(queries))
 
     @notices.counted()
@@ -361,14 +360,13 @@ class Index:
         listed = list(queries)
         if masks is not None and len(masks) != len(listed):
             raise InputError(f"there are {len(listed)} queries but {len(masks)} masks")
-        search = Search(self._segments, self._settings, self._lanes, options)
-        opener, opened = self._opener(form, sample_rate, options), []
+        search = Search(self._segments, self._settings, self._devices, options)
+        opener, opened = QueryOpener(form, self._state.entries, sample_rate, options), []
         for number, query in enumerate(listed):
             name = f"query {number}" if len(listed) > 1 else ""
             opened += opener.open(query, None if masks is None else masks[number], name)
         return search.run(opened).tables
 
-    @notices.counted()
     def align(
         self,
         query: Any,
@@ -407,13 +405,24 @@ class Index:
             >>> row.position, row.end, row.edits
             (5000, 35000, 2)
         """
-        options = Options.asked(verify, top_k, None, either_sign, scan, records, within)
-        form = self._form(Reading.asked(dtype, column, decompress))
-        opener = self._opener(form, sample_rate, options, not self._kind.aligner.is_read_by_range)
-        queries = opener.open(query)
-        ranges = checked_ranges(max_speed_change, max_frequency_offset, self._state.entries)
-        aligning = Aligning(self._segments, self._settings, self._lanes, options, ranges)
-        return as_asked(query, aligning.answers(queries, [*map(aligning.attempt, queries)]))
+        from jaxmatch.api.align import align  # It imports this module.
+
+        return align(
+            self,
+            query,
+            sample_rate=sample_rate,
+            max_speed_change=max_speed_change,
+            max_frequency_offset=max_frequency_offset,
+            top_k=top_k,
+            verify=verify,
+            either_sign=either_sign,
+            scan=scan,
+            records=records,
+            within=within,
+            dtype=dtype,
+            column=column,
+            decompress=decompress,
+        )
 
     @property
     def records(self) -> list[RecordRow]:
@@ -449,7 +458,7 @@ class Index:
     @property
     def _segments(self) -> list[Segment]:
         """Those to search. Joining them would move rows from one host to another."""
-        return self._state.joined if self._lanes.hosts == 1 else list(self._state.segments)
+        return self._state.joined if self._devices.hosts == 1 else list(self._state.segments)
 
     @property
     def _kind(self) -> Kind:
@@ -468,12 +477,3 @@ class Index:
     def _form(self, reading: Reading, mismatch_rate: Any = None, min_score: Any = None) -> DataForm:
         threshold = threshold_for(self._kind, mismatch_rate, min_score, self._settings.threshold)
         return DataForm(self._kind, reading, threshold)
-
-    def _opener(
-        self, form: DataForm, sample_rate: Any, options: Options, is_read_whole: bool = True
-    ) -> QueryOpener:
-        entries = self._state.entries or self._state.segments[0].stream.entries
-        rate = array_rate(form.kind, sample_rate, entries)
-        return QueryOpener(
-            form, options.scope.held(entries), rate, options.either_sign, is_read_whole
-        )

@@ -15,6 +15,7 @@ from jaxmatch.kinds.guessing import ARRAYS, Content, Evidence
 from jaxmatch.readers import Reading, formats, pipes, radio_files
 
 _FILES_TRIED = 20
+"""Files of no known format that are tried with the query's reader. Each try may start a decoder."""
 
 
 def gather(data: Any, query: Any, reading: Reading) -> Evidence:

@@ -17,6 +17,7 @@ from jaxmatch.api.precedents import Precedents
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.kinds import Kind
 from jaxmatch.kinds.query import Query
+from jaxmatch.search.options import Options
 from jaxmatch.search.table import Answers
 from jaxmatch.segments.sources import Entry
 
@@ -51,27 +52,32 @@ def array_rate(kind: Kind, given: Any, entries: Iterable[Entry]) -> Any:
     return rates.pop() if len(rates) == 1 else None
 
 
-@dataclasses.dataclass(frozen=True)
 class QueryOpener:
     """Opens the queries of one call.
 
-    Attributes:
+    Args:
         form: The data's, with what the caller said about reading query files.
-        entries: The records to be searched. A query file is read as their files were.
-        sample_rate: For a query that states none.
-        either_sign: Whether an inverted copy counts too.
+        entries: The data's records. A query file is read as the files of those in scope were.
+        sample_rate: The caller's, for a query that states none.
+        options: The call's.
         is_read_whole: Whether a query will be held in memory, so that its size has a limit.
     """
 
-    form: DataForm
-    entries: Sequence[Entry]
-    sample_rate: Any
-    either_sign: bool
-    is_read_whole: bool = True
+    def __init__(
+        self,
+        form: DataForm,
+        entries: Sequence[Entry],
+        sample_rate: Any,
+        options: Options,
+        is_read_whole: bool = True,
+    ) -> None:
+        self._form, self._entries = form, options.scope.held(entries)
+        self._sample_rate = array_rate(form.kind, sample_rate, entries)
+        self._either_sign, self._is_read_whole = options.either_sign, is_read_whole
 
     def open(self, query: Any, mask: Any = None, name: str = "") -> list[Query]:
         """One query from an array, text, bytes or a file; or several, from `EachRecord`."""
-        kind = self.form.kind
+        kind = self._form.kind
         if isinstance(query, EachRecord):
             return self._each_record(query.paths)
         if isinstance(query, os.PathLike):
@@ -84,19 +90,19 @@ class QueryOpener:
                 f"a {kind.name} query must be an array, not {type(query).__name__}; {NAMING_FILES}"
             )
         rate = array_likes.timing(query)[0]
-        form_checks.check_array_query(query, kind, self.entries)
-        form_checks.check_rate("the query", rate, kind, self.entries)
+        form_checks.check_array_query(query, kind, self._entries)
+        form_checks.check_rate("the query", rate, kind, self._entries)
         return [
             self._of_array(query.data if array_likes.is_trace(query) else query, rate, mask, name)
         ]
 
     @functools.cached_property
     def _precedents(self) -> Precedents:
-        return Precedents(self.entries)
+        return Precedents(self._entries)
 
     def _each_record(self, paths: Sequence[Path]) -> list[Query]:
         files, queries = readers.list_files(paths), []
-        for path in readers.one_for_each_recording(files, self.form.kind, self.form.reading):
+        for path in readers.one_for_each_recording(files, self._form.kind, self._form.reading):
             for record in self._records(path):
                 try:
                     queries.append(self._of_record(record, None, record.name))
@@ -108,21 +114,21 @@ class QueryOpener:
         return queries
 
     def _records(self, path: Path) -> list[readers.Record]:
-        kind = self.form.kind
-        reading = self._precedents.for_query(path, kind, self.form.reading)
-        form_checks.check_query_file(path, kind, reading, self.entries)
+        kind = self._form.kind
+        reading = self._precedents.for_query(path, kind, self._form.reading)
+        form_checks.check_query_file(path, kind, reading, self._entries)
         records = readers.read_file(path, kind.name, reading, is_query=True)
         for rate in {record.sample_rate for record in records}:
-            form_checks.check_rate(str(path), rate, kind, self.entries)
+            form_checks.check_rate(str(path), rate, kind, self._entries)
         return records
 
     def _of_record(self, record: readers.Record, mask: Any, name: str) -> Query:
-        if self.is_read_whole:
+        if self._is_read_whole:
             readers.check_query_size(record)
         return self._of_array(record.data, record.sample_rate, mask, name)
 
     def _of_array(self, data: Any, sample_rate: float | None, mask: Any, name: str) -> Query:
-        encoder, masked = self.form.kind.encoder, None
+        encoder, masked = self._form.kind.encoder, None
         if np.ma.isMaskedArray(data):
             masked = np.ma.getmaskarray(data)
             # A signal's masked values become gaps too, since `align` reads it without its mask.
@@ -140,5 +146,5 @@ class QueryOpener:
         if masked is not None and len(data):
             rows = masked.reshape(len(data), -1).any(axis=1)
             mask = rows if mask is None else mask | rows
-        rate = encoder.checked_rate(sample_rate or self.sample_rate)
-        return Query(data, mask, rate, self.form.threshold, self.either_sign, name)
+        rate = encoder.checked_rate(sample_rate or self._sample_rate)
+        return Query(data, mask, rate, self._form.threshold, self._either_sign, name)

@@ -12,6 +12,7 @@ from jaxmatch.readers import Reading, formats
 from jaxmatch.segments.sources import Entry
 
 _SAMPLES_COMPARED = 4096
+"""From the start of a query, to tell whether two ways of reading it give the same samples."""
 
 
 class Precedents:

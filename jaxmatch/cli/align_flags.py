@@ -2,9 +2,8 @@
 
 import argparse
 from collections.abc import Callable
-from pathlib import Path
 
-from jaxmatch.cli.common_flags import add_data_flags, add_result_flags
+from jaxmatch.cli.common_flags import add_data_flags, add_result_flags, add_sources_flag
 
 
 def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) -> None:
@@ -14,9 +13,7 @@ def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) ->
     )
     align.add_argument("query", metavar="QUERY", help="a file; each record in it is a query")
     add_data_flags(align)
-    align.add_argument(
-        "--sources", type=Path, metavar="FOLDER", help="where an index's files are, if they moved"
-    )
+    add_sources_flag(align)
     align.add_argument(
         "--max-speed-change",
         metavar="SHARE",
@@ -27,8 +24,4 @@ def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) ->
         metavar="OFFSET",
         help="complex signals: 5kHz, or cycles a sample (default: 0)",
     )
-    align.add_argument(
-        "--either-sign", action="store_true", help="signals: inverted copies too, scored below 0"
-    )
-    align.add_argument("--scan", action="store_true", help="ignore the sketch: probe the data")
     add_result_flags(align, ("table", "tsv", "json", "bed", "paf"))

@@ -12,6 +12,8 @@ from jaxmatch.api.opening_queries import Answers
 from jaxmatch.cli.plot import label
 
 _MOST_PANELS, _PANELS_ACROSS, _MOST_LABELS = 6, 3, 5
+"""What stays legible on one screen: panels in all and in a row, and scores written in a panel."""
+
 _COLOURS = {"-": "#d95f02", "+": "#1f6fb4"}
 
 

@@ -18,6 +18,7 @@ import jax
 from jaxmatch.notices import warn
 
 _MOST_BYTES = 2**29
+"""Of compiled code. A plan's programs take under a megabyte, so this holds hundreds of plans."""
 
 
 def enable() -> None:

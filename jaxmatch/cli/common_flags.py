@@ -1,6 +1,7 @@
 """Flags that several commands share."""
 
 import argparse
+from pathlib import Path
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
@@ -27,6 +28,12 @@ def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--decompress", action="store_true", help="unpack compressed text or bytes")
 
 
+def add_sources_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--sources", type=Path, metavar="FOLDER", help="where the indexed files are, if they moved"
+    )
+
+
 def add_threshold_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--mismatch-rate",
@@ -43,6 +50,10 @@ def add_threshold_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_result_flags(parser: argparse.ArgumentParser, formats: tuple[str, ...]) -> None:
+    parser.add_argument(
+        "--either-sign", action="store_true", help="signals: inverted copies too, scored below 0"
+    )
+    parser.add_argument("--scan", action="store_true", help="ignore the sketch: read all the data")
     parser.add_argument(
         "--records",
         action="append",

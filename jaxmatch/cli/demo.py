@@ -16,7 +16,10 @@ from jaxmatch.cli.terminal import Exit, size
 T = TypeVar("T")
 
 _LENGTH, _QUERY_LENGTH, _COPIES, _MISMATCH_RATE = 2**27, 100_000, 5, 0.1
+"""The paper's query length in bits, and as much data as keeps the peer's spectra under 1 GB."""
+
 _ROUNDS = 3
+"""Turns of each search: the fewest that give a median."""
 
 
 def demo(_: argparse.Namespace) -> Exit:

@@ -16,7 +16,11 @@ import scipy.fft
 from jaxmatch import threads
 
 _SHORTEST_BLOCK = 2**10
+"""Samples. Below this a transform's fixed costs outweigh what the cache saves."""
+
 _BLOCK_SIZES_TRIED = 5
+"""Powers of two, from the first that holds 1.25 queries. In the last, overlap costs under 5 %."""
+
 _BATCHES_TRIED = (4, 16)
 """Blocks in one call, at the least. pocketfft puts 4 to 16 transforms side by side in a vector."""
 
@@ -24,6 +28,7 @@ _LEAST_BATCH_SAMPLES = 2**17
 """With fewer in a call, Python's own time shows."""
 
 _TRIAL_SAMPLES, _TRIALS = 2**24, 2
+"""Samples for each timing of a block size, which is more than a cache holds; and the timings."""
 
 
 class Blocking(NamedTuple):

@@ -1,7 +1,6 @@
 """The command line's grammar. Imports nothing heavy, so that `--help` is instant."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from absl.flags import argparse_flags
@@ -12,6 +11,7 @@ from jaxmatch.cli.common_flags import (
     add_data_flags,
     add_reading_flags,
     add_result_flags,
+    add_sources_flag,
     add_threshold_flags,
 )
 
@@ -54,9 +54,7 @@ def make_parser() -> argparse.ArgumentParser:
     search = command("search", "searching", "search a stored index")
     search.add_argument("index", metavar="DIR")
     search.add_argument("queries", metavar="QUERY", nargs="+", help="files; each record is a query")
-    search.add_argument(
-        "--sources", type=Path, metavar="FOLDER", help="where the indexed files are, if they moved"
-    )
+    add_sources_flag(search)
     add_reading_flags(search)
     add_threshold_flags(search)
     _add_search_flags(search)
@@ -75,8 +73,4 @@ def _add_search_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--exclusion", metavar="DISTANCE", help="drop hits this near to a better one: 4000 or 5s"
     )
-    parser.add_argument(
-        "--either-sign", action="store_true", help="signals: inverted copies too, scored below 0"
-    )
-    parser.add_argument("--scan", action="store_true", help="ignore the sketch: try every window")
     add_result_flags(parser, ("table", "tsv", "json", "bed"))

@@ -2,9 +2,13 @@
 
 import argparse
 from collections.abc import Callable
-from pathlib import Path
 
-from jaxmatch.cli.common_flags import add_data_flags, add_reading_flags, add_threshold_flags
+from jaxmatch.cli.common_flags import (
+    add_data_flags,
+    add_reading_flags,
+    add_sources_flag,
+    add_threshold_flags,
+)
 
 
 def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) -> None:
@@ -41,9 +45,7 @@ def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) ->
 
     compact = command("compact", "indexing", "make a stored index as small as one build")
     compact.add_argument("index", metavar="DIR")
-    compact.add_argument(
-        "--sources", type=Path, metavar="FOLDER", help="where the indexed files are, if they moved"
-    )
+    add_sources_flag(compact)
 
     merge = command("merge", "indexing", "join stored indexes that have the same settings")
     merge.add_argument("indexes", metavar="DIR", nargs="+")

@@ -14,7 +14,11 @@ from jaxmatch.cli.terminal import printable
 from jaxmatch.errors import InputError
 
 _MOST_RECORDS, _MOST_HITS, _LONGEST_NAME = 12, 2000, 36
+"""What stays legible in the upper panel: records, hits for each query, and characters of a name."""
+
 _COLUMNS, _CLOSE_UP = 600, 300
+"""Points across the whole match and samples in the close-up: about one for each pixel."""
+
 _QUERY, _DATA = "#d95f02", "#1f6fb4"
 
 

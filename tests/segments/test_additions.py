@@ -31,7 +31,7 @@ def test_joined_additions_have_the_sketch_of_one_build(rng, build, data):
     for length in lengths:
         index.add(random_bytes(rng, length))
     (joined,) = index._segments
-    expected = coefficients(appending.sketch_segment(joined, index._lanes))
+    expected = coefficients(appending.sketch_segment(joined, index._devices))
     errors = np.linalg.norm(coefficients(joined) - expected, axis=1)
     assert (errors <= 0.025 * np.linalg.norm(expected, axis=1)).all()
 
