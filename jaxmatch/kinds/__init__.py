@@ -29,9 +29,9 @@ class Kind:
     Attributes:
         encoder: Its `Encoder`.
         aligner: Its `Aligner`.
-        reads: What files may hold that is read as it is.
-        collects: What files in a folder must hold to be taken as its data.
-        supposes: What any other file is read for.
+        reads: The contents that it reads as what they seem to be.
+        collects: The contents for which a file in a folder is taken as its data.
+        supposes: What a file is read as if its content is not in `reads`.
     """
 
     encoder: type[Encoder]
@@ -47,11 +47,11 @@ class Kind:
 
     @property
     def takes_bytes(self) -> bool:
-        """Whether files are matched as they lie, unless they are asked to be parsed."""
+        """Whether files are matched as raw bytes, unless they are asked to be parsed."""
         return self.supposes is Content.BYTES
 
     def reads_as(self, content: Content, is_parsed: bool) -> Content:
-        """What a file that seems to hold `content` is read for."""
+        """What a file that seems to hold `content` is read as."""
         if is_parsed and content in (Content.RESIDUES, Content.SAMPLES):
             return content
         if is_parsed and content is Content.BASES:  # A short peptide can look like bases.

@@ -30,7 +30,7 @@ class Ranges(NamedTuple):
 
 
 class Run(NamedTuple):
-    """A stretch over which query and record keep in step.
+    """A gapless part of an alignment: a segment of a line, from query to record positions.
 
     Attributes:
         query_start: Where it begins in the query.
@@ -82,9 +82,12 @@ class Comparison(abc.ABC):
 
     @abc.abstractmethod
     def confirm(self, near: Run, blur: float, needed: float) -> Run | None:
-        """The run that an anchor points to, if chance gives one as good less than `exp(-needed)`.
+        """The run that an anchor points to, or None if chance could explain it.
 
-        `near` is the anchor's piece on its line, which may be off by about `blur` samples.
+        Args:
+            near: The anchor's piece, on the line that the anchor gives.
+            blur: About how many samples that line may be off by.
+            needed: Chance must give as good a run with a probability under `exp(-needed)`.
         """
 
     @abc.abstractmethod
@@ -124,10 +127,11 @@ class Aligner(abc.ABC):
     """Whether the query is read a range at a time, so that its size needs no limit."""
 
     shortest: ClassVar[int]
-    """The fewest stream samples that can be told from chance."""
+    """The fewest stream samples, in each channel, that can be told from chance."""
 
     fewest_pieces: ClassVar[int] = 1
-    """How many pieces a short query is cut into, where there is no index."""
+    """How many pieces a short query is cut into, where there is no index. With one, every insertion
+    or deletion splits the query's only peak."""
 
     usual_piece: ClassVar[int]
     """The piece length to choose where there is no index, in the units of a query length."""
@@ -136,7 +140,8 @@ class Aligner(abc.ABC):
     """The threshold that the sketch is then sized for."""
 
     false_checks: ClassVar[float]
-    """How many false anchors a piece may send to the data, given what a check costs."""
+    """How many false anchors each piece may send to be checked against the data. More find weaker
+    copies, so a kind whose checks are cheap allows more."""
 
     length: int
     own_length: int
@@ -162,10 +167,10 @@ class Aligner(abc.ABC):
 
     @abc.abstractmethod
     def stream(self, strand: str, start: int, stop: int) -> np.ndarray:
-        """A range of the query's stream on one strand, `(stop - start,)`, flattened."""
+        """A `(stop - start,)` range of the query's stream on one strand, after `flattening`."""
 
     def flattening(self, frequencies: np.ndarray) -> np.ndarray:
-        """The float32 gains at these frequencies that make the data's stream white."""
+        """The float32 `(n,)` gains that whiten the data's stream, at `(n,)` cycles a sample."""
         return np.ones(len(frequencies), np.float32)
 
     @abc.abstractmethod
@@ -174,7 +179,7 @@ class Aligner(abc.ABC):
 
     @abc.abstractmethod
     def largest_step(self, piece: int) -> int:
-        """The longest insertion or deletion that stays within a row."""
+        """The longest insertion or deletion that does not split an alignment, in stream samples."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

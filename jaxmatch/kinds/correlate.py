@@ -6,22 +6,25 @@ from numpy.lib.stride_tricks import as_strided
 from jaxmatch.core.whitening import fft_for
 
 DIRECT_UP_TO = 96
-"""This many windows cost less one by one than through a transform."""
+"""Windows. Up to this many cost less as dot products than through a transform."""
 
 FEW_WINDOWS_A_WIDTH = 32
-"""Up to this share of the weights' length, windows cost about one transform of the data."""
+"""Weights for each window. With more, the windows count as few: the weights are cut into short
+pieces, and the cost is about one transform of the data."""
 
 TRANSFORM_ERROR = 2e-6
-"""Of a correlation in single precision, relative to the norms of all the data and the query."""
+"""The rounding allowed for in a float32 correlation, over the product of the norms of the data and
+the query: 17 times float32's epsilon. Too little would let a scan's bounds drop a match."""
 
 _DOT_PIECE = 4096
-"""A longer dot product would wake BLAS's threads, which then spin beside ours."""
+"""Samples. A longer dot product would wake BLAS's threads, which then spin beside ours."""
 
 
 class Kernel:
     """Weights `(m,)` to slide along data, in double precision unless `single`.
 
-    Their spectrum is kept between calls of a like size.
+    Their spectrum is kept between calls of a like size. Boolean weights with one unbroken range of
+    true values need no transform: they make a running sum.
     """
 
     def __init__(self, weights: np.ndarray, single: bool = False) -> None:
@@ -35,7 +38,7 @@ class Kernel:
         self._spectra: dict[tuple[int, int, bool], np.ndarray] = {}
 
     def slide(self, values: np.ndarray) -> np.ndarray:
-        """`sum(values[i : i + m] * conj(weights))` for each window within `values`."""
+        """`sum(values[i : i + m] * conj(weights))` for each i: `(n,)` gives `(n - m + 1,)`."""
         count = len(values) - self._width + 1
         values = self._cast(values)
         if self._box:
@@ -54,16 +57,16 @@ class Kernel:
         size = 4 * spare if is_cut else _fast_size(len(values))
         piece = size - spare if is_cut else self._width
         pieces = -(-self._width // piece)
-        if (kept := self._spectra.get((size, piece, is_complex))) is None:
+        if (weight_spectra := self._spectra.get((size, piece, is_complex))) is None:
             weights = _padded(self._weights, pieces * piece).reshape(pieces, piece)
-            kept = np.conjugate(forward(weights, size))
+            weight_spectra = np.conjugate(forward(weights, size))
             recent = dict(list(self._spectra.items())[-2:])
-            self._spectra = {**recent, (size, piece, is_complex): kept}
+            self._spectra = {**recent, (size, piece, is_complex): weight_spectra}
         values = _padded(values, (pieces - 1) * piece + size)
         spectra = forward(
             as_strided(values, (pieces, size), (piece * values.itemsize, values.itemsize))
         )
-        spectra *= kept
+        spectra *= weight_spectra
         return inverse(spectra.sum(axis=0) if is_cut else spectra[0], size, overwrite_x=True)[
             :count
         ]
@@ -99,4 +102,5 @@ def _padded(values: np.ndarray, length: int) -> np.ndarray:
 
 
 def _fast_size(count: int) -> int:
+    """The least length from `count` up that is a power of two times 1, 3, 5, 9 or 15."""
     return min(odd << (-(-count // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))

@@ -17,8 +17,15 @@ from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.sources import Source, Span, aligned_empty
 
 MAX_SAMPLE_RATE = 10**7
+"""Hertz, for audio. It is far above any recorder's, and only catches a mistaken value."""
+
 NOMINAL_RATE = 8000
-"""An audio index states its query length in samples at this rate, whatever its streams' rates."""
+"""Hertz. An audio index states its query length in samples at this rate, whatever its streams'
+rates. Stored indexes depend on it."""
+
+_SIGNAL_SCORE_SHARE = 0.7
+"""About what the allowances leave of a signal's floor, which is `min_score**2` without them. It
+serves only estimates that are made before any data is seen."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +40,7 @@ class Encoder(abc.ABC):
         default_threshold: Its value if none is given.
         default_exclusion: The share of a match's length within which only the best is kept.
         headroom: The share of the score that the sketch is sized for, by default.
-        queries_a_block: A block's length. Blocks overlap by two queries, so 64 cost 3 % more.
+        queries_a_block: A block's length, in query lengths.
         build_cost: Roughly the seconds that sketching takes for each sample of the data.
         counts_mismatches: Whether it is symbols, which may be text and are compared one by one.
         has_strands: Whether hits have a strand.
@@ -50,7 +57,12 @@ class Encoder(abc.ABC):
     default_exclusion: ClassVar[float] = 0.0
     headroom: ClassVar[float] = 1.0
     queries_a_block: ClassVar[int] = 64
+    """Blocks overlap by two queries, so 64 make the sketch 3 % larger."""
+
     build_cost: ClassVar[float] = 1e-9
+    """It is weighed against `Pattern.scan_cost` when `find` chooses whether to sketch, so it
+    changes only the time taken. `benchmarks/speed.py` times a build."""
+
     counts_mismatches: ClassVar[bool] = False
     has_strands: ClassVar[bool] = False
     needs_rate: ClassVar[bool] = False
@@ -103,7 +115,8 @@ class Encoder(abc.ABC):
     @classmethod
     def rough_score(cls, threshold: float) -> float:
         """About what a sketch for this threshold is planned for, before any data is seen."""
-        return cls.headroom * (1 - 2 * threshold if cls.counts_mismatches else threshold**2 * 0.7)
+        score = 1 - 2 * threshold if cls.counts_mismatches else threshold**2 * _SIGNAL_SCORE_SHARE
+        return cls.headroom * score
 
     @classmethod
     def sort_of(cls, source: Source) -> Hashable:
@@ -125,7 +138,7 @@ class Encoder(abc.ABC):
         return stream
 
     def block(self, spans: Sequence[Span], length: int, skipped: int) -> np.ndarray:
-        """What `encoding` takes, for a block of `length`.
+        """The raw samples that `encoding` takes for a block of `length`, with its margins.
 
         It holds the spans, end to end, after `skipped` samples of nothing.
         """
@@ -142,7 +155,7 @@ class Encoder(abc.ABC):
             filled += stop - start
         block[:first] = block[filled:] = 0
         if dtype.kind != "i":
-            # A gap, unlike a step down to zero, takes nothing from the frames that hold it.
+            # NaN marks a gap, which a frame leaves out. Zeros would shift its mean and level.
             block[max(first - encoding.tile, 0) : first] = np.nan
             block[filled : filled + encoding.tile] = np.nan
         return block

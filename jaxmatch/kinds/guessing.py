@@ -65,6 +65,7 @@ class GuessedKind(NamedTuple):
 
 
 def suggested_kind(content: Content) -> str:
+    """The kind that suits this content, if nothing else is known."""
     return _SUGGESTED.get(content, "symbols")
 
 
@@ -86,6 +87,7 @@ def guess(evidence: Evidence, hints: Hints) -> GuessedKind:
 
 
 def _without_thresholds(evidence: Evidence) -> str:
+    """The kind that the data and the query suggest, before the caller's keywords count."""
     data, query = evidence.data, evidence.query
     of_data = suggested_kind(data)
     if query is None:

@@ -38,7 +38,8 @@ class Probe(NamedTuple):
         floor: The lowest height of a match.
         reach: The lowest height worth a look, or None if the other pieces suffice to find a match.
         required: Whether a block must be scanned if the sketch cannot vouch for this piece there.
-        radius: As a pattern's, where it takes the piece's own spectrum to tell.
+        radius: How far a match may lie from its peak, if that depends on the query's spectrum.
+            The larger of this and `Pattern.radius` counts.
     """
 
     offset: int
@@ -67,7 +68,8 @@ class Pattern(abc.ABC):
         either_sign: Whether a negative peak in the sketch may be a match.
         radius: How far a match may lie from its peak in the sketch, in stream samples.
         channels: A bit for each of the stream's channels in which it varies, if there are several.
-        idle_sigmas: Below a probe's floor, the least height that is worth searching a block for.
+        idle_sigmas: A block is searched for peaks below a probe's floor only if they would stand
+            this many standard deviations above its noise.
     """
 
     stream_length: int
@@ -78,7 +80,7 @@ class Pattern(abc.ABC):
     idle_sigmas = 0.0
 
     def probes_of(self, longest: int) -> list[Probe]:
-        """`probes`, made once for all segments."""
+        """`probes`, cached so that segments with the same `longest` share them."""
         if longest not in self._probes:
             self._probes[longest] = self.probes(longest)
         return self._probes[longest]

@@ -12,7 +12,9 @@ from jaxmatch.kinds.sources import read
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Query:
-    """It is a `Source` too, so a signal's `align` can read it by range, however long it is.
+    """What is sought, and how closely it must match.
+
+    It is a `Source` too, so a signal's `align` can read it by range, however long it is.
 
     Attributes:
         data: `str`, `bytes`, or something that slices into arrays `(m,)` or `(m, channels)`.

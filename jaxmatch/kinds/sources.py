@@ -7,6 +7,7 @@ import numpy as np
 from jaxmatch.errors import InputError
 
 _ALIGNMENT = 64
+"""Bytes. XLA's CPU backend may copy a host buffer that does not start at a multiple of this."""
 
 
 class Source(Protocol):

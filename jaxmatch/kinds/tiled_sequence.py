@@ -5,13 +5,18 @@ from collections.abc import Callable
 import numpy as np
 
 _SAMPLES_KEPT = 2**21
+"""Samples of tiles that one sequence caches: 8 MB of float32. With fewer, following a copy back and
+forth would decode the same tiles again."""
 
 
 class TiledSequence:
     """A sequence that is read in whole tiles, of which the latest are kept.
 
-    Attributes:
+    Args:
+        read: Gives the `(stop - start,)` values of a range within the sequence.
         length: The sequence's.
+        tile: A tile's length.
+        outside: The value of every position beyond the ends.
     """
 
     def __init__(

@@ -5,8 +5,12 @@ from jaxmatch.kinds.signals.align import SignalAligner
 
 
 class AudioAligner(SignalAligner):
-    """Polarity means nothing in sound."""
+    """Aligns audio, in either polarity, since that cannot be heard."""
 
     has_sign = False
     usual_piece = 10 * NOMINAL_RATE
+    """Ten seconds. Longer pieces need a smaller sketch, but more variants, and miss shorter
+    overlaps. `benchmarks/align_audio.py` would show both."""
+
     usual_threshold = 0.6
+    """A correlation: the default of an audio index, so that both get the same sketch."""

@@ -20,13 +20,32 @@ from jaxmatch.kinds.signals.whitened import WhitenedEncoder
 from jaxmatch.kinds.sources import Source, pieces, read_padded
 
 _COLOUR_ALLOWANCE = 19
-"""The plan allows for a query whose typical frequency has this much less power than its mean."""
+"""A ratio of powers, 13 dB. The plan allows for a query whose typical frequency is this far below
+its mean. More enlarges the sketch, and less leaves more queries to the scan, which
+`benchmarks/audio.py` would show."""
+
+_HIGHEST_SCORE = 0.5
+"""The highest score that a sketch is planned for, so that a strict threshold still leaves
+margin."""
 
 _RATES = np.array([4000, 8000, 16_000, 32_000])
+"""Hertz: the rates that a stream may have. They are an octave apart, so that like data gets the
+same."""
+
 _PLANNED_SIGMAS = 12
+"""Standard deviations that a match must stand above the noise: the default budget's 11.7,
+rounded."""
+
 _READ_AT_ONCE = 2**23
+"""Values of a record, over all its channels, that are resampled at once: 32 MB of float32."""
+
 _FILTER_MARGIN = 256
-"""Stream samples at each end of a stretch that the resampler's filter may spoil."""
+"""Stream samples at each end of a stretch that the resampler's filter may spoil. They are read and
+dropped, so that stretches join without a seam."""
+
+_FRAMES_A_QUERY = 32
+"""The frame is the next power of two above a query over this, from 32 to 512 samples. So the
+query's ends, which are whitened without their context, matter little."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +62,11 @@ class AudioEncoder(WhitenedEncoder):
 
     kind = "audio"
     default_threshold = 0.6
+    """It leaves room below the 0.71 of a clip in noise as loud as itself."""
+
     build_cost = 6e-9
+    """Seconds a sample, roughly. Resampling and whitening cost more than normalising."""
+
     needs_rate = True
     takes_complex = False
     most_channels = 64
@@ -71,13 +94,10 @@ class AudioEncoder(WhitenedEncoder):
         lowest = min(
             (int(source.sample_rate or self.rate) for source in sources), default=self.rate
         )
-        score, seconds = (
-            min(0.5, (1 + _COLOUR_ALLOWANCE * (1 / threshold**2 - 1)) ** -0.5),
-            query_length / NOMINAL_RATE,
-        )
+        score = min(_HIGHEST_SCORE, (1 + _COLOUR_ALLOWANCE * (1 / threshold**2 - 1)) ** -0.5)
+        seconds = query_length / NOMINAL_RATE
         rate = _best_rate(samples, threshold, seconds * score**2)
-        # So short a frame that the query's ends, whitened without their context, matter little.
-        frame = min(max(1 << (round(seconds * rate) // 32).bit_length(), 32), 512)
+        frame = min(max(1 << (round(seconds * rate) // _FRAMES_A_QUERY).bit_length(), 32), 512)
         return dataclasses.replace(self, frame=frame, rate=rate, lowest_rate=lowest), score
 
     def suits(self, sources: Sequence[Source]) -> bool:
@@ -86,7 +106,7 @@ class AudioEncoder(WhitenedEncoder):
         )
 
     def samples(self, source: Source, start: int, stop: int) -> np.ndarray:
-        # A block at the record's own rate and channels is hundreds of megabytes.
+        # Read in parts: a block at the record's own rate and channels is hundreds of megabytes.
         values = self.samples_per_step(source.sample_rate) * channels_of(source.data)
         spans = pieces(max(stop - start, 1), max(int(_READ_AT_ONCE / values), 16 * _FILTER_MARGIN))
         parts = [self._resampled(source, start + span.start, start + span.stop) for span in spans]

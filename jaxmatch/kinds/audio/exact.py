@@ -13,9 +13,21 @@ from jaxmatch.kinds.signals.exact import query_samples, varying
 from jaxmatch.kinds.signals.scan import Scorer, scan_channels
 from jaxmatch.kinds.sources import Source, read_padded
 
+_SIDE_QUERY_RATIO = 4
+"""The power of a query's side over that of its middle, above which the side is what is compared: 6
+dB. Unrelated channels have a ratio near 1, and keep the middle."""
+
 
 class AudioPattern(Pattern):
-    """A clip. The other arguments are those of the `AudioEncoder` whose stream is searched."""
+    """A clip, compared by the mean of its channels, or by their difference if that is much louder.
+
+    Args:
+        query: The clip.
+        stream_rate: The `AudioEncoder`'s `rate`.
+        lowest_rate: The lowest sample rate of its records.
+        frame: Its frame length.
+        spread: How far a peak's sidelobes reach, in stream samples.
+    """
 
     either_sign = True
 
@@ -26,11 +38,11 @@ class AudioPattern(Pattern):
         self._stream_rate, self._lowest_rate, self._frame = stream_rate, lowest_rate, frame
         self._min_score = query.threshold
         self._rate = int(query.sample_rate or stream_rate)
-        self._is_side = side_dominates(samples, 4)
+        self._is_side = side_dominates(samples, _SIDE_QUERY_RATIO)
         self._mono = varying((side if self._is_side else middle)(samples)[:, None])[0][:, 0]
         is_mono = samples.shape[1] == 1
         self._mixed = self._mono if is_mono else pearson.standardised(lopsided_mix(samples))
-        self._pearsons: dict[int, Scorer] = {}
+        self._scorers: dict[int, Scorer] = {}
         self.stream_length, self.radius = self.window(stream_rate), spread
 
     def window(self, sample_rate: float | None) -> int:
@@ -44,21 +56,22 @@ class AudioPattern(Pattern):
         return -overhang, length - window + overhang + 1
 
     def probes(self, longest: int) -> list[Probe]:
+        # White noise at a rate below the stream's is packed into only part of the stream's band.
         in_band = self._stream_rate / min(self._rate, self._lowest_rate)
         samples = self._at_rate(self._mixed, self._stream_rate)
         return whitened_probes(samples, self._min_score, self._frame, longest, in_band, True)
 
     def scan(self, source: Source, start: int, stop: int) -> Found:
         rate = int(source.sample_rate or self._rate)
-        if rate not in self._pearsons:
-            self._pearsons[rate] = Scorer(self._at_rate(self._mono, rate), rate == self._rate)
+        if rate not in self._scorers:
+            self._scorers[rate] = Scorer(self._at_rate(self._mono, rate), rate == self._rate)
         dtype = np.result_type(source.data.dtype, np.float32)
         data = read_padded(source.data, start - 1, stop + self.window(rate), dtype)
         data = data.reshape(len(data), -1)
         mixes = [middle(data)]
         if data.shape[1] > 1 and (self._is_side or side_dominates(data, 1)):
             mixes.append(side(data))
-        pairs = [(self._pearsons[rate], mix) for mix in mixes]
+        pairs = [(self._scorers[rate], mix) for mix in mixes]
         return scan_channels(pairs, _strongest, self._min_score, False, start - 1, start, stop)
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
@@ -74,9 +87,8 @@ class AudioPattern(Pattern):
         padded = np.zeros(len(samples) + self._rate // rate + 2, np.float32)
         padded[: len(samples)] = np.where(is_wild, 0, samples) if is_wild.any() else samples
         result = resample(padded, self._rate, rate)[:count].astype(np.float64)
-        result[is_wild[np.minimum(np.arange(count) * self._rate // rate, len(samples) - 1)]] = (
-            np.nan
-        )
+        origins = np.minimum(np.arange(count) * self._rate // rate, len(samples) - 1)
+        result[is_wild[origins]] = np.nan
         return result
 
 

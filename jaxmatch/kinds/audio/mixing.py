@@ -6,8 +6,13 @@ import numpy as np
 
 from jaxmatch.extras import require
 
+_FIRST_CHANNEL_EXTRA = 0.25
+"""The first channel's weight in the mix, beyond its part of the mean. A pair in opposite phase is
+left at this amplitude. Stored sketches depend on it."""
+
 
 def resample(samples: np.ndarray, old_rate: int, new_rate: int) -> np.ndarray:
+    """Float `(n,)` samples at another rate."""
     if old_rate == new_rate:
         return samples
     # The resampler works in single precision, so extreme levels are brought into range for it.
@@ -22,10 +27,11 @@ def lopsided_mix(samples: np.ndarray) -> np.ndarray:
     """One channel of `(n,)` or `(n, channels)`. The first counts extra, so a pair never cancels."""
     if samples.ndim == 1:
         return samples
-    return middle(samples) + 0.25 * samples[:, 0]
+    return middle(samples) + _FIRST_CHANNEL_EXTRA * samples[:, 0]
 
 
 def middle(samples: np.ndarray) -> np.ndarray:
+    """The `(n,)` mean of `(n, channels)` samples."""
     # A sum of columns is many times faster than a reduction along the short axis.
     with np.errstate(invalid="ignore"):
         return (
@@ -36,11 +42,15 @@ def middle(samples: np.ndarray) -> np.ndarray:
 
 
 def side(samples: np.ndarray) -> np.ndarray:
+    """Half the difference of the first two of `(n, channels)` samples, `(n,)`."""
     return (samples[:, 0] - samples[:, 1]) / 2
 
 
 def side_dominates(samples: np.ndarray, ratio: float) -> bool:
-    """Whether the first two channels are mostly in opposite phase, judged on every 61st sample."""
+    """Whether the side has over about `ratio` times the middle's power.
+
+    It is judged on the steps between every 61st sample, which is quick and ignores an offset.
+    """
     if samples.shape[1] < 2:
         return False
     steps = np.nan_to_num(np.diff(samples[::61, :2], axis=0), posinf=0, neginf=0)

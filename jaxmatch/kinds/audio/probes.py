@@ -1,10 +1,14 @@
-"""Templates for a signal, weighted towards the cells in which a noisy copy still resembles it.
+"""Probes for a whitened stream, weighted towards where a noisy copy still resembles the query.
 
 Whitening raises the quiet frequencies, and any noise in them, so a copy's whitened correlation can
-be far below its Pearson correlation. How far is worked out here from the query's own spectrum, for
-the most white noise that the minimum score allows, whether it lies on the copy or on the query;
-and for a query that is a brief or narrow event on steady noise of any colour, where the event alone
-may be all that a copy shares.
+be far below its Pearson correlation. How far is worked out for each cell, which is one bin of one
+frame. The floor is the lowest of these cases, each with as much noise as the minimum score allows:
+
+- white noise on the copy;
+- white noise on the query;
+- a brief or narrow event on steady noise, where the event may be all that a copy shares.
+
+`benchmarks/audio.py` would show what a constant here does to recall, and to the blocks scanned.
 """
 
 from typing import Any
@@ -19,20 +23,31 @@ from jaxmatch.kinds.signals.colour import bin_weights
 from jaxmatch.kinds.sources import pieces
 
 _SAFETY = 0.75
-"""For what the model leaves out: frames that do not line up, and a tenth lost to a gap or edge."""
+"""The share of the floor that is kept, for what the model leaves out: frames that do not line up,
+and a tenth lost to a gap or edge."""
 
 _REACH = 0.6
 """Noise is seldom white, so peaks down to this share of the floor are looked at too."""
 
 _ABOVE_CHANCE = 2.5
-"""A cell with this many times the steady power holds more than noise."""
+"""A cell with this many times the steady power holds more than noise. Lower takes noise for an
+event, and higher overlooks a faint one."""
 
 _MOST_EVENT = 0.2
+"""The largest share of the cells that a narrow event fills. A brief one may touch twice this share
+of the frames. Higher would give ordinary music an event's lower floor."""
+
 _CALM = 0.02
-"""In a frame of steady noise, a smaller share of the cells stands above chance."""
+"""In a frame of steady noise, less than this share of the cells stands above chance. It lets a
+stray cell or two pass in a long frame."""
 
 _LEAST_TRUST = 0.05
+"""The lowest correlation that a cell is weighted by. A cell that seems to hold only the query's own
+noise keeps a little weight, since that noise is only an estimate."""
+
 _LINE_WIDTH = 17
+"""Bins of the whole query's spectrum over which power is averaged to find lines. Noise then varies
+by `1 / sqrt(17)`, a quarter. Fewer would turn down noise, and more would dilute a line."""
 
 
 def whitened_probes(
@@ -48,15 +63,17 @@ def whitened_probes(
     Args:
         samples: float64 or complex128 `(m,)`, of about unit variance, with NaN for wildcards.
         min_score: The lowest Pearson correlation of a match.
-        frame: The whitening's frame length.
+        frame: The encoder's frame length.
         longest: The most samples in a probe.
-        noise_variance: What noise as strong as the query amounts to in these samples, if not 1.
+        noise_variance: That of white noise in these samples, if it is as strong as the query at
+            the rate where they are compared. None means 1.
         is_resampled: Whether a copy may lie between two samples of the stream.
     """
     cares, is_complex = ~np.isnan(samples), np.iscomplexobj(samples)
     if not cares.any():
         return []
     places = np.arange(len(samples))
+    # Wildcards are bridged by straight lines, since a step would spread over every frequency.
     bridged = samples if cares.all() else np.interp(places, places[cares], samples[cares])
     bridged = bridged.astype(np.complex64 if is_complex else np.float32)
     cells = whitening.analyse(
@@ -111,9 +128,11 @@ def surviving_share(level: np.ndarray, min_score: float) -> np.ndarray:
 def _kept_of_an_event(level: np.ndarray, min_score: float) -> list[np.ndarray]:
     """Each cell's correlation with a copy that shares mostly what stands out of steady noise.
 
-    That is for an event that is narrow, in white noise, or brief, in noise of any colour. Other
-    queries, such as music, are taken to have no steady noise but what the other floors allow for.
+    `level` and each result are `(frames, bins)`. There are two results if the query is a narrow
+    event in white noise, and two if it is a brief one in noise of any colour. Other queries, such
+    as music, get none.
     """
+    # The steady noise is estimated from the quieter of at most 64 frames, bin by bin.
     some = level[:: -(-len(level) // 64)]
     steady = np.sort(some, axis=0)[len(some) // 3] / 0.75
     white = np.quantile(steady, 0.25)

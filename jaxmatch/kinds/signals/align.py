@@ -20,21 +20,55 @@ from jaxmatch.kinds.sources import Source, read
 from jaxmatch.kinds.tiled_sequence import TiledSequence
 
 _USUAL_SPEED_CHANGE = 0.002
-_QUERY_TILE, _RECORD_TILE, _RECORDS_KEPT = 2**18, 2**11, 4
+"""The default `max_speed_change` of real data, as a share. It covers two clocks that drift apart. A
+wider range needs more variants in proportion."""
+
+_QUERY_TILE = 2**18
+"""Samples of the query that are encoded at once. It is read from end to end, so tiles are long."""
+
+_RECORD_TILE = 2**11
+"""Samples in a record's tile. It is read only around anchors, so tiles are short."""
+
+_RECORDS_KEPT = 4
+"""Whitened sequences that stay cached, the query's included. Each holds its own tiles in memory."""
+
 _SAMPLES_COMPARED = 2**14
-_SHORTEST_FRAME, _LONGEST_FRAME, _FRAMES_A_PIECE = 32, 512, 32
+"""Samples read at once to see whether a query is constant. It changes only the work done."""
+
+_SHORTEST_FRAME = 32
+"""Samples: the shortest frame that `WhitenedEncoder` stores."""
+
+_LONGEST_FRAME = 512
+"""Samples: the longest that it stores."""
+
+_FRAMES_A_PIECE = 32
+"""The whitening frame is the next power of two above a piece over this. Longer frames resolve more
+of the spectrum, but spoil more of a copy's two ends."""
+
 _RESPONSE_LENGTH = 2048
+"""Samples in which the flattening filter's response is measured: twice the longest frame of a
+`SignalEncoder`, whose colour has no finer detail."""
+
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
+"""Its multiples modulo 1 are evenly spread, which gives each channel a weight unlike the others."""
 
 
 class SignalAligner(Aligner):
-    """The query is read by range, so it may be as long as a record."""
+    """Aligns a signal. The query is read by range, so it may be as long as a record."""
 
     is_read_by_range = True
     shortest = 256
+    """One sample for each of the `significance.CELLS` that a piece is judged in."""
+
     usual_piece = 2**15
+    """Samples. Longer pieces need a smaller sketch, but more variants for a range of speeds, and
+    they miss shorter overlaps. `benchmarks/align_sync.py` would show both."""
+
     usual_threshold = 0.5
+    """A correlation, below the default of a search since an altered copy loses some of its own."""
+
     false_checks = 0.3
+    """A check reads, whitens and fits a whole piece, which costs far more than one of symbols."""
 
     def __init__(self, encoder: Encoder, query: Query, ranges: Ranges) -> None:
         assert isinstance(encoder, SampleEncoder)
@@ -53,7 +87,7 @@ class SignalAligner(Aligner):
         self._stream = TiledSequence(
             functools.partial(encoder.stream, query), self.length, _QUERY_TILE * self.channels
         )
-        self._white: Callable[..., TiledSequence] = functools.lru_cache(_RECORDS_KEPT)(
+        self._cached_whitened: Callable[..., TiledSequence] = functools.lru_cache(_RECORDS_KEPT)(
             self._whitened
         )
 
@@ -72,13 +106,13 @@ class SignalAligner(Aligner):
         if isinstance(self._encoder, WhitenedEncoder):
             return self._stream(start, stop)
         # Normalising leaves a step at each frame's edge, and any two streams' steps correlate. So
-        # frames that lie half a frame apart are faded into each other.
+        # the stream is crossfaded with one whose frames are staggered by half a frame.
         half = self._encoder.frame // 2 * self.channels
         stream = self._encoder.stream(self._query, start, stop)
         if stop - start > half:
             shares = np.sin(np.pi / 2 / half * np.arange(stop - start - half, dtype="f4")) ** 2
-            askew = self._encoder.stream(self._query, start + half, stop)
-            stream[half:] += shares * (askew - stream[half:])
+            staggered = self._encoder.stream(self._query, start + half, stop)
+            stream[half:] += shares * (staggered - stream[half:])
         # The piece's own two ends are steps too, which flattening would turn into clicks.
         rows = stream[: len(stream) // self.channels * self.channels].reshape(-1, self.channels)
         count = min(self._encoder.frame // 4, len(rows) // 2)
@@ -104,8 +138,8 @@ class SignalAligner(Aligner):
             frame = 1 << (piece // _FRAMES_A_PIECE).bit_length()
             frame = min(max(frame, _SHORTEST_FRAME), _LONGEST_FRAME)
             whitener = WhitenedEncoder(frame, self._encoder.dtype.kind == "c")
-            query = self._white(self._query, whitener, _QUERY_TILE)
-        streams = query, self._white(record, whitener, _RECORD_TILE)
+            query = self._cached_whitened(self._query, whitener, _QUERY_TILE)
+        streams = query, self._cached_whitened(record, whitener, _RECORD_TILE)
         mixed = tracking.WaveComparison(*streams, self.ranges, piece, whitener.frame)
         return tracking.InterleavedComparison(mixed, self.channels)
 

@@ -11,10 +11,16 @@ _DEEPEST = 60
 """Decibels below the loudest bin that are told apart. Normalising leaks about as much."""
 
 _NEARLY_WHITE = 1.5
+"""The loudest bin's power over the quietest's, below which the colour is stored as white: 1.8 dB. A
+filter would gain little there, and white data then shares one encoder."""
+
+_SMOOTHING_SIGMAS = 4
+"""Standard errors by which a wider mean may differ from a bin's power and still replace it. With
+fewer, noise passes for colour; with more, faint lines are smoothed away."""
 
 
 class Spelled:
-    """Holds every text that spells a colour: two hex digits a bin, its decibels below the peak."""
+    """The set of all valid colour strings: two hex digits a bin, its decibels below the peak."""
 
     def __contains__(self, text: object) -> bool:
         return bool(re.fullmatch("([0-3][0-9a-f])*", str(text)))
@@ -69,7 +75,8 @@ def _smoothed(power: np.ndarray, count: int) -> np.ndarray:
     for reach in (1, 4, 16, 64):
         low, high = np.maximum(places - reach, 0), np.minimum(places + reach + 1, len(power))
         means = (sums[high] - sums[low]) / (high - low)
-        is_open &= np.abs(means - result) <= 4 * np.minimum(means, result) / np.sqrt(measurements)
+        tolerance = _SMOOTHING_SIGMAS * np.minimum(means, result) / np.sqrt(measurements)
+        is_open &= np.abs(means - result) <= tolerance
         result = np.where(is_open, means, result)
         measurements = count * (high - low)
     return result

@@ -12,12 +12,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxmatch.kinds.signals.pearson import runs
 
 _CELLS_A_QUERY = 8
-"""A query-sized window covers at least 7 whole cells, wherever it lies."""
+"""Cells in a query's length. A window covers at least 7 whole cells, wherever it lies."""
 
 _ROWS_A_CELL = 64
+"""Rows that are looked at in each cell. More would cost time in every build, and fewer would need a
+higher `_MOST_PRESENT`."""
+
 _MOST_PRESENT = 0.45
-"""A window is dead with under 1/4 of its samples, or 2/7 of those in its whole cells. This share
-is 7 standard deviations above that, for the 7 * 64 rows that are looked at."""
+"""The share of rows present below which a channel may be dead. A window is dead with under 1/4 of
+its samples, which is at most 2/7 of those in its whole cells. This share is 7 standard deviations
+above that, for the 7 * 64 rows that are looked at."""
 
 
 class Dropout(NamedTuple):
@@ -35,11 +39,8 @@ def find(samples: np.ndarray, query_rows: int) -> list[Dropout]:
         samples: Float or complex `(rows, channels)`, with NaN for gaps.
         query_rows: The shortest window.
     """
-    cell, span, channels = (
-        max(query_rows // _CELLS_A_QUERY, 1),
-        _CELLS_A_QUERY - 1,
-        samples.shape[1],
-    )
+    cell = max(query_rows // _CELLS_A_QUERY, 1)
+    span, channels = _CELLS_A_QUERY - 1, samples.shape[1]
     if len(samples) < span * cell:
         return []
     # Uneven steps, so that gaps which recur at a fixed period are not stepped over.

@@ -1,4 +1,9 @@
-"""Real or complex signals of any scale and colour, in one channel or several."""
+"""Real or complex signals of any scale and colour, in one channel or several.
+
+Each frame is brought to zero mean and unit power, so a spike or a change of level spoils only its
+own frame. The data is not filtered: its colour is measured and stored, and the filter goes on the
+query. docs/signal-floor.md derives what a match then gives in the sketch.
+"""
 
 import dataclasses
 import math
@@ -25,11 +30,27 @@ from jaxmatch.kinds.signals.whitened import WhitenedEncoder
 from jaxmatch.kinds.sources import Source, Span, aligned_empty, read
 
 _FRAMES = (16, 32, 64, 128, 256, 512, 1024)
+"""The frame lengths, in samples, that an index may store. They are part of its format."""
+
 _FRAMES_A_QUERY = 48
+"""The fewest frames in a query, unless the shortest frame gives fewer. The two at its ends, which a
+match's surroundings may drown, are then 4 % of it or less. Shorter frames would resolve less
+colour, and lose more of the query with their means."""
+
 _LONGEST_STREAM_QUERY = 2**25
+"""Stream samples, over all channels: a quarter of the longest block, whose overlap is two
+queries."""
+
 _HIGHEST_SCORE = 0.5
+"""The highest score that a sketch is planned for. Above it a strict threshold would give a sketch
+with no margin for a query that is less steady than the data."""
+
+_LOWEST_SCORE = 0.01
+"""The lowest. A sketch grows as the inverse square of the score, so this bounds its size."""
+
 _STEPS_AN_OCTAVE = 8
-"""Planned scores are rounded down to these steps, so that like data shares compiled code."""
+"""Planned scores are rounded down to these steps, so that like data shares compiled code. That
+makes a sketch at most 19 % larger."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,11 +66,18 @@ class SignalEncoder(SampleEncoder):
     colour: str = ""
 
     headroom = 0.8
-    # Its sketch is larger than that of symbols, and longer transforms would leave the cache.
+    """Room for queries whose floors are below the typical one, which would otherwise be scanned."""
+
     queries_a_block = 20
+    """Its sketch is larger than that of symbols, and longer transforms would leave the cache."""
+
     build_cost = 2e-9
+    """Seconds a sample, roughly. `benchmarks/float_speed.py` times a build."""
+
     keeps_channels = True
     most_channels = 64
+    """It also catches an array that was given as `(channels, samples)`."""
+
     field_values: ClassVar[dict[str, Any]] = {
         "frame": _FRAMES,
         "is_complex": (False, True),
@@ -59,6 +87,7 @@ class SignalEncoder(SampleEncoder):
 
     @classmethod
     def from_stored(cls, fields: dict[str, Any]) -> Encoder:
+        # Indexes of format 1 have no colour: their signals are whitened.
         if "colour" not in fields:
             return WhitenedEncoder.from_stored(fields)
         encoder = super().from_stored(fields)
@@ -102,10 +131,13 @@ class SignalEncoder(SampleEncoder):
         normalised = (normalising.normalise(frames).reshape(-1, frame) for frames in stretches)
         colour = colours.measure(normalised, frame, is_complex)
 
-        # Where queries like the data are beyond any small sketch, it is sized for other queries.
+        # If queries like the data would need a huge sketch, plan for easier ones and scan for
+        # these.
         score, least = typical_score(colour, frame, query_length, threshold), threshold**2 / 4
         score = score * _steadiness(stretches) if score > least else 2 * least
-        steps = math.floor(_STEPS_AN_OCTAVE * math.log2(min(max(score, 0.01), _HIGHEST_SCORE)))
+        steps = math.floor(
+            _STEPS_AN_OCTAVE * math.log2(min(max(score, _LOWEST_SCORE), _HIGHEST_SCORE))
+        )
         return type(self)(frame, is_complex, channels, colour), 2 ** (steps / _STEPS_AN_OCTAVE)
 
     @classmethod
@@ -153,7 +185,11 @@ class SignalEncoder(SampleEncoder):
 
 
 class _NormalisedPattern(SignalPattern):
+    """A query of a normalised stream."""
+
     idle_sigmas = 15.0
+    """Somewhat above the 11.7 that a match needs by default. With fewer, noise sends more blocks to
+    the decoder; with more, `reach` finds less. `benchmarks/float_speed.py` would show the first."""
 
     def __init__(self, query: Query, encoder: SignalEncoder) -> None:
         super().__init__(query, encoder.is_complex, encoder.channels)
@@ -173,15 +209,18 @@ class _NormalisedPattern(SignalPattern):
 
 
 def _steadiness(stretches: list[np.ndarray]) -> float:
-    """What the typical rise and fall of `(frames, channels, frame)` stretches leaves of a score."""
-    ratios, sounding = [], [np.ones(1, bool)]
+    """The share of a score that is left, given how the data's level rises and falls.
+
+    It is 1 for steady data, and at least 0.5. Each stretch is `(frames, channels, frame)`.
+    """
+    ratios, is_not_silent = [], [np.ones(1, bool)]
     for frames in stretches:
         with np.errstate(all="ignore"):
             powers = frames.var(axis=2)
-            sounding.append(powers.ravel() != 0)
+            is_not_silent.append(powers.ravel() != 0)
             if len(powers) > 1:
                 ratios.append(1 / np.square(powers / powers.mean(axis=0)).mean())
     finite = [ratio for ratio in ratios if math.isfinite(ratio)] or [1.0]
     # Silence adds no noise, which makes up for what it takes from a query.
-    relief = max(0.5 / float(np.concatenate(sounding).mean()), 1)
+    relief = max(0.5 / float(np.concatenate(is_not_silent).mean()), 1)
     return math.sqrt(min(max(float(np.median(finite)), 0.25) * relief, 1))

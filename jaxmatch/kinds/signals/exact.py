@@ -34,18 +34,18 @@ class SignalPattern(Pattern):
         self.either_sign = query.either_sign and not is_complex
 
     @functools.cached_property
-    def _pearsons(self) -> list[Scorer]:
+    def _scorers(self) -> list[Scorer]:
         return [Scorer(self.samples[:, channel], is_standard=True) for channel in self._live]
 
     def window(self, sample_rate: float | None) -> int:
         return len(self.samples)
 
     def scan(self, source: Source, start: int, stop: int) -> Found:
-        # A window that sticks out of the record is no match, so it must not hide one.
+        # A peak must beat its neighbours, so read one more window on each side, within the record.
         first = max(start - 1, 0)
         data = read(source.data, first, min(stop + len(self.samples), len(source.data)))
         channels = data.reshape(len(data), -1).T[self._live] if data.ndim > 1 else [data]
-        pairs = list(zip(self._pearsons, channels, strict=True))
+        pairs = list(zip(self._scorers, channels, strict=True))
         return scan_channels(
             pairs, self._mean, self.min_score, self.either_sign, first, start, stop
         )

@@ -1,16 +1,8 @@
 """The lowest height that a signal's match can have in a normalised stream.
 
-The query and its match share a part, and each has noise of its own. For a correlation of r, that
-part holds at least r^2 of the query's energy, but it may lie anywhere: in a few frames, or in one
-band. So the floor is worked out for an adversary, who puts the shared part where the template
-counts it least, and the match's own noise where it costs most.
-
-With frames weighted by their amplitudes, Hoelder's inequality disposes of the match's noise: the
-height is at least `sum(E^(1/3) * y^(2/3))^(3/2) / r`, where a frame has the share E of the query's
-energy, and y is what the template's filter keeps of its shared part. What remains is a knapsack.
-
-One thing is assumed. What looks just like the data's own background, or like white noise, is shared
-evenly over its frequencies or not at all. Without that, no sketch of coloured data would be small.
+The part that a query shares with its match may lie in a few frames, or in one band. So the floor is
+worked out for an adversary, who puts that part where the template counts it least.
+docs/signal-floor.md derives it, and states what it assumes.
 """
 
 import math
@@ -21,17 +13,35 @@ import numpy as np
 from jaxmatch.kinds.signals import colour as colours
 
 _SPREAD_SIGMAS = 3.0
-_ROUNDING = 1.15
-"""A colour is stored in whole decibels, and was itself measured."""
+"""Standard errors by which a band's power may stray and still count as background. With fewer,
+plain noise passes for an event, which lowers its floor; with more, a faint event passes for
+noise."""
 
-_EVENT_ALLOWANCE, _EVENT_SHARES = 0.11, (0.15, 0.35)
-"""The share taken off an event's floor, since frames blur a narrow or slow spectrum. It comes in
-between these shares of energy unlike the background. With less, `benchmarks/floors.py --heights`
-finds more matches below their floors."""
+_ROUNDING = 1.15
+"""A ratio of powers, 0.6 dB: a colour is stored in whole decibels, and was itself measured."""
+
+_EVENT_ALLOWANCE = 0.11
+"""The share taken off an event's floor, since frames blur a narrow or slow spectrum. With less,
+`benchmarks/floors.py --heights` finds more matches below their floors."""
+
+_EVENT_SHARES = (0.15, 0.35)
+"""Shares of the query's energy unlike the background, over which that allowance rises from none to
+all. A steady query stays below the first, and pays nothing."""
 
 _LUCK_SIGMAS = 7.0
+"""Standard errors of Fisher's z that a window's correlation may owe to luck. Chance exceeds 7 at
+about one position in 10^12, the default rate of false hits."""
+
 _SOFTENINGS = (math.inf, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001)
-"""The filters tried are `1 / (colour + softening)`: from flat, to the one that suits the noise."""
+"""Powers, over the data's mean. The filters tried are `1 / (colour + softening)`: from flat, to
+nearly the one that suits the noise."""
+
+_PRICE_ROUNDS = 3
+"""Times that the grid of prices is narrowed. Any price gives a valid bound, so fewer only lower
+it."""
+
+_PRICES_A_ROUND = 16
+"""Points in that grid. Three rounds find the best price to within an 800th of the first range."""
 
 
 class Bands(NamedTuple):
@@ -60,9 +70,8 @@ class Floor(NamedTuple):
     """A filter for the query, and what it guarantees.
 
     Attributes:
-        gains: `(channels, bands)`.
-        height: The least that a match can give of `sum(sqrt(E) * y / sqrt(W))` over the frames,
-            where W is a frame's share of the match's energy.
+        gains: float64 `(channels, bands)`.
+        height: The lowest height of a match, where an exact copy on the query's own frames has 1.
         score: The score of a match in white data that would be as easy to find, if the query is
             steady.
         noise: The variance of an unrelated window's height, times the query's samples.
@@ -89,13 +98,14 @@ def best_floor(
     spectra = energies.sum(axis=1)
     freedom = length / max((spectra * bands.power).sum(), 1)
     # With few degrees of freedom, a window can owe much of its correlation to luck.
-    earned = math.tanh(math.atanh(min(min_score, 0.9999)) - _LUCK_SIGMAS / math.sqrt(freedom))
-    shared = max(min(min_score**2, earned), 1e-9)
-    parts = np.stack([_parts(spectrum, bands, length) for spectrum in spectra])
+    without_luck = math.tanh(math.atanh(min(min_score, 0.9999)) - _LUCK_SIGMAS / math.sqrt(freedom))
+    shared = max(min(min_score**2, without_luck), 1e-9)
+    parts = np.stack([_background_shares(spectrum, bands, length) for spectrum in spectra])
     unexplained = float((spectra * parts[:, 2]).sum())
     allowance = 1 - float(np.interp(unexplained, _EVENT_SHARES, (0, _EVENT_ALLOWANCE)))
 
     def rated(softening: float, cells: np.ndarray) -> Floor:
+        # Band 0 gets no gain, since normalising removes each frame's mean.
         gains = np.where(np.arange(len(bands.power)), 1 / (bands.power / softening + 1), 0)
         # Each channel counts alike, whatever its colour.
         gains = gains / ((spectra * gains).sum(axis=1, keepdims=True) * len(spectra) + 1e-30)
@@ -110,35 +120,46 @@ def best_floor(
     return rated(softening, energies)
 
 
-def _parts(spectrum: np.ndarray, bands: Bands, length: int) -> np.ndarray:
+def _background_shares(spectrum: np.ndarray, bands: Bands, length: int) -> np.ndarray:
     """The shares of each band that look white, look like the data, or neither: `(3, bands)`."""
     density = spectrum / bands.widths + 1e-30
     slack = _ROUNDING * (1 + _SPREAD_SIGMAS * np.sqrt(2 / (length * bands.widths)))
     white = (density * slack).min()
-    hue = bands.power - bands.power.min()
-    is_coloured = hue >= bands.power.min()
-    scales = (density * slack - white / _ROUNDING**2)[is_coloured] / hue[is_coloured]
-    coloured = hue * (scales.min() if len(scales) else 0)
-    # The slack decides which bands are explained, but not by how much of what. Noise that is taken
-    # to be louder than it is would claim some of an event, and tie it to bands that count more.
+    above_white = bands.power - bands.power.min()
+    is_coloured = above_white >= bands.power.min()
+    scales = (density * slack - white / _ROUNDING**2)[is_coloured] / above_white[is_coloured]
+    coloured = above_white * (scales.min() if len(scales) else 0)
+    # The slack only decides which bands are background. Their levels are fitted again without it: a
+    # background taken too loud would claim some of an event, and raise the floor unsafely.
     is_bare = density <= white
-    hiss = spectrum[is_bare].sum() / bands.widths[is_bare].sum()
+    white_level = spectrum[is_bare].sum() / bands.widths[is_bare].sum()
     is_typical = is_coloured & (density <= white + coloured)
-    excess = np.maximum(density - hiss, 0) * bands.widths
-    typical = hiss + hue * excess[is_typical].sum() / ((hue * bands.widths)[is_typical].sum() or 1)
+    excess = np.maximum(density - white_level, 0) * bands.widths
+    typical = white_level + above_white * excess[is_typical].sum() / (
+        (above_white * bands.widths)[is_typical].sum() or 1
+    )
     is_explained = density <= (white + coloured) * slack
     explained = np.where(is_explained, 1, np.minimum(typical / density, 1))
-    white_part = np.minimum(hiss / density, explained)
+    white_part = np.minimum(white_level / density, explained)
     return np.stack([white_part, explained - white_part, 1 - explained])
 
 
 def _least_kept(cells: np.ndarray, parts: np.ndarray, gains: np.ndarray, shared: float) -> float:
-    """A lower bound on `sum(E^(1/3) * y^(2/3))`, over all placings of this much shared energy."""
+    """A lower bound on `sum(E^(1/3) * y^(2/3))`, over all placings of this much shared energy.
+
+    E is a stretch's share of the query's energy, and y is what the filter keeps of its shared part.
+
+    Args:
+        cells: `(channels, stretches, bands)`: the query's energy.
+        parts: `(channels, 3, bands)`, from `_background_shares`.
+        gains: `(channels, bands)`: the filter.
+        shared: The share of the query's energy to place.
+    """
     if shared <= 0:
         return 0.0
 
     def items(values: np.ndarray) -> np.ndarray:
-        """What can be shared separately, in each stretch: two even parts, and each band's rest."""
+        """The knapsack's items in each stretch: the two backgrounds, and each band's rest."""
         even = np.einsum("csb,cpb->csp", values, parts[:, :2])
         return np.concatenate([even, values * parts[:, 2:]], axis=2).reshape(-1, gains.shape[1] + 2)
 
@@ -148,10 +169,10 @@ def _least_kept(cells: np.ndarray, parts: np.ndarray, gains: np.ndarray, shared:
     worth = np.cbrt(sizes[:, -1:] * kept**2)
     # Any price on shared energy gives a lower bound, and the bound is concave in the price.
     low, high = 0.0, 3 * float(gains.max()) ** (2 / 3)
-    for _ in range(3):
-        prices = np.linspace(low, high, 16)
-        gains_at = np.minimum((worth - prices[:, None, None] * sizes).min(axis=2), 0)
-        bounds = prices * shared + gains_at.sum(axis=1)
+    for _ in range(_PRICE_ROUNDS):
+        prices = np.linspace(low, high, _PRICES_A_ROUND)
+        savings = np.minimum((worth - prices[:, None, None] * sizes).min(axis=2), 0)
+        bounds = prices * shared + savings.sum(axis=1)
         best = int(bounds.argmax())
-        low, high = prices[max(best - 1, 0)], prices[min(best + 1, 15)]
+        low, high = prices[max(best - 1, 0)], prices[min(best + 1, _PRICES_A_ROUND - 1)]
     return max(float(bounds[best]), 0.0)

@@ -2,6 +2,9 @@
 
 Both sides are white streams. They are compared as analytic signals, so that a filter's phase or an
 inverted polarity costs nothing, and in a few bands, since noise and rooms spare the lowest.
+
+A line maps the query's positions to the record's. The query is cut into frames, each is correlated
+with the record, and their sums are tried over a grid of lags, drifts and turns of phase.
 """
 
 import math
@@ -16,11 +19,25 @@ from jaxmatch.kinds.signals.spectra import in_band, line_gains, transform
 from jaxmatch.kinds.tiled_sequence import TiledSequence
 
 BANDS = (1.0, 0.5, 0.25)
+"""Shares of the frequencies, from zero up, in which a copy is sought. Each costs one more fit.
+`benchmarks/align_audio.py` would show what the narrow ones add."""
 
-_FINE = 4
+_OVERSAMPLING = 4
+"""Points for each sample, so that the nearest is within 1/8 of a sample. That turns the highest
+frequency by at most 1/16 of a cycle."""
+
 _GUARD = 32
+"""Samples read beyond each end of a range, to take the ringing of interpolation by transform."""
+
 _FRAMES = 16
-_DRIFT_STEP, _TURN_STEP = 0.5, 1 / 12
+"""Frames in a window. Drift and turn are ignored within each, so fewer would blur the peak, and
+more cost time in proportion."""
+
+_DRIFT_STEP = 0.5
+"""Samples over a window, between the drifts tried. The nearest is off by 1/8 at each end."""
+
+_TURN_STEP = 1 / 12
+"""Cycles over a window, between the turns tried. The nearest loses under 0.3 % of the peak."""
 
 
 class Leeway(NamedTuple):
@@ -29,7 +46,7 @@ class Leeway(NamedTuple):
     Attributes:
         lag: In samples, at its middle.
         drift: In samples, from one end to the other.
-        turn: In cycles, from one end to the other.
+        turn: Of the phase, in cycles, from one end to the other.
     """
 
     lag: float
@@ -38,7 +55,10 @@ class Leeway(NamedTuple):
 
 
 def along(record: TiledSequence, run: Run, margin: int) -> np.ndarray:
-    """The record, resampled and shifted onto the run's query positions and `margin` more."""
+    """The record resampled along a run's line, less its frequency offset.
+
+    It is `(run.length + 2 * margin,)`: a value for each query position, and `margin` at each end.
+    """
     steps = np.arange(-margin, run.length + margin)
     times = run.start + run.speed * steps
     first = math.floor(times[0]) - _GUARD
@@ -48,10 +68,10 @@ def along(record: TiledSequence, run: Run, margin: int) -> np.ndarray:
         values = values * turns.astype(np.complex64)
     spectrum, size = transform(values)
     if np.iscomplexobj(values):
-        fine = _finer(spectrum, size, is_complex=True)
+        fine = _oversampled(spectrum, size, is_complex=True)
     else:
-        fine = scipy.fft.irfft(spectrum, _FINE * size) * _FINE
-    places = (times - first) * _FINE
+        fine = scipy.fft.irfft(spectrum, _OVERSAMPLING * size) * _OVERSAMPLING
+    places = (times - first) * _OVERSAMPLING
     whole = places.astype(np.int64)
     below = fine[whole]
     return below + (places - whole).astype(np.float32) * (fine[whole + 1] - below)
@@ -70,27 +90,30 @@ def fit(query: np.ndarray, record: TiledSequence, run: Run, leeway: Leeway) -> t
     cross *= transform(np.pad(query, ((0, 0), (0, 2 * reach))))[0].conj()
 
     middles = ((np.arange(_FRAMES) + 0.5) * frame / run.length - 0.5)[:, None]
-    lags = np.arange(-math.ceil(leeway.lag * _FINE) - 1, math.ceil(leeway.lag * _FINE) + 2)
+    lags = np.arange(
+        -math.ceil(leeway.lag * _OVERSAMPLING) - 1, math.ceil(leeway.lag * _OVERSAMPLING) + 2
+    )
     drifts, turns = _grid(leeway.drift, _DRIFT_STEP), _grid(leeway.turn, _TURN_STEP)
-    shifts = np.rint((middles * drifts + reach) * _FINE).astype(np.int64)
-    unturn = np.exp(-2j * np.pi * middles * turns).astype(np.complex64)
+    shifts = np.rint((middles * drifts + reach) * _OVERSAMPLING).astype(np.int64)
+    derotations = np.exp(-2j * np.pi * middles * turns).astype(np.complex64)
     options = []
     for band in BANDS:
         kept = cross * in_band(size, is_complex, band)
         windows = np.lib.stride_tricks.sliding_window_view(
-            _finer(kept, size, is_complex), len(lags), axis=1
+            _oversampled(kept, size, is_complex), len(lags), axis=1
         )
         frames = windows[np.arange(_FRAMES)[:, None], np.maximum(shifts + lags[0], 0)]
-        heights = np.abs(np.einsum("fdl,ft->dtl", frames, unturn))
+        heights = np.abs(np.einsum("fdl,ft->dtl", frames, derotations))
         options.append((heights.max() / (math.sqrt(squared(kept).sum()) or 1), band, heights))
     _, band, heights = max(options, key=lambda option: option[0])
 
     peak = _peak(heights)
     drift, turn, lag = (
         float(np.interp(place, np.arange(len(grid)), grid))
-        for place, grid in zip(peak, (drifts, turns, lags / _FINE), strict=True)
+        for place, grid in zip(peak, (drifts, turns, lags / _OVERSAMPLING), strict=True)
     )
     speed = run.speed * (1 + drift / run.length)
+    # A drift below the grid's resolution is taken to be none.
     if abs(speed - 1) * run.length < _DRIFT_STEP / 2:
         speed = 1.0
     start = run.at(run.query_start + run.length / 2 + lag) - speed * run.length / 2
@@ -105,13 +128,13 @@ def _without_lines(stream: np.ndarray) -> np.ndarray:
     return inverse(spectrum * line_gains(spectrum), size)[: len(stream)]
 
 
-def _finer(spectra: np.ndarray, size: int, is_complex: bool) -> np.ndarray:
-    """The complex signals that have these spectra, at `_FINE` times as many samples."""
-    padded = np.zeros((*spectra.shape[:-1], _FINE * size), np.complex64)
+def _oversampled(spectra: np.ndarray, size: int, is_complex: bool) -> np.ndarray:
+    """The complex signals that have these spectra, at `_OVERSAMPLING` times as many samples."""
+    padded = np.zeros((*spectra.shape[:-1], _OVERSAMPLING * size), np.complex64)
     above = (size + 1) // 2 if is_complex else spectra.shape[-1]
-    padded[..., :above] = _FINE * spectra[..., :above]
+    padded[..., :above] = _OVERSAMPLING * spectra[..., :above]
     if is_complex:
-        padded[..., above - size :] = _FINE * spectra[..., above:]
+        padded[..., above - size :] = _OVERSAMPLING * spectra[..., above:]
     return scipy.fft.ifft(padded, overwrite_x=True)
 
 

@@ -9,11 +9,16 @@ from jaxmatch.core.magnitude import squared
 from jaxmatch.kinds.correlate import Kernel, dot
 
 FULL_OVERLAP = 0.9
-"""A window with this share of its samples present counts as whole."""
+"""A window with this share of its samples present counts as whole. It is part of what a match
+means: a copy may lose a tenth to a gap, or to a recording's end."""
 
 _LEAST_OVERLAP = 0.25
+"""The share present below which a window is dead, since so few samples may correlate by chance. The
+limit in `dropouts` is derived from it."""
+
 _RESOLVED = 1e-9
-"""A window's share of the data's energy, below which rounding would show in its score."""
+"""A window's share of the data's energy, below which rounding would show in its score. Above it,
+float64 leaves about 7 digits."""
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
@@ -30,6 +35,7 @@ def standardised(values: np.ndarray) -> np.ndarray:
     if 1e-200 < power < 1e200:
         known *= power**-0.5
         return known
+    # The slow way, for gaps, constant data and extreme scales.
     values = values.astype(known.dtype, copy=False)
     present = np.isfinite(values)
     known = values[present]
@@ -68,8 +74,8 @@ class Pearson:
     def scores(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each window's correlation, and the share of its samples that are present.
 
-        Samples that are not finite are left out of both sides. A window that is constant, or
-        mostly missing, is dead: its score and its share are 0.
+        Both are `(n - m + 1,)`, for `(n,)` data. Samples that are not finite are left out of both
+        sides. A window that is constant, or mostly missing, is dead: its score and its share are 0.
         """
         width = self.width
         count = len(data) - width + 1
@@ -103,7 +109,10 @@ class Pearson:
 
 
 def runs(flags: np.ndarray, split_whole: bool = False) -> list[tuple[int, int]]:
-    """The ranges where `flags` is true. `split_whole` halves the whole, so that recursion ends."""
+    """The half-open ranges in which bool `(n,)` flags are true.
+
+    If all are, `split_whole` gives two halves, so that a caller who recurses on them ends.
+    """
     if split_whole and flags.all():
         return list(itertools.pairwise((0, len(flags) // 2, len(flags))))
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))

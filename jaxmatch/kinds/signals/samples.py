@@ -26,7 +26,12 @@ class SampleEncoder(Encoder):
     kind = "signal"
     threshold_name = "min_score"
     default_threshold = 0.7
+    """A copy in noise as strong as itself correlates at `sqrt(1 / 2)`, just above this."""
+
     default_exclusion = 1 / 8
+    """A peak's sidelobes within this give no hits of their own, but copies that overlap by less
+    than seven eighths do."""
+
     takes_complex = True
 
     @property

@@ -1,6 +1,6 @@
 """The dense scan of a signal: a cheap bound rules out most windows, and the rest are scored.
 
-The bound costs one correlation in single precision. It holds for a run of neighbouring windows at
+The bound costs one correlation in single precision. It holds for a group of neighbouring windows at
 once, allows for its own rounding, and so never rules out a match. Scores are in double precision.
 """
 
@@ -52,7 +52,7 @@ def scan_channels(
     """
     width = channels[0][0].width
     positions, scores = [np.empty(0, np.int64)], [np.empty(0)]
-    for first, last in _open_ranges(channels, min_score):
+    for first, last in _candidate_ranges(channels, min_score):
         scored = [query.scores(data[first : last + width - 1]) for query, data in channels]
         live = np.count_nonzero([share for _, share in scored], axis=0)
         score = combine([part for part, _ in scored], live)
@@ -72,7 +72,7 @@ def scan_channels(
     return Found(found, np.concatenate(scores), np.full(len(found), -1))
 
 
-def _open_ranges(
+def _candidate_ranges(
     channels: list[tuple[Scorer, np.ndarray]], min_score: float
 ) -> list[tuple[int, int]]:
     """Ranges of windows outside which none can reach `min_score`."""

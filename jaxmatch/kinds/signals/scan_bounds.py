@@ -1,4 +1,4 @@
-"""Upper bounds on a query's Pearson correlation, each for a run of neighbouring windows."""
+"""Upper bounds on a query's Pearson correlation, each for a group of neighbouring windows."""
 
 import functools
 
@@ -8,17 +8,35 @@ from jaxmatch.core.magnitude import squared
 from jaxmatch.kinds.correlate import TRANSFORM_ERROR, Kernel
 from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, runs
 
-_LONGEST_STEP, _SHORTEST_STEP, _STEPS_A_QUERY = 32, 4, 32
+_LONGEST_STEP = 32
+"""The most windows in a group. Larger groups make the bound cheaper, but one high window then sends
+more of its neighbours to be scored."""
+
+_SHORTEST_STEP = 4
+"""The fewest for which the bound is used. With fewer it costs nearly as much as the scores."""
+
+_STEPS_A_QUERY = 32
+"""The fewest steps in a query. The bound ignores the data's power in up to two, which is 6 %."""
+
 _SUM_ERROR = 1e-5
+"""The relative rounding allowed for in float32 sums over a step: 84 times float32's epsilon.
+`test_the_scans_bounds_lose_no_window` checks the bounds."""
+
 _FAINT = 1e-8
-"""A window with less of the data's energy is bounded again, without what drowns it."""
+"""A share of the data's energy. In a window with less, the allowance for `TRANSFORM_ERROR` is over
+0.02 of a correlation, so it is bounded again without the data that drowns it."""
 
 
 class Bounds:
-    """The windows go in runs of `step`, and the data in stretches of as many samples.
+    """Bounds `|covariance| / sqrt(power)` for `step` neighbouring windows at once.
 
-    A run's covariances come from a transform. Its power is at least that of the stretches which
-    lie under the query in all of its windows.
+    The data is cut into stretches of `step` samples. A group's largest covariance comes from a
+    transform. Its power is at least that of the inner stretches, which lie under the query in all
+    of its windows. The outer ones are all that any of its windows touches.
+
+    Args:
+        query: `(m,)`, standardised, with 0 for wildcards.
+        cares: bool `(m,)`, false at each wildcard.
     """
 
     def __init__(self, query: np.ndarray, cares: np.ndarray) -> None:
@@ -26,12 +44,12 @@ class Bounds:
         self.step = min(1 << max(len(query) // _STEPS_A_QUERY, 2).bit_length() - 1, _LONGEST_STEP)
         stretches = cares[: len(cares) // self.step * self.step].reshape(-1, self.step)
         whole = np.asarray(stretches.all(axis=1))
-        self._reach = len(query) // self.step + 2
-        inner = np.zeros(self._reach, bool)
+        self._span = len(query) // self.step + 2
+        inner = np.zeros(self._span, bool)
         inner[1 : len(whole)] = whole[:-1] & whole[1:]
         self.is_useful = self.step >= _SHORTEST_STEP and 2 * inner.sum() * self.step > self._size
         self._by_query = Kernel(query, single=True)
-        self._by_inner, self._by_outer = Kernel(inner), Kernel(np.ones(self._reach, bool))
+        self._by_inner, self._by_outer = Kernel(inner), Kernel(np.ones(self._span, bool))
 
     @functools.cached_property
     def _loudest(self) -> np.ndarray:
@@ -39,12 +57,15 @@ class Bounds:
         return np.concatenate([[0], np.cumsum(np.sort(squared(self._query))[::-1])])
 
     def over(self, data: np.ndarray) -> np.ndarray:
-        """For each run of windows in `(n,)` data, a bound on the magnitude of their evidence."""
+        """For each group of windows in `(n,)` data, a bound on the magnitude of their scores.
+
+        Those are the scores that `scan_channels` compares, which count less in a window with gaps.
+        """
         width, step = len(self._query), self.step
         count = len(data) - width + 1
-        run_count = -(-count // step)
+        group_count = -(-count // step)
         values = np.zeros(
-            (run_count + self._reach - 1) * step, "c8" if np.iscomplexobj(data) else "f4"
+            (group_count + self._span - 1) * step, "c8" if np.iscomplexobj(data) else "f4"
         )
         gaps = _centre(data, values[: len(data)])
         stretches = values.reshape(-1, step)
@@ -52,9 +73,9 @@ class Bounds:
         sums, squares = np.einsum("ij->i", stretches), np.einsum("ij,ij->i", parts, parts)
         total = float(squares.sum(dtype=np.float64))
         if not total:
-            return np.zeros(run_count)
+            return np.zeros(group_count)
 
-        magnitudes = np.zeros(run_count * step, np.float32)
+        magnitudes = np.zeros(group_count * step, np.float32)
         np.abs(self._by_query.slide(values[: len(data)]), out=magnitudes[:count])
         covariance = _row_maxima(magnitudes.reshape(-1, step)).astype(np.float64)
         covariance += TRANSFORM_ERROR * (total * self._size) ** 0.5
@@ -66,6 +87,8 @@ class Bounds:
         )
         query_power, evidence = np.float64(self._size), np.float64(1)
         if len(gaps):
+            # Gaps may hide the query's loudest samples, and leave the rest with a mean that is not
+            # 0.
             lost = np.minimum(np.rint(self._by_outer.slide(missing)).astype(int), width)
             hidden, present = self._loudest[lost], np.maximum(self._size - lost, 1)
             covariance += np.sqrt(np.maximum(outer, 0) / size * lost * hidden)
@@ -76,16 +99,19 @@ class Bounds:
         bounds = evidence * covariance / np.maximum(norms, covariance)
 
         is_faint = (
-            outer - squared(self._by_outer.slide(sums)) / (self._reach * step)
+            outer - squared(self._by_outer.slide(sums)) / (self._span * step)
             < _FAINT * total + _SUM_ERROR * 10 * outer
         )
-        for first, stop in runs(is_faint, split_whole=True) if run_count > 1 else []:
+        for first, stop in runs(is_faint, split_whole=True) if group_count > 1 else []:
             bounds[first:stop] = self.over(data[first * step : min(stop * step, count) + width - 1])
         return bounds
 
 
 def _centre(data: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Write the data, less a typical sample and scaled into range, with 0 for gaps; find those."""
+    """Write `(n,)` data into `out`, less a typical sample and scaled to fit float32.
+
+    Gaps become 0. Returns their int64 positions.
+    """
     is_float = data.dtype.kind in "fc"
     some = data[:: max(len(data) // 63, 1)]
     some = np.sort(some[np.isfinite(some)])

@@ -7,7 +7,12 @@ import scipy.ndimage
 from jaxmatch.core.magnitude import squared
 
 _LINE_WIDTH = 17
+"""Bins over which power is averaged to find lines. Noise then varies by `1 / sqrt(17)`, a quarter.
+Fewer would turn down noise, and more would dilute a line."""
+
 _LOUDEST_BIN = 4
+"""Times the mean power, above which a single bin is turned down. Noise exceeds it in e^-4 of its
+bins, which is 2 %."""
 
 
 def line_gains(spectra: np.ndarray, oversampling: int = 1, usual: float = np.inf) -> np.ndarray:

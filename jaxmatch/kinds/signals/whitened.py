@@ -15,7 +15,10 @@ from jaxmatch.kinds.signals.samples import SampleEncoder
 from jaxmatch.kinds.sources import Source, read_padded
 
 _CHUNK = 2**16
+"""Samples whitened at once, so that their spectra stay in the cache. A multiple of every frame."""
+
 _PLAIN_PEAKS = (1e-20, 1e20)
+"""Peak magnitudes between which samples are cast to float32 unscaled. Its range is about 1e±38."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +72,8 @@ class WhitenedEncoder(SampleEncoder):
 
 
 class _WhitenedPattern(SignalPattern):
+    """A query of a signal in an index of format 1."""
+
     def __init__(self, query: Query, encoder: WhitenedEncoder) -> None:
         super().__init__(query, encoder.is_complex, 1)
         self._frame, self.radius = encoder.frame, encoder.spread

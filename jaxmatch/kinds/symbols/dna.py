@@ -22,15 +22,19 @@ from jaxmatch.kinds.symbols.text import query_symbols
 # A code's place in this string is its set of bases, as the bits A = 1, C = 2, G = 4 and T = 8.
 _CODES = "?ACMGRSVTWYHKDBN"
 _ANY = 15
+"""The set of all four bases: `N`, or a wildcard."""
+
 _NOT_A_BASE = 16
+"""A fifth bit, for any other byte. No set in a query has it, so it matches none."""
 
 _SETS = np.full(256, _NOT_A_BASE, np.uint8)
 for _bases, _code in [*enumerate(_CODES[1:], 1), (8, "U")]:
     _SETS[[ord(_code), ord(_code.lower())]] = _bases
-_SIGNS = np.zeros(_NOT_A_BASE + 1, np.int8)
-_SIGNS[[_CODES.index(code) for code in "AGR"]] = 1
-_SIGNS[[_CODES.index(code) for code in "CTY"]] = -1
+_SIGNS = np.array([(code in "AGR") - (code in "CTY") for code in f"{_CODES}?"], np.int8)
+"""Each set's value in the stream: 0 if it mixes purines and pyrimidines, or is `_NOT_A_BASE`."""
+
 _COMPLEMENTS = np.array([int(f"{bases:04b}"[::-1], 2) for bases in range(16)], np.uint8)
+"""Each set's complement. Reversing its bits swaps A with T and C with G."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +80,8 @@ class DnaEncoder(Encoder):
 
 
 class _Strand(HammingPattern):
+    """One strand of a query, as uint8 `(m,)` sets of bases."""
+
     def __init__(self, strand: str, sets: np.ndarray, mismatch_rate: float) -> None:
         super().__init__(sets, sets == _ANY, mismatch_rate, _SIGNS.take, _differ, _base_sets)
         self.variant = Variant(strand)
@@ -91,6 +97,7 @@ def _base_sets(letters: np.ndarray) -> np.ndarray:
 
 
 def look_up(table: np.ndarray, letters: np.ndarray) -> np.ndarray:
+    """`table[letters]`, read-only, for a `(256,)` table of bytes and `(n,)` integers."""
     if letters.dtype.itemsize > 1:
         letters = np.clip(letters, 0, 255).astype(np.uint8)
     # Several times faster than indexing, which first widens every letter to 64 bits.
@@ -98,4 +105,5 @@ def look_up(table: np.ndarray, letters: np.ndarray) -> np.ndarray:
 
 
 def _differ(data: np.ndarray, query: np.ndarray) -> np.ndarray:
+    """Whether the data's set has a base that the query's does not allow."""
     return data & ~query != 0

@@ -20,11 +20,22 @@ from jaxmatch.kinds.symbols.probes import Centrings
 from jaxmatch.kinds.symbols.text import Text, query_symbols
 
 _CHUNK = 2**17
+"""Symbols hashed at once. Their 128 kB of signs stay in the cache from one pass to the next."""
+
 HEADROOM = 0.8
-"""A sketch planned for this much of the score has almost no false bins, which makes it quick."""
+"""The share of the score that a sketch is planned for. It is `1 / 0.8**2` times as large, but has
+almost no false bins, which makes it quick."""
 
 _SIZE_STEPS = (1.0, 0.7, 0.5, 0.35)
-"""Data that is not white gets a sketch 2, 4 or 8 times larger. Few steps mean few compilations."""
+"""Shares of white data's score that may be planned for. They make the sketch about 1, 2, 4 or 8
+times as large. Few steps mean few compilations."""
+
+_STEP_TOLERANCE = 0.85
+"""The share of a step that the data must reach to be given it. `HEADROOM` covers the shortfall."""
+
+_BUSY_CHANGES = 0.2
+"""Changes of sign for each symbol, below which data counts as partly silent. Coin flips have 0.5.
+Higher would shrink the sketch of ordinary text, which `benchmarks/text.py` would show."""
 
 _COMMON_ALPHABETS = (
     b"\x00\x01",
@@ -34,6 +45,8 @@ _COMMON_ALPHABETS = (
     b"0123456789",
     b"      eeeetttaaooiinnssrrhhldcum",
 )
+"""What a hash should balance even if the data has none of it: bits, ±1, small counts, bases, digits
+and English."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,11 +124,22 @@ def planned_score(streams: list[np.ndarray], mismatch_rate: float) -> float:
     ]
     # Long runs of one symbol add no noise, so the rest of such data is easier to find.
     changes = [int(np.count_nonzero(s[1:] != s[:-1])) / max(len(s), 1) for s in streams]
-    relief = math.sqrt(max(0.2 / (float(np.mean(changes or [1.0])) + 1e-3), 1))
+    relief = math.sqrt(max(_BUSY_CHANGES / (float(np.mean(changes or [1.0])) + 1e-3), 1))
     # Stretches that no sketch could find, such as runs of one symbol, do not set the size.
     weakest = min((value for value in strengths if value > _SIZE_STEPS[-1] / 2), default=1.0)
-    step = next((step for step in _SIZE_STEPS if relief * weakest >= 0.85 * step), _SIZE_STEPS[-1])
+    step = next(
+        (step for step in _SIZE_STEPS if relief * weakest >= _STEP_TOLERANCE * step),
+        _SIZE_STEPS[-1],
+    )
     return white * step
+
+
+def floats_as_integers(symbols: np.ndarray) -> np.ndarray:
+    """int64 for `(n,)` floats: a whole number's value, or else the bits of its float64."""
+    floats = symbols.astype(np.float64)
+    with np.errstate(invalid="ignore"):
+        whole = floats.astype(np.int64)
+    return np.where(whole == floats, whole, floats.view(np.int64))
 
 
 def _keys(symbols: np.ndarray) -> np.ndarray:
@@ -123,13 +147,11 @@ def _keys(symbols: np.ndarray) -> np.ndarray:
     if symbols.dtype.itemsize == 1:
         return symbols.view(np.uint8)
     if symbols.dtype.kind == "f":
-        floats = symbols.astype(np.float64)
-        with np.errstate(invalid="ignore"):
-            whole = floats.astype(np.int64)
-        symbols = np.where(whole == floats, whole, floats.view(np.int64))
+        symbols = floats_as_integers(symbols)
     values = symbols.astype(np.int64, copy=False)
     # Folding the sign away gives -1 the same key as an int8 and as an int64.
     high = ((values >> 8) ^ (values >> 63)).view(np.uint64)
+    # Fibonacci hashing: the multiplier is 2^64 over the golden ratio.
     mixed = (high * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(56)
     return values.astype(np.uint8) + mixed.astype(np.uint8)
 

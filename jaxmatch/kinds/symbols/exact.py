@@ -12,8 +12,12 @@ from jaxmatch.kinds.sources import Source, read
 from jaxmatch.kinds.symbols.probes import symbol_probes
 from jaxmatch.kinds.symbols.scan import Distances, comparisons
 
-_A_COMPARISON = 5e-11
+_SECONDS_A_COMPARISON = 5e-11
+"""Roughly, for one byte of a vectorised comparison. It steers only choices of speed, such as
+whether to sketch. `benchmarks/break_even.py` shows where sketch and scan cross."""
+
 _NOTABLE_CHANCE = 0.01
+"""Expected chance matches in a whole search, from which a query with wildcards gets a warning."""
 
 
 def allowed_mismatches(mismatch_rate: float, length: int) -> int:
@@ -61,7 +65,7 @@ class HammingPattern(Pattern):
 
     @property
     def scan_cost(self) -> float:
-        return comparisons(self._allowed) * _A_COMPARISON
+        return comparisons(self._allowed) * _SECONDS_A_COMPARISON
 
     def probes(self, longest: int) -> list[Probe]:
         return symbol_probes(self._stream, self._allowed, longest)
@@ -70,11 +74,13 @@ class HammingPattern(Pattern):
         known = int(np.count_nonzero(self._cares))
         if known == self.stream_length:
             return None
+        # How often unrelated symbols differ, judged by the query's own; at least as often as bits.
         counts = np.unique(self._symbols[self._cares][:4096], return_counts=True)[1]
         differing = 1 - min(np.square(counts / counts.sum()).sum(), 0.5)
         masked, whole = (
             positions * _chance(n, self._allowed, differing) for n in (known, self.stream_length)
         )
+        # Warn only if the wildcards are to blame.
         if masked < _NOTABLE_CHANCE or whole >= masked / 2:
             return None
         return (

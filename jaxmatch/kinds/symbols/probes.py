@@ -16,8 +16,15 @@ from jaxmatch.kinds.patterns import Probe
 from jaxmatch.kinds.sources import pieces
 
 _LONGEST_CHUNK_OCTAVES = 10
+"""The longest chunk has 2^10 symbols. Centring it takes only a thousandth of a white query's
+energy, so a longer one would gain nothing."""
+
 _SHORTEST_CHUNK_OCTAVES = 2
+"""The shortest has 2^2. Centring it takes a quarter of that energy, and centring pairs half."""
+
 _NEARLY_WHITE = 1.05
+"""A query's noise over that of a white one, up to which only the longest chunk is tried. It saves
+rating chunks that have almost no noise to remove."""
 
 
 class Centring(NamedTuple):
@@ -45,6 +52,7 @@ def symbol_probes(stream: np.ndarray, allowed: int, longest: int) -> list[Probe]
     centrings = [Centrings(stream[cut]) for cut in cuts]
     shares: dict[int, int] = {0: allowed}
     if len(cuts) > 1:
+        # Mismatches go to the pieces within a factor of 3 of the best, by their squared strength.
         worth = np.array([piece.best(0).strength ** 2 for piece in centrings])
         ranked = np.argsort(-worth, kind="stable")[: allowed + 1]
         chosen = ranked[worth[ranked] >= worth.max() / 3]
@@ -59,6 +67,7 @@ def symbol_probes(stream: np.ndarray, allowed: int, longest: int) -> list[Probe]
         centring = centrings[number].best(shares.get(number, 0))
         values, floor = centrings[number].template(centring), centring.floor
         sought = number in shares
+        # The first few values nearly always settle it, which saves a pass over the piece.
         if values[:64].any() or values.any():
             result.append(Probe(cut.start, values, 1.0, floor, floor if sought else None, sought))
         elif sought:
@@ -105,6 +114,7 @@ class Centrings:
         return (values if self._cares is None else values * self._cares)[: self._length]
 
     def _counts(self, chunks: int) -> np.ndarray:
+        """How many values are not zero in each chunk, float32 `(chunks,)`."""
         size = len(self._signs) // chunks
         if self._cares is None:
             return np.clip(self._length - size * np.arange(chunks), 0, size).astype(np.float32)

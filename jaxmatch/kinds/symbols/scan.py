@@ -13,20 +13,35 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmatch.kinds.correlate import TRANSFORM_ERROR, Kernel
 
-_COMPARISONS_FOR_A_TRANSFORM, _COMPARISONS_FOR_A_PAIR = 160, 60
-"""About how many vectorised comparisons a symbol costs in a transform, and a pair in a tally."""
+_COMPARISONS_FOR_A_TRANSFORM = 160
+"""About what a correlation by transform costs for each symbol, in vectorised comparisons. It must
+stay under 256, since the lower bound counts in uint8."""
+
+_COMPARISONS_FOR_A_PAIR = 60
+"""About what tallying one pair of places costs, in the same unit. Neither changes an answer."""
 
 _DOMINANT = 0.6
-_AT_ONCE = 2**20
+"""The share of a query above which one symbol counts as its background. It is over a half, so that
+balanced bits have none."""
+
+_COMPARED_AT_ONCE = 2**20
+"""Symbols of candidate windows that are gathered at once, which bounds the temporary arrays."""
 
 
 def comparisons(allowed: int) -> int:
-    """What the lower bound costs for each window."""
+    """What the lower bound costs for each window, in vectorised comparisons.
+
+    Random bits differ in half of `3 * allowed + 24` places, which is well over `allowed`. Where
+    that many would cost more than a transform, the bound comes from a transform.
+    """
     return min(3 * allowed + 24, _COMPARISONS_FOR_A_TRANSFORM)
 
 
 class Distances:
-    """A query's Hamming distances. The arguments are `HammingPattern`'s; `cares` is no wildcard."""
+    """A query's Hamming distances to the windows of some data.
+
+    The arguments are as for `HammingPattern`. `cares` is bool `(m,)`, and false at each wildcard.
+    """
 
     def __init__(
         self,
@@ -39,15 +54,17 @@ class Distances:
         self._symbols, self._cares, self._allowed = symbols, cares, allowed
         self._signs, self._differ = signs, differ
         places, enough = np.flatnonzero(cares), comparisons(allowed)
-        values, counts = np.unique(symbols[_spread(places, 1024)], return_counts=True)
+        values, counts = np.unique(symbols[_evenly_spaced(places, 1024)], return_counts=True)
         self._dominant = None
         if differ is np.not_equal and counts.max() > _DOMINANT * counts.sum():
             self._dominant = values[counts.argmax()]
             is_other = symbols[places] != self._dominant
-            others = _spread(places[is_other], enough)
-            places = np.concatenate([others, _spread(places[~is_other], enough - len(others))])
+            others = _evenly_spaced(places[is_other], enough)
+            places = np.concatenate(
+                [others, _evenly_spaced(places[~is_other], enough - len(others))]
+            )
             self._signs = lambda data: (data == self._dominant).view(np.int8) * 2 - 1
-        self._places = _spread(places, enough)
+        self._places = _evenly_spaced(places, enough)
 
     @functools.cached_property
     def _stream(self) -> tuple[Kernel, int]:
@@ -62,13 +79,14 @@ class Distances:
             if agreeing is not None:
                 return starts, np.count_nonzero(self._cares) - agreeing[starts]
         windows, counts = sliding_window_view(data, width), np.empty(len(starts), np.int64)
-        step = max(1, _AT_ONCE // width)
+        step = max(1, _COMPARED_AT_ONCE // width)
         for first in range(0, len(starts), step):
             wrong = self._differ(windows[starts[first : first + step]], self._symbols)
             counts[first : first + step] = (wrong & self._cares).sum(axis=1, dtype=np.int32)
         return starts, counts
 
     def _may_match(self, data: np.ndarray) -> np.ndarray:
+        """bool `(n - m + 1,)`: the windows that the lower bound does not rule out."""
         count = len(data) - len(self._symbols) + 1
         if comparisons(self._allowed) == _COMPARISONS_FOR_A_TRANSFORM:
             kernel, signed = self._stream
@@ -80,9 +98,10 @@ class Distances:
         return bounds <= self._allowed
 
     def _agreeing(self, data: np.ndarray, budget: int) -> np.ndarray | None:
-        """Every window's agreeing symbols, or None if that would cost more comparisons than this.
+        """int64 `(n - m + 1,)` counts of agreeing symbols, or None if they cost over `budget`.
 
-        A common symbol takes a transform. For a rare one, its pairs of places are tallied.
+        The budget is in comparisons. A common symbol takes a transform. For a rare one, each pair
+        of a place in the data and a place in the query adds one to its window.
         """
         count, transform = (
             len(data) - len(self._symbols) + 1,
@@ -111,7 +130,7 @@ class Distances:
         return np.rint(total).astype(np.int64)
 
 
-def _spread(places: np.ndarray, count: int) -> np.ndarray:
+def _evenly_spaced(places: np.ndarray, count: int) -> np.ndarray:
     """At most `count` of `places`, evenly spaced."""
     count = min(count, len(places))
     return places[np.arange(count) * len(places) // max(count, 1)]

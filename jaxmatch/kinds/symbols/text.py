@@ -29,7 +29,10 @@ class Text:
 def query_symbols(
     values: Any, wildcards: np.ndarray, data_is_text: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A query's symbols and wildcards, both `(m,)`, in the data's units. UTF-8 joins the two."""
+    """A query's symbols and wildcards, both `(m,)`, in the data's units.
+
+    A `str` is encoded as UTF-8 if the data is bytes, and bytes are decoded if the data is text.
+    """
     if isinstance(values, str):
         points = Text(values)[:]
         if data_is_text:
