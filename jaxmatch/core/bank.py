@@ -1,11 +1,13 @@
 """The compiled part of an alignment: a bank of probes, run over a batch of blocks.
 
-`search` must vouch for a floor, so its decoder peels until nothing is left. An anchor is only a
-hint, so this one has no loop: it takes a fixed number of the loudest bins, and gives the position
-in each that the other stages agree with most. That finds weaker peaks, and can be vmapped.
+`search` promises every match above a given score, so its decoder peels until no loud bin is left.
+`align` needs only hints, so this decoder has no loop. It takes a fixed number of the loudest bins,
+the seeds, and gives the position in each that the other stages agree with most. That finds weaker
+peaks, and can be vmapped.
 
-A low band of the sketch is the sketch of the low band, and needs only short transforms. Padded to
-a fast length, they put each stage's bins on a grid of its own, and a position reads the nearest.
+The sketch's low-frequency coefficients are the sketch of the low-passed data, so probing a low band
+needs only short transforms. Zero-padding those to a fast length resamples each stage's bins, and a
+position then reads the nearest one.
 """
 
 import math
@@ -23,21 +25,41 @@ from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions, coefficient_count, zero_branch_size
 from jaxmatch.core.sketch import split_stages
 
-_OVERSAMPLING, _NARROW_OVERSAMPLING = 1.1, 1.4
+_OVERSAMPLING = 1.1
+"""The least bins for each coefficient read, over the whole band. Reading the nearest bin loses more
+of a peak on a coarser grid, and a finer one takes longer (benchmarks/align_audio.py)."""
+
+_NARROW_OVERSAMPLING = 1.4
+"""The same for a narrow band, whose transforms are short enough to afford a finer grid."""
+
 _NEIGHBOURS = 16
+"""Adjacent bins that give at most one seed, and adjacent coefficients whose power is averaged to
+find spectral lines. With fewer, sidelobes take the seeds; with more, true peaks hide each other."""
+
 _BINS_FOR_EACH_SEED, _FEWEST_SEEDS, _MOST_SEEDS = 1024, 24, 256
+"""Bins for each seed, and the limits on the seeds of one block and probe. Each seed costs a scoring
+of its bin's positions; with too few, bins that are loud by chance crowd out a weak peak."""
+
 _ROWS_FOR_EACH_SCORED, _FEWEST_ROWS = 8, 4
+"""One in this many of a seed's rows is scored in all stages, and at least this many rows. Scoring
+more takes longer; scoring fewer drops the true row when noise upsets its phases."""
+
 _LINE_POWER = 2.0
+"""Power, over the block's geometric mean, above which coefficients are turned down as a spectral
+line. It leaves room for the chance variation of a mean of `_NEIGHBOURS` white coefficients."""
+
 _AGREEMENT_SIGMAS = 1.5
+"""How far a position's loudest stage may count above its second, in sigmas of one stage. Less clips
+true peaks, and more lets in positions that only share one loud bin."""
 
 
 class BankView(NamedTuple):
     """The part of a sketch that a bank reads. Static.
 
     Attributes:
-        plan: The sketch's.
-        is_complex: Whether the data is.
-        is_smooth: Whether copies lie between samples anyway, so that any grid of bins will do.
+        plan: The plan that made the sketch.
+        is_complex: Whether the data is complex.
+        is_smooth: Whether a copy may lie between samples, so that the bins may be resampled.
         band: The share of the frequencies that are read, from zero outwards; 1 unless smooth.
     """
 
@@ -90,7 +112,7 @@ class BankPeaks(NamedTuple):
     Attributes:
         positions: int32 `(seeds,)`, of the probe's middle within the block.
         sigmas: float32 `(seeds,)`, their heights over the noise.
-        stage_sigmas: float32 `(seeds, stages)`: each stage's own part of that.
+        stage_sigmas: float32 `(seeds, stages)`: each stage's own height, in its own sigmas.
         is_inverted: bool `(seeds,)`: whether a peak of real data is negative.
         loudness: The energy of the quietest of these bins, in units of the noise.
         noise: One sigma, as a share of an exact copy's height.
@@ -116,24 +138,24 @@ def probe_blocks(
     rows, is_wanted = batch
 
     def probe_block(block: jax.Array, results: BankPeaks) -> BankPeaks:
-        coefficients = _read(view, rows[block], flattening)
-        found = jax.vmap(lambda probe: _peaks(view, _bins(view, coefficients * probe)))(bank)
+        coefficients = _whitened_coefficients(view, rows[block], flattening)
+        found = jax.vmap(lambda probe: _loudest_peaks(view, _bins(view, coefficients * probe)))(
+            bank
+        )
         return jax.tree.map(lambda column, value: column.at[block].set(value), results, found)
 
     shape = (len(rows), len(bank), view.seeds)
     zeros = jnp.zeros((*shape, view.plan.stages), jnp.float32)
     positions, is_inverted = jnp.zeros(shape, jnp.int32), jnp.zeros(shape, bool)
     blank = BankPeaks(positions, zeros[..., 0], zeros, is_inverted, *[zeros[..., 0, 0]] * 2)
-    # One block at a time stays in the cache, and the rows around the wanted ones cost nothing.
+    # One block at a time stays in the cache, and the loop skips unwanted rows at either end.
     numbers = jnp.arange(len(rows), dtype=jnp.int32)
-    first, last = (
-        numbers.min(where=is_wanted, initial=len(rows)),
-        numbers.max(where=is_wanted, initial=-1),
-    )
+    first = numbers.min(where=is_wanted, initial=len(rows))
+    last = numbers.max(where=is_wanted, initial=-1)
     return lax.fori_loop(first, last + 1, probe_block, blank)
 
 
-def _read(view: BankView, row: jax.Array, flattening: jax.Array) -> jax.Array:
+def _whitened_coefficients(view: BankView, row: jax.Array, flattening: jax.Array) -> jax.Array:
     """A row's coefficients at `view.frequencies()`, flattened and without spectral lines."""
     coefficients = quantize.unpack(row, coefficient_count(view.plan, view.is_complex)).coefficients
     if view.band < 1:
@@ -147,9 +169,8 @@ def _read(view: BankView, row: jax.Array, flattening: jax.Array) -> jax.Array:
     groups = jnp.pad(coefficients, (0, -coefficients.size % _NEIGHBOURS)).reshape(-1, _NEIGHBOURS)
     power = squared(groups).mean(axis=1, keepdims=True) + 1e-20
     usual = _LINE_POWER * jnp.exp(jnp.log(power).mean())
-    return (groups * jnp.minimum(usual / power, 1).astype(groups.dtype)).ravel()[
-        : coefficients.size
-    ]
+    gains = jnp.minimum(usual / power, 1).astype(groups.dtype)
+    return (groups * gains).ravel()[: coefficients.size]
 
 
 def _bins(view: BankView, product: jax.Array) -> jax.Array:
@@ -175,7 +196,8 @@ def _bins(view: BankView, product: jax.Array) -> jax.Array:
     return jnp.stack(stages)
 
 
-def _peaks(view: BankView, bins: jax.Array) -> BankPeaks:
+def _loudest_peaks(view: BankView, bins: jax.Array) -> BankPeaks:
+    """One block's peaks for one probe, from complex64 `(stages, branches, width)` bins."""
     plan = view.plan
     powers = [squared(bins[:, branch]) for branch in range(plan.branches)]
     energies = sum(powers[1:], powers[0]).reshape(-1, _NEIGHBOURS)
@@ -184,13 +206,13 @@ def _peaks(view: BankView, bins: jax.Array) -> BankPeaks:
     loudest, groups = lax.top_k(energies.max(axis=1), view.seeds)
     places = groups * _NEIGHBOURS + lax.argmax(energies[groups], 1, jnp.int32)
     seeds = jnp.divmod(places, bins.shape[2])
-    found = jax.vmap(lambda *seed: _best(view, bins, variance, *seed))(*seeds)
+    found = jax.vmap(lambda *seed: _best_in_bin(view, bins, variance, *seed))(*seeds)
     noise = jnp.sqrt(variance / (view.dimensions * plan.stages))
-    # A top_k whose result is sliced becomes a full sort on CPU.
+    # Not `loudest[-1]`: on CPU, a top_k whose result is sliced becomes a full sort.
     return BankPeaks(*found, loudest.min() / variance, noise)
 
 
-def _best(
+def _best_in_bin(
     view: BankView, bins: jax.Array, variance: jax.Array, stage: jax.Array, column: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """For the position in one bin that stands highest, the first four fields of `BankPeaks`."""

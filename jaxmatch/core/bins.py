@@ -26,7 +26,7 @@ class Bins:
     Attributes:
         values: complex `(stages, branches, longest stage)`, zero past each stage's own length.
         plan: The geometry.
-        is_complex: Whether the data is, and so the scores.
+        is_complex: Whether the data is complex, and so the scores too.
     """
 
     values: jax.Array
@@ -56,7 +56,7 @@ class Bins:
 
 
 def make_bins(plan: Plan, data: Sketch, query: QuerySketch) -> Bins:
-    """Multiply the two sketches and invert each branch."""
+    """Multiply the data's sketch by the query's, and inverse-transform each branch."""
     is_complex = holds_complex_data(plan, data.coefficients)
     product = data.coefficients * query.multipliers
     width, stages = max(plan.stage_lengths), []
@@ -90,7 +90,7 @@ def noise_variance(bins: Bins, bin_energies: jax.Array) -> jax.Array:
 
 
 def noise(bins: Bins, bin_energies: jax.Array) -> jax.Array:
-    """The same as a standard deviation: one sigma."""
+    """The standard deviation of a position's estimated score: one sigma."""
     return jnp.sqrt(noise_variance(bins, bin_energies))
 
 
@@ -98,7 +98,8 @@ def locate(plan: Plan, positions: jax.Array) -> list[tuple[jax.Array, jax.Array]
     """For each stage, the row within the period and the bin of int32 positions, as int32."""
     places = []
     for size, span in zip(plan.stage_lengths, phases.spans(plan), strict=True):
-        # Unsigned division by a constant vectorises. Whole spans lift the negative positions.
+        # Unsigned division by a constant vectorises. Adding whole spans makes every position
+        # non-negative, and changes neither its row nor its bin.
         lifted = positions.astype(jnp.uint32) + np.uint32(2**31 // span * span)
         within = lax.rem(lifted, np.uint32(span))
         row = lax.div(within, np.uint32(size))
@@ -117,7 +118,8 @@ def best_positions(
 ) -> jax.Array:
     """A bin's positions in the rows whose phases fit it best: int32 `(row_count, repeats)`.
 
-    They cover `-lead` to the block's end, and a little more on both sides.
+    Phases repeat every span, so each row stands for several positions. Those cover the range from
+    `-lead` to the block's end, and a little more on both sides.
     """
     plan = bins.plan
     unturn = jnp.asarray(_weighted_unturn(bins))

@@ -1,5 +1,8 @@
-"""The functions that a search compiles. Their shapes depend on the plan alone, never on the
-query's length or the number of blocks."""
+"""What a search compiles: it screens a batch of stored blocks, and decodes the loud ones.
+
+Shapes depend on the plan alone, never on the query's length or the number of blocks, so one
+compilation serves every search.
+"""
 
 from typing import NamedTuple
 
@@ -13,6 +16,7 @@ from jaxmatch.core import coherent, quantize, screen
 from jaxmatch.core.match import read_scores
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import QuerySketch
+from jaxmatch.core.results import capacity_for
 from jaxmatch.core.thresholds import Target, allow_for_capture
 
 
@@ -28,6 +32,7 @@ class Decoding(NamedTuple):
 
 
 def _packed(peaks: coherent.Peaks) -> jax.Array:
+    """One int32 row: positions, the scores' bits (0 if not accepted), status, the noise's bits."""
     floats = jnp.where(peaks.accepted, peaks.scores, 0), peaks.noise[None]
     scores, noise = (lax.bitcast_convert_type(part, jnp.int32) for part in floats)
     return jnp.concatenate([peaks.positions, scores, peaks.status[None], noise])
@@ -45,11 +50,11 @@ def unpacked(row: np.ndarray) -> coherent.Peaks:
 def search_blocks(
     how: Decoding, batch: tuple[jax.Array, jax.Array], query: QuerySketch, target: Target
 ) -> jax.Array:
-    """The matches in int8 `(blocks, row bytes)` rows, where bool `(blocks,)` wants them.
+    """Search a batch: int8 `(blocks, row bytes)` rows, and a bool `(blocks,)` mask of the wanted.
 
     Returns:
-        int32, a row for each block: zeros if it is quiet, else see `unpacked`. It is one array
-        because each costs a transfer.
+        int32, a row for each block: zeros if it is quiet, else see `unpacked`. All fields share
+        one array, because each array costs a transfer to the host.
     """
     rows = batch[0]
     target = allow_for_capture(target, query.captured)
@@ -71,7 +76,7 @@ def search_blocks(
         row = _packed(coherent.peel_all(bins, target, how.max_matches, how.lead, how.spread))
         return lax.dynamic_update_index_in_dim(results, row, block, 0, allow_negative_indices=False)
 
-    blank = jnp.zeros((len(rows), 2 * coherent.capacity_for(how.max_matches) + 2), jnp.int32)
+    blank = jnp.zeros((len(rows), 2 * capacity_for(how.max_matches) + 2), jnp.int32)
     return lax.fori_loop(jnp.int32(0), loud_so_far[-1], decode_one, blank)
 
 

@@ -9,12 +9,20 @@ import math
 from statistics import NormalDist
 
 FALSE_HITS_PER_MISS = 1e-6
-"""A plan's false hits for each position, as a multiple of its miss rate."""
+"""A plan's false hits for each position, as a multiple of its miss rate. A query has few matches to
+miss, but millions of positions that could give a false hit."""
 
 NOISE_TOLERANCE = 0.5
-"""Sigmas of false-hit margin given up, since the measured noise varies, before a block is noisy."""
+"""Sigmas by which the false-hit margin may fall short before a block counts as noisy. The measured
+noise varies, so with none, about half the blocks of a plan at its limit would be noisy."""
 
 LOWEST_MISS_RATE, HIGHEST_MISS_RATE = 1e-15, 0.999
+"""Probabilities that bound a plan's miss rate, since the normal quantile is infinite at 0 and 1."""
+
+_THRESHOLD_SHARE, _SCREEN_SHARE, _EARLY_SHARE = 0.6, 0.15, 0.05
+"""Shares of the miss rate spent on the final threshold, on the screen of loud bins, and on clearing
+blocks early. The other 20 % is for matches that share a bin. benchmarks/calibration.py compares the
+promised rate with the measured one."""
 
 
 def upper_quantile(probability: float) -> float:
@@ -28,22 +36,21 @@ def false_sigmas(miss_rate: float) -> float:
 
 
 def miss_sigmas(miss_rate: float) -> float:
-    """How far the threshold lies below the weakest match. It spends 60 % of the miss rate."""
-    return upper_quantile(0.6 * miss_rate)
+    """How far the threshold lies below the weakest match."""
+    return upper_quantile(_THRESHOLD_SHARE * miss_rate)
 
 
 def screen_sigmas(miss_rate: float, stages: int) -> float:
-    """How far the screen lies below the weakest match's bins. It spends 15 % of the miss rate.
+    """How far the screen lies below the weakest match's bins.
 
-    A match gets past the screen unless its bins are quiet in every stage at once. What is left of
-    the miss rate is for matches that share a bin.
+    A match is lost only if its bins are quiet in every stage at once, hence the root.
     """
-    return upper_quantile((0.15 * miss_rate) ** (1 / stages))
+    return upper_quantile((_SCREEN_SHARE * miss_rate) ** (1 / stages))
 
 
 def early_sigmas(miss_rate: float, stages: int) -> float:
-    """How far below the weakest match a block is cleared after any stage. All spend 5 %."""
-    return upper_quantile(0.05 * miss_rate / stages)
+    """How far below the weakest match a block's loudest bins must be to clear it at any stage."""
+    return upper_quantile(_EARLY_SHARE * miss_rate / stages)
 
 
 def required_sigmas(miss_rate: float) -> float:
@@ -57,7 +64,7 @@ def reals_needed(length: int, query_length: int, min_score: float, miss_rate: fl
 
 
 def miss_rate_of(length: int, query_length: int, min_score: float, reals: float) -> float:
-    """The inverse of `reals_needed`."""
+    """The miss rate that a sketch of `reals` numbers keeps: `reals_needed`, inverted."""
     low, high = LOWEST_MISS_RATE, HIGHEST_MISS_RATE
     for _ in range(50):
         middle = math.sqrt(low * high)

@@ -1,8 +1,9 @@
 """The default decoder: each position is judged on all stages and branches at once.
 
-Take the loudest bin, score every position in it coherently, peel the best at its estimated height
-if it stands out, and repeat until no bin passes the screen. Then fit the heights together, which
-sinks any ghost that was made of other matches' bins, and accept those above the threshold.
+Take the loudest bin, and score its positions coherently. If the best stands out, peel it: subtract
+it from its bin in every stage. Repeat until no bin is loud. A ghost is a false peak at a position
+whose bins hold other matches. Fitting all heights together brings ghosts to about zero, and what
+stays above the threshold is accepted.
 """
 
 from typing import NamedTuple
@@ -15,19 +16,63 @@ from jax import lax
 from jaxmatch.core import bins as ops
 from jaxmatch.core.bins import Bins
 from jaxmatch.core.magnitude import squared
-from jaxmatch.core.results import Matches, first_status, strongest
+from jaxmatch.core.results import Matches, capacity_for, first_status, strongest
 from jaxmatch.core.thresholds import Target, Thresholds, thresholds
 
 _AGREEMENT_SIGMAS = 3.0
+"""How far a position's loudest stage may count above its second, in sigmas of one stage. Less clips
+true peaks (benchmarks/calibration.py), and more peels positions that only share one loud bin."""
+
 _SIDELOBE_SIGMAS = 3.0
+"""Sigmas above which a peak's neighbour is peeled with it. Lower subtracts noise as if it were a
+sidelobe, and higher leaves sidelobes behind to be found as peaks."""
+
 _TROUGH_WEIGHT = 0.5
+"""The weight of a negative lobe in choosing a peak's centre, when only positive scores count. Below
+1 the main lobe beats its troughs, and above 0 an inverted copy is still peeled at its centre."""
+
 _RETRY_NOISE_RATIO = 1.1
+"""The factor by which the noise must fall before a bin that gave no peak is examined again. Nearer
+to 1, every peel repeats that work; higher, weak matches stay hidden behind strong ones."""
+
 _ROWS_FOR_EACH_SCORED = 4
+"""One in this many of a bin's rows is scored in all stages: those whose phases fit it best. Scoring
+more takes longer; scoring fewer drops the true row of a noisy or shared bin."""
+
+_FEWEST_ROWS = 8
+"""The fewest rows scored in a bin that has so many, since a short period's share is too few."""
+
 _QUEUE_LENGTH = 16
-_VETTED_FROM_BINS, _VETTED_AT_ONCE, _RUN = 2**15, 128, 16
+"""Bins queued by one ranking, which reads all bins. A shorter queue needs more rankings, and the
+rest of a longer one is wasted, since it is emptied whenever a peak is peeled."""
+
+_VETTED_FROM_BINS = 2**15
+"""From this many bins in a block, so many are loud by chance that they are tried in batches, by
+`_vet_bins`. A smaller plan would only pay for the batch. benchmarks/audio.py has such large
+plans."""
+
+_VETTED_AT_ONCE = 128
+"""Bins in such a batch. More need fewer rankings, and waste more work where few bins are loud."""
+
+_GROUP_BINS = 16
+"""Adjacent bins whose maximum is ranked first, so that `top_k` sees that many times fewer
+values."""
+
 _SIDELOBE_SHARE = 0.9
+"""The share of the peeling threshold that keeps a vetted bin in the queue, since its best position
+may be the sidelobe of a higher peak. Lower queues more bins in vain."""
+
 _REFIT_SWEEPS = 16
+"""The most passes over the peeled positions in a refit. It bounds the time where peaks share so
+many bins that their heights converge slowly."""
+
 _SETTLED_SIGMAS = 0.1
+"""Sigmas. The refit ends when no height moves by this much, which is small beside its own error."""
+
+_STEPS_A_PEAK, _BINS_A_STEP = 3, 32
+"""The decoder examines at most this many bins for each peak that it has room for, plus one in this
+many of all bins for those loud by chance. That bounds its time; a block that needs more is
+CROWDED."""
 
 
 class _Refit(NamedTuple):
@@ -73,11 +118,6 @@ def decode(bins: Bins, target: Target, max_matches: int, lead: int) -> Matches:
     return strongest(positions, scores, accepted, status, max_matches)
 
 
-def capacity_for(max_matches: int) -> int:
-    """How many peaks may be peeled, since some are ghosts or lie outside the block."""
-    return 2 * max_matches + 16
-
-
 def peel_all(bins: Bins, target: Target, max_matches: int, lead: int, spread: int) -> Peaks:
     """Turn loud bins into positions.
 
@@ -89,7 +129,7 @@ def peel_all(bins: Bins, target: Target, max_matches: int, lead: int, spread: in
         spread: How far to either side a peak's own sidelobes reach; 0 for a white query.
     """
     capacity = capacity_for(max_matches)
-    most_steps = 3 * capacity + sum(bins.plan.stage_lengths) // 32
+    most_steps = _STEPS_A_PEAK * capacity + sum(bins.plan.stage_lengths) // _BINS_A_STEP
 
     def has_room(state: _PeelingState) -> jax.Array:
         return (state.peeled < capacity) & (state.steps < most_steps)
@@ -147,14 +187,13 @@ def _rank_bins(state: _PeelingState, target: Target, lead: int) -> _PeelingState
 def _vet_bins(
     state: _PeelingState, energies: jax.Array, target: Target, lead: int
 ) -> _PeelingState:
-    """Of many bins, hundreds are loud by chance. Try the loudest at once, and queue the rest."""
-    # The loudest bins all lie in the runs whose own loudest are.
-    runs = jnp.pad(energies, (0, -energies.size % _RUN)).reshape(-1, _RUN)
-    best_runs = lax.top_k(runs.max(axis=1), _VETTED_AT_ONCE)[1]
-    loudest, places = lax.top_k(runs[best_runs].ravel(), _VETTED_AT_ONCE)
-    places = best_runs[places // _RUN] * _RUN + places % _RUN
+    """Score the loudest bins in one batch, queue the promising ones, and mark the rest as tried."""
+    # The k loudest bins all lie in the k groups with the highest maxima.
+    groups = jnp.pad(energies, (0, -energies.size % _GROUP_BINS)).reshape(-1, _GROUP_BINS)
+    best_groups = lax.top_k(groups.max(axis=1), _VETTED_AT_ONCE)[1]
+    loudest, places = lax.top_k(groups[best_groups].ravel(), _VETTED_AT_ONCE)
+    places = best_groups[places // _GROUP_BINS] * _GROUP_BINS + places % _GROUP_BINS
     heights = jax.vmap(lambda place: _best_in_bin(state, place, lead)[1])(places)
-    # A little below the bar may be a sidelobe of a peak that clears it.
     is_promising = (
         jnp.abs(heights) > _SIDELOBE_SHARE * _thresholds(state.bins, target, state.noise).peel
     )
@@ -164,7 +203,7 @@ def _vet_bins(
     return state._replace(
         tried_at=tried_at.reshape(state.tried_at.shape),
         queue=jnp.where(queued > 0, places[order], -1),
-        # On CPU, a slice of `top_k`'s result would turn it into a whole sort.
+        # Not `loudest[-1]`: on CPU, a top_k whose result is sliced becomes a full sort.
         has_unranked=loudest.min() > 0,
         steps=state.steps + is_vain.sum(dtype=jnp.int32),
     )
@@ -174,7 +213,7 @@ def _best_in_bin(state: _PeelingState, place: jax.Array, lead: int) -> tuple[jax
     """The position that scores highest in the bin of this flat index, and its height."""
     bins, plan, width = state.bins, state.bins.plan, np.int32(state.tried_at.shape[1])
     stage, column = lax.div(place, width), lax.rem(place, width)
-    row_count = max(min(plan.periods) // _ROWS_FOR_EACH_SCORED, min(*plan.periods, 8))
+    row_count = max(min(plan.periods) // _ROWS_FOR_EACH_SCORED, min(*plan.periods, _FEWEST_ROWS))
     candidates = ops.best_positions(bins, stage, column, row_count, lead).ravel()
     heights = _agreed_heights(bins, candidates, state.noise)
     inside = (candidates > -lead) & (candidates < plan.length)
@@ -266,6 +305,7 @@ def _refit(state: _PeelingState) -> _PeelingState:
 
 
 def _conclude(state: _PeelingState, target: Target, max_matches: int) -> Peaks:
+    """Judge the peeled peaks, and the block's status, by the noise that is left."""
     energies = ops.energies(state.bins)
     noise = ops.noise(state.bins, energies)
     final = _thresholds(state.bins, target, noise)

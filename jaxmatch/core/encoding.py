@@ -1,4 +1,4 @@
-"""Whole signals through an encoding, as pure functions for `jit`."""
+"""Encoding a whole signal a tile at a time, and sketching it in the same pass, under `jit`."""
 
 import functools
 from typing import NamedTuple
@@ -56,14 +56,14 @@ def sketch_encoded(plan: Plan, encoding: tiling.Encoding, raw: jax.Array) -> Ske
     Past the plan's length they must be zeros or gaps.
     """
     tile, spans = encoding.tile, phases.spans(plan)
-    # Narrow sums of signs stay in the cache.
+    # Signs are summed in int16 where that cannot overflow, so that the sums stay in the cache.
     dtype = jnp.result_type(raw, jnp.int16 if plan.length < 2**15 * min(spans) else jnp.int32)
 
     # Samples a span apart have the same bins and phases, so each stage needs only their sums.
     def add_tile(number: jax.Array, sums: list[jax.Array]) -> list[jax.Array]:
         start = number * tile
         stream = _tile_at(encoding, raw, start)
-        if any(encoding.margins):  # Its frames ring on past the block's end.
+        if any(encoding.margins):  # Overlapping frames spill past the block's end.
             stream = jnp.where(jnp.arange(tile, dtype=jnp.int32) < plan.length - start, stream, 0)
         stream = lax.optimization_barrier(stream).astype(dtype)
         return [
@@ -93,5 +93,5 @@ class Sketching(NamedTuple):
 
 
 def sketch_block(how: Sketching, block: jax.Array) -> jax.Array:
-    """The int8 row that stores what `Encoder.block` gave."""
+    """The stored int8 `(row_bytes,)` sketch of the raw samples that `Encoder.block` gave."""
     return quantize.pack(sketch_encoded(how.plan, how.encoding, block))

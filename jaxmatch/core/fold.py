@@ -16,7 +16,12 @@ from jaxmatch.core import phases
 from jaxmatch.core.plan import Plan
 
 _TILE_SYMBOLS = 2**16
+"""Samples in a tile of rows: 256 KiB of float32, to stay in a CPU's cache. Smaller tiles mean more
+loop steps. benchmarks/speed.py times a build."""
+
 _REPEATS_A_STEP = 8
+"""The most slices, a span apart, added in one loop step. More make fewer passes over the sum, and a
+larger program to compile."""
 
 
 def float_dtype(dtype: jnp.dtype) -> np.dtype:
@@ -53,6 +58,7 @@ def fold(plan: Plan, signal: jax.Array) -> jax.Array:
     def add_repeats(
         signal: jax.Array, tail: jax.Array, start: jax.Array, span: jax.Array
     ) -> jax.Array:
+        """The sum of the tiles at `start`, `start + span` and so on. `tail` is the padded end."""
         whole_repeats = jnp.maximum((tail_start - start) // span + 1, 0)
 
         def step(total: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:

@@ -1,4 +1,8 @@
-"""Stage lengths, phase periods and shifts."""
+"""Choosing a plan's stage lengths, phase periods and shifts.
+
+Stage lengths are pairwise co-prime, so two positions that share a bin in one stage seldom do in
+another. A branch's shift turns the phase from one row of a bin to the next, which tells rows apart.
+"""
 
 import functools
 import itertools
@@ -7,8 +11,31 @@ import math
 import numpy as np
 
 _FAST_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31)
+"""The factors allowed in a stage length. A transform slows as its largest prime factor grows, but
+co-prime stages cannot share primes, so the smallest few are not enough."""
+
 _SHORT_PERIODS = (23, 29, 31, 37, 41, 43, 47, 53)
-MAX_STAGES, MAX_BRANCHES = len(_SHORT_PERIODS), 64
+"""Each stage's phase period in rows, a different prime for each. A longer period needs more
+multiplications in folding, and a shorter one leaves more positions with the same phases."""
+
+MAX_STAGES = len(_SHORT_PERIODS)
+"""Each stage needs a period of its own."""
+
+MAX_BRANCHES = 64
+"""Branches in a stage. Loops over them are unrolled, so this bounds the size of a program."""
+
+_POOL_SIZE, _STARTING_LENGTHS = 400, 30
+"""How many smooth lengths near the target are considered, and how many of those are tried in pairs
+to start a set. They bound the time to plan. Changing them changes the plans of new indexes."""
+
+_UNEVENNESS_COST, _SLOWNESS_COST = 0.1, 0.002
+"""What a set of lengths pays, as a share of the sketch's size, for its relative spread (stages are
+padded to the longest) and for each unit of its mean largest prime factor (transforms are
+slower)."""
+
+_SHIFT_DRAWS = 16
+"""Random sets of shifts that are compared. More draws tell rows apart a little better, but change
+the plan that a seed gives."""
 
 
 @functools.lru_cache(maxsize=256)
@@ -18,9 +45,10 @@ def smooth_lengths(total: int, stages: int, at_most: bool) -> tuple[int, ...]:
     The sum is never above `total` if `at_most`, and never below it otherwise. Longest first.
     """
     target = total / stages
-    pool = sorted(_smooth_numbers(int(1.5 * target) + 30), key=lambda n: abs(n - target))[:400]
+    pool = sorted(_smooth_numbers(int(1.5 * target) + 30), key=lambda n: abs(n - target))
+    pool = pool[:_POOL_SIZE]
     options = []
-    for first, second in itertools.combinations(pool[:30], 2):
+    for first, second in itertools.combinations(pool[:_STARTING_LENGTHS], 2):
         chosen: list[int] = []
         for length in (first, second, *pool):
             if len(chosen) < stages - 1 and _is_coprime(length, chosen):
@@ -37,7 +65,8 @@ def smooth_lengths(total: int, stages: int, at_most: bool) -> tuple[int, ...]:
     def cost(lengths: list[int]) -> float:
         slowness = sum(_largest_prime_factor(n) for n in lengths) / stages
         unevenness = (max(lengths) - min(lengths)) / target
-        return abs(sum(lengths) / total - 1) + 0.1 * unevenness + 0.002 * slowness
+        size_error = abs(sum(lengths) / total - 1)
+        return size_error + _UNEVENNESS_COST * unevenness + _SLOWNESS_COST * slowness
 
     best = min(options, key=cost)
     return tuple(sorted(best, reverse=True))
@@ -59,10 +88,10 @@ def full_periods(length: int, stage_lengths: tuple[int, ...]) -> tuple[int, ...]
 
 
 def choose_shifts(period: int, branches: int, rng: np.random.Generator) -> tuple[int, ...]:
-    """Zero, and the best of some random draws of shifts at telling a bin's rows apart."""
+    """A stage's shifts: zero, then the random draw under which a bin's rows look least alike."""
     # For real data, shifts s and -s hold the same information.
     distinct = (period - 1) // 2
-    draws = [1 + rng.choice(distinct, branches - 1, replace=False) for _ in range(16)]
+    draws = [1 + rng.choice(distinct, branches - 1, replace=False) for _ in range(_SHIFT_DRAWS)]
     rows = np.arange(1, period // 2 + 1)
 
     def coherence(shifts: np.ndarray) -> float:
@@ -106,6 +135,7 @@ def _coprime_factors(length: int, count: int) -> tuple[int, ...]:
 
 
 def _coprime_run(start: int, count: int, step: int) -> list[int]:
+    """`count` pairwise co-prime numbers, taken greedily from `start` in steps of `step`."""
     run: list[int] = []
     while len(run) < count:
         if _is_coprime(start, run):

@@ -18,7 +18,8 @@ from jaxmatch.core.plan import Plan
 from jaxmatch.core.sketch import Sketch
 
 _SHARPNESS = 3.0
-"""In the soft maximum, a bin's weight grows by e to this power for each sigma of its height."""
+"""In the soft maximum, a bin's weight grows by e to this power for each sigma of its height. Lower,
+the many bins of noise outweigh a match; higher, only the loudest bin gets a gradient."""
 
 
 @jax.jit

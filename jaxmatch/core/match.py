@@ -17,6 +17,10 @@ from jaxmatch.core.sketch import Sketch
 from jaxmatch.core.thresholds import Target, allow_for_capture
 from jaxmatch.errors import InputError, InputTypeError
 
+_LEAST_CAPTURED = 0.5
+"""The `QuerySketch.captured` share up to which the paper's decoder reports NOISY. Its thresholds
+are fixed, so it cannot allow for a query that the sketch mostly misses."""
+
 
 @functools.partial(jax.jit, static_argnames=("max_matches", "decoder"))
 def match(
@@ -56,7 +60,8 @@ def match(
         found = coherent.decode(fixed, allow_for_capture(target, captured), max_matches, y.size)
     elif decoder == "paper":
         found = paper.decode(fixed, max_matches, y.size)
-        found = found._replace(status=jnp.where(captured > 0.5, found.status, int(Status.NOISY)))
+        status = jnp.where(captured > _LEAST_CAPTURED, found.status, int(Status.NOISY))
+        found = found._replace(status=status)
     else:
         raise InputError(f'decoder must be "coherent" or "paper", not {decoder!r}')
     return found._replace(scores=jnp.where(found.valid, read_scores(bins, found.positions), 0))

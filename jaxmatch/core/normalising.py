@@ -1,8 +1,8 @@
 """Normalising: each frame of a signal is brought to zero mean and unit power.
 
-That is all of a signal's encoding that varies in time. Any steady filter can be put on the query
-instead, since a sketch is a set of Fourier coefficients. Like whitening, it takes JAX or NumPy
-arrays, and a spike, a gap or a change of level spoils only its own frame.
+Only this time-varying step must be done to the data. A time-invariant filter can be applied to the
+query instead, since a sketch is a set of Fourier coefficients. A spike, a gap or a change of level
+spoils only its own frame. These functions take JAX or NumPy arrays.
 """
 
 import numpy as np
@@ -22,14 +22,17 @@ def normalise(frames: Array) -> Array:
 
 
 def normalise_plainly(frames: Array) -> tuple[Array, Array]:
-    """`normalise` at a tenth of the cost, and whether it was right: no gap or extreme scale."""
+    """`normalise` at a tenth of the cost, and a bool scalar that says whether the result holds.
+
+    It does not if a frame has a gap, a power near float32's limits, or an offset that swamps it.
+    """
     xp = frames.__array_namespace__()
     with np.errstate(all="ignore"):
         means = frames.mean(axis=-1, keepdims=True)
         centred = frames - means
         powers = squared(centred).mean(axis=-1, keepdims=True)
         is_plain = (powers > 1e-30) & (powers < 1e30) & (powers > 1e-9 * squared(means))
-        is_silent = _size(centred).sum(axis=-1, keepdims=True) == 0
+        is_silent = _rough_magnitude(centred).sum(axis=-1, keepdims=True) == 0
         return centred * (1 / xp.sqrt(xp.maximum(powers, 1e-30))), (is_plain | is_silent).all()
 
 
@@ -40,7 +43,7 @@ def scaled(frames: Array) -> Array:
     with np.errstate(invalid="ignore", over="ignore"):
         firsts = xp.isfinite(frames).argmax(axis=-1, keepdims=True)
         moved = frames - xp.take_along_axis(frames, firsts, axis=-1)
-        sizes = _size(moved)
+        sizes = _rough_magnitude(moved)
         peaks = xp.where(xp.isfinite(sizes), sizes, 0).max(axis=-1, keepdims=True)
         return moved * (1 / xp.maximum(peaks, xp.finfo(peaks.dtype).tiny))
 
@@ -55,5 +58,5 @@ def interleaved(frames: Array) -> Array:
     return frames.swapaxes(1, 2).ravel()
 
 
-def _size(values: Array) -> Array:
+def _rough_magnitude(values: Array) -> Array:
     return abs(values.real) + abs(values.imag) if np.iscomplexobj(values) else abs(values)

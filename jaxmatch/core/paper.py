@@ -14,7 +14,7 @@ from jax import lax
 from jaxmatch.core import bins as ops
 from jaxmatch.core import budget
 from jaxmatch.core.bins import Bins
-from jaxmatch.core.results import Matches, first_status, strongest
+from jaxmatch.core.results import Matches, capacity_for, first_status, strongest
 from jaxmatch.errors import InputError
 
 ZEROTON, SINGLETON, DOUBLETON, MULTITON = range(4)
@@ -52,7 +52,7 @@ def decode(bins: Bins, max_matches: int, query_length: int) -> Matches:
     if bins.is_complex:
         raise InputError('decoder="paper" needs real data: it relies on peaks being positive')
     plan, eta = bins.plan, _mismatch_rate(bins)
-    capacity = 2 * max_matches + 16
+    capacity = capacity_for(max_matches)
     slots = jnp.arange(capacity, dtype=jnp.int32)
     height = jnp.full(1, 1 - eta, bins.real_dtype)
 

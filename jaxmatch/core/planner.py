@@ -10,11 +10,20 @@ from jaxmatch.core.plan import Plan, bin_dimensions
 from jaxmatch.errors import InputError
 
 MAX_LENGTH = 2**30
-"""Positions are int32, and the decoder also looks up to a query's length before the block."""
+"""Symbols in a block. Positions are int32, and the decoder also looks up to a query's length before
+the block."""
 
 _STAGES, _BRANCHES = 4, 3
+"""The default stages, and branches in each. At equal size this shape missed least of 3 x 3, 4 x 2,
+4 x 3, 5 x 2 and 5 x 3; see BUILD_NOTES.md."""
+
 _FEWEST_BINS = 64
+"""The fewest bins in a stage. With fewer, matches often share bins, and the noise is measured from
+too few values."""
+
 _PAPER_CLASS_SIGMAS = 10
+"""Sigmas that a match must stand above the noise of one bin's zero shift, in the paper's geometry.
+The lowest class threshold is half a match's height, so this puts it at 5 sigmas."""
 
 
 def make_plan(

@@ -14,6 +14,8 @@ from jaxmatch.core.sketch import Sketch
 from jaxmatch.core.whitening import Array
 
 _GROUP = 16
+"""Coefficients that share an exponent byte, which so adds 1/32 to the size. It is part of the
+stored format, and cannot change."""
 
 
 def row_bytes(count: int) -> int:
@@ -28,7 +30,7 @@ def pack(data: Sketch) -> jax.Array:
 
 
 def pack_parts(values: Array) -> Array:
-    """The same, from JAX or NumPy `(2, count)` real and imaginary parts of whole groups."""
+    """`pack`, from JAX or NumPy `(2, count)` real and imaginary parts of whole groups."""
     xp, groups = values.__array_namespace__(), values.reshape(2, -1, _GROUP)
     exponents = xp.clip(xp.frexp(xp.abs(groups).max(axis=(0, 2)) / 127)[1], -100, 100)
     mantissas = xp.round(groups * _power_of_two(-exponents)[None, :, None])

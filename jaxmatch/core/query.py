@@ -45,7 +45,7 @@ def sketch_query(plan: Plan, query: jax.Array) -> QuerySketch:
 def sketch_query_on_host(plan: Plan, query: np.ndarray) -> QuerySketch:
     """`sketch_query` in NumPy, for float32 or complex64 `(m,)` values of about unit size.
 
-    An index's probes have any length, and this way compile nothing.
+    An index's probes vary in length, and under `jit` each new length would be compiled.
     """
     fft, pieces, (row_phases, column_phases) = fft_for(query), [], _host_phases(plan)
     for stage, (size, period) in enumerate(zip(plan.stage_lengths, plan.periods, strict=True)):
@@ -70,7 +70,10 @@ def _host_phases(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _multipliers(plan: Plan, coefficients: Array, energy: Array, peak: Array) -> QuerySketch:
-    """From the JAX or NumPy sketch and the energy of a query that was divided by `peak`."""
+    """Conjugate a query's JAX or NumPy sketch, and divide each branch by its own energy.
+
+    `coefficients` and `energy` are those of the query after it was divided by `peak`.
+    """
     xp, pieces, energies = coefficients.__array_namespace__(), [], []
     stages = split_stages(plan, coefficients)
     for (zero, shifted), stage_length in zip(stages, plan.stage_lengths, strict=True):
@@ -103,8 +106,6 @@ def checked_query(plan: Plan, data: Sketch, query: ArrayLike) -> jax.Array:
 
 def safe_divide(numerator: Array, denominator: Array) -> jax.Array:
     """The quotient, or zero with a zero gradient where the non-negative denominator vanishes."""
-    xp, vanishes = (
-        np if isinstance(denominator, np.ndarray | np.generic) else jnp,
-        denominator < 1e-15,
-    )
+    xp = np if isinstance(denominator, np.ndarray | np.generic) else jnp
+    vanishes = denominator < 1e-15
     return xp.where(vanishes, 0, numerator / xp.where(vanishes, 1, denominator))

@@ -11,7 +11,7 @@ class Status(enum.IntEnum):
     """Whether the matches are all that there are, and if not, why.
 
     Attributes:
-        OK: Each match that the plan was made for is there, but for the plan's miss rate.
+        OK: Every match that the plan was sized for is listed, up to the plan's miss rate.
         NOISY: The noise is above plan: the query is short or periodic, or the data is louder than
             the query or not white. Whiten both, or plan a larger sketch.
         CROWDED: Loud bins remain that no position explains. Plan a larger sketch.
@@ -49,6 +49,11 @@ class Matches(NamedTuple):
     scores: jax.Array
     valid: jax.Array
     status: jax.Array
+
+
+def capacity_for(max_matches: int) -> int:
+    """How many peaks may be peeled: over `max_matches`, as some are ghosts or out of range."""
+    return 2 * max_matches + 16
 
 
 def first_status(noisy: jax.Array, overflow: jax.Array, crowded: jax.Array) -> jax.Array:

@@ -1,7 +1,7 @@
 """The screen: which blocks of a batch hold no match, at little more than their transforms' cost.
 
-It goes a stage at a time. A match's bins in the stages so far hold no more than the loudest bins
-do, so a block is cleared once those are too faint, taken together, to be a match's. A probe with
+It goes a stage at a time. The sum of each stage's loudest bin is an upper bound on any match's
+energy in those stages, so a block is cleared once that sum is too low for a match. A probe with
 margin to spare, such as a long query's, clears most blocks on the first stage or two.
 """
 
@@ -21,7 +21,7 @@ from jaxmatch.core.thresholds import Target, thresholds
 
 
 class _ScreenState(NamedTuple):
-    """For each block. Energies are as in `bins.energies`."""
+    """The loop's state: `(blocks,)` arrays unless noted. Energies are as in `bins.energies`."""
 
     stage: jax.Array  # The next to read, the same for all.
     loudest: jax.Array  # (blocks, stages): each stage's loudest bin; zero if not yet read.
@@ -41,15 +41,15 @@ def quiet_blocks(
     """bool `(blocks,)`: where the decoder may be skipped, since it would find nothing.
 
     Args:
-        plan: The sketch's.
-        is_complex: Whether the data is.
+        plan: The plan that made the sketch.
+        is_complex: Whether the data is complex.
         rows: int8 `(blocks, row bytes)`, from `quantize.pack`.
         is_wanted: bool `(blocks,)`. The others count as quiet.
         multipliers: complex64 `(count,)`, the query's.
         target: What to look for.
     """
 
-    # Transforms of unequal length cannot be vmapped, so each stage has its own branch.
+    # Transforms of unequal length cannot be vmapped, so each stage is a case of a `switch`.
     def summary(stage: int) -> tuple[jax.Array, jax.Array]:
         energies = _energies(plan, is_complex, rows, multipliers, stage)
         return energies.max(axis=1), energies.sum(axis=1)
@@ -60,7 +60,7 @@ def quiet_blocks(
         state = state._replace(
             loudest=state.loudest.at[:, state.stage].set(loudest), total=state.total + total
         )
-        return _judge(plan, is_complex, state, target)
+        return _clear_blocks(plan, is_complex, state, target)
 
     zeros = jnp.zeros((len(rows), plan.stages), jnp.float32)
     start = _ScreenState(jnp.int32(0), zeros, zeros[:, 0], ~is_wanted, is_wanted)
@@ -91,8 +91,10 @@ def _energies(
     )
 
 
-def _judge(plan: Plan, is_complex: bool, state: _ScreenState, target: Target) -> _ScreenState:
-    """Clear the blocks that the stages so far can, and give up those that no stage will."""
+def _clear_blocks(
+    plan: Plan, is_complex: bool, state: _ScreenState, target: Target
+) -> _ScreenState:
+    """Clear the blocks that are too faint so far, and leave to the decoder those that stay loud."""
     dimensions, read = bin_dimensions(plan.branches, is_complex), state.stage + 1
     all_bins = sum(plan.stage_lengths)
     bins = jnp.asarray(np.cumsum(plan.stage_lengths), jnp.float32)[state.stage]
@@ -102,7 +104,7 @@ def _judge(plan: Plan, is_complex: bool, state: _ScreenState, target: Target) ->
 
     def faintest(stages: jax.typing.ArrayLike, share: jax.typing.ArrayLike) -> jax.Array:
         """The least energy that a match has in this many stages, with this share of the bins."""
-        usual = jnp.sqrt(limits.sought**2 * share + (stages * dimensions - 1) * variance)
+        usual = jnp.sqrt(limits.weakest**2 * share + (stages * dimensions - 1) * variance)
         return jnp.maximum(usual - budget.early_sigmas(plan.miss_rate, plan.stages) * noise, 0) ** 2
 
     is_last, is_open = read == plan.stages, state.is_open & ~limits.noisy

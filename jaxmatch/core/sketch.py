@@ -50,7 +50,7 @@ def sketch(plan: Plan, x: ArrayLike) -> Sketch:
 
 
 def sketch_of_folds(plan: Plan, folds: jax.Array, is_complex: bool) -> Sketch:
-    """Transform what `fold` gave."""
+    """The sketch, from `fold`'s complex `(stages, branches, longest stage)` result."""
     pieces = []
     # Transforms of unequal length cannot be vmapped, so this one step is unrolled.
     for folded, stage_length in zip(folds, plan.stage_lengths, strict=True):

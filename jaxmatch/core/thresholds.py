@@ -1,4 +1,4 @@
-"""The coherent decoder's thresholds, from what is sought and the noise that is measured."""
+"""The coherent decoder's thresholds, from the scores wanted and the noise measured."""
 
 import math
 from typing import NamedTuple
@@ -11,15 +11,28 @@ from jaxmatch.core import budget
 from jaxmatch.core.plan import Plan, bin_dimensions
 
 _PEEL_SIGMAS = 5.0
+"""Sigmas from which a peak too weak to accept is still peeled, as it may grow once its neighbours
+are. Noise passes at 3 positions in 10 million, for each sign; lower fills the decoder with
+noise."""
+
 _UNEXPLAINED_SIGMAS = 5.2
+"""Sigmas above a bin's usual magnitude from which a leftover bin is not noise. Lower calls clean
+blocks CROWDED by chance, and higher overlooks matches that could not be located."""
+
 _FULLY_CAPTURED = 0.9
+"""The `QuerySketch.captured` share from which the floor is not lowered. It is under 1 because even
+a white query's share varies by chance."""
+
+_ACROSS_NOISE_SHARE = 0.7
+"""The share of its mean that the screen counts on for the noise in a match's bin, in the dimensions
+orthogonal to the match. Higher examines fewer bins, and misses more (benchmarks/calibration.py)."""
 
 
 class Target(NamedTuple):
     """What to look for. All are traced scalars, so a new threshold compiles nothing.
 
     Attributes:
-        floor: The lowest score that a match can have. The status vouches for these.
+        floor: The lowest score that a match can have. With status OK, all such are found.
         reach: The lowest score that is worth looking for, at most `floor`.
         false_sigmas: The fewest sigmas above the noise that a match may stand.
         first: The lowest position to accept, int32.
@@ -42,7 +55,7 @@ class Thresholds(NamedTuple):
     """Thresholds for one state of the bins.
 
     Attributes:
-        sought: The height of the weakest peak that must get past the screen.
+        weakest: The height of the weakest peak that must get past the screen.
         screen: `(stages, 1)`: a bin with more energy is examined.
         unexplained: `(stages, 1)`: a bin left with more energy may hide a match.
         peel: A stronger peak is subtracted, to see what remains once its neighbours are too.
@@ -50,7 +63,7 @@ class Thresholds(NamedTuple):
         noisy: Whether a match at the floor could be lost in this noise.
     """
 
-    sought: jax.Array
+    weakest: jax.Array
     screen: jax.Array
     unexplained: jax.Array
     peel: jax.Array
@@ -59,7 +72,10 @@ class Thresholds(NamedTuple):
 
 
 def allow_for_capture(target: Target, captured: jax.Array) -> Target:
-    """Lower the floor if the sketch sees only part of the query, where all errors may lie."""
+    """Lower the floor if the sketch sees only the `captured` share of the query's power.
+
+    At worst, all of a match's differences from the query lie in the part that is seen.
+    """
     seen = jnp.clip(captured / _FULLY_CAPTURED, 1e-6, 1)
     floor = target.floor - jnp.abs(1 - target.floor) * (1 / seen - 1)
     return target._replace(floor=floor, reach=jnp.minimum(target.reach, floor))
@@ -74,18 +90,18 @@ def thresholds(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -
     # The plan's false-hit rate is given up only as far as a match at the floor needs.
     usual = jnp.minimum(target.floor - margin, budget.false_sigmas(plan.miss_rate) * noise)
     accept = jnp.maximum(jnp.maximum(target.reach - margin, usual), lowest)
-    sought = jnp.maximum(accept + margin, jnp.minimum(target.floor, target.idle_sigmas * noise))
+    weakest = jnp.maximum(accept + margin, jnp.minimum(target.floor, target.idle_sigmas * noise))
 
     def screen(height: jax.Array) -> jax.Array:
         dip = budget.screen_sigmas(plan.miss_rate, plan.stages) * noise
         along = jnp.maximum(height * shares**0.5 - dip, 0)
         # A match's bin also holds noise in the dimensions across the match's own phases.
-        return along**2 + 0.7 * (dimensions - 1) * noise**2
+        return along**2 + _ACROSS_NOISE_SHARE * (dimensions - 1) * noise**2
 
     loudest_noise = ((math.sqrt(dimensions) + _UNEXPLAINED_SIGMAS) * noise) ** 2
     return Thresholds(
-        sought=sought,
-        screen=screen(sought),
+        weakest=weakest,
+        screen=screen(weakest),
         unexplained=jnp.maximum(screen(jnp.asarray(target.floor)), loudest_noise),
         peel=jnp.minimum(accept, jnp.maximum(_PEEL_SIGMAS * noise, accept / 4)),
         accept=accept,

@@ -10,6 +10,8 @@ from jaxmatch.core import normalising, whitening
 from jaxmatch.core.whitening import Array
 
 _TILE_SAMPLES = 2**15
+"""Samples in a tile: 128 KiB of float32, so that it and its temporaries stay in a CPU's cache.
+Smaller tiles mean more loop steps. benchmarks/float_speed.py times a build."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,8 +16,12 @@ import numpy as np
 Array = Any
 
 _SMOOTHING_BINS = 9
+"""Frequency bins averaged to estimate a frame's spectrum. Fewer give a noisy divisor, and more
+leave narrow peaks unflattened. Stored sketches depend on it, so it is part of the format."""
+
 _DYNAMIC_RANGE = 1e-4
-"""Cells this far below their frame's mean power hold leakage, not signal, and are not raised."""
+"""A share of a frame's mean power (-40 dB). Weaker cells hold leakage, not signal, and are not
+raised to unit power. Stored sketches depend on it too."""
 
 
 class Cells(NamedTuple):
@@ -26,7 +30,7 @@ class Cells(NamedTuple):
     Attributes:
         white: complex `(frames, bins)`, of about unit power.
         power: float `(frames, bins)`: what was divided out, relative to `peaks**2`.
-        peaks: `(frames, 1)`: each frame's largest step.
+        peaks: `(frames, 1)`: each frame's largest difference between successive samples.
     """
 
     white: Array
@@ -43,7 +47,7 @@ def margins(frame: int, count: int) -> tuple[int, int]:
 def analyse(samples: Array, frame: int, fixed: Any = lambda peaks: peaks) -> Cells:
     """Whiten float or complex `(n,)` samples that include their `margins`. NaN is a gap.
 
-    `fixed` is applied to the frames' scales, which cancel and so need no gradient.
+    Under JAX, pass `lax.stop_gradient` as `fixed`: the frames' scales cancel, and need no gradient.
     """
     xp, is_complex = samples.__array_namespace__(), np.iscomplexobj(samples)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -68,7 +72,7 @@ def spectra_of(frames: Array) -> Array:
 
 
 def synthesise(spectra: Array, frame: int, count: int) -> Array:
-    """The `count` samples between the margins."""
+    """Overlap-add `(frames, bins)` spectra into the `(count,)` samples between the margins."""
     fft = fft_for(spectra)
     inverse = fft.ifft if spectra.shape[1] == frame else fft.irfft
     frames = inverse(spectra, frame, norm="ortho") * _window(frame)
@@ -96,7 +100,7 @@ def smooth(power: Array, width: int, wraps: bool) -> Array:
 
 
 def fft_for(array: Array) -> Any:
-    """The transforms for this array. SciPy's are several times faster than NumPy's on a batch."""
+    """The FFT module for an array. On the host it is SciPy's, which beats NumPy's on a batch."""
     is_numpy = isinstance(array, np.ndarray)
     return importlib.import_module("scipy.fft") if is_numpy else array.__array_namespace__().fft
 

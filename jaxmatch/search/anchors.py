@@ -17,27 +17,35 @@ from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
 _VERIFIED_FALSE_SIGMAS = 5.5
-"""A false candidate costs only its verification, far less than scanning a noisy block."""
+"""Sigmas above the noise that suffice for a peak that will be verified: noise passes at 2 positions
+in 100 million. A false anchor costs only its verification, far less than scanning a noisy block."""
 
 _UNVERIFIED_TOLERANCE = 1.0
-"""Sigmas of false-hit margin given up for unverified peaks: the decoder's own half, and as much
-again, so that nothing is dropped in a full block, whose noise is up to 8 % above the measured."""
+"""Sigmas taken off the false-hit margin of an unverified peak: `budget.NOISE_TOLERANCE`, and as
+much again so that nothing is dropped in a full block, whose noise is up to 8 % above the
+measured."""
 
 _UNVOUCHED_SIGMAS = 7.0
-"""The least for an unverified peak in a doubtful block: the bar at the default miss rate. A plan's
-own may be far lower, to keep a promise that such a block does not make."""
+"""The fewest sigmas for an unverified peak in a doubted block: `budget.false_sigmas` at the default
+miss rate. A plan's own may be far lower to avoid misses, but such a block promises nothing of
+those."""
 
 _WHOLE_QUERY_SLACK = 0.9
+"""The share of its pieces' lowest heights that an unverified match must reach over the whole query.
+Higher drops matches near the threshold, and lower keeps places where only some pieces match."""
+
 _SCORED_AT_ONCE = 64
+"""Positions in one call of `score_block`, fixed so that it compiles once. Each call transforms the
+block again, and a larger one scores more padding."""
 
 
 class ProbedPattern(NamedTuple):
-    """One variant of a query, with its pieces.
+    """One variant of a query, with its probes.
 
     Attributes:
         pattern: The variant.
-        probes: Its pieces; none if the sketch is not to be consulted.
-        unfit: Why the sketch can vouch for no block at all, if so.
+        probes: One for each piece; none if the sketch is not to be read.
+        unfit: Why the sketch cannot rule out a match in any block, or None if it can.
     """
 
     pattern: Pattern
@@ -71,7 +79,7 @@ class Anchor(NamedTuple):
 
 
 class Doubt(NamedTuple):
-    """A block in which the sketch cannot vouch for a piece, or for the whole query if None."""
+    """A block where the sketch may have missed a piece, or the whole query if `piece` is None."""
 
     block: int
     piece: int | None
@@ -105,15 +113,18 @@ def find_anchors(
 
     def arguments(number: int, piece: int) -> tuple[QuerySketch, Target]:
         pattern, probe = probed[number].pattern, probed[number].probes[piece]
-        return _sketch(segment, probe), _target(segment, pattern, probe, verifying)
+        return _probe_sketch(segment, probe), _target(segment, pattern, probe, verifying)
 
     program = sketch_pass.Program(block_search.search_blocks, compiling.decoding(segment), True)
     group = ((label, arguments(*label)) for label in pieces)
     results = sketch_pass.run(segment, blocks, devices, program, [group], len(pieces))
     for (number, piece), share, decoded in results:
+        # The last two columns, status and noise, are zero where the screen cleared the block.
         for row in np.flatnonzero(decoded[:, -2:].any(axis=1)).tolist():
-            peaks = block_search.unpacked(decoded[row])
-            findings = _findings(segment, probed[number], piece, share[row], peaks, verifying)
+            block, peaks = share[row], block_search.unpacked(decoded[row])
+            if not verifying and peaks.accepted.any():
+                peaks = _without_chance_peaks(segment, probed[number], piece, block, peaks)
+            findings = _findings(segment, probed[number], piece, block, peaks)
             all_findings[number].anchors.extend(findings.anchors)
             all_findings[number].doubts.extend(findings.doubts)
     return all_findings
@@ -122,26 +133,28 @@ def find_anchors(
 def rescore(
     segment: Segment, probed: ProbedPattern, starts: list[int], devices: Devices
 ) -> dict[int, float]:
-    """Of `starts` from all hosts, those that match the whole query and not just a piece of it."""
-    everyone = np.array(
+    """The scores of those `starts` at which the sketch matches the whole query, not just a piece.
+
+    `starts` are stream positions. A match's pieces may lie in other hosts' blocks, so all hosts
+    must call this together.
+    """
+    all_starts = np.array(
         sorted({start for part in devices.gather(starts) for start in part}), np.int64
     )
     layout, held = segment.layout, devices.held(segment.layout.blocks)
-    heights, variances = np.zeros(len(everyone)), np.zeros(len(everyone))
+    heights, variances = np.zeros(len(all_starts)), np.zeros(len(all_starts))
     exact = lowest = 0.0
-    for probe in probed.probes if len(everyone) else []:
-        energy, query = (
-            dot(probe.template, probe.template),
-            _sketch(segment, probe),
-        )
+    for probe in probed.probes if len(all_starts) else []:
+        energy = dot(probe.template, probe.template)
+        query = _probe_sketch(segment, probe)
         exact += probe.exact * energy
         lowest += _WHOLE_QUERY_SLACK * (probe.reach or probe.floor) * energy
-        blocks = np.clip((everyone + probe.offset) // layout.hop, 0, layout.blocks - 1)
+        blocks = np.clip((all_starts + probe.offset) // layout.hop, 0, layout.blocks - 1)
         for block in (int(block) for block in np.unique(blocks) if int(block) in held):
             row = np.asarray(segment.rows[np.array([block - segment.first_block])])[0]
             members = np.flatnonzero(blocks == block)
             for group in np.array_split(members, -(-len(members) // _SCORED_AT_ONCE)):
-                positions = np.resize(everyone[group] + probe.offset, _SCORED_AT_ONCE)
+                positions = np.resize(all_starts[group] + probe.offset, _SCORED_AT_ONCE)
                 positions = (positions - block * layout.hop).astype(np.int32)
                 scores, noise = block_search.score_block(segment.plan, row, query, positions)
                 heights[group] += energy * np.asarray(scores)[: len(group)]
@@ -150,12 +163,12 @@ def rescore(
     margins = budget.miss_sigmas(segment.plan.miss_rate) * np.sqrt(variances)
     whole = (np.abs(heights) if probed.pattern.either_sign else heights) >= lowest - margins
     kept = dict(
-        zip(everyone[whole].tolist(), (heights[whole] / (exact or 1)).tolist(), strict=True)
+        zip(all_starts[whole].tolist(), (heights[whole] / (exact or 1)).tolist(), strict=True)
     )
     return {start: kept[start] for start in starts if start in kept}
 
 
-def _sketch(segment: Segment, probe: Probe) -> QuerySketch:
+def _probe_sketch(segment: Segment, probe: Probe) -> QuerySketch:
     dtype = np.result_type(segment.encoder.dtype, np.float32)
     return sketch_query_on_host(segment.plan, probe.template.astype(dtype, copy=False))
 
@@ -173,23 +186,38 @@ def _target(segment: Segment, pattern: Pattern, probe: Probe, verifying: bool) -
     )
 
 
+def _sigma(peaks: Peaks) -> float:
+    """The noise measured in the block, kept above zero so that it can divide."""
+    return max(float(peaks.noise), 1e-30)
+
+
+def _without_chance_peaks(
+    segment: Segment, probed: ProbedPattern, piece: int, block: int, peaks: Peaks
+) -> Peaks:
+    """Reject the peaks that chance could explain, in a search that will not verify them.
+
+    Each must stand out of all the noise, not just the part that the bins measure. If a rejected
+    peak is high enough to be a match, the block becomes NOISY.
+    """
+    positions, heights, valid, status, _ = peaks
+    probe, sigma = probed.probes[piece], _sigma(peaks)
+    measured = sigma * segment.noise_excess(np.array(block), len(probe.template))
+    chance = np.maximum(probed.pattern.chance_heights(probe, np.asarray(positions)), measured)
+    sigmas = budget.false_sigmas(segment.plan.miss_rate) - _UNVERIFIED_TOLERANCE
+    sigmas = max(sigmas, _UNVOUCHED_SIGMAS) if status else sigmas
+    is_chance = valid & (np.abs(heights) < sigmas * chance)
+    lowest_match = probe.floor - budget.miss_sigmas(segment.plan.miss_rate) * sigma
+    if not status and (np.abs(heights[is_chance]) >= lowest_match).any():
+        status = np.int32(Status.NOISY)  # type: ignore[assignment]
+    return peaks._replace(accepted=valid & ~is_chance, status=status)
+
+
 def _findings(
-    segment: Segment, probed: ProbedPattern, piece: int, block: int, peaks: Peaks, verifying: bool
+    segment: Segment, probed: ProbedPattern, piece: int, block: int, peaks: Peaks
 ) -> Findings:
-    """A block's matches as anchors, and its failure as a doubt."""
-    positions, heights, valid, status, noise = peaks
-    probe, slack, sigma = probed.probes[piece], segment.encoder.spread, max(float(noise), 1e-30)
-    if not verifying and valid.any():
-        # Nothing will check these, so each must stand out of all the noise, not just the measured.
-        measured = sigma * segment.noise_excess(np.array(block), len(probe.template))
-        chance = np.maximum(probed.pattern.chance_heights(probe, np.asarray(positions)), measured)
-        sigmas = budget.false_sigmas(segment.plan.miss_rate) - _UNVERIFIED_TOLERANCE
-        sigmas = max(sigmas, _UNVOUCHED_SIGMAS) if status else sigmas
-        is_chance = valid & (np.abs(heights) < sigmas * chance)
-        lowest_match = probe.floor - budget.miss_sigmas(segment.plan.miss_rate) * sigma
-        if not status and (np.abs(heights[is_chance]) >= lowest_match).any():
-            status = np.int32(Status.NOISY)  # type: ignore[assignment]
-        valid = valid & ~is_chance
+    """A block's accepted peaks as anchors, and a status other than OK as a doubt."""
+    positions, heights, valid, status, _ = peaks
+    probe, slack, sigma = probed.probes[piece], segment.encoder.spread, _sigma(peaks)
     starts = positions[valid].astype(np.int64) + block * segment.layout.hop
     low, high = segment.layout.owned(block)
     anchors = [

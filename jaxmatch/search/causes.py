@@ -30,7 +30,7 @@ class Cause(enum.Enum):
 def reason(
     scanned: Iterable[Cause], unanswered: Iterable[Cause], blocks: int, settings: Settings
 ) -> str:
-    """`Hits.reason`, from a cause for each block that the sketch did not answer."""
+    """The text of `Hits.reason`, from the cause of each scanned or unanswered block."""
     lost = collections.Counter(unanswered)
     # A scan that was asked for, or chosen as the quicker way, needs no excuse.
     forced = collections.Counter(cause for cause in scanned if cause is not Cause.UNSKETCHED)

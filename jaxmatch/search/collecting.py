@@ -22,11 +22,18 @@ from jaxmatch.segments.settings import Settings
 from jaxmatch.units import sample_interval
 
 _SLACK_ROWS = 2**16
+"""Surplus matches held under `top_k` before the weakest are dropped. Dropping sorts them all, so
+fewer sort more often, and more hold more memory, at 24 bytes each."""
+
+_FILTERED_AT_ONCE = 256
+"""Matches that one NumPy step rids of those already excluded, before Python visits the rest. Fewer
+take more steps, and more let through matches that the same batch goes on to exclude."""
+
 _NOTHING = Found(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
 
 
 class _RecordStrand(NamedTuple):
-    """One strand of one record, with the length of a match there."""
+    """A track: one strand of one record. `window` is the length of a match there."""
 
     record: int
     strand: str
@@ -38,8 +45,8 @@ class HitCollector:
 
     Args:
         view: What is searched.
-        encoder: Any segment's, for what its kind says of results.
-        options: The call's.
+        encoder: Any segment's. Its kind decides the columns and the default exclusion.
+        options: The caller's options.
     """
 
     def __init__(self, view: IndexView, encoder: Encoder, options: Options) -> None:
@@ -62,7 +69,7 @@ class HitCollector:
         self.unanswered |= {f"{segment}/{block}": why for block, why in outcome.unanswered.items()}
 
     def share(self, devices: Devices) -> None:
-        """Take in what the other hosts found. It raises if a host is gone, rather than be short."""
+        """Take in what the other hosts found. If a host is gone it raises, so no hit is lost."""
         if devices.hosts == 1:
             return
         mine = [
@@ -82,7 +89,7 @@ class HitCollector:
             self.unanswered |= {block: Cause[name] for block, name in unanswered.items()}
 
     def hits(self, blocks: int, settings: Settings, verified: bool) -> Hits:
-        """The final, sorted hits of a search of this many blocks. The answer is used up."""
+        """The final, sorted hits of a search of this many blocks. It empties the collector."""
         for track, parts in self._tracks.items():
             parts[:] = [_best_of_neighbours(_joined(parts), self._exclusion(track))]
         if self._options.top_k:
@@ -96,6 +103,7 @@ class HitCollector:
         )
 
     def _exclusion(self, track: _RecordStrand) -> int:
+        """The distance, in the record's samples, within which only the best match is kept."""
         if self._options.exclusion is None:
             return int(track.window * self._encoder.default_exclusion)
         return min(self._options.exclusion.samples(self._entries[track.record].sample_rate), 2**62)
@@ -125,48 +133,49 @@ class HitCollector:
         self._rows = int(is_best.sum())
 
     def _columns(self) -> dict[str, Any]:
+        """The array fields of `Hits`. Each track must be down to one part, and is let go."""
         tracks = sorted(self._tracks)
         sizes = [len(self._tracks[track][0].positions) for track in tracks]
         found = _concatenated([self._tracks.pop(track)[0] for track in tracks])
         entries = [self._entries[track.record] for track in tracks]
 
-        def spread(values: list[Any], dtype: Any) -> np.ndarray:
+        def per_hit(values: list[Any], dtype: Any) -> np.ndarray:
             return np.repeat(np.array(values, dtype), sizes)
 
-        numbers = spread([track.record for track in tracks], np.int64)
+        numbers = per_hit([track.record for track in tracks], np.int64)
         strands = None
         if self._encoder.has_strands:
             # Only the order within a record changes, so the other columns need no sorting.
             order = np.lexsort((found.positions, numbers))
             found = _take(found, order)
-            strands = spread([track.strand for track in tracks], "U1")[order]
-        ends = spread([track.window for track in tracks], np.int64)
+            strands = per_hit([track.strand for track in tracks], "U1")[order]
+        ends = per_hit([track.window for track in tracks], np.int64)
         ends += found.positions
         columns = {
-            "records": spread([entry.name for entry in entries], object),
+            "records": per_hit([entry.name for entry in entries], object),
             "positions": found.positions,
             "ends": ends,
             "scores": found.scores,
             "mismatches": found.mismatches if self._encoder.counts_mismatches else None,
             "strands": strands,
             "seconds": None,
-            "files": spread([entry.file and str(entry.file.path) for entry in entries], object),
+            "files": per_hit([entry.file and str(entry.file.path) for entry in entries], object),
             "_record_numbers": numbers,
         }
         if self._view.has_rates:
-            rates = spread([entry.sample_rate or np.nan for entry in entries], float)
-            periods = spread([_whole_seconds(entry.sample_rate) for entry in entries], float)
+            rates = per_hit([entry.sample_rate or np.nan for entry in entries], float)
+            periods = per_hit([_whole_seconds(entry.sample_rate) for entry in entries], float)
             for name, places in ("seconds", found.positions), ("end_seconds", ends):
                 columns[name] = np.where(periods, places * periods, places / rates)
             if self._view.has_start_times:
-                origins = spread([entry.start_time for entry in entries], "datetime64[ns]")
+                origins = per_hit([entry.start_time for entry in entries], "datetime64[ns]")
                 # A record with no start has no times, so any interval will do for it.
                 intervals = [
                     sample_interval((entry.start_time is not None and entry.sample_rate) or 1)
                     for entry in entries
                 ]
-                elapsed = found.positions * spread([whole for whole, _ in intervals], np.int64)
-                parts = found.positions * spread([part for _, part in intervals], float)
+                elapsed = found.positions * per_hit([whole for whole, _ in intervals], np.int64)
+                parts = found.positions * per_hit([part for _, part in intervals], float)
                 elapsed += np.rint(parts).astype(np.int64)
                 columns["times"] = origins + elapsed.view("m8[ns]")
         return columns
@@ -211,8 +220,9 @@ def _best_of_neighbours(found: Found, distance: int) -> Found:
         return found
     is_open, is_kept = np.ones(len(positions), bool), np.zeros(len(positions), bool)
     order = np.argsort(-abs(found.scores), kind="stable")
-    pieces = (order[first : first + 256] for first in range(0, len(order), 256))
-    for row in itertools.chain.from_iterable(rows[is_open[rows]].tolist() for rows in pieces):
+    firsts = range(0, len(order), _FILTERED_AT_ONCE)
+    batches = (order[first : first + _FILTERED_AT_ONCE] for first in firsts)
+    for row in itertools.chain.from_iterable(rows[is_open[rows]].tolist() for rows in batches):
         if is_open[row]:
             near = positions.searchsorted(
                 [positions[row] - distance + 1, positions[row] + distance]

@@ -15,8 +15,19 @@ from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
 _GROUP_COEFFICIENTS, _MOST_BLOCKS_A_GROUP = 2**19, 16
+"""The most coefficients (4 MiB of complex64) and blocks screened at once. Transforms vectorise
+across a group, but a larger one leaves the cache. benchmarks/speed.py times a search."""
+
 _BATCH_COEFFICIENTS, _MOST_GROUPS = 3 * 2**17, 8
+"""The most coefficients and groups in a batch, which holds at least one group. Smaller batches pay
+more for dispatch, and larger ones are mostly padding in a small index."""
+
 _MOST_MATCHES_A_BLOCK = 1024
+"""The cap on the decoder's room for matches, which sizes every block's result. A block with more
+reports OVERFLOW, and is scanned instead."""
+
+_SPARE_MATCHES = 64
+"""Room for matches beyond those that fit in a block back to back, since copies may overlap."""
 
 THREAD_NAME = "jaxmatch compiling"
 
@@ -25,12 +36,12 @@ _started: set[Hashable] = set()
 
 def batch_size(segment: Segment) -> int:
     """Blocks in a batch: enough that handing it to another thread costs little beside the work."""
-    return _group(segment) * min(
-        max(_BATCH_COEFFICIENTS // (_group(segment) * segment.coefficients), 1), _MOST_GROUPS
+    return _group_size(segment) * min(
+        max(_BATCH_COEFFICIENTS // (_group_size(segment) * segment.coefficients), 1), _MOST_GROUPS
     )
 
 
-def _group(segment: Segment) -> int:
+def _group_size(segment: Segment) -> int:
     """Blocks screened at once: enough for transforms to vectorise, and few enough for the cache."""
     fitting = max(_GROUP_COEFFICIENTS // segment.coefficients, 1)
     return min(1 << fitting.bit_length() - 1, _MOST_BLOCKS_A_GROUP)
@@ -39,10 +50,10 @@ def _group(segment: Segment) -> int:
 def decoding(segment: Segment) -> block_search.Decoding:
     """The decoder's static arguments: room for copies that lie back to back, and some more."""
     plan, is_complex = segment.plan, segment.encoder.dtype.kind == "c"
-    most = min(plan.length // plan.query_length + 64, _MOST_MATCHES_A_BLOCK)
+    most = min(plan.length // plan.query_length + _SPARE_MATCHES, _MOST_MATCHES_A_BLOCK)
     spread = min(segment.encoder.spread, min(plan.stage_lengths) // 4)
     return block_search.Decoding(
-        plan, is_complex, _group(segment), most, segment.layout.overlap, spread
+        plan, is_complex, _group_size(segment), most, segment.layout.overlap, spread
     )
 
 

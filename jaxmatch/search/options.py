@@ -29,7 +29,7 @@ class Options(NamedTuple):
         records: Any = None,
         within: Any = None,
     ) -> "Options":
-        """From a caller's keywords."""
+        """Check and convert a caller's keywords."""
         if scan and not verify:
             raise InputError("a scan reads the data, so it cannot go with verification turned off")
         return cls(

@@ -12,6 +12,7 @@ from jaxmatch.segments.sources import Entry, SourceFile
 from jaxmatch.units import Amount
 
 _UNBOUNDED = 2**62
+"""The sample number that stands for an open end: beyond any record, with room to add in int64."""
 
 
 class Scope(NamedTuple):
@@ -56,7 +57,7 @@ class Scope(NamedTuple):
     def bounds(self, entry: Entry) -> tuple[int, int]:
         """The range of a record's own samples that a match must lie in.
 
-        An end that takes in the record's own is open, so that a clip may still overhang there.
+        A bound at or beyond the record's own end is left open, so that a clip may overhang there.
         """
         start = self.start.samples(entry.sample_rate) if self.start else 0
         stop = self.stop.samples(entry.sample_rate) if self.stop else entry.length
@@ -70,7 +71,7 @@ class Scope(NamedTuple):
         return sorted(number for name in self.records for number in by_name.get(name, ()))
 
     def files(self, segment: Segment) -> list[SourceFile]:
-        """The files of those records."""
+        """The files of a segment's records that are looked at."""
         if self._takes_all_of(segment):
             return segment.stream.files
         entries = (segment.stream.entries[number] for number in self.numbers(segment))

@@ -24,10 +24,16 @@ from jaxmatch.segments.settings import Settings
 from jaxmatch.segments.sources import Entry
 
 QUERIES_A_PASS = 64
+"""Queries that share one pass over the sketch. More read a large index less often, but all their
+probes and matches are held at once."""
 
 
 class Search:
-    """The searches of one call. Without `has_index`, its settings were not the caller's choice."""
+    """The searches of one call.
+
+    `has_index` is false for `find`, whose caller did not choose the settings, and so is not told to
+    change the index's query length.
+    """
 
     def __init__(
         self,
@@ -62,6 +68,7 @@ class Search:
         return pattern.overlay(entry, hit.position)
 
     def _one_pass(self, queries: list[Query]) -> list[Hits | InputError]:
+        """Each query's hits, or the error that it met, from one pass over each segment."""
         view, results = self._view, dict[int, Hits | InputError]()
         patterns: dict[int, dict[Encoder, list[Pattern]]] = {}
         for number, query in enumerate(queries):
@@ -74,7 +81,7 @@ class Search:
             except InputError as error:
                 results[number] = error
 
-        collectors = {number: self._blank() for number in patterns}
+        collectors = {number: self._new_collector() for number in patterns}
         for place, part in enumerate(view.parts):
             segment = part.segment
             numbered = [
@@ -93,16 +100,17 @@ class Search:
 
         for number, by_encoder in patterns.items():
             collectors[number].share(view.devices)
-            self._warn_of(queries[number].name, by_encoder, collectors[number])
+            self._warn_of_oddities(queries[number].name, by_encoder, collectors[number])
             hits = collectors[number].hits(view.blocks, self._settings, view.verified)
             results[number] = _incomplete(hits, view.lacking) if view.lacking else hits
         return [results[number] for number in range(len(queries))]
 
-    def _blank(self) -> HitCollector:
+    def _new_collector(self) -> HitCollector:
         return HitCollector(self._view, self._encoder, self._options)
 
     def _no_hits(self, reason: str) -> Hits:
-        empty = self._blank().hits(0, self._settings, self._view.verified)
+        """The empty, incomplete result of a query that was left out."""
+        empty = self._new_collector().hits(0, self._settings, self._view.verified)
         return dataclasses.replace(empty, complete=False, reason=reason)
 
     def _with_probes(self, segment: Segment, pattern: Pattern) -> ProbedPattern:
@@ -137,7 +145,7 @@ class Search:
         ]
         return findings._replace(doubts=renamed)
 
-    def _warn_of(
+    def _warn_of_oddities(
         self, name: str, patterns: dict[Encoder, list[Pattern]], collector: HitCollector
     ) -> None:
         """Tell the caller what is odd about a query that was answered."""

@@ -18,7 +18,7 @@ Label = TypeVar("Label")
 class Program(NamedTuple):
     """A pure `function(static, (rows, is_wanted), *arguments)` with a result for each block.
 
-    `quick_compile` is that of `Devices.program`.
+    `quick_compile` is passed to `Devices.program`.
     """
 
     function: Callable[..., Any]
@@ -55,7 +55,7 @@ def run(
         for group in groups:
             unplaced, placed = iter(group), list[tuple[Label, Any]]()
             for batch in device_cache.batches(*batching):
-                for label, arguments in _replayed(placed, unplaced, devices):
+                for label, arguments in _placed_arguments(placed, unplaced, devices):
                     launched.append((label, batch.blocks))
                     yield (batch.rows, batch.is_wanted), arguments
 
@@ -65,10 +65,13 @@ def run(
         yield from ((label, *pair) for pair in zip(shares, result, strict=True))
 
 
-def _replayed(
+def _placed_arguments(
     placed: list[tuple[Label, Any]], unplaced: Iterator[tuple[Label, Any]], devices: Devices
 ) -> Iterator[tuple[Label, Any]]:
-    """A group's arguments. The first batch makes them one by one, while the device is at work."""
+    """A group's arguments on the device: those already in `placed`, then the rest, added to it.
+
+    So they are made one by one during the first batch, while the device works, and reused after.
+    """
     yield from tuple(placed)
     for label, arguments in unplaced:
         placed.append((label, devices.share(arguments)))

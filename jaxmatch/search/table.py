@@ -15,6 +15,7 @@ from jaxmatch.segments.sources import Entry
 RowType = TypeVar("RowType", bound=tuple[Any, ...])
 
 _ROWS_SHOWN = 10
+"""Rows that `repr` prints, so that a table of millions fits on a screen."""
 
 
 class Table(Generic[RowType]):
@@ -69,8 +70,8 @@ class Answers:
     """The tables for all the queries of a call, with what it takes to report and draw them.
 
     Attributes:
-        queries: In order.
-        tables: For each.
+        queries: In the caller's order.
+        tables: The `Hits` or `Alignments` of each query.
         entries: The records of the index, which the tables' record numbers count.
         overlay: For a query, a record and a hit in it, the two as `(m,)` arrays to draw over each
             other; or None, if that data is not at hand.
@@ -88,7 +89,7 @@ class Answers:
         return len({name for name, _ in places}) < len(places)
 
     def record(self, query: int, row: int) -> Entry:
-        """The one that a row of a query's table lies in."""
+        """The record that a row of a query's table lies in."""
         return self.entries[self.tables[query]._record_numbers[row]]
 
 

@@ -17,7 +17,12 @@ from jaxmatch.search.view import IndexView
 from jaxmatch.segments.segment import Segment
 
 _SHORTEST_SCAN = 2**19
+"""Samples in the smallest transform that a long range is cut up for. Shorter scans spend more on
+overlap and on calls, and longer ones need more memory for each thread."""
+
 _THREADED_FROM_SECONDS = 0.005
+"""Estimated seconds of scanning from which threads are used. Below that, handing out the work costs
+about as much as it saves."""
 
 
 class Outcome(NamedTuple):
@@ -46,12 +51,12 @@ class Verifier:
     """Turns findings into matches: true ones where the data is at hand, else the sketch's own."""
 
     def __init__(self, view: IndexView, segment: Segment, probed: ProbedPattern) -> None:
-        self._view, self._segment, self._sought = view, segment, probed
+        self._view, self._segment, self._probed = view, segment, probed
         self._pattern, self._entries = probed.pattern, segment.stream.entries
         self._radius = probed.radius
 
     def verify(self, findings: Findings) -> Outcome:
-        """The outcome of what the sketch said."""
+        """Compare anchors with the data and scan doubted blocks, wherever the data is at hand."""
         ranges, scanned, unanswered = [], {}, {}
         for doubt in findings.doubts:
             for span in self._doubtful_ranges(doubt):
@@ -63,7 +68,7 @@ class Verifier:
 
         scores: dict[int, float] = {}
         for anchor in findings.anchors:
-            start = anchor.position - self._sought.probes[anchor.piece].offset
+            start = anchor.position - self._probed.probes[anchor.piece].offset
             scores[start] = max(scores.get(start, 0.0), anchor.score, key=abs)
         middles = np.array(list(scores), np.int64) + self._pattern.stream_length // 2
         unchecked: dict[int, int] = {}
@@ -71,18 +76,18 @@ class Verifier:
             scores, self._segment.stream.record_at(middles).tolist(), strict=True
         ):
             if self._view.at_hand(self._entries[number]):
-                ranges.append(self._own_range(number, start, start + 1))
+                ranges.append(self._record_range(number, start, start + 1))
             else:
                 unchecked[start] = number
-        if len(self._sought.probes) > 1 and not self._view.verified:
-            scores = rescore(self._segment, self._sought, list(unchecked), self._view.devices)
+        if len(self._probed.probes) > 1 and not self._view.verified:
+            scores = rescore(self._segment, self._probed, list(unchecked), self._view.devices)
         found = itertools.chain(self._estimates(unchecked, scores), self._scan(ranges))
         return Outcome(found, scanned, unanswered)
 
     def _doubtful_ranges(self, doubt: Doubt) -> Iterator[_Range]:
-        """Each record in which a match can begin whose piece lies in the block, and where."""
+        """For each record, the starts of the matches whose doubted piece would lie in the block."""
         stream = self._segment.stream
-        offset = 0 if doubt.piece is None else self._sought.probes[doubt.piece].offset
+        offset = 0 if doubt.piece is None else self._probed.probes[doubt.piece].offset
         low, high = self._segment.layout.owned(doubt.block)
         start, stop = low - offset, high - offset
         last = stream.record_at(max(stop + self._pattern.stream_length // 2, high))
@@ -90,7 +95,7 @@ class Verifier:
             # A clip may overhang a record by more than blocks overlap. The block that holds the
             # record's end answers for those too.
             origin, end = stream.starts[number : number + 2].tolist()
-            span = self._own_range(
+            span = self._record_range(
                 number,
                 min(start, origin - self._pattern.stream_length) if low <= origin < high else start,
                 max(stop, end) if low < end <= high else stop,
@@ -99,6 +104,7 @@ class Verifier:
                 yield span
 
     def _valid_starts(self, number: int) -> tuple[int, int]:
+        """The half-open range of a record's own samples at which a match in scope can begin."""
         entry, scope = self._entries[number], self._view.scope
         if not scope.holds(entry):
             return 0, 0
@@ -106,7 +112,7 @@ class Verifier:
         start, stop = scope.bounds(entry)
         return max(low, start), min(high, stop - self._pattern.window(entry.sample_rate) + 1)
 
-    def _own_range(self, number: int, start: int, stop: int) -> _Range:
+    def _record_range(self, number: int, start: int, stop: int) -> _Range:
         """A range of the stream, widened by a peak's radius, as valid starts within one record."""
         origin, radius = int(self._segment.stream.starts[number]), self._radius
         scale = self._segment.encoder.samples_per_step(self._entries[number].sample_rate)
@@ -153,7 +159,7 @@ class Verifier:
     def _estimates(
         self, numbers: dict[int, int], scores: dict[int, float]
     ) -> Iterator[tuple[int, Found]]:
-        """The sketch's own matches, at stream positions that `numbers` maps to their records."""
+        """Unverified matches. Both maps are keyed by stream position: to a record, and a score."""
         by_record: dict[int, list[int]] = collections.defaultdict(list)
         for start, number in numbers.items():
             if start in scores:

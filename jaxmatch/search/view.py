@@ -38,7 +38,7 @@ class SegmentInScope(NamedTuple):
 
 
 class IndexView:
-    """The sources are checked once, here.
+    """What one call searches. Its source files are checked for changes once, on creation.
 
     Attributes:
         entries: The records of all segments, in order, in scope or not.
@@ -92,8 +92,8 @@ class IndexView:
     def for_each_encoder(self, prepare: Callable[[Encoder], T], name: str) -> dict[Encoder, T]:
         """A query, prepared for each encoder whose records can be compared with it.
 
-        Real records cannot with a complex query, nor text with bytes that are not UTF-8. They are
-        passed over with a warning, unless no other records are in scope: then that is the error.
+        Real records cannot be compared with a complex query, nor text with bytes that are not
+        UTF-8. Such records are skipped with a warning; if no others are in scope, it is an error.
         """
         prepared, refusals = {}, {}
         for encoder in dict.fromkeys(segment.encoder for segment in self.segments):

@@ -1,4 +1,8 @@
-"""Adding records: they share the plan, the compiled code and the last block of what they join."""
+"""Adding records to an index.
+
+New records take an earlier segment's encoder and plan where those suit them, so nothing is compiled
+again. If that is the last segment they also continue its last block; see `joining`.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -21,12 +25,24 @@ from jaxmatch.segments.sources import Entry, SourceFile
 OnPlanned = Callable[[Segment, Devices], None]
 
 _LARGE_BLOCKS = 64
-"""An addition of this many blocks repays the compiling of a plan of its own."""
+"""Blocks from which an addition gets a plan of its own, since it then repays the compiling.
+benchmarks/upkeep.py times additions."""
 
 _SLACK = 1.2
-"""How much weaker than planned a match may be under a shared plan. Plans have such headroom."""
+"""The factor by which a match may be weaker than planned under a shared plan, which a plan's
+headroom absorbs. Higher leaves more blocks noisy, and lower compiles more plans."""
 
-_SAMPLES_COMPARED, _BANDS = 4, 32
+_SAMPLES_COMPARED = 4
+"""About how many stretches of the new records two encoders are compared on. Each is encoded
+twice."""
+
+_BANDS = 32
+"""Frequency bands in which whiteness is measured. More resolve narrower colour, but average fewer
+frames each."""
+
+_USELESS_MISS_RATE = 0.01
+"""The miss rate above which a plan that cannot keep the caller's gets a warning. It only chooses
+when to warn: a plan that falls a little short is still of use."""
 
 
 def sketched(
@@ -37,15 +53,15 @@ def sketched(
     share: float = 1.0,
     on_planned: OnPlanned | None = None,
 ) -> list[Segment]:
-    """The segments that add these records to an index: one, unless the records differ in sort.
+    """The segments that add these records to an index: one for each of `runs_of_one_sort`.
 
     Args:
         entries: The records.
-        settings: The index's.
+        settings: The index's settings.
         devices: Where to sketch.
         before: The index's segments, whose rows are not needed.
         share: How much of a build these records are, if more of it is to come.
-        on_planned: Is given the segment before it is sketched.
+        on_planned: Called with each segment once it is planned, before it is sketched.
     """
     added: list[Segment] = []
     for run in runs_of_one_sort(entries, settings.encoder_type):
@@ -61,6 +77,7 @@ def _appended(
     share: float,
     on_planned: OnPlanned | None,
 ) -> Segment:
+    """One sketched segment, under the plan of the latest segment that suits it, or its own."""
     segment = fresh = plan_segment(entries, settings, devices, share)
     check_channels(fresh.encoder.channels, before)
     models = list({(part.encoder, part.plan): part for part in before}.values())
@@ -71,7 +88,10 @@ def _appended(
     )
     if models and (choice := devices.gather(next(fitting, None))[0]) is not None:
         segment = _under_plan_of(models[choice], fresh, choice == 0, devices)
-    elif settings.sample_gain is None and fresh.plan.miss_rate > 0.01 > settings.miss_rate:
+    elif (
+        settings.sample_gain is None
+        and fresh.plan.miss_rate > _USELESS_MISS_RATE > settings.miss_rate
+    ):
         warn(
             "query_length is too short for any sketch at this threshold, so queries near that "
             "length will be scanned densely",
@@ -79,12 +99,12 @@ def _appended(
     if on_planned:
         on_planned(segment, devices)
     segment = sketch_segment(segment, devices)
-    _remember_contents(segment.stream.files, devices)
+    _take_digests(segment.stream.files, devices)
     return segment
 
 
 def check_channels(channels: int, segments: Sequence[Segment]) -> None:
-    """Raise unless records of this many channels can join these. No query could suit both."""
+    """Raise unless these segments have `channels` channels, since no query could suit both."""
     for segment in segments[:1]:
         if channels != segment.encoder.channels:
             counts = f"{segment.encoder.channels}, not {channels}"
@@ -116,7 +136,7 @@ def _can_share_plan(model: Segment, fresh: Segment, devices: Devices) -> bool:
 
 
 def _whiteness(encoder: Encoder, sample: Entry) -> float:
-    """About what a sample's stream leaves of a match's height: 1 if it is white, 0 if constant."""
+    """About the share of a match's height that survives encoding: 1 if white, 0 if constant."""
     length = encoder.stream_length(sample.length, sample.sample_rate)
     if length < _BANDS:
         return 0.0
@@ -143,7 +163,7 @@ def _under_plan_of(model: Segment, fresh: Segment, is_last: bool, devices: Devic
     )
 
 
-def _remember_contents(files: list[SourceFile], devices: Devices) -> None:
+def _take_digests(files: list[SourceFile], devices: Devices) -> None:
     """Take the files' digests, so that they are known again if touched or moved."""
     if not files:
         return

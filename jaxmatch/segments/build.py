@@ -17,6 +17,8 @@ from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.sources import Entry
 
 _LARGEST_BLOCK_READ_AHEAD = 2**24
+"""Samples in the longest block that threads read ahead: 64 MiB of float32. Each thread holds its
+own, so longer blocks are read one at a time to bound the memory."""
 
 
 def sketch_segment(segment: Segment, devices: Devices) -> Segment:
@@ -27,7 +29,7 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
     rows, dead = np.empty(shape, np.int8), list[Dropout]()
 
     def read_block(share: range, turn: int) -> np.ndarray:
-        """Empty for a device that has none left."""
+        """A device's block for this turn, ready to encode; blank if it has none left."""
         start = share[turn] * layout.hop if turn < len(share) else len(segment.stream)
         spans = segment.stream.spans(start, start + layout.block_length)
         skipped = max(segment.stream.origin - start, 0)
@@ -52,8 +54,10 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
             if turn < len(share):
                 rows[share[turn] - segment.first_block] = row
     if encoder.channels > 1:
-        everyones = [Dropout(*dropout) for part in devices.gather(dead) for dropout in part]
-        segment = segment.with_entries(_with_dropouts(segment.stream, dropouts.merged(everyones)))
+        of_all_hosts = [Dropout(*dropout) for part in devices.gather(dead) for dropout in part]
+        segment = segment.with_entries(
+            _with_dropouts(segment.stream, dropouts.merged(of_all_hosts))
+        )
     return dataclasses.replace(segment, rows=rows)
 
 

@@ -16,13 +16,17 @@ from jaxmatch.segments.sources import Entry, SourceFile, lost_files
 from jaxmatch.segments.state import IndexState
 
 _MOST_BYTES, _MOST_FILES = 2**28, 2**14
-"""Of the sketch and of the files that are rebuilt together, which bounds the memory."""
+"""The most bytes of sketch, and the most files, that are rebuilt as one segment. They bound the
+memory that compaction needs; lower limits leave more segments."""
 
 _LONG_GAP_BLOCKS = 8
-"""Dropping fewer blocks than this from between two kept records is not worth one more segment."""
+"""Blocks of removed records, between two kept ones, above which the segment is cut there. A shorter
+gap saves less than one more segment costs each search."""
 
 
-class _Piece(NamedTuple):
+class _Portion(NamedTuple):
+    """Part of the index: rebuilt if all its data is at hand, and otherwise kept."""
+
     segment: Segment
     is_at_hand: bool
 
@@ -34,9 +38,9 @@ def compacted(state: IndexState, devices: Devices) -> Iterator[Segment]:
         return
     lost = lost_files(state.files, "Their records are kept as they are")
     runs = joining.runs(state.segments, _MOST_BYTES)
-    pieces = (piece for run in runs for piece in _pieces(run, lost, devices))
-    for is_at_hand, stretch in itertools.groupby(pieces, lambda piece: piece.is_at_hand):
-        segments = (piece.segment for piece in stretch)
+    portions = (portion for run in runs for portion in _portions(run, lost, devices))
+    for is_at_hand, stretch in itertools.groupby(portions, lambda portion: portion.is_at_hand):
+        segments = (portion.segment for portion in stretch)
         if is_at_hand:
             for group in _groups(segments):
                 yield from _rebuilt(group, state, devices)
@@ -44,14 +48,17 @@ def compacted(state: IndexState, devices: Devices) -> Iterator[Segment]:
             yield from segments
 
 
-def _pieces(run: list[Segment], lost: set[SourceFile], devices: Devices) -> Iterator[_Piece]:
-    """A run, in parts to rebuild and parts to keep. Those that are kept are made smaller."""
+def _portions(run: list[Segment], lost: set[SourceFile], devices: Devices) -> Iterator[_Portion]:
+    """Cut segments that continue one another into portions to rebuild and portions to keep.
+
+    Those to keep lose the blocks that hold only removed records, where that pays.
+    """
     live = [entry for segment in run for entry in segment.stream.live]
     at_hand = np.array([e.file not in lost if e.file else e.array is not None for e in live], bool)
     is_all_at_hand = all(devices.gather(bool(at_hand.all())))
     # Joining and cutting would move rows from one host to another.
     if is_all_at_hand or devices.hosts > 1:
-        yield from (_Piece(segment, is_all_at_hand) for segment in run)
+        yield from (_Portion(segment, is_all_at_hand) for segment in run)
         return
     whole, entries = joining.joined(run), _with_keys(run)
     starts, numbers = whole.stream.starts, np.array(whole.stream.live_numbers)
@@ -64,7 +71,7 @@ def _pieces(run: list[Segment], lost: set[SourceFile], devices: Devices) -> Iter
         low, high = int(part[0]), int(part[-1]) + 1
         is_unchanged = len(run) == 1 and high - low == len(entries)
         segment = whole if is_unchanged else _excerpt(whole, entries, low, high)
-        yield _Piece(segment, bool(at_hand[first]))
+        yield _Portion(segment, bool(at_hand[first]))
 
 
 def _excerpt(whole: Segment, entries: list[Entry], low: int, high: int) -> Segment:
@@ -107,6 +114,7 @@ def _go_together(first: Segment, other: Segment) -> bool:
 
 
 def _rebuilt(group: list[Segment], state: IndexState, devices: Devices) -> list[Segment]:
+    """The group's remaining records, sketched anew; or the group itself if it is compact."""
     first = group[0]
     if len(group) == 1 and first.stream.is_whole and not (first.stream.origin or first.is_cut):
         return group
@@ -131,9 +139,10 @@ def _emptied(segment: Segment, devices: Devices) -> Segment:
 
 
 def _with_keys(run: list[Segment]) -> list[Entry]:
+    """The segments' records, each with its key written in so that it survives a move."""
     return [dataclasses.replace(entry, key=key) for part in run for key, entry in part.keyed()]
 
 
 def _blank(entry: Entry) -> Entry:
-    """Of a removed record between others, only the length is still needed."""
+    """A placeholder for a removed record: only its length is needed, to place those after it."""
     return Entry("", entry.length, entry.sample_rate, removed=True)

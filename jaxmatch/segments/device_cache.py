@@ -18,7 +18,8 @@ from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
 _UNSTATED_ROOM = 2**28
-"""Bytes to keep on a device that states no limit, such as a CPU, where they are a second copy."""
+"""Bytes of sketch to keep on a device that states no memory limit, such as a CPU. There they are a
+second copy in the host's memory, so the cap is modest."""
 
 _kept: "weakref.WeakKeyDictionary[Segment, dict[Hashable, jax.Array]]" = weakref.WeakKeyDictionary()
 
@@ -27,7 +28,7 @@ class DeviceBatch(NamedTuple):
     """Some blocks of every device.
 
     Attributes:
-        rows: int8 `(size, row bytes)` on each device's device.
+        rows: int8 `(size, row bytes)` on each device.
         is_wanted: bool `(size,)`, likewise.
         blocks: For each local device, the blocks that its first rows belong to.
     """
@@ -47,7 +48,7 @@ def batches(
     shares, kept, room = devices.shares(segment.layout.blocks), _kept.setdefault(segment, {}), None
     is_wanted = np.zeros(segment.layout.blocks, bool)
     is_wanted[wanted] = True
-    for first in _firsts(segment, devices, size, wanted):
+    for first in _batch_offsets(segment, devices, size, wanted):
         blocks, key = [share[first : first + size] for share in shares], (devices.home, size, first)
         if (rows := kept.get(key)) is None:
             room = _room(devices) if room is None else room
@@ -65,22 +66,27 @@ def batches(
 
 def batch_count(segment: Segment, devices: Devices, size: int, wanted: np.ndarray) -> int:
     """How many `batches` gives."""
-    return len(_firsts(segment, devices, size, wanted))
+    return len(_batch_offsets(segment, devices, size, wanted))
 
 
 @functools.lru_cache(maxsize=256)
 def _placed_masks(devices: Devices, home: Hashable, masks: bytes, size: int) -> jax.Array:
-    """Most searches want every block, so the same few masks serve them all."""
+    """Masks on the devices, cached since most searches want every block.
+
+    `home` is only part of the cache's key: the default device can change between calls.
+    """
     return devices.place(list(np.frombuffer(masks, bool).reshape(-1, size)))
 
 
-def _firsts(segment: Segment, devices: Devices, size: int, wanted: np.ndarray) -> list[int]:
+def _batch_offsets(segment: Segment, devices: Devices, size: int, wanted: np.ndarray) -> list[int]:
+    """The offsets, within any device's share, of the batches that hold a wanted block."""
     return (
         np.unique(wanted % devices.longest_share(segment.layout.blocks) // size) * size
     ).tolist()
 
 
 def _rows(segment: Segment, blocks: range, size: int) -> np.ndarray:
+    """int8 `(size, row bytes)`: these blocks' rows, and then zeros."""
     width, start = row_bytes(segment.coefficients), blocks.start - segment.first_block
     rows = aligned_empty(size * width, np.dtype(np.int8)).reshape(size, width)
     if blocks:
@@ -90,7 +96,7 @@ def _rows(segment: Segment, blocks: range, size: int) -> np.ndarray:
 
 
 def _room(devices: Devices) -> int:
-    """The bytes that may still be kept on each device. Half of it is left to the caller."""
+    """The bytes that may still be kept on each device. Half its memory is left to the caller."""
     memory = devices.device.memory_stats() or {}
     if "bytes_limit" in memory:
         return memory["bytes_limit"] // 2 - memory["bytes_in_use"]

@@ -1,7 +1,7 @@
 """Where blocks are worked on: on the default device, or across a mesh under `jax.shard_map`.
 
-A device is one device. It takes a contiguous share of a segment's blocks, so a host reads and holds
-only its own devices' shares. The programs have no collectives; hosts exchange only their results.
+Each device takes a contiguous share of a segment's blocks, so a host reads and holds only its own
+devices' shares. The programs have no collectives; hosts exchange only their results.
 """
 
 import functools
@@ -19,10 +19,12 @@ from jaxmatch import threads
 from jaxmatch.errors import InputError, InputTypeError
 
 _AXIS = "blocks"
+
 _QUICK_TO_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
+"""XLA options that shorten compiling on CPU. benchmarks/first_call.py times a first search."""
 
 Round = tuple[Any, tuple[Any, ...]]
 """A list with an array for each local device, or a tree of placed arrays; and shared arguments."""
@@ -64,7 +66,7 @@ class Devices:
 
     @property
     def home(self) -> Hashable:
-        """Where arrays are placed: equal for devices that can share them."""
+        """Where arrays are placed: a key that is equal wherever placed arrays can be reused."""
         return self.device if self._mesh is None else self._mesh
 
     def shares(self, blocks: int) -> list[range]:
@@ -114,7 +116,7 @@ class Devices:
         return threads.map_ahead(self.on_this_device(work), rounds, threads.worker_count())
 
     def place(self, arrays: list[np.ndarray]) -> jax.Array:
-        """One array for each of this process's devices, sent to their devices."""
+        """Send each of this process's devices its own array. Under a mesh they are stacked."""
         if self._mesh is None:
             return jax.device_put(arrays[0])
         of_device = dict(zip(self._local, arrays, strict=True))
@@ -125,7 +127,7 @@ class Devices:
         )
 
     def share(self, arguments: Any) -> Any:
-        """A tree of arrays, sent to every device's device unless it is there."""
+        """A tree of arrays, copied to every device unless it is already there."""
         if self._mesh is None:
             return jax.device_put(arguments)
         everywhere = NamedSharding(self._mesh, PartitionSpec())
@@ -139,7 +141,7 @@ class Devices:
         return jax.tree.map(replicate, arguments)
 
     def on_this_device(self, work: Callable[..., Any]) -> Callable[..., Any]:
-        """`work`, for another thread. JAX's default device is set for each, and ours must hold."""
+        """Wrap `work` to use this thread's default device, which JAX keeps for each thread."""
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
         def wrapped(*arguments: Any) -> Any:

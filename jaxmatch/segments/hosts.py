@@ -9,8 +9,8 @@ import jax
 from jaxmatch import errors
 from jaxmatch.segments.devices import Devices
 
-_HOMES = {module.__name__: module for module in (errors, builtins)}
-"""Where the errors live that every host can make again from a message."""
+_ERROR_MODULES = {module.__name__: module for module in (errors, builtins)}
+"""The modules whose exception classes another host can raise again, from a name and a message."""
 
 
 def host_number(devices: Devices) -> int:
@@ -25,12 +25,12 @@ def together(devices: Devices, step: Callable[[], Any]) -> list[Any]:
     try:
         result = step()
     except Exception as error:
-        kind = next(cls for cls in type(error).__mro__ if cls.__module__ in _HOMES)
+        kind = next(cls for cls in type(error).__mro__ if cls.__module__ in _ERROR_MODULES)
         devices.gather({"error": [kind.__module__, kind.__name__], "message": str(error)})
         raise
     reports = devices.gather({"result": result})
     for host, report in enumerate(reports):
         if "error" in report:
             home, name = report["error"]
-            raise getattr(_HOMES[home], name)(f"host {host}: {report['message']}")
+            raise getattr(_ERROR_MODULES[home], name)(f"host {host}: {report['message']}")
     return [report["result"] for report in reports]

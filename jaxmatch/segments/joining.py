@@ -15,7 +15,8 @@ from jaxmatch.core.quantize import pack_parts, unpack_parts
 from jaxmatch.segments.segment import Segment, Stream
 
 MOST_JOINED_BYTES = 2**23
-"""Joining copies rows. Beside a pass over this many, the cost of one more segment is small."""
+"""The most bytes of sketch joined into one segment for a search. Joining copies rows, and beside a
+pass over this many, one more segment costs little. benchmarks/upkeep.py times many additions."""
 
 
 def origin_after(segment: Segment) -> int | None:
@@ -41,7 +42,7 @@ def runs(segments: Iterable[Segment], most_bytes: float = math.inf) -> list[list
 
 
 def joined(run: list[Segment]) -> Segment:
-    """One segment with the records of a run, whose rows must all be held."""
+    """One segment with the records of a group from `runs`. This host must hold all their rows."""
     first, hop = run[0], run[0].layout.hop
     if len(run) == 1:
         return first

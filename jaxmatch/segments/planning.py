@@ -17,7 +17,15 @@ from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.settings import Layout, Settings
 from jaxmatch.segments.sources import Entry
 
-_SAMPLES, _LONGEST_SAMPLE = 16, 2**14
+_SAMPLES = 16
+"""About how many stretches of the data an encoder is fitted to. More represent varied data better,
+and each costs a read."""
+
+_LONGEST_SAMPLE = 2**14
+"""Samples in the longest stretch, which bounds what planning reads for a long query."""
+
+_SHORTEST_SAMPLE = 256
+"""Samples in the shortest stretch, since a shorter one says little of the data's spectrum."""
 
 
 def runs_of_one_sort(entries: list[Entry], encoder_type: type[Encoder]) -> list[list[Entry]]:
@@ -67,7 +75,8 @@ def samples_of(
 ) -> Iterator[Entry]:
     """Query-sized stretches of raw data from all over this process's blocks, read on demand."""
     layout = Layout.choose(len(stream), query_length, encoder)
-    held, size = devices.held(layout.blocks), min(max(query_length, 256), _LONGEST_SAMPLE)
+    held = devices.held(layout.blocks)
+    size = min(max(query_length, _SHORTEST_SAMPLE), _LONGEST_SAMPLE)
     start, stop = held.start * layout.hop, min(held.stop * layout.hop, len(stream))
     for first in range(start, stop, max(size, (stop - start) // _SAMPLES)):
         # A short stretch at the end would look less white than the data is.

@@ -43,7 +43,7 @@ class Stream:
 
     @property
     def is_whole(self) -> bool:
-        """Whether none has."""
+        """Whether no record has been removed."""
         return len(self.live) == len(self.entries)
 
     @functools.cached_property
@@ -63,7 +63,7 @@ class Stream:
 
     @functools.cached_property
     def numbers_by_name(self) -> dict[str, list[int]]:
-        """The same, by their names, which may repeat."""
+        """`live_numbers` by record name. Several records may have the same name."""
         numbers: dict[str, list[int]] = {}
         for number in self.live_numbers:
             numbers.setdefault(self.entries[number].name, []).append(number)
@@ -71,7 +71,7 @@ class Stream:
 
     @functools.cached_property
     def dropouts(self) -> list[Dropout]:
-        """Those of all the records that have not been removed, in stream positions."""
+        """Where channels are dead in the records that remain, in stream positions."""
         return [
             Dropout(int(origin) + start, int(origin) + stop, channels)
             for entry, origin in zip(self.entries, self.starts, strict=False)
@@ -142,7 +142,7 @@ class Segment:
         return np.sqrt(1 + (dimensions * plan.stages - 1) / sharing)
 
     def blocks_lacking(self, channels: int, window: int) -> np.ndarray:
-        """The blocks in which a window can begin that lacks one of these channels: int64 `(n,)`.
+        """int64 `(n,)`: the blocks where a window may begin in which one of `channels` is dead.
 
         `channels` has a bit for each. `window` counts stream samples.
         """
@@ -160,7 +160,7 @@ class Segment:
             yield entry.key or (self.name, number), entry
 
     def without_rows(self) -> "Segment":
-        """All but the sketch, which can then be let go of."""
+        """This segment without its sketch, whose memory can then be freed."""
         return dataclasses.replace(self, rows=None)
 
     def with_entries(self, entries: list[Entry]) -> "Segment":

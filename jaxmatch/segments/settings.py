@@ -13,7 +13,19 @@ from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
 from jaxmatch.units import Amount
 
 MAX_QUERY_LENGTH = 2**24
+"""Samples. Blocks overlap by two query lengths, which is at most a quarter of the longest block."""
+
 MAX_BLOCK_LENGTH = 2**27
+"""Samples in a block: 512 MiB of float32. A block is held whole while it is sketched, so this
+bounds a build's memory."""
+
+_USUAL_SHORTEST_BLOCK = 2**18
+"""Samples in the shortest block of a long stream. With shorter ones, a short query's search would
+spend its time on the fixed cost of each block."""
+
+_SHORTEST_BLOCK, _FEWEST_QUERIES_A_BLOCK = 2**15, 16
+"""How far a short stream's block may shrink, in samples and in query lengths. Each new length is a
+new plan to compile, and at 16 query lengths the overlap is already an eighth of the block."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,8 +75,10 @@ class Layout(NamedTuple):
     def choose(cls, stream_length: int, query_length: int, encoder: Encoder) -> "Layout":
         """Blocks of as many queries as suit the encoder; halved while a short stream fits."""
         channels = encoder.channels
-        block_length = min(max(encoder.queries_a_block * query_length, 2**18), MAX_BLOCK_LENGTH)
-        while block_length // 2 >= max(stream_length, 16 * query_length, 2**15):
+        wanted = max(encoder.queries_a_block * query_length, _USUAL_SHORTEST_BLOCK)
+        block_length = min(wanted, MAX_BLOCK_LENGTH)
+        shortest = max(stream_length, _FEWEST_QUERIES_A_BLOCK * query_length, _SHORTEST_BLOCK)
+        while block_length // 2 >= shortest:
             block_length //= 2
         # A longer query is cut into pieces of one to two query lengths.
         overlap = 2 * query_length
@@ -72,7 +86,10 @@ class Layout(NamedTuple):
         return cls(stream_length, block_length - (block_length - overlap) % channels, overlap)
 
     def open_ended(self) -> "Layout":
-        """With every block that the stream reaches into, so that more can be laid after it."""
+        """This layout, with one more block if the stream ends in the last one's overlap.
+
+        Another stream can then continue this one, since no block that they share is missing.
+        """
         if self.stream_length <= self.blocks * self.hop:
             return self
         return self._replace(stream_length=self.blocks * self.hop + self.overlap + 1)

@@ -20,7 +20,14 @@ from jaxmatch.readers.reading import REVISION
 from jaxmatch.readers.request import Request
 
 _FINGERPRINT_PIECES, _FINGERPRINT_PIECE = 64, 2**20
+"""How many stretches of a large array are hashed, and the values in each. They bound the time that
+a save or a check takes. Fingerprints are stored, so these are part of the format."""
+
 _REMEMBERED_DIGESTS = 2**16
+"""Files whose digests a process remembers. It bounds the memory; one forgotten is hashed again."""
+
+_FILES_NAMED = 3
+"""Files that a warning names before it only counts them, so that it stays a few lines long."""
 
 MISSING, _CHANGED = "is missing", "has changed since it was indexed"
 
@@ -79,7 +86,7 @@ class SourceFile(WatchedFile):
         reading: With which options.
         label: The path as it was given, which its records may be named after.
         companions: The other files that its records are read from, by their names beside it.
-        outlines: Its records as they were stored, if other readers than today's gave them.
+        outlines: Its records as they were stored, if another revision of the readers gave them.
         saved_at: In that case, when they were stored, in nanoseconds since 1970. It is forgotten
             once the file is found to have been copied, since a copy's times prove nothing.
     """
@@ -114,7 +121,7 @@ class SourceFile(WatchedFile):
 
     @property
     def is_current(self) -> bool:
-        """Whether today's readers indexed it."""
+        """Whether the current revision of the readers indexed it."""
         return self.reading.revision == REVISION
 
     def close(self) -> None:
@@ -148,7 +155,7 @@ class SourceFile(WatchedFile):
         return dataclasses.replace(self, path=path, companions=companions)
 
     def could_be_at(self, path: Path) -> bool:
-        """False if its bytes would be samples of another type under that name."""
+        """False if that name's suffix would have its bytes read as another sample type."""
         own, other = (readers.named_type(p, self.kind, self.reading) for p in (self.path, path))
         return own == other or None in (own, other)
 
@@ -174,7 +181,7 @@ class SourceFile(WatchedFile):
         return self._misreading
 
     def confirmed(self) -> "SourceFile":
-        """This file as if today's readers had indexed it. It must be intact, and not misread."""
+        """This file as if the current readers had indexed it. It must be intact and read right."""
         companions, reading = self._companions_now(), self.reading.renewed()
         file = dataclasses.replace(self, reading=reading, companions=companions, outlines=[])
         file.remember_content()
@@ -208,8 +215,8 @@ class Entry:
         array: The data, if it came from no file and is at hand.
         fingerprint: Of that data, once the index has been saved and loaded.
         start_time: Of its first sample, in nanoseconds since 1970 UTC, if that is known.
-        removed: Whether it is only still in the sketch, and must give no hit.
-        key: If it has left the segment that it was added in.
+        removed: Whether it was removed. It is still in the sketch, but must give no hit.
+        key: Its identity, once it has left the segment that it was added in; else None.
         moves: How often its file was found elsewhere. Of two states, the one with more is later.
         dropouts: Where some of its channels are dead, in its own stream samples.
     """
@@ -278,8 +285,8 @@ def _is_unverifiable(file: SourceFile) -> bool:
 
 
 def _first_few(faults: dict[SourceFile, str]) -> str:
-    named = "; ".join(f"{str(file.path)!r} {faults[file]}" for file in list(faults)[:3])
-    return named + (f" ({len(faults):,} files in all)" if len(faults) > 3 else "")
+    named = "; ".join(f"{str(file.path)!r} {faults[file]}" for file in list(faults)[:_FILES_NAMED])
+    return named + (f" ({len(faults):,} files in all)" if len(faults) > _FILES_NAMED else "")
 
 
 @functools.lru_cache(_REMEMBERED_DIGESTS)

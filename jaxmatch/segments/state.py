@@ -23,7 +23,7 @@ class IndexState:
     """One state of an index. A change makes another, so one that fails changes nothing.
 
     Attributes:
-        settings: The index's.
+        settings: What the index was built to find.
         segments: As they are stored, in order. One stays even when every record is removed.
         history: The names of all segments that it holds or has held. The first names the index.
     """
@@ -50,7 +50,9 @@ class IndexState:
     @property
     def is_as_built(self) -> bool:
         """Whether it has only ever grown."""
-        return not _given_up(self) and all(segment.stream.is_whole for segment in self.segments)
+        return not _dropped_segments(self) and all(
+            segment.stream.is_whole for segment in self.segments
+        )
 
     def keyed(self) -> Iterator[tuple[Segment, Key, Entry]]:
         """Each record that is not removed, with its segment and its key."""
@@ -102,18 +104,18 @@ def merged(parts: Sequence[IndexState], on_one_disk: bool = False) -> IndexState
     segments: dict[str, Segment] = {}
     for part in parts:
         segments |= {segment.name: segment for segment in part.segments}
-    # Compaction leaves a record in two segments. The one that no state has given up holds it.
-    given_up = {name for part in parts for name in _given_up(part)}
+    # Compaction leaves a record in two segments. The one that no state has dropped holds it.
+    dropped = {name for part in parts for name in _dropped_segments(part)}
     holders: dict[Key, str] = {}
     entries: dict[Key, Entry] = {}
     for part in parts:
         for segment, key, entry in part.keyed():
             if key not in removed:
-                if key not in holders or holders[key] in given_up:
+                if key not in holders or holders[key] in dropped:
                     holders[key] = segment.name
                 entries[key] = _latest(entries.get(key), entry)
 
-    def settled(segment: Segment) -> Segment:
+    def reconciled(segment: Segment) -> Segment:
         def version(key: Key, own: Entry) -> Entry:
             if holders.get(key) != segment.name:
                 return own.gone()
@@ -124,7 +126,7 @@ def merged(parts: Sequence[IndexState], on_one_disk: bool = False) -> IndexState
 
     history = dict.fromkeys(name for part in parts for name in part.history)
     return IndexState(parts[0].settings, (), tuple(history)).holding(
-        map(settled, segments.values())
+        map(reconciled, segments.values())
     )
 
 
@@ -157,7 +159,7 @@ def _repeated_keys(parts: Sequence[IndexState], removed: set[Key], on_one_disk: 
                     continue
                 is_same = file.stamp == other.stamp or (file.digest or 0) == other.digest
                 if is_same:
-                    # Not by order: merges in two orders would then, between them, remove both.
+                    # Chosen by key, not order, or merges in opposite orders would remove both.
                     repeated.add(max(key, other_key))
                 elif on_one_disk:
                     repeated.add(key if file.problem() else other_key)
@@ -168,7 +170,8 @@ def _repeated_keys(parts: Sequence[IndexState], removed: set[Key], on_one_disk: 
     return repeated
 
 
-def _given_up(part: IndexState) -> set[str]:
+def _dropped_segments(part: IndexState) -> set[str]:
+    """The names of the segments that a state once held, and no longer does."""
     return set(part.history).difference(segment.name for segment in part.segments)
 
 

@@ -1,7 +1,8 @@
 """`align`: probe, chain, extend. One mechanism for every kind of data.
 
-The query is cut into pieces, and each variant of each piece is a probe (`probes`). They run over
-the sketch as a bank (`bank`, `probing`), or over the data where the sketch cannot see (`scanning`).
-Anchors that lie on a line are chained (`chaining`), chains are checked and extended against the
-data (`extending`), and what is left becomes `Alignments` (`aligning`, `alignments`).
+The query is cut into pieces, and each variant of each piece is a probe (`probes`). Probes run over
+the sketch (`probing`, `core.bank`), or over the data where the sketch is too noisy (`scanning`),
+and their peaks become anchors (`odds`). Anchors that lie on a line are chained (`chaining`). Chains
+are checked against the data and extended into runs, the gapless parts of an alignment
+(`extending`). Each alignment is one row of the result (`rows`, `alignments`). Start at `aligning`.
 """

@@ -29,9 +29,12 @@ from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import Settings
 
 _CHEAP_COEFFICIENTS = 2**25
-"""Up to this many coefficients times probes, every piece is probed, whatever has been found."""
+"""Sketch coefficients times probes up to which all pieces are probed in one round. So little work
+does not repay a second round of chaining and checking."""
 
 _FIRST_STRIDE = 4
+"""With more work, one piece in this many is probed first, and then those that no alignment covers.
+A longer stride saves more on a long copy, and leaves more short ones to the second round."""
 
 
 @dataclasses.dataclass
@@ -53,15 +56,12 @@ class Aligning:
         options: Options,
         ranges: tuple[float | None, float],
     ) -> None:
-        self._settings, self._options, self._kind = (
-            settings,
-            options,
-            kind_named(settings.kind).aligner,
-        )
+        self._settings, self._options = settings, options
+        self._aligner_type = kind_named(settings.kind).aligner
         encoders = [segment.encoder for segment in segments]
-        # Of real and complex records together, only the complex ones can be off their carrier.
+        # Of real and complex records together, only the complex can have a frequency offset.
         self._encoder = max(encoders, key=lambda encoder: encoder.dtype.kind == "c")
-        self._ranges: Ranges = self._kind.checked_ranges(self._encoder, *ranges)
+        self._ranges: Ranges = self._aligner_type.checked_ranges(self._encoder, *ranges)
         if options.either_sign and self._encoder.counts_mismatches:
             raise InputError(f"either_sign does not apply to {settings.kind} data")
         self._view = IndexView(list(segments), devices, options.scope, options.verify)
@@ -74,7 +74,7 @@ class Aligning:
             return error
 
     def answers(self, queries: list[Query], outcomes: list[Alignments | InputError]) -> Answers:
-        """From each query's `attempt`. One that failed is left out, unless all did."""
+        """Collect each query's `attempt`. One that failed is left out, unless all did."""
         tables = with_failures_left_out(
             queries, outcomes, functools.partial(self._table, [], 0, False)
         )
@@ -100,7 +100,7 @@ class Aligning:
         if not len(query.data):
             raise InputError("the query is empty")
         ranges = self._ranges if encoder.dtype.kind == "c" else self._ranges._replace(frequency=0.0)
-        aligner = self._kind(encoder, query, ranges)
+        aligner = self._aligner_type(encoder, query, ranges)
         if aligner.length < aligner.shortest * aligner.channels:
             least = math.ceil(
                 aligner.shortest * aligner.channels * encoder.samples_per_step(aligner.sample_rate)
@@ -114,6 +114,7 @@ class Aligning:
     def _extended_chains(
         self, part: SegmentInScope, aligner: Aligner, unseen: _Unseen
     ) -> ChainExtender:
+        """Probe one segment in up to two rounds, and chain and extend the anchors of each."""
         segment, view = part.segment, self._view
         pieces = probes.Pieces(
             aligner, max(segment.plan.query_length, aligner.shortest * aligner.channels)
@@ -141,11 +142,11 @@ class Aligning:
                 continue
             if is_dense:
                 doubts = [Doubt(block, None, Cause.UNSKETCHED) for block in part.held.tolist()]
-                seen = Findings([], doubts)
+                findings = Findings([], doubts)
             else:
                 prober = probing.Prober(segment, part.blocks, pieces, odds, view.devices)
-                seen = prober.find_anchors(chosen, trials)
-            anchors = self._with_scans(segment, seen, pieces, chosen, trials, odds, unseen)
+                findings = prober.find_anchors(chosen, trials)
+            anchors = self._with_scans(segment, findings, pieces, chosen, trials, odds, unseen)
             found = chains(distinct(anchors, pieces.length), segment.stream, pieces, odds)
             entries = segment.stream.entries
             extender.extend([chain for chain in found if view.scope.holds(entries[chain.record])])
@@ -154,7 +155,7 @@ class Aligning:
     def _with_scans(
         self,
         segment: Segment,
-        seen: Findings,
+        findings: Findings,
         pieces: probes.Pieces,
         chosen: list[int],
         trials: list[probes.Trial],
@@ -163,9 +164,9 @@ class Aligning:
     ) -> list[Anchor]:
         """The anchors of all hosts, with those from scans of the doubted blocks."""
         doubts: dict[int, list[Doubt]] = collections.defaultdict(list)
-        for doubt in seen.doubts:
+        for doubt in findings.doubts:
             doubts[doubt.block].append(doubt)
-        anchors, fates = list(seen.anchors), []
+        anchors, fates = list(findings.anchors), []
         for block, why in tracked(doubts.items(), "scanning", len(doubts)):
             named = {doubt.piece for doubt in why}
             wanted = [piece for piece in chosen if None in named or piece in named]
@@ -186,6 +187,7 @@ class Aligning:
     def _rows(
         self, part: SegmentInScope, aligner: Aligner, extender: ChainExtender
     ) -> Iterator[rows.RankedAlignment]:
+        """The alignments in scope. Inverted ones count only under `either_sign`."""
         encoder = part.segment.encoder
         for record, strand, chain in extender:
             entry = part.segment.stream.entries[record]

@@ -1,4 +1,8 @@
-"""Chains: anchors of one record and strand that lie on a line in (query, record)."""
+"""Chains: anchors of one record and strand that lie on a line in (query, record).
+
+A chain's surprise is the sum of its anchors', less a cost for each join. So several anchors that
+are each too weak to check can together be worth it.
+"""
 
 import collections
 import math
@@ -11,8 +15,16 @@ from jaxmatch.search.anchors import Anchor
 from jaxmatch.segments.segment import Stream
 
 _LONGEST_GAP_PIECES = 6
+"""The longest step between a chain's anchors, in piece lengths. It must exceed the first round's
+stride in `aligning`; a longer one bridges more missed pieces, but raises the cost of every join."""
+
 _LOOKED_BACK = 256
+"""Earlier anchors tried as each one's predecessor. It keeps chaining linear in time where repeats
+give dense anchors, at the risk of breaking a chain there."""
+
 _LEAST_OVERLAP = 1 / 16
+"""The share of a piece that must lie in a record for its anchor to count there. Less checks more
+records in vain, and more misses short records and copies at a record's end."""
 
 
 class PlacedAnchor(NamedTuple):
@@ -21,7 +33,7 @@ class PlacedAnchor(NamedTuple):
     Attributes:
         run: Its piece of the query, on the line that it gives, with its surprise as evidence.
         blur: About how many samples that line may be off.
-        share: How much of the piece lies in this record, of the most that lies in any.
+        share: The piece's overlap with this record, over its largest with any record.
     """
 
     run: Run
@@ -34,7 +46,7 @@ class Chain(NamedTuple):
 
     Attributes:
         record: Its number within the segment.
-        strand: The query's.
+        strand: The strand of the query that they match.
         anchors: One or more.
         surprise: Minus the log of the chance that noise gives as good a chain from one place.
     """
@@ -73,7 +85,11 @@ def chains(anchors: list[Anchor], stream: Stream, pieces: Pieces, odds: Odds) ->
 def _chained(
     anchors: list[PlacedAnchor], pieces: Pieces, variants: float
 ) -> list[tuple[list[PlacedAnchor], float]]:
-    """The best chain that ends at each anchor, by dynamic programming; then the best, disjoint."""
+    """Disjoint chains, each with its surprise.
+
+    Dynamic programming finds the best chain that ends at each anchor. Those are taken best first,
+    each cut short where it meets an anchor that is already taken.
+    """
     anchors = sorted(anchors, key=lambda anchor: anchor.run.start)
     totals, before = [anchor.run.evidence for anchor in anchors], [-1] * len(anchors)
     for this, anchor in enumerate(anchors):

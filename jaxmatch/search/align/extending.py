@@ -1,4 +1,9 @@
-"""From chains to extended_chains: checked against the data, followed both ways, and joined."""
+"""From chains to alignments: checked against the data, followed both ways, and joined.
+
+An anchor that the data confirms gives a run, a gapless part of an alignment. From there the copy is
+followed from run to run, across insertions and deletions, for as long as the evidence grows. An
+echo is a second alignment of the same copy, slightly shifted, as periodic data gives.
+"""
 
 import bisect
 import collections
@@ -13,19 +18,29 @@ from jaxmatch.search.align.probes import Pieces
 from jaxmatch.segments.sources import Entry
 
 _CHOICE_OF_ENDS = 4.0
-"""Surprise added to a row's threshold, since its ends and its band are chosen to suit it."""
+"""Surprise, in nats, added to an alignment's threshold, since its ends and band are chosen to suit
+it. It allows for e^4, about 55, such choices. benchmarks/align_false_rows.py counts what passes."""
 
 _PATIENCE = 100
-"""After this many times the expected failures in a row, the weaker chains are noise too."""
+"""Checking stops after this many times a query's expected false anchors have failed in a row, as
+the weaker chains are then noise too. It bounds the time on data that gives many false anchors."""
 
 _NESTED_SLACK = 0.05
+"""The share of its length by which an alignment may stick out of a better one and still be dropped
+as nested. Ends are inexact, so less keeps a tandem repeat's shifts; more drops true overlaps."""
+
 _RUNS_IN_VAIN = 8
+"""Runs that are followed without making up for their gaps, before an extension ends. More cross
+longer damaged stretches, and cost more at each true end (benchmarks/align_genomes.py)."""
+
 _FAILURES_A_CHAIN = 4
+"""Anchors of one chain that may fail in a row before it is given up. They are tried best first, so
+further ones seldom pass, and each costs a read of the data."""
 
 
 @dataclasses.dataclass
 class ExtendedChain:
-    """Runs that follow each other in both query and record: one row.
+    """Runs that follow each other in both query and record: one alignment.
 
     Attributes:
         runs: In order.
@@ -44,11 +59,11 @@ class ExtendedChain:
         return self.runs[-1].query_end - self.runs[0].query_start
 
     def overlap(self, first: int, stop: int) -> int:
-        """How much of a range of the query lies between the extended's ends; negative for a gap."""
+        """How much of a range of the query lies between this chain's ends; negative for a gap."""
         return min(stop, self.runs[-1].query_end) - max(first, self.runs[0].query_start)
 
     def step_to(self, run: Run) -> float:
-        """How far another run lies off this extended, where they are nearest."""
+        """How many samples another run lies off this chain's line, where they are nearest."""
         middle = run.query_start + run.length // 2
         number = bisect.bisect(self.runs, middle, key=lambda mine: mine.query_start)
         mine = self.runs[max(number - 1, 0)]
@@ -58,54 +73,56 @@ class ExtendedChain:
 
 
 class ChainExtender:
-    """The extended_chains found so far in one segment, by record and strand."""
+    """The extended chains found so far in one segment, by record and strand."""
 
     def __init__(
         self, entries: list[Entry], pieces: Pieces, odds: Odds, at_hand: Callable[[Entry], bool]
     ) -> None:
         self._entries, self._pieces, self._odds, self._at_hand = entries, pieces, odds, at_hand
-        self._step = pieces.aligner.largest_step(pieces.length)
-        self._echo = max(pieces.length // 8, self._step)
+        self._largest_step = pieces.aligner.largest_step(pieces.length)
+        self._echo_reach = max(pieces.length // 8, self._largest_step)
         self._found: dict[tuple[int, str], list[ExtendedChain]] = collections.defaultdict(list)
 
     def extend(self, chains: list[Chain]) -> None:
-        """Add the extended_chains through those chains that are worth a look."""
+        """Check and extend those of `chains`, given best first, that chance seldom gives."""
         lowest = self._odds.for_each_piece(self._pieces.aligner.false_checks)
         worthy = [chain for chain in chains if chain.surprise >= lowest]
         patience = _PATIENCE * self._pieces.aligner.false_checks * len(self._pieces)
         failures = 0
         for chain in tracked(worthy, "checking", len(worthy)):
-            extended_chains = self._found[chain.record, chain.strand]
+            found = self._found[chain.record, chain.strand]
             if self._at_hand(self._entries[chain.record]):
-                count = len(extended_chains)
-                failures += self._check(chain, extended_chains) if failures < patience else 0
-                failures *= len(extended_chains) == count
+                count = len(found)
+                failures += self._check(chain, found) if failures < patience else 0
+                failures *= len(found) == count
             elif chain.surprise >= self._odds.of_a_row + _CHOICE_OF_ENDS:
-                extended_chains.extend(self._trusted(chain))
+                found.extend(self._from_anchors_alone(chain))
 
     def covers(self, piece: int) -> bool:
-        """Whether a extended runs through all of this piece."""
-        for (_, strand), extended_chains in self._found.items():
+        """Whether an extended chain runs through all of this piece."""
+        for (_, strand), found in self._found.items():
             first, stop = self._pieces.span(piece, strand)
-            if any(extended.overlap(first, stop) == stop - first for extended in extended_chains):
+            if any(extended.overlap(first, stop) == stop - first for extended in found):
                 return True
         return False
 
     def __iter__(self) -> Iterator[tuple[int, str, ExtendedChain]]:
-        """Each record's number, strand and extended, with neighbours joined and echoes left out."""
-        for (record, strand), extended_chains in self._found.items():
+        """Each extended chain after its record and strand; neighbours joined, echoes dropped."""
+        for (record, strand), found in self._found.items():
             yield from (
-                (record, strand, extended)
-                for extended in self._joined(self._without_echoes(extended_chains))
+                (record, strand, extended) for extended in self._joined(self._without_echoes(found))
             )
 
-    def _check(self, chain: Chain, extended_chains: list[ExtendedChain]) -> int:
-        """Add the chain's extended_chains, and return how many of its last anchors failed."""
+    def _check(self, chain: Chain, found: list[ExtendedChain]) -> int:
+        """Extend from each anchor that the data confirms, and add the results to `found`.
+
+        Returns how many anchors failed since the last one that passed.
+        """
         comparison, failures = None, 0
         for anchor in sorted(chain.anchors, key=lambda anchor: -anchor.run.evidence):
             if failures == _FAILURES_A_CHAIN:
                 break
-            if any(self._is_beside(extended, anchor.run, 0) for extended in extended_chains):
+            if any(self._is_beside(extended, anchor.run) for extended in found):
                 continue
             comparison = comparison or self._pieces.aligner.compare(
                 self._entries[chain.record], chain.strand, self._pieces.length
@@ -114,11 +131,14 @@ class ChainExtender:
             failures = 0 if run else failures + 1
             if run:
                 earlier, later = (_followed(comparison, run, way) for way in (-1, 1))
-                extended_chains.append(ExtendedChain([*earlier[::-1], run, *later], comparison))
+                found.append(ExtendedChain([*earlier[::-1], run, *later], comparison))
         return failures
 
-    def _trusted(self, chain: Chain) -> list[ExtendedChain]:
-        """The chain's own pieces as a extended, if this is the record that holds most of them."""
+    def _from_anchors_alone(self, chain: Chain) -> list[ExtendedChain]:
+        """With no data at hand, the chain's anchors as runs.
+
+        The list is empty unless this record holds the largest part of at least one piece.
+        """
         if max(anchor.share for anchor in chain.anchors) < 1:
             return []
         runs = [anchor.run for anchor in chain.anchors]
@@ -131,14 +151,15 @@ class ChainExtender:
             ]
         return [ExtendedChain(runs, None)]
 
-    def _is_beside(self, extended: ExtendedChain, run: Run, least_overlap: float) -> bool:
+    def _is_beside(self, extended: ExtendedChain, run: Run) -> bool:
+        """Whether a run overlaps the chain in the query, and is close enough to be its echo."""
         overlap = extended.overlap(run.query_start, run.query_end)
-        return overlap > least_overlap and extended.step_to(run) <= self._echo
+        return overlap > 0 and extended.step_to(run) <= self._echo_reach
 
-    def _without_echoes(self, extended_chains: list[ExtendedChain]) -> list[ExtendedChain]:
-        """All but those beside a better one, or within it as a tandem repeat's are."""
+    def _without_echoes(self, found: list[ExtendedChain]) -> list[ExtendedChain]:
+        """Drop the chains that echo a better one, or are nested in it as in a tandem repeat."""
         kept: list[ExtendedChain] = []
-        for extended in sorted(extended_chains, key=lambda extended: -extended.evidence):
+        for extended in sorted(found, key=lambda extended: -extended.evidence):
             first, last = extended.runs[0], extended.runs[-1]
             middle, slack = extended.runs[len(extended.runs) // 2], _NESTED_SLACK * extended.length
             for other in kept:
@@ -146,25 +167,25 @@ class ChainExtender:
                     other.overlap(first.query_start, last.query_end) > extended.length - 2 * slack
                 )
                 outside = max(other.runs[0].start - first.start, last.end - other.runs[-1].end)
-                if is_inside and (outside < slack or other.step_to(middle) <= self._echo):
+                if is_inside and (outside < slack or other.step_to(middle) <= self._echo_reach):
                     break
             else:
                 kept.append(extended)
         return kept
 
-    def _joined(self, extended_chains: list[ExtendedChain]) -> list[ExtendedChain]:
-        """The extended_chains, with each that carries on from another made part of it."""
+    def _joined(self, found: list[ExtendedChain]) -> list[ExtendedChain]:
+        """The chains, with each one that carries on from another appended to it."""
         joined: list[ExtendedChain] = []
-        for extended in sorted(extended_chains, key=lambda extended: extended.runs[0].query_start):
+        for extended in sorted(found, key=lambda extended: extended.runs[0].query_start):
             for earlier in joined:
                 last = earlier.runs[-1]
                 rest = [run for whole in extended.runs if (run := _after(whole, last)).length > 0]
                 if not rest or (earlier.comparison is None) != (extended.comparison is None):
                     continue
                 flank = min(earlier.length, extended.length)
-                is_near = rest[0].query_start - last.query_end <= max(self._echo, flank / 4)
-                starts_near = extended.step_to(last) <= self._step
-                if is_near and starts_near and earlier.step_to(rest[0]) <= self._step:
+                is_near = rest[0].query_start - last.query_end <= max(self._echo_reach, flank / 4)
+                starts_near = extended.step_to(last) <= self._largest_step
+                if is_near and starts_near and earlier.step_to(rest[0]) <= self._largest_step:
                     earlier.runs = [*earlier.runs, *rest]
                     break
             else:
@@ -173,7 +194,7 @@ class ChainExtender:
 
 
 def _followed(comparison: Comparison, run: Run, direction: int) -> list[Run]:
-    """The runs that follow one, as far as they make up for the gaps between them."""
+    """The runs after `run` (direction 1) or before it (-1), while they outweigh their gaps."""
     runs, kept, balance = [run], 1, 0.0
     while len(runs) - kept < _RUNS_IN_VAIN:
         following = comparison.follow(runs[-1], direction)

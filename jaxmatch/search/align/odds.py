@@ -10,19 +10,31 @@ import scipy.special
 from jaxmatch.search.anchors import Anchor
 
 FALSE_RATE = 1e-4
-"""The most false rows that a query is expected to get."""
+"""The most false alignments that a query is expected to get. Thresholds grow only with its log, so
+it can be small. benchmarks/align_false_rows.py counts them."""
 
 _FALSE_ANCHORS_A_PIECE = 20
+"""Anchors that noise is expected to give each piece. More let weaker true anchors into chains, and
+make chaining slower."""
+
 _SAME_PEAK = 4
+"""Samples within which two anchors are one peak, as neighbouring variants and blocks see it. A
+narrow band widens peaks, so this is divided by the band."""
+
 _ANCHORS_A_PLACE = 3
+"""Anchors kept for one piece and strand in one place. Keeping several allows for a sidelobe that
+outdoes its peak, and each costs a check."""
+
+_PLACES_A_PIECE = 8
+"""Places in a piece's length. Wider places merge distinct copies; narrower ones keep sidelobes."""
 
 
 class Odds(NamedTuple):
     """Thresholds, as surprise: minus the log of the chance that noise does as well in one place.
 
     Attributes:
-        positions: At which a piece is sought.
-        variants: Of each piece; one in a narrow band counts for that share.
+        positions: The number of positions at which a piece is probed.
+        variants: The number for each piece. One in a narrow band counts as that band's share.
         pieces: The number of pieces.
         is_complex: Whether heights are magnitudes of complex numbers.
     """
@@ -33,6 +45,7 @@ class Odds(NamedTuple):
     is_complex: bool
 
     def surprise(self, sigmas: np.ndarray | float) -> np.ndarray:
+        """Of a peak this high, in nats: a Rayleigh tail if complex, else a two-sided normal one."""
         if self.is_complex:
             return np.square(sigmas) / 2
         return -math.log(2) - scipy.special.log_ndtr(np.negative(sigmas))
@@ -43,18 +56,21 @@ class Odds(NamedTuple):
 
     @property
     def of_an_anchor(self) -> float:
+        """The surprise from which a peak is kept as an anchor."""
         return self.for_each_piece(_FALSE_ANCHORS_A_PIECE)
 
     @property
     def of_a_row(self) -> float:
+        """The surprise from which a copy is reported as an alignment."""
         return self.for_each_piece(FALSE_RATE / self.pieces)
 
 
 def distinct(anchors: list[Anchor], piece_length: int) -> list[Anchor]:
-    """The anchors without the same peak seen again, and with only the few best of its sidelobes."""
+    """The anchors, with each peak once and only the best few in any one place."""
     places: dict[tuple[int, str, int], list[Anchor]] = collections.defaultdict(list)
     for anchor in sorted(anchors, key=lambda anchor: -anchor.sigmas):
-        near = places[anchor.piece, anchor.variant.strand, anchor.position * 8 // piece_length]
+        place = anchor.position * _PLACES_A_PIECE // piece_length
+        near = places[anchor.piece, anchor.variant.strand, place]
         if len(near) < _ANCHORS_A_PLACE and all(
             abs(anchor.position - other.position) > _SAME_PEAK / anchor.band for other in near
         ):

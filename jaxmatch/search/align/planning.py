@@ -13,17 +13,19 @@ from jaxmatch.segments.settings import MAX_QUERY_LENGTH, Settings, make_settings
 from jaxmatch.segments.sources import Entry
 
 _WORK_A_SQUARED_PIECE = 2**22
-"""Probing costs the query times the data over the square of a piece. Pieces grow to cap that."""
+"""The cap on query length times data length over the square of a piece's, to which the time to
+probe is proportional. Pieces grow to keep to it, and so short copies are missed sooner."""
 
 _SCANNED_UP_TO = 2**26
 """Scanning this many samples times probes takes less time than compiling the bank."""
 
 _LEAST_USEFUL_GAIN = 2
+"""Samples for each complex coefficient, below which a sketch holds more numbers than real data."""
 
 
 def piece_length(kind: Kind, query: Query, entries: list[Entry]) -> int:
-    """The `query_length` to plan for. It is one of few, so that like queries share a sketch."""
-    aligner, encoder, length = kind.aligner, kind.encoder(), _length(kind, query)
+    """The `query_length` to plan for. It is rounded, so that similar queries share a sketch."""
+    aligner, encoder, length = kind.aligner, kind.encoder(), _stream_length(kind, query)
     data = sum(encoder.stream_length(entry.length, entry.sample_rate) for entry in entries)
     wanted = min(aligner.usual_piece, max(length // aligner.fewest_pieces, 2 * aligner.shortest))
     wanted = min(max(wanted, math.isqrt(length * data // _WORK_A_SQUARED_PIECE)), length)
@@ -51,7 +53,7 @@ def segments_for(
     speed, frequency = aligner.checked_ranges(segment.encoder, *ranges)
     piece = segment.plan.query_length
     variants = len(aligner.strands) * (1 + speed * piece / 8) * (1 + 4 * frequency * piece)
-    pieces = sum(max(_length(kind, query) / length, 1) for query in queries)
+    pieces = sum(max(_stream_length(kind, query) / length, 1) for query in queries)
     is_small = sum(len(each.stream) for each in segments) * pieces * variants <= _SCANNED_UP_TO
     is_scanned = options.scan or is_small or segment.plan.sample_gain < _LEAST_USEFUL_GAIN
     if is_scanned and options.verify:
@@ -59,6 +61,6 @@ def segments_for(
     return settings, [sketch_segment(each, devices) for each in segments]
 
 
-def _length(kind: Kind, query: Query) -> int:
+def _stream_length(kind: Kind, query: Query) -> int:
     """A query's length in the units of `query_length`."""
     return kind.encoder().stream_length(len(query.data), query.sample_rate)

@@ -17,18 +17,41 @@ from jaxmatch.kinds.signals.spectra import line_gains
 from jaxmatch.search.anchors import Anchor
 
 NARROW = 0.25
+"""The share of the frequencies in the narrow band. A quarter needs a quarter of the speeds, and
+halves a peak's sigmas."""
+
 MOST_VARIANTS = 2**17
+"""The most variants of a piece on one strand. Each is a pass over the sketch, so wider ranges are
+refused rather than left to run on and on."""
 
 _OVERSAMPLING = 4
+"""A piece's transform length over its own. Variants interpolate linearly between its bins, which
+loses more on a coarser grid; a finer one takes more time and memory."""
+
 _AMPLE_SIGMAS = 22
-"""An exact copy this high can spare the half that a narrow band, or a coarse step, costs it."""
+"""Sigmas from which an exact copy can spare the half that a narrow band, or a coarse step in speed,
+costs it. Lower is faster, and misses more noisy copies (benchmarks/align_audio.py)."""
 
 _LEAST_KEPT = 0.1
+"""The share of a piece's power that must be left once its spectral lines are turned down. A piece
+with less is nearly periodic, would give anchors everywhere, and is not probed."""
+
 _LOWEST_SYMBOL_FREQUENCY = 1 / 512
+"""Cycles a symbol, below which a probe is zeroed, since long runs of one symbol in the data have
+their power there. It costs a white piece 1/256 of its own."""
+
+_FINE_DRIFT, _COARSE_DRIFT = 2, 3.7
+"""Samples by which neighbouring speeds drift apart over a piece, at full band. With the fine step,
+a copy's ends are at most half a sample off its nearest variant. The coarse one needs
+`_AMPLE_SIGMAS`."""
+
+_OFFSET_STEP_CYCLES = 0.5
+"""Cycles by which neighbouring frequency offsets drift apart over a piece. A copy halfway between
+two keeps sinc(1/4), or 90 %, of its height."""
 
 
 class Trial(NamedTuple):
-    """A variant, and the share of the frequencies in which it is sought, from zero outwards."""
+    """A variant, and the share of the frequencies in which it is probed, from zero outwards."""
 
     variant: Variant
     band: float
@@ -40,7 +63,7 @@ class PieceSpectrum:
     Stretching a piece about its middle squeezes its spectrum, and a frequency offset shifts it.
 
     Attributes:
-        is_blind: Whether the piece is constant or periodic, so that it has no one place.
+        is_blind: Whether the piece is constant or periodic, so that it cannot be located.
     """
 
     def __init__(self, stream: np.ndarray, channels: int = 1) -> None:
@@ -54,7 +77,6 @@ class PieceSpectrum:
         # Where the piece is louder than the data, the excess is a line or a noise.
         gains = line_gains(spectra, _OVERSAMPLING, usual=count)
         if stream.dtype.kind == "i":
-            # Runs of one symbol in the data have all their power here.
             gains[:, np.abs(np.fft.fftfreq(size)) < _LOWEST_SYMBOL_FREQUENCY] = 0
         self._kept = (squared(spectra) * gains).sum(axis=0)
         total = min(float(squared(spectra).sum()), channels * count * size)
@@ -100,7 +122,7 @@ class Pieces:
 
     @property
     def is_blind(self) -> bool:
-        """Whether no piece can be sought."""
+        """Whether no piece can be probed, since all are constant or periodic."""
         strand = self.aligner.strands[0]
         return all(self._spectrum(piece, strand).is_blind for piece in range(len(self)))
 
@@ -113,7 +135,7 @@ class Pieces:
     def probes(
         self, chosen: list[int], trials: list[Trial]
     ) -> Iterator[tuple[int, Trial, PieceSpectrum]]:
-        """Each trial of each chosen piece that can be sought."""
+        """Each trial of each chosen piece that is not blind."""
         for piece, trial in itertools.product(chosen, trials):
             spectrum = self._spectrum(piece, trial.variant.strand)
             if not spectrum.is_blind:
@@ -128,7 +150,7 @@ class Pieces:
 
 
 def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
-    """What each piece is sought as, if an exact copy of it stands this many sigmas high.
+    """The variants and bands to probe each piece in, if an exact copy stands `sigmas` high.
 
     A copy stays in step with a variant for longer at low frequencies, so a low band needs fewer
     speeds, and shorter transforms too. Where the sketch has the margin, all the speeds are tried
@@ -138,12 +160,17 @@ def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
     widest = -math.log1p(-aligner.ranges.speed)
 
     def speeds(band: float) -> np.ndarray:
-        drift = (3.7 if sigmas * math.sqrt(band) >= _AMPLE_SIGMAS else 2) / band
+        drift = (_COARSE_DRIFT if sigmas * math.sqrt(band) >= _AMPLE_SIGMAS else _FINE_DRIFT) / band
         return np.exp(_steps(widest, drift / length))
 
-    offsets = _steps(aligner.ranges.frequency, 0.5 / length)
+    offsets = _steps(aligner.ranges.frequency, _OFFSET_STEP_CYCLES / length)
     tiers = [(1.0, speeds(1.0))]
-    if aligner.is_smooth and len(offsets) == 1 and sigmas >= _AMPLE_SIGMAS and _is_low(aligner):
+    if (
+        aligner.is_smooth
+        and len(offsets) == 1
+        and sigmas >= _AMPLE_SIGMAS
+        and _has_power_in_narrow_band(aligner)
+    ):
         tiers = [(1.0, speeds(1.0)[:3]), (0.5, np.ones(1)), (NARROW, speeds(NARROW))]
     count = len(offsets) * sum(len(tried) for _, tried in tiers)
     if count > MOST_VARIANTS:
@@ -160,7 +187,7 @@ def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
     ]
 
 
-def _is_low(aligner: Aligner) -> bool:
+def _has_power_in_narrow_band(aligner: Aligner) -> bool:
     """Whether the narrow band has about its share of the data's power, or more."""
     frequencies = np.fft.fftfreq(256)
     colour = aligner.flattening(frequencies) ** -2

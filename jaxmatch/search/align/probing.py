@@ -18,13 +18,33 @@ from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
 _BANK_COEFFICIENTS, _SMALLEST_BANK, _LARGEST_BANK = 2**18, 4, 8
+"""Coefficients in a bank (2 MiB of complex64), and its fewest and most probes. A bank unpacks each
+block once for all its probes, but a wide one leaves the cache, and is padded when few probes
+remain."""
+
 _VISIBLE_SIGMAS = 9.0
-"""An exact copy must stand this high for the sketch to be trusted with an altered one."""
+"""Sigmas that an exact copy must reach for the sketch to be trusted with an altered one, which is
+lower. Blocks under it are doubted, so raising it trades scanning time for recall."""
 
 _LOUD_SIGMAS = 4.5
+"""Sigmas above a bin's usual magnitude from which it is not noise. If even the quietest seed is so
+loud, more peaks may lie beyond the seeds. Lower scans more blocks as crowded."""
+
 _SEEDS_A_COPY = 8
+"""Seeds that one copy may use up, with its bins in every stage and their sidelobes. A block is
+crowded only if it has enough copies to use up all the seeds."""
+
 _STAGE_SLACK = 1.0
+"""Sigmas of one stage by which a peak's weaker stages may fall short before its height is cut.
+Those of a true peak average about 0.7 below its mean; a ghost's are near zero."""
+
 _BLOCK_SLACK = 16
+"""Samples by which a block's range is widened at each end. A peak's position is inexact, so without
+it two blocks could each leave the peak to the other."""
+
+_SHORT_PIECE_SHARE = 0.75
+"""The share of the plan's query length below which a doubt is blamed on a short query rather than
+on noise. It only chooses the message; rounding alone makes pieces somewhat short."""
 
 
 class _Result(NamedTuple):
@@ -34,38 +54,39 @@ class _Result(NamedTuple):
 
 
 class Prober:
-    """Seeks pieces of one query in this process's part of some sorted blocks."""
+    """Probes this process's part of some sorted blocks for the pieces of one query."""
 
     def __init__(
         self, segment: Segment, blocks: np.ndarray, pieces: Pieces, odds: Odds, devices: Devices
     ) -> None:
-        self._segment, self._pieces, self._odds, self._lanes = segment, pieces, odds, devices
+        self._segment, self._pieces, self._odds, self._devices = segment, pieces, odds, devices
         self._blocks = blocks
 
     def find_anchors(self, chosen: list[int], trials: list[Trial]) -> Findings:
         """What the sketch says of each trial of each chosen piece."""
-        seen, plan = Findings([], []), self._segment.plan
-        lowest: dict[int, float] = collections.defaultdict(lambda: math.inf)
+        findings, plan = Findings([], []), self._segment.plan
+        lowest_noise: dict[int, float] = collections.defaultdict(lambda: math.inf)
         for is_narrow in (False, True):
             traits = self._odds.is_complex, self._pieces.aligner.is_smooth
             view = bank.BankView(plan, *traits, NARROW if is_narrow else 1.0)
             tried = [trial for trial in trials if (trial.band <= NARROW) == is_narrow]
-            for result in self._run(view, chosen, tried) if tried else ():
-                self._add_anchors(view, result, seen)
+            for result in self._run_banks(view, chosen, tried) if tried else ():
+                self._add_anchors(view, result, findings)
                 for block, noise in zip(result.blocks.tolist(), result.peaks.noise, strict=True):
-                    lowest[block] = min(lowest[block], noise.min())
-        # One piece that the sketch cannot see is made up for by extending its neighbours.
-        cause = Cause.SHORT if self._pieces.length < 0.75 * plan.query_length else Cause.NOISY
-        unseen = [block for block, noise in lowest.items() if noise * _VISIBLE_SIGMAS > 1]
-        seen.doubts.extend(Doubt(block, piece, cause) for block in unseen for piece in chosen)
-        return seen
+                    lowest_noise[block] = min(lowest_noise[block], noise.min())
+        is_short = self._pieces.length < _SHORT_PIECE_SHARE * plan.query_length
+        cause = Cause.SHORT if is_short else Cause.NOISY
+        # A block is doubted only if no piece is visible in it, since extension covers the others.
+        unseen = [block for block, noise in lowest_noise.items() if noise * _VISIBLE_SIGMAS > 1]
+        findings.doubts.extend(Doubt(block, piece, cause) for block in unseen for piece in chosen)
+        return findings
 
-    def _run(
+    def _run_banks(
         self, view: bank.BankView, chosen: list[int], trials: list[Trial]
     ) -> Iterator[_Result]:
         """The peaks of each bank in each device's part of each batch."""
         frequencies = view.frequencies()
-        flattening = self._lanes.share(self._pieces.aligner.flattening(frequencies))
+        flattening = self._devices.share(self._pieces.aligner.flattening(frequencies))
         width = min(max(_BANK_COEFFICIENTS // len(frequencies), _SMALLEST_BANK), _LARGEST_BANK)
 
         def banks() -> Iterator[list[tuple[list[tuple[int, Trial]], Any]]]:
@@ -77,11 +98,11 @@ class Prober:
                     multipliers[row] = spectrum.multipliers(trial, frequencies)
                 yield [([member[:2] for member in members], (multipliers, flattening))]
 
-        program, count = (
-            sketch_pass.Program(bank.probe_blocks, view),
-            -(-len(chosen) * len(trials) // width),
+        program = sketch_pass.Program(bank.probe_blocks, view)
+        count = -(-len(chosen) * len(trials) // width)
+        results = sketch_pass.run(
+            self._segment, self._blocks, self._devices, program, banks(), count
         )
-        results = sketch_pass.run(self._segment, self._blocks, self._lanes, program, banks(), count)
         for probes, share, peaks in results:
             blocks = self._blocks[slice(*self._blocks.searchsorted([share.start, share.stop]))]
             used = bank.BankPeaks(
@@ -90,7 +111,7 @@ class Prober:
             yield _Result(probes, blocks, self._with_shared_noise(blocks, used))
 
     def _with_shared_noise(self, blocks: np.ndarray, peaks: bank.BankPeaks) -> bank.BankPeaks:
-        """The peaks over all their noise, of which the bank measures only a part."""
+        """The peaks, rescaled for the noise that stages share, which the bank cannot measure."""
         ratios = self._segment.noise_excess(blocks, self._pieces.length)[:, None]
         return peaks._replace(
             sigmas=peaks.sigmas / ratios[..., None],
@@ -98,7 +119,7 @@ class Prober:
             noise=peaks.noise * ratios,
         )
 
-    def _add_anchors(self, view: bank.BankView, result: _Result, seen: Findings) -> None:
+    def _add_anchors(self, view: bank.BankView, result: _Result, findings: Findings) -> None:
         """Add a batch's peaks to the findings, and its crowded blocks to the doubts."""
         positions, sigmas, stage_sigmas, is_inverted, loudness, noise = map(
             np.asarray, result.peaks
@@ -116,7 +137,7 @@ class Prober:
                 score = (
                     height * float(noise[row, member]) * (-1) ** int(is_inverted[row, member, seed])
                 )
-                seen.anchors.append(
+                findings.anchors.append(
                     self._pieces.anchor(*result.probes[member], middle, height, score)
                 )
             if surprises[row, member, seed] >= odds.of_a_row:
@@ -125,11 +146,11 @@ class Prober:
         for (row, member), found in copies.items():
             if len(found) >= view.seeds // _SEEDS_A_COPY and loudness[row, member] > loud:
                 block, piece = int(result.blocks[row]), result.probes[member][0]
-                seen.doubts.append(Doubt(block, piece, Cause.CROWDED))
+                findings.doubts.append(Doubt(block, piece, Cause.CROWDED))
 
 
 def answered_middles(segment: Segment, block: int) -> tuple[int, int]:
-    """The half-open range of the middles of the pieces that a block holds whole, and a bit more."""
+    """The half-open range of stream positions in which a block answers for a piece's middle."""
     layout = segment.layout
     low, high = (bound + layout.overlap // 2 for bound in layout.owned(block))
     return low - _BLOCK_SLACK, high + _BLOCK_SLACK

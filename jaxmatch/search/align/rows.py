@@ -1,4 +1,4 @@
-"""From chains in stream samples to rows in the samples of query and record, and to columns."""
+"""Extended chains, in stream samples, become rows in the query's and record's own samples."""
 
 import math
 from typing import Any, NamedTuple
@@ -12,9 +12,11 @@ from jaxmatch.search.align.extending import ExtendedChain
 from jaxmatch.segments.sources import Entry
 
 _RIGID_DRIFT = 0.1
-"""A row that drifts by fewer samples than this has a speed of exactly 1."""
+"""Samples of drift over a whole alignment, below which its speed is given as exactly 1. So little
+is the fit's error, and an unaltered copy should not show it."""
 
 _DTYPES = ("O", "i8", "i8", "i8", "i8", "f8", "i8", "U1", "f8", "f8", "f8", "f8", "i8", "O")
+"""The column dtype of each field of `Alignment`, in order."""
 
 
 class RankedAlignment(NamedTuple):

@@ -15,11 +15,20 @@ from jaxmatch.search.view import IndexView
 from jaxmatch.segments.segment import Segment
 
 _PEAKS_A_PIECE = 16
+"""The most peaks taken from a piece's length of the correlation, one from each equal stretch. More
+keep a peak's sidelobes too, and fewer merge copies that lie close together."""
+
 _ROOM_FOR_CHANCE = 1.5
+"""A factor on the gains that turn down spectral lines, which are then capped at 1. It spares the
+parts of a white spectrum that are a little loud by chance, and leaves true lines that much
+louder."""
 
 
 def read_block(segment: Segment, block: int, view: IndexView) -> tuple[np.ndarray, bool]:
-    """A block's stream, zero but for the records in scope and at hand; and whether that is all."""
+    """A block's `(n,)` stream, and whether every record in scope could be read.
+
+    Records that are out of scope, or whose data is not at hand, are zeros.
+    """
     start = block * segment.layout.hop
     parts, is_whole = [np.zeros(max(segment.stream.origin - start, 0), np.float32)], True
     for entry, first, stop in segment.stream.spans(start, start + segment.layout.block_length):
