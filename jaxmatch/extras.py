@@ -7,7 +7,7 @@ from jaxmatch.errors import MissingExtraError
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import `module`, or raise an ImportError that says how to install `extra`."""
+    """Import `module`, or raise `MissingExtraError`, which says how to install `extra`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

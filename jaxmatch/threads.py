@@ -9,7 +9,9 @@ from typing import TypeVar
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
+
 _MOST_WORKERS = 8
+"""Threads. Each holds a job in memory, so a machine with many cores does not get one for each."""
 
 
 def worker_count() -> int:

@@ -1,8 +1,10 @@
 """Lengths and positions as people write them: 4096, "100k", "10s" or "1:05:00"."""
 
 import functools
+import math
 import numbers
 import re
+import sys
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -13,7 +15,7 @@ _CLOCK = re.compile(r"(?:(\d+):(?=[0-5]?\d:))?(\d+):([0-5]?\d(?:\.\d+)?)")
 _COUNTS = {"": 1, "k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600}
 _RATE_ERROR = 5e-12
-"""Relative. An index may hold a measured rate to twelve digits."""
+"""Relative. A measured rate is stored to twelve digits, so it may be off by this much."""
 
 
 class Amount(NamedTuple):
@@ -29,7 +31,9 @@ class Amount(NamedTuple):
         if isinstance(given, str):
             if clock := _CLOCK.fullmatch(given.strip()):
                 hours, minutes, seconds = (float(part or 0) for part in clock.groups())
-                return cls(name, 3600 * hours + 60 * minutes + seconds, True)
+                total = 3600 * hours + 60 * minutes + seconds
+                if math.isfinite(total):
+                    return cls(name, total, True)
             parts = _AMOUNT.fullmatch(given.strip())
             if not parts or float(parts[1]) > 2**63:
                 raise InputError(
@@ -39,6 +43,8 @@ class Amount(NamedTuple):
                 return cls(name, float(parts[1]) * _SECONDS[parts[3]], True)
             given = round(float(parts[1]) * _COUNTS[parts[2]], 6)
         is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
+        if isinstance(given, int) and abs(given) > sys.float_info.max:
+            raise InputError(f"{name} is too large")
         if not is_number or not float(given).is_integer():
             raise InputTypeError(f"{name} must be a whole number, not {given!r}")
         if given < 0:
@@ -54,7 +60,9 @@ class Amount(NamedTuple):
                 f"{self.name} of {self.value:g}s is a duration, but the data has no sample rate: "
                 "give a number of samples"
             )
-        return round(self.value * sample_rate)
+        if not math.isfinite(samples := self.value * sample_rate):
+            raise InputError(f"{self.name} of {self.value:g}s is too long at this sample rate")
+        return round(samples)
 
 
 @functools.lru_cache

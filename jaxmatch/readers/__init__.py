@@ -1,4 +1,19 @@
-"""A file becomes named records that can be read by range. `formats` says which reader."""
+"""A file becomes named records that can be read by range, so that none need fit in memory.
+
+`read_file` finds the file's `Format` in the table in `formats`, and gives its reader a `Request`.
+The reader returns `Track`s, whose samples are a lazy `RangedArray`. Each becomes a `Record`.
+
+To add a format:
+
+1. Write `read_x(request: Request) -> list[Track]` in a module of its own. `parquet` and
+   `seismic.sac` are short examples. Samples that lie plainly in the file are a `raw.FileArray`;
+   those that can only be decoded forwards go through `spool.spooled`.
+2. Pick among columns with `choosing.choose`, and import an optional library with `extras.require`.
+3. Raise `InputError` with the cause alone. The file's name is put in front for you.
+4. Add a `Format` to `formats.FORMATS`, with its extensions and the pattern of its first bytes.
+
+If a change makes a reader give other samples for the same file, see `revisions`.
+"""
 
 from jaxmatch.readers.files import (
     Look,

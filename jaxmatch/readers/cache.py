@@ -21,15 +21,27 @@ from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import Spool, SpooledArray
 
 _REVISION = 3
-"""Raise this when a reader changes what it gives."""
+"""Part of every key. Raise it when a reader changes what it gives, to retire the old entries."""
+
 
 _MOST_BYTES = 8 * 10**9
-_LEAST_FILE_BYTES, _LEAST_COPY_BYTES = 1 << 19, 1 << 23
+"""Bytes in the whole cache. Room for two human genomes, at a byte a base, and no more."""
+
+
+_LEAST_FILE_BYTES = 1 << 19
+"""Bytes. A smaller file is quick to decode again, and a folder of them would flood the cache."""
+
+_LEAST_COPY_BYTES = 1 << 23
+"""Bytes of decoded samples. A smaller copy would save too little time to be worth its disk."""
+
 _ENTRY = re.compile(r"[0-9a-f]{64}(\.\w+\.part)?")
 
 
 def remembered(request: Request, topic: str, work_out: Callable[[], Any]) -> Any:
-    """The result of `work_out`, a small thing that JSON can hold, from the cache if it is there."""
+    """`work_out()`, from the cache if it is there. It must be small, and fit for JSON.
+
+    `topic` tells apart the entries of one file. A cached tuple comes back as a list.
+    """
     entry = _entry(request, topic)
     if entry is None:
         return work_out()
@@ -53,11 +65,11 @@ def decoded_copy(request: Request, topic: str, decode: Callable[[], list[Track]]
     tracks = decode()
     size = sum(track.data.dtype.itemsize * math.prod(track.data.shape) for track in tracks)
     if request.keeps and _LEAST_COPY_BYTES <= size <= _MOST_BYTES:
-        _write(entry, _copy(tracks), size)
+        _write(entry, _serialized(tracks), size)
     return tracks
 
 
-def _copy(tracks: list[Track]) -> Iterator[bytes]:
+def _serialized(tracks: list[Track]) -> Iterator[bytes]:
     """A line of JSON that describes the tracks, and then their values."""
     rows = [[data.shape, data.dtype.str, rate, start, name] for data, rate, start, name in tracks]
     yield json.dumps(rows).encode() + b"\n"
@@ -101,7 +113,8 @@ def _entry(request: Request, topic: str) -> Path | None:
 def _write(entry: Path, pieces: Iterable[bytes], size: int) -> None:
     """Write an entry whole or not at all, and only if that leaves most of the free space."""
     with contextlib.suppress(OSError):
-        if size or entry.name.startswith("00"):  # Small entries are many, so seldom look.
+        # Listing the folder is slow, so only one small entry in 256 prompts it.
+        if size or entry.name.startswith("00"):
             _make_room(entry.parent, size)
         if size > shutil.disk_usage(entry.parent).free / 4:
             return
@@ -115,7 +128,7 @@ def _write(entry: Path, pieces: Iterable[bytes], size: int) -> None:
 
 
 def _make_room(folder: Path, size: int) -> None:
-    """Remove the entries that were used longest ago."""
+    """Remove the entries that were used longest ago, until `size` more bytes fit."""
     entries = [(path.stat(), path) for path in folder.iterdir() if _ENTRY.fullmatch(path.name)]
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
         size += status.st_size

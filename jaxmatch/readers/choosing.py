@@ -12,7 +12,12 @@ from jaxmatch.readers import rates
 from jaxmatch.readers.request import Request
 
 _MOST_LISTED = 20
+"""Columns named in an error message: a few lines of a terminal."""
+
+
 _FIRST_ROWS_NOTED = 64
+"""Rows whose times are all checked. A fixed step alone could miss the pattern of their rounding."""
+
 _AXIS_NAME = re.compile(
     r"(t|ts|n|no|nr|i|x|id|idx|row|sec|seconds?|ms|us|ns|samples?|epoch|utc|zeit|temps|tiempo|)"
     r"([^a-z].*)?|.*(time|date|index|elapsed|unnamed).*",
@@ -47,7 +52,11 @@ class Column(NamedTuple):
 
 
 def choose(columns: Sequence[Column], request: Request, noun: str = "column") -> list[int]:
-    """The places of the columns that were asked for, or else of the one that holds the signal."""
+    """The indices of the columns that were asked for, or else of the one that holds the signal.
+
+    A query need not have the data's names: it may give its own signals, if they are as many or one.
+    `noun` is the format's word for a column, for messages.
+    """
     numeric = [place for place, column in enumerate(columns) if column.head is not None]
     signals = likely_signals(columns)
     asked = asked_for(columns, request)
@@ -74,7 +83,11 @@ def choose(columns: Sequence[Column], request: Request, noun: str = "column") ->
 
 
 def likely_signals(columns: Sequence[Column]) -> list[int]:
-    """The likeliest columns: those with values, then empty ones, then ramps not named as axes."""
+    """The indices of the columns that could be the signal.
+
+    Those that have values and are not axes come first. Failing those, ones that start with a gap;
+    and last, ones that rise evenly as an axis does, but are not named as one.
+    """
     numeric = [place for place, column in enumerate(columns) if column.head is not None]
     numeric = [place for place in numeric if not columns[place].is_auxiliary] or numeric
     others = [place for place in numeric if not is_axis(columns[place])]
@@ -130,11 +143,11 @@ class Clock:
 
     @staticmethod
     def rows_to_note(count: int, step: int) -> np.ndarray:
-        """Enough of `count` rows. The first are all taken, to show how the times were rounded."""
+        """Which of `count` rows to check: the first few, every `step`-th, and the last."""
         return np.unique(np.r_[: min(count, _FIRST_ROWS_NOTED), 0:count:step, count - 1])
 
     def note(self, rows: Any, times: np.ndarray) -> None:
-        """Take some rows' times, as UTC datetime64 or ISO text, in order, up to the last so far."""
+        """Take `(n,)` rising row numbers and their times, as UTC datetime64 or ISO text."""
         self._rows.append(np.asarray(rows))
         # Nanoseconds span only the years 1678 to 2261, and NumPy wraps round outside them.
         seconds = np.array(times, "datetime64[s]")
@@ -162,17 +175,17 @@ class Clock:
 
 def asked_for(columns: Sequence[Column], request: Request) -> list[str | int]:
     """The names and numbers that a request gives, one for each channel."""
-    return [part for wanted in request.columns for part in _parts(columns, wanted)]
+    return [part for wanted in request.columns for part in _split_names(columns, wanted)]
 
 
-def _parts(columns: Sequence[Column], wanted: str | int) -> Sequence[str | int]:
+def _split_names(columns: Sequence[Column], wanted: str | int) -> Sequence[str | int]:
     """A list such as "x,y" as its names, unless a column is called that."""
     is_list = isinstance(wanted, str) and place_of(columns, wanted) is None
     return str(wanted).split(",") if is_list else [wanted]
 
 
 def place_of(columns: Sequence[Column], wanted: str | int) -> int | None:
-    """A name is matched exactly, then as a number, then loosely if that fits just one column."""
+    """A column's index, or None. Tried in turn: its name, its number from 1, its name's end."""
     names = [column.name for column in columns]
     if names.count(wanted) > 1:  # type: ignore[arg-type]
         raise InputError(f"several columns are named {wanted!r}: give --column a number from 1")

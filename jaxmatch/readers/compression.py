@@ -23,9 +23,15 @@ _MAGIC = re.compile(
     rb"|(?P<zstd>\x28\xb5\x2f\xfd|\x50\x2a\x4d\x18)|(?P<zip>PK\x03\x04)"
 )
 _DECOMPRESSORS = {"bzip2": bz2.BZ2Decompressor, "xz": lzma.LZMADecompressor}
+
 _PIECE_BYTES = 1 << 16
+"""Bytes given to a decompressor at once. Small, since often only a file's head is wanted."""
+
 _PROOF_BYTES = 1 << 18
-"""Samples that only begin like a compressed file fail to unpack within their first few kB."""
+"""Bytes unpacked to prove that a file of raw samples is compressed.
+
+Samples that only happen to begin like a compressed file fail within their first few kB.
+"""
 
 
 def compression_of(path: Path) -> str | None:
@@ -54,7 +60,7 @@ def inner_name(name: str) -> str:
 
 
 def open_unpacked(path: Path) -> contextlib.AbstractContextManager[IO[bytes]]:
-    """Open a file, through its compression if it has any. Damage raises a ValueError."""
+    """Open a file, through its compression if it has any. Damage raises `InputError`."""
     return _opened(path, compression_of(path))
 
 

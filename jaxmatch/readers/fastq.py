@@ -10,6 +10,7 @@ from jaxmatch.extras import require
 from jaxmatch.readers.request import MAX_QUERY_SAMPLES, Request
 
 _PIECE_READS = 256
+"""Reads given to dnaio at once: enough to share the cost of a parser, yet few if they are long."""
 
 
 def fastq_reads(text: TextIO, request: Request) -> Iterator[tuple[str, str]]:
@@ -51,6 +52,7 @@ def _filled_lines(text: TextIO, request: Request) -> Iterator[str]:
     # Byte-order marks turn up inside files that were joined with cat.
     lines = (line.replace("\ufeff", "").strip() for line in iter(lambda: text.readline(limit), ""))
     for line in filter(None, lines):
+        # Headers and qualities are allowed twice the room of the bases.
         request.check_size(max(len(line), (size + len(line)) // 3))
         if size or line[0] not in ";#":
             size += len(line)
@@ -74,6 +76,7 @@ def _four_line_reads(lines: list[str]) -> list[tuple[str, str]] | None:
 
 
 def _any_reads(lines: Iterator[str], done: int) -> Iterator[tuple[str, str]]:
+    """Yield reads of any number of lines. `done` counts those before them, for messages."""
     parse = require("Bio.SeqIO.QualityIO", "dna").FastqGeneralIterator
     # A last read of no bases needs its blank line of qualities.
     stream = _LineStream(itertools.chain(lines, [""]))

@@ -1,4 +1,8 @@
-"""Hand a file to the reader that the table and the kind call for, and name what comes back."""
+"""From a path to records: judge the file, pick its reader, and name what that returns.
+
+The reader depends on the kind as well as on the format. FASTA is parsed for DNA, for example, but
+is plain bytes for symbols.
+"""
 
 import contextlib
 import dataclasses
@@ -11,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.errors import InputError, MissingExtraError
+from jaxmatch.errors import InputError
 from jaxmatch.kinds import Kind, guessing, kind_named
 from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import (
@@ -30,12 +34,12 @@ from jaxmatch.readers.formats import Format
 from jaxmatch.readers.listing import PathName, check_readable
 from jaxmatch.readers.reading import Reading
 from jaxmatch.readers.record import Record
-from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.request import Request, Track, naming_errors
+from jaxmatch.readers.sizes import PIECE_BYTES
 from jaxmatch.readers.spool import SpooledArray, needing_room, spooled
 from jaxmatch.readers.views import Quadrature
 
-_AS_IT_IS = Reading()
-_PIECE_BYTES = 1 << 22
+_NO_OPTIONS = Reading()
 
 
 class Look(NamedTuple):
@@ -43,7 +47,7 @@ class Look(NamedTuple):
 
     Attributes:
         format: Of the file, or of what it unpacks to.
-        holds: BYTES if it is compressed, and is unpacked only on request.
+        holds: Its content. A compressed `.npy` holds BYTES, unless it is to be decompressed.
         compression: Its name, if there is any.
         is_wide: Whether it is a bare array whose values take more than a byte.
     """
@@ -54,17 +58,17 @@ class Look(NamedTuple):
     is_wide: bool = False
 
 
-def look_at(path: PathName, reading: Reading = _AS_IT_IS) -> Look:
+def look_at(path: PathName, reading: Reading = _NO_OPTIONS) -> Look:
     """Judge a file by its first bytes and its name. With a `dtype`, all but `.npy` is raw."""
-    with _naming_errors(path):
+    with naming_errors(path):
         check_readable(Path(path))
         file = pipes.on_disk(Path(path))
         return look_as(formats.format_of(file), file, reading)
 
 
 def could_hold(path: PathName, content: Content) -> bool:
-    """Whether a file of no known format reads as this."""
-    with _naming_errors(path):
+    """Whether a file of no known format can be read as this content."""
+    with naming_errors(path):
         file = pipes.on_disk(Path(path))
         if content is Content.SOUND:
             return sound.has_sound(file)
@@ -74,23 +78,23 @@ def could_hold(path: PathName, content: Content) -> bool:
 
 
 def read_file(
-    path: PathName, kind: str | None = None, reading: Reading = _AS_IT_IS, is_query: bool = False
+    path: PathName, kind: str | None = None, reading: Reading = _NO_OPTIONS, is_query: bool = False
 ) -> list[Record]:
     """Open a file as records. The same file and arguments always give the same list.
 
     Args:
         path: The file, a pipe or `-`. As given, it names the record; sequences use their ids.
-        kind: By default, the one that the file suggests.
+        kind: A kind's name. By default, the one that the file suggests.
         reading: Its options.
         is_query: A query has a limit on its size, and need not have the data's columns.
 
     Raises:
-        ValueError: The file is missing, unreadable, damaged, ambiguous or not of that kind.
+        InputError: The file is missing, unreadable, damaged, ambiguous or not of that kind.
     """
     name, is_piped = os.fspath(path), pipes.is_pipe(Path(path))
     try:
         look = look_at(path, reading)
-        with _naming_errors(path):
+        with naming_errors(path):
             file = pipes.on_disk(Path(path)).absolute()
             if kind is None:
                 kind, is_parsed = guessing.guess(guessing.Evidence(look.holds), guessing.Hints())
@@ -98,7 +102,7 @@ def read_file(
             keeps = reading.keeps and not is_piped
             request = Request(file, name, reading.column, reading.dtype, is_query, keeps)
             tracks = _tracks(request, look, kind_named(kind), reading)
-            tracks = [_detached(track, request) for track in tracks] if is_piped else tracks
+            tracks = [_spooled_track(track, request) for track in tracks] if is_piped else tracks
     finally:
         pipes.forget(Path(path))
     source = None if is_piped else file
@@ -112,7 +116,7 @@ def check_query_size(record: Record) -> None:
     """Raise if a query that is to be read whole unpacks to more than the limit."""
     samples = math.prod(record.data.shape)
     if record.path and samples > record.path.stat().st_size:
-        with _naming_errors(record.name):
+        with naming_errors(record.name):
             Request(record.path, record.name, is_query=True).check_size(samples)
 
 
@@ -129,17 +133,18 @@ def one_for_each_recording(files: list[Path], kind: Kind, reading: Reading) -> l
 
 def companions(path: Path, kind: Kind, reading: Reading) -> list[str]:
     """The other files that a file's records depend on, as names that `beside` takes."""
-    return [] if _is_taken_as_it_lies(kind, reading) else radio_files.companions(path)
+    return [] if _ignores_format(kind, reading) else radio_files.companions(path)
 
 
 def named_type(path: Path, kind: Kind, reading: Reading) -> str | None:
     """The sample type that a file's name alone gives it. The file need not exist."""
-    if _is_taken_as_it_lies(kind, reading):
+    if _ignores_format(kind, reading):
         return None
     return suffixes.SAMPLE_TYPES.get(formats.own_suffix(path))
 
 
-def _is_taken_as_it_lies(kind: Kind, reading: Reading) -> bool:
+def _ignores_format(kind: Kind, reading: Reading) -> bool:
+    """Whether a file is read as bytes or as samples of a stated type, whatever it is named."""
     return bool(reading.dtype) or (kind.takes_bytes and not reading.parses)
 
 
@@ -177,7 +182,10 @@ def _tracks(request: Request, look: Look, kind: Kind, reading: Reading) -> list[
 
 
 def reader_for(look: Look, kind: Kind, reading: Reading, request: Request) -> Format:
-    """The file's own format, if the kind takes what that holds; else the one to try."""
+    """The format to read a file as: its own, if the kind takes what that holds.
+
+    Otherwise it is the usual format for what the kind takes, unless the file plainly is not that.
+    """
     known, is_parsed = look.format, reading.parses
     wanted = kind.reads_as(look.holds, is_parsed and kind.takes_bytes)
     if wanted is Content.BYTES:
@@ -208,15 +216,15 @@ def reader_for(look: Look, kind: Kind, reading: Reading, request: Request) -> Fo
 
 @contextlib.contextmanager
 def seekable(request: Request, look: Look, known: Format) -> Iterator[Request]:
-    """The request; or one for a temporary copy, if the file is packed and its reader seeks."""
+    """Yield the request, or one for an unpacked copy if the file's reader needs to seek."""
     if known.is_text or not look.compression:
         yield request
         return
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, f"unpacked{formats.suffix_of(request.path)}")
         with open_unpacked(request.path) as stream, copy.open("wb") as file:
-            while chunk := stream.read(_PIECE_BYTES):
-                request.check_size(file.tell() // 8)
+            while chunk := stream.read(PIECE_BYTES):
+                request.check_size(file.tell() // 8)  # Allows for samples of 8 bytes.
                 with needing_room():
                     file.write(chunk)
         yield dataclasses.replace(request, path=copy, keeps=False)
@@ -226,14 +234,14 @@ def _unpacked(request: Request, look: Look, known: Format) -> list[Track]:
     """Read a compressed file with a reader that needs to seek."""
     if known is formats.BYTES:
         with open_unpacked(request.path) as stream:
-            chunks = iter(lambda: stream.read(_PIECE_BYTES), b"")
+            chunks = iter(lambda: stream.read(PIECE_BYTES), b"")
             pieces = (np.frombuffer(chunk, np.uint8) for chunk in chunks)
             return [Track(spooled(pieces, np.uint8, (), request))]
     with seekable(request, look, known) as plain:
-        return [_detached(track, request) for track in known.read(plain)]
+        return [_spooled_track(track, request) for track in known.read(plain)]
 
 
-def _detached(track: Track, request: Request) -> Track:
+def _spooled_track(track: Track, request: Request) -> Track:
     """The track with its samples in a spool, so that its temporary file can go."""
     data = track.data
     if isinstance(data, SpooledArray):
@@ -244,15 +252,3 @@ def _detached(track: Track, request: Request) -> Track:
 def _as_iq(track: Track) -> Track:
     is_pair = track.data.shape[1:] == (2,) and track.data.dtype.kind != "c"
     return track._replace(data=Quadrature(track.data)) if is_pair else track
-
-
-@contextlib.contextmanager
-def _naming_errors(path: PathName) -> Iterator[None]:
-    """Put the file's name in front of every failure, so that the readers need only say why."""
-    try:
-        yield
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{os.fspath(path)}: {cause}") from error
-    except ImportError as error:
-        raise MissingExtraError(f"{os.fspath(path)}: {error}") from error

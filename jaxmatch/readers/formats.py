@@ -1,4 +1,7 @@
-"""The one table that maps a file's first bytes and name to what it holds, and to its reader."""
+"""The one table that maps a file's first bytes and name to what it holds, and to its reader.
+
+The package's docstring says how to add a format.
+"""
 
 import dataclasses
 import functools
@@ -24,27 +27,31 @@ from jaxmatch.readers.compression import inner_name, member_name, unpacked_head
 from jaxmatch.readers.request import Request, Track
 
 _HEAD_BYTES = 1 << 13
+"""Bytes that a `magic` is matched on. The longest, five bare frames of MP3, needs about 6,000."""
+
 _SEQUENCES_START = re.compile(rb"[\s\xef\xbb\xbf\xfe\xff]*([>@;#]|LOCUS|ID  |GB\w+\.SEQ)")
 
 
 @dataclasses.dataclass(frozen=True)
 class Format:
-    """A file is of the first format whose magic it has; failing that, whose suffix or probe fits.
+    """A file format: how to recognise it, and how to read it.
 
-    But its suffix comes first if the file has that format's magic too, or the format has none.
+    A file's extension decides if its first bytes agree, or if that format can start with any bytes.
+    Otherwise it is of the first format whose magic it has, or failing that, whose extension or
+    probe fits.
 
     Attributes:
         name: What messages call it.
-        holds: BYTES if it is known, but not read.
+        holds: What its reader gives. BYTES for a format that is recognised, but has no reader.
         read: Its reader.
         suffixes: Those that promise this format, so that a damaged file gives an error.
         magic: A pattern for the first bytes, once any compression is undone.
         probe: A closer look, for formats of sequences.
-        is_text: Whether its reader takes it compressed.
-        remedy: For a format that is not read.
-        layout_may_differ: A cheap test of whether readers of revision 2 may have given a file
-            other records, lengths, rates or start times, so that an index's must be compared.
-        values_differ: Whether they gave it other samples, which no such comparison would show.
+        is_text: Whether its reader only streams text, and so needs no unpacked copy.
+        remedy: What the user can do about a format that has no reader.
+        layout_may_differ: For old indexes (see `revisions`). A cheap test of whether readers of
+            revision 2 may have given a file other records, lengths, rates or start times.
+        values_differ: Whether they gave it other samples, which an index cannot show.
     """
 
     name: str
@@ -59,7 +66,8 @@ class Format:
     values_differ: Callable[[Request], bool] | None = None
 
 
-def _unread(remedy: str, *formats: tuple[str, str, bytes]) -> list[Format]:
+def _without_reader(remedy: str, *formats: tuple[str, str, bytes]) -> list[Format]:
+    """Formats that are recognised only to give advice, from `(name, suffixes, magic)`."""
     return [Format(name, suffixes=s, magic=magic, remedy=remedy) for name, s, magic in formats]
 
 
@@ -180,7 +188,7 @@ FORMATS = (
     ),
     DNA,
     PROTEIN,
-    *_unread(
+    *_without_reader(
         "save the column as CSV, Parquet or .npy",
         ("a spreadsheet", ".ods .xls .xlsb .xlsm .xlsx", rb"PK\x03\x04.*xl/work"),
         ("SQLite", "", rb"SQLite format 3\0"),
@@ -192,16 +200,16 @@ FORMATS = (
         ("a pickle", ".pickle .pkl .pt", rb"\x80[\4\5]\x95....\0\0\0\0"),
         ("JSON", ".json .jsonl", rb"(?!)"),
     ),
-    *_unread(
+    *_without_reader(
         "convert it to FASTA or FASTQ",
         ("SAM, BAM or CRAM", ".bam .cram .sam", rb"BAM\x01|CRAM[\2-\4]|@HD\tVN:"),
         ("2bit", ".2bit", rb"(\x43\x27\x41\x1a|\x1a\x41\x27\x43)\0\0\0"),
     ),
-    *_unread(
+    *_without_reader(
         "name the recordings themselves",
         ("a playlist", ".m3u .m3u8 .mpd .pls .sdp", rb"#EXTM3U|ffconcat version"),
     ),
-    *_unread(
+    *_without_reader(
         "save its numbers as .npy",
         ("an image", "", rb"\x89PNG\r\n|\xff\xd8\xff[\xdb\xe0-\xef]|GIF8[79]a|II\*\0|MM\0\*"),
         ("PDF", "", rb"%PDF-\d"),
@@ -210,7 +218,7 @@ FORMATS = (
 )
 
 SUPPOSED = {known.holds: known for known in (BYTES, DELIMITED, DNA, PROTEIN, SOUND)}
-"""The reader to try when a file must hold this, though it does not look so."""
+"""For each content, the format to try when the kind needs it but the file does not look so."""
 
 _BY_SUFFIX = {suffix: known for known in FORMATS for suffix in known.suffixes.split()}
 

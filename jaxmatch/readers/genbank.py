@@ -10,9 +10,12 @@ from jaxmatch.extras import require
 from jaxmatch.readers import cache
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.sequences import Piece, spooled_sequences
+from jaxmatch.readers.sizes import PIECE_BYTES
 from jaxmatch.readers.text import open_text
 
-_HEAD_CHARACTERS, _PIECE_CHARACTERS = 1 << 12, 1 << 22
+_HEAD_CHARACTERS = 1 << 12
+"""Characters in which the first entry must start. They leave room for a release's banner."""
+
 _FIRST_LINE = re.compile(r"^(LOCUS|ID) {3,}\S.*\d+ (bp|aa)\b", re.MULTILINE | re.IGNORECASE)
 
 
@@ -46,8 +49,8 @@ def _pieces(request: Request) -> Iterator[Piece]:
     if request.is_query:
         # Biopython holds a whole entry. With its numbers, a sequence takes a third more room.
         with open_text(request.path) as text:
-            for count, _ in enumerate(iter(lambda: text.read(_PIECE_CHARACTERS), "")):
-                request.check_size(count * _PIECE_CHARACTERS * 3 // 4)
+            for count, _ in enumerate(iter(lambda: text.read(PIECE_BYTES), "")):
+                request.check_size(count * PIECE_BYTES * 3 // 4)
     with open_text(request.path) as text, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

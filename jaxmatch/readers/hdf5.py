@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,10 +15,10 @@ from jaxmatch.readers import cache, choosing, links, matlab, netcdf, rates
 from jaxmatch.readers.choosing import Column, choose, stated_rate
 from jaxmatch.readers.netcdf import Packing
 from jaxmatch.readers.ranged import RangedArray
-from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.request import Request, Track, naming_errors
+from jaxmatch.readers.sizes import HEAD_ROWS, PIECE_ROWS
 from jaxmatch.readers.views import side_by_side, signal_shape
 
-_HEAD_ROWS, _PIECE_ROWS = 1000, 1 << 20
 _COMPLEX_FIELDS = ("real", "imag")
 
 
@@ -42,10 +43,7 @@ def read_hdf5(request: Request) -> list[Track]:
 
 
 def layout_may_differ(request: Request) -> bool:
-    """Whether readers of revision 2 may have given other records, lengths, rates or starts.
-
-    Reading decodes no samples, so comparing costs no more than a closer look would.
-    """
+    """Always true: opening a file decodes no samples, so a closer look would save nothing."""
     return True
 
 
@@ -83,8 +81,8 @@ class Dataset(RangedArray):
     def __init__(
         self, request: Request, dataset: Any, field: str | None, datasets: dict[str, Any]
     ) -> None:
-        if obstacle := _obstacle(dataset):
-            raise InputError(f"dataset {dataset.name!r} {obstacle}")
+        if reason := _why_unreadable(dataset):
+            raise InputError(f"dataset {dataset.name!r} {reason}")
         self._written, channels, self._is_planar = signal_shape(dataset.shape)
         self._path, self._name, self._field = request.path, dataset.name, field
         self.axis = dataset.shape.index(self._written)
@@ -118,17 +116,17 @@ class Dataset(RangedArray):
         return values
 
     def _stored_pieces(self) -> Iterator[np.ndarray]:
-        starts = range(0, self._written, _PIECE_ROWS)
-        return (self._stored(start, start + _PIECE_ROWS) for start in starts)
+        starts = range(0, self._written, PIECE_ROWS)
+        return (self._stored(start, start + PIECE_ROWS) for start in starts)
 
     def _stored(self, start: int, stop: int) -> np.ndarray:
         """The numbers in the file, as `(n,)` or `(n, channels)`, as far as they were written."""
-        try:
-            with _opened(self._path) as file:
-                stored = file[self._name][(slice(None),) * self.axis + (slice(start, stop),)]
-        except ValueError as error:
-            raise InputError(f"{self._path}: {error}") from error
-        values, count = _numbers(stored, self._field), max(min(stop, self._written) - start, 0)
+        count = max(min(stop, self._written) - start, 0)
+        with naming_errors(self._path), _opened(self._path) as file:
+            stored = file[self._name][(slice(None),) * self.axis + (slice(start, stop),)]
+            values = _numbers(stored, self._field)
+            if values.size != count * math.prod(self._row):
+                raise InputError(f"dataset {self._name!r} has changed since it was opened")
         values = values.reshape(*self._row, count).T if self._is_planar else values
         return values.reshape(count, *self._row)
 
@@ -165,8 +163,8 @@ def _samples(request: Request, datasets: dict[str, Any], choice: _Choice) -> Dat
 
 
 def _chosen(file: Any, datasets: dict[str, Any], request: Request) -> list[_Choice]:
-    choices, placing = _choices(datasets), netcdf.coordinates(datasets)
-    columns = [_column(c, datasets)._replace(is_auxiliary=c.path in placing) for c in choices]
+    choices, coordinates = _choices(datasets), netcdf.coordinates(datasets)
+    columns = [_column(c, datasets)._replace(is_auxiliary=c.path in coordinates) for c in choices]
     asked = choosing.asked_for(columns, request)
     linked = [_linked(file, datasets, columns, wanted) for wanted in asked]
     if any(linked):
@@ -182,7 +180,7 @@ def _chosen(file: Any, datasets: dict[str, Any], request: Request) -> list[_Choi
 def _linked(
     file: Any, datasets: dict[str, Any], columns: list[Column], wanted: str | int
 ) -> _Choice | None:
-    """What a name leads to through links, unless it is plainly a dataset's own or a number."""
+    """The dataset that a name reaches through links. None if no link is needed, or none fits."""
     name = str(wanted).strip("/")
     if name.isdecimal() or any(column.name == name for column in columns):
         return None
@@ -199,7 +197,7 @@ def _linked(
         for alias, path in links.aliases(file, datasets).items()
         for field in _fields(datasets[path].dtype)
     ]
-    names = [Column(_joined(other.alias, other.field), None) for other in others]
+    names = [Column(_field_path(other.alias, other.field), None) for other in others]
     # An ending that fits several datasets' own names must not be settled by a link.
     place = choosing.place_of([*names, *columns], wanted)
     return None if place is None else others[place]
@@ -216,7 +214,7 @@ def _matlab_tracks(file: Any, request: Request) -> list[Track]:
         path: item
         for path, item in datasets.items()
         if item.dtype.kind in "biufcV" and item.size and _is_matlab_array(item)
-        if netcdf.text_of(item, "MATLAB_class") != "char" and not _obstacle(item)
+        if netcdf.text_of(item, "MATLAB_class") != "char" and not _why_unreadable(item)
     }
     stated = matlab.StructRates(arrays)
     return [
@@ -268,7 +266,7 @@ def _elements(path: str, item: Any, seen: set[Any]) -> Iterator[tuple[str, Any]]
     array, _, field = (path, "", "") if "MATLAB_class" in item.attrs else path.rpartition("/")
     for number, reference in enumerate(np.ravel(item[()]), 1):
         if reference:
-            name = _joined(f"{array}/{number}", field)
+            name = _field_path(f"{array}/{number}", field)
             yield from _elements(name, item.file[reference], seen)
 
 
@@ -278,8 +276,8 @@ def _is_matlab_array(dataset: Any) -> bool:
     return not is_marked and "MATLAB_sparse" not in dataset.parent.attrs
 
 
-def _obstacle(dataset: Any) -> str | None:
-    """Why a dataset is not read, if it is not."""
+def _why_unreadable(dataset: Any) -> str | None:
+    """A phrase to follow the dataset's name, or None if it can be read."""
     # HDF5 gives zeros for a source file that is missing, and an index would not see one change.
     sources = dataset.virtual_sources() if dataset.is_virtual else []
     if dataset.external or any(source.file_name != "." for source in sources):
@@ -295,7 +293,7 @@ def _fields(dtype: np.dtype) -> tuple[str | None, ...]:
     return dtype.names if dtype.names and dtype.names != _COMPLEX_FIELDS else (None,)
 
 
-def _joined(path: str, field: str | None) -> str:
+def _field_path(path: str, field: str | None) -> str:
     return f"{path}/{field}" if field else path
 
 
@@ -306,16 +304,18 @@ def _numbers(stored: np.ndarray, field: str | None) -> np.ndarray:
 
 
 def _column(choice: _Choice, datasets: dict[str, Any]) -> Column:
-    name, dataset, field = _joined(choice.path, choice.field), datasets[choice.path], choice.field
+    dataset, field = datasets[choice.path], choice.field
+    name = _field_path(choice.path, field)
     empty = _numbers(np.empty(0, dataset.dtype), field)
     is_text = netcdf.text_of(dataset, "MATLAB_class") == "char"
     if empty.dtype.kind not in "biufc" or empty.ndim > 1 or is_text or dataset.size in (None, 1):
         return Column(name, None)
     if netcdf.is_bare_dimension(dataset):
         return Column(name, None)
-    if _obstacle(dataset):  # It may well be the signal, but must not keep others from being read.
+    if _why_unreadable(dataset):
+        # It may be the signal, so it stays a candidate. It fails only if it is chosen.
         return Column(name, np.zeros(1))
-    corner = tuple(slice(_HEAD_ROWS if extent == dataset.size else 2) for extent in dataset.shape)
+    corner = tuple(slice(HEAD_ROWS if extent == dataset.size else 2) for extent in dataset.shape)
     return Column(name, _numbers(dataset[corner], field).squeeze())
 
 
@@ -324,7 +324,7 @@ def _timing(
 ) -> tuple[float | None, int | None]:
     """The rate and start that a time coordinate gives."""
     times = netcdf.time_coordinate(dataset, axis, datasets)
-    if times is None or _obstacle(times):
+    if times is None or _why_unreadable(times):
         return None, None
     try:
         return netcdf.timing(times)
@@ -346,7 +346,7 @@ def _sample_rate(choice: _Choice, datasets: dict[str, Any]) -> float | None:
             name: other[()]
             for name, other in links.members(group)
             if choosing.is_rate_name(name) and getattr(other, "size", 0) == 1
-            if not _obstacle(other)
+            if not _why_unreadable(other)
         }
         places += [beside, group.attrs]
     return next(filter(None, map(stated_rate, [*places, dataset.file.attrs])), None)

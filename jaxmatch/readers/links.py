@@ -7,7 +7,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 
 _MOST_LINKS = 16
-"""HDF5's own limit on a chain of soft links."""
+"""Soft links followed in one path. It is HDF5's own default limit, and ends any loop."""
 
 
 class ExternalLinkError(InputError):
@@ -49,7 +49,7 @@ def members(group: Any) -> Iterator[tuple[str, Any]]:
 
 
 def aliases(file: Any, datasets: Mapping[str, Any]) -> dict[str, str]:
-    """For each other path to one of these datasets that takes one link, its path among them."""
+    """Map each path that reaches one of these datasets through one link to its key among them."""
     groups = {file: ""}
     file.visititems(
         lambda path, item: groups.update({item: f"{path}/"} if hasattr(item, "keys") else {})

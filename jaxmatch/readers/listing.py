@@ -7,8 +7,9 @@ import re
 import stat
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.readers.pipes import is_pipe
 
 PathName = str | os.PathLike[str]
@@ -29,7 +30,7 @@ def list_files(paths: PathName | Iterable[PathName]) -> list[Path]:
     Inside folders, hidden entries, the files of stored indexes, pipes and devices are skipped.
 
     Raises:
-        ValueError: A path is missing or unreadable, or a folder holds no files.
+        InputError: A path is missing or unreadable, or a folder holds no files.
     """
     files = list(find_files(paths).values())
     for file in files:
@@ -43,18 +44,17 @@ def find_files(
     on_error: OnError | None = None,
     may_be_empty: bool = False,
 ) -> dict[Path, Path]:
-    """`list_files` by each one's real path, without opening any.
-
-    Args:
-        paths: Files and folders.
-        on_error: Is told of each path that is missing or cannot be listed, instead of raising.
-        may_be_empty: Whether there need be no path, and no file in a folder.
-    """
-    names = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    """As `list_files`, but without opening any. Maps each file's real path to its path as given."""
+    is_one = isinstance(paths, str | os.PathLike) or not isinstance(paths, Iterable)
+    names: list[Any] = [paths] if is_one else list(paths)  # type: ignore[arg-type]
     if not names and not may_be_empty:
         raise InputError("no paths were given: name at least one file or folder")
     files: dict[Path, Path] = {}
     for name in names:
+        if not isinstance(name, str | os.PathLike):
+            raise InputTypeError(f"a path must be text or a Path, not {type(name).__name__}")
+        if "\0" in os.fspath(name):
+            raise InputError(f"{os.fspath(name)!r} is not a path: it holds a NUL character")
         if not os.fspath(name):
             raise InputError("a path is empty: name a file or folder")
         path = Path(name)

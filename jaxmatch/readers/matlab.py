@@ -71,7 +71,7 @@ class StructRates:
             if (rate := choosing.stated_rate({"rate": value})) is None:
                 continue
             self._stated.setdefault(owner, rate)
-            # A struct of settings lends its rate to those around it, unless it has samples too.
+            # A struct with no samples holds settings, so its rate serves the structs around it.
             while owner and owner not in signals and not is_element(owner[owner.rfind("/") :]):
                 self._lent.setdefault(owner := _parent(owner), set()).add(rate)
 
@@ -94,7 +94,10 @@ class StructRates:
 
 
 def _rates_by_owner(arrays: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Yield each rate's struct and value. Of a list, the second is for `struct/*/2`, and so on."""
+    """Yield each rate with the path of the struct that states it.
+
+    A list of rates has one for each element: its second is yielded for `struct/*/2`, and so on.
+    """
     for name, array in arrays.items():
         stem, _, leaf = name.rpartition("/")
         if leaf.isdecimal() and choosing.is_rate_name(stem) and array.size == 1:
@@ -127,6 +130,7 @@ def _families_asked_for(columns: Sequence[Column], request: Request) -> list[lis
 
 
 def _may_list_rates(column: Column, most: int) -> bool:
+    """Whether it is named as a rate, and is short enough to hold one for each other array."""
     is_short = column.head is not None and column.head.size < most
     return is_short and choosing.is_rate_name(column.name)
 
@@ -139,6 +143,7 @@ def _as_path(wanted: str | int) -> str | int:
 
 
 def _family(column: Column) -> str:
+    """Its path without the numbers of elements: `trials/data` for `trials/2/data`."""
     return _ELEMENT.sub("", column.name)
 
 

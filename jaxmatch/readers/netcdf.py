@@ -24,7 +24,7 @@ _TIME_UNITS = re.compile(r"\s*([a-z]+)\s+since\s+(\S.*)", re.IGNORECASE)
 _DURATION_UNITS = re.compile(r"((nano|micro|milli)?second|minute|hour|day)s?|m?s|secs?")
 _REAL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"
 _MOST_TIMES_READ = 4096
-"""Enough to show an uneven clock, and few enough to read in milliseconds."""
+"""Times read from a coordinate, evenly spread. Enough to show an uneven clock, yet quick."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Packing:
     Attributes:
         unsigned: The type that signed integers stand for, if they do.
         gaps: The stored numbers that mark a gap.
-        default_gap: One more, which the file does not state.
+        default_gap: NetCDF's default fill value, where that marks a gap too; else None.
         least: The least valid stored number.
         most: The greatest.
         scale: Multiplies the stored numbers.
@@ -58,15 +58,15 @@ class Packing:
         def as_meant(number: Any) -> Any:
             return int(number) + 256**dtype.itemsize if is_unsigned and number < 0 else number
 
-        gaps = [*_stated(dataset, "_FillValue"), *_stated(dataset, "missing_value")]
+        gaps = [*_numbers_in(dataset, "_FillValue"), *_numbers_in(dataset, "missing_value")]
         if dtype.kind == "f" and float(dataset.fillvalue) == _DEFAULT_FILLS["f8"]:
             gaps.append(dataset.fillvalue)
         limits = _limits(dataset, "valid_range")
         if len(limits) != 2:
             limits = [next(iter(_limits(dataset, n)), None) for n in ("valid_min", "valid_max")]
         least, most = (None if limit is None else as_meant(limit) for limit in limits)
-        scale = float(next(iter(_stated(dataset, "scale_factor")), 1))
-        offset = float(next(iter(_stated(dataset, "add_offset")), 0))
+        scale = float(next(iter(_numbers_in(dataset, "scale_factor")), 1))
+        offset = float(next(iter(_numbers_in(dataset, "add_offset")), 0))
         default = None if is_unsigned else _default_fill(dataset)
         return cls(unsigned, tuple(map(as_meant, gaps)), default, least, most, scale, offset)
 
@@ -108,7 +108,7 @@ def is_bare_dimension(dataset: Any) -> bool:
 
 
 def coordinates(datasets: Mapping[str, Any]) -> set[str]:
-    """The paths of the datasets that place others: coordinates, times, and their bounds."""
+    """The paths of the datasets that only describe others: coordinates, times and bounds."""
     found = set()
     for path, dataset in datasets.items():
         if dataset.is_scale or _TIME_UNITS.match(text_of(dataset, "units")):
@@ -120,20 +120,20 @@ def coordinates(datasets: Mapping[str, Any]) -> set[str]:
 
 def full_length(dataset: Any, axis: int, datasets: Iterable[Any]) -> int:
     """An axis's length. On an unlimited dimension, that is the longest variable's."""
-    scale = _scale(dataset, axis)
+    scale = _dimension_scale(dataset, axis)
     if scale is None or dataset.maxshape[axis] is not None or not _is_netcdf(dataset):
         return dataset.shape[axis]
     return max(
         extent
         for other in (dataset, *datasets)
         for place, extent in enumerate(other.shape or ())
-        if other == scale or _scale(other, place) == scale
+        if other == scale or _dimension_scale(other, place) == scale
     )
 
 
 def time_coordinate(dataset: Any, axis: int, datasets: Mapping[str, Any]) -> Any:
     """The dataset that holds the times along an axis, or None."""
-    scale, length = _scale(dataset, axis), dataset.shape[axis]
+    scale, length = _dimension_scale(dataset, axis), dataset.shape[axis]
 
     def is_time(other: Any) -> bool:
         is_long = other.ndim == 1 and other.dtype.kind in "iuf" and len(other) >= length
@@ -143,7 +143,7 @@ def time_coordinate(dataset: Any, axis: int, datasets: Mapping[str, Any]) -> Any
 
     def shares_axis(other: Any) -> bool:
         if scale is not None:
-            return _scale(other, 0) == scale
+            return _dimension_scale(other, 0) == scale
         return len(other) == length and other.parent == dataset.parent
 
     if scale is not None and is_time(scale):
@@ -203,7 +203,7 @@ def _units(times: Any) -> tuple[int, int | None] | None:
     return (one - zero) * (1 if is_fine else 1000), zero * 1000 if is_real else None
 
 
-def _scale(dataset: Any, axis: int) -> Any:
+def _dimension_scale(dataset: Any, axis: int) -> Any:
     """The dataset that stands for an axis's dimension, or None."""
     if "DIMENSION_LIST" not in dataset.attrs:
         return None
@@ -227,7 +227,7 @@ def _is_netcdf(dataset: Any) -> bool:
     """Whether NetCDF's library wrote it. Before version 4.4 that marked only the dimensions."""
     if any(mark in dataset.file.attrs for mark in ("_NCProperties", "_nc3_strict")):
         return True
-    scales = (_scale(dataset, axis) for axis in range(dataset.ndim))
+    scales = (_dimension_scale(dataset, axis) for axis in range(dataset.ndim))
     return any(
         "_Netcdf4Dimid" in item.attrs or is_bare_dimension(item)
         for item in (dataset, *scales)
@@ -239,19 +239,22 @@ def _default_fill(dataset: Any) -> Any:
     default = _DEFAULT_FILLS.get(dataset.dtype.str[1:])
     if default is None or "_FillValue" in dataset.attrs or not _is_netcdf(dataset):
         return None
-    # A byte has so few values that it spares one only if the writer had filling on.
+    # Bytes may need all 256 values, so the default marks a gap only if the writer had filling on.
     return None if dataset.dtype.itemsize == 1 and dataset.fillvalue != default else default
 
 
-def _stated(dataset: Any, attribute: str) -> list[Any]:
+def _numbers_in(dataset: Any, attribute: str) -> list[Any]:
     """The numbers in an attribute, which may be absent or hold text."""
     values = np.ravel(dataset.attrs.get(attribute, []))
     return list(values) if values.dtype.kind in "iuf" else []
 
 
 def _limits(dataset: Any, attribute: str) -> list[Any]:
-    """A valid range's ends. Those that the stored type cannot hold are of the scaled values."""
-    limits = np.array(_stated(dataset, attribute))
+    """The limits in an attribute, in the stored type.
+
+    None are returned if that type cannot hold them, since they are then meant for scaled values.
+    """
+    limits = np.array(_numbers_in(dataset, attribute))
     if dataset.dtype.kind not in "iuf":
         return []
     with np.errstate(invalid="ignore", over="ignore"):

@@ -10,9 +10,14 @@ from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.choosing import Clock, Column, choose
 from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.sizes import HEAD_ROWS
 from jaxmatch.readers.spool import spooled
 
-_HEAD_ROWS, _BATCH_ROWS, _CLOCK_STEP = 1000, 1 << 18, 1024
+_BATCH_ROWS = 1 << 18
+"""Rows decoded at once: 2 MB for each column of float64, which is copied a few times over."""
+
+_CLOCK_STEP = 1024
+"""Rows between the timestamps that are checked. A lost row shifts all later ones, so it shows."""
 
 
 def read_parquet(request: Request) -> list[Track]:
@@ -58,7 +63,7 @@ def _track(table: _Parquet | _Arrow, request: Request) -> Track:
     counts = collections.Counter(table.schema.names)
     if any(counts[name] > 1 for name in numeric + times):
         raise InputError("two of its columns have the same name: rename one")
-    first = next(table.batches(numeric, _HEAD_ROWS), None) or table.schema.empty_table()
+    first = next(table.batches(numeric, HEAD_ROWS), None) or table.schema.empty_table()
     columns = [
         Column(name, _numbers(first[name]) if name in numeric else None)
         for name in table.schema.names

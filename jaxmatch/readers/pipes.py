@@ -58,6 +58,7 @@ def forget(*paths: Path) -> None:
 
 @contextlib.contextmanager
 def forgotten_on_failure() -> Iterator[None]:
+    """Delete all copies of pipes if the block fails, so that none is taken for fresh input."""
     try:
         yield
     except BaseException:

@@ -17,18 +17,14 @@ from jaxmatch.readers.radio_files import Member, samples_file
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.raw import FileArray, chosen_channels, native
 from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.sizes import LONGEST_GAP, PIECE_ROWS
 from jaxmatch.readers.spool import spooled
 from jaxmatch.readers.views import Interleaved, Placed
 
 __all__ = ["layout_may_differ", "read_sigmf", "samples_file", "values_differ"]
 
-_LONGEST_GAP = 2**22
-"""A longer gap starts a new record, as in miniSEED, so that a counter's jump costs nothing."""
-
 _CLOCK_AGREEMENT_NS = 10**6
-"""Many recorders write their times to the millisecond."""
-
-_PIECE_VALUES = 1 << 20
+"""Nanoseconds by which captures may disagree on the start. Many recorders write milliseconds."""
 
 
 class _Chunk(NamedTuple):
@@ -69,7 +65,7 @@ def read_sigmf(request: Request) -> list[Track]:
 
 
 def layout_may_differ(request: Request) -> bool:
-    """Always: revision 2 did not watch the description, and comparing reads nothing else."""
+    """Always true: revision 2 did not watch the description for changes, and comparing is cheap."""
     return True
 
 
@@ -82,53 +78,54 @@ def values_differ(request: Request) -> bool:
     return bool(others) or is_header_missed or radio_files.has_spare_members(request.path)
 
 
-def _tracks(about: Description, dataset: Member, request: Request) -> Iterator[Track]:
-    for chunks, times in _runs(about, dataset.size, request):
-        parts = [_samples(about, dataset, chunk, request) for chunk in chunks]
+def _tracks(description: Description, dataset: Member, request: Request) -> Iterator[Track]:
+    for chunks, times in _record_layouts(description, dataset.size, request):
+        parts = [_samples(description, dataset, chunk, request) for chunk in chunks]
         data = parts[0]
         if len(parts) > 1:
             has_gaps = sum(map(len, parts)) < chunks[-1].position + chunks[-1].length
             data = Placed([chunk.position for chunk in chunks], parts, np.nan if has_gaps else 0)
-        start = _start_time(times, about.sample_rate) if about.sample_rate else None
-        yield Track(chosen_channels(data, request), about.sample_rate, start)
+        start = _start_time(times, description.sample_rate) if description.sample_rate else None
+        yield Track(chosen_channels(data, request), description.sample_rate, start)
 
 
-def _runs(about: Description, size: int, request: Request) -> list[_RecordLayout]:
+def _record_layouts(description: Description, size: int, request: Request) -> list[_RecordLayout]:
     """Where each capture's samples lie in a dataset of `size` bytes, and in which record."""
-    width, end = about.stored.itemsize * about.channels, size - about.trailing_bytes
-    first = about.captures[0]
+    width = description.stored.itemsize * description.channels
+    end = size - description.trailing_bytes
+    first = description.captures[0]
     if end < first.header_bytes:
         raise InputError(
             f"its dataset has {size:,} bytes, fewer than its core:header_bytes and "
             "core:trailing_bytes say to skip"
         )
     # Indices should count from core:offset. Those that are below it count from the file's start.
-    origin = about.offset if first.start >= about.offset else 0
+    origin = description.offset if first.start >= description.offset else 0
     # Any samples before the first capture are described by none, but are searched all the same.
-    captures = [Capture(origin), *about.captures]
-    runs, offset, position, total = [_RecordLayout([], [])], 0, 0, 0
+    captures = [Capture(origin), *description.captures]
+    layouts, offset, position, total = [_RecordLayout([], [])], 0, 0, 0
     for capture, following in itertools.zip_longest(captures, captures[1:]):
         offset += capture.header_bytes
         held = max(end - offset, 0) // width
         wanted = following.start - capture.start if following else held
         length = min(wanted, held)
-        if length and not 0 <= capture.lost <= _LONGEST_GAP and runs[-1].chunks:
-            runs.append(_RecordLayout([], []))
+        if length and not 0 <= capture.lost <= LONGEST_GAP and layouts[-1].chunks:
+            layouts.append(_RecordLayout([], []))
             position = 0
-        elif runs[-1].chunks:
+        elif layouts[-1].chunks:
             position += capture.lost
         if capture.time is not None:
-            runs[-1].times.append((capture.time, position + origin - about.offset))
+            layouts[-1].times.append((capture.time, position + origin - description.offset))
         if length:
-            _extend(runs[-1].chunks, _Chunk(position, offset, length), width)
+            _extend(layouts[-1].chunks, _Chunk(position, offset, length), width)
         offset, position, total = offset + length * width, position + length, total + length
         if length < wanted:
             break
-    if length < wanted or offset > end or origin + total < about.annotated_end:
+    if length < wanted or offset > end or origin + total < description.annotated_end:
         request.warn("its samples end before its description does, so it may be cut short")
     elif offset < end:
         request.warn(f"it ends with {end - offset} bytes that are not a whole sample")
-    return runs if runs[0].chunks else [_RecordLayout([_Chunk(0, 0, 0)], runs[0].times)]
+    return layouts if layouts[0].chunks else [_RecordLayout([_Chunk(0, 0, 0)], layouts[0].times)]
 
 
 def _extend(chunks: list[_Chunk], chunk: _Chunk, width: int) -> None:
@@ -140,9 +137,11 @@ def _extend(chunks: list[_Chunk], chunk: _Chunk, width: int) -> None:
     chunks.append(chunk)
 
 
-def _samples(about: Description, dataset: Member, chunk: _Chunk, request: Request) -> RangedArray:
+def _samples(
+    description: Description, dataset: Member, chunk: _Chunk, request: Request
+) -> RangedArray:
     """A chunk as `(n,)` or `(n, channels)`."""
-    stored, count = about.stored, chunk.length * about.channels
+    stored, count = description.stored, chunk.length * description.channels
     flat: RangedArray
     if dataset.place:
         path, start = dataset.place
@@ -150,10 +149,10 @@ def _samples(about: Description, dataset: Member, chunk: _Chunk, request: Reques
     else:
         with dataset.open() as stream:
             stream.seek(chunk.offset)
-            counts = (min(_PIECE_VALUES, count - done) for done in range(0, count, _PIECE_VALUES))
+            counts = (min(PIECE_ROWS, count - done) for done in range(0, count, PIECE_ROWS))
             pieces = (np.frombuffer(stream.read(n * stored.itemsize), stored) for n in counts)
             flat = spooled(map(native, pieces), native(np.empty(0, stored)).dtype, (), request)
-    return Interleaved(flat, about.channels) if about.channels > 1 else flat
+    return Interleaved(flat, description.channels) if description.channels > 1 else flat
 
 
 def _start_time(times: list[tuple[int, int]], rate: float) -> int | None:

@@ -57,13 +57,13 @@ class Description(NamedTuple):
 def described(fields: dict[str, Any], request: Request) -> Description:
     """From a `.sigmf-meta` file's JSON. A bad rate or time gives a warning, not an error."""
     require("sigmf", "radio")
-    about = fields["global"]
+    global_fields = fields["global"]
     return Description(
-        _stored_type(about.get("core:datatype")),
-        _whole_number(about, "core:num_channels", 1),
-        _rate(about.get("core:sample_rate"), request),
-        _whole_number(about, "core:offset", 0),
-        _whole_number(about, "core:trailing_bytes", 0),
+        _stored_type(global_fields.get("core:datatype")),
+        _whole_number(global_fields, "core:num_channels", 1),
+        _rate(global_fields.get("core:sample_rate"), request),
+        _whole_number(global_fields, "core:offset", 0),
+        _whole_number(global_fields, "core:trailing_bytes", 0),
         _captures(fields.get("captures"), request),
         _annotated_end(fields.get("annotations")),
     )

@@ -53,7 +53,7 @@ def samples_file(path: Path) -> Path:
         return path.with_suffix(SIGMF_DATA)
     if suffix == SIGMF_DATA and not path.with_suffix(SIGMF_META).is_file():
         metas = sorted(path.parent.glob(f"*{SIGMF_META}"))
-        return next((samples_file(m) for m in metas if _named_in(m) == path.name), path)
+        return next((samples_file(m) for m in metas if _dataset_named_in(m) == path.name), path)
     return path
 
 
@@ -61,7 +61,7 @@ def companions(path: Path) -> list[str]:
     """The other files that a recording is read from, as names that `beside` takes."""
     if not _is_of_a_pair(path) or not (meta := _meta_of(path)).is_file():
         return []
-    names = [SIGMF_META, _named_in(meta) or SIGMF_DATA]
+    names = [SIGMF_META, _dataset_named_in(meta) or SIGMF_DATA]
     return [name for name in names if beside(path, name) != path and beside(path, name).is_file()]
 
 
@@ -115,7 +115,7 @@ def _meta_of(path: Path) -> Path:
     return path if path.suffix.lower() == SIGMF_META else path.with_suffix(SIGMF_META)
 
 
-def _named_in(meta: Path) -> str | None:
+def _dataset_named_in(meta: Path) -> str | None:
     with contextlib.suppress(OSError, ValueError):  # Reading it will say what is wrong.
         return dataset_name(_fields(lambda: meta.open("rb"))) if meta.is_file() else None
     return None

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import InputTypeError
-
-_PIECE_ROWS = 1 << 20
+from jaxmatch.readers.sizes import PIECE_ROWS
 
 
 class RangedArray(abc.ABC):
@@ -26,7 +25,7 @@ class RangedArray(abc.ABC):
 
     def pieces(self) -> Iterator[np.ndarray]:
         """Yield all the rows, a few megabytes at a time."""
-        return (self[start : start + _PIECE_ROWS] for start in range(0, len(self), _PIECE_ROWS))
+        return (self[start : start + PIECE_ROWS] for start in range(0, len(self), PIECE_ROWS))
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -1,4 +1,8 @@
-"""The round rate or time that a rounded one stands for."""
+"""Recover the exact rate or time that a file stores only roughly.
+
+A file may give three samples a second as an interval of 0.3333. Taken as it is, that would put
+late hits at the wrong time. So the simplest number within the rounding error is taken instead.
+"""
 
 import decimal
 import math
@@ -7,18 +11,21 @@ from typing import Any
 import numpy as np
 
 _INTERVAL_UNITS = 1, 60, 3600, 86_400
-"""Seconds, minutes, hours and days: an interval may be a round count of any of them."""
+"""The seconds in a second, a minute, an hour and a day. An interval may be round in any."""
 
 _TIME_UNITS = [seconds * 10**9 for seconds in reversed(_INTERVAL_UNITS)] + [10**6, 10**3]
 _SPARE_DIGITS = 2
-"""A round number has this many digits fewer than are known, so few are met by chance."""
+"""Decimal digits. A round number has this many fewer than are known, so few fit by chance."""
 
 _MOST_SCATTER_GAINED = 1.25
-"""Rounded times scatter no more about their true rate than about the measured one. This leaves a
-little room for a clock's jitter, and none for its drift."""
+"""A ratio: the times' scatter about a round rate, over that about the measured rate.
+
+For times that were only rounded it is at most 1. This leaves a little room for a clock's jitter,
+and none for its drift.
+"""
 
 _LARGEST_ROUNDING = 1e-3
-"""Of the interval. Times that scatter more show a clock's jitter, and are kept as they are."""
+"""A share of the sampling interval. Times that scatter more show jitter, and are not rounded."""
 
 
 def meant_rate(stored: Any) -> float:
@@ -48,7 +55,7 @@ def round_rate(rate: float, error: float, spare_digits: int = _SPARE_DIGITS) -> 
         counts = ((unit, _to_digits(1 / rate / unit, digits)) for unit in _INTERVAL_UNITS)
         intervals = (unit * count for unit, count in counts if unit == 1 or count == int(count))
         rates = [float(_to_digits(rate, digits)), *(float(1 / interval) for interval in intervals)]
-        if digits == 2:  # As common as the rates of two digits.
+        if digits == 2:  # A power of two is as likely a rate as a number of two digits.
             rates.append(2.0 ** round(math.log2(rate)))
         for candidate in rates:
             if abs(candidate - rate) <= error * rate:

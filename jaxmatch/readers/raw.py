@@ -85,7 +85,9 @@ def read_bytes(request: Request) -> list[Track]:
 
 def read_raw(request: Request) -> list[Track]:
     """Read the whole file as values of the stated type, or of that which its extension gives."""
-    dtype = request.dtype or SAMPLE_TYPES[request.path.suffix.lower()]
+    dtype = request.dtype or SAMPLE_TYPES.get(request.path.suffix.lower())
+    if dtype is None:  # Such as `x.cf32.gz`, when it is not gzip.
+        raise InputError("it is named as compressed, but is not: rename it, or state the dtype")
     stored, size = sample_type(dtype), request.path.stat().st_size
     if size % stored.itemsize:
         raise InputError(
@@ -101,7 +103,7 @@ def npy_type(path: Path) -> np.dtype:
         if stream.read(6) != np.lib.format.MAGIC_PREFIX:
             raise InputError("not a .npy file: write it with numpy.save, or change its extension")
         stream.seek(0)
-        with _as_npy():
+        with _explaining_npy_errors():
             return npy_header(stream)[2]
 
 
@@ -113,10 +115,10 @@ def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 @contextlib.contextmanager
-def _as_npy() -> Iterator[None]:
+def _explaining_npy_errors() -> Iterator[None]:
     try:
         yield
-    except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
+    except (ValueError, SyntaxError, TypeError, OverflowError, tokenize.TokenError) as error:
         raise InputError(
             f"not a whole .npy file of numbers ({error}): save a numeric array with numpy.save"
         ) from error
@@ -124,7 +126,7 @@ def _as_npy() -> Iterator[None]:
 
 def read_npy(request: Request) -> list[Track]:
     """Read a `.npy` file of numbers: a row, a column, or channels along its shorter axis."""
-    with _as_npy():
+    with _explaining_npy_errors():
         mapped = np.lib.format.open_memmap(request.path, mode="r")
     if mapped.dtype.kind not in "biufc":
         raise InputError(f"the array has type {mapped.dtype}: save it as numbers")

@@ -7,10 +7,14 @@ from typing import Any
 from jaxmatch.errors import InputError, InputTypeError
 
 REVISION = 3
-"""Raise this when a reader changes what it gives, and let `revisions` tell for which files."""
+"""The readers' version. Raise it when one changes what it gives, and tell `revisions` where."""
 
 _LAST_IN_FIRST_FIELD = 2
-"""Releases with readers of this revision refuse a higher `revision`, but ignore other fields."""
+"""The highest revision that is stored in the field `revision`.
+
+Releases with readers of revision 2 refuse a higher number there, but ignore fields that they do
+not know. So a later one is stored as `later_revision`, and they can still open the index.
+"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +73,7 @@ class Reading:
 
     @classmethod
     def from_stored(cls, fields: dict[str, Any]) -> "Reading":
-        """From a stored file's entry. Format 1 holds only `dtype`."""
+        """From a file's entry in a stored index. An index of format 1 holds only `dtype`."""
         revision = fields.get("later_revision", fields.get("revision", 1))
         if not isinstance(revision, int) or revision < 1:
             raise InputError(f"a file was read by readers of revision {revision!r}")

@@ -1,14 +1,20 @@
 """What every reader is given, and what it hands back."""
 
+import contextlib
 import dataclasses
+import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxmatch import notices
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, MissingExtraError
 
 MAX_QUERY_SAMPLES = 2**27
-"""The most that a query file may unpack to. A small file can unpack to any size."""
+"""The most samples that a query file may unpack to: 1 GiB of float64.
+
+A query is held in memory, and a small compressed file can unpack to any size.
+"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +41,7 @@ class Request:
         notices.warn(fault, self.name, category=notices.FileWarning)
 
     def check_size(self, samples: int) -> None:
+        """Raise if this is a query, and so many samples are too many for one."""
         if self.is_query and samples > MAX_QUERY_SAMPLES:
             raise InputError(
                 f"it unpacks to more than {MAX_QUERY_SAMPLES:,} samples, the most for a query: "
@@ -56,3 +63,18 @@ class Track(NamedTuple):
     sample_rate: float | None = None
     start_time: int | None = None
     name: str = ""
+
+
+@contextlib.contextmanager
+def naming_errors(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Make a failure to read a file the user's error, with the file's name in front.
+
+    So readers need only say why, and a parser library's plain ValueError does not escape.
+    """
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{os.fspath(path)}: {cause}") from error
+    except ImportError as error:
+        raise MissingExtraError(f"{os.fspath(path)}: {error}") from error

@@ -1,7 +1,9 @@
 """Whether what an earlier release indexed of a file is what today's readers give of it.
 
-A cheap test in the table of formats clears most files. For the others, the stored records are
-compared with today's.
+Hits are verified against the file, so an index goes wrong if a reader changes what it gives. Each
+file is therefore stored with the `reading.REVISION` that read it. For a file of another revision,
+its format's `values_differ` and `layout_may_differ` are asked first, and clear most files cheaply.
+For the others, the stored records' lengths, rates and start times are compared with today's.
 """
 
 import math
@@ -19,8 +21,13 @@ from jaxmatch.readers.request import Request
 _RATE_ROUNDING = 5e-4
 """Relative. A rate or an interval that was written with four digits is off by at most this."""
 
-_START_ROUNDING_NS, _START_ROUNDING_SAMPLES = 1000, 0.01
-"""float64 seconds since 1970 hold a time to within a microsecond. Slow data is allowed more."""
+
+_START_ROUNDING_NS = 1000
+"""Nanoseconds by which start times may differ. float64 seconds since 1970 are good to that."""
+
+_START_ROUNDING_SAMPLES = 0.01
+"""Samples by which they may differ, if that is more. It is too little to move any hit."""
+
 
 _COLUMNS_AS_ONE = "was indexed with its two columns taken for one, so the index lacks its samples"
 _OTHER_SAMPLES = "was indexed by an earlier release, which read other samples from it"
@@ -79,19 +86,19 @@ def misreading(
         is_old_table = reading.revision == 1 and known is formats.DELIMITED
         if is_old_table and delimited.has_comma_separated_numbers(path):
             return Misreading(_COLUMNS_AS_ONE)
-        is_same, outlines = _today(request, look, known, kind, reading)
+        values_agree, outlines = _examined(request, look, known, kind, reading)
     except ImportError:
         return None  # Verifying a hit will name the extra to install.
     except (OSError, ValueError) as error:
         cause = str(error).removeprefix(f"{path}: ")
         return Misreading(f"was indexed by an earlier release, and is now refused ({cause})")
-    if not is_same:
+    if not values_agree:
         return Misreading(_OTHER_SAMPLES)
     return None if outlines is None else _difference(stored, outlines, is_timed)
 
 
 def _is_affected(path: Path, kind: Kind, reading: Reading) -> bool:
-    """Bytes, sequences and samples of a stated type are read as ever, and need not be opened."""
+    """False for bytes, sequences and samples of a stated type, which all revisions read alike."""
     if path.suffix.lower() in suffixes.WITHOUT_MAGIC:
         return True
     is_parsed = reading.parses and kind.takes_bytes
@@ -99,10 +106,10 @@ def _is_affected(path: Path, kind: Kind, reading: Reading) -> bool:
     return not reading.dtype and any(kind.reads_as(c, is_parsed) is c for c in contents)
 
 
-def _today(
+def _examined(
     request: Request, look: files.Look, known: Format, kind: Kind, reading: Reading
 ) -> tuple[bool, list[Outline] | None]:
-    """Whether the values may be as before; and today's records, if they must be compared."""
+    """Whether the values seem unchanged, and today's records if those must be compared."""
 
     def examine() -> tuple[bool, list[Any] | None]:
         if _had_another_reader(request, known, kind, reading):
@@ -121,12 +128,12 @@ def _today(
 
     # The cache knows a file by its own stamp, and would miss a change to one beside it.
     if files.companions(request.path, kind, reading):
-        is_same, rows = examine()
+        values_agree, rows = examine()
     else:
-        is_same, rows = cache.remembered(
+        values_agree, rows = cache.remembered(
             request, f"revision {kind.name} {reading.stored()}", examine
         )
-    return is_same, None if rows is None else [Outline(n, *row) for n, row in enumerate(rows)]
+    return values_agree, None if rows is None else [Outline(n, *row) for n, row in enumerate(rows)]
 
 
 def _had_another_reader(request: Request, known: Format, kind: Kind, reading: Reading) -> bool:

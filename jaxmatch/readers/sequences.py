@@ -17,15 +17,24 @@ from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import cache, fastq
 from jaxmatch.readers.compression import inner_name, member_name
 from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.sizes import PIECE_BYTES
 from jaxmatch.readers.spool import SpooledArray, borrow_spool
 from jaxmatch.readers.text import open_text
 
 _EXTENSIONS = {".fa", ".fas", ".fasta", ".fastq", ".ffn", ".fna", ".fq", ".frn", ".fsa"}
 _PROTEIN_EXTENSIONS = {".aa", ".faa", ".mpfa", ".pep"}
 SUFFIXES = _EXTENSIONS | _PROTEIN_EXTENSIONS
+
 _HEAD_CHARACTERS = 1 << 14
-_PIECE_CHARACTERS = 1 << 22
-_FEWEST_TELLING_BASES, _FEWEST_TELLING_RESIDUES = 8, 30
+"""Characters by which a file is judged: room for a long header and thousands of letters."""
+
+
+_FEWEST_TELLING_BASES = 8
+"""Letters needed to take a file for DNA by its text alone. Fewer could be a word, such as CAT."""
+
+_FEWEST_TELLING_RESIDUES = 30
+"""The same for protein. It takes more, since nearly any letter is a residue."""
+
 _SEQUENCE_BYTES = (string.ascii_letters + "-.*").encode()
 _COMMENT = re.compile(r"^[ \t]*[;#].*", re.MULTILINE)
 
@@ -37,7 +46,7 @@ def is_dna(path: Path) -> bool:
     """Whether the extension promises DNA and the text is not protein, or the text plainly is."""
     promised = _suffix(path) in _EXTENSIONS
     try:
-        marker, letters = _sample(path)
+        marker, letters = _marker_and_letters(path)
     except (ValueError, ImportError):
         return promised
     if promised:
@@ -49,7 +58,7 @@ def is_protein(path: Path) -> bool:
     """Whether it is FASTA, by its extension or by holding nothing but the letters of a protein."""
     promised = _suffix(path) in SUFFIXES
     try:
-        marker, letters = _sample(path)
+        marker, letters = _marker_and_letters(path)
     except (ValueError, ImportError):
         return _suffix(path) in _PROTEIN_EXTENSIONS
     if promised or marker != ">":
@@ -62,7 +71,10 @@ def is_protein(path: Path) -> bool:
 
 
 def is_bare(path: Path, content: Content) -> bool:
-    """Whether a file is only letters in even lines. A cut from bytes starts with a short line."""
+    """Whether a file is a sequence with no header: only letters, in lines of one length.
+
+    The last line may be shorter. A short first line shows a piece cut from a file's bytes.
+    """
     alphabet = b"ACGTUMRSVWYHKDBN" if content is Content.BASES else _SEQUENCE_BYTES
     with path.open("rb") as file:
         lines = file.read(_HEAD_CHARACTERS).removeprefix(codecs.BOM_UTF8).split()
@@ -73,7 +85,7 @@ def is_bare(path: Path, content: Content) -> bool:
 
 def read_bases(request: Request) -> list[Track]:
     """Read each sequence as `(n,)` uint8 ASCII letters, named by its id."""
-    marker, letters = _sample(request.path)
+    marker, letters = _marker_and_letters(request.path)
     if not marker and letters and _share(letters, "ACGTUNRYSWKMBDHV-.") < 1:
         raise InputError(
             "not FASTA, FASTQ or plain bases: the first line must start with '>' or '@', or the "
@@ -84,7 +96,7 @@ def read_bases(request: Request) -> list[Track]:
 
 def read_residues(request: Request) -> list[Track]:
     """As `read_bases`, but any letters, in upper case: symbols are compared as they are."""
-    marker, _ = _sample(request.path)
+    marker, _ = _marker_and_letters(request.path)
     return cache.decoded_copy(request, "residues", lambda: _parsed(request, marker, _upper))
 
 
@@ -115,7 +127,7 @@ def _parsed(request: Request, marker: str, respell: Callable[[str], str]) -> lis
 
 
 def _upper(letters: str) -> str:
-    # An escape is an error, and its message should show the character.
+    # A backslash escapes a stray character. Upper case would garble it in the error message.
     return letters if "\\" in letters else letters.upper()
 
 
@@ -128,7 +140,7 @@ def _are_residues(letters: str) -> bool:
     return _share(letters, "EFILPQ") >= 0.1
 
 
-def _sample(path: Path) -> tuple[str, str]:
+def _marker_and_letters(path: Path) -> tuple[str, str]:
     """Return the header marker (">", "@" or none) and the first sequence letters, upper-cased."""
     with open_text(path) as text:
         head = text.read(_HEAD_CHARACTERS)
@@ -188,7 +200,7 @@ def _fasta_pieces(text: TextIO) -> Iterator[Piece]:
     # dnaio holds a whole record in memory, so it gets the file in pieces. Each is put under a
     # blank header, which collects the bases that belong to the record before.
     dnaio = require("dnaio", "dna")
-    while piece := text.read(_PIECE_CHARACTERS) + text.readline(_PIECE_CHARACTERS):
+    while piece := text.read(PIECE_BYTES) + text.readline(PIECE_BYTES):
         if ";" in piece:
             piece = _COMMENT.sub("", piece)
         with dnaio.FastaReader(io.BytesIO(b">\n" + _escaped(piece))) as reader:

@@ -15,8 +15,12 @@ from jaxmatch.errors import InputError
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request
 
-# Files share a spool until it is this large: few descriptors, yet disk space comes back.
 _SHARED_BYTES = 1 << 28
+"""Bytes after which a new spool is begun.
+
+Files share a spool to save descriptors, but its disk comes back only when all its arrays are gone.
+"""
+
 
 _writing = threading.Lock()
 _current: "weakref.WeakValueDictionary[int, Spool]" = weakref.WeakValueDictionary()

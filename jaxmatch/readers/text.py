@@ -11,6 +11,8 @@ from typing import TextIO
 from jaxmatch.readers.compression import open_unpacked
 
 _HEAD_BYTES = 1 << 16
+"""Bytes by which an encoding is judged. More would catch a rarer accent, but slow each opening."""
+
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     "UTF-32LE": codecs.BOM_UTF32_LE,
@@ -27,7 +29,7 @@ def open_text(path: Path, newline: str | None = None, legacy: str = "UTF-8") -> 
     """Open text that may be compressed, in the encoding that it shows, past any byte-order mark.
 
     Text that does not start as Unicode is taken to be `legacy`. Bytes that do not decode are kept
-    as `\\xNN`. Damaged compression raises a ValueError.
+    as `\\xNN`. Damaged compression raises `InputError`.
     """
     with open_unpacked(path) as stream:
         head = stream.read(_HEAD_BYTES)

@@ -1,5 +1,6 @@
 """Files of named arrays that are unpacked to be read: `.npz`, and MATLAB's up to version 7."""
 
+import lzma
 import math
 import tokenize
 import warnings
@@ -16,10 +17,10 @@ from jaxmatch.readers.choosing import Column, choose, is_rate_name, stated_rate
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.raw import npy_header
 from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.sizes import HEAD_ROWS, PIECE_ROWS
 from jaxmatch.readers.spool import spooled
 from jaxmatch.readers.views import shaped, side_by_side, signal_shape
 
-_HEAD_VALUES, _PIECE_VALUES = 1000, 1 << 20
 _CONTAINERS = "struct", "cell", "object"
 _OBJECTS = "__function_workspace__"
 """SciPy's name for the bytes in which MATLAB keeps its objects. They look like a signal."""
@@ -34,8 +35,8 @@ def read_npz(request: Request) -> list[Track]:
             places = choose([_column(*item) for item in heads.items()], request, "array")
             data = side_by_side([_member(archive, members[place], request) for place in places])
     except (
-        *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),
-        *(SyntaxError, tokenize.TokenError),
+        *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError),
+        *(SyntaxError, TypeError, tokenize.TokenError),  # From NumPy, for a damaged header.
     ) as error:
         raise InputError(f"not a whole .npz file ({error})") from error
     return [Track(data, stated_rate(heads))]
@@ -69,14 +70,14 @@ def layout_may_differ(request: Request) -> bool:
         with zipfile.ZipFile(request.path) as archive:
             return any(is_rate_name(name.removesuffix(".npy")) for name in archive.namelist())
     listed = _through_scipy(_listed, request)
-    return any(is_rate_name(name) or kind in _CONTAINERS for name, _, kind in listed)
+    return any(is_rate_name(name) or class_ in _CONTAINERS for name, _, class_ in listed)
 
 
 def values_differ(request: Request) -> bool:
     """Whether readers of revision 2, which saw no elements, chose other arrays of a `.mat` file."""
     if zipfile.is_zipfile(request.path):
         return False
-    if not any(kind in _CONTAINERS for _, _, kind in _through_scipy(_listed, request)):
+    if not any(class_ in _CONTAINERS for _, _, class_ in _through_scipy(_listed, request)):
         return False
     columns = [_column(*item) for item in _mat_arrays(request).items()]
     try:
@@ -106,7 +107,7 @@ def _mat_arrays(request: Request) -> dict[str, np.ndarray]:
 
 def _column(name: str, values: np.ndarray) -> Column:
     is_signal = values.dtype.kind in "biufc" and values.size != 1
-    return Column(name, values[:_HEAD_VALUES] if is_signal else None)
+    return Column(name, values[:HEAD_ROWS] if is_signal else None)
 
 
 def _head(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -114,15 +115,15 @@ def _head(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         dtype = npy_header(member)[2]
         if dtype.kind not in "biufc":
             return np.empty(0, object)
-        return np.frombuffer(member.read(_HEAD_VALUES * dtype.itemsize), dtype)
+        return np.frombuffer(member.read(HEAD_ROWS * dtype.itemsize), dtype)
 
 
 def _member(archive: zipfile.ZipFile, name: str, request: Request) -> RangedArray:
     with archive.open(name) as member:
         shape, is_fortran, dtype = npy_header(member)
-        signal_shape(shape)
+        signal_shape(shape)  # Refuses a bad shape before anything is unpacked.
         request.check_size(math.prod(shape))
-        chunks = iter(lambda: member.read(_PIECE_VALUES * dtype.itemsize), b"")
+        chunks = iter(lambda: member.read(PIECE_ROWS * dtype.itemsize), b"")
         flat = spooled((np.frombuffer(chunk, dtype) for chunk in chunks), dtype, (), request)
     if len(flat) != math.prod(shape):
         raise EOFError(f"{name} holds {len(flat):,} values, but its shape is {shape}")
@@ -168,5 +169,5 @@ def _flattened(path: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 def _spooled_array(values: np.ndarray, request: Request) -> RangedArray:
     flat = values.ravel("F")
-    pieces = (flat[start : start + _PIECE_VALUES] for start in range(0, len(flat), _PIECE_VALUES))
+    pieces = (flat[start : start + PIECE_ROWS] for start in range(0, len(flat), PIECE_ROWS))
     return shaped(spooled(pieces, values.dtype, (), request), values.shape, is_fortran=True)

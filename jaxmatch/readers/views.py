@@ -12,7 +12,14 @@ from jaxmatch.extras import require
 from jaxmatch.readers.ranged import RangedArray
 
 MAX_CHANNELS = 64
+"""Channels in one array. One that is wider both ways is more likely an image or a matrix."""
+
+
 _FILTER_MARGIN = 512
+"""Samples, at the new rate, resampled beyond each end of a range and then dropped.
+
+They take the filter's edge effects, so that a sample does not depend on the range it is read in.
+"""
 
 
 class Slice(RangedArray):

@@ -20,6 +20,8 @@ from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_JOURNAL, INDEX_LOCK, IND
 from jaxmatch.storage import journal, manifest
 
 _PATIENT_SECONDS = 2
+"""Seconds of waiting for the lock before a warning: about when a silent command seems stuck."""
+
 _UNCHANGED = "what was stored is unchanged"
 _CANNOT_SYNC = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES}
 
@@ -94,7 +96,7 @@ def replace(folder: Path, name: str, text: bytes, task: str = "") -> None:
     (partial,) = fresh_names(folder, ".partial")
     create(folder / partial, lambda file: file.write(text))
     with explaining_failure(folder):
-        journal.note(folder, [*_listed_files(folder, name), _receipt(task, text)])
+        journal.note(folder, [*_listed_files(folder, name), _commit_receipt(task, text)])
         _sync(folder)
         (folder / partial).replace(folder / name)
     is_changed = name == INDEX_MANIFEST
@@ -105,7 +107,7 @@ def replace(folder: Path, name: str, text: bytes, task: str = "") -> None:
 def was_done(folder: Path, task: str) -> bool:
     """Whether the last writer had this task, and was killed only after it had committed it."""
     path = folder / INDEX_MANIFEST
-    return path.is_file() and _receipt(task, path.read_bytes()) in journal.words(folder)
+    return path.is_file() and _commit_receipt(task, path.read_bytes()) in journal.words(folder)
 
 
 def drop_draft(folder: Path) -> None:
@@ -118,6 +120,7 @@ def drop_draft(folder: Path) -> None:
 
 @contextlib.contextmanager
 def explaining_failure(folder: Path, outcome: str = _UNCHANGED) -> Iterator[None]:
+    """Add to an OSError which folder could not be written, and what became of the index."""
     try:
         yield
     except FileExistsError:
@@ -128,11 +131,13 @@ def explaining_failure(folder: Path, outcome: str = _UNCHANGED) -> Iterator[None
         raise OSError(error.errno, message) if error.errno else OSError(message) from error
 
 
-def _receipt(task: str, text: bytes) -> str:
+def _commit_receipt(task: str, text: bytes) -> str:
+    """A word for the journal, which shows that this task wrote this manifest."""
     return "committed:" + hashlib.sha256(ascii(task).encode() + text).hexdigest()
 
 
 def _clear(folder: Path) -> None:
+    """Remove the files in the journal that neither the manifest nor the draft lists."""
     if not (folder / INDEX_JOURNAL).exists():
         return
     keep = _listed_files(folder, INDEX_MANIFEST)

@@ -41,7 +41,7 @@ def noted(folder: Path) -> set[str]:
 
 
 def words(folder: Path) -> list[str]:
-    """All that is in the journal."""
+    """Every entry in the journal: the names of files, and the receipts of commits."""
     try:
         return (folder / INDEX_JOURNAL).read_bytes().decode("ascii", "replace").split()
     except (FileNotFoundError, NotADirectoryError):

@@ -16,7 +16,11 @@ from jaxmatch.segments.settings import MAX_BLOCK_LENGTH, Layout
 from jaxmatch.segments.state import IndexState
 from jaxmatch.storage import manifest, sketches, tables
 
-_MOST_ROWS, _MOST_ATTEMPTS = 2**22, 8
+_MOST_FOLDED_ROWS = 2**22
+"""A block's length over a stage's. It bounds the memory that a damaged plan can ask for."""
+
+_MOST_ATTEMPTS = 8
+"""Loads tried until all hosts see one manifest. After so many, a race is an unlikely cause."""
 
 
 def load(folder: Path, devices: Devices) -> IndexState:
@@ -44,13 +48,11 @@ def state_of(folder: Path, stored: dict[str, Any], devices: Devices | None) -> I
 def segment_of(
     folder: Path, listed: manifest.Listing, kind: str, devices: Devices | None
 ) -> Segment:
-    """One segment of a manifest."""
+    """One segment of a manifest, whose kind has this name. `devices` is as for `state_of`."""
     entries = tables.read(folder, listed, kind_named(kind))
     with tables.distrusting(folder):
-        encoder, plan = (
-            kind_named(kind).encoder.from_stored(listed["encoder"]),
-            _plan(listed["plan"]),
-        )
+        encoder = kind_named(kind).encoder.from_stored(listed["encoder"])
+        plan = _checked_plan(listed["plan"])
         overlap = checks.whole_number(
             "overlap", listed["overlap"], 2 * plan.query_length, plan.length // 2
         )
@@ -69,7 +71,7 @@ def segment_of(
     )
 
 
-def _plan(fields: dict[str, Any]) -> Plan:
+def _checked_plan(fields: dict[str, Any]) -> Plan:
     length = checks.whole_number("the block length", fields["length"], 1, MAX_BLOCK_LENGTH)
     checks.whole_number("the number of stages", len(fields["stage_lengths"]), 2, MAX_STAGES)
     branches = checks.whole_number("branches", len(fields["shifts"][0]), 2, MAX_BRANCHES)
@@ -77,7 +79,9 @@ def _plan(fields: dict[str, Any]) -> Plan:
     for size, period, shifts in zip(
         fields["stage_lengths"], fields["periods"], fields["shifts"], strict=True
     ):
-        size = checks.whole_number("a stage length", size, math.ceil(length / _MOST_ROWS), length)
+        size = checks.whole_number(
+            "a stage length", size, math.ceil(length / _MOST_FOLDED_ROWS), length
+        )
         period = checks.whole_number("a period", period, 3, max(4 * length // size, 2 * branches))
         shifts = tuple(checks.whole_number("a shift", shift, 0, period) for shift in shifts)
         if len(shifts) != branches or shifts[0] != 0:

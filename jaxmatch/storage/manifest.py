@@ -11,14 +11,20 @@ from jaxmatch.errors import InputError
 from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_MANIFEST
 from jaxmatch.storage.parts import DamagedIndexError, Part
 
-FORMAT, VERSION = "jaxmatch index", 2
+FORMAT = "jaxmatch index"
+VERSION = 2
+"""The format that is written. Each earlier one is still read, through a migration."""
+
 SEGMENT_NAME = re.compile(r"[0-9a-f]{32}")
 FILE_NAME = re.compile(SEGMENT_NAME.pattern + r"\.(npy|json|partial)")
 
 Listing = dict[str, Any]
 """What a manifest says of one segment."""
 
+
 _LARGEST_MANIFEST = 2**28
+"""Bytes. A manifest takes kilobytes a segment, so a larger file is refused, and not parsed."""
+
 _COUNTS = ("record_count", "samples", "blocks", "coefficients", "overlap", "origin")
 _T = TypeVar("_T")
 
@@ -85,7 +91,7 @@ def parts_of(segments: Iterable[Listing]) -> list[Part]:
 
 
 def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
-    """There a segment was two files named after it, each with one checksum."""
+    """A manifest of version 1 in today's form. It has two files a segment, with a checksum each."""
 
     def part(name: str, listed: dict[str, Any]) -> Part:
         size = listed["bytes"]
@@ -104,6 +110,7 @@ def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
 
 
 def checksum(body: dict[str, Any]) -> str:
+    """The SHA-256 of a manifest's fields, whatever their order and spacing."""
     text = json.dumps(body, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()
 

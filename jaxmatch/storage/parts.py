@@ -1,4 +1,4 @@
-"""The files that a manifest lists. They are checksummed in stripes, to be checked in part."""
+"""The files that a manifest lists. Each stripe has a checksum, so a host checks only its share."""
 
 import hashlib
 from pathlib import Path
@@ -9,7 +9,15 @@ from jaxmatch.errors import InputError
 Part = dict[str, Any]
 """`file`, its size in `bytes`, the bytes in a `stripe`, and the `sha256` of each stripe."""
 
-_MOST_STRIPES, _LEAST_STRIPE, _READ = 64, 2**13, 2**20
+
+_MOST_STRIPES = 64
+"""Stripes in a file. With more, a host reads less beyond its share, but the manifest grows."""
+
+_LEAST_STRIPE_BYTES = 2**13
+"""Bytes. It keeps a stripe's checksum, of 64 characters, under 1 % of the stripe."""
+
+_HASHED_AT_ONCE = 2**20
+"""Bytes read at a time, so that a stripe of any size takes little memory."""
 
 
 class DamagedIndexError(InputError):
@@ -21,13 +29,14 @@ class DamagedIndexError(InputError):
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # Pickling would call `__init__` with the message alone.
         return InputError, self.args
 
 
 def describe(path: Path) -> Part:
     """A file as the manifest lists it."""
     size = path.stat().st_size
-    stripe = max(-(-size // _MOST_STRIPES), _LEAST_STRIPE)
+    stripe = max(-(-size // _MOST_STRIPES), _LEAST_STRIPE_BYTES)
     digests = [_digest(path, start, stripe) for start in range(0, size, stripe)]
     return {"file": path.name, "bytes": size, "stripe": stripe, "sha256": digests}
 
@@ -51,7 +60,7 @@ def _digest(path: Path, start: int, count: int) -> str:
     digest = hashlib.sha256()
     with path.open("rb") as file:
         file.seek(start)
-        while piece := file.read(min(count, _READ)):
+        while piece := file.read(min(count, _HASHED_AT_ONCE)):
             digest.update(piece)
             count -= len(piece)
     return digest.hexdigest()

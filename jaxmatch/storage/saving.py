@@ -18,7 +18,7 @@ from jaxmatch.storage.writer import Writer, write_share
 
 
 def save(folder: Path, state: IndexState, devices: Devices, overwrite: bool) -> None:
-    """Store `state`. If it grew from the stored index, the changes of both hold."""
+    """Store `state`. If it grew from the stored index, other writers' changes are kept too."""
     host, writer, wanted = host_number(devices), Writer(folder), state
 
     def begin() -> dict[str, list[str]]:
@@ -48,6 +48,7 @@ def save(folder: Path, state: IndexState, devices: Devices, overwrite: bool) -> 
             disk.drop_draft(folder)
 
     with contextlib.ExitStack() as stack:
+        # The other hosts have nothing to do in the first and last steps, and just call `dict`.
         names = together(devices, begin if host == 0 else dict)[0]
         shares = together(devices, write)
         together(devices, commit if host == 0 else dict)

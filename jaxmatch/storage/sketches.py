@@ -9,9 +9,11 @@ from jaxmatch.errors import InputError
 from jaxmatch.storage import parts
 
 _MAPPED_FROM_BYTES = 2**24
-"""Smaller files are read whole, since each map holds a file descriptor."""
+"""Bytes from which rows are memory-mapped. Fewer are copied, as each map holds a descriptor."""
+
 
 _WRITTEN_AT_ONCE = 2**24
+"""Bytes in each write. It bounds the copy that is made of rows that are mapped or stacked."""
 
 
 class StackedShares:
@@ -50,7 +52,7 @@ def write(file: IO[bytes], rows: Any) -> None:
 
 
 def read(folder: Path, shares: list[parts.Part], width: int, held: range) -> Any:
-    """The `held` rows, of `width` bytes each. Only the stripes that hold them are read."""
+    """The `held` rows, as int8 `(len(held), width)`. Only the stripes that hold them are read."""
     arrays, first = [], 0
     for share in shares:
         count, size = share["blocks"], share["bytes"]

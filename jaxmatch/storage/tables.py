@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import tokenize
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -17,6 +18,11 @@ from jaxmatch.segments.sources import Entry, SourceFile, WatchedFile, fingerprin
 from jaxmatch.storage import parts
 from jaxmatch.storage.manifest import Listing
 
+_BAD_VALUE_ERRORS = (
+    *(LookupError, TypeError, ValueError, AttributeError, ArithmeticError),
+    *(EOFError, RecursionError, SyntaxError, tokenize.TokenError),  # From parsing JSON or `.npy`.
+)
+
 
 @contextlib.contextmanager
 def distrusting(folder: Path) -> Iterator[None]:
@@ -25,7 +31,7 @@ def distrusting(folder: Path) -> Iterator[None]:
         yield
     except parts.DamagedIndexError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, EOFError) as error:
+    except _BAD_VALUE_ERRORS as error:
         fault = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise parts.DamagedIndexError(folder, fault) from error
 
@@ -60,7 +66,7 @@ def read(folder: Path, listed: Listing, kind: Kind) -> list[Entry]:
 
 
 def renewed(folder: Path, text: bytes, kind: Kind) -> bytes:
-    """A stored table as it would be written today, were nothing in it changed."""
+    """A stored table, encoded again by this release, so that it can be compared with a new one."""
     return encode(folder, _decode(folder, text, kind))
 
 
@@ -116,17 +122,20 @@ def _record_fields(entry: Entry, numbers: dict[SourceFile, int]) -> dict[str, An
 
 
 def _source_file(home: Path, fields: dict[str, Any], saved_at: int | None) -> SourceFile:
-    """The file beside the index as it was, if both have moved, or else where it was."""
+    """A record's file: at its path relative to the index, or else at its absolute path.
+
+    The first finds data that was moved along with the index.
+    """
     kind, reading = kind_named(fields["kind"]), Reading.from_stored(fields)
     options = [
         SourceFile(
             path,
-            *_content(fields),
+            *_stamp_and_digest(fields),
             kind=kind,
             reading=reading,
             label=str(fields.get("label", "")),
             companions={
-                name: WatchedFile(beside(path, name), *_content(own))
+                name: WatchedFile(beside(path, name), *_stamp_and_digest(own))
                 for name, own in fields.get("companions", {}).items()
             },
             saved_at=saved_at,
@@ -138,7 +147,7 @@ def _source_file(home: Path, fields: dict[str, Any], saved_at: int | None) -> So
     return options[0]
 
 
-def _content(fields: dict[str, Any]) -> tuple[list[int], str | None]:
+def _stamp_and_digest(fields: dict[str, Any]) -> tuple[list[int], str | None]:
     """A file's stamp and digest."""
     size, modified, changed, inode = map(int, fields["stamp"])
     return [size, modified, changed, inode], fields["sha256"]
@@ -152,10 +161,10 @@ def _places(home: Path, path: str, relative: str) -> list[Path]:
         relative = PureWindowsPath(relative).as_posix()
     if os.path.normpath(os.path.join(home, relative)) == path:
         return [Path(path)]
-    beside = (home / relative).resolve()
+    moved = (home / relative).resolve()
     if not Path(path).is_absolute():
-        return [beside]
-    return list(dict.fromkeys([beside, Path(path)])) if os.path.isfile(beside) else [Path(path)]
+        return [moved]
+    return list(dict.fromkeys([moved, Path(path)])) if os.path.isfile(moved) else [Path(path)]
 
 
 def _entry(fields: dict[str, Any], files: list[SourceFile], kind: Kind) -> Entry:

@@ -42,7 +42,7 @@ class Writer:
         return state
 
     def salvage(self, segments: Iterable[Segment]) -> None:
-        """Before an index is replaced: keep the sketches of these that it holds, if intact."""
+        """Before overwriting an index, note the intact sketches of these segments, for reuse."""
         names = {segment.name for segment in segments}
         with contextlib.suppress(ValueError):
             for listed in manifest.read(self.folder)["segments"]:
@@ -106,7 +106,7 @@ class Writer:
         disk.replace(self.folder, INDEX_DRAFT, text)
 
     def commit(self, state: IndexState, more: Sequence[Listing] = ()) -> list[Listing]:
-        """Make the index `state` and then `more`, and return all of its segments.
+        """Store `state`, followed by the written segments `more`. Return every segment's listing.
 
         If that is what is stored, nothing is written, so an index of an older format stays so.
         """
@@ -123,6 +123,7 @@ class Writer:
         return listings
 
     def _table(self, segment: Segment) -> parts.Part:
+        """The file of a segment's records: the stored one if nothing has changed, or a new one."""
         text = tables.encode(self.folder, segment.stream.entries)
         if part := self._tables.get(segment.name):
             stored = (self.folder / part["file"]).read_bytes()

@@ -1,4 +1,8 @@
-"""CSV, TSV and other numbers as text. What could be read in two ways is refused."""
+"""CSV, TSV and other numbers as text. What could be read in two ways is refused.
+
+`layout` infers the separator, header and columns from the first lines, with `gaps` to tell missing
+values from a title. `table` then parses every row. `lines`, `numbers` and `dates` serve both.
+"""
 
 import itertools
 import warnings
@@ -17,6 +21,10 @@ from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import spooled
 
 _TIMES_COMPARED = 1000
+"""Rows whose times must be exactly even for an old index's rate to be trusted unread.
+
+Rounded times show within a few rows, and more would slow the check of each file.
+"""
 
 
 def read_delimited(request: Request) -> list[Track]:
@@ -47,13 +55,13 @@ def layout_may_differ(request: Request) -> bool:
 
 def has_columns(path: Path) -> bool:
     """Whether a file starts as a table with a column of numbers."""
-    layout = _layout(path)
+    layout = _layout_or_none(path)
     return layout is not None and bool(_heads(layout))
 
 
 def holds_numbers(path: Path) -> bool:
     """Whether a file starts as a table whose cells are mostly numbers."""
-    if (layout := _layout(path)) is None:
+    if (layout := _layout_or_none(path)) is None:
         return False
     filled = [head for head in _heads(layout) if np.isfinite(head).mean() > 0.5]
     return 2 * len(filled) >= len(layout.columns)
@@ -61,11 +69,11 @@ def holds_numbers(path: Path) -> bool:
 
 def has_comma_separated_numbers(path: Path) -> bool:
     """Whether commas separate two columns of numbers, which could be taken for decimal commas."""
-    layout = _layout(path)
+    layout = _layout_or_none(path)
     return layout is not None and layout.separator == "," and len(_heads(layout)) > 1
 
 
-def _layout(path: Path) -> TableLayout | None:
+def _layout_or_none(path: Path) -> TableLayout | None:
     try:
         return layout_of(path, False)
     except ValueError:

@@ -11,7 +11,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.readers.choosing import Clock
 
 ISO = "ISO"
-"""Stands for a format of `strptime`, where NumPy parses the times."""
+"""Used in place of a `strptime` format for ISO 8601 times, which NumPy parses."""
 
 _DAYS = (
     *("%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y"),

@@ -15,8 +15,10 @@ _DIGITS = re.compile(r"\d+")
 
 
 def lines_after_gap(head: list[str], rest: Iterator[str]) -> Iterator[tuple[int, str]]:
-    """If each of the head's later lines has an empty cell, the lines from the first with more
-    numbers than those, each with its number from 1.
+    """Skip a gap that outlasts the `head`, and give the `rest` from there, numbered from 1.
+
+    There is such a gap if each line in the head's second half has an empty cell. It ends at the
+    first line with more numbers than those. With no gap, no lines are given.
     """
     late = [line.strip(PADDING) for line in head[len(head) // 2 :]]
     if not all(map(_EMPTY_CELL.search, late)):
@@ -32,7 +34,7 @@ def first_gap_row(rows: list[list[str]], start: int, numeric: list[int], dated: 
     """The first of the rows of missing values just above row `start`, or else `start`.
 
     Args:
-        rows: The cells of each.
+        rows: Each row's cells.
         start: The first row that is plainly values.
         numeric: The places of the columns of numbers.
         dated: Those of other columns whose cells start with a digit.
@@ -58,7 +60,7 @@ def first_gap_row(rows: list[list[str]], start: int, numeric: list[int], dated: 
             return is_headed or not top
         if all(is_label(cell, place) for place, cell in enumerate(row)):
             return True
-        # A row of units may follow a header. It has no date, nor one of the few labels that recur.
+        # A row of units, just below the header, has no numbers either, but is not a gap.
         is_dated = all(_cell(row, place)[:1].isdigit() for place in dated)
         is_units = number == top and not is_varied and row not in rows[top + 1 : top + 2]
         return is_headed and len(row) == len(model) and is_dated and not is_units

@@ -14,8 +14,14 @@ from jaxmatch.errors import InputError
 from jaxmatch.readers.choosing import Column, is_axis
 from jaxmatch.readers.delimited import dates, gaps, numbers
 from jaxmatch.readers.delimited.lines import PADDING, cells_of, is_comment, line_batches
+from jaxmatch.readers.sizes import HEAD_ROWS
 
-_HEAD_LINES, _HEAD_CHARACTERS, _LINES_AFTER_GAP = 1000, 1 << 20, 100
+_HEAD_CHARACTERS = 1 << 20
+"""Characters after which the head stops short of `HEAD_ROWS`, to keep a wide table quick."""
+
+_LINES_AFTER_GAP = 100
+"""Lines judged from beyond a gap that fills the head: enough for a majority in each column."""
+
 _QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -25,7 +31,7 @@ class TableLayout:
 
     Attributes:
         separator: " " stands for any run of blanks, and "" for none: each line is one cell.
-        first_line: Of the values, from 1.
+        first_line: The number of the first line of values, from 1.
         headers: The rows above the values that have a cell for each column.
         columns: Their names, and the first values of those that hold numbers.
         marks: The decimal marks, the likelier first.
@@ -49,20 +55,20 @@ class TableLayout:
 def layout_of(path: Path, wants_columns: bool) -> TableLayout:
     """Work out the layout. With `wants_columns`, a comma that may be a separator is one."""
     rest = itertools.chain.from_iterable(line_batches(path))
-    lines = list(_limited(rest))
+    lines = list(_head_lines(rest))
     with contextlib.suppress(ValueError):
-        layout = _judged(path, lines, [], wants_columns)
+        layout = _inferred_layout(path, lines, [], wants_columns)
         if any(map(_has_samples, layout.columns)):
             return layout
     later = list(itertools.islice(gaps.lines_after_gap(lines, rest), _LINES_AFTER_GAP))
-    return _judged(path, lines, later, wants_columns)
+    return _inferred_layout(path, lines, later, wants_columns)
 
 
 def _has_samples(column: Column) -> bool:
     return column.head is not None and not is_axis(column) and not np.isnan(column.head).all()
 
 
-def _judged(
+def _inferred_layout(
     path: Path, lines: list[str], later: list[tuple[int, str]], wants_columns: bool
 ) -> TableLayout:
     """The layout from the first lines and, if those are all a gap, some numbered later ones."""
@@ -74,9 +80,10 @@ def _judged(
         and not is_comment(line)
         and not (stated and number == 1)
     ]
-    valued = [line for _, line in numbered if re.search(r"\d", line) or line == '""']
-    valued = valued[-len(later) :]
-    body = valued[len(valued) // (2 if len(valued) > 8 else 4) :] or [
+    with_digits = [line for _, line in numbered if re.search(r"\d", line) or line == '""']
+    with_digits = with_digits[-len(later) :]
+    # Titles and headers come first, so the later lines show the form of a row.
+    body = with_digits[len(with_digits) // (2 if len(with_digits) > 8 else 4) :] or [
         line for _, line in numbered[-1:]
     ]
     stated = stated if stated and all(stated in line for line in body[-1:]) else None
@@ -91,9 +98,11 @@ def _judged(
             "no column holds numbers: give one number a line, state the dtype of raw samples, "
             "or use kind 'symbols' to match the file's bytes"
         )
+
+    # Where the values start, counting any rows of missing values at their top.
     dated = [place for place, cells in enumerate(body_cells) if all(c[:1].isdigit() for c in cells)]
     labels = [place for place in dated if place not in numeric]
-    plain_start = _first_values(rows, numeric, labels, width)
+    plain_start = _first_value_row(rows, numeric, labels, width)
     start = gaps.first_gap_row([row for _, row in rows], plain_start, numeric, labels)
     headers = [row for _, row in rows[:start] if 0 < _filled_width(row) <= width <= len(row) + 1]
     first_line = rows[start][0] if start < len(rows) else len(lines) + 1
@@ -102,7 +111,7 @@ def _judged(
     empty = _empty_rows(lines, top, first_line, separator, width) if is_headed or not start else []
     if any(all(cells) for place, cells in enumerate(body_cells) if place not in numeric):
         empty = []  # A gap would still have its label.
-    # One blank line sets a header off, and those at the top of a file are only space.
+    # In a single column, blank lines atop the file, or one below a header, are only spacing.
     empty = [] if width == 1 and (len(empty) < 2 or not start) else empty
     if start and width > 1 and rows[start - 1][1] in headers:
         first_line = top
@@ -110,6 +119,8 @@ def _judged(
         raise ambiguous_blank(rows[start - 1][0])
     elif empty:
         first_line = empty[0]
+
+    # The columns: their names, and their first values.
     if not headers:
         # NumPy and gnuplot put the names in a comment.
         above = [line.lstrip("# ") for line in lines[: first_line - 1] if is_comment(line)][-1:]
@@ -121,14 +132,14 @@ def _judged(
     numeric += [
         place for place, name in enumerate(names) if is_blank[place] and (name or not table)
     ]
-    marks = _marks([row[place] for row in table for place in numeric])
-    # A row number rises evenly only among the first lines.
+    marks = _decimal_marks([row[place] for row in table for place in numeric])
+    # Lines from beyond a gap are left out, since a column of row numbers would jump there.
     table = table[: sum(number <= len(lines) for number, _ in rows[start:])] or table
     columns = [
         Column(name, _head([row[place] for row in table], marks[0]) if place in numeric else None)
         for place, name in enumerate(names)
     ]
-    times, formats = _times([cells[0] for cells in body_cells], dated, numeric)
+    times, formats = _time_column([cells[0] for cells in body_cells], dated, numeric)
     is_sure = bool(separator or start or stated) or path.suffix.lower() == ".tsv"
     has_gap = start < plain_start or bool(empty or later)
     return TableLayout(
@@ -136,7 +147,7 @@ def _judged(
     )
 
 
-def _times(
+def _time_column(
     row: list[str], dated: list[int], numeric: list[int]
 ) -> tuple[int | None, tuple[str, ...]]:
     """The first column of ISO times, or else of other dates, and the formats that it could have."""
@@ -159,16 +170,16 @@ def _empty_rows(lines: list[str], first: int, stop: int, separator: str, width: 
     ]
 
 
-def ambiguous_blank(line: int) -> ValueError:
-    # Either guess could shift every later position.
+def ambiguous_blank(line: int) -> InputError:
+    """The error for an empty line that may be a gap. A wrong guess would shift later positions."""
     return InputError(
         f"line {line} is empty, which is ambiguous: write NaN there for a gap, or remove the line"
     )
 
 
-def _limited(lines: Iterable[str]) -> Iterator[str]:
+def _head_lines(lines: Iterable[str]) -> Iterator[str]:
     size = 0
-    for line in itertools.islice(lines, _HEAD_LINES):
+    for line in itertools.islice(lines, HEAD_ROWS):
         yield line
         if (size := size + len(line)) > _HEAD_CHARACTERS:
             return
@@ -187,6 +198,7 @@ def _filled_width(row: list[str]) -> int:
 
 
 def _separator(body: list[str], lines: list[str], wants_columns: bool) -> str:
+    """The separator, as `TableLayout` has it. `body` is typical rows, and `lines` all of them."""
     bare = [_QUOTED.sub('""', line) for line in body]
 
     def in_most(pattern: str) -> bool:
@@ -236,7 +248,7 @@ def _numeric_places(body: list[tuple[str, ...]], rows: list[list[str]]) -> list[
     return places or [0] * is_gap
 
 
-def _first_values(
+def _first_value_row(
     rows: list[tuple[int, list[str]]], numeric: list[int], dated: list[int], width: int
 ) -> int:
     """The first row that is meant as values. What comes before it is a title or a header."""
@@ -284,7 +296,9 @@ def _names(headers: list[list[str]], width: int, table: list[list[str]]) -> list
     return ([*names, ""] if is_last_empty or len(names) >= width else ["", *names])[:width]
 
 
-def _marks(cells: list[str]) -> tuple[str, ...]:
+def _decimal_marks(cells: list[str]) -> tuple[str, ...]:
+    """Both decimal marks, with the one that fits more of the cells first."""
+
     def misfits(mark: str) -> int:
         return sum(numbers.value_of(cell, mark) is None for cell in cells)
 

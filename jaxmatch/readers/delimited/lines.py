@@ -10,7 +10,13 @@ from jaxmatch.readers.text import open_text
 
 PADDING = " \r\n\xa0\ufeff\u200b\x1a"
 
-_PIECE_CHARACTERS = _LONGEST_LINE = 1 << 20
+
+_PIECE_CHARACTERS = 1 << 20
+"""Characters read at once. Less than other readers take, since each cell becomes an object."""
+
+_LONGEST_LINE = 1 << 20
+"""Characters. Without a limit, one unclosed quote would draw the whole file into memory."""
+
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t])"([^"]|"")*$')
 

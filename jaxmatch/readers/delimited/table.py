@@ -15,7 +15,12 @@ from jaxmatch.readers.request import Request
 # A lone "3,25" could be two columns of integers, but nobody writes the integers 05 or -0.
 _ONLY_DECIMAL = re.compile(r"-0,.*|.*,0\d.*|.*,\d+[eE].*")
 _SUMMARY = re.compile(r'(?im)^"?(grand |sub)?(total|sum|mean|average):?"?[,;|\t ]')
+
 _CLOCK_STEP = 64
+"""Rows between the times that are checked.
+
+Dates are slow to parse, and a lost row shifts every later time, so it shows anyway.
+"""
 
 
 class OtherMarkError(InputError):
@@ -23,7 +28,11 @@ class OtherMarkError(InputError):
 
 
 class TableParser:
-    """One reading of a file's chosen columns, with one decimal mark."""
+    """One pass over a file's chosen columns, with one decimal mark.
+
+    "1,234" may be a decimal, a thousand or two columns. So the pass also gathers what the cells
+    show of their marks, and `check_marks` refuses the file if that leaves a doubt.
+    """
 
     def __init__(self, request: Request, layout: TableLayout, places: list[int], mark: str) -> None:
         self._request, self._layout, self._places, self._mark = request, layout, places, mark
@@ -35,18 +44,19 @@ class TableParser:
         self._label = next(iter(labels), None)
         self._is_labelled = self._label is not None or layout.times is not None
         self.clock = dates.TextClock(layout.time_formats)
+        # Blank lines and short rows are harmless at the end of a file, so are held until a value.
         self._rows = self._blank_line = self._held_gaps = 0
         self._short_row = self._first_comma = self._first_point = ""
         self._has_whole = False
         self._fits_both, self._is_surely_split = True, layout.is_surely_split
 
     def pieces(self) -> Iterator[np.ndarray]:
-        """Yield `(rows, columns)` values."""
+        """Yield `(rows, columns)` float64 values."""
         done = 0
         for lines in line_batches(self._request.path):
             skipped = min(max(self._layout.first_line - 1 - done, 0), len(lines))
             first, done, lines = done + skipped + 1, done + len(lines), lines[skipped:]
-            times, values = self._plain(lines) or self._careful(lines, first)
+            times, values = self._parse_quickly(lines) or self._parse_by_line(lines, first)
             self.clock.note(self._rows, times, _CLOCK_STEP)
             self._rows += len(times)
             yield values
@@ -54,6 +64,7 @@ class TableParser:
             self._request.warn(f"its last line is left out, as if cut short ({self._short_row})")
 
     def check_marks(self) -> None:
+        """After the last row: raise or warn if a comma or a point could have meant two things."""
         if self._first_comma and self._fits_both:
             raise InputError(
                 f"{self._first_comma} is ambiguous, as its comma could mark decimals or thousands: "
@@ -77,7 +88,7 @@ class TableParser:
             return False
         return np.array_equal(np.trunc(head), np.trunc(head[0]) + np.arange(len(head)))
 
-    def _plain(self, lines: list[str]) -> tuple[list[str], np.ndarray] | None:
+    def _parse_quickly(self, lines: list[str]) -> tuple[list[str], np.ndarray] | None:
         """The quick way, for whole rows of plain numbers. Return their times and their values."""
         # Until the commas' meaning is settled, each cell is evidence.
         is_settled = self._is_surely_split and not self._fits_both and self._first_comma
@@ -103,7 +114,8 @@ class TableParser:
         has_words = any(line[:1].isalpha() for line in lines)
         return has_words and bool(_SUMMARY.search("\n".join(lines)))
 
-    def _careful(self, lines: list[str], first: int) -> tuple[list[str], np.ndarray]:
+    def _parse_by_line(self, lines: list[str], first: int) -> tuple[list[str], np.ndarray]:
+        """The slow way, for any lines. `first` is the number of the first, for messages."""
         times: list[str] = []
         values: list[list[float]] = []
         for number, line in enumerate(lines, first):

@@ -1,7 +1,8 @@
 """miniSEED, through pymseed, and SAC. Each channel is a signal, with NaN in its gaps.
 
-libmseed joins miniSEED's records into traces (`traces`). Those of a channel are strung together
-where they do not conflict (`strands`), and laid on a clock (`miniseed`).
+libmseed joins miniSEED's records into traces (`traces`). Those of a channel are put in order of
+time, with a further timeline wherever two conflict (`timelines`). Then each sample gets its row,
+on a clock that the chosen channels share (`miniseed`).
 """
 
 import contextlib

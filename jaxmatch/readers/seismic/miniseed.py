@@ -10,12 +10,11 @@ from jaxmatch.errors import InputError
 from jaxmatch.readers.choosing import Column, choose
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request, Track
-from jaxmatch.readers.seismic.strands import Strand, Stretch, strands_of
+from jaxmatch.readers.seismic.timelines import Stretch, Timeline, timelines_of
 from jaxmatch.readers.seismic.traces import read_traces
+from jaxmatch.readers.sizes import LONGEST_GAP
 from jaxmatch.readers.views import Placed, Slice, side_by_side
 
-_LONGEST_GAP = 2**22
-"""A longer gap starts a new record, so that a clock's wild jump costs nothing."""
 _STAMP_ERROR = 0.05
 """In samples. miniSEED 2 stamps to 100 microseconds, which is this much at 500 Hz."""
 
@@ -37,7 +36,7 @@ def read_miniseed(request: Request) -> list[Track]:
             raise InputError("the chosen channels differ in sample rate: choose those of one rate")
         code = "+".join(code for code, _ in group)
         rate = group[0][1]
-        for track in _tracks([strands_of(sources[key], rate) for key in group], rate):
+        for track in _tracks([timelines_of(sources[key], rate) for key in group], rate):
             tracks.append(track._replace(name=f"{request.name}#{code}"))
     if len(tracks) == 1:
         return [tracks[0]._replace(name="")]
@@ -50,69 +49,81 @@ def read_miniseed(request: Request) -> list[Track]:
     ]
 
 
-def _tracks(channels: list[list[Strand]], rate: float) -> Iterator[Track]:
-    """Lay the channels' strands on one clock, in as many versions as their conflicts call for."""
+def _tracks(channels: list[list[Timeline]], rate: float) -> Iterator[Track]:
+    """Put the channels on one clock. Yield a track for each version, cut at long gaps."""
     for version in _versions(channels):
         stretches = sorted(
-            ((number, stretch) for number, strand in version.items() for stretch in strand),
+            ((number, stretch) for number, timeline in version.items() for stretch in timeline),
             key=lambda pair: pair[1].start,
         )
-        for spell in _spells(stretches, rate):
-            origin = spell[0][1].start
-            own = {n: _laid([s for k, s in spell if k == n], origin, rate) for n in version}
-            length = max(place + len(part) for laid in own.values() for place, part in laid)
+        for group in _split_at_long_gaps(stretches, rate):
+            origin = group[0][1].start
+            own = {n: _positioned([s for k, s in group if k == n], origin, rate) for n in version}
+            length = max(
+                place + len(part) for positioned in own.values() for place, part in positioned
+            )
             # A channel that has no second version is given as it is in the first.
             columns = [
-                own[n] if n in own else _laid(strands[0], origin, rate)
-                for n, strands in enumerate(channels)
+                own[n] if n in own else _positioned(timelines[0], origin, rate)
+                for n, timelines in enumerate(channels)
             ]
-            nothing = Slice(spell[0][1].parts[0], 0, 0)
+            nothing = Slice(group[0][1].parts[0], 0, 0)
             yield Track(side_by_side([_filled(c, length, nothing) for c in columns]), rate, origin)
 
 
-def _versions(channels: list[list[Strand]]) -> list[dict[int, Strand]]:
-    """Each channel's first strand, by its number; then those of the others that coincide."""
-    further = [(n, strand) for n, strands in enumerate(channels) for strand in strands[1:]]
-    versions = [{n: strands[0] for n, strands in enumerate(channels)}]
-    for number, strand in sorted(further, key=lambda pair: pair[1][0].start):
+def _versions(channels: list[list[Timeline]]) -> list[dict[int, Timeline]]:
+    """The timelines that are read together, each set as a map from channel number to timeline.
+
+    The first set has every channel's first timeline. Further timelines share a set if they overlap.
+    """
+    further = [(n, timeline) for n, timelines in enumerate(channels) for timeline in timelines[1:]]
+    versions = [{n: timelines[0] for n, timelines in enumerate(channels)}]
+    for number, timeline in sorted(further, key=lambda pair: pair[1][0].start):
         latest = versions[-1]
-        if number in latest or all(other[-1].end <= strand[0].start for other in latest.values()):
+        if number in latest or all(other[-1].end <= timeline[0].start for other in latest.values()):
             versions.append({})
-        versions[-1][number] = strand
+        versions[-1][number] = timeline
     return versions
 
 
-def _spells(stretches: list[tuple[int, Stretch]], rate: float) -> list[list[tuple[int, Stretch]]]:
+def _split_at_long_gaps(
+    stretches: list[tuple[int, Stretch]], rate: float
+) -> list[list[tuple[int, Stretch]]]:
     """Cut stretches, in order of their starts, wherever all channels have a long gap."""
     reached = list(itertools.accumulate((stretch.end for _, stretch in stretches), max))
     cuts = [
         place
         for place in range(1, len(stretches))
-        if (stretches[place][1].start - reached[place - 1]) * rate / 1e9 > _LONGEST_GAP
+        if (stretches[place][1].start - reached[place - 1]) * rate / 1e9 > LONGEST_GAP
     ]
     return [stretches[first:last] for first, last in itertools.pairwise([0, *cuts, len(stretches)])]
 
 
-def _laid(strand: Strand, origin: int, rate: float) -> list[tuple[int, RangedArray]]:
-    """The strand's `(n,)` parts, each with its first row on a clock that starts at `origin`."""
-    laid: list[tuple[int, RangedArray]] = []
-    for number, stretch in enumerate(strand):
+def _positioned(timeline: Timeline, origin: int, rate: float) -> list[tuple[int, RangedArray]]:
+    """The timeline's `(n,)` parts, each with its first row on a clock that starts at `origin`."""
+    positioned: list[tuple[int, RangedArray]] = []
+    for number, stretch in enumerate(timeline):
         place = round((stretch.start - origin) * rate / 1e9)
         if number:
             # A fast clock leaves more samples than their time has room for. The gap stays open.
-            gap = int((stretch.start - strand[number - 1].end) * rate / 1e9 + _STAMP_ERROR)
-            taken = laid[-1][0] + len(laid[-1][1])
+            gap = int((stretch.start - timeline[number - 1].end) * rate / 1e9 + _STAMP_ERROR)
+            taken = positioned[-1][0] + len(positioned[-1][1])
             place = place if place > taken else taken + max(gap, 0)
         for part in stretch.parts:
-            laid.append((place, part))
+            positioned.append((place, part))
             place += len(part)
-    return laid
+    return positioned
 
 
-def _filled(laid: list[tuple[int, RangedArray]], length: int, nothing: RangedArray) -> RangedArray:
-    """Rows `[0, length)` of what was laid, as `(length,)` float64 with NaN in the gaps."""
+def _filled(
+    positioned: list[tuple[int, RangedArray]], length: int, nothing: RangedArray
+) -> RangedArray:
+    """Rows `[0, length)` of positioned parts, as `(length,)` float64 with NaN in the gaps.
+
+    `nothing` is an empty array, which marks the two ends.
+    """
     starts, parts = [0], [nothing]
-    for place, part in laid:
+    for place, part in positioned:
         first, last = max(place, 0), min(place + len(part), length)
         if first < last:
             starts.append(first)

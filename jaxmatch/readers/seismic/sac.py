@@ -11,10 +11,18 @@ from jaxmatch.readers import rates
 from jaxmatch.readers.raw import FileArray
 from jaxmatch.readers.request import Request, Track
 
-_HEADER_BYTES, _UNDEFINED = 632, -12345
+_HEADER_BYTES = 632
+"""Set by the format: 70 floats and 40 integers of 4 bytes, and 192 bytes of text."""
+
+_UNDEFINED = -12345
+"""What the format puts in a field that is not set."""
+
+
 _VERSION_BYTE = 304
+"""The offset of NVHDR, the header's version, which also shows the byte order."""
+
 _INTERVAL_ERROR = 5e-7
-"""A few steps of a float32: writers often work the interval out in single precision."""
+"""Relative: four steps of a float32. Writers often work the interval out in single precision."""
 
 
 def is_sac(path: Path) -> bool:

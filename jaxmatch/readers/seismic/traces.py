@@ -19,7 +19,7 @@ from jaxmatch.readers.request import Request
 from jaxmatch.readers.spool import Spool, SpooledArray, borrow_spool
 
 _RATE_TOLERANCE = 1e-4
-"""libmseed's: rates this close are one rate, as measured by a drifting clock."""
+"""Relative, and libmseed's default. Rates this close are one, as measured by a drifting clock."""
 
 
 class JoinedTrace(NamedTuple):

@@ -18,9 +18,15 @@ from jaxmatch.readers.sound import decoded, ffmpeg, framing, sndfile, survey
 from jaxmatch.readers.sound.extents import Extent, extents_of, is_ordinary
 from jaxmatch.readers.sound.uncompressed import read_uncompressed
 
-# An empty file states no rate, and any rate describes it.
 _EMPTY_FILE_RATE = 48_000
+"""Hz. An empty file states no rate, and any will do."""
+
+
 _MOST_PADDING_SAMPLES = 3000
+"""Samples by which two decoders' lengths may differ with no sound lost.
+
+They differ in how much of an encoder's delay and padding they drop: about two frames of MP3.
+"""
 
 
 def read_sound(request: Request) -> list[Track]:
@@ -34,7 +40,7 @@ def read_sound(request: Request) -> list[Track]:
     else:
         found = survey.tracks_of(request, [extent.span for extent in extents])
         tracks = {parts[0].track + 1: decoded.joined(request.path, parts) for parts in found}
-        unread += sum(_beyond_ffmpeg(request.path, extent) for extent in extents)
+        unread += sum(_bytes_ffmpeg_misses(request.path, extent) for extent in extents)
     if unread:
         request.warn(f"{unread:,} bytes after the sound that its header states were left unread")
     return [
@@ -46,8 +52,8 @@ def read_sound(request: Request) -> list[Track]:
     ]
 
 
-def _beyond_ffmpeg(path: Path, extent: Extent) -> int:
-    """The bytes of sound past a stale size. Only in a WAV is FFmpeg told to ignore that."""
+def _bytes_ffmpeg_misses(path: Path, extent: Extent) -> int:
+    """The bytes of sound past the size in the header. Only in a WAV can FFmpeg read on."""
     return 0 if framing.wav_excess(path, extent.span) > 0 else max(extent.excess, 0)
 
 
@@ -83,7 +89,7 @@ def has_sound(path: Path) -> bool:
 
 
 def shortfall(request: Request, length: int, rate: float | None) -> str | None:
-    """Say so if there is more sound than the `length` samples that libsndfile read."""
+    """A phrase for a warning, if there is more sound than the `length` samples indexed."""
     extents = extents_of(request)
     if not is_ordinary(extents):
         with notices.silenced():  # Reading it to search it will warn.

@@ -6,7 +6,10 @@ from jaxmatch.extras import require
 from jaxmatch.readers.sound import ffmpeg
 
 _ENCODER_DELAY_SECONDS = 0.2
-"""Sound may start this much before the picture only to prime its decoder: AAC at 8 kHz is 0.13."""
+"""Seconds by which sound may precede the picture just to prime its decoder.
+
+AAC's 1,024 samples take 0.13 s at 8 kHz.
+"""
 
 
 def origin(container: Any) -> float | None:
@@ -22,7 +25,7 @@ def origin(container: Any) -> float | None:
 
 
 def lead(stream: Any, frame: Any) -> int:
-    """The samples of a video that pass before `frame`, the first of a sound track."""
+    """How long after a video's start its track's first `frame` comes, in samples."""
     start = origin(stream.container)
     if start is None or frame.pts is None:
         return 0

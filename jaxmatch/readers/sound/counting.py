@@ -16,19 +16,56 @@ from jaxmatch.readers.sound import clock, ffmpeg, framing
 BARE_FORMATS = {"mp3", "aac", "ac3", "eac3", "dts"}
 """Frames end to end, with no time stamps."""
 
+
 _MARK_SECONDS = 1
+"""Seconds between marks. Closer ones waste less decoding on each read, but take more memory."""
+
 _RANGED_ALLOWANCE = 16
-"""A query that is read by range may be this many times the limit for one that is read whole."""
+"""A query that is read by range may have this many times `MAX_QUERY_SAMPLES`.
+
+It is not held in memory, so this only bounds the time spent counting: 13 hours at 44.1 kHz.
+"""
+
 _LONGEST_FILLED_SECONDS = 600
+"""Seconds of missing sound that are filled with silence. A longer gap is taken for a bad stamp."""
+
 _LONGEST_LEAD_SECONDS = 6 * 3600
-"""Sound that starts later in a video has a wild stamp, such as MPEG's when it wraps at 26 hours."""
-_VORBIS_STRAY_SAMPLES, _OGG_STRAY_SAMPLES = 512, 2048
-_ROUNDING_SECONDS, _JITTER_SECONDS = 0.002, 0.2
+"""Seconds by which a video's sound may start late.
+
+Anything later is taken for a bad stamp, such as MPEG's when it wraps round at 26 hours.
+"""
+
+_VORBIS_STRAY_SAMPLES = 512
+"""Samples by which FFmpeg may misplace a Vorbis packet where the block size changes.
+
+With the usual blocks, that is (2048 - 256) / 4 = 448.
+"""
+
+_OGG_STRAY_SAMPLES = 2048
+"""Samples by which any Ogg stamp may be late: a long block of Vorbis."""
+
+
+_ROUNDING_SECONDS = 0.002
+"""Seconds by which a stamp may be late just after damage: two of Matroska's milliseconds."""
+
+_JITTER_SECONDS = 0.2
+"""Seconds by which it may be late elsewhere. Less would take a live recorder's jitter for gaps."""
+
+
 _SHORTFALL_SECONDS = 0.25
+"""Seconds by which a stated duration or start may be off. Less would take padding for a cut."""
 
 
 class Mark(NamedTuple):
-    """A packet: its number, its first sample, its byte (or -1), its time stamp and its CRC."""
+    """A packet whose first sample is known, so that decoding can start from it.
+
+    Attributes:
+        packet: Its number in the stream.
+        sample: The number of its first sample.
+        byte: Its place in the span, or -1 if it cannot be sought.
+        stamp: Its time stamp, in the stream's own unit.
+        checksum: Its CRC-32, which shows that a seek has found it.
+    """
 
     packet: int
     sample: int
@@ -37,7 +74,7 @@ class Mark(NamedTuple):
     checksum: int
 
 
-class PacketRun(NamedTuple):
+class SampleRun(NamedTuple):
     """From sample `start` on, the sound has this rate and so many channels.
 
     Samples before the first run are not played: an Ogg stream may start before its time 0.
@@ -53,8 +90,8 @@ class SoundPart:
     """One sound track of one of the files that were joined.
 
     Attributes:
-        span: Its bytes.
-        track: Its number among their sound tracks.
+        span: The bytes of that file.
+        track: Its number among that file's sound tracks, from 0.
         length: In samples.
         marks: About one a second, and one after each gap.
         runs: Each change of rate or channels.
@@ -67,7 +104,7 @@ class SoundPart:
     track: int
     length: int = 0
     marks: list[Mark] = dataclasses.field(default_factory=list)
-    runs: list[PacketRun] = dataclasses.field(default_factory=list)
+    runs: list[SampleRun] = dataclasses.field(default_factory=list)
     faults: list[float] = dataclasses.field(default_factory=list)
     is_cut: bool = False
     has_decoder: bool = True
@@ -75,20 +112,20 @@ class SoundPart:
     @classmethod
     def from_stored(cls, row: list[Any]) -> "SoundPart":
         span, track, length, marks, runs, *rest = row
-        marks, runs = [Mark(*mark) for mark in marks], [PacketRun(*run) for run in runs]
+        marks, runs = [Mark(*mark) for mark in marks], [SampleRun(*run) for run in runs]
         return cls(framing.ByteSpan(*span), track, length, marks, runs, *rest)
 
 
 def by_decoding(stream: Any, part: SoundPart, request: Request) -> SoundPart:
-    """Fill in `part` from any stream."""
+    """Fill in `part` by decoding the whole stream. This works for any format."""
     return _Counter(stream, part).count(request)
 
 
 def by_stamps(stream: Any, part: SoundPart, request: Request) -> SoundPart | None:
-    """Fill in `part` five times faster, if the stream is Ogg Vorbis with nothing amiss.
+    """Fill in `part` without decoding, or return None unless the stream is intact Ogg Vorbis.
 
-    Its pages have checksums and count samples. FFmpeg may misplace the start of a packet where the
-    block size changes, but not its end.
+    This is five times faster. Ogg's pages have checksums and count samples. FFmpeg may misplace
+    the start of a packet where the block size changes, but not its end.
     """
     if (stream.container.format.name, stream.codec_context.name) != ("ogg", "vorbis"):
         return None
@@ -110,12 +147,13 @@ def by_stamps(stream: Any, part: SoundPart, request: Request) -> SoundPart | Non
             part.marks.append(Mark(number, part.length, packet.pos, packet.pts, zlib.crc32(packet)))
             next_mark = part.length + _MARK_SECONDS * rate
         part.length, last_byte = end - origin, packet.pos
-    part.runs.append(PacketRun(max(-(origin or 0), 0), rate, stream.layout.nb_channels))
+    part.runs.append(SampleRun(max(-(origin or 0), 0), rate, stream.layout.nb_channels))
     part.is_cut = _lacks_last_page(request.path, part)
     return part if part.marks else None
 
 
 def _lacks_last_page(path: Path, part: SoundPart) -> bool:
+    """Whether the final Ogg page lacks flag 4, which marks the end of a stream."""
     return not any(flags & 4 for flags, _ in framing.last_ogg_pages(path, part.span)[-1:])
 
 
@@ -154,7 +192,7 @@ class _Counter:
             if (gap or is_broken) and part.length:
                 part.faults.append(part.length / self._rate)
             if self._is_video and not part.runs:
-                self._wait_for(frames[0])
+                self._fill_late_start(frames[0])
             elif 0 < gap <= _LONGEST_FILLED_SECONDS * self._rate:
                 part.length += gap
             byte = packet.pos
@@ -167,13 +205,13 @@ class _Counter:
                     next_mark = part.length + _MARK_SECONDS * self._rate
                     request.check_size(part.length // _RANGED_ALLOWANCE)
             last_byte, lost, is_broken = byte, 0, False
-            self._add(frames)
+            self._count_frames(frames)
         part.is_cut = is_broken or self._ends_early(request.path)
         if is_broken and not part.length:
             part.faults.append(0.0)
         return part
 
-    def _wait_for(self, first: Any) -> None:
+    def _fill_late_start(self, first: Any) -> None:
         """Fill with silence the time by which a video's first sound follows its picture."""
         lead = clock.lead(self._stream, first)
         # A track that starts beyond FFmpeg's first look gets the whole file's start and duration.
@@ -184,7 +222,7 @@ class _Counter:
         else:
             self._part.faults.append(0.0)
 
-    def _add(self, frames: list[Any]) -> None:
+    def _count_frames(self, frames: list[Any]) -> None:
         part = self._part
         for frame in frames:
             form = frame.sample_rate, frame.layout.nb_channels
@@ -192,7 +230,7 @@ class _Counter:
                 self._form = form
                 is_early = self._format == "ogg" and (frame.pts or 0) < 0
                 first = -frame.pts if is_early else 0
-                part.runs.append(PacketRun(part.length if part.runs else first, *form))
+                part.runs.append(SampleRun(part.length if part.runs else first, *form))
                 self._rate = frame.sample_rate
             part.length += frame.samples
 
@@ -233,7 +271,7 @@ class _Counter:
         return lost + zeros
 
     def _bare_gap(self, lost: int, frame: Any) -> int:
-        """The whole frames that so many bytes hold, at the mean bit rate so far."""
+        """The samples, in whole frames, that `lost` bytes held at the mean bit rate so far."""
         if not lost or not self._part.length:
             return 0
         return round(lost * self._sound_samples / self._sound_bytes / frame.samples) * frame.samples
@@ -246,7 +284,7 @@ class _Counter:
             return framing.wav_excess(path, part.span) < 0
         if framing.states_more_bytes(path, part.span):
             return True
-        # An MP3 that has a header with its length also has a delay to drop. Others are estimates.
+        # A bare stream's duration is a guess, unless it has a header, which also sets a start time.
         if self._format in BARE_FORMATS and not stream.start_time:
             return False
         if self._is_unprobed:

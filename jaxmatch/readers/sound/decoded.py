@@ -11,15 +11,20 @@ import numpy as np
 from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.ranged import RangedArray
-from jaxmatch.readers.request import Track
+from jaxmatch.readers.request import Track, naming_errors
 from jaxmatch.readers.sound import ffmpeg, framing, joining
 from jaxmatch.readers.sound.counting import BARE_FORMATS, Mark, SoundPart
 from jaxmatch.readers.views import Slice
 
 _SOUGHT_BY_BYTE = {*BARE_FORMATS, "ogg", "flac", "mpeg", "mpegts"}
 _RUN_UP_SAMPLES = 1 << 13
-"""Lossy frames depend on those before them, so decoding starts at least this far ahead."""
+"""Samples decoded before a range, at the least, since lossy frames depend on those before them.
+
+It is seven frames of MP3, or eight of AAC.
+"""
+
 _PIECE_SAMPLES = 1 << 14
+"""Samples gathered for each conversion to NumPy, so that a dozen or so frames share its cost."""
 
 
 def joined(path: Path, parts: list[SoundPart]) -> Track:
@@ -61,7 +66,7 @@ class Decoded(RangedArray):
         run_up = next(ahead, marks[0])
         # Where a seek misses its mark, decoding from the start is slow but sure.
         attempts = [(run_up, target), None] if target and run_up is not marks[0] else [None]
-        try:
+        with naming_errors(self._path):
             for route in attempts:
                 with ffmpeg.opened(self._path, self._part.span, self._part.track) as stream:
                     if stream and _fill(
@@ -69,15 +74,14 @@ class Decoded(RangedArray):
                     ):
                         return out.T if self._channels > 1 else out[0]
             raise InputError(f"the sound ends before sample {stop:,}: the file has changed")
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"{self._path}: {getattr(error, 'strerror', None) or error}"
-            ) from error
 
     def _frames(
         self, stream: Any, route: tuple[Mark, Mark] | None, start: int, stop: int
     ) -> Iterator[tuple[int, Any]]:
-        """Yield the frames of a range with their first samples, then `(stop, None)` if whole."""
+        """Yield `(first sample, frame)` over a range, and then `(stop, None)` if all went well.
+
+        `route` is the mark to seek to and the one to count from, or None to decode from the start.
+        """
         marks = self._part.marks
         packets = _from_mark(stream, *route) if route else ffmpeg.packets(stream)
         first = route[1].packet if route else 0
@@ -123,7 +127,7 @@ def _from_mark(stream: Any, run_up: Mark, target: Mark) -> Iterator[Any]:
 
 
 def _pieces(frames: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, np.ndarray | None]]:
-    """Gather frames that follow on, since converting each costs as much as decoding it."""
+    """Join consecutive frames as `(channels, n)`. To convert each costs as much as decoding it."""
     av = require("av", "audio")
     queue, first, end = av.AudioFifo(), 0, 0
     for sample, frame in frames:

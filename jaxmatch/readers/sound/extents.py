@@ -9,6 +9,7 @@ from typing import IO, NamedTuple
 
 from jaxmatch.readers import cache
 from jaxmatch.readers.request import Request
+from jaxmatch.readers.sizes import PIECE_BYTES
 from jaxmatch.readers.sound import framing, headers
 from jaxmatch.readers.sound.framing import ByteSpan
 from jaxmatch.readers.sound.headers import Chunking, SoundHeader, bytes_at
@@ -16,8 +17,11 @@ from jaxmatch.readers.sound.headers import Chunking, SoundHeader, bytes_at
 _PADDING_BYTES = 8
 """Fewer stray bytes than this are padding: W64 aligns its chunks to 8."""
 _TAIL_BYTES = 1 << 20
-"""How far from the end tags are looked for when no size says where. It holds most cover art."""
-_SCANNED_BYTES, _HEAD_BYTES = 1 << 22, 64
+"""Bytes at the end in which tags are looked for, when no size says where. Most cover art fits."""
+
+_HEAD_BYTES = 64
+"""Bytes read to see what starts at a place. Every pattern for a header or a tag fits in them."""
+
 _METADATA = re.compile(
     framing.TAG.pattern + rb"|LIST|list|id3 |ID3 |cue |smpl|bext|iXML|axml|_PMX|JUNK|junk|levl|PEAK"
     rb"|COMM|COMT|MARK|INST|APPL|NAME|AUTH|ANNO|info|free|pakt"
@@ -113,15 +117,15 @@ def _next_recording(request: Request, file: IO[bytes], start: int, size: int) ->
     """The first byte from `start` on at which a header begins, or else `size`."""
 
     def scan() -> int:
-        for offset in range(start, size, _SCANNED_BYTES):
-            piece = bytes_at(file, offset, _SCANNED_BYTES + headers.LONGEST_MARK)
+        for offset in range(start, size, PIECE_BYTES):
+            piece = bytes_at(file, offset, PIECE_BYTES + headers.LONGEST_MARK)
             if found := headers.MARK.search(piece):
                 return offset + found.start()
         return size
 
     if near := headers.MARK.search(bytes_at(file, start, _HEAD_BYTES)):
         return start + near.start()
-    is_long = size - start > _SCANNED_BYTES
+    is_long = size - start > PIECE_BYTES
     return cache.remembered(request, f"recording after {start}", scan) if is_long else scan()
 
 

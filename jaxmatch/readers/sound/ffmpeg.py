@@ -23,7 +23,10 @@ _REFERRING_FORMATS = {
     "sdp",
     "vobsub",
 }
+
 _MOST_FAULTS_IN_A_ROW = 1000
+"""Failed reads after which a stream is given up. A demuxer may get past damage, or never move."""
+
 NO_DECODER = "FFmpeg has no decoder for its sound: convert it to WAV or FLAC"
 
 
@@ -36,7 +39,7 @@ def opened(path: Path, span: framing.ByteSpan, track: int) -> Iterator[Any]:
     """Yield the sound track with this number, from 0, or None if the span has no such track."""
     av = require("av", "audio")
     # FFmpeg gets an open file and may use no protocol, so it can reach nothing else.
-    options = {"protocol_whitelist": "none", "format_whitelist": _formats()}
+    options = {"protocol_whitelist": "none", "format_whitelist": _allowed_formats()}
     if framing.wav_excess(path, span) > 0:
         options["ignore_length"] = "1"
     if framing.is_adts(path, span):
@@ -92,5 +95,5 @@ def frames_of(packet: Any) -> list[Any] | None:
 
 
 @functools.cache
-def _formats() -> str:
+def _allowed_formats() -> str:
     return ",".join(sorted(require("av", "audio").formats_available - _REFERRING_FORMATS))

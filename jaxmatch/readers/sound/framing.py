@@ -7,6 +7,8 @@ import struct
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxmatch.readers.sizes import PIECE_BYTES
+
 _ID3 = rb"ID3[\x02-\x04]\x00[\x00\x10\x20\x40\x80\xc0][\x00-\x7f]{4}[A-Z\x00][A-Z0-9\x00]{2}"
 _FLAC = rb"fLaC[\x00\x80]\x00\x00\x22"
 _OGG_FIRST_PAGE = rb"OggS\x00\x02\x00{8}....\x00{4}"
@@ -19,8 +21,14 @@ _MP3_HEADER = rb"\xff[\xe2-\xfb]..\x00{9,32}(?:Xing|Info)\x00\x00\x00"
 # For a file that starts like the first pattern, the second starts another file.
 _JOINS = {start: start for start in (_OGG_FIRST_PAGE, _FLAC, _WAV, _MATROSKA, _MP4, _ASF)}
 _JOINS[_ID3] = _JOINS[_MPEG_FRAME] = _ID3 + b"|" + _MP3_HEADER
-_SCANNED_BYTES, _LONGEST_MARK = 1 << 22, 64
+
+_LONGEST_MARK = 64
+"""Bytes by which scanned pieces overlap. The longest pattern above, `_MP3_HEADER`, takes 43."""
+
+
 _OGG_PAGE_BYTES = 1 << 16
+"""Bytes that hold any Ogg page. The format's limit is 65,307."""
+
 TAG = re.compile(rb"TAG|APETAGEX|ID3[\x02-\x04]|LYRICSBEGIN")
 COMPRESSED = re.compile(
     b"|".join((_OGG_FIRST_PAGE, _FLAC, _MATROSKA, _MP4, _ASF, _MP3_HEADER)), re.S
@@ -67,9 +75,9 @@ def spans_of(path: Path) -> list[ByteSpan]:
         head = file.read(_LONGEST_MARK)
         mark = next((_JOINS[start] for start in _JOINS if re.match(start, head, re.DOTALL)), None)
         starts = [0]
-        for offset in range(0, size if mark else 0, _SCANNED_BYTES):
+        for offset in range(0, size if mark else 0, PIECE_BYTES):
             file.seek(offset)
-            for found in re.finditer(mark or b"", file.read(_SCANNED_BYTES + _LONGEST_MARK), re.S):
+            for found in re.finditer(mark or b"", file.read(PIECE_BYTES + _LONGEST_MARK), re.S):
                 place = offset + found.start()
                 if place > starts[-1] and not _is_within_header(file, starts[-1], place):
                     starts.append(place)
@@ -160,7 +168,10 @@ def last_ogg_pages(path: Path, span: ByteSpan) -> list[tuple[int, int]]:
 
 
 def opus_rate(path: Path, span: ByteSpan) -> int | None:
-    """For Ogg Opus, the least of its decoders' rates that holds the original's, as libsndfile."""
+    """The rate at which libsndfile gives Ogg Opus: the lowest of Opus's that covers the original.
+
+    None for other formats, and where that rate is 48 kHz.
+    """
     with path.open("rb") as file:
         file.seek(span.start)
         found = re.match(rb"OggS.{24}OpusHead.{4}(.{4})", file.read(64), re.DOTALL)

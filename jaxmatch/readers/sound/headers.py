@@ -12,7 +12,10 @@ from jaxmatch.readers.sound.framing import ByteSpan
 Order = Literal["little", "big"]
 
 _PLACEHOLDER_BYTES = 0x7F00_0000
-"""A writer to a pipe cannot go back, so it states about the largest size. SoX's AIFF is least."""
+"""Bytes. A 32-bit size from here up may be a placeholder, left by a writer to a pipe.
+
+Such a writer cannot go back, so it states about the largest size. SoX's, in AIFF, is the lowest.
+"""
 
 
 class SizeField(NamedTuple):
@@ -166,11 +169,11 @@ def _voc(file: IO[bytes], start: int) -> SoundHeader | None:
         return block + 4 + _number(file, block + 1, 3, "little")
 
     place = start + 26
-    while (kind := _number(file, place, 1, "little")) not in (1, 9):
-        if not kind:
+    while (block_type := _number(file, place, 1, "little")) not in (1, 9):
+        if not block_type:
             return None
         place = after(place)
-    preamble = 2 if kind == 1 else 12
+    preamble = 2 if block_type == 1 else 12
     sound_start, end, size = place + 4 + preamble, after(place), file.seek(0, 2)
     while _number(file, end, 1, "little") == 2 and after(end) <= size:
         end = after(end)
@@ -178,7 +181,7 @@ def _voc(file: IO[bytes], start: int) -> SoundHeader | None:
         return SoundHeader(sound_start, end - sound_start, is_in_place=False)
     field = SizeField(place + 1, 3, "little", preamble)
     # libsndfile looks at the size only in a block of type 1, and miscounts it in some of type 9.
-    return SoundHeader(sound_start, None, (field,) if kind == 1 else ())
+    return SoundHeader(sound_start, None, (field,) if block_type == 1 else ())
 
 
 def _sizeless(header_bytes: int) -> Callable[[IO[bytes], int], SoundHeader]:
@@ -211,4 +214,6 @@ _READERS: dict[bytes, Callable[[IO[bytes], int], SoundHeader | None]] = {
 }
 MARK = re.compile(b"|".join(_READERS), re.DOTALL)
 """The start of a recording, in any of these containers."""
+
 LONGEST_MARK = 32
+"""Bytes that are enough to match `MARK`."""

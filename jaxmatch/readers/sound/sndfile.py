@@ -19,7 +19,7 @@ import numpy as np
 from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.ranged import RangedArray
-from jaxmatch.readers.request import Request, Track
+from jaxmatch.readers.request import Request, Track, naming_errors
 from jaxmatch.readers.sound import framing
 from jaxmatch.readers.spool import spooled
 
@@ -30,9 +30,14 @@ _UNCOMPRESSED = re.compile(
     re.DOTALL,
 )
 _MPEG = re.compile(rb"ID3|\xff|\x00|RIFF.{16}[\x50\x55]\x00", re.DOTALL)
+
 _PIECE_FRAMES = 1 << 16
-# Lossy frames depend on those before them, so decoding starts this far ahead of a range.
+"""Frames (a sample of each channel) decoded at once: 256 kB a channel, to spread a call's cost."""
+
+
 _RUN_UP_FRAMES = 1 << 16
+"""Frames decoded before a range of lossy audio, which depends on what precedes it: about 1.5 s."""
+
 _muting = threading.RLock()
 
 
@@ -55,7 +60,7 @@ def opens_as_uncompressed(path: Path) -> bool:
 
 
 def notes_a_cut(path: Path) -> bool:
-    """Whether libsndfile's log has a size in the header that the file does not bear out."""
+    """Whether libsndfile logs that the header states more bytes than the file has."""
     with _decoder(path) as sound:
         sizes = re.findall(r"(\d+) \(should be (\d+)\)", sound.extra_info)
     return any(int(stated) > int(held) + 64 for stated, held in sizes)
@@ -107,15 +112,10 @@ class AudioArray(RangedArray):
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         first = max(min(start, self._last_seek) - self._run_up, 0)
-        try:
-            with _decoder(self._path, self._excerpt) as sound:
-                if first:
-                    sound.seek(first)
-                samples = sound.read(stop - first, dtype="float32")[start - first :]
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"{self._path}: {getattr(error, 'strerror', None) or error}"
-            ) from error
+        with naming_errors(self._path), _decoder(self._path, self._excerpt) as sound:
+            if first:
+                sound.seek(first)
+            samples = sound.read(stop - first, dtype="float32")[start - first :]
         if len(samples) < stop - start:
             raise InputError(
                 f"{self._path}: the audio ends before sample {stop} of {len(self)}: "

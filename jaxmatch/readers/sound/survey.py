@@ -9,6 +9,8 @@ from jaxmatch.readers.request import Request
 from jaxmatch.readers.sound import clock, counting, ffmpeg, framing
 from jaxmatch.readers.sound.counting import SoundPart
 
+CUT_SHORT = "it is cut short; what there is of it is searched"
+
 
 def tracks_of(request: Request, spans: list[framing.ByteSpan]) -> list[list[SoundPart]]:
     """The parts of each sound track that can be decoded, with a warning of any that is not whole.
@@ -42,7 +44,7 @@ def tracks_of(request: Request, spans: list[framing.ByteSpan]) -> list[list[Soun
             "but its times may be off"
         )
     elif any(part.is_cut for part in parts):
-        request.warn("it is cut short; what there is of it is searched")
+        request.warn(CUT_SHORT)
     return [[part for part in parts if part.track == n and part.length] for n in numbers]
 
 

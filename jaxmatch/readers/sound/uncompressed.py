@@ -7,8 +7,7 @@ from jaxmatch.readers.sound import framing, sndfile
 from jaxmatch.readers.sound.extents import Extent, is_ordinary
 from jaxmatch.readers.sound.framing import ByteSpan
 from jaxmatch.readers.sound.joining import end_to_end
-
-_CUT_SHORT = "it is cut short; what there is of it is searched"
+from jaxmatch.readers.sound.survey import CUT_SHORT
 
 
 def read_uncompressed(request: Request, extents: list[Extent]) -> Track | None:
@@ -21,20 +20,21 @@ def read_uncompressed(request: Request, extents: list[Extent]) -> Track | None:
         # Where the size was not read here, only libsndfile can tell of a cut.
         is_unsized = all(e.header.size is None and not e.header.chunking for e in extents)
         if is_unsized and sndfile.notes_a_cut(request.path):
-            request.warn(_CUT_SHORT)
+            request.warn(CUT_SHORT)
         return sndfile.read_any(request)
     if not all(extent.header.is_in_place for extent in extents):
         return None
     try:
-        tracks = [sndfile.read_excerpt(request, _mended(request.path, e)) for e in extents]
+        tracks = [sndfile.read_excerpt(request, _patched_excerpt(request.path, e)) for e in extents]
     except (ValueError, OverflowError):  # Its coding is unknown, or its size needs a wider field.
         return None
     if any(extent.excess < 0 for extent in extents):
-        request.warn(_CUT_SHORT)
+        request.warn(CUT_SHORT)
     return end_to_end([track for track in tracks if len(track.data)] or tracks[:1])
 
 
-def _mended(path: Path, extent: Extent) -> sndfile.Excerpt:
+def _patched_excerpt(path: Path, extent: Extent) -> sndfile.Excerpt:
+    """One recording's bytes, with its real size written over the one in its header."""
     span, header = extent.span, extent.header
     patches = {field.place: field.stating(extent.size) for field in header.fields}
     with path.open("rb") as file:

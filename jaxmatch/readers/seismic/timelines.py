@@ -1,12 +1,15 @@
-"""A channel's traces, strung together in time. A repeat is kept once, and a conflict twice."""
+"""A channel's traces in order of time.
+
+Traces may overlap. Where they agree, the samples are kept once. Where they conflict, neither can
+be preferred, so the later trace starts another timeline, and both are searched.
+"""
 
 import numpy as np
 
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.seismic.traces import JoinedTrace
+from jaxmatch.readers.sizes import PIECE_ROWS
 from jaxmatch.readers.views import Slice
-
-_COMPARED_SAMPLES = 1 << 20
 
 
 class Stretch:
@@ -31,8 +34,8 @@ class Stretch:
         """Take in a trace that starts no earlier than any so far, if it repeats their samples."""
         held, first = self._last.data, self._last.row_at(trace.start, rate)
         shared = max(min(len(held) - first, len(trace.data)), 0)
-        for start in range(0, shared, _COMPARED_SAMPLES):
-            stop = min(start + _COMPARED_SAMPLES, shared)
+        for start in range(0, shared, PIECE_ROWS):
+            stop = min(start + PIECE_ROWS, shared)
             ours, theirs = held[first + start : first + stop], trace.data[start:stop]
             if not np.array_equal(ours, theirs, equal_nan=True):
                 return False
@@ -42,22 +45,22 @@ class Stretch:
         return True
 
 
-Strand = list[Stretch]
+Timeline = list[Stretch]
 """Stretches in order of time, with gaps between them."""
 
 
-def strands_of(traces: list[JoinedTrace], rate: float) -> list[Strand]:
-    """One strand, and another for each trace that gives other samples for a time that is taken."""
-    strands: list[Strand] = []
-    unfinished: list[Strand] = []
+def timelines_of(traces: list[JoinedTrace], rate: float) -> list[Timeline]:
+    """One timeline, and another for each trace that conflicts with those before it."""
+    timelines: list[Timeline] = []
+    unfinished: list[Timeline] = []
     half_sample = 0.5e9 / rate
     for trace in sorted(traces, key=lambda trace: (trace.start, -trace.end)):
         overlapped = [s for s in unfinished if s[-1].end - trace.start > half_sample]
         if unfinished and not overlapped:
-            overlapped = [max(unfinished, key=lambda strand: strand[-1].end)]
+            overlapped = [max(unfinished, key=lambda timeline: timeline[-1].end)]
             overlapped[0].append(Stretch(trace))
-        elif not any(strand[-1].absorb(trace, rate) for strand in overlapped):
-            strands.append([Stretch(trace)])
-            overlapped.append(strands[-1])
+        elif not any(timeline[-1].absorb(trace, rate) for timeline in overlapped):
+            timelines.append([Stretch(trace)])
+            overlapped.append(timelines[-1])
         unfinished = overlapped
-    return strands
+    return timelines
