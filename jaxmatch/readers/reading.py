@@ -1,8 +1,11 @@
 """How a file is to be read. An index stores this with each file."""
 
+import contextlib
 import dataclasses
 import operator
 from typing import Any
+
+import numpy as np
 
 from jaxmatch.errors import InputError, InputTypeError
 
@@ -49,6 +52,9 @@ class Reading:
             raise InputTypeError(
                 f"column must be names, or numbers from 1, not {column!r}"
             ) from None
+        if isinstance(dtype, type | np.dtype):  # Such as np.int16. An index stores it as text.
+            with contextlib.suppress(TypeError):  # The reader says what is wrong with it.
+                dtype = str(np.dtype(dtype))
         return cls(dtype, tuple(columns), bool(decompress))
 
     @property

@@ -48,10 +48,13 @@ class Spool:
             wanted = out.reshape(-1).view(np.uint8).data
             while wanted and (count := os.preadv(self._file.fileno(), [wanted[: 2**30]], offset)):
                 wanted, offset = wanted[count:], offset + count
-            return
-        with self._seeking:
-            self._file.seek(offset)
-            self._file.readinto(out.data)  # type: ignore[attr-defined]
+            missing = len(wanted)
+        else:
+            with self._seeking:
+                self._file.seek(offset)
+                missing = out.nbytes - self._file.readinto(out.data)  # type: ignore[attr-defined]
+        if missing:
+            raise OSError("a decoded copy of the data was cut short while in use: try again")
 
 
 @contextlib.contextmanager

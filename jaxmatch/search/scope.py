@@ -88,7 +88,7 @@ class Scope(NamedTuple):
             scale = segment.encoder.samples_per_step(entry.sample_rate)
             start, stop = self.bounds(entry)
             if max(start, 0) < min(stop, entry.length):
-                # A clip that overhangs the record's start is seen a little before it.
+                # A clip may overhang the record's start by a tenth, and is then seen before it.
                 first = origin + math.floor(max(start, 0) / scale) - layout.overlap // 8
                 last = origin + math.ceil(min(stop, entry.length) / scale)
                 low = min(max(first // layout.hop, 0), layout.blocks - 1)

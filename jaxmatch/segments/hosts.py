@@ -25,7 +25,9 @@ def together(devices: Devices, step: Callable[[], Any]) -> list[Any]:
     try:
         result = step()
     except Exception as error:
-        kind = next(cls for cls in type(error).__mro__ if cls.__module__ in _ERROR_MODULES)
+        # A UnicodeDecodeError cannot be made from a message alone.
+        kinds = (UnicodeError,) if isinstance(error, UnicodeError) else type(error).__mro__
+        kind = next(cls for cls in kinds if cls.__module__ in _ERROR_MODULES)
         devices.gather({"error": [kind.__module__, kind.__name__], "message": str(error)})
         raise
     reports = devices.gather({"result": result})
