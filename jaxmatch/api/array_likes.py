@@ -10,7 +10,7 @@ from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.kinds.guessing import Content
 from jaxmatch.kinds.sources import read
 from jaxmatch.kinds.symbols.text import Text
-from jaxmatch.readers.choosing import Column, choose
+from jaxmatch.readers.column_choice import Column, choose
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request
 

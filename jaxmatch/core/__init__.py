@@ -5,6 +5,6 @@ each comb gives the cross-correlation aliased into a short array of bins. Combs 
 a stage, and each of its offsets is a branch. Stages alias differently, and branches give each
 position its own phases, so a decoder can tell which position made a bin loud.
 
-Read `plan`, `budget`, `planner`, `fold`, `sketch`, `query`, `bins`, `paper`, `thresholds`,
-`coherent` and `match`, in that order. The other modules mostly serve an index.
+Read `plan`, `budget`, `planner`, `fold`, `sketch`, `query`, `bins`, `paper_decoder`,
+`thresholds`, `coherent_decoder` and `match`, in that order. The others mostly serve an index.
 """

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxmatch.core import bins as ops
-from jaxmatch.core import coherent, quantize, screen
+from jaxmatch.core import coherent_decoder, quantize, screen
 from jaxmatch.core.match import read_scores
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import QuerySketch
@@ -21,7 +21,7 @@ from jaxmatch.core.thresholds import Target, allow_for_capture
 
 
 class Decoding(NamedTuple):
-    """The plan, the blocks screened at once, and `coherent.peel_all`'s static arguments."""
+    """The plan, the blocks screened at once, and `coherent_decoder.peel_all`'s static arguments."""
 
     plan: Plan
     is_complex: bool
@@ -31,18 +31,18 @@ class Decoding(NamedTuple):
     spread: int
 
 
-def _packed(peaks: coherent.Peaks) -> jax.Array:
+def _packed(peaks: coherent_decoder.Peaks) -> jax.Array:
     """One int32 row: positions, the scores' bits (0 if not accepted), status, the noise's bits."""
     floats = jnp.where(peaks.accepted, peaks.scores, 0), peaks.noise[None]
     scores, noise = (lax.bitcast_convert_type(part, jnp.int32) for part in floats)
     return jnp.concatenate([peaks.positions, scores, peaks.status[None], noise])
 
 
-def unpacked(row: np.ndarray) -> coherent.Peaks:
+def unpacked(row: np.ndarray) -> coherent_decoder.Peaks:
     """A block's peaks, on the host, from its row of `search_blocks`'s result."""
     (positions, scores), (status, noise) = row[:-2].reshape(2, -1), row[-2:]
     accepted = scores != 0
-    return coherent.Peaks(
+    return coherent_decoder.Peaks(
         positions, scores.view(np.float32), accepted, status, noise.view(np.float32)
     )
 
@@ -73,7 +73,9 @@ def search_blocks(
         block = (loud_so_far <= turn).sum(dtype=jnp.int32)
         row = lax.dynamic_index_in_dim(rows, block, 0, False, allow_negative_indices=False)
         bins = _bins(how.plan, row, query)
-        row = _packed(coherent.peel_all(bins, target, how.max_matches, how.lead, how.spread))
+        row = _packed(
+            coherent_decoder.peel_all(bins, target, how.max_matches, how.lead, how.spread)
+        )
         return lax.dynamic_update_index_in_dim(results, row, block, 0, allow_negative_indices=False)
 
     blank = jnp.zeros((len(rows), 2 * capacity_for(how.max_matches) + 2), jnp.int32)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmatch.core import budget, checks, coherent, paper
+from jaxmatch.core import budget, checks, coherent_decoder, paper_decoder
 from jaxmatch.core.bins import Bins, bins_of_query, combine, make_bins, stage_estimates
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan
@@ -57,9 +57,11 @@ def match(
         floor = jnp.asarray(plan.min_score, bins.real_dtype)
         sigmas = budget.false_sigmas(plan.miss_rate) - budget.NOISE_TOLERANCE
         target = Target(floor, floor, sigmas, 0, plan.length - y.size, False)
-        found = coherent.decode(fixed, allow_for_capture(target, captured), max_matches, y.size)
+        found = coherent_decoder.decode(
+            fixed, allow_for_capture(target, captured), max_matches, y.size
+        )
     elif decoder == "paper":
-        found = paper.decode(fixed, max_matches, y.size)
+        found = paper_decoder.decode(fixed, max_matches, y.size)
         status = jnp.where(captured > _LEAST_CAPTURED, found.status, int(Status.NOISY))
         found = found._replace(status=status)
     else:

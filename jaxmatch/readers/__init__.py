@@ -8,7 +8,7 @@ To add a format:
 1. Write `read_x(request: Request) -> list[Track]` in a module of its own. `parquet` and
    `seismic.sac` are short examples. Samples that lie plainly in the file are a `raw.FileArray`;
    those that can only be decoded forwards go through `spool.spooled`.
-2. Pick among columns with `choosing.choose`, and import an optional library with `extras.require`.
+2. Pick among columns with `column_choice.choose`, and get an optional library by `extras.require`.
 3. Raise `InputError` with the cause alone. The file's name is put in front for you.
 4. Add a `Format` to `formats.FORMATS`, with its extensions and the pattern of its first bytes.
 

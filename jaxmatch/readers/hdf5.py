@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxmatch.errors import InputError
 from jaxmatch.extras import require
-from jaxmatch.readers import cache, choosing, links, matlab, netcdf, rates
-from jaxmatch.readers.choosing import Column, choose, stated_rate
+from jaxmatch.readers import cache, column_choice, links, matlab, netcdf, rates
+from jaxmatch.readers.column_choice import Column, choose, stated_rate
 from jaxmatch.readers.netcdf import Packing
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request, Track, naming_errors
@@ -165,7 +165,7 @@ def _samples(request: Request, datasets: dict[str, Any], choice: _Choice) -> Dat
 def _chosen(file: Any, datasets: dict[str, Any], request: Request) -> list[_Choice]:
     choices, coordinates = _choices(datasets), netcdf.coordinates(datasets)
     columns = [_column(c, datasets)._replace(is_auxiliary=c.path in coordinates) for c in choices]
-    asked = choosing.asked_for(columns, request)
+    asked = column_choice.asked_for(columns, request)
     linked = [_linked(file, datasets, columns, wanted) for wanted in asked]
     if any(linked):
         numbers = [choices.index(link._replace(alias="")) + 1 if link else 0 for link in linked]
@@ -190,7 +190,7 @@ def _linked(
         for path, dataset in datasets.items() if item is not None else ():
             if dataset == item and field in _fields(dataset.dtype):
                 return _Choice(path, field, alias)
-    if choosing.place_of(columns, wanted) is not None:
+    if column_choice.place_of(columns, wanted) is not None:
         return None
     others = [
         _Choice(path, field, alias)
@@ -199,7 +199,7 @@ def _linked(
     ]
     names = [Column(_field_path(other.alias, other.field), None) for other in others]
     # An ending that fits several datasets' own names must not be settled by a link.
-    place = choosing.place_of([*names, *columns], wanted)
+    place = column_choice.place_of([*names, *columns], wanted)
     return None if place is None else others[place]
 
 
@@ -337,7 +337,7 @@ def _sample_rate(choice: _Choice, datasets: dict[str, Any]) -> float | None:
     """The rate in an attribute of the dataset or a group above it, or in a dataset beside it."""
     dataset = datasets[choice.path]
     # Gravitational-wave observatories state the interval.
-    if (interval := choosing.positive_number(dataset.attrs.get("Xspacing"))) is not None:
+    if (interval := column_choice.positive_number(dataset.attrs.get("Xspacing"))) is not None:
         return rates.rate_of_interval(interval)
     places = [dataset.attrs]
     for path in filter(None, (choice.alias, choice.path)):
@@ -345,7 +345,7 @@ def _sample_rate(choice: _Choice, datasets: dict[str, Any]) -> float | None:
         beside = {
             name: other[()]
             for name, other in links.members(group)
-            if choosing.is_rate_name(name) and getattr(other, "size", 0) == 1
+            if column_choice.is_rate_name(name) and getattr(other, "size", 0) == 1
             if not _why_unreadable(other)
         }
         places += [beside, group.attrs]

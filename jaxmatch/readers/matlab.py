@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import InputError
-from jaxmatch.readers import choosing
-from jaxmatch.readers.choosing import Column
+from jaxmatch.readers import column_choice
+from jaxmatch.readers.column_choice import Column
 from jaxmatch.readers.request import Request
 from jaxmatch.readers.views import MAX_CHANNELS
 
@@ -42,8 +42,8 @@ def chosen_records(columns: Sequence[Column], request: Request, noun: str) -> li
     if request.columns:
         if records := _families_asked_for(columns, request):
             return records
-        return [choosing.choose(columns, request, noun)]
-    signals = choosing.likely_signals(columns)
+        return [column_choice.choose(columns, request, noun)]
+    signals = column_choice.likely_signals(columns)
     elements = [place for place in signals if is_element(columns[place].name)]
     families = list(dict.fromkeys(_family(columns[place]) for place in elements))
     if elements and len(signals) == len(elements) + 1:
@@ -55,7 +55,7 @@ def chosen_records(columns: Sequence[Column], request: Request, noun: str) -> li
         return [[plain]]
     if len(families) == 1 and elements == signals:
         return [[place] for place in elements]
-    return [choosing.choose(columns, request, noun)]
+    return [column_choice.choose(columns, request, noun)]
 
 
 class StructRates:
@@ -68,7 +68,7 @@ class StructRates:
         self._stated: dict[str, float] = {}
         self._lent: dict[str, set[float]] = {}
         for owner, value in _rates_by_owner(arrays):
-            if (rate := choosing.stated_rate({"rate": value})) is None:
+            if (rate := column_choice.stated_rate({"rate": value})) is None:
                 continue
             self._stated.setdefault(owner, rate)
             # A struct with no samples holds settings, so its rate serves the structs around it.
@@ -100,11 +100,11 @@ def _rates_by_owner(arrays: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """
     for name, array in arrays.items():
         stem, _, leaf = name.rpartition("/")
-        if leaf.isdecimal() and choosing.is_rate_name(stem) and array.size == 1:
+        if leaf.isdecimal() and column_choice.is_rate_name(stem) and array.size == 1:
             yield f"{_parent(stem)}/*/{leaf}", array[()]
-        elif choosing.is_rate_name(leaf) and array.size == 1:
+        elif column_choice.is_rate_name(leaf) and array.size == 1:
             yield stem, array[()]
-        elif choosing.is_rate_name(leaf) and array.size <= len(arrays):
+        elif column_choice.is_rate_name(leaf) and array.size <= len(arrays):
             for number, value in enumerate(np.ravel(array[()]), 1):
                 yield f"{stem}/*/{number}", value
 
@@ -117,11 +117,11 @@ def _families_asked_for(columns: Sequence[Column], request: Request) -> list[lis
             families.setdefault(_family(column), []).append(place)
     named = [Column(name, None) for name in families]
     channels = []
-    for wanted in choosing.asked_for(named, request):
-        single = choosing.place_of(columns, wanted)
+    for wanted in column_choice.asked_for(named, request):
+        single = column_choice.place_of(columns, wanted)
         if str(wanted).isdecimal() or (single is not None and columns[single].head is not None):
             return []
-        if (family := choosing.place_of(named, wanted)) is None:
+        if (family := column_choice.place_of(named, wanted)) is None:
             return []
         channels.append(families[named[family].name])
     if len(set(map(len, channels))) > 1:
@@ -132,7 +132,7 @@ def _families_asked_for(columns: Sequence[Column], request: Request) -> list[lis
 def _may_list_rates(column: Column, most: int) -> bool:
     """Whether it is named as a rate, and is short enough to hold one for each other array."""
     is_short = column.head is not None and column.head.size < most
-    return is_short and choosing.is_rate_name(column.name)
+    return is_short and column_choice.is_rate_name(column.name)
 
 
 def _as_path(wanted: str | int) -> str | int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmatch.extras import require
 from jaxmatch.readers import rates
-from jaxmatch.readers.choosing import Clock
+from jaxmatch.readers.column_choice import Clock
 
 # From netcdf.h.
 _DEFAULT_FILLS = {

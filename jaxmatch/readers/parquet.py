@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmatch.errors import InputError
 from jaxmatch.extras import require
-from jaxmatch.readers.choosing import Clock, Column, choose
+from jaxmatch.readers.column_choice import Clock, Column, choose
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.sizes import HEAD_ROWS
 from jaxmatch.readers.spool import spooled

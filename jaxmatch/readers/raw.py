@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from jaxmatch.errors import InputError
-from jaxmatch.readers.choosing import Column, choose
+from jaxmatch.readers.column_choice import Column, choose
 from jaxmatch.readers.compression import open_unpacked
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request, Track

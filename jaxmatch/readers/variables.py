@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmatch.errors import InputError
 from jaxmatch.readers import matlab
-from jaxmatch.readers.choosing import Column, choose, is_rate_name, stated_rate
+from jaxmatch.readers.column_choice import Column, choose, is_rate_name, stated_rate
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.raw import npy_header
 from jaxmatch.readers.request import Request, Track

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmatch.core import block_search, budget
-from jaxmatch.core.coherent import Peaks
+from jaxmatch.core.coherent_decoder import Peaks
 from jaxmatch.core.query import QuerySketch, sketch_query_on_host
 from jaxmatch.core.results import Status
 from jaxmatch.core.thresholds import Target

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from oracles import circular_scores, signs
 
 import jaxmatch as jm
-from jaxmatch.core import paper, phases, quantize
+from jaxmatch.core import paper_decoder, phases, quantize
 from jaxmatch.core.bins import Bins, bins_of_query
 from jaxmatch.core.fold import fold
 from jaxmatch.core.plan import Plan
@@ -96,9 +96,9 @@ def test_bins_are_classed_by_the_papers_thresholds():
     edges = np.array([(1 - 2 * eta) / 2, (3 - 4 * eta) / 2, (5 - 6 * eta) / 2])
     values = np.zeros((2, 2, 3), np.complex64)
     values[:, 0] = edges - 0.01, edges + 0.01
-    assert paper.classify(Bins(values, plan, False)).tolist() == [
-        [paper.ZEROTON, paper.SINGLETON, paper.DOUBLETON],
-        [paper.SINGLETON, paper.DOUBLETON, paper.MULTITON],
+    assert paper_decoder.classify(Bins(values, plan, False)).tolist() == [
+        [paper_decoder.ZEROTON, paper_decoder.SINGLETON, paper_decoder.DOUBLETON],
+        [paper_decoder.SINGLETON, paper_decoder.DOUBLETON, paper_decoder.MULTITON],
     ]
 
 

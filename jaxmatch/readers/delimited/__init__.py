@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmatch.errors import InputError
 from jaxmatch.readers import cache
-from jaxmatch.readers.choosing import choose
+from jaxmatch.readers.column_choice import choose
 from jaxmatch.readers.delimited.dates import ISO
 from jaxmatch.readers.delimited.layout import TableLayout, layout_of
 from jaxmatch.readers.delimited.lines import cells_of, line_batches

@@ -8,7 +8,7 @@ from datetime import datetime
 import numpy as np
 
 from jaxmatch.errors import InputError
-from jaxmatch.readers.choosing import Clock
+from jaxmatch.readers.column_choice import Clock
 
 ISO = "ISO"
 """Used in place of a `strptime` format for ISO 8601 times, which NumPy parses."""

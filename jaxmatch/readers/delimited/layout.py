@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxmatch.errors import InputError
-from jaxmatch.readers.choosing import Column, is_axis
+from jaxmatch.readers.column_choice import Column, is_axis
 from jaxmatch.readers.delimited import dates, gaps, numbers
 from jaxmatch.readers.delimited.lines import PADDING, cells_of, is_comment, line_batches
 from jaxmatch.readers.sizes import HEAD_ROWS

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmatch.errors import InputError
-from jaxmatch.readers.choosing import is_axis
+from jaxmatch.readers.column_choice import is_axis
 from jaxmatch.readers.delimited import dates, numbers
 from jaxmatch.readers.delimited.layout import TableLayout, ambiguous_blank
 from jaxmatch.readers.delimited.lines import cells_of, is_comment, line_batches, plain_columns

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmatch.errors import InputError
-from jaxmatch.readers.choosing import Column, choose
+from jaxmatch.readers.column_choice import Column, choose
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.seismic.timelines import Stretch, Timeline, timelines_of
