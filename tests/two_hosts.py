@@ -1,18 +1,14 @@
 """Two `jax.distributed` processes work together; then the second dies, and the first goes on.
 
-`test_sharding.py` runs this in new network and host-name namespaces, and reads its JSON. The first
-argument is the job: "searching", or "saving" into the current folder.
+`start_two_hosts.py` runs this twice. The arguments are the job ("searching", or "saving" into the
+current folder) and the process's number.
 """
 
-import fcntl
+import gc
 import json
 import os
 import signal
-import socket
-import struct
-import subprocess
 import sys
-import time
 from pathlib import Path
 from unittest import mock
 
@@ -24,7 +20,6 @@ import jaxmatch as jm
 from jaxmatch.storage import parts, sketches
 
 ADDRESS = "127.0.0.1:29500"
-SIOCSIFFLAGS, IFF_UP = 0x8914, 1
 
 
 class Watched:
@@ -57,13 +52,14 @@ def die():
 
 
 def host(job, number):
+    gc.set_threshold(200_000)  # Tracing makes many objects and little garbage.
     jax.distributed.initialize(
         ADDRESS,
         num_processes=2,
         process_id=number,
         coordinator_bind_address=ADDRESS,
         cluster_detection_method="deactivate",
-        heartbeat_timeout_seconds=10,
+        heartbeat_timeout_seconds=6,
         shutdown_timeout_seconds=3,
     )
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("hosts",))
@@ -117,28 +113,5 @@ def saving(number, mesh, values, query):
     index.save("built")
 
 
-def main(job):
-    socket.sethostname("localhost")
-    with socket.socket() as handle:
-        fcntl.ioctl(handle, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
-    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    commands = [[sys.executable, __file__, job, number] for number in "01"]
-    hosts = [subprocess.Popen(c, stdout=subprocess.PIPE, env=environment) for c in commands]
-    results = []
-    try:
-        for process in reversed(hosts):
-            start = time.monotonic()
-            lines = process.communicate(timeout=90)[0].splitlines()
-            reports = [json.loads(line) for line in lines if line.startswith(b"{")]
-            waited = time.monotonic() - start
-            results.append(
-                {"status": process.returncode, "reports": reports, "seconds_alone": waited}
-            )
-    finally:
-        for process in hosts:
-            process.kill()
-    print(json.dumps(results[::-1]))
-
-
 if __name__ == "__main__":
-    host(sys.argv[1], int(sys.argv[2])) if sys.argv[2:] else main(sys.argv[1])
+    host(sys.argv[1], int(sys.argv[2]))

@@ -71,7 +71,7 @@ def run_two_hosts(job, folder=None):
     isolate = ["unshare", "--map-root-user", "--net", "--uts"]
     if not shutil.which("unshare") or subprocess.run([*isolate, "true"]).returncode:
         pytest.skip("needs Linux network namespaces, since Gloo listens where the host name points")
-    script = Path(__file__).parents[1] / "two_hosts.py"
+    script = Path(__file__).parents[1] / "start_two_hosts.py"
     result = subprocess.run(
         [*isolate, sys.executable, script, job], capture_output=True, timeout=200, cwd=folder
     )
