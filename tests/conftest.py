@@ -1,6 +1,8 @@
 """Settings and fixtures for all tests."""
 
 import contextlib
+import functools
+import gc
 import os
 import sys
 import threading
@@ -15,7 +17,9 @@ from oracles import QUERY_LENGTH, RATE
 import jaxmatch as jm
 from jaxmatch.cli.flags import make_parser
 from jaxmatch.cli.main import main
+from jaxmatch.core.encoding import sketch_block
 from jaxmatch.search import compiling
+from jaxmatch.segments import devices
 
 jax.config.update("jax_num_cpu_devices", 4)
 
@@ -27,12 +31,61 @@ if jaxlib.__version__.startswith("0.10."):
         "--xla_cpu_use_fusion_emitters=false",
         "--xla_cpu_parallel_codegen_split_count=1",
     ]
-os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_TO_COMPILE))
+
+# Workers and child processes inherit these.
+QUICK_ENVIRONMENT = {
+    "XLA_FLAGS": " ".join(QUICK_TO_COMPILE),
+    "OPENBLAS_NUM_THREADS": "1",  # The workers fill the cores already, and idle threads spin.
+    # Memory that malloc hands back to the system costs page faults when it is wanted again.
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864",
+}
+for variable, setting in QUICK_ENVIRONMENT.items():
+    os.environ.setdefault(variable, setting)
+
+# Started first, so that the workers end together on short files.
+LONGEST_FILES = [
+    "test_transforms",
+    "test_signals",
+    "test_symbols",
+    "test_examples",
+    "test_sharding",
+    "test_interruptions",
+    "test_decoders",
+    "test_storage",
+    "test_answers",
+    "test_align_waves",
+    "test_align",
+    "test_additions",
+    "test_docs",
+    "test_command",
+    "test_crashes",
+    "test_audio",
+    "test_safety",
+    "test_lowering",
+    "test_upkeep",
+    "test_tables",
+]
+
+# Tracing makes many objects and little garbage.
+gc.set_threshold(200_000)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would start with the files of most tests.
+
+
+def pytest_collection_modifyitems(items):
+    ranks = {name: rank for rank, name in enumerate(LONGEST_FILES)}
+    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # What has been imported is never garbage.
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -42,12 +95,51 @@ def shared_compilation_cache(tmp_path_factory):
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     for name, value in (
         ("jax_compilation_cache_dir", str(folder)),
-        ("jax_persistent_cache_min_compile_time_secs", 0.2),
+        ("jax_persistent_cache_min_compile_time_secs", 0.1),
         ("jax_compilation_cache_max_size", 2**31),  # With a limit, writers take a lock.
+        ("jax_traceback_in_locations_limit", 0),  # Source locations slow lowering down.
     ):
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
     os.environ["XDG_CACHE_HOME"] = str(base / "cache")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def optimised_common_programs():
+    """Blocks of the size that most tests share are sketched often enough to repay optimising."""
+    make_program = devices._program
+
+    @functools.cache
+    def program(function, static, mesh, is_quick):
+        is_sketching = function is sketch_block and mesh is None
+        if is_sketching and (static.plan.length, static.plan.query_length) == (2**18, QUERY_LENGTH):
+            options = {"xla_backend_optimization_level": 2}
+            return jax.jit(functools.partial(function, static), compiler_options=options)
+        return make_program(function, static, mesh, is_quick)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(devices, "_program", program)
+        yield
+
+
+@pytest.fixture
+def no_compiling_ahead(monkeypatch):
+    """A build compiles no search, which is wasted on an index that is never searched."""
+    monkeypatch.setattr("jaxmatch.api.index.prepare", lambda *_: None)
+
+
+@pytest.fixture
+def no_flushing(monkeypatch):
+    """`os.fsync` only checks its descriptor. Nothing short of a power cut could tell."""
+    monkeypatch.setattr(os, "fsync", os.fstat)
+
+
+@pytest.fixture
+def optimised_children(monkeypatch):
+    """Child processes compile and allocate as a user's do, which pays if they compute much."""
+    for name, value in QUICK_ENVIRONMENT.items():
+        if os.environ[name] == value:
+            monkeypatch.delenv(name)
 
 
 @pytest.fixture
@@ -97,8 +189,10 @@ def command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["jaxmatch"])
 
+    parser = make_parser()
+
     def run(*arguments):
-        status = main(make_parser().parse_args([str(argument) for argument in arguments]))
+        status = main(parser.parse_args([str(argument) for argument in arguments]))
         return status, *capsys.readouterr()
 
     return run

@@ -14,8 +14,13 @@ def hamming_search(data, query, allowed, cares=None):
     """Positions and mismatch counts, by one comparison for each symbol of the query."""
     count = max(len(data) - len(query) + 1, 0)
     mismatches = np.zeros(count, np.int16)
-    for place in range(len(query)) if cares is None else np.flatnonzero(cares):
-        mismatches += data[place : place + count] != query[place]
+    places = range(len(query)) if cares is None else np.flatnonzero(cares)
+    # Bytes add several times faster, and can count to 255.
+    for first in range(0, len(places), 255):
+        some = np.zeros(count, np.uint8)
+        for place in places[first : first + 255]:
+            some += (data[place : place + count] != query[place]).view(np.uint8)
+        mismatches += some
     positions = np.flatnonzero(mismatches <= allowed)
     return positions.tolist(), mismatches[positions].tolist()
 

@@ -12,7 +12,7 @@ import pytest
 import soundfile
 from oracles import QUERY_LENGTH, bases, changed, coloured, reverse_complement, sound
 
-from jaxmatch.cli import terminal
+from jaxmatch.cli import demo, terminal
 
 M = QUERY_LENGTH
 SETTINGS = ("--query-length", M, "--mismatch-rate", 0.1)
@@ -215,6 +215,7 @@ def test_the_cache_is_private_or_unused(files, tmp_path):
     assert (result.returncode, "not caching" in result.stderr) == (0, True)
 
 
-def test_the_demo(command):
+def test_the_demo(command, monkeypatch):
+    monkeypatch.setattr(demo, "_LENGTH", 2**22)
     status, output, _ = command("demo")
     assert (status, output.count("yes"), "overlap-save" in output) == (0, 5, True)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.test_util import check_grads, check_vjp
+from jax.test_util import check_jvp, check_vjp
 
 import jaxmatch as jm
 
@@ -207,14 +207,19 @@ def test_gradients_match_finite_differences_in_both_modes(dtype, argument):
     def function(value):
         return quick_jit(differentiable)(*with_argument(value))
 
+    def jvp(values, tangents):
+        both = [*map(np.zeros_like, pair(dtype))]
+        both[argument] = tangents[0]
+        return jax.jvp(quick_jit(differentiable), with_argument(*values), both)
+
     def vjp(value):
         backward = functools.partial(reverse_mode(differentiable), *with_argument(value))
         return function(value), lambda cotangent: (backward(cotangent)[1][argument],)
 
     at, tolerances = (pair(dtype)[argument],), {"atol": 1e-7, "rtol": 1e-5, "eps": 1e-5}
     with jax.enable_x64(True):
-        check_grads(function, at, order=1, modes=["fwd"], **tolerances)
-        # This is check_grads's "rev" mode, given a backward pass that compiles quickly.
+        # These are check_grads's two modes, given passes that both arguments share.
+        check_jvp(function, jvp, at, **tolerances)
         check_vjp(function, vjp, at, **tolerances)
 
 

@@ -189,7 +189,7 @@ def test_records_that_are_empty_short_or_split_a_copy(build, data, query, verify
 
 @pytest.mark.parametrize("verify", [True, False])
 @pytest.mark.parametrize("length", [0, 10, 200_000])
-def test_a_query_longer_than_every_record(build, data, length, verify):
+def test_a_query_longer_than_every_record(build, data, length, verify, no_compiling_ahead):
     with pytest.warns(UserWarning, match="longer than every record"):
         assert_from_the_sketch(build(data[:length]).search(data[:200_001], verify=verify), [])
 
@@ -338,5 +338,5 @@ assert int(peak.split()[1]) * 1024 < 1.5e9, peak
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
-def test_a_copy_past_2_to_the_31_in_a_lazy_source():
+def test_a_copy_past_2_to_the_31_in_a_lazy_source(optimised_children):
     subprocess.run([sys.executable, "-c", PAST_2_31], check=True)

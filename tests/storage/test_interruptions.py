@@ -29,7 +29,7 @@ COMMANDS = {
 
 
 @pytest.fixture(params=COMMANDS)
-def words(request, command, rng, monkeypatch):
+def words(request, command, rng, monkeypatch, no_flushing):
     """A command line, with `start` holding what its folder `out` is to begin as."""
     Path("logs").mkdir()
     for name in "abcz":
