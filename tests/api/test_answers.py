@@ -26,6 +26,7 @@ def tokens(rng, path):
     return values
 
 
+@pytest.mark.filterwarnings("ignore:.*is matched as bytes")  # Each query fits one file of three.
 def test_every_order_of_a_merge_reads_a_query_file_as_its_like_were(rng, tmp_path):
     wide, narrow = tokens(rng, tmp_path / "a.raw"), tokens(rng, tmp_path / "b.dat").view(np.uint8)
     wide[777:][:M].tofile(tmp_path / "q.raw")
