@@ -93,7 +93,8 @@ class Dataset(RangedArray):
         if empty.dtype.kind in "iu" and empty.itemsize == 8 and packing.default_gap is not None:
             # Gaps need floats, which would round these, so see first whether there are any.
             def has_gap() -> bool:
-                return any(packing.default_gap in piece for piece in self._stored_pieces())
+                meant = packing.unsigned or empty.dtype
+                return any(packing.default_gap in p.astype(meant) for p in self._stored_pieces())
 
             if not cache.remembered(request, f"default fill {self._name}", has_gap):
                 self._packing = dataclasses.replace(packing, default_gap=None)

@@ -15,10 +15,12 @@ from jaxmatch.readers.column_choice import Clock
 
 # From netcdf.h.
 _DEFAULT_FILLS = {
-    **{"i1": -127, "i2": -32_767, "i4": 1 - 2**31, "i8": 2 - 2**63},
-    **{"u1": 255, "u2": 65_535, "u4": 2**32 - 1, "u8": 2**64 - 2},
+    **{"i2": -32_767, "i4": 1 - 2**31, "i8": 2 - 2**63},
+    **{"u2": 65_535, "u4": 2**32 - 1, "u8": 2**64 - 2},
     **dict.fromkeys(("f4", "f8"), 15 * 2.0**119),
 }
+"""What NetCDF leaves in cells never written. Bytes may need all 256 values, so none is a gap."""
+
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _TIME_UNITS = re.compile(r"\s*([a-z]+)\s+since\s+(\S.*)", re.IGNORECASE)
 _DURATION_UNITS = re.compile(r"((nano|micro|milli)?second|minute|hour|day)s?|m?s|secs?")
@@ -67,7 +69,8 @@ class Packing:
         least, most = (None if limit is None else as_meant(limit) for limit in limits)
         scale = float(next(iter(_numbers_in(dataset, "scale_factor")), 1))
         offset = float(next(iter(_numbers_in(dataset, "add_offset")), 0))
-        default = None if is_unsigned else _default_fill(dataset)
+        if (default := _default_fill(dataset)) is not None:
+            default = as_meant(default)
         return cls(unsigned, tuple(map(as_meant, gaps)), default, least, most, scale, offset)
 
     def as_stated_by_fills(self) -> "Packing":
@@ -237,10 +240,7 @@ def _is_netcdf(dataset: Any) -> bool:
 
 def _default_fill(dataset: Any) -> Any:
     default = _DEFAULT_FILLS.get(dataset.dtype.str[1:])
-    if default is None or "_FillValue" in dataset.attrs or not _is_netcdf(dataset):
-        return None
-    # Bytes may need all 256 values, so the default marks a gap only if the writer had filling on.
-    return None if dataset.dtype.itemsize == 1 and dataset.fillvalue != default else default
+    return None if "_FillValue" in dataset.attrs or not _is_netcdf(dataset) else default
 
 
 def _numbers_in(dataset: Any, attribute: str) -> list[Any]:

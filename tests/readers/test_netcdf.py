@@ -74,11 +74,7 @@ def test_values_and_gaps_are_those_of_the_library(path, dtype):
                 variable[: len(stored)] = stored
                 with warnings.catch_warnings(action="ignore"):
                     variable.setncatts(attributes)
-            try:
-                wanted = as_the_library_reads(path)
-            except TypeError:  # It trips over its own default fill for a masked _Unsigned.
-                continue
-            found = read(path).data[:].astype(float)
+            found, wanted = read(path).data[:].astype(float), as_the_library_reads(path)
             np.testing.assert_array_equal(found, wanted, f"{attributes}, {fill}")
 
 
