@@ -30,9 +30,9 @@ def draw(number):
 def compare_heights():
     pairs = np.array([events.height_and_floor(draw(number)) for number in range(CASES.value)])
     heights, floors = pairs[pairs[:, 1] > 0].T
-    header("Cases", "With a floor", "Below it", "Largest shortfall", "Median height over floor")
-    shortfall, ratio = max((floors - heights).max(), 0), np.median(heights / floors)
-    row(len(pairs), len(floors), (heights < floors).sum(), f"{shortfall:.3f}", f"{ratio:.2f}")
+    header("Cases", "With a floor", "Below it", "Lowest height over floor", "Median")
+    lowest, median = np.quantile(heights / floors, [0, 0.5])
+    row(len(pairs), len(floors), (heights < floors).sum(), f"{lowest:.2f}", f"{median:.2f}")
 
 
 def main(_):

@@ -63,7 +63,8 @@ def align(
     devices = indexes[0]._devices if indexes and mesh is None else Devices(mesh)
     for index in indexes:
         if kind not in (None, index._settings.kind):
-            raise InputError(f"one of the indexes holds {index._settings.kind} data, not {kind}")
+            first = next((repr(row.name) for row in index.records), "nothing")
+            raise InputError(f"the index of {first} holds {index._settings.kind} data, not {kind}")
         kind = index._settings.kind
     if data is None:
         form, loose = indexes[0]._form(reading), list[Entry]()

@@ -145,7 +145,9 @@ class FileChooser:
         chosen, others = list[ChosenFile](), list[ChosenFile]()
         for path in readers.one_for_each_recording(new, self.kind, self.reading):
             reading, sibling = precedents.for_data(path, self.reading), precedents.sibling(path)
-            rate = self._sample_rate or (sibling.sample_rate if sibling else None)
+            # Raw samples got their rate from the caller, and an update follows one collection.
+            shares_rate = is_update or reading.dtype
+            rate = self._sample_rate or (sibling.sample_rate if sibling and shares_rate else None)
             is_data = path in named_paths or bool(sibling and path.suffix)
             is_data = is_data or self._looks_like_data(path, reading)
             file = ChosenFile(path, reading, rate, is_column_optional=is_column_optional)

@@ -20,9 +20,11 @@ class Precedents:
 
     def __init__(self, entries: Iterable[Entry]) -> None:
         self._likes: dict[tuple[str | None, Path | None], dict[Reading, Entry]] = {}
+        self._ages: dict[Reading, int] = {}
         firsts = {entry.file: entry for entry in entries if entry.file}
         # The newest file of each sort speaks for it. Ties must not fall to the order of a merge.
         for file in sorted(firsts, key=lambda f: (f.stamp[1], f.path, repr(f.reading))):
+            self._ages.setdefault(file.reading.renewed(), len(self._ages))
             suffix, folder = file.path.suffix.lower(), file.path.parent
             for likeness in ((suffix, folder), (suffix, None), (None, folder), (None, None)):
                 readings = self._likes.setdefault(likeness, {})
@@ -52,20 +54,15 @@ class Precedents:
         """How to read a query file. Each option that was not asked for is the data's."""
         if not self:
             return asked
-        options = list(
-            dict.fromkeys(
-                self._filled_in(path, kind, asked, stored)
-                for stored in reversed(self._nearest(path))
-            )
-        )
-        if len(options) == 1 or readers.is_pipe(path):
+        # The oldest way comes first, so that adding other files does not change how it is read.
+        likes = sorted(self._nearest(path), key=self._ages.__getitem__)
+        options = list(dict.fromkeys(self._filled_in(path, kind, asked, like) for like in likes))
+        if len(options) == 1:
             return options[0]
         results: dict[object, Reading] = {}
         for reading in options:
             with contextlib.suppress(ValueError), silenced():
-                records = readers.read_file(path, kind.name, reading, is_query=True)
-                heads = tuple((len(r.data), r.data[:_SAMPLES_COMPARED].tobytes()) for r in records)
-                results.setdefault(heads, reading)
+                results.setdefault(_what_it_gives(path, kind, reading), reading)
         chosen = next(iter(results.values()), options[0])
         if len(results) > 1:
             warn(
@@ -93,6 +90,14 @@ class Precedents:
             own = dataclasses.replace(reading, dtype=None)
             return own if readers.look_at(path, own).holds is guessing.Content.SAMPLES else reading
         return reading
+
+
+def _what_it_gives(path: Path, kind: Kind, reading: Reading) -> object:
+    """Equal for readings that give the same samples. A pipe can be read only once, so is not."""
+    if readers.is_pipe(path):
+        return reading.dtype, reading.column, reading.decompress
+    records = readers.read_file(path, kind.name, reading, is_query=True)
+    return tuple((len(r.data), r.data[:_SAMPLES_COMPARED].tobytes()) for r in records)
 
 
 def _has_no_format(path: Path) -> bool:

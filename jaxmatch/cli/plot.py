@@ -32,7 +32,7 @@ class _PlacedHit(NamedTuple):
 
 def check_name(path: Path) -> None:
     """Raise if no picture can be written there."""
-    known = FigureCanvasBase.get_supported_filetypes()
+    known = FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}  # That one needs LaTeX.
     if path.suffix and path.suffix[1:].lower() not in known:
         raise InputError(f"--plot {str(path)!r} must end in one of {', '.join(sorted(known))}")
     folder = path.absolute().parent

@@ -5,6 +5,10 @@ from typing import Any
 
 from jaxmatch.errors import InputError, InputTypeError
 
+_LEAST_SCORE = 1e-12
+"""A lower `min_score` is taken as this, which is below a score's rounding. Floors divide by its
+square, which must not underflow."""
+
 
 def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
     """`value` as an int from `low` to `high`. A float such as 1e5 passes if it is whole."""
@@ -33,7 +37,8 @@ def thresholds(mismatch_rate: Any, min_score: Any) -> tuple[float | None, float 
     """The two ways to say how close a match must be, of which at most one may be given."""
     if mismatch_rate is not None and min_score is not None:
         raise InputError("give mismatch_rate (for symbols) or min_score (for signals), not both")
-    return (
-        None if mismatch_rate is None else number_in("mismatch_rate", mismatch_rate, 0, 0.5, "[)"),
-        None if min_score is None else number_in("min_score", min_score, 0, 1, "(]"),
-    )
+    if mismatch_rate is not None:
+        return number_in("mismatch_rate", mismatch_rate, 0, 0.5, "[)"), None
+    if min_score is not None:
+        return None, max(number_in("min_score", min_score, 0, 1, "(]"), _LEAST_SCORE)
+    return None, None

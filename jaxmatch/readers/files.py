@@ -207,9 +207,10 @@ def reader_for(look: Look, kind: Kind, reading: Reading, request: Request) -> Fo
             f"it is {known.name}, which is not read as {kind.name} data: {known.remedy}"
         )
     if known is not formats.BYTES and not (known.is_text and formats.SUPPOSED[wanted].is_text):
+        suited = guessing.suggested_kind(known.holds)
+        other = "" if suited == "symbols" else ", or 'symbols' to match its bytes"
         raise InputError(
-            f"it is {known.name}, and not {kind.name} data: "
-            f"use kind '{guessing.suggested_kind(known.holds)}', or 'symbols' to match its bytes"
+            f"it is {known.name}, and not {kind.name} data: use kind '{suited}'{other}"
         )
     return formats.SUPPOSED[wanted]
 

@@ -1,6 +1,8 @@
 """An answer depends on the records and the query alone, and says so when it may be wrong."""
 
 import itertools
+import os
+import threading
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -54,6 +56,41 @@ def test_a_query_file_that_could_be_read_in_two_ways_gets_a_warning(rng, tmp_pat
             answers.append(places(index.search(query)))
         assert index.search(query, records=[str(paths[0])]).positions.tolist() == [777]
     assert answers[0] == answers[1]
+
+
+@pytest.mark.parametrize("is_piped", [False, True])
+def test_later_files_do_not_change_how_an_unlike_query_is_read(rng, tmp_path, is_piped):
+    wanted = tokens(rng, tmp_path / "a.raw")[777:][:M].tobytes()
+    os.utime(tmp_path / "a.raw", (0, 0))
+    tokens(rng, tmp_path / "b.bin")
+    index = jm.Index.from_files(tmp_path / "a.raw", M, RATE, dtype="int16")
+    index.add(tmp_path / "b.bin", dtype="uint8")
+    query = tmp_path / "query"
+    if is_piped:
+        os.mkfifo(query)
+    writer = threading.Thread(target=query.write_bytes, args=[wanted], daemon=True)
+    writer.start()
+    writer.join(0 if is_piped else None)
+    with pytest.warns(UserWarning) as caught:
+        assert index.search(query).positions.tolist() == [777]
+    assert any("read in several ways" in str(warning.message) for warning in caught)
+
+
+def test_an_added_table_without_times_takes_no_other_files_rate(rng, tmp_path):
+    values, times = rng.standard_normal(20_000), np.datetime64("2024-03-01T00:00:00")
+    rows = (f"{times + row},{value}\n" for row, value in enumerate(values))
+    (tmp_path / "timed.csv").write_text("time,v\n" + "".join(rows))
+    np.savetxt(tmp_path / "plain.csv", values)
+    index = jm.Index.from_files(tmp_path / "timed.csv", SIGNAL_M)
+    index.add(tmp_path / "plain.csv")
+    assert [record.sample_rate for record in index.records] == [1, None]
+
+
+def test_a_min_score_too_small_to_square_lets_the_best_copy_through(rng):
+    data = rng.standard_normal(30_000)
+    index = jm.Index.build(data, SIGNAL_M)
+    hits = index.search(data[500:][:SIGNAL_M], min_score=1e-300, top_k=1)
+    assert hits.positions.tolist() == [500]
 
 
 @pytest.mark.parametrize("verb", ["add", "update"])
