@@ -201,7 +201,7 @@ class Index:
         """Sketch more records. The arguments are `build`'s; a record's default name is its number.
 
         A file that the index already holds is passed over, replaced if it has changed, and followed
-        if it has moved. A new one is read as in `update`.
+        if it has moved. A new one takes its `dtype`, `column` and `decompress` as in `update`.
         """
         reading, state = Reading.asked(dtype, column, decompress), self._state
         rate = array_rate(self._kind, sample_rate, state.entries)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxmatch.core import checks
 from jaxmatch.errors import InputError
+from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.search.scope import Scope
 from jaxmatch.units import Amount
 
@@ -40,3 +41,8 @@ class Options(NamedTuple):
             bool(scan),
             Scope.asked(records, within),
         )
+
+    def check_kind(self, encoder: Encoder) -> None:
+        """Raise if an option has no meaning for this encoder's kind of data."""
+        if self.either_sign and encoder.counts_mismatches:
+            raise InputError(f"either_sign does not apply to {encoder.kind} data")

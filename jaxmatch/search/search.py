@@ -1,7 +1,6 @@
 """A search from end to end: the sketch proposes, and the data confirms or fills in."""
 
 import dataclasses
-import operator
 
 import numpy as np
 
@@ -45,8 +44,7 @@ class Search:
     ) -> None:
         self._settings, self._options, self._has_index = settings, options, has_index
         self._encoder = segments[0].encoder
-        if options.either_sign and self._encoder.counts_mismatches:
-            raise InputError(f"either_sign does not apply to {settings.kind} data")
+        options.check_kind(self._encoder)
         self._view = IndexView(segments, devices, options.scope, options.verify)
 
     def run(self, queries: list[Query]) -> Answers:
@@ -73,11 +71,7 @@ class Search:
         patterns: dict[int, dict[Encoder, list[Pattern]]] = {}
         for number, query in enumerate(queries):
             try:
-                if not len(query.data):
-                    raise InputError("the query is empty")
-                patterns[number] = view.for_each_encoder(
-                    operator.methodcaller("patterns", query), query.name
-                )
+                patterns[number] = view.for_each_encoder(query, _patterns)
             except InputError as error:
                 results[number] = error
 
@@ -102,7 +96,7 @@ class Search:
             collectors[number].share(view.devices)
             self._warn_of_oddities(queries[number].name, by_encoder, collectors[number])
             hits = collectors[number].hits(view.blocks, self._settings, view.verified)
-            results[number] = _incomplete(hits, view.lacking) if view.lacking else hits
+            results[number] = view.with_lack_noted(hits)
         return [results[number] for number in range(len(queries))]
 
     def _new_collector(self) -> HitCollector:
@@ -171,5 +165,5 @@ class Search:
         return pattern.window(NOMINAL_RATE) < self._settings.query_length
 
 
-def _incomplete(hits: Hits, why: str) -> Hits:
-    return dataclasses.replace(hits, complete=False, reason=f"{why}. {hits.reason}".strip())
+def _patterns(query: Query, encoder: Encoder) -> list[Pattern]:
+    return encoder.patterns(query)

@@ -1,13 +1,15 @@
 """One call's view of an index: the blocks in scope, and which data is at hand."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxmatch.errors import InputError
 from jaxmatch.kinds.encoder import Encoder
-from jaxmatch.kinds.query import IncomparableError
+from jaxmatch.kinds.query import IncomparableError, Query
 from jaxmatch.notices import warn
 from jaxmatch.search.scope import Scope
 from jaxmatch.segments.devices import Devices
@@ -15,6 +17,7 @@ from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.sources import Entry, lost_files, misread_files
 
 T = TypeVar("T")
+TableType = TypeVar("TableType", bound=Any)
 
 _UNVERIFIED = (
     "Hits there are unverified. If files have moved, give their folder with --sources or data="
@@ -45,7 +48,6 @@ class IndexView:
         parts: The segments that have something in scope.
         blocks: How many blocks are in scope.
         verified: Whether every hit can be compared with the data, on every host.
-        lacking: What the index lacks or has wrong of the files in scope, with the remedy.
     """
 
     def __init__(
@@ -72,7 +74,7 @@ class IndexView:
             for number in scope.numbers(segment)
         )
         self.verified = all(devices.gather(verify and not self._lost and not lacks_arrays))
-        self.lacking = misread_files(files)
+        self._lacking = misread_files(files)
 
     def at_hand(self, entry: Entry) -> bool:
         """Whether a record's data may be read."""
@@ -89,21 +91,32 @@ class IndexView:
         """Whether any record states when it starts."""
         return any(entry.start_time is not None and not entry.removed for entry in self.entries)
 
-    def for_each_encoder(self, prepare: Callable[[Encoder], T], name: str) -> dict[Encoder, T]:
+    def with_lack_noted(self, table: TableType) -> TableType:
+        """The table; marked incomplete, with the remedy, if the index has some file wrong."""
+        if not self._lacking:
+            return table
+        reason = f"{self._lacking}. {table.reason}".strip()
+        return dataclasses.replace(table, complete=False, reason=reason)
+
+    def for_each_encoder(
+        self, query: Query, prepare: Callable[[Query, Encoder], T]
+    ) -> dict[Encoder, T]:
         """A query, prepared for each encoder whose records can be compared with it.
 
         Real records cannot be compared with a complex query, nor text with bytes that are not
         UTF-8. Such records are skipped with a warning; if no others are in scope, it is an error.
         """
+        if not len(query.data):
+            raise InputError("the query is empty")
         prepared, refusals = {}, {}
         for encoder in dict.fromkeys(segment.encoder for segment in self.segments):
             try:
-                prepared[encoder] = prepare(encoder)
+                prepared[encoder] = prepare(query, encoder)
             except IncomparableError as error:
                 refusals[encoder] = error
         in_scope = [part.segment.encoder for part in self.parts] or [*prepared, *refusals]
         if error_in_scope := next(filter(None, map(refusals.get, in_scope)), None):
             if not prepared or (self.parts and prepared.keys().isdisjoint(in_scope)):
                 raise error_in_scope
-            warn(f"some records were passed over: {error_in_scope}", name)
+            warn(f"some records were passed over: {error_in_scope}", query.name)
         return prepared

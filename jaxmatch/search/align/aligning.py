@@ -62,8 +62,7 @@ class Aligning:
         # Of real and complex records together, only the complex can have a frequency offset.
         self._encoder = max(encoders, key=lambda encoder: encoder.dtype.kind == "c")
         self._ranges: Ranges = self._aligner_type.checked_ranges(self._encoder, *ranges)
-        if options.either_sign and self._encoder.counts_mismatches:
-            raise InputError(f"either_sign does not apply to {settings.kind} data")
+        options.check_kind(self._encoder)
         self._view = IndexView(list(segments), devices, options.scope, options.verify)
 
     def attempt(self, query: Query) -> Alignments | InputError:
@@ -81,7 +80,7 @@ class Aligning:
         return Answers(queries, tables, self._view.entries)
 
     def _run(self, query: Query) -> Alignments:
-        aligners = self._view.for_each_encoder(functools.partial(self._aligner, query), query.name)
+        aligners = self._view.for_each_encoder(query, self._aligner)
         own_length, unseen = max(aligner.own_length for aligner in aligners.values()), _Unseen()
         found: list[rows.RankedAlignment] = []
         for part in self._view.parts:
@@ -92,13 +91,9 @@ class Aligning:
         )
         if Cause.BLIND in unseen.lost.values():
             reason = "The query is too repetitive to have any one place; `search` finds its copies."
-        if lacking := self._view.lacking:
-            reason = f"{lacking}. {reason}".strip()
-        return self._table(found, own_length, not (unseen.lost or lacking), reason)
+        return self._view.with_lack_noted(self._table(found, own_length, not unseen.lost, reason))
 
     def _aligner(self, query: Query, encoder: Encoder) -> Aligner:
-        if not len(query.data):
-            raise InputError("the query is empty")
         ranges = self._ranges if encoder.dtype.kind == "c" else self._ranges._replace(frequency=0.0)
         aligner = self._aligner_type(encoder, query, ranges)
         if aligner.length < aligner.shortest * aligner.channels:
