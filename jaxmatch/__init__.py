@@ -1,7 +1,8 @@
 """Find every place where a long query occurs, exactly or with noise, from a small Fourier sketch.
 
-`Index`, `find` and `align` take data of any size and kind. `whiten`, `make_plan`, `sketch` and
-`match` are the pure functions underneath, for one block, to use under `jit`, `vmap` and `grad`.
+`Index`, `find` and `align` take data of any size and kind. The rest are pure functions, to use under
+`jit`, `vmap` and `grad`: `locate` searches a frozen index, `correlate` is the dense search, and
+`whiten`, `make_plan`, `sketch` and `match` are the core, for one block.
 """
 
 import importlib
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxmatch.api.align import align
+    from jaxmatch.api.correlate import correlate
     from jaxmatch.api.find import find
     from jaxmatch.api.index import Index
     from jaxmatch.core.encoding import whiten
@@ -20,13 +22,16 @@ if TYPE_CHECKING:
     from jaxmatch.core.sketch import Sketch, sketch
     from jaxmatch.notices import AnswerWarning, FileWarning, JaxmatchWarning
     from jaxmatch.search.align.alignments import Alignments
+    from jaxmatch.search.frozen import Frozen
     from jaxmatch.search.hits import Hits
+    from jaxmatch.search.locating import locate
 
 __version__ = "0.1.0"
 __all__ = [
     "Alignments",
     "AnswerWarning",
     "FileWarning",
+    "Frozen",
     "Hits",
     "Index",
     "JaxmatchWarning",
@@ -35,7 +40,9 @@ __all__ = [
     "Sketch",
     "Status",
     "align",
+    "correlate",
     "find",
+    "locate",
     "make_plan",
     "match",
     "retrieval_loss",
@@ -49,6 +56,7 @@ _HOMES = {
     "Alignments": "search.align.alignments",
     "AnswerWarning": "notices",
     "FileWarning": "notices",
+    "Frozen": "search.frozen",
     "Hits": "search.hits",
     "Index": "api.index",
     "JaxmatchWarning": "notices",
@@ -57,7 +65,9 @@ _HOMES = {
     "Sketch": "core.sketch",
     "Status": "core.results",
     "align": "api.align",
+    "correlate": "api.correlate",
     "find": "api.find",
+    "locate": "search.locating",
     "make_plan": "core.planner",
     "match": "core.match",
     "retrieval_loss": "core.loss",

@@ -7,6 +7,7 @@ import scipy.optimize
 import scipy.signal
 from oracles import coloured, dense_hits, pearson
 
+from jaxmatch.core.runner import NUMPY
 from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.signals.encoder import SignalEncoder
 from jaxmatch.segments.sources import Entry
@@ -104,7 +105,7 @@ def height_and_floor(case):
     size, record = len(case.query), Entry("", len(case.data), array=case.data)
     encoder, _ = SignalEncoder().fit([record], [record], size, MIN_SCORE)
     (pattern,) = encoder.patterns(Query(case.query, np.zeros(size, bool), None, MIN_SCORE))
-    (probe,) = pattern.probes(2 * size)
+    (probe,) = NUMPY.run(pattern.probing(2 * size)).listed()
     window = encoder.stream(record, 0, record.length)[case.place :][:size]
     height = (window * probe.template).sum() / np.square(probe.template).sum()
     # A floor of zero promises nothing.

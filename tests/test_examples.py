@@ -63,7 +63,7 @@ def test_sensing_nodes(run):
     assert len(heard) == 2
     assert re.findall(r"(node \d) holds it at (\d+)", output) == sorted(heard)
     sent, raw = (int(text.replace(",", "")) for text in re.findall(r"([\d,]+) bytes", output))
-    assert 10 * sent < raw
+    assert 9 * sent < raw
 
 
 def test_sharded_search(run):

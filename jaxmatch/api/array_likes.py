@@ -1,6 +1,7 @@
 """Data in memory, or behind an array-like object, becomes something that slices into arrays."""
 
 import contextlib
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.kinds.guessing import Content
-from jaxmatch.kinds.sources import read
+from jaxmatch.kinds.sources import DeviceArray, read
 from jaxmatch.kinds.symbols.text import Text
 from jaxmatch.readers.column_choice import Column, choose
 from jaxmatch.readers.ranged import RangedArray
@@ -116,6 +117,8 @@ def as_sliceable(data: Any, for_bases: bool = False) -> Any:
         return np.frombuffer(data, np.uint8)
     if isinstance(data, list | tuple | range | memoryview) or hasattr(data, "to_numpy"):
         data = _as_array(data)
+    elif _can_stay_on_device(data):
+        return DeviceArray(data, _plain_type(np.dtype(data.dtype)))
     elif hasattr(data, "__dlpack__") and not isinstance(data, np.ndarray):
         data = on_host(data)
     if all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__")) and data.shape:
@@ -136,6 +139,21 @@ def as_sliceable(data: Any, for_bases: bool = False) -> Any:
         hint = f"; {NAMING_FILES}" if np.dtype(data.dtype).kind == "U" else ""
         raise InputTypeError(f"expected numbers, bytes or text, not an array of {data.dtype}{hint}")
     return data
+
+
+def _can_stay_on_device(data: Any) -> bool:
+    """Whether it is a JAX array on one device, of a type that needs no x64."""
+    jax = sys.modules.get("jax")
+    if jax is None or not isinstance(data, jax.Array):
+        return False
+    if isinstance(data, jax.core.Tracer):
+        raise InputTypeError(
+            "an Index works on the host, and takes no traced array: inside a transformation, use "
+            "jaxmatch.locate with index.freeze()"
+        )
+    is_narrow = data.dtype.itemsize <= (8 if data.dtype.kind == "c" else 4)
+    is_plain = is_narrow and (data.dtype.kind in "biufc" or data.dtype.name == "bfloat16")
+    return is_plain and data.ndim > 0 and 0 < len(data) < 2**31 and len(data.devices()) == 1
 
 
 def on_host(array: Any) -> np.ndarray:

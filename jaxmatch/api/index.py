@@ -24,6 +24,7 @@ from jaxmatch.kinds.guessing import Hints
 from jaxmatch.readers import Reading, pipes
 from jaxmatch.search.align.alignments import Alignments
 from jaxmatch.search.compiling import prepare
+from jaxmatch.search.frozen import Frozen, freeze
 from jaxmatch.search.hits import Hits
 from jaxmatch.search.options import Options
 from jaxmatch.search.search import Search
@@ -423,6 +424,20 @@ class Index:
             column=column,
             decompress=decompress,
         )
+
+    def freeze(self) -> Frozen:
+        """The index as a pytree on its devices, to search with `locate` inside a transformation.
+
+        It must hold one record, of symbols or a signal, with under 2^31 samples and with its data
+        at hand. Later changes to the index do not reach it.
+
+        Example:
+            >>> import jaxmatch as jm, numpy as np
+            >>> data = np.random.default_rng(0).integers(0, 256, 10**6, np.uint8)
+            >>> jm.Index.build(data, "10k", 0.1).freeze()
+            Frozen(kind='symbols', length=1000000, query_length=10000)
+        """
+        return freeze(self._segments, self._settings, self._devices)
 
     @property
     def records(self) -> list[RecordRow]:

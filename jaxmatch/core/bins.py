@@ -14,7 +14,7 @@ from jax import lax
 from jaxmatch.core import phases
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions
-from jaxmatch.core.query import QuerySketch, checked_query, sketch_query
+from jaxmatch.core.query import checked_query, sketch_query
 from jaxmatch.core.sketch import Sketch, holds_complex_data, split_stages
 
 
@@ -55,10 +55,10 @@ class Bins:
         return (lengths / lengths.sum()).astype(self.real_dtype)
 
 
-def make_bins(plan: Plan, data: Sketch, query: QuerySketch) -> Bins:
-    """Multiply the data's sketch by the query's, and inverse-transform each branch."""
+def make_bins(plan: Plan, data: Sketch, multipliers: jax.Array) -> Bins:
+    """Multiply the data's sketch by the query's multipliers, and inverse-transform each branch."""
     is_complex = holds_complex_data(plan, data.coefficients)
-    product = data.coefficients * query.multipliers
+    product = data.coefficients * multipliers
     width, stages = max(plan.stage_lengths), []
     for (zero, shifted), size in zip(split_stages(plan, product), plan.stage_lengths, strict=True):
         first = jnp.fft.ifft(zero) if is_complex else jnp.fft.irfft(zero, size).astype(zero.dtype)
@@ -71,7 +71,7 @@ def make_bins(plan: Plan, data: Sketch, query: QuerySketch) -> Bins:
 
 def bins_of_query(plan: Plan, data: Sketch, query: jax.typing.ArrayLike) -> Bins:
     """The bins for a caller's query of shape `(m,)`."""
-    return make_bins(plan, data, sketch_query(plan, checked_query(plan, data, query)))
+    return make_bins(plan, data, sketch_query(plan, checked_query(plan, data, query)).multipliers)
 
 
 def energies(bins: Bins) -> jax.Array:

@@ -1,10 +1,11 @@
-"""What a search compiles: it screens a batch of stored blocks, and decodes the loud ones.
+"""A search of stored blocks for a bank of probes: it screens them all, and decodes the loud ones.
 
 Shapes depend on the plan alone, never on the query's length or the number of blocks, so one
 compilation serves every search.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,18 @@ import numpy as np
 from jax import lax
 
 from jaxmatch.core import bins as ops
-from jaxmatch.core import coherent_decoder, quantize, screen
+from jaxmatch.core import coherent_decoder, meshes, quantize
+from jaxmatch.core.coherent_decoder import Peaks
 from jaxmatch.core.match import read_scores
 from jaxmatch.core.plan import Plan
-from jaxmatch.core.query import QuerySketch
-from jaxmatch.core.results import capacity_for
-from jaxmatch.core.thresholds import Target, allow_for_capture
+from jaxmatch.core.results import Status, capacity_for
+from jaxmatch.core.screen import screen
+from jaxmatch.core.thresholds import Target
+
+State = TypeVar("State")
+
+_HAS_PEAKS = 4
+"""A bit above those of a `Status`."""
 
 
 class Decoding(NamedTuple):
@@ -31,65 +38,122 @@ class Decoding(NamedTuple):
     spread: int
 
 
-def _packed(peaks: coherent_decoder.Peaks) -> jax.Array:
-    """One int32 row: positions, the scores' bits (0 if not accepted), status, the noise's bits."""
-    floats = jnp.where(peaks.accepted, peaks.scores, 0), peaks.noise[None]
-    scores, noise = (lax.bitcast_convert_type(part, jnp.int32) for part in floats)
-    return jnp.concatenate([peaks.positions, scores, peaks.status[None], noise])
+def decode_loud_blocks(
+    how: Decoding,
+    rows: jax.Array,
+    is_wanted: jax.Array,
+    multipliers: jax.Array,
+    targets: Target,
+    visit: Callable[[State, jax.Array, jax.Array, Peaks], State],
+    state: State,
+) -> tuple[State, jax.Array]:
+    """Pass the peaks of each block that the screen leaves to `visit(state, probe, block, peaks)`.
 
+    Args:
+        how: The static arguments.
+        rows: int8 `(blocks, row bytes)`, in whole groups.
+        is_wanted: bool `(probes, blocks)`.
+        multipliers: complex64 `(probes, count)`.
+        targets: What to look for: each field is `(probes,)`.
+        visit: Gives the next state.
+        state: The first.
 
-def unpacked(row: np.ndarray) -> coherent_decoder.Peaks:
-    """A block's peaks, on the host, from its row of `search_blocks`'s result."""
-    (positions, scores), (status, noise) = row[:-2].reshape(2, -1), row[-2:]
-    accepted = scores != 0
-    return coherent_decoder.Peaks(
-        positions, scores.view(np.float32), accepted, status, noise.view(np.float32)
-    )
+    Returns:
+        The last state, and bool `(probes, blocks)`: the blocks that are NOISY and were not visited.
+    """
+
+    def screen_group(first: jax.Array) -> tuple[jax.Array, jax.Array]:
+        group = lax.dynamic_slice_in_dim(rows, first, how.group)
+        wanted = lax.dynamic_slice_in_dim(is_wanted, first, how.group, axis=1)
+        return screen(how.plan, how.is_complex, group, wanted, multipliers, targets)
+
+    verdicts = lax.map(screen_group, jnp.arange(0, len(rows), how.group, dtype=jnp.int32))
+    is_loud, is_noisy = (part.swapaxes(0, 1).reshape(is_wanted.shape) for part in verdicts)
+
+    # Decoders in a batch would all wait for the slowest, so they take turns.
+    def decode_next(pair: tuple[jax.Array, State]) -> tuple[jax.Array, State]:
+        is_pending, state = pair
+        place = ops.argmax(is_pending)
+        probe, block = lax.div(place, np.int32(len(rows))), lax.rem(place, np.int32(len(rows)))
+        bins = _bins(how.plan, rows[block], multipliers[probe])
+        target = jax.tree.map(lambda field: field[probe], targets)
+        peaks = coherent_decoder.peel_all(bins, target, how.max_matches, how.lead, how.spread)
+        return is_pending.at[place].set(False), visit(state, probe, block, peaks)
+
+    start = is_loud.ravel(), state
+    return meshes.while_loop(lambda pair: pair[0].any(), decode_next, start)[1], is_noisy
 
 
 def search_blocks(
-    how: Decoding, batch: tuple[jax.Array, jax.Array], query: QuerySketch, target: Target
-) -> jax.Array:
+    how: Decoding,
+    batch: tuple[jax.Array, jax.Array],
+    multipliers: Sequence[jax.Array],
+    targets: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
     """Search a batch: int8 `(blocks, row bytes)` rows, and a bool `(blocks,)` mask of the wanted.
 
+    `multipliers` has a complex64 `(count,)` array for each probe of the bank. `targets` is from
+    `packed_targets`.
+
     Returns:
-        int32, a row for each block: zeros if it is quiet, else see `unpacked`. All fields share
-        one array, because each array costs a transfer to the host.
+        int32 `(probes, blocks)`: each block's status, plus `_HAS_PEAKS` if it has peaks. And int32
+        `(probes, blocks, width)`: those peaks, for `fetched`. Most need never leave the device.
     """
-    rows = batch[0]
-    target = allow_for_capture(target, query.captured)
+    rows, is_wanted = batch[0], batch[1][None] & (targets[-1] > 0)[:, None]
+    floor, reach, false_sigmas, either_sign, idle_sigmas, scans_noisy, _ = targets
+    first, last = (jnp.full(floor.shape, end, jnp.int32) for end in (-how.lead, how.plan.length))
+    target = Target(
+        floor, reach, false_sigmas, first, last, either_sign > 0, idle_sigmas, scans_noisy > 0
+    )
 
-    def screen_group(first: jax.Array) -> jax.Array:
-        group, wanted = (lax.dynamic_slice_in_dim(part, first, how.group) for part in batch)
-        return screen.quiet_blocks(
-            how.plan, how.is_complex, group, wanted, query.multipliers, target
+    def note(
+        found: tuple[jax.Array, jax.Array], probe: jax.Array, block: jax.Array, peaks: Peaks
+    ) -> tuple[jax.Array, jax.Array]:
+        floats = jnp.where(peaks.accepted, peaks.scores, 0), peaks.noise[None]
+        bits = [lax.bitcast_convert_type(part, jnp.int32) for part in floats]
+        status = peaks.status + jnp.where(peaks.accepted.any(), np.int32(_HAS_PEAKS), 0)
+        row = jnp.concatenate([peaks.positions, *bits])
+        return found[0].at[probe, block].set(status), found[1].at[probe, block].set(row)
+
+    shapes = is_wanted.shape, (*is_wanted.shape, 2 * capacity_for(how.max_matches) + 1)
+    blank = jnp.zeros(shapes[0], jnp.int32), jnp.zeros(shapes[1], jnp.int32)
+    (statuses, peaks), is_noisy = decode_loud_blocks(
+        how, rows, is_wanted, jnp.stack(multipliers), target, note, blank
+    )
+    return jnp.where(is_noisy, np.int32(Status.NOISY), statuses), peaks
+
+
+def packed_targets(targets: Sequence[Target], width: int) -> np.ndarray:
+    """float32 `(7, width)`: the host's targets, and which are in use, to be sent as one array."""
+    packed = np.zeros((width, 7), np.float32)
+    for row, target in zip(packed, targets, strict=False):
+        row[:] = *target[:3], *target[5:], 1
+    return np.ascontiguousarray(packed.T)
+
+
+def fetched(result: tuple[jax.Array, jax.Array]) -> list[tuple[int, int, Peaks]]:
+    """From `search_blocks`'s result: each probe and block with a peak or a status, on the host."""
+    statuses, found = np.asarray(result[0]), []
+    none = np.zeros(1, np.int32)
+    table = np.asarray(result[1]) if statuses.max() >= _HAS_PEAKS else None
+    for probe, block in np.argwhere(statuses).tolist():
+        row = none if table is None else table[probe, block]
+        (positions, bits), noise = row[:-1].reshape(2, -1), row[-1].view(np.float32)
+        status = statuses[probe, block] % _HAS_PEAKS
+        found.append(
+            (probe, block, Peaks(positions, bits.view(np.float32), bits != 0, status, noise))
         )
-
-    quiet = lax.map(screen_group, jnp.arange(0, len(rows), how.group, dtype=jnp.int32)).ravel()
-    loud_so_far = (jnp.tri(len(rows), dtype=bool) & ~quiet).sum(axis=1, dtype=jnp.int32)
-
-    # Decoders in a batch would all wait for the slowest, so they take turns.
-    def decode_one(turn: jax.Array, results: jax.Array) -> jax.Array:
-        block = (loud_so_far <= turn).sum(dtype=jnp.int32)
-        row = lax.dynamic_index_in_dim(rows, block, 0, False, allow_negative_indices=False)
-        bins = _bins(how.plan, row, query)
-        row = _packed(
-            coherent_decoder.peel_all(bins, target, how.max_matches, how.lead, how.spread)
-        )
-        return lax.dynamic_update_index_in_dim(results, row, block, 0, allow_negative_indices=False)
-
-    blank = jnp.zeros((len(rows), 2 * capacity_for(how.max_matches) + 2), jnp.int32)
-    return lax.fori_loop(jnp.int32(0), loud_so_far[-1], decode_one, blank)
+    return found
 
 
 @jax.jit
 def score_block(
-    plan: Plan, row: jax.Array, query: QuerySketch, positions: jax.Array
+    plan: Plan, row: jax.Array, multipliers: jax.Array, positions: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """One block's scores at int32 `(n,)` positions, and their standard deviation."""
-    bins = _bins(plan, row, query)
+    bins = _bins(plan, row, multipliers)
     return read_scores(bins, positions), ops.noise(bins, ops.energies(bins))
 
 
-def _bins(plan: Plan, row: jax.Array, query: QuerySketch) -> ops.Bins:
-    return ops.make_bins(plan, quantize.unpack(row, query.multipliers.size), query)
+def _bins(plan: Plan, row: jax.Array, multipliers: jax.Array) -> ops.Bins:
+    return ops.make_bins(plan, quantize.unpack(row, multipliers.size), multipliers)

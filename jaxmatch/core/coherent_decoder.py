@@ -14,8 +14,10 @@ import numpy as np
 from jax import lax
 
 from jaxmatch.core import bins as ops
+from jaxmatch.core import meshes
 from jaxmatch.core.bins import Bins
 from jaxmatch.core.magnitude import squared
+from jaxmatch.core.plan import has_screening_stage
 from jaxmatch.core.results import Matches, capacity_for, first_status, strongest
 from jaxmatch.core.thresholds import Target, Thresholds, thresholds
 
@@ -68,6 +70,11 @@ many bins that their heights converge slowly."""
 
 _SETTLED_SIGMAS = 0.1
 """Sigmas. The refit ends when no height moves by this much, which is small beside its own error."""
+
+_SHOWN_SIGMAS, _LOCATED_SIGMAS = 2.2, 5.0
+"""A peak may be misplaced if the screening stage has it within this many of its own sigmas of the
+floor, and the other stages have it under this many of theirs. At the least margin that is vouched
+for, noise misplaces 8 matches in a million; each test lets through under a 20th of those."""
 
 _STEPS_A_PEAK, _BINS_A_STEP = 3, 32
 """The decoder examines at most this many bins for each peak that it has room for, plus one in this
@@ -142,10 +149,10 @@ def peel_all(bins: Bins, target: Target, max_matches: int, lead: int, spread: in
 
     def step(state: _PeelingState) -> _PeelingState:
         # A bin examined in vain changes nothing, so one ranking serves until something is peeled.
-        state = lax.while_loop(has_queue, lambda s: _examine(s, target, lead, spread), state)
+        state = meshes.while_loop(has_queue, lambda s: _examine(s, target, lead, spread), state)
         return _rank_bins(state, target, lead)
 
-    state = lax.while_loop(unfinished, step, _init(bins, capacity))
+    state = meshes.while_loop(unfinished, step, _init(bins, capacity))
     return _conclude(_refit(state), target, max_matches)
 
 
@@ -300,7 +307,7 @@ def _refit(state: _PeelingState) -> _PeelingState:
         )
 
     start = _Refit(state.bins, state.heights, jnp.int32(0), jnp.int32(0))
-    fit = lax.while_loop(unsettled, refit_one, start)
+    fit = meshes.while_loop(unsettled, refit_one, start)
     return state._replace(bins=fit.bins, heights=fit.heights)
 
 
@@ -316,9 +323,23 @@ def _conclude(state: _PeelingState, target: Target, max_matches: int) -> Peaks:
         & (state.positions >= target.first)
         & (state.positions <= target.last)
     )
-    status = first_status(
-        noisy=final.noisy,
-        overflow=accepted.sum(dtype=jnp.int32) > max_matches,
-        crowded=(state.queue[0] >= 0) | state.has_unranked | (energies > final.unexplained).any(),
-    )
+    is_crowded = (state.queue[0] >= 0) | state.has_unranked | (energies > final.unexplained).any()
+    if has_screening_stage(state.bins.plan):
+        is_crowded |= (accepted & _may_be_misplaced(state, target, noise)).any()
+    overflow = accepted.sum(dtype=jnp.int32) > max_matches
+    status = first_status(noisy=final.noisy, overflow=overflow, crowded=is_crowded)
     return Peaks(state.positions, scores, accepted, status, noise)
+
+
+def _may_be_misplaced(state: _PeelingState, target: Target, noise: jax.Array) -> jax.Array:
+    """bool `(capacity,)`: the peaks that a screening stage shows and the others barely confirm.
+
+    That stage cannot tell apart positions a span apart. If the others are unlucky at a match, noise
+    can make one of those positions win.
+    """
+    share = float(state.bins.stage_shares[0])
+    # The heights are fitted, so what one stage has over a height, the others lack.
+    surplus = ops.stage_estimates(state.bins, state.positions)[0]
+    first, others = state.heights + surplus, state.heights - surplus * (share / (1 - share))
+    is_high = jnp.abs(first) > target.floor - _SHOWN_SIGMAS * noise / share**0.5
+    return is_high & (jnp.abs(others) < _LOCATED_SIGMAS * noise / (1 - share) ** 0.5)

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmatch.core import checks, phases, quantize, tiling
-from jaxmatch.core.fold import cut, float_dtype, fold
+from jaxmatch.core import checks, meshes, phases, platforms, quantize
+from jaxmatch.core.arrays import cut
+from jaxmatch.core.fold import float_dtype, fold
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.sketch import Sketch, sketch_of_folds
+from jaxmatch.core.tiling import Tiling, Whitening
 from jaxmatch.errors import InputError
 
 
@@ -42,28 +44,32 @@ def whiten(x: ArrayLike, *, frame: int = 512) -> jax.Array:
         raise InputError(f"x must have one axis and not be empty, not {x.shape}; vmap over others")
     if checks.whole_number("frame", frame, 32) % 2:
         raise InputError(f"frame must be even, not {frame}")
-    encoding = tiling.Whitening(frame)
-    before = encoding.margins[0]
-    padding = before, tiling.raw_length(encoding, x.size) - before - x.size
+    tiling = Tiling(Whitening(frame), x.size, platforms.current())
+    return meshes.on_any_mesh(functools.partial(_encoded, tiling), x)
+
+
+def _encoded(tiling: Tiling, x: jax.Array) -> jax.Array:
+    before = tiling.encoding.margins[0]
+    padding = before, tiling.raw_length - before - x.size
     raw = jnp.pad(x.astype(float_dtype(x.dtype)), padding, constant_values=jnp.nan)
-    starts = jnp.arange(0, x.size, encoding.tile, dtype=jnp.int32)
-    return lax.map(functools.partial(_tile_at, encoding, raw), starts).ravel()[: x.size]
+    starts = jnp.arange(0, x.size, tiling.tile, dtype=jnp.int32)
+    return lax.map(functools.partial(tiling.stream_at, raw), starts).ravel()[: x.size]
 
 
-def sketch_encoded(plan: Plan, encoding: tiling.Encoding, raw: jax.Array) -> Sketch:
-    """The sketch of the stream that `(raw_length,)` samples encode to.
+def sketch_encoded(plan: Plan, tiling: Tiling, raw: jax.Array) -> Sketch:
+    """The sketch of the stream that `(tiling.raw_length,)` samples encode to.
 
     Past the plan's length they must be zeros or gaps.
     """
-    tile, spans = encoding.tile, phases.spans(plan)
+    tile, spans = tiling.tile, phases.spans(plan)
     # Signs are summed in int16 where that cannot overflow, so that the sums stay in the cache.
     dtype = jnp.result_type(raw, jnp.int16 if plan.length < 2**15 * min(spans) else jnp.int32)
 
     # Samples a span apart have the same bins and phases, so each stage needs only their sums.
     def add_tile(number: jax.Array, sums: list[jax.Array]) -> list[jax.Array]:
         start = number * tile
-        stream = _tile_at(encoding, raw, start)
-        if any(encoding.margins):  # Overlapping frames spill past the block's end.
+        stream = tiling.stream_at(raw, start)
+        if any(tiling.encoding.margins):  # Overlapping frames spill past the block's end.
             stream = jnp.where(jnp.arange(tile, dtype=jnp.int32) < plan.length - start, stream, 0)
         stream = lax.optimization_barrier(stream).astype(dtype)
         return [
@@ -77,21 +83,17 @@ def sketch_encoded(plan: Plan, encoding: tiling.Encoding, raw: jax.Array) -> Ske
         ]
 
     zeros = [jnp.zeros(min(max(spans), plan.length) + tile, dtype)] * plan.stages
-    sums = lax.fori_loop(jnp.int32(0), jnp.int32(-(-plan.length // tile)), add_tile, zeros)
+    sums = meshes.fori_loop(tiling.tiles, add_tile, zeros)
     return sketch_of_folds(plan, fold(plan, jnp.stack(sums)), jnp.iscomplexobj(raw))
-
-
-def _tile_at(encoding: tiling.Encoding, raw: jax.Array, start: jax.Array) -> jax.Array:
-    return encoding(cut(raw, start, encoding.tile + sum(encoding.margins)))
 
 
 class Sketching(NamedTuple):
     """The static arguments of `sketch_block`."""
 
     plan: Plan
-    encoding: tiling.Encoding
+    tiling: Tiling
 
 
 def sketch_block(how: Sketching, block: jax.Array) -> jax.Array:
     """The stored int8 `(row_bytes,)` sketch of the raw samples that `Encoder.block` gave."""
-    return quantize.pack(sketch_encoded(how.plan, how.encoding, block))
+    return quantize.pack(sketch_encoded(how.plan, how.tiling, block))

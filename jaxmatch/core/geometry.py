@@ -14,6 +14,10 @@ _FAST_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31)
 """The factors allowed in a stage length. A transform slows as its largest prime factor grows, but
 co-prime stages cannot share primes, so the smallest few are not enough."""
 
+_SCREENING_PRIMES, _SCREENING_LENGTHS = (3, 7, 11, 13), 6
+"""The factors allowed in a screening stage's length, and how many such lengths are tried. Copies
+often lie a round number apart, and would share a few bins if 2 or 5 were among them."""
+
 _SHORT_PERIODS = (23, 29, 31, 37, 41, 43, 47, 53)
 """Each stage's phase period in rows, a different prime for each. A longer period needs more
 multiplications in folding, and a shorter one leaves more positions with the same phases."""
@@ -70,6 +74,35 @@ def smooth_lengths(total: int, stages: int, at_most: bool) -> tuple[int, ...]:
 
     best = min(options, key=cost)
     return tuple(sorted(best, reverse=True))
+
+
+@functools.lru_cache(maxsize=256)
+def screening_lengths(total: int, share: float) -> tuple[int, ...]:
+    """Three co-prime lengths that sum to about `total`, of which the first takes about `share`."""
+    smooth, firsts = _smooth_numbers(total), [1]
+    for prime in _SCREENING_PRIMES:
+        powers = [prime**exponent for exponent in range(total.bit_length())]
+        firsts = [n * power for n in firsts for power in powers if n * power < total]
+
+    def nearest(pool: list[int], target: float, count: int, others: list[int]) -> list[int]:
+        fitting = (n for n in sorted(pool, key=lambda n: abs(n - target)) if _is_coprime(n, others))
+        return list(itertools.islice(fitting, count))
+
+    options = [
+        (first, second, third)
+        for first in nearest(firsts, share * total, _SCREENING_LENGTHS, [])
+        for second in nearest(smooth, (total - first) / 2, 3, [first])
+        for third in nearest(smooth, total - first - second, 1, [first, second])
+    ]
+
+    def cost(lengths: tuple[int, ...]) -> float:
+        first, second, third = lengths
+        # Every search transforms the first stage, and few the others.
+        slowness = _largest_prime_factor(first) + _largest_prime_factor(second * third) / 4
+        errors = abs(sum(lengths) / total - 1) + 2 * abs(first / total - share)
+        return errors + _UNEVENNESS_COST * abs(second - third) / total + _SLOWNESS_COST * slowness
+
+    return tuple(sorted(min(options, key=cost), reverse=True))
 
 
 def short_periods(length: int, stage_lengths: tuple[int, ...]) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ stands above the bins' own noise changes smoothly all the way there, and so can 
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from jax.typing import ArrayLike
 
 from jaxmatch.core.bins import Bins, bins_of_query, energies, noise_variance
 from jaxmatch.core.match import checked_positions, read_scores
+from jaxmatch.core.meshes import on_any_mesh
 from jaxmatch.core.plan import Plan
+from jaxmatch.core.query import checked_query
 from jaxmatch.core.sketch import Sketch
 
 _SHARPNESS = 3.0
@@ -53,10 +56,15 @@ def retrieval_loss(
         >>> bool(jm.retrieval_loss(plan, s, present) < jm.retrieval_loss(plan, s, absent))
         True
     """
+    y = checked_query(plan, s, y)
+    positions = None if positions is None else checked_positions(positions)
+    return on_any_mesh(functools.partial(_loss, plan), s, y, positions)
+
+
+def _loss(plan: Plan, s: Sketch, y: jax.Array, positions: jax.Array | None) -> jax.Array:
     bins = _in_sigmas(bins_of_query(plan, s, y))
     if positions is None:
         return -jnp.arcsinh(_soft_peak(bins))
-    positions = checked_positions(positions)
     counted = (positions >= 0).astype(bins.real_dtype)
     losses = -jnp.arcsinh(read_scores(bins, positions))
     return (losses * counted).sum() / jnp.maximum(counted.sum(), 1)

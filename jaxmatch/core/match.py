@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxmatch.core import budget, checks, coherent_decoder, paper_decoder
 from jaxmatch.core.bins import Bins, bins_of_query, combine, make_bins, stage_estimates
 from jaxmatch.core.magnitude import squared
+from jaxmatch.core.meshes import on_any_mesh
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import checked_query, sketch_query
 from jaxmatch.core.results import Matches, Status
@@ -49,8 +50,12 @@ def match(
     """
     max_matches = checks.whole_number("max_matches", max_matches, 1)
     y = checked_query(plan, s, y)
+    return on_any_mesh(functools.partial(_match, plan, max_matches, decoder), s, y)
+
+
+def _match(plan: Plan, max_matches: int, decoder: str, s: Sketch, y: jax.Array) -> Matches:
     query = sketch_query(plan, y)
-    bins = make_bins(plan, s, query)
+    bins = make_bins(plan, s, query.multipliers)
     # A while loop has no reverse gradient, so the scores take theirs from the bins afterwards.
     fixed, captured = lax.stop_gradient((bins, query.captured))
     if decoder == "coherent":
@@ -90,7 +95,8 @@ def score_at(plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike) -> jax.A
         >>> (scores > 0.5).tolist()
         [True, False]
     """
-    return read_scores(bins_of_query(plan, s, y), checked_positions(positions))
+    y, positions = checked_query(plan, s, y), checked_positions(positions)
+    return on_any_mesh(lambda s, y, at: read_scores(bins_of_query(plan, s, y), at), s, y, positions)
 
 
 def checked_positions(positions: ArrayLike) -> jax.Array:

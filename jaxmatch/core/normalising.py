@@ -7,8 +7,8 @@ spoils only its own frame. These functions take JAX or NumPy arrays.
 
 import numpy as np
 
+from jaxmatch.core.arrays import Array, branch, constant
 from jaxmatch.core.magnitude import squared
-from jaxmatch.core.whitening import Array
 
 
 def normalise(frames: Array) -> Array:
@@ -21,10 +21,10 @@ def normalise(frames: Array) -> Array:
     return centred * (1 / xp.sqrt(squared(centred).mean(axis=-1, keepdims=True) + 1e-15))
 
 
-def normalise_plainly(frames: Array) -> tuple[Array, Array]:
-    """`normalise` at a tenth of the cost, and a bool scalar that says whether the result holds.
+def normalise_quickly(frames: Array) -> Array:
+    """`normalise`, at a tenth of the cost unless a frame is hard.
 
-    It does not if a frame has a gap, a power near float32's limits, or an offset that swamps it.
+    One is hard if it has a gap, a power near float32's limits, or an offset that swamps it.
     """
     xp = frames.__array_namespace__()
     with np.errstate(all="ignore"):
@@ -32,8 +32,13 @@ def normalise_plainly(frames: Array) -> tuple[Array, Array]:
         centred = frames - means
         powers = squared(centred).mean(axis=-1, keepdims=True)
         is_plain = (powers > 1e-30) & (powers < 1e30) & (powers > 1e-9 * squared(means))
-        is_silent = _rough_magnitude(centred).sum(axis=-1, keepdims=True) == 0
-        return centred * (1 / xp.sqrt(xp.maximum(powers, 1e-30))), (is_plain | is_silent).all()
+        plain = centred * (1 / xp.sqrt(xp.maximum(powers, 1e-30)))
+
+        def unless_silent() -> Array:
+            is_silent = _rough_magnitude(centred).sum(axis=-1, keepdims=True) == 0
+            return branch((is_plain | is_silent).all(), lambda: plain, lambda: normalise(frames))
+
+        return branch(is_plain.all(), lambda: plain, unless_silent)
 
 
 def scaled(frames: Array) -> Array:
@@ -42,10 +47,10 @@ def scaled(frames: Array) -> Array:
     # Subtracting one sample is exact for a constant frame, and the peak keeps squares in range.
     with np.errstate(invalid="ignore", over="ignore"):
         firsts = xp.isfinite(frames).argmax(axis=-1, keepdims=True)
-        moved = frames - xp.take_along_axis(frames, firsts, axis=-1)
-        sizes = _rough_magnitude(moved)
+        moved = frames - constant(xp.take_along_axis(frames, firsts, axis=-1))
+        sizes = _rough_magnitude(constant(moved))
         peaks = xp.where(xp.isfinite(sizes), sizes, 0).max(axis=-1, keepdims=True)
-        return moved * (1 / xp.maximum(peaks, xp.finfo(peaks.dtype).tiny))
+        return moved * xp.where(peaks > 0, 1 / xp.maximum(peaks, xp.finfo(peaks.dtype).tiny), 0)
 
 
 def frames_of(samples: Array, frame: int, channels: int) -> Array:

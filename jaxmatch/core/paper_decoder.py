@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxmatch.core import bins as ops
-from jaxmatch.core import budget
+from jaxmatch.core import budget, meshes
 from jaxmatch.core.bins import Bins
 from jaxmatch.core.results import Matches, capacity_for, first_status, strongest
 from jaxmatch.errors import InputError
@@ -76,7 +75,7 @@ def decode(bins: Bins, max_matches: int, query_length: int) -> Matches:
         )
 
     start = _PaperState(bins, classify(bins), jnp.zeros_like(slots), jnp.int32(0), jnp.int32(0))
-    state = lax.while_loop(unfinished, step, start)
+    state = meshes.while_loop(unfinished, step, start)
     inside = (state.positions >= 0) & (state.positions <= plan.length - query_length)
     accepted = inside & (slots < state.peeled)
     status = first_status(

@@ -5,19 +5,24 @@ Both tables are constants made while tracing, reduced in 64-bit integers on the 
 position would overflow int32 on the device, and lose its low bits in float32.
 """
 
+import functools
+
 import numpy as np
 
 from jaxmatch.core.plan import Plan
 
-
-def row_phases(plan: Plan) -> np.ndarray:
-    """complex128 `(stages, branches, longest period)`; zero past a stage's own period."""
-    return _table(plan, sizes=plan.periods, cycles=plan.periods)
+_TABLES_KEPT = 16
+"""Tables that are remembered, since one takes longer to make than a query takes to fold."""
 
 
-def column_phases(plan: Plan) -> np.ndarray:
-    """complex128 `(stages, branches, longest stage)`; zero past a stage's own length."""
-    return _table(plan, sizes=plan.stage_lengths, cycles=spans(plan))
+def row_phases(plan: Plan, dtype: np.dtype | type = np.complex128) -> np.ndarray:
+    """Complex `(stages, branches, longest period)`; zero past a stage's own period."""
+    return _table(plan.shifts, plan.periods, plan.periods, dtype)
+
+
+def column_phases(plan: Plan, dtype: np.dtype | type = np.complex128) -> np.ndarray:
+    """Complex `(stages, branches, longest stage)`; zero past a stage's own length."""
+    return _table(plan.shifts, plan.stage_lengths, spans(plan), dtype)
 
 
 def spans(plan: Plan) -> tuple[int, ...]:
@@ -25,9 +30,16 @@ def spans(plan: Plan) -> tuple[int, ...]:
     return tuple(n * period for n, period in zip(plan.stage_lengths, plan.periods, strict=True))
 
 
-def _table(plan: Plan, sizes: tuple[int, ...], cycles: tuple[int, ...]) -> np.ndarray:
-    table = np.zeros((plan.stages, plan.branches, max(sizes)), np.complex128)
+@functools.lru_cache(_TABLES_KEPT)
+def _table(
+    shifts: tuple[tuple[int, ...], ...],
+    sizes: tuple[int, ...],
+    cycles: tuple[int, ...],
+    dtype: np.dtype | type,
+) -> np.ndarray:
+    table = np.zeros((len(shifts), len(shifts[0]), max(sizes)), dtype)
     for stage, (size, cycle) in enumerate(zip(sizes, cycles, strict=True)):
-        steps = np.outer(plan.shifts[stage], np.arange(size, dtype=np.int64)) % cycle
+        steps = np.outer(shifts[stage], np.arange(size, dtype=np.int64)) % cycle
         table[stage, :, :size] = np.exp(-2j * np.pi / cycle * steps)
+    table.flags.writeable = False
     return table

@@ -1,21 +1,23 @@
 """The planner: from what must be found to the geometry that finds it."""
 
+import dataclasses
 import math
 
 import numpy as np
 
 from jaxmatch.core import budget, checks
 from jaxmatch.core import geometry as shapes
-from jaxmatch.core.plan import Plan, bin_dimensions
+from jaxmatch.core.plan import MAX_LENGTH, Plan, bin_dimensions
 from jaxmatch.errors import InputError
-
-MAX_LENGTH = 2**30
-"""Symbols in a block. Positions are int32, and the decoder also looks up to a query's length before
-the block."""
 
 _STAGES, _BRANCHES = 4, 3
 """The default stages, and branches in each. At equal size this shape missed least of 3 x 3, 4 x 2,
 4 x 3, 5 x 2 and 5 x 3; see BUILD_NOTES.md."""
+
+_SCREENING_GROWTH, _SCREENING_SHARE = 1.22, 0.47
+"""How much larger a plan with a screening stage is, and that stage's share of it. With an index's
+headroom, the weakest match then stands 11 sigmas in that stage, where noise passes the screen in
+under 1 % of blocks, and the other stages still hold enough to locate it."""
 
 _FEWEST_BINS = 64
 """The fewest bins in a stage. With fewer, matches often share bins, and the noise is measured from
@@ -108,6 +110,22 @@ def make_plan(
         miss_rate = kept_rate
     shifts = tuple(shapes.choose_shifts(period, branches, rng) for period in periods)
     return Plan(length, query_length, score, miss_rate, lengths, periods, shifts)
+
+
+def with_screening_stage(plan: Plan, seed: int) -> Plan:
+    """A somewhat larger plan whose first stage alone clears nearly every block without a match.
+
+    The screen adds up the loudest bins of the stages that it reads, and each is loud by chance, so
+    one long stage tells far more than two of half its length. The other stages only locate.
+    """
+    total = round(_SCREENING_GROWTH * sum(plan.stage_lengths))
+    if total * bin_dimensions(plan.branches, is_complex=False) > plan.length:
+        return plan
+    lengths, rng = shapes.screening_lengths(total, _SCREENING_SHARE), np.random.default_rng(seed)
+    rows = shapes.short_periods(plan.length, lengths)
+    periods = tuple(max(count, 2 * plan.branches - 1) for count in rows)
+    shifts = tuple(shapes.choose_shifts(period, plan.branches, rng) for period in periods)
+    return dataclasses.replace(plan, stage_lengths=lengths, periods=periods, shifts=shifts)
 
 
 def _stage_lengths(

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmatch.core.arrays import Array
 from jaxmatch.core.sketch import Sketch
-from jaxmatch.core.whitening import Array
 
 _GROUP = 16
 """Coefficients that share an exponent byte, which so adds 1/32 to the size. It is part of the

@@ -51,6 +51,9 @@ class Matches(NamedTuple):
     status: jax.Array
 
 
+jax.export.register_namedtuple_serialization(Matches, serialized_name="jaxmatch.Matches")
+
+
 def capacity_for(max_matches: int) -> int:
     """How many peaks may be peeled: over `max_matches`, as some are ghosts or out of range."""
     return 2 * max_matches + 16

@@ -1,8 +1,9 @@
-"""The screen: which blocks of a batch hold no match, at little more than their transforms' cost.
+"""The screen: which blocks of a group hold no match, at little more than their transforms' cost.
 
 It goes a stage at a time. The sum of each stage's loudest bin is an upper bound on any match's
-energy in those stages, so a block is cleared once that sum is too low for a match. A probe with
-margin to spare, such as a long query's, clears most blocks on the first stage or two.
+energy in those stages, so a block is cleared once that sum is too low for a match. A screening
+stage clears nearly all, and so does any first stage for a probe with margin to spare. A stage is
+unpacked once for the whole bank of probes.
 """
 
 import functools
@@ -14,107 +15,164 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmatch.core import budget, quantize
+from jaxmatch.core import arrays, budget, meshes, quantize
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions, zero_branch_size
 from jaxmatch.core.thresholds import Target, thresholds
 
+_PLAINLY_NOISY = 0.8
+"""A block is called noisy without decoding only if it would be so with this share of the noise that
+its first stages show, since its other stages may be quieter."""
+
+
+class Verdicts(NamedTuple):
+    """bool `(probes, blocks)` arrays. A block that is neither loud nor noisy holds no match."""
+
+    is_loud: jax.Array  # It must be decoded.
+    is_noisy: jax.Array  # Decoding it would only say NOISY.
+
 
 class _ScreenState(NamedTuple):
-    """The loop's state: `(blocks,)` arrays unless noted. Energies are as in `bins.energies`."""
+    """The loop's state: `(probes, blocks)` unless noted. Energies are as in `bins.energies`."""
 
-    stage: jax.Array  # The next to read, the same for all.
-    loudest: jax.Array  # (blocks, stages): each stage's loudest bin; zero if not yet read.
+    loudest: jax.Array  # (probes, blocks, stages): each stage's loudest bin; zero if not yet read.
     total: jax.Array  # The energy of all bins read.
-    is_cleared: jax.Array
     is_open: jax.Array  # Whether further stages could still clear it.
+    verdicts: Verdicts
 
 
-def quiet_blocks(
+def screen(
     plan: Plan,
     is_complex: bool,
     rows: jax.Array,
     is_wanted: jax.Array,
     multipliers: jax.Array,
-    target: Target,
-) -> jax.Array:
-    """bool `(blocks,)`: where the decoder may be skipped, since it would find nothing.
+    targets: Target,
+) -> Verdicts:
+    """Screen a group of blocks for a bank of probes.
 
     Args:
         plan: The plan that made the sketch.
         is_complex: Whether the data is complex.
         rows: int8 `(blocks, row bytes)`, from `quantize.pack`.
-        is_wanted: bool `(blocks,)`. The others count as quiet.
-        multipliers: complex64 `(count,)`, the query's.
-        target: What to look for.
+        is_wanted: bool `(probes, blocks)`. The others are cleared.
+        multipliers: complex64 `(probes, count)`.
+        targets: What to look for: each field is `(probes,)`.
     """
 
+    def read(stage: int, state: _ScreenState) -> _ScreenState:
+        spectra = _data_spectra(plan, is_complex, rows, stage)
+
+        def read_probe(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            is_pending, found = pair
+            probe = lax.argmax(is_pending, 0, jnp.int32)
+            energies = _energies(plan, is_complex, spectra, multipliers[probe], stage)[: len(rows)]
+            summary = jnp.stack([energies.max(axis=1), energies.sum(axis=1)])
+            return is_pending.at[probe].set(False), found.at[probe].set(summary)
+
+        start = state.is_open.any(axis=1), jnp.zeros((len(multipliers), 2, len(rows)), jnp.float32)
+        found = meshes.while_loop(lambda pair: pair[0].any(), read_probe, start)[1]
+        loudest = state.loudest.at[..., stage].set(found[:, 0])
+        return state._replace(loudest=loudest, total=state.total + found[:, 1])
+
     # Transforms of unequal length cannot be vmapped, so each stage is a case of a `switch`.
-    def summary(stage: int) -> tuple[jax.Array, jax.Array]:
-        energies = _energies(plan, is_complex, rows, multipliers, stage)
-        return energies.max(axis=1), energies.sum(axis=1)
-
-    def read(state: _ScreenState) -> _ScreenState:
-        branches = [functools.partial(summary, stage) for stage in range(plan.stages)]
-        loudest, total = lax.switch(state.stage, branches)
-        state = state._replace(
-            loudest=state.loudest.at[:, state.stage].set(loudest), total=state.total + total
+    def step(pair: tuple[jax.Array, _ScreenState]) -> tuple[jax.Array, _ScreenState]:
+        stage, state = pair
+        state = meshes.switch(
+            stage, [functools.partial(read, n, state) for n in range(plan.stages)]
         )
-        return _clear_blocks(plan, is_complex, state, target)
+        return stage + 1, jax.vmap(functools.partial(_judge, plan, is_complex, stage))(
+            state, targets
+        )
 
-    zeros = jnp.zeros((len(rows), plan.stages), jnp.float32)
-    start = _ScreenState(jnp.int32(0), zeros, zeros[:, 0], ~is_wanted, is_wanted)
-    return lax.while_loop(lambda state: state.is_open.any(), read, start).is_cleared
+    zeros = arrays.zeros(rows, (*is_wanted.shape, plan.stages), jnp.float32)
+    verdicts = Verdicts(is_wanted, jnp.zeros_like(is_wanted))
+    start = jnp.int32(0), _ScreenState(zeros, zeros[..., 0], is_wanted, verdicts)
+    return meshes.while_loop(lambda pair: pair[1].is_open.any(), step, start)[1].verdicts
+
+
+def _range_of(plan: Plan, is_complex: bool, stage: int) -> tuple[int, int]:
+    """Where a stage's coefficients start and stop."""
+    sizes = [zero_branch_size(n, is_complex) + (plan.branches - 1) * n for n in plan.stage_lengths]
+    return sum(sizes[:stage]), sum(sizes[: stage + 1])
+
+
+def _data_spectra(plan: Plan, is_complex: bool, rows: jax.Array, stage: int) -> jax.Array:
+    """complex64 `(real dimensions, half the blocks, stage length)`: a stage, ready to multiply.
+
+    The zero branch of real data has real bins, so two blocks share one transform of it, as its real
+    and imaginary parts. On CPU a real transform takes as long as a complex one.
+    """
+    size, half = plan.stage_lengths[stage], -(-len(rows) // 2)
+    rows = arrays.padded(rows, 0, len(rows) % 2)
+    # Kept apart, the unpacking and the rearranging each vectorise.
+    real, imaginary = lax.optimization_barrier(
+        quantize.parts(rows, *_range_of(plan, is_complex, stage))
+    )
+    kept = 0 if is_complex else zero_branch_size(size, is_complex)
+    parts = [
+        [part[:, start : start + size].reshape(2, half, size) for part in (real, imaginary)]
+        for start in range(kept, real.shape[1], size)
+    ]
+    if kept:
+        (a, c), (b, d) = (part[:, :kept].reshape(2, half, kept) for part in (real, imaginary))
+        parts.insert(0, [_mirrored(a - d, a + d, size)[None], _mirrored(b + c, c - b, size)[None]])
+    return lax.complex(*map(jnp.concatenate, zip(*parts, strict=True)))
+
+
+def _mirrored(low: jax.Array, high: jax.Array, size: int) -> jax.Array:
+    """`(..., size)`: the half spectrum `low`, and then the rest, which is `high` backwards."""
+    return jnp.concatenate([low, high[..., size - low.shape[-1] : 0 : -1]], axis=-1)
 
 
 def _energies(
-    plan: Plan, is_complex: bool, rows: jax.Array, multipliers: jax.Array, stage: int
+    plan: Plan, is_complex: bool, spectra: jax.Array, multipliers: jax.Array, stage: int
 ) -> jax.Array:
     """float32 `(blocks, stage length)`. No phase is undone, as none changes an energy."""
-    sizes = [zero_branch_size(n, is_complex) + (plan.branches - 1) * n for n in plan.stage_lengths]
-    size, start, stop = plan.stage_lengths[stage], sum(sizes[:stage]), sum(sizes[: stage + 1])
-    # Kept apart, the unpacking and the product each vectorise.
-    data = lax.optimization_barrier(quantize.parts(rows, start, stop))
-    query = multipliers[start:stop].real, multipliers[start:stop].imag
-
-    def product(span: slice) -> jax.Array:
-        (a, b), (c, d) = ([part[..., span] for part in pair] for pair in (data, query))
-        return lax.complex(a * c - b * d, a * d + b * c)
-
-    mirrored = 0 if is_complex else zero_branch_size(size, is_complex)
-    whole = jnp.fft.ifft(product(slice(mirrored, None)).reshape(len(rows), -1, size))
-    power = 2 * sum(squared(whole[:, branch]) for branch in range(whole.shape[1]))
-    if mirrored:
-        power += squared(jnp.fft.irfft(product(slice(mirrored)), size))
-    return jnp.asarray(power) * (
-        size / sum(plan.stage_lengths) / bin_dimensions(plan.branches, is_complex)
-    )
+    size, own = plan.stage_lengths[stage], multipliers[slice(*_range_of(plan, is_complex, stage))]
+    kept = 0 if is_complex else zero_branch_size(size, is_complex)
+    factors = jnp.repeat(own[kept:].reshape(-1, size), 2, axis=0)
+    if kept:
+        factors = jnp.concatenate([_mirrored(own[:kept], own[:kept].conj(), size)[None], factors])
+    bins = jnp.fft.ifft(spectra * lax.optimization_barrier(factors)[:, None])
+    first = 1 if kept else 0
+    halves = [2 * sum(map(squared, bins[first + half :: 2])) for half in range(2)]
+    if kept:
+        halves = [halves[0] + bins[0].real ** 2, halves[1] + bins[0].imag ** 2]
+    scale = size / sum(plan.stage_lengths) / bin_dimensions(plan.branches, is_complex)
+    return jnp.concatenate([jnp.asarray(half) for half in halves]) * scale
 
 
-def _clear_blocks(
-    plan: Plan, is_complex: bool, state: _ScreenState, target: Target
+def _judge(
+    plan: Plan, is_complex: bool, stage: jax.Array, state: _ScreenState, target: Target
 ) -> _ScreenState:
-    """Clear the blocks that are too faint so far, and leave to the decoder those that stay loud."""
-    dimensions, read = bin_dimensions(plan.branches, is_complex), state.stage + 1
+    """For one probe, clear the blocks that are too faint so far, and close those that stay loud."""
+    dimensions, read = bin_dimensions(plan.branches, is_complex), stage + 1
     all_bins = sum(plan.stage_lengths)
-    bins = jnp.asarray(np.cumsum(plan.stage_lengths), jnp.float32)[state.stage]
+    bins = jnp.asarray(np.cumsum(plan.stage_lengths), jnp.float32)[stage]
     variance = state.total / (dimensions * bins)
     noise, loudest = jnp.sqrt(variance), state.loudest.sum(axis=1)
-    limits = jax.vmap(lambda sigma: thresholds(plan, is_complex, target, sigma))(noise)
+    of_each_block = jax.vmap(functools.partial(thresholds, plan, is_complex, target))
+    limits = of_each_block(noise)
 
     def faintest(stages: jax.typing.ArrayLike, share: jax.typing.ArrayLike) -> jax.Array:
         """The least energy that a match has in this many stages, with this share of the bins."""
-        usual = jnp.sqrt(limits.weakest**2 * share + (stages * dimensions - 1) * variance)
+        others = jnp.asarray(stages * dimensions - 1, jnp.float32)
+        usual = jnp.sqrt(limits.weakest**2 * share + others * variance)
         return jnp.maximum(usual - budget.early_sigmas(plan.miss_rate, plan.stages) * noise, 0) ** 2
 
     is_last, is_open = read == plan.stages, state.is_open & ~limits.noisy
     is_below_screen = (state.loudest <= limits.screen[..., 0]).all(axis=1)
     is_faint = (loudest <= faintest(read, bins / all_bins)) | (is_last & is_below_screen)
     # Noise alone makes each further stage's loudest bin at least about this loud.
-    to_come = (plan.stages - read) * 2 * math.log(min(plan.stage_lengths)) * variance
+    unread = (plan.stages - read).astype(jnp.float32)
+    to_come = unread * 2 * math.log(min(plan.stage_lengths)) * variance
     may_clear = is_below_screen | (loudest + to_come <= faintest(plan.stages, 1))
+    # Matches add to the noise until they are peeled, so no bin may stand out.
+    is_noisy = state.is_open & target.scans_noisy & of_each_block(_PLAINLY_NOISY * noise).noisy
+    is_noisy &= (state.loudest <= limits.unexplained[..., 0]).all(axis=1)
+    is_loud = state.verdicts.is_loud & ~(is_open & is_faint) & ~is_noisy
     return state._replace(
-        stage=read,
-        is_cleared=state.is_cleared | (is_open & is_faint),
         is_open=is_open & ~is_faint & may_clear & ~is_last,
+        verdicts=Verdicts(is_loud, state.verdicts.is_noisy | is_noisy),
     )

@@ -1,12 +1,18 @@
 """The sketch: a few short transforms of the folded data, which are samples of its spectrum."""
 
+import functools
+import numbers
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmatch.core.fold import fold
+from jaxmatch.core import checks
+from jaxmatch.core.arrays import Array, fft_for, namespace
+from jaxmatch.core.fold import fold, moved
+from jaxmatch.core.meshes import on_any_mesh
 from jaxmatch.core.plan import Plan, coefficient_count, zero_branch_size
 from jaxmatch.errors import InputError, InputTypeError
 
@@ -26,13 +32,18 @@ class Sketch(NamedTuple):
     coefficients: jax.Array
 
 
-@jax.jit
-def sketch(plan: Plan, x: ArrayLike) -> Sketch:
-    """Sketch one block. The result is linear in `x`.
+jax.export.register_namedtuple_serialization(Sketch, serialized_name="jaxmatch.Sketch")
+
+
+def sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Sketch:
+    """Sketch one block, or a chunk of it. The result is linear in `x`. It is jitted.
 
     Args:
         plan: From `make_plan`.
         x: Real or complex `(n,)`, with `n` at most `plan.length`. Zeros fill the rest.
+        offset: An integer scalar: where `x` begins in the block. The sketches of chunks add up to
+            the block's, leaf by leaf. If it is traced, and puts a value other than zero outside
+            the block, the sketch is NaN, and so `match` says NOISY.
 
     Returns:
         A pytree of about `plan.length / plan.sample_gain` coefficients: complex64, or complex128
@@ -45,19 +56,51 @@ def sketch(plan: Plan, x: ArrayLike) -> Sketch:
         >>> jm.sketch(plan, x).coefficients.size < 2000
         True
     """
+    if isinstance(offset, numbers.Integral) and isinstance(plan, Plan):
+        checks.whole_number("offset", offset, 0, max(plan.length - np.size(x), 0))
+    return _sketch(plan, x, offset=offset)
+
+
+@jax.jit
+def _sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Sketch:
     x = checked_signal(plan, x, "the block")
-    return sketch_of_folds(plan, fold(plan, x), jnp.iscomplexobj(x))
+    if offset is None:
+        return on_any_mesh(functools.partial(sketch_signal, plan), x)
+    offset = jnp.asarray(offset)
+    if offset.ndim or not jnp.issubdtype(offset.dtype, jnp.integer):
+        raise InputTypeError(f"offset must be one integer, not {offset.dtype} {offset.shape}")
+    return on_any_mesh(functools.partial(_sketch_chunk, plan), x, offset)
 
 
-def sketch_of_folds(plan: Plan, folds: jax.Array, is_complex: bool) -> Sketch:
+# Only a plain function can check a known offset. These keep it usable wherever a jitted one is.
+for _method in ("trace", "lower", "eval_shape", "clear_cache"):
+    setattr(sketch, _method, getattr(_sketch, _method))
+
+
+def _sketch_chunk(plan: Plan, x: jax.Array, offset: jax.Array) -> Sketch:
+    room = plan.length - jnp.clip(offset, 0, min(plan.length, jnp.iinfo(offset.dtype).max)).astype(
+        jnp.int32
+    )
+    is_outside = (offset < 0) | (jnp.arange(x.size, dtype=jnp.int32) >= room)
+    folds = moved(plan, fold(plan, x), plan.length - room)
+    folds = jnp.where((is_outside & x.astype(bool)).any(), jnp.nan, folds)
+    return sketch_of_folds(plan, folds, jnp.iscomplexobj(x))
+
+
+def sketch_signal(plan: Plan, signal: Array) -> Sketch:
+    """The sketch of a JAX or NumPy `(n,)` signal that fits the block."""
+    return sketch_of_folds(plan, fold(plan, signal), np.iscomplexobj(signal))
+
+
+def sketch_of_folds(plan: Plan, folds: Array, is_complex: bool) -> Sketch:
     """The sketch, from `fold`'s complex `(stages, branches, longest stage)` result."""
     pieces = []
     # Transforms of unequal length cannot be vmapped, so this one step is unrolled.
     for folded, stage_length in zip(folds, plan.stage_lengths, strict=True):
-        spectra = jnp.fft.fft(folded[:, :stage_length])
+        spectra = fft_for(folds).fft(folded[:, :stage_length])
         kept = zero_branch_size(stage_length, is_complex)
         pieces += [spectra[0, :kept], spectra[1:].ravel()]
-    return Sketch(jnp.concatenate(pieces))
+    return Sketch(namespace(folds).concatenate(pieces))
 
 
 def checked_signal(plan: Plan, signal: ArrayLike, name: str) -> jax.Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.core import budget
+from jaxmatch.core.arrays import namespace
 from jaxmatch.core.plan import Plan, bin_dimensions
 
 _PEEL_SIGMAS = 5.0
@@ -40,6 +41,7 @@ class Target(NamedTuple):
         either_sign: Whether a negative score counts too, bool.
         idle_sigmas: Between `reach` and `floor`, a block is not searched for peaks lower than this,
             since noise would pass for them in every block.
+        scans_noisy: Whether a NOISY block will be scanned, so that its peaks are not needed.
     """
 
     floor: jax.typing.ArrayLike
@@ -49,6 +51,7 @@ class Target(NamedTuple):
     last: jax.typing.ArrayLike
     either_sign: jax.typing.ArrayLike
     idle_sigmas: jax.typing.ArrayLike = 0.0
+    scans_noisy: jax.typing.ArrayLike = False
 
 
 class Thresholds(NamedTuple):
@@ -76,9 +79,10 @@ def allow_for_capture(target: Target, captured: jax.Array) -> Target:
 
     At worst, all of a match's differences from the query lie in the part that is seen.
     """
-    seen = jnp.clip(captured / _FULLY_CAPTURED, 1e-6, 1)
-    floor = target.floor - jnp.abs(1 - target.floor) * (1 / seen - 1)
-    return target._replace(floor=floor, reach=jnp.minimum(target.reach, floor))
+    xp = namespace(captured)
+    seen = xp.clip(captured / _FULLY_CAPTURED, 1e-6, 1)
+    floor = target.floor - xp.abs(1 - target.floor) * (1 / seen - 1)
+    return target._replace(floor=floor, reach=xp.minimum(target.reach, floor))
 
 
 def thresholds(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -> Thresholds:

@@ -6,12 +6,9 @@ CPU, a temporary as large as a block would cost more in page faults than all the
 
 import dataclasses
 
-from jaxmatch.core import normalising, whitening
-from jaxmatch.core.whitening import Array
-
-_TILE_SAMPLES = 2**15
-"""Samples in a tile: 128 KiB of float32, so that it and its temporaries stay in a CPU's cache.
-Smaller tiles mean more loop steps. benchmarks/float_speed.py times a build."""
+from jaxmatch.core import arrays, normalising, whitening
+from jaxmatch.core.arrays import Array
+from jaxmatch.core.platforms import Platform
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,24 +19,21 @@ class Normalising:
     channels: int
 
     @property
-    def tile(self) -> int:
-        """Stream samples in a tile."""
-        return max(_TILE_SAMPLES // (self.frame * self.channels), 1) * self.frame * self.channels
+    def step(self) -> int:
+        """The stream samples that a tile must be a multiple of."""
+        return self.frame * self.channels
 
     @property
     def margins(self) -> tuple[int, int]:
         """The raw samples needed before and after a tile."""
         return 0, 0
 
-    def __call__(self, samples: Array) -> Array:
-        """The stream of a JAX tile."""
-        from jax import lax
-
+    def __call__(self, samples: Array, platform: Platform) -> Array:
+        """The stream of a tile."""
         frames = normalising.frames_of(samples, self.frame, self.channels)
-        plain, is_right = normalising.normalise_plainly(frames)
-        return normalising.interleaved(
-            lax.cond(is_right, lambda: plain, lambda: normalising.normalise(frames))
-        )
+        if not platform.has_cheap_branches:
+            return normalising.interleaved(normalising.normalise(frames))
+        return normalising.interleaved(normalising.normalise_quickly(frames))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,37 +43,58 @@ class Whitening:
     frame: int
 
     @property
-    def tile(self) -> int:
-        """Stream samples in a tile."""
-        return max(_TILE_SAMPLES // self.frame, 1) * self.frame
+    def step(self) -> int:
+        return self.frame
 
     @property
     def margins(self) -> tuple[int, int]:
-        """The raw samples needed before and after a tile."""
-        return whitening.margins(self.frame, self.tile)
+        return whitening.margins(self.frame, self.frame)
 
-    def __call__(self, samples: Array) -> Array:
-        """The stream of a JAX tile, given with its margins."""
-        from jax import lax
-
-        cells = whitening.analyse(samples, self.frame, lax.stop_gradient)
-        return whitening.synthesise(cells.white, self.frame, self.tile)
+    def __call__(self, samples: Array, platform: Platform) -> Array:
+        """The stream of a tile, given with its margins."""
+        cells = whitening.analyse(samples, self.frame)
+        return whitening.synthesise(cells.white, self.frame, len(samples) - sum(self.margins))
 
 
 @dataclasses.dataclass(frozen=True)
 class Signs:
     """Leaves int8 values of -1, 0 and 1 as they are."""
 
-    tile = 2 * _TILE_SAMPLES
+    step = 1
     margins = (0, 0)
 
-    def __call__(self, samples: Array) -> Array:
+    def __call__(self, samples: Array, platform: Platform) -> Array:
         return samples
 
 
 Encoding = Normalising | Whitening | Signs
 
 
-def raw_length(encoding: Encoding, length: int) -> int:
-    """The raw samples, margins included, whose whole tiles hold `length` of the stream."""
-    return -(-length // encoding.tile) * encoding.tile + sum(encoding.margins)
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """An encoding of `length` samples of a stream, in tiles that suit a platform."""
+
+    encoding: Encoding
+    length: int
+    platform: Platform
+
+    @property
+    def tile(self) -> int:
+        """Stream samples in a tile. Signs take a quarter of a float's room, and their sums half."""
+        samples = self.platform.tile_samples * (2 if isinstance(self.encoding, Signs) else 1)
+        step = self.encoding.step
+        return max(min(samples // step, -(-self.length // step)), 1) * step
+
+    @property
+    def tiles(self) -> int:
+        return -(-self.length // self.tile)
+
+    @property
+    def raw_length(self) -> int:
+        """The raw samples that all the tiles take, margins included."""
+        return self.tiles * self.tile + sum(self.encoding.margins)
+
+    def stream_at(self, raw: Array, start: Array) -> Array:
+        """The `(tile,)` stream that begins at `start`, from `(raw_length,)` samples."""
+        samples = arrays.cut(raw, start, self.tile + sum(self.encoding.margins))
+        return self.encoding(samples, self.platform)

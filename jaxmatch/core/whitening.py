@@ -8,12 +8,11 @@ These functions take JAX or NumPy arrays. Blocks have one shape and are jitted; 
 length, and run in NumPy so that they compile nothing.
 """
 
-import importlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-Array = Any
+from jaxmatch.core.arrays import Array, constant, fft_for
 
 _SMOOTHING_BINS = 9
 """Frequency bins averaged to estimate a frame's spectrum. Fewer give a noisy divisor, and more
@@ -44,16 +43,14 @@ def margins(frame: int, count: int) -> tuple[int, int]:
     return hop + 1, hop + -count % hop
 
 
-def analyse(samples: Array, frame: int, fixed: Any = lambda peaks: peaks) -> Cells:
-    """Whiten float or complex `(n,)` samples that include their `margins`. NaN is a gap.
-
-    Under JAX, pass `lax.stop_gradient` as `fixed`: the frames' scales cancel, and need no gradient.
-    """
+def analyse(samples: Array, frame: int) -> Cells:
+    """Whiten float or complex `(n,)` samples that include their `margins`. NaN is a gap."""
     xp, is_complex = samples.__array_namespace__(), np.iscomplexobj(samples)
     with np.errstate(invalid="ignore", over="ignore"):
         steps = samples[1:] - samples[:-1]
     halves = xp.where(xp.isfinite(steps), steps, 0).reshape(-1, frame // 2)
-    peaks = xp.abs(fixed(halves)).max(axis=1)
+    # The frames' scales cancel, and need no gradient.
+    peaks = xp.abs(constant(halves)).max(axis=1)
     peaks = xp.maximum(peaks[:-1], peaks[1:])[:, None]
     frames = xp.concatenate([halves[:-1], halves[1:]], axis=1) / xp.where(peaks > 0, peaks, 1)
     if xp is np:
@@ -97,12 +94,6 @@ def smooth(power: Array, width: int, wraps: bool) -> Array:
     for shift in range(2, width):
         total += padded[:, shift : shift + bins]
     return total / width
-
-
-def fft_for(array: Array) -> Any:
-    """The FFT module for an array. On the host it is SciPy's, which beats NumPy's on a batch."""
-    is_numpy = isinstance(array, np.ndarray)
-    return importlib.import_module("scipy.fft") if is_numpy else array.__array_namespace__().fft
 
 
 def _window(frame: int) -> np.ndarray:

@@ -1,9 +1,13 @@
-"""Dense correlation on the host, for verification and the scan. It compiles nothing."""
+"""Dense correlation of JAX or NumPy arrays, for verification and the scan."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from jaxmatch.core.whitening import fft_for
+from jaxmatch.core import arrays
+from jaxmatch.core.arrays import DOT_PIECE, Array
+from jaxmatch.core.runner import Runner
 
 DIRECT_UP_TO = 96
 """Windows. Up to this many cost less as dot products than through a transform."""
@@ -16,91 +20,122 @@ TRANSFORM_ERROR = 2e-6
 """The rounding allowed for in a float32 correlation, over the product of the norms of the data and
 the query: 17 times float32's epsilon. Too little would let a scan's bounds drop a match."""
 
-_DOT_PIECE = 4096
-"""Samples. A longer dot product would wake BLAS's threads, which then spin beside ours."""
+GROUP = 64
+"""Neighbouring windows that a signal's scan bounds together, and so what a tile's hop is a multiple
+of. A larger group is cheaper, but one high window sends more of its neighbours to be scored."""
+
+_SHORTEST_TILE, _CACHED_TILE = 2**11, 2**16
+"""Samples in a scan's shortest transform, and in the longest that stays in a CPU's cache. Up to the
+second, a tile is at least 6 queries long. Beyond, 2.5 are quicker, in spite of their overlap."""
+
+_FEWEST_TILES, _MOST_SAMPLES = 4, 2**21
+"""Tiles in one step of a scan, since transforms vectorise across 4; unless they would hold more
+than this many samples, which bounds a scan's memory."""
 
 
-class Kernel:
-    """Weights `(m,)` to slide along data, in double precision unless `single`.
+class Tiles(NamedTuple):
+    """How a scan cuts data for overlap-save. Static.
 
-    Their spectrum is kept between calls of a like size. Boolean weights with one unbroken range of
-    true values need no transform: they make a running sum.
+    Attributes:
+        width: The longest query's samples.
+        size: The samples in a tile.
+        count: The tiles in one step.
     """
 
-    def __init__(self, weights: np.ndarray, single: bool = False) -> None:
-        self._real = np.dtype(np.float32 if single else np.float64)
-        self._width = len(weights)
-        self._box: tuple[int, int] | None = None
-        if weights.dtype == bool and weights.any():
-            first, count = int(weights.argmax()), int(np.count_nonzero(weights))
-            self._box = (first, first + count) if weights[first : first + count].all() else None
-        self._weights = weights if self._box else self._cast(weights)
-        self._spectra: dict[tuple[int, int, bool], np.ndarray] = {}
+    width: int
+    size: int
+    count: int
 
-    def slide(self, values: np.ndarray) -> np.ndarray:
-        """`sum(values[i : i + m] * conj(weights))` for each i: `(n,)` gives `(n - m + 1,)`."""
-        count = len(values) - self._width + 1
-        values = self._cast(values)
-        if self._box:
-            first, stop = self._box
-            steps = np.empty(count, values.dtype)
-            steps[0] = values[first:stop].sum()
-            np.subtract(values[stop:][: count - 1], values[first:][: count - 1], out=steps[1:])
-            return np.cumsum(steps, out=steps)
-        if count <= DIRECT_UP_TO:
-            return window_dots(values, self._weights)
-        fft, is_complex = fft_for(values), np.iscomplexobj(values) or np.iscomplexobj(self._weights)
-        forward, inverse = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
-        # For a few windows, the weights go in short pieces whose spectra's products are summed.
-        is_cut = count * FEW_WINDOWS_A_WIDTH < self._width
-        spare = 1 << count.bit_length()
-        size = 4 * spare if is_cut else _fast_size(len(values))
-        piece = size - spare if is_cut else self._width
-        pieces = -(-self._width // piece)
-        if (weight_spectra := self._spectra.get((size, piece, is_complex))) is None:
-            weights = _padded(self._weights, pieces * piece).reshape(pieces, piece)
-            weight_spectra = np.conjugate(forward(weights, size))
-            recent = dict(list(self._spectra.items())[-2:])
-            self._spectra = {**recent, (size, piece, is_complex): weight_spectra}
-        values = _padded(values, (pieces - 1) * piece + size)
-        spectra = forward(
-            as_strided(values, (pieces, size), (piece * values.itemsize, values.itemsize))
-        )
-        spectra *= weight_spectra
-        return inverse(spectra.sum(axis=0) if is_cut else spectra[0], size, overwrite_x=True)[
-            :count
-        ]
+    @classmethod
+    def of(cls, runner: Runner, width: int, windows: int | None = None) -> "Tiles":
+        """The tiles of one step; or fewer and shorter ones, if there are only so many windows."""
+        size = max(1 << (6 * width).bit_length(), _SHORTEST_TILE)
+        if size > _CACHED_TILE:
+            size = max(1 << (5 * width // 2).bit_length(), _CACHED_TILE)
+        fewest = min(_FEWEST_TILES, _MOST_SAMPLES // size)
+        usual = cls(width, size, max(runner.platform.scan_samples // size, fewest, 1))
+        if windows is None or windows >= usual.windows:
+            return usual
+        if runner.device is not None:
+            return usual._replace(count=min(1 << (windows // usual.hop).bit_length(), usual.count))
+        if windows > usual.hop:
+            return usual._replace(count=-(-windows // usual.hop))
+        return cls(width, GROUP * arrays.fast_length((windows + width) // GROUP + 4), 1)
 
-    def _cast(self, values: np.ndarray) -> np.ndarray:
-        dtype = np.result_type(self._real, np.complex64) if np.iscomplexobj(values) else self._real
-        return np.ascontiguousarray(values, dtype)
+    @property
+    def hop(self) -> int:
+        """The windows that begin in each tile. A group's last one ends a group inside the tile."""
+        return (self.size - self.width) // GROUP * GROUP - GROUP
+
+    @property
+    def windows(self) -> int:
+        return self.count * self.hop
+
+    @property
+    def samples(self) -> int:
+        """The data that one step takes."""
+        return self.windows - self.hop + self.size
+
+    def cut(self, data: Array) -> Array:
+        """`(count, size)`, from `(samples,)` data."""
+        return arrays.overlapping(data, self.count, self.size, self.hop)
 
 
-def window_dots(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """`Kernel.slide`, one window at a time, for contiguous arrays."""
-    count, (pieces, rest) = len(values) - len(weights) + 1, divmod(len(weights), _DOT_PIECE)
-    size, whole = values.itemsize, len(weights) - rest
-    heads = as_strided(values, (pieces, count, _DOT_PIECE), (_DOT_PIECE * size, size, size))
-    tails = as_strided(values[whole:], (count, rest), (size, size))
-    dots = np.vecdot(weights[:whole].reshape(pieces, 1, _DOT_PIECE), heads).sum(axis=0)
-    return dots + np.vecdot(weights[whole:], tails)
+def slide(values: Array, weights: Array) -> Array:
+    """`sum(values[:, i : i + m] * conj(weights))`: `(k, n)` and `(m,)` give `(k, n - m + 1)`.
+
+    The two must be equally precise.
+    """
+    width, is_complex = len(weights), np.iscomplexobj(values) or np.iscomplexobj(weights)
+    count = values.shape[1] - width + 1
+    if count <= DIRECT_UP_TO and (len(values) == 1 or count == 1):
+        return arrays.vmap(values, lambda row: _window_dots(row, weights), values)
+    forward, inverse = arrays.transforms_for(values, is_complex)
+    if count * FEW_WINDOWS_A_WIDTH >= width:
+        size = arrays.fast_length(values.shape[1])
+        return inverse(forward(values, size) * forward(weights, size).conj(), size)[:, :count]
+    # For a few windows, the weights go in short pieces whose spectra's products are summed.
+    spare = 1 << count.bit_length()
+    size, piece = 4 * spare, 3 * spare
+    pieces = -(-width // piece)
+    kernel = forward(arrays.padded(weights, 0, pieces * piece - width).reshape(-1, piece), size)
+
+    def slide_row(row: Array) -> Array:
+        row = arrays.padded(row, 0, pieces * piece + spare - len(row))
+        spectra = forward(arrays.overlapping(row, pieces, size, piece))
+        return inverse((spectra * kernel.conj()).sum(axis=0), size)[:count]
+
+    return arrays.vmap(values, slide_row, values)
 
 
-def dot(first: np.ndarray, second: np.ndarray) -> float:
-    """The real part of the inner product of two arrays of one shape."""
-    first, second, whole = first.ravel(), second.ravel(), first.size // _DOT_PIECE * _DOT_PIECE
-    heads = np.vecdot(second[:whole].reshape(-1, _DOT_PIECE), first[:whole].reshape(-1, _DOT_PIECE))
-    return float((heads.sum() + np.vecdot(second[whole:], first[whole:])).real)
+def window_sums(values: Array, cares: Array, run: Array) -> Array:
+    """`slide` for bool weights. If just the first `run` are true, it is a running sum; else give 0."""
+    xp, count = arrays.namespace(values), values.shape[1] - len(cares) + 1
+
+    def running() -> Array:
+        if arrays.is_on_host(values):
+            firsts = values[:, :run].sum(axis=1, keepdims=True)
+        else:
+            firsts = xp.where(cares, values[:, : len(cares)], 0).sum(axis=1, keepdims=True)
+        steps = arrays.cut(values.T, run, count - 1).T - values[:, : count - 1]
+        return xp.cumsum(xp.concatenate([firsts, steps], axis=1), axis=1)
+
+    return arrays.branch(run > 0, running, lambda: slide(values, cares.astype(values.real.dtype)))
 
 
-def _padded(values: np.ndarray, length: int) -> np.ndarray:
-    if len(values) == length:
-        return values
-    padded = np.empty(length, values.dtype)
-    padded[: len(values)], padded[len(values) :] = values, 0
-    return padded
-
-
-def _fast_size(count: int) -> int:
-    """The least length from `count` up that is a power of two times 1, 3, 5, 9 or 15."""
-    return min(odd << (-(-count // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
+def _window_dots(values: Array, weights: Array) -> Array:
+    """`slide` for one row, with no transform."""
+    count = len(values) - len(weights) + 1
+    if arrays.is_on_host(values):
+        values, (pieces, rest) = np.ascontiguousarray(values), divmod(len(weights), DOT_PIECE)
+        size, whole = values.itemsize, len(weights) - rest
+        heads = as_strided(values, (pieces, count, DOT_PIECE), (DOT_PIECE * size, size, size))
+        tails = as_strided(values[whole:], (count, rest), (size, size))
+        dots = np.vecdot(weights[:whole].reshape(pieces, 1, DOT_PIECE), heads).sum(axis=0)
+        return dots + np.vecdot(weights[whole:], tails)
+    # XLA has no strided view. In rows of `count`, the dots are the diagonals of a matrix product.
+    xp, rows = arrays.namespace(values), -(-len(weights) // count)
+    weights = arrays.padded(weights.conj(), 0, rows * count - len(weights)).reshape(rows, count)
+    values = arrays.padded(values, 0, (rows + 1) * count - len(values))
+    products = arrays.matmul(weights.T, arrays.overlapping(values, rows, 2 * count, count))
+    return xp.pad(products.ravel(), (0, count)).reshape(count, -1)[:, :count].sum(axis=0)

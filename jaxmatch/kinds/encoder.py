@@ -11,7 +11,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jaxmatch.core import checks, tiling
+from jaxmatch.core.arrays import Array
 from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch.kinds.locator import Locator
 from jaxmatch.kinds.patterns import Pattern
 from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.sources import Source, Span, aligned_empty
@@ -40,8 +42,10 @@ class Encoder(abc.ABC):
         default_threshold: Its value if none is given.
         default_exclusion: The share of a match's length within which only the best is kept.
         headroom: The share of the score that the sketch is sized for, by default.
+        has_screening_stage: Whether the default plan has one; see `with_screening_stage`.
         queries_a_block: A block's length, in query lengths.
         build_cost: Roughly the seconds that sketching takes for each sample of the data.
+        encodes_on_device: Whether a record that lies on a device is sketched there.
         counts_mismatches: Whether it is symbols, which may be text and are compared one by one.
         has_strands: Whether hits have a strand.
         needs_rate: Whether all data must have a sample rate. Lengths are then at the nominal rate.
@@ -56,6 +60,7 @@ class Encoder(abc.ABC):
     default_threshold: ClassVar[float]
     default_exclusion: ClassVar[float] = 0.0
     headroom: ClassVar[float] = 1.0
+    has_screening_stage: ClassVar[bool] = True
     queries_a_block: ClassVar[int] = 64
     """Blocks overlap by two queries, so 64 make the sketch 3 % larger."""
 
@@ -63,6 +68,7 @@ class Encoder(abc.ABC):
     """It is weighed against `Pattern.scan_cost` when `find` chooses whether to sketch, so it
     changes only the time taken. `benchmarks/speed.py` times a build."""
 
+    encodes_on_device: ClassVar[bool] = True
     counts_mismatches: ClassVar[bool] = False
     has_strands: ClassVar[bool] = False
     needs_rate: ClassVar[bool] = False
@@ -137,18 +143,22 @@ class Encoder(abc.ABC):
         """A `(n,)` stream, filtered so that the data's would be white."""
         return stream
 
-    def block(self, spans: Sequence[Span], length: int, skipped: int) -> np.ndarray:
-        """The raw samples that `encoding` takes for a block of `length`, with its margins.
+    def block(self, spans: Sequence[Span], tiles: tiling.Tiling, skipped: int) -> np.ndarray:
+        """The `(raw_length,)` samples that `encoding` takes for a block, with its margins.
 
         It holds the spans, end to end, after `skipped` samples of nothing.
         """
-        return self._laid_out(spans, length, skipped, self.dtype)
+        return self._laid_out(spans, tiles, skipped, self.dtype)
+
+    def raw_values(self, samples: Array) -> Array:
+        """What `fill` writes for a JAX array of a record's samples, if `encodes_on_device`."""
+        raise NotImplementedError
 
     def _laid_out(
-        self, spans: Sequence[Span], length: int, skipped: int, dtype: np.dtype
+        self, spans: Sequence[Span], tiles: tiling.Tiling, skipped: int, dtype: np.dtype
     ) -> np.ndarray:
         encoding = self.encoding
-        block = aligned_empty(tiling.raw_length(encoding, length), dtype)
+        block = aligned_empty(tiles.raw_length, dtype)
         first = filled = skipped + encoding.margins[0]
         for source, start, stop in spans:
             self.fill(source, start, block[filled : filled + stop - start])
@@ -156,8 +166,8 @@ class Encoder(abc.ABC):
         block[:first] = block[filled:] = 0
         if dtype.kind != "i":
             # NaN marks a gap, which a frame leaves out. Zeros would shift its mean and level.
-            block[max(first - encoding.tile, 0) : first] = np.nan
-            block[filled : filled + encoding.tile] = np.nan
+            block[max(first - tiles.tile, 0) : first] = np.nan
+            block[filled : filled + tiles.tile] = np.nan
         return block
 
     @property
@@ -204,3 +214,7 @@ class Encoder(abc.ABC):
     @abc.abstractmethod
     def patterns(self, query: Query) -> list[Pattern]:
         """The query, once for each strand. Raises ValueError if it cannot be searched for."""
+
+    def locator(self, threshold: float) -> Locator:
+        """What `locate` runs. Raises ValueError if this kind has none."""
+        raise InputError(f"freeze takes an index of symbols or of a signal, not of {self.kind}")

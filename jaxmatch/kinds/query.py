@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmatch.core.runner import NUMPY, Runner
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.kinds.sources import read
 
@@ -23,6 +24,7 @@ class Query:
         threshold: The mismatch rate or the minimum score, whichever the kind of data uses.
         either_sign: Whether an inverted copy counts too.
         name: What messages call it. Empty if it is the only one.
+        runner: Where its probes are made.
     """
 
     data: Any
@@ -31,6 +33,7 @@ class Query:
     threshold: float
     either_sign: bool = False
     name: str = ""
+    runner: Runner = NUMPY
 
     @functools.cached_property
     def values(self) -> Any:

@@ -1,9 +1,13 @@
 """A record's samples, and reading them by range."""
 
+import itertools
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxmatch.core import arrays
+from jaxmatch.core.arrays import Array, namespace
+from jaxmatch.core.runner import Runner
 from jaxmatch.errors import InputError
 
 _ALIGNMENT = 64
@@ -26,6 +30,72 @@ class Span(NamedTuple):
     source: Source
     start: int
     stop: int
+
+
+class DeviceArray:
+    """A JAX array of one device, which stays there. Its slices are on the host, in `dtype`."""
+
+    is_thread_safe = True
+
+    def __init__(self, array: Array, dtype: np.dtype) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, dtype
+        (self.device,) = array.devices()
+        # A CPU's view costs nothing, and outlives the array if its owner deletes or donates it.
+        self._view = np.asarray(array) if self.device.platform == "cpu" else None
+
+    def __reduce__(self) -> tuple[Any, tuple[np.ndarray]]:
+        return np.asarray, (self[:],)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        if self._view is not None:
+            return self._view[span].astype(self.dtype, copy=False)
+        start, stop, _ = span.indices(len(self))
+        runner, count = Runner(self.device), max(stop - start, 0)
+        rows = runner.cut(self.array, start, runner.padded_length(max(count, 1)), 0)
+        return np.asarray(rows, self.dtype)[:count]
+
+
+def on_device(data: Any, runner: Runner, as_floats: bool) -> Array | None:
+    """The JAX array behind `data`, if it is on this runner's device and can be worked on there.
+
+    Samples must be exact in single precision, and symbols must be integers.
+    """
+    if not isinstance(data, DeviceArray) or data.device != runner.device or data.array.is_deleted():
+        return None
+    return (
+        data.array if (is_single(data.dtype) if as_floats else data.dtype.kind in "biu") else None
+    )
+
+
+def is_single(dtype: np.dtype) -> bool:
+    """Whether single precision holds every value of this type."""
+    return np.result_type(dtype, np.float32) in (np.float32, np.complex64)
+
+
+class Excerpt(NamedTuple):
+    """Part of a record that has been read; or all of one that lies on a device.
+
+    Attributes:
+        samples: `(n,)` or `(n, channels)`.
+        origin: The position of the first.
+    """
+
+    samples: Array
+    origin: int
+
+    @classmethod
+    def of(cls, runner: Runner, data: Any, start: int, stop: int, as_floats: bool) -> "Excerpt":
+        """One that holds all that the data has of `[start, stop)`."""
+        if (array := on_device(data, runner, as_floats)) is not None:
+            return cls(array, 0)
+        return cls(read(data, max(start, 0), min(stop, len(data))), max(start, 0))
+
+    def cut(self, runner: Runner, start: int, count: int) -> Array:
+        """`count` samples from a position in the record. Beyond its ends, the last is repeated."""
+        return runner.cut(self.samples, start - self.origin, count, None)
 
 
 def aligned_empty(length: int, dtype: np.dtype) -> np.ndarray:
@@ -61,5 +131,24 @@ def read_padded(data: Any, start: int, stop: int, dtype: np.dtype | type) -> np.
 
 def pieces(length: int, longest: int) -> list[slice]:
     """The fewest equal pieces of at most `longest` that make up `length`."""
-    count = -(-length // longest)
-    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
+    edges = piece_edges(np.int64(length), -(-length // longest)).tolist()
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
+
+
+def piece_edges(length: Array, count: int) -> Array:
+    """`(count + 1,)`: where each of so many equal pieces starts, and where the last stops."""
+    numbers = namespace(length).arange(count + 1, dtype=length.dtype)
+    return length // count * numbers + namespace(length).minimum(numbers, length % count)
+
+
+def cut_into_pieces(values: Array, length: Array, count: int) -> Array:
+    """`(count, longest)`: equal pieces of the first `length` of `(n,)` values, which end in zeros."""
+    if count == 1:
+        return values[None]
+    edges, longest = piece_edges(length, count), -(-len(values) // count)
+    values, places = arrays.padded(values, 0, longest), np.arange(longest, dtype=np.int32)
+
+    def piece(start: Array, stop: Array) -> Array:
+        return arrays.cut(values, start, longest) * (places < stop - start)
+
+    return arrays.in_turn(piece, edges[:-1], edges[1:])

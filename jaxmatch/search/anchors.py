@@ -1,15 +1,19 @@
 """The sketch's part of a search: where matches probably begin, and where it cannot tell."""
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmatch.core import block_search, budget
+from jaxmatch.core.arrays import dot
 from jaxmatch.core.coherent_decoder import Peaks
-from jaxmatch.core.query import QuerySketch, sketch_query_on_host
+from jaxmatch.core.plan import Plan
+from jaxmatch.core.query import sketch_query
 from jaxmatch.core.results import Status
-from jaxmatch.core.thresholds import Target
-from jaxmatch.kinds.correlate import dot
+from jaxmatch.core.runner import Call, run_each
+from jaxmatch.core.thresholds import Target, allow_for_capture
 from jaxmatch.kinds.patterns import Pattern, Probe, Variant
 from jaxmatch.search import compiling, sketch_pass
 from jaxmatch.search.causes import Cause
@@ -105,23 +109,38 @@ def find_anchors(
         (number, piece)
         for number, wanted in enumerate(probed)
         for piece, probe in enumerate(wanted.probes)
-        if probe.reach is not None
+        if probe.is_sought
     ]
     all_findings = [Findings([], []) for _ in probed]
     if not pieces:
         return all_findings
+    probes = [(probed[number].pattern, probed[number].probes[piece]) for number, piece in pieces]
+    sketches = run_each(
+        [(pattern.runner, Call(sketch_query, segment.plan, (p.template,))) for pattern, p in probes]
+    )
+    width = compiling.bank_size(segment, devices.platform)
 
-    def arguments(number: int, piece: int) -> tuple[QuerySketch, Target]:
-        pattern, probe = probed[number].pattern, probed[number].probes[piece]
-        return _probe_sketch(segment, probe), _target(segment, pattern, probe, verifying)
+    def banks() -> Iterator[tuple[list[tuple[int, int]], Any]]:
+        for first in range(0, len(pieces), width):
+            bank = list(itertools.islice(sketches, width))
+            targets = [
+                allow_for_capture(_target(segment, *pair, verifying), np.asarray(query.captured))
+                for pair, query in zip(probes[first : first + width], bank, strict=True)
+            ]
+            # The spare places of a bank hold its first probe again, which is not sent twice.
+            multipliers = devices.share([query.multipliers for query in bank])
+            multipliers += multipliers[:1] * (width - len(bank))
+            packed = block_search.packed_targets(targets, width)
+            yield pieces[first : first + width], (multipliers, packed)
 
-    program = sketch_pass.Program(block_search.search_blocks, compiling.decoding(segment), True)
-    group = ((label, arguments(*label)) for label in pieces)
-    results = sketch_pass.run(segment, blocks, devices, program, [group], len(pieces))
-    for (number, piece), share, decoded in results:
-        # The last two columns, status and noise, are zero where the screen cleared the block.
-        for row in np.flatnonzero(decoded[:, -2:].any(axis=1)).tolist():
-            block, peaks = share[row], block_search.unpacked(decoded[row])
+    how = compiling.decoding(segment, devices.platform)
+    program = sketch_pass.Program(block_search.search_blocks, how, True, block_search.fetched)
+    results = sketch_pass.run(
+        segment, blocks, devices, program, [banks()], -(-len(pieces) // width)
+    )
+    for members, share, decoded in results:
+        for member, row, peaks in decoded:
+            (number, piece), block = members[member], share[row]
             if not verifying and peaks.accepted.any():
                 peaks = _without_chance_peaks(segment, probed[number], piece, block, peaks)
             findings = _findings(segment, probed[number], piece, block, peaks)
@@ -145,10 +164,10 @@ def rescore(
     heights, variances = np.zeros(len(all_starts)), np.zeros(len(all_starts))
     exact = lowest = 0.0
     for probe in probed.probes if len(all_starts) else []:
-        energy = dot(probe.template, probe.template)
-        query = _probe_sketch(segment, probe)
+        energy = float(dot(probe.values, probe.values))
+        query = sketch_query(segment.plan, probe.values).multipliers
         exact += probe.exact * energy
-        lowest += _WHOLE_QUERY_SLACK * (probe.reach or probe.floor) * energy
+        lowest += _WHOLE_QUERY_SLACK * probe.reach * energy
         blocks = np.clip((all_starts + probe.offset) // layout.hop, 0, layout.blocks - 1)
         for block in (int(block) for block in np.unique(blocks) if int(block) in held):
             row = np.asarray(segment.rows[np.array([block - segment.first_block])])[0]
@@ -168,22 +187,25 @@ def rescore(
     return {start: kept[start] for start in starts if start in kept}
 
 
-def _probe_sketch(segment: Segment, probe: Probe) -> QuerySketch:
-    dtype = np.result_type(segment.encoder.dtype, np.float32)
-    return sketch_query_on_host(segment.plan, probe.template.astype(dtype, copy=False))
+def target_of(
+    plan: Plan, probe: Probe, either_sign: bool, idle_sigmas: float, verifying: bool
+) -> Target:
+    """What the decoder is to look for, anywhere in a block, for one probe or for several."""
+    sigmas = budget.false_sigmas(plan.miss_rate) - budget.NOISE_TOLERANCE
+    return Target(
+        floor=probe.floor,
+        reach=probe.reach,
+        false_sigmas=min(sigmas, _VERIFIED_FALSE_SIGMAS) if verifying else sigmas,
+        first=-plan.length,
+        last=plan.length,
+        either_sign=either_sign,
+        idle_sigmas=idle_sigmas,
+        scans_noisy=probe.required & verifying,
+    )
 
 
 def _target(segment: Segment, pattern: Pattern, probe: Probe, verifying: bool) -> Target:
-    sigmas = budget.false_sigmas(segment.plan.miss_rate) - budget.NOISE_TOLERANCE
-    return Target(
-        floor=np.float32(probe.floor),
-        reach=np.float32(probe.reach),
-        false_sigmas=np.float32(min(sigmas, _VERIFIED_FALSE_SIGMAS) if verifying else sigmas),
-        first=np.int32(-segment.layout.overlap),
-        last=np.int32(segment.layout.block_length),
-        either_sign=np.bool_(pattern.either_sign),
-        idle_sigmas=np.float32(pattern.idle_sigmas),
-    )
+    return target_of(segment.plan, probe, pattern.either_sign, pattern.idle_sigmas, verifying)
 
 
 def _sigma(peaks: Peaks) -> float:
@@ -201,7 +223,7 @@ def _without_chance_peaks(
     """
     positions, heights, valid, status, _ = peaks
     probe, sigma = probed.probes[piece], _sigma(peaks)
-    measured = sigma * segment.noise_excess(np.array(block), len(probe.template))
+    measured = sigma * segment.noise_excess(np.array(block), probe.length)
     chance = np.maximum(probed.pattern.chance_heights(probe, np.asarray(positions)), measured)
     sigmas = budget.false_sigmas(segment.plan.miss_rate) - _UNVERIFIED_TOLERANCE
     sigmas = max(sigmas, _UNVOUCHED_SIGMAS) if status else sigmas

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmatch.kinds.encoder import Encoder
-from jaxmatch.kinds.patterns import Found, Pattern
+from jaxmatch.kinds.patterns import NOTHING, Found, Pattern
 from jaxmatch.search.causes import Cause, reason
 from jaxmatch.search.hits import Hits
 from jaxmatch.search.options import Options
@@ -28,8 +28,6 @@ fewer sort more often, and more hold more memory, at 24 bytes each."""
 _FILTERED_AT_ONCE = 256
 """Matches that one NumPy step rids of those already excluded, before Python visits the rest. Fewer
 take more steps, and more let through matches that the same batch goes on to exclude."""
-
-_NOTHING = Found(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
 
 
 class _RecordStrand(NamedTuple):
@@ -57,14 +55,14 @@ class HitCollector:
         self.scanned: dict[str, Cause] = {}
         self.unanswered: dict[str, Cause] = {}
 
-    def add(self, segment: int, first_record: int, pattern: Pattern, outcome: Outcome) -> None:
-        """Take in one pattern's outcome in a segment whose records count from `first_record`."""
-        for number, found in outcome.found:
-            if len(found.positions):
-                window = pattern.window(self._entries[first_record + number].sample_rate)
-                self._keep(
-                    _RecordStrand(first_record + number, pattern.variant.strand, window), found
-                )
+    def add(self, record: int, pattern: Pattern, found: Found) -> None:
+        """Take in some of a pattern's matches in the record of this number in the index."""
+        if len(found.positions):
+            window = pattern.window(self._entries[record].sample_rate)
+            self._keep(_RecordStrand(record, pattern.variant.strand, window), found)
+
+    def note_doubts(self, segment: int, outcome: Outcome) -> None:
+        """Take in the blocks of a segment that one pattern had scanned, or left unanswered."""
         self.scanned |= {f"{segment}/{block}": why for block, why in outcome.scanned.items()}
         self.unanswered |= {f"{segment}/{block}": why for block, why in outcome.unanswered.items()}
 
@@ -123,7 +121,7 @@ class HitCollector:
         tracks = sorted(self._tracks)
         joined = [_joined(self._tracks.pop(track)) for track in tracks]
         sizes = [len(found.positions) for found in joined]
-        everything = Found(*map(np.concatenate, zip(_NOTHING, *joined, strict=True)))
+        everything = Found(*map(np.concatenate, zip(NOTHING, *joined, strict=True)))
         records = np.repeat([track.record for track in tracks], sizes)
         is_best = np.zeros(sum(sizes), bool)
         is_best[np.lexsort((everything.positions, records, -abs(everything.scores)))[:count]] = True
@@ -196,7 +194,7 @@ def _concatenated(parts: list[Found]) -> Found:
     if len(parts) == 1:
         return parts.pop()
     stop = sum(len(part.positions) for part in parts)
-    whole = Found(*(np.empty(stop, column.dtype) for column in _NOTHING))
+    whole = Found(*(np.empty(stop, column.dtype) for column in NOTHING))
     while parts:
         part = parts.pop()
         for column, values in zip(whole, part, strict=True):

@@ -8,19 +8,13 @@ import jax
 import numpy as np
 
 from jaxmatch.core import block_search
+from jaxmatch.core.platforms import Platform
 from jaxmatch.core.quantize import row_bytes
-from jaxmatch.core.query import QuerySketch
-from jaxmatch.core.thresholds import Target
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
-_GROUP_COEFFICIENTS, _MOST_BLOCKS_A_GROUP = 2**19, 16
-"""The most coefficients (4 MiB of complex64) and blocks screened at once. Transforms vectorise
-across a group, but a larger one leaves the cache. benchmarks/speed.py times a search."""
-
-_BATCH_COEFFICIENTS, _MOST_GROUPS = 3 * 2**17, 8
-"""The most coefficients and groups in a batch, which holds at least one group. Smaller batches pay
-more for dispatch, and larger ones are mostly padding in a small index."""
+_MOST_GROUPS = 8
+"""Groups in a batch. More would be mostly padding in a small index."""
 
 _MOST_MATCHES_A_BLOCK = 1024
 """The cap on the decoder's room for matches, which sizes every block's result. A block with more
@@ -34,26 +28,31 @@ THREAD_NAME = "jaxmatch compiling"
 _started: set[Hashable] = set()
 
 
-def batch_size(segment: Segment) -> int:
+def batch_size(segment: Segment, platform: Platform) -> int:
     """Blocks in a batch: enough that handing it to another thread costs little beside the work."""
-    return _group_size(segment) * min(
-        max(_BATCH_COEFFICIENTS // (_group_size(segment) * segment.coefficients), 1), _MOST_GROUPS
-    )
+    group = _group_size(segment, platform)
+    fitting = platform.batch_coefficients // (group * segment.coefficients)
+    return group * min(max(fitting, 1), _MOST_GROUPS)
 
 
-def _group_size(segment: Segment) -> int:
+def bank_size(segment: Segment, platform: Platform) -> int:
+    """Probes in one launch."""
+    return min(max(platform.bank_coefficients // segment.coefficients, 1), platform.bank_probes)
+
+
+def _group_size(segment: Segment, platform: Platform) -> int:
     """Blocks screened at once: enough for transforms to vectorise, and few enough for the cache."""
-    fitting = max(_GROUP_COEFFICIENTS // segment.coefficients, 1)
-    return min(1 << fitting.bit_length() - 1, _MOST_BLOCKS_A_GROUP)
+    fitting = max(platform.group_coefficients // segment.coefficients, 1)
+    return min(1 << fitting.bit_length() - 1, platform.group_blocks)
 
 
-def decoding(segment: Segment) -> block_search.Decoding:
+def decoding(segment: Segment, platform: Platform) -> block_search.Decoding:
     """The decoder's static arguments: room for copies that lie back to back, and some more."""
     plan, is_complex = segment.plan, segment.encoder.dtype.kind == "c"
     most = min(plan.length // plan.query_length + _SPARE_MATCHES, _MOST_MATCHES_A_BLOCK)
     spread = min(segment.encoder.spread, min(plan.stage_lengths) // 4)
     return block_search.Decoding(
-        plan, is_complex, _group_size(segment), most, segment.layout.overlap, spread
+        plan, is_complex, _group_size(segment, platform), most, segment.layout.overlap, spread
     )
 
 
@@ -63,17 +62,17 @@ def prepare(segment: Segment, devices: Devices) -> None:
     A search that comes before that is done waits for it. Hosts must launch their programs in
     one order, so under a mesh nothing is started.
     """
-    if (decoding(segment), devices.home) in _started:
+    how, count = decoding(segment, devices.platform), segment.coefficients
+    if (how, devices.home) in _started:
         return
-    _started.add((decoding(segment), devices.home))
+    _started.add((how, devices.home))
     if devices.is_sharded:
         return
-    how, count, size = decoding(segment), segment.coefficients, batch_size(segment)
+    size, width = batch_size(segment, devices.platform), bank_size(segment, devices.platform)
 
     def search_nothing() -> None:
-        one, zero = np.float32(1), np.int32(0)
-        query = QuerySketch(np.zeros(count, np.complex64), one)  # type: ignore[arg-type]
-        arguments = devices.share((query, Target(one, one, one, zero, zero, np.False_, one)))
+        multipliers = [np.zeros(count, np.complex64)] * width
+        arguments = devices.share((multipliers, block_search.packed_targets([], width)))
         empty = np.zeros((size, row_bytes(count)), np.int8), np.zeros(size, bool)
         batch = tuple(devices.place([part]) for part in empty)
         jax.block_until_ready(

@@ -1,14 +1,17 @@
 """A search from end to end: the sketch proposes, and the data confirms or fills in."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch.core.runner import Runner, run_each
 from jaxmatch.errors import InputError
 from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
-from jaxmatch.kinds.patterns import Pattern
+from jaxmatch.kinds.patterns import Pattern, Probe
 from jaxmatch.kinds.query import Query
 from jaxmatch.notices import AnswerWarning, warn
+from jaxmatch.search import costs, scanning
 from jaxmatch.search.anchors import Doubt, Findings, ProbedPattern, find_anchors
 from jaxmatch.search.causes import Cause
 from jaxmatch.search.collecting import HitCollector
@@ -25,6 +28,14 @@ from jaxmatch.segments.sources import Entry
 QUERIES_A_PASS = 64
 """Queries that share one pass over the sketch. More read a large index less often, but all their
 probes and matches are held at once."""
+
+
+class _Sought(NamedTuple):
+    """One pattern in a pass, with its query and where its matches go."""
+
+    query: Query
+    pattern: Pattern
+    collector: HitCollector
 
 
 class Search:
@@ -68,36 +79,62 @@ class Search:
     def _one_pass(self, queries: list[Query]) -> list[Hits | InputError]:
         """Each query's hits, or the error that it met, from one pass over each segment."""
         view, results = self._view, dict[int, Hits | InputError]()
+        runner = self._runner(costs.PROBING_A_SAMPLE * sum(len(query.data) for query in queries))
         patterns: dict[int, dict[Encoder, list[Pattern]]] = {}
         for number, query in enumerate(queries):
             try:
+                query = dataclasses.replace(query, runner=runner)
                 patterns[number] = view.for_each_encoder(query, _patterns)
             except InputError as error:
                 results[number] = error
-
         collectors = {number: self._new_collector() for number in patterns}
+        made: dict[tuple[Pattern, int], list[Probe]] = {}
         for place, part in enumerate(view.parts):
-            segment = part.segment
-            numbered = [
-                (number, pattern)
+            members = [
+                _Sought(queries[number], pattern, collectors[number])
                 for number, by_encoder in patterns.items()
-                for pattern in by_encoder.get(segment.encoder, ())
+                for pattern in by_encoder.get(part.segment.encoder, ())
             ]
-            probed = [self._with_probes(segment, pattern) for _, pattern in numbered]
-            all_findings = find_anchors(segment, part.blocks, probed, view.devices, view.verified)
-            for (number, pattern), wanted, findings in zip(
-                numbered, probed, all_findings, strict=True
-            ):
-                findings = self._with_all_doubts(findings, wanted, part, queries[number])
-                outcome = Verifier(view, segment, wanted).verify(findings)
-                collectors[number].add(place, part.first_record, pattern, outcome)
-
+            self._search_segment(place, members, runner, made)
         for number, by_encoder in patterns.items():
             collectors[number].share(view.devices)
             self._warn_of_oddities(queries[number].name, by_encoder, collectors[number])
             hits = collectors[number].hits(view.blocks, self._settings, view.verified)
             results[number] = view.with_lack_noted(hits)
         return [results[number] for number in range(len(queries))]
+
+    def _search_segment(
+        self,
+        place: int,
+        members: list[_Sought],
+        runner: Runner,
+        made: dict[tuple[Pattern, int], list[Probe]],
+    ) -> None:
+        """Collect the matches in one of the view's parts. `made` has the probes that it can reuse."""
+        view, part = self._view, self._view.parts[place]
+        segment, probed = part.segment, self._with_probes(part.segment, members, made)
+        all_findings = find_anchors(segment, part.blocks, probed, view.devices, view.verified)
+        work = []
+        for (query, pattern, collector), wanted, findings in zip(
+            members, probed, all_findings, strict=True
+        ):
+            findings = self._with_all_doubts(findings, wanted, part, query)
+            outcome = Verifier(view, segment, wanted).verify(findings)
+            collector.note_doubts(place, outcome)
+            for record, found in outcome.estimates:
+                collector.add(part.first_record + record, pattern, found)
+            work.append((pattern, outcome.ranges))
+        if runner.device is None:
+            runner = self._runner(scanning.seconds_to_scan(segment.stream.entries, work))
+        for member, record, found in scanning.scan(runner, segment.stream.entries, work):
+            members[member].collector.add(
+                part.first_record + record, members[member].pattern, found
+            )
+
+    def _runner(self, seconds: float) -> Runner:
+        """Where to do this much work. On a CPU, a single `find` would never repay compiling."""
+        has_device_data = any(part.segment.stream.has_device_data for part in self._view.parts)
+        return self._view.devices.runner(has_device_data and self._has_index, seconds)
 
     def _new_collector(self) -> HitCollector:
         return HitCollector(self._view, self._encoder, self._options)
@@ -107,17 +144,41 @@ class Search:
         empty = self._new_collector().hits(0, self._settings, self._view.verified)
         return dataclasses.replace(empty, complete=False, reason=reason)
 
-    def _with_probes(self, segment: Segment, pattern: Pattern) -> ProbedPattern:
-        """The pattern with its probes; with none where a scan will do all the work anyway."""
-        is_short = self._is_short(pattern)
+    def _with_probes(
+        self, segment: Segment, members: list[_Sought], made: dict[tuple[Pattern, int], list[Probe]]
+    ) -> list[ProbedPattern]:
+        """The patterns with their probes; with none where a scan will do all the work anyway."""
+        longest, skipped = segment.layout.overlap, {}
+        for query, pattern, _ in members:
+            if cause := self._cause_to_skip(segment, query, pattern, len(members)):
+                skipped[pattern] = cause
+        new = [p for _, p, _ in members if p not in skipped and (p, longest) not in made]
+        results = run_each([(pattern.runner, pattern.probing(longest)) for pattern in new])
+        made |= {(pattern, longest): p.listed() for pattern, p in zip(new, results, strict=True)}
+
+        def probed(pattern: Pattern) -> ProbedPattern:
+            if pattern in skipped:
+                return ProbedPattern(pattern, [], skipped[pattern])
+            probes = made[pattern, longest]
+            unfit = Cause.SHORT if self._is_short(pattern) else None if probes else Cause.BLIND
+            return ProbedPattern(pattern, probes, unfit)
+
+        return [probed(member.pattern) for member in members]
+
+    def _cause_to_skip(
+        self, segment: Segment, query: Query, pattern: Pattern, bank_size: int
+    ) -> Cause | None:
+        """Why a segment's sketch is not to be read for a pattern, if it is not."""
         if segment.rows is None or self._options.scan:
-            return ProbedPattern(pattern, [], Cause.UNSKETCHED)
-        if is_short and self._view.verified:
-            return ProbedPattern(pattern, [], Cause.SHORT if self._has_index else Cause.UNSKETCHED)
-        probes = pattern.probes_of(segment.layout.overlap)
-        return ProbedPattern(
-            pattern, probes, Cause.SHORT if is_short else None if probes else Cause.BLIND
-        )
+            return Cause.UNSKETCHED
+        if not self._view.verified:
+            return None
+        if self._is_short(pattern):
+            return Cause.SHORT if self._has_index else Cause.UNSKETCHED
+        asked, planned = map(self._encoder.rough_score, (query.threshold, self._settings.threshold))
+        if costs.sketch_pays(segment, pattern, asked / planned, bank_size):
+            return None
+        return Cause.LOOSE if asked < planned else Cause.UNSKETCHED
 
     def _with_all_doubts(
         self, findings: Findings, probed: ProbedPattern, part: SegmentInScope, query: Query

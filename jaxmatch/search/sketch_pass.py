@@ -4,6 +4,7 @@ import collections
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from jaxmatch.progress import tracked
@@ -18,12 +19,13 @@ Label = TypeVar("Label")
 class Program(NamedTuple):
     """A pure `function(static, (rows, is_wanted), *arguments)` with a result for each block.
 
-    `quick_compile` is passed to `Devices.program`.
+    `quick_compile` and `fetch` are passed to `Devices.run`.
     """
 
     function: Callable[..., Any]
     static: Hashable
     quick_compile: bool = False
+    fetch: Callable[[Any], Any] = jax.device_get
 
 
 def run(
@@ -48,7 +50,7 @@ def run(
     Yields:
         A label, the blocks that the first rows of a result belong to, and that result, on the host.
     """
-    batching = segment, devices, compiling.batch_size(segment), blocks
+    batching = segment, devices, compiling.batch_size(segment, devices.platform), blocks
     launched = collections.deque[tuple[Label, list[range]]]()
 
     def rounds() -> Iterator[Round]:
@@ -59,7 +61,7 @@ def run(
                     launched.append((label, batch.blocks))
                     yield (batch.rows, batch.is_wanted), arguments
 
-    results = devices.run(program.function, program.static, rounds(), program.quick_compile)
+    results = devices.run(program.function, program.static, rounds(), *program[2:])
     for result in tracked(results, "searching", count * device_cache.batch_count(*batching)):
         label, shares = launched.popleft()
         yield from ((label, *pair) for pair in zip(shares, result, strict=True))

@@ -1,54 +1,38 @@
-"""The data's part of a search: checking anchors, and scanning where the sketch cannot tell."""
+"""The data's part of a search: which ranges check the anchors, and cover the doubts."""
 
 import collections
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch import threads
 from jaxmatch.kinds.patterns import Found
-from jaxmatch.progress import tracked
 from jaxmatch.search.anchors import Doubt, Findings, ProbedPattern, rescore
 from jaxmatch.search.causes import Cause
+from jaxmatch.search.scanning import RecordRange
 from jaxmatch.search.view import IndexView
 from jaxmatch.segments.segment import Segment
 
-_SHORTEST_SCAN = 2**19
-"""Samples in the smallest transform that a long range is cut up for. Shorter scans spend more on
-overlap and on calls, and longer ones need more memory for each thread."""
-
-_THREADED_FROM_SECONDS = 0.005
-"""Estimated seconds of scanning from which threads are used. Below that, handing out the work costs
-about as much as it saves."""
-
 
 class Outcome(NamedTuple):
-    """The matches of one pattern in one segment.
+    """What becomes of one pattern's findings in one segment.
 
     Attributes:
-        found: The record's number within the segment, and matches in it. Made as it is iterated.
+        estimates: A record's number within the segment, and unverified matches in it.
+        ranges: Where the data must be compared with the pattern.
         scanned: For each doubtful block that is scanned, the cause.
         unanswered: For each doubtful block whose data is not at hand, the cause.
     """
 
-    found: Iterable[tuple[int, Found]]
+    estimates: Iterable[tuple[int, Found]]
+    ranges: list[RecordRange]
     scanned: dict[int, Cause]
     unanswered: dict[int, Cause]
 
 
-class _Range(NamedTuple):
-    """Where matches may begin in a record, in its own samples."""
-
-    number: int
-    start: int
-    stop: int
-
-
 class Verifier:
-    """Turns findings into matches: true ones where the data is at hand, else the sketch's own."""
+    """Turns findings into ranges to scan where the data is at hand, else into matches."""
 
     def __init__(self, view: IndexView, segment: Segment, probed: ProbedPattern) -> None:
         self._view, self._segment, self._probed = view, segment, probed
@@ -56,7 +40,7 @@ class Verifier:
         self._radius = probed.radius
 
     def verify(self, findings: Findings) -> Outcome:
-        """Compare anchors with the data and scan doubted blocks, wherever the data is at hand."""
+        """Anchors and doubted blocks are to be scanned, wherever the data is at hand."""
         ranges, scanned, unanswered = [], {}, {}
         for doubt in findings.doubts:
             for span in self._doubtful_ranges(doubt):
@@ -81,10 +65,11 @@ class Verifier:
                 unchecked[start] = number
         if len(self._probed.probes) > 1 and not self._view.verified:
             scores = rescore(self._segment, self._probed, list(unchecked), self._view.devices)
-        found = itertools.chain(self._estimates(unchecked, scores), self._scan(ranges))
-        return Outcome(found, scanned, unanswered)
+        return Outcome(
+            self._estimates(unchecked, scores), self._joined(ranges), scanned, unanswered
+        )
 
-    def _doubtful_ranges(self, doubt: Doubt) -> Iterator[_Range]:
+    def _doubtful_ranges(self, doubt: Doubt) -> Iterator[RecordRange]:
         """For each record, the starts of the matches whose doubted piece would lie in the block."""
         stream = self._segment.stream
         offset = 0 if doubt.piece is None else self._probed.probes[doubt.piece].offset
@@ -112,12 +97,12 @@ class Verifier:
         start, stop = scope.bounds(entry)
         return max(low, start), min(high, stop - self._pattern.window(entry.sample_rate) + 1)
 
-    def _record_range(self, number: int, start: int, stop: int) -> _Range:
+    def _record_range(self, number: int, start: int, stop: int) -> RecordRange:
         """A range of the stream, widened by a peak's radius, as valid starts within one record."""
         origin, radius = int(self._segment.stream.starts[number]), self._radius
         scale = self._segment.encoder.samples_per_step(self._entries[number].sample_rate)
         low, high = self._valid_starts(number)
-        return _Range(
+        return RecordRange(
             number,
             max(low, math.floor((start - origin - radius) * scale)),
             min(high, math.ceil((stop - origin + radius) * scale)),
@@ -126,22 +111,9 @@ class Verifier:
     def _window(self, number: int) -> int:
         return self._pattern.window(self._entries[number].sample_rate)
 
-    def _scan(self, ranges: list[_Range]) -> Iterator[tuple[int, Found]]:
-        """The true matches that begin in these ranges."""
-        scans = list(self._joined_and_cut(ranges))
-        samples = sum(span.stop - span.start + self._window(span.number) for span in scans)
-        is_threaded = len(scans) > 1 and samples * self._pattern.scan_cost >= _THREADED_FROM_SECONDS
-        is_threaded = is_threaded and all(self._entries[s.number].is_thread_safe for s in scans)
-
-        def scan(span: _Range) -> tuple[int, Found]:
-            return span.number, self._pattern.scan(self._entries[span.number], *span[1:])
-
-        results = threads.map_ahead(scan, scans, threads.worker_count() if is_threaded else 0)
-        yield from tracked(results, "verifying", len(scans))
-
-    def _joined_and_cut(self, ranges: list[_Range]) -> Iterator[_Range]:
-        """`ranges` joined where that saves work, and cut so that each fits in memory."""
-        joined: list[_Range] = []
+    def _joined(self, ranges: list[RecordRange]) -> list[RecordRange]:
+        """`ranges` in order, and joined where that saves work."""
+        joined: list[RecordRange] = []
         for span in sorted(span for span in ranges if span.start < span.stop):
             # A signal's scan is a transform as long as the query anyway, so near ones may share it.
             gap = self._window(span.number) // 2 if self._radius else 0
@@ -149,12 +121,7 @@ class Verifier:
                 joined[-1] = joined[-1]._replace(stop=max(joined[-1].stop, span.stop))
             else:
                 joined.append(span)
-        for number, start, stop in joined:
-            window = self._window(number)
-            # With its window and two neighbours, a scan fills a transform of a power of two.
-            step = max(_SHORTEST_SCAN, 1 << (3 * window).bit_length()) - window - 1
-            for first in range(start, stop, step):
-                yield _Range(number, first, min(first + step, stop))
+        return joined
 
     def _estimates(
         self, numbers: dict[int, int], scores: dict[int, float]

@@ -7,11 +7,15 @@ import numpy as np
 
 from jaxmatch import threads
 from jaxmatch.core import quantize
+from jaxmatch.core.arrays import Array
 from jaxmatch.core.encoding import Sketching, sketch_block
+from jaxmatch.core.runner import NUMPY
+from jaxmatch.core.tiling import Tiling
 from jaxmatch.kinds.signals import dropouts
 from jaxmatch.kinds.signals.dropouts import Dropout
 from jaxmatch.kinds.sources import Span
 from jaxmatch.progress import tracked
+from jaxmatch.segments.device_blocks import block_on_device
 from jaxmatch.segments.devices import Devices, Round
 from jaxmatch.segments.segment import Segment, Stream
 from jaxmatch.segments.sources import Entry
@@ -26,14 +30,20 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
     layout, encoder = segment.layout, segment.encoder
     shares, turns = devices.shares(layout.blocks), devices.longest_share(layout.blocks)
     shape = len(devices.held(layout.blocks)), quantize.row_bytes(segment.coefficients)
+    tiling = Tiling(encoder.encoding, layout.block_length, devices.platform)
+    seconds = len(segment.stream) * encoder.build_cost
+    runner = (
+        NUMPY if devices.is_sharded else devices.runner(segment.stream.has_device_data, seconds)
+    )
     rows, dead = np.empty(shape, np.int8), list[Dropout]()
 
-    def read_block(share: range, turn: int) -> np.ndarray:
+    def read_block(share: range, turn: int) -> Array:
         """A device's block for this turn, ready to encode; blank if it has none left."""
         start = share[turn] * layout.hop if turn < len(share) else len(segment.stream)
-        spans = segment.stream.spans(start, start + layout.block_length)
+        spans = [Span(*span) for span in segment.stream.spans(start, start + layout.block_length)]
         skipped = max(segment.stream.origin - start, 0)
-        block = encoder.block([Span(*span) for span in spans], layout.block_length, skipped)
+        block = block_on_device(runner, encoder, spans, tiling, skipped)
+        block = encoder.block(spans, tiling, skipped) if block is None else block
         if encoder.channels > 1:
             samples = block[: layout.block_length].reshape(-1, encoder.channels)
             found = dropouts.find(samples, segment.plan.query_length // encoder.channels)
@@ -45,10 +55,12 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
 
     is_threaded = turns > 1 and layout.block_length <= _LARGEST_BLOCK_READ_AHEAD
     # Hashing symbols in memory is many short steps, for which threads would only queue.
-    is_threaded = is_threaded and bool(segment.stream.files or not encoder.counts_mismatches)
+    is_threaded = is_threaded and bool(
+        segment.stream.files or runner.device or not encoder.counts_mismatches
+    )
     is_threaded = is_threaded and all(entry.is_thread_safe for entry in segment.stream.entries)
     rounds = threads.map_ahead(read_round, range(turns), threads.worker_count() * is_threaded)
-    results = devices.run(sketch_block, Sketching(segment.plan, encoder.encoding), rounds)
+    results = devices.run(sketch_block, Sketching(segment.plan, tiling), rounds)
     for turn, device_rows in enumerate(tracked(results, "sketching", turns)):
         for share, row in zip(shares, device_rows, strict=True):
             if turn < len(share):

@@ -10,21 +10,16 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmatch import threads
+from jaxmatch.core import platforms
+from jaxmatch.core.runner import NUMPY, Runner, quick_options
 from jaxmatch.errors import InputError, InputTypeError
 
 _AXIS = "blocks"
-
-_QUICK_TO_COMPILE = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
-"""XLA options that shorten compiling on CPU. benchmarks/first_call.py times a first search."""
 
 Round = tuple[Any, tuple[Any, ...]]
 """A list with an array for each local device, or a tree of placed arrays; and shared arguments."""
@@ -36,6 +31,7 @@ class Devices:
     def __init__(self, mesh: Mesh | None) -> None:
         if mesh is not None and not isinstance(mesh, Mesh):
             raise InputTypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
+        self.given_mesh = mesh
         self._mesh, self._count, self._local, self.hosts = None, 1, [0], 1
         if mesh is not None:
             ordered = sorted(mesh.devices.flat, key=lambda device: device.process_index)
@@ -61,13 +57,28 @@ class Devices:
         """The first of this process's devices."""
         if self._mesh is not None:
             return self._mesh.devices[self._local[0]]
-        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-        return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
+        return platforms.default_device()
+
+    @property
+    def platform(self) -> platforms.Platform:
+        """The sizes of work that suit them."""
+        return platforms.current(self.device)
 
     @property
     def home(self) -> Hashable:
         """Where arrays are placed: a key that is equal wherever placed arrays can be reused."""
         return self.device if self._mesh is None else self._mesh
+
+    def runner(self, has_device_data: bool, seconds: float) -> Runner:
+        """Where to do work that would take NumPy about this long.
+
+        A CPU leaves NumPy's own arrays to NumPy, where nothing has to be compiled.
+        """
+        platform = self.platform
+        is_small = seconds < platform.numpy_seconds or (
+            platform.numpy_seconds and not has_device_data
+        )
+        return NUMPY if is_small else Runner(self.device, platform)
 
     def shares(self, blocks: int) -> list[range]:
         """The blocks of each of this process's devices. Later devices may get fewer, or none."""
@@ -89,9 +100,8 @@ class Devices:
 
         `quick_compile` suits a program of many small operations, which runs no slower for it.
         """
-        # XLA's options come and go, so these are given only to the release they were measured on.
-        is_known = self.device.platform == "cpu" and jaxlib.__version__.startswith("0.10.")
-        return _program(function, static, self._mesh, quick_compile and is_known)
+        is_quick = quick_compile and quick_options(self.device.platform) is not None
+        return _program(function, static, self._mesh, is_quick)
 
     def run(
         self,
@@ -99,18 +109,22 @@ class Devices:
         static: Hashable,
         rounds: Iterable[Round],
         quick_compile: bool = False,
+        fetch: Callable[[Any], Any] = jax.device_get,
     ) -> Iterator[list[Any]]:
         """For each round, in order, each device's `function(static, array, *shared)` on the host.
 
-        `rounds` is consumed in the calling thread, a few rounds ahead of the results.
+        `rounds` is consumed in the calling thread, a few rounds ahead of the results. `fetch` brings
+        one device's result to the host.
         """
         program = self.program(function, static, quick_compile)
         if self._mesh is not None:
             # One launch keeps every device busy, and all hosts must launch in the same order.
-            return threads.map_ahead(functools.partial(self._run_sharded, program), rounds, 1)
+            return threads.map_ahead(
+                functools.partial(self._run_sharded, program, fetch), rounds, 1
+            )
 
         def work(job: Round) -> list[Any]:
-            return [jax.device_get(program(self._placed(job[0]), *job[1]))]
+            return [fetch(program(self._placed(job[0]), *job[1]))]
 
         # These programs are too fine-grained for XLA to spread over cores; threads do it instead.
         return threads.map_ahead(self.on_this_device(work), rounds, threads.worker_count())
@@ -165,7 +179,7 @@ class Devices:
             json.loads(text[:size].tobytes()) for text, size in zip(messages, sizes, strict=True)
         ]
 
-    def _run_sharded(self, program: Any, job: Round) -> list[Any]:
+    def _run_sharded(self, program: Any, fetch: Callable[[Any], Any], job: Round) -> list[Any]:
         results = program(self._placed(job[0]), self.share(job[1]))
 
         def of_device(device: int, leaf: jax.Array) -> np.ndarray:
@@ -173,7 +187,8 @@ class Devices:
             return np.asarray(shards[device].data)[0]
 
         return [
-            jax.tree.map(functools.partial(of_device, device), results) for device in self._local
+            fetch(jax.tree.map(functools.partial(of_device, device), results))
+            for device in self._local
         ]
 
 
@@ -181,7 +196,7 @@ class Devices:
 def _program(
     function: Callable[..., Any], static: Hashable, mesh: Mesh | None, is_quick: bool
 ) -> Any:
-    jit = functools.partial(jax.jit, compiler_options=_QUICK_TO_COMPILE if is_quick else None)
+    jit = functools.partial(jax.jit, compiler_options=quick_options("cpu") if is_quick else None)
     if mesh is None:
         return jit(functools.partial(function, static))
 

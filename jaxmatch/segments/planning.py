@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmatch.core.planner import make_plan
+from jaxmatch.core.planner import make_plan, with_screening_stage
 from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
 from jaxmatch.kinds.signals.samples import check_same_channels
 from jaxmatch.kinds.sources import read
@@ -67,6 +67,9 @@ def plan_segment(
         branches=settings.branches,
         geometry=settings.geometry,
     )
+    shape = gain, settings.stages, settings.branches, settings.geometry
+    if encoder.has_screening_stage and shape == (None, None, None, "smooth"):
+        plan = with_screening_stage(plan, settings.seed)
     return Segment(name, stream, encoder, layout, plan, None, devices.held(layout.blocks).start)
 
 

@@ -11,6 +11,7 @@ from jaxmatch.core.plan import Plan, bin_dimensions, coefficient_count
 from jaxmatch.core.quantize import row_bytes
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.signals.dropouts import Dropout
+from jaxmatch.kinds.sources import DeviceArray
 from jaxmatch.segments.settings import Layout
 from jaxmatch.segments.sources import Entry, Key, SourceFile
 
@@ -55,6 +56,11 @@ class Stream:
     def lacks_arrays(self) -> bool:
         """Whether a record came from an array that is no longer at hand."""
         return any(entry.file is None and entry.array is None for entry in self.live)
+
+    @functools.cached_property
+    def has_device_data(self) -> bool:
+        """Whether a record is a JAX array."""
+        return any(isinstance(entry.array, DeviceArray) for entry in self.live)
 
     @functools.cached_property
     def live_numbers(self) -> list[int]:

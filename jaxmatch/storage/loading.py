@@ -1,12 +1,10 @@
 """Reading a stored index. Nothing in it is trusted: every size is checked before it is used."""
 
-import math
 from pathlib import Path
 from typing import Any
 
-from jaxmatch.core import budget, checks, quantize
-from jaxmatch.core.geometry import MAX_BRANCHES, MAX_STAGES
-from jaxmatch.core.plan import Plan, coefficient_count
+from jaxmatch.core import checks, quantize
+from jaxmatch.core.plan import checked_plan, coefficient_count
 from jaxmatch.errors import InputError
 from jaxmatch.kinds import kind_named
 from jaxmatch.segments.devices import Devices
@@ -52,7 +50,7 @@ def segment_of(
     entries = tables.read(folder, listed, kind_named(kind))
     with tables.distrusting(folder):
         encoder = kind_named(kind).encoder.from_stored(listed["encoder"])
-        plan = _checked_plan(listed["plan"])
+        plan = checked_plan(listed["plan"], MAX_BLOCK_LENGTH, _MOST_FOLDED_ROWS)
         overlap = checks.whole_number(
             "overlap", listed["overlap"], 2 * plan.query_length, plan.length // 2
         )
@@ -68,30 +66,4 @@ def segment_of(
     links = listed.get("follows"), bool(listed.get("is_cut"))
     return Segment(
         listed["name"], stream, encoder, layout, plan, rows if devices else None, held.start, *links
-    )
-
-
-def _checked_plan(fields: dict[str, Any]) -> Plan:
-    length = checks.whole_number("the block length", fields["length"], 1, MAX_BLOCK_LENGTH)
-    checks.whole_number("the number of stages", len(fields["stage_lengths"]), 2, MAX_STAGES)
-    branches = checks.whole_number("branches", len(fields["shifts"][0]), 2, MAX_BRANCHES)
-    stages = []
-    for size, period, shifts in zip(
-        fields["stage_lengths"], fields["periods"], fields["shifts"], strict=True
-    ):
-        size = checks.whole_number(
-            "a stage length", size, math.ceil(length / _MOST_FOLDED_ROWS), length
-        )
-        period = checks.whole_number("a period", period, 3, max(4 * length // size, 2 * branches))
-        shifts = tuple(checks.whole_number("a shift", shift, 0, period) for shift in shifts)
-        if len(shifts) != branches or shifts[0] != 0:
-            raise InputError("every stage must have as many shifts, of which the first is 0")
-        stages.append((size, period, shifts))
-    rates = (budget.LOWEST_MISS_RATE, budget.HIGHEST_MISS_RATE)
-    return Plan(
-        length,
-        checks.whole_number("query_length", fields["query_length"], 1, length),
-        checks.number_in("min_score", fields["min_score"], 0, 1, "(]"),
-        checks.number_in("miss_rate", fields["miss_rate"], *rates, "[]"),
-        *zip(*stages, strict=True),
     )

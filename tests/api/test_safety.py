@@ -20,7 +20,7 @@ from jaxmatch import threads
 from jaxmatch.api import cost_model
 from jaxmatch.api.opening_queries import EachRecord
 from jaxmatch.cli import main
-from jaxmatch.kinds.symbols import scan
+from jaxmatch.kinds.symbols import scan, scan_bounds
 from jaxmatch.search import collecting
 
 M = QUERY_LENGTH
@@ -108,7 +108,7 @@ def test_data_that_is_mostly_zeros_takes_few_transforms_or_comparisons(
     query[701:][:filled] = rng.integers(1, 256, filled)
     data[rng.integers(len(data), size=60)] = rng.integers(1, 256, 60)
     data[30_000:32_000] = query
-    work, slide, windows = [], scan.Kernel.slide, scan.sliding_window_view
+    work, windows = [], scan_bounds.sliding_window_view
 
     class Counted:
         def __init__(self, *arguments):
@@ -118,8 +118,10 @@ def test_data_that_is_mostly_zeros_takes_few_transforms_or_comparisons(
             work.append(len(starts) * len(query) / len(data) / 160)
             return self.windows[starts]
 
-    monkeypatch.setattr(scan.Kernel, "slide", lambda *a: work.append(1) or slide(*a))
-    monkeypatch.setattr(scan, "sliding_window_view", Counted)
+    for owner, name in ((scan, "slide"), (scan, "window_sums"), (scan_bounds, "signs_kernel")):
+        step = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, step=step: work.append(1) or step(*a))
+    monkeypatch.setattr(scan_bounds, "sliding_window_view", Counted)
     hits = jm.find(data, query, rate, scan=True)
     expected = hamming_search(data, query, int(rate * len(query)))
     assert (hits.positions.tolist(), hits.mismatches.tolist()) == expected

@@ -10,7 +10,7 @@ from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
 import jaxmatch as jm
-from jaxmatch.core import block_search, tiling
+from jaxmatch.core import block_search, platforms, tiling
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.thresholds import Target
 from jaxmatch.segments.build import Sketching, sketch_block
@@ -48,12 +48,12 @@ def whiten(x, y):
 
 def build_and_search(encoding, x, y):
     """An index's two programs, from a raw block to its matches."""
-    raw = jnp.pad(x, (0, tiling.raw_length(encoding, x.size) - x.size))
-    rows = sketch_block(Sketching(PLAN, encoding), raw)[None]
+    tiles = tiling.Tiling(encoding, x.size, platforms.current())
+    rows = sketch_block(Sketching(PLAN, tiles), jnp.pad(x, (0, tiles.raw_length - x.size)))[None]
     how = block_search.Decoding(PLAN, jnp.iscomplexobj(x), 1, 64, y.size, 8)
-    target = Target(0.5, 0.5, 6.0, 0, x.size, False)
-    batch = rows, jnp.ones(1, bool)
-    return jax.tree.leaves(block_search.search_blocks(how, batch, sketch_query(PLAN, y), target))
+    targets = block_search.packed_targets([Target(0.5, 0.5, 6.0, 0, x.size, False)], 1)
+    bank = [sketch_query(PLAN, y).multipliers], jnp.asarray(targets)
+    return block_search.search_blocks(how, (rows, jnp.ones(1, bool)), *bank)
 
 
 def normalised(x, y):

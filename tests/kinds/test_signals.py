@@ -10,11 +10,15 @@ from hypothesis import strategies as st
 from oracles import assert_from_the_sketch, coloured, dense_hits, pearson, plant
 
 import jaxmatch as jm
+from jaxmatch.core import platforms
 from jaxmatch.core.encoding import sketch_encoded
-from jaxmatch.kinds.correlate import Kernel
+from jaxmatch.core.runner import NUMPY, rounded_length
+from jaxmatch.core.tiling import Tiling
+from jaxmatch.kinds.correlate import GROUP, Tiles, slide
+from jaxmatch.kinds.signals import scan_bounds
 from jaxmatch.kinds.signals.encoder import SignalEncoder
-from jaxmatch.kinds.signals.pearson import Pearson
-from jaxmatch.kinds.signals.scan import Scorer
+from jaxmatch.kinds.signals.pearson import standardised
+from jaxmatch.kinds.signals.scan import channel_scores, pearson_query
 from jaxmatch.kinds.signals.whitened import WhitenedEncoder
 from jaxmatch.kinds.sources import Span
 from jaxmatch.segments.sources import Entry
@@ -60,7 +64,8 @@ def test_dense_scores_equal_the_formula(seed, size, is_complex, has_gaps, has_sp
     if has_gaps:
         data[rng.integers(200, size=3)] = query[rng.integers(size)] = np.nan
     expected = [pearson(data[start : start + size], query) for start in range(201 - size)]
-    np.testing.assert_allclose(Pearson(query).scores(data + 1000)[0], expected, atol=1e-5)
+    scores = channel_scores(pearson_query(None, standardised(query)[:, None]), data + 1000)[0]
+    np.testing.assert_allclose(scores[0], expected, atol=1e-5)
 
 
 def test_only_copies_at_the_threshold_count(signal, query):
@@ -237,12 +242,18 @@ def test_the_scans_bounds_lose_no_window(seed, size, faults):
         query[rng.integers(size) :][:20] = np.nan
     if 6 in faults:
         data[place[3] :][: 2 * size] = 0
-    scorer = Scorer(query)
-    scores, overlaps = scorer.scores(data)
+    prepared = pearson_query(None, standardised(query)[:, None])
+    (scores,), (overlaps,) = channel_scores(prepared, data)
     evidence = np.abs(scores) * np.sqrt(np.minimum(overlaps / 0.9, 1))
-    bounds = np.repeat(scorer.bounds.over(data), scorer.bounds.step)[: len(scores)]
+    tiles = Tiles.of(NUMPY, rounded_length(size), len(scores))
+    bank, samples = (
+        [scan_bounds.scan_kernel(tiles, prepared)],
+        NUMPY.cut(data, 0, tiles.samples, None),
+    )
+    bounds = np.repeat(scan_bounds.group_bounds(tiles, bank, samples), GROUP)[: len(scores)]
     assert (bounds >= evidence - 1e-5).all()
-    assert faults or np.median(bounds) < 0.5
+    highest = np.maximum.reduceat(evidence, np.arange(0, len(scores), GROUP))
+    assert faults or np.median(bounds[::GROUP] / highest) < 1.5
 
 
 @pytest.mark.parametrize("count", [1, 97, 300, 5000])
@@ -250,7 +261,8 @@ def test_the_scans_bounds_lose_no_window(seed, size, faults):
 def test_a_kernel_slides_alike_directly_in_pieces_and_whole(rng, count, dtype):
     weights, values = (rng.standard_normal(2 * n).view(dtype)[:n] for n in (12_345, 12_344 + count))
     expected = np.correlate(values, weights, "valid")
-    np.testing.assert_allclose(Kernel(weights).slide(values), expected, atol=1e-9)
+    np.testing.assert_allclose(slide(values[None], weights)[0], expected, atol=1e-9)
+    np.testing.assert_allclose(jax.jit(slide)(values[None], weights)[0], expected, atol=2e-3)
 
 
 @pytest.mark.parametrize("verify", [True, False])
@@ -289,7 +301,8 @@ def test_channels_score_their_mean_correlation(rng):
     [SignalEncoder(64, False, 3), WhitenedEncoder(64, True)],
     ids=["normalised", "whitened"],
 )
-def test_the_device_sketches_the_stream_that_numpy_gives(rng, encoder):
+@pytest.mark.parametrize("platform", [platforms.CPU, platforms.ACCELERATOR], ids=["cpu", "gpu"])
+def test_the_device_sketches_the_stream_that_numpy_gives(rng, encoder, platform):
     values = coloured(rng, 120_000).astype("f4")
     values[40_000], values[50_000:50_100], values[70_000:80_000] = 1e8, np.nan, 3
     values[90_000:] *= 1e-20
@@ -297,8 +310,9 @@ def test_the_device_sketches_the_stream_that_numpy_gives(rng, encoder):
     record = Entry("", len(array), array=array)
     length = encoder.stream_length(record.length, None)
     plan = jm.make_plan(length, 2000)
-    block = encoder.block([Span(record, 0, length)], length, 0)
-    ours = jax.jit(sketch_encoded, static_argnums=1)(plan, encoder.encoding, block).coefficients
+    tiling = Tiling(encoder.encoding, length, platform)
+    block = encoder.block([Span(record, 0, length)], tiling, 0)
+    ours = jax.jit(sketch_encoded, static_argnums=1)(plan, tiling, block).coefficients
     expected = jm.sketch(plan, encoder.stream(record, 0, length)).coefficients
     np.testing.assert_allclose(ours, expected, atol=1e-2 * np.abs(expected).mean())
 

@@ -3,6 +3,7 @@
 import threading
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import QUERY_LENGTH, RATE, assert_from_the_sketch, plant, signs
@@ -10,7 +11,7 @@ from oracles import QUERY_LENGTH, RATE, assert_from_the_sketch, plant, signs
 import jaxmatch as jm
 from jaxmatch.api import cost_model
 from jaxmatch.core import quantize, screen
-from jaxmatch.core.query import sketch_query, sketch_query_on_host
+from jaxmatch.core.query import sketch_query
 from jaxmatch.core.thresholds import Target
 from jaxmatch.search import compiling
 from jaxmatch.segments import device_cache
@@ -78,8 +79,9 @@ def test_the_screen_clears_on_its_first_stages_only_with_margin_to_spare(rng):
 
     @jax.jit
     def quiet(rows, floor):
-        target = Target(floor, floor, 5.5, 0, plan.length, False)
-        return screen.quiet_blocks(plan, False, rows, np.ones(16, bool), multipliers, target)
+        targets = jax.tree.map(jnp.atleast_1d, Target(floor, floor, 5.5, 0, plan.length, False))
+        bank = jnp.ones((1, 16), bool), jnp.asarray(multipliers)[None], targets
+        return ~screen.screen(plan, False, rows, *bank).is_loud[0]
 
     assert quiet(rows, 1.0).tolist() == [False, True] * 8
     # A loud last stage shows whether it was read. The exponents end the row.
@@ -112,7 +114,7 @@ def test_compiling_ahead_ends_before_compilations_are_counted(rng, compilations)
 def test_a_probes_sketch_on_the_host_is_the_devices(rng, length, dtype):
     plan = jm.make_plan(20_000, 4000)
     query = rng.standard_normal(2 * length, "f4").view(dtype)[:length]
-    ours, expected = sketch_query_on_host(plan, query), sketch_query(plan, query)
+    ours, expected = sketch_query(plan, query), jax.jit(sketch_query)(plan, query)
     tolerance = 1e-4 * np.abs(expected.multipliers).max()
     np.testing.assert_allclose(ours.multipliers, expected.multipliers, atol=tolerance)
     np.testing.assert_allclose(ours.captured, expected.captured, rtol=1e-4)

@@ -71,7 +71,9 @@ def test_a_tiny_beginning_does_not_bind_a_large_addition(monkeypatch, rng, build
 def test_data_that_the_encoder_is_blind_to_gets_its_own(rng, build, data):
     index = build(data)
     encoder = index._segments[0].encoder
-    alike = np.flatnonzero(encoder.signs(np.arange(256, dtype=np.uint8)) > 0).astype(np.uint8)
+    alike = np.flatnonzero(encoder.alphabet.signs(np.arange(256, dtype=np.uint8)) > 0).astype(
+        np.uint8
+    )
     other = rng.choice(alike[:2], 300_000)
     index.add(other)
     assert_from_the_sketch(index.search(other[77 : 77 + M], records=["1"]), [77])

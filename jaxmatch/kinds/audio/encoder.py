@@ -67,6 +67,7 @@ class AudioEncoder(WhitenedEncoder):
     build_cost = 6e-9
     """Seconds a sample, roughly. Resampling and whitening cost more than normalising."""
 
+    has_screening_stage = False
     needs_rate = True
     takes_complex = False
     most_channels = 64

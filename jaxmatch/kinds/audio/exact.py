@@ -1,17 +1,20 @@
 """An audio query, compared with a record at that record's own rate, in either polarity."""
 
 import math
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from jaxmatch.core.runner import Call, Runner, rounded_length
 from jaxmatch.kinds.audio.mixing import lopsided_mix, middle, resample, side, side_dominates
-from jaxmatch.kinds.audio.probes import whitened_probes
-from jaxmatch.kinds.patterns import Found, Pattern, Probe
+from jaxmatch.kinds.audio.probes import WhitenedProbing, whitened_probes
+from jaxmatch.kinds.correlate import Tiles
+from jaxmatch.kinds.patterns import Found, Pattern, Probe, Wanted
 from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.signals import pearson
 from jaxmatch.kinds.signals.exact import query_samples, varying
-from jaxmatch.kinds.signals.scan import Scorer, scan_channels
-from jaxmatch.kinds.sources import Source, read_padded
+from jaxmatch.kinds.signals.scan import PeakRule, Scorer, SignalMember, scan_signal
+from jaxmatch.kinds.sources import Excerpt, Source, read_padded
 
 _SIDE_QUERY_RATIO = 4
 """The power of a query's side over that of its middle, above which the side is what is compared: 6
@@ -42,7 +45,7 @@ class AudioPattern(Pattern):
         self._mono = varying((side if self._is_side else middle)(samples)[:, None])[0][:, 0]
         is_mono = samples.shape[1] == 1
         self._mixed = self._mono if is_mono else pearson.standardised(lopsided_mix(samples))
-        self._scorers: dict[int, Scorer] = {}
+        self._scorers: dict[tuple[int, int], Scorer] = {}
         self.stream_length, self.radius = self.window(stream_rate), spread
 
     def window(self, sample_rate: float | None) -> int:
@@ -55,24 +58,47 @@ class AudioPattern(Pattern):
             return 0, 0
         return -overhang, length - window + overhang + 1
 
-    def probes(self, longest: int) -> list[Probe]:
+    def probing(self, longest: int) -> Call:
         # White noise at a rate below the stream's is packed into only part of the stream's band.
         in_band = self._stream_rate / min(self._rate, self._lowest_rate)
-        samples = self._at_rate(self._mixed, self._stream_rate)
-        return whitened_probes(samples, self._min_score, self._frame, longest, in_band, True)
+        how = WhitenedProbing(self._min_score, self._frame, longest, in_band, True)
+        return Call(self._probes, how, ())
 
-    def scan(self, source: Source, start: int, stop: int) -> Found:
-        rate = int(source.sample_rate or self._rate)
-        if rate not in self._scorers:
-            self._scorers[rate] = Scorer(self._at_rate(self._mono, rate), rate == self._rate)
-        dtype = np.result_type(source.data.dtype, np.float32)
-        data = read_padded(source.data, start - 1, stop + self.window(rate), dtype)
+    def _probes(self, how: WhitenedProbing) -> Probe:
+        return whitened_probes(how, self._at_rate(self._mixed, self._stream_rate))
+
+    def scan_key(self, source: Source) -> Hashable:
+        return self._scorer(source, 1).key, self._is_side
+
+    def scan_step(self, runner: Runner, source: Source) -> int:
+        return Tiles.of(runner, rounded_length(self.window(source.sample_rate))).windows
+
+    @staticmethod
+    def scan(runner: Runner, source: Source, bank: Sequence[Wanted]) -> list[Found]:
+        # A peak must beat its neighbours, so one more window is read on each side.
+        start = min(wanted.start for wanted in bank) - 1
+        stop = max(stop + pattern.window(source.sample_rate) for pattern, _, stop in bank)
+        data = read_padded(source.data, start, stop, np.result_type(source.data.dtype, np.float32))
         data = data.reshape(len(data), -1)
-        mixes = [middle(data)]
-        if data.shape[1] > 1 and (self._is_side or side_dominates(data, 1)):
-            mixes.append(side(data))
-        pairs = [(self._scorers[rate], mix) for mix in mixes]
-        return scan_channels(pairs, _strongest, self._min_score, False, start - 1, start, stop)
+        mixes = middle(data)[:, None]
+        if data.shape[1] > 1 and (bank[0].pattern._is_side or side_dominates(data, 1)):
+            mixes = np.stack([mixes[:, 0], side(data)]).T
+        members = [
+            SignalMember(pattern._scorer(source, mixes.shape[1]), low, high, (start, stop))
+            for pattern, low, high in bank
+        ]
+        return scan_signal(runner, Excerpt(mixes, start), members)
+
+    def _scorer(self, source: Source, mixes: int) -> Scorer:
+        """The query at a record's rate, to compare with each of so many mixes of its channels."""
+        rate = int(source.sample_rate or self._rate)
+        if (rate, mixes) not in self._scorers:
+            mono = self._at_rate(self._mono, rate)
+            mono = mono if rate == self._rate else pearson.standardised(mono)
+            samples = np.broadcast_to(mono[:, None], (len(mono), mixes))
+            rule = PeakRule(takes_strongest=True, either_sign=False)
+            self._scorers[rate, mixes] = Scorer(samples, len(mono), rule, self._min_score)
+        return self._scorers[rate, mixes]
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
         query = self._at_rate(self._mixed, int(source.sample_rate or self._rate))
@@ -90,7 +116,3 @@ class AudioPattern(Pattern):
         origins = np.minimum(np.arange(count) * self._rate // rate, len(samples) - 1)
         result[is_wild[origins]] = np.nan
         return result
-
-
-def _strongest(scores: list[np.ndarray], live: np.ndarray) -> np.ndarray:
-    return np.abs(scores).max(axis=0)

@@ -11,16 +11,16 @@ frame. The floor is the lowest of these cases, each with as much noise as the mi
 `benchmarks/audio.py` would show what a constant here does to recall, and to the blocks scanned.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmatch.core import whitening
-from jaxmatch.kinds.correlate import dot
+from jaxmatch.core.arrays import dot, fast_length, transforms_for
 from jaxmatch.kinds.patterns import Probe
 from jaxmatch.kinds.signals.colour import bin_weights
-from jaxmatch.kinds.sources import pieces
+from jaxmatch.kinds.sources import cut_into_pieces, pieces
 
 _SAFETY = 0.75
 """The share of the floor that is kept, for what the model leaves out: frames that do not line up,
@@ -50,28 +50,31 @@ _LINE_WIDTH = 17
 by `1 / sqrt(17)`, a quarter. Fewer would turn down noise, and more would dilute a line."""
 
 
-def whitened_probes(
-    samples: np.ndarray,
-    min_score: float,
-    frame: int,
-    longest: int,
-    noise_variance: float | None = None,
-    is_resampled: bool = False,
-) -> list[Probe]:
-    """Probes for a query.
+class WhitenedProbing(NamedTuple):
+    """How `whitened_probes` treats a query.
 
-    Args:
-        samples: float64 or complex128 `(m,)`, of about unit variance, with NaN for wildcards.
+    Attributes:
         min_score: The lowest Pearson correlation of a match.
         frame: The encoder's frame length.
         longest: The most samples in a probe.
-        noise_variance: That of white noise in these samples, if it is as strong as the query at
-            the rate where they are compared. None means 1.
+        noise_variance: That of white noise in its samples, if it is as strong as the query at
+            the rate where they are compared.
         is_resampled: Whether a copy may lie between two samples of the stream.
     """
+
+    min_score: float
+    frame: int
+    longest: int
+    noise_variance: float = 1.0
+    is_resampled: bool = False
+
+
+def whitened_probes(how: WhitenedProbing, samples: np.ndarray) -> Probe:
+    """The pieces of float or complex `(m,)` samples of about unit variance. NaN is a wildcard."""
+    min_score, frame, longest, noise_variance, is_resampled = how
     cares, is_complex = ~np.isnan(samples), np.iscomplexobj(samples)
     if not cares.any():
-        return []
+        return Probe(*np.zeros((len(Probe._fields), 0)))
     places = np.arange(len(samples))
     # Wildcards are bridged by straight lines, since a step would spread over every frequency.
     bridged = samples if cares.all() else np.interp(places, places[cares], samples[cares])
@@ -81,7 +84,7 @@ def whitened_probes(
     )
     # In units of the power that noise as strong as the query would have in the same cell.
     level = cells.power * cells.peaks**2 / whitening.white_noise_power(frame, is_complex)
-    level = (level / (noise_variance or 1)).astype(np.float32) + 1e-20
+    level = (level / noise_variance).astype(np.float32) + 1e-20
     kept_in_copy = np.sqrt(surviving_share(level, min_score))
     own_noise = min(np.quantile(level.mean(axis=0), 0.1), 1 - min_score**2)
     kept_in_query = np.sqrt(np.clip(1 - own_noise / level, 0, 1))
@@ -105,19 +108,27 @@ def whitened_probes(
     worst_copies = [np.einsum("fb,fb->f", given, shares) for shares in kept]
     # Scattered wildcards blur their neighbours too.
     intact = np.count_nonzero(cares[1:] & cares[:-1]) / np.count_nonzero(cares)
-    rated = []
-    for cut in pieces(len(samples), longest):
-        energy = dot(template[cut], template[cut])
-        if energy > 1e-12:
+    cuts = pieces(len(samples), longest)
+    energies, exacts, floors = np.zeros((3, len(cuts)))
+    for number, cut in enumerate(cuts):
+        if (energy := dot(template[cut], template[cut])) > 1e-12:
             frames = slice(round(2 * cut.start / frame), round(2 * cut.stop / frame) + 1)
             worst = min(float(copy[frames].sum()) for copy in worst_copies)
-            floor = _SAFETY * intact * worst / energy
-            exact = dot(clean[cut], template[cut]) / energy
-            probe = Probe(cut.start, template[cut], exact, floor, _REACH * floor, False)
-            rated.append((floor * energy**0.5, probe))
+            energies[number], floors[number] = energy, _SAFETY * intact * worst / energy
+            exacts[number] = dot(clean[cut], template[cut]) / energy
     # Steady noise leaves a match in every piece, so the strongest piece can vouch for all.
-    rated.sort(key=lambda pair: -pair[0])
-    return [probe._replace(required=rank == 0) for rank, (_, probe) in enumerate(rated)]
+    strongest = np.argmax(np.where(energies > 0, floors * energies**0.5, -np.inf))
+    return Probe(
+        offset=[cut.start for cut in cuts],
+        length=[cut.stop - cut.start for cut in cuts],
+        template=cut_into_pieces(template, np.int64(len(samples)), len(cuts)),
+        exact=exacts,
+        floor=floors,
+        reach=_REACH * floors,
+        is_sought=energies > 0,
+        required=np.arange(len(cuts)) == strongest,
+        radius=[0] * len(cuts),
+    )
 
 
 def surviving_share(level: np.ndarray, min_score: float) -> np.ndarray:
@@ -161,9 +172,8 @@ def _without_lines(template: np.ndarray, clean: np.ndarray) -> np.ndarray:
 
     A held note or a hum correlates with every other at its pitch, which is most of music's noise.
     """
-    fft, is_complex = whitening.fft_for(clean), np.iscomplexobj(clean)
-    forward, inverse = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
-    size = fft.next_fast_len(max(len(clean), 4 * _LINE_WIDTH), real=True)
+    is_complex, size = np.iscomplexobj(clean), fast_length(max(len(clean), 4 * _LINE_WIDTH))
+    forward, inverse = transforms_for(clean, is_complex)
     power = np.abs(forward(clean, size)) ** 2
     power = whitening.smooth(power[None] / (power.mean() or 1), _LINE_WIDTH, is_complex)[0]
     return inverse(forward(template, size) / np.sqrt(np.maximum(power, 1)), size)[: len(clean)]

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxmatch.core.whitening import fft_for
+from jaxmatch.core import arrays
+from jaxmatch.core.arrays import Array, fft_for
 
 _DEEPEST = 60
 """Decibels below the loudest bin that are told apart. Normalising leaks about as much."""
@@ -82,16 +83,26 @@ def _smoothed(power: np.ndarray, count: int) -> np.ndarray:
     return result
 
 
-def filtered(stream: np.ndarray, gains: np.ndarray, frame: int) -> np.ndarray:
+def filtered(stream: Array, gains: Array, frame: int) -> Array:
     """`(n,)` interleaved samples through a steady filter of `(channels, bins)` gains."""
-    rows = np.pad(stream, (0, -len(stream) % len(gains))).reshape(-1, len(gains)).T
-    if (gains == gains[:, :1]).all():
-        return (rows * gains[:, :1].astype(np.float32)).T.ravel()[: len(stream)]
-    fft, is_complex = fft_for(stream), np.iscomplexobj(stream)
-    size = fft.next_fast_len(rows.shape[1] + frame, real=True)
-    forward, inverse = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
-    spectra_of_rows = forward(rows, size)
-    places = np.arange(spectra_of_rows.shape[1]) * (frame / size)
-    for spectrum, row in zip(spectra_of_rows, gains, strict=True):
-        spectrum *= np.interp(places, np.arange(len(row) + 1), [*row, row[0]]).astype(np.float32)
-    return inverse(spectra_of_rows, size).T.ravel()[: len(stream)]
+    xp, channels = arrays.namespace(stream, gains), len(gains)
+    rows = arrays.padded(stream, 0, -len(stream) % channels).reshape(-1, channels).T
+    gains = gains.astype(np.float32)
+
+    def by_transform() -> Array:
+        forward, inverse = arrays.transforms_for(rows, np.iscomplexobj(rows))
+        # A whole number of frames, so that as many bins lie between each two of the gains.
+        steps = arrays.fast_length(-(-rows.shape[1] // frame) + 1)
+        spectra_of_rows, between = (
+            forward(rows, steps * frame),
+            np.arange(steps, dtype="f4") / steps,
+        )
+        slopes = xp.roll(gains, -1, axis=1) - gains
+        fine = (gains[..., None] + slopes[..., None] * between).reshape(channels, -1)
+        spectra_of_rows *= fine[:, : spectra_of_rows.shape[1]]
+        return inverse(spectra_of_rows, steps * frame)[:, : rows.shape[1]]
+
+    is_flat = (gains == gains[:, :1]).all()
+    return arrays.branch(is_flat, lambda: rows * gains[:, :1], by_transform).T.ravel()[
+        : len(stream)
+    ]

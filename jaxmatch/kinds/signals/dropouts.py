@@ -36,7 +36,7 @@ def find(samples: np.ndarray, query_rows: int) -> list[Dropout]:
     """Ranges that every window of `query_rows` or more overlaps, if a channel is dead in it.
 
     Args:
-        samples: Float or complex `(rows, channels)`, with NaN for gaps.
+        samples: Float or complex `(rows, channels)`, with NaN for gaps. Few leave a device.
         query_rows: The shortest window.
     """
     cell = max(query_rows // _CELLS_A_QUERY, 1)
@@ -45,7 +45,9 @@ def find(samples: np.ndarray, query_rows: int) -> list[Dropout]:
         return []
     # Uneven steps, so that gaps which recur at a fixed period are not stepped over.
     steps = np.random.default_rng(0).permutation(cell)[:_ROWS_A_CELL]
-    seen = samples[np.arange(len(samples) // cell)[:, None] * cell + steps].swapaxes(1, 2)
+    seen = np.asarray(samples[np.arange(len(samples) // cell)[:, None] * cell + steps]).swapaxes(
+        1, 2
+    )
     is_present = np.isfinite(seen)
     first = np.take_along_axis(seen, is_present.argmax(axis=2, keepdims=True), axis=2)
     is_constant = ((seen == first) | ~is_present).all(axis=2)

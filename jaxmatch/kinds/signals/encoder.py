@@ -13,13 +13,22 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jaxmatch.core import normalising, tiling
+from jaxmatch.core.arrays import Array
+from jaxmatch.core.runner import Call
 from jaxmatch.errors import InputError
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.patterns import Pattern, Probe
 from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.signals import colour as colours
 from jaxmatch.kinds.signals.exact import SignalPattern
-from jaxmatch.kinds.signals.probes import SignalTemplate, chance_by_phase, typical_score
+from jaxmatch.kinds.signals.locator import SignalLocator
+from jaxmatch.kinds.signals.probes import (
+    IDLE_SIGMAS,
+    SignalProbing,
+    chance_by_phase,
+    signal_probes,
+    typical_score,
+)
 from jaxmatch.kinds.signals.samples import (
     SampleEncoder,
     channels_of,
@@ -148,14 +157,14 @@ class SignalEncoder(SampleEncoder):
         same_channels = all(channels_of(source.data) == self.channels for source in sources)
         return same_channels and self.is_complex == is_complex_data(sources)
 
-    def block(self, spans: Sequence[Span], length: int, skipped: int) -> np.ndarray:
+    def block(self, spans: Sequence[Span], tiles: tiling.Tiling, skipped: int) -> np.ndarray:
         types = [np.dtype(span.source.data.dtype) for span in spans]
         dtype = np.result_type(self.dtype, *types).newbyteorder("=")
-        block = self._laid_out(spans, length, skipped, dtype)
+        block = self._laid_out(spans, tiles, skipped, dtype)
         if dtype == self.dtype:
             return block
         # Single precision could lose a signal on a large offset, or overflow.
-        narrow, step = aligned_empty(len(block), self.dtype), self.encoding.tile
+        narrow, step = aligned_empty(len(block), self.dtype), tiles.tile
         for start in range(0, len(block), step):
             frames = normalising.frames_of(block[start : start + step], self.frame, self.channels)
             narrow[start : start + step] = normalising.interleaved(normalising.scaled(frames))
@@ -165,6 +174,9 @@ class SignalEncoder(SampleEncoder):
         first, skipped = divmod(start, self.channels)
         values = read(source.data, first, -(-(start + len(out)) // self.channels))
         out[:] = values.reshape(-1)[skipped : skipped + len(out)]
+
+    def raw_values(self, samples: Array) -> Array:
+        return samples.reshape(-1).astype(self.dtype)
 
     def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
         step = self.frame * self.channels
@@ -183,23 +195,26 @@ class SignalEncoder(SampleEncoder):
     def patterns(self, query: Query) -> list[Pattern]:
         return [_NormalisedPattern(query, self)]
 
+    def locator(self, threshold: float) -> SignalLocator:
+        return SignalLocator(self.frame, self.is_complex, self.channels, self.colour, threshold)
+
 
 class _NormalisedPattern(SignalPattern):
     """A query of a normalised stream."""
 
-    idle_sigmas = 15.0
-    """Somewhat above the 11.7 that a match needs by default. With fewer, noise sends more blocks to
-    the decoder; with more, `reach` finds less. `benchmarks/float_speed.py` would show the first."""
+    idle_sigmas = IDLE_SIGMAS
 
     def __init__(self, query: Query, encoder: SignalEncoder) -> None:
         super().__init__(query, encoder.is_complex, encoder.channels)
         self._encoder, self._chances = encoder, dict[int, np.ndarray]()
 
-    def probes(self, longest: int) -> list[Probe]:
-        template = SignalTemplate(
-            self.samples, self.min_score, self._encoder.colour, self._encoder.frame
+    def probing(self, longest: int) -> Call:
+        pieces = -(-self.stream_length // longest)
+        how = SignalProbing(self._encoder.colour, self._encoder.frame, pieces)
+        samples = self.runner.hold(self._samples, self._width, np.nan)
+        return Call(
+            signal_probes, how, (samples, np.int32(self._width), np.float32(self.min_score))
         )
-        return template.probes(longest)
 
     def chance_heights(self, probe: Probe, starts: np.ndarray) -> np.ndarray:
         if probe.offset not in self._chances:

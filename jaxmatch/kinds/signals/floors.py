@@ -2,14 +2,18 @@
 
 The part that a query shares with its match may lie in a few frames, or in one band. So the floor is
 worked out for an adversary, who puts that part where the template counts it least.
-docs/signal-floor.md derives it, and states what it assumes.
+docs/signal-floor.md derives it, and states what it assumes. These functions take JAX or NumPy
+arrays, in single precision.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch.core import arrays
+from jaxmatch.core.arrays import Array
 from jaxmatch.kinds.signals import colour as colours
 
 _SPREAD_SIGMAS = 3.0
@@ -57,94 +61,102 @@ class Bands(NamedTuple):
     widths: np.ndarray
     power: np.ndarray
 
-    @classmethod
-    def of(cls, colour: str, frame: int) -> "Bands":
+    @staticmethod
+    @functools.lru_cache(maxsize=32)
+    def of(colour: str, frame: int) -> "Bands":
         keys = colours.depths(colour).astype(int)
         keys[0] = -1
         _, firsts, of_bin = np.unique(keys, return_index=True, return_inverse=True)
         widths = np.bincount(of_bin, colours.bin_weights(frame, len(keys) == frame))
-        return cls(of_bin, widths, colours.power(colour, frame)[firsts])
+        power = colours.power(colour, frame)[firsts]
+        return Bands(of_bin.astype(np.int32), widths.astype("f4"), power.astype("f4"))
 
 
 class Floor(NamedTuple):
     """A filter for the query, and what it guarantees.
 
     Attributes:
-        gains: float64 `(channels, bands)`.
+        gains: `(channels, bands)`.
         height: The lowest height of a match, where an exact copy on the query's own frames has 1.
         score: The score of a match in white data that would be as easy to find, if the query is
             steady.
         noise: The variance of an unrelated window's height, times the query's samples.
     """
 
-    gains: np.ndarray
-    height: float
-    score: float
-    noise: float
+    gains: Array
+    height: Array
+    score: Array
+    noise: Array
 
 
 def best_floor(
-    energies: np.ndarray, bands: Bands, length: int, min_score: float, exposed: float
+    energies: Array, bands: Bands, length: Array, min_score: Array, exposed: Array
 ) -> Floor:
     """The filter that leaves the weakest match furthest above the noise.
 
     Args:
         energies: `(channels, stretches, bands)`: the query's energy. They sum to 1.
         bands: Of the data's colour.
-        length: The query's samples in each channel.
+        length: The query's samples in each channel, as a float.
         min_score: The lowest Pearson correlation of a match.
         exposed: The share of the energy in frames that the match's surroundings may drown.
     """
-    spectra = energies.sum(axis=1)
-    freedom = length / max((spectra * bands.power).sum(), 1)
+    xp, spectra = arrays.namespace(energies), energies.sum(axis=1)
+    freedom = length / xp.maximum((spectra * bands.power).sum(), 1)
     # With few degrees of freedom, a window can owe much of its correlation to luck.
-    without_luck = math.tanh(math.atanh(min(min_score, 0.9999)) - _LUCK_SIGMAS / math.sqrt(freedom))
-    shared = max(min(min_score**2, without_luck), 1e-9)
-    parts = np.stack([_background_shares(spectrum, bands, length) for spectrum in spectra])
-    unexplained = float((spectra * parts[:, 2]).sum())
-    allowance = 1 - float(np.interp(unexplained, _EVENT_SHARES, (0, _EVENT_ALLOWANCE)))
+    luck = _LUCK_SIGMAS / xp.sqrt(freedom)
+    without_luck = xp.tanh(xp.arctanh(xp.minimum(min_score, 0.9999)) - luck)
+    shared = xp.maximum(xp.minimum(min_score**2, without_luck), 1e-9)
+    parts = _background_shares(spectra, bands, length)
+    low, high = _EVENT_SHARES
+    eventful = xp.clip(((spectra * parts[:, 2]).sum() - low) / (high - low), 0, 1)
+    allowance = 1 - _EVENT_ALLOWANCE * eventful
 
-    def rated(softening: float, cells: np.ndarray) -> Floor:
-        # Band 0 gets no gain, since normalising removes each frame's mean.
-        gains = np.where(np.arange(len(bands.power)), 1 / (bands.power / softening + 1), 0)
-        # Each channel counts alike, whatever its colour.
-        gains = gains / ((spectra * gains).sum(axis=1, keepdims=True) * len(spectra) + 1e-30)
-        height = _least_kept(cells, parts, gains, shared - exposed) ** 1.5 / math.sqrt(shared)
-        height *= allowance
-        noise = (spectra * gains**2 * bands.power).sum()
-        return Floor(gains, height, height / math.sqrt(noise + 1e-30), noise)
+    def rated(filters: Array, cells: Array) -> Floor:
+        """For each of `(options, bands)` filters."""
+        # Each channel that varies counts alike, whatever its colour.
+        totals = (spectra * filters[:, None]).sum(axis=2, keepdims=True) * len(spectra)
+        gains = xp.where(totals > 1e-12, filters[:, None] / xp.maximum(totals, 1e-12), 0)
+        height = _least_kept(cells, parts, gains, shared - exposed) ** 1.5 / xp.sqrt(shared)
+        noise = (spectra * gains**2 * bands.power).sum(axis=(1, 2))
+        return Floor(gains, allowance * height, allowance * height / xp.sqrt(noise + 1e-30), noise)
 
-    softening = math.inf
-    if len(bands.power) > 2:
-        softening = max(_SOFTENINGS, key=lambda option: rated(option, spectra[:, None]).score)
-    return rated(softening, energies)
+    # Band 0 gets no gain, since normalising removes each frame's mean.
+    softenings = np.array(_SOFTENINGS, np.float32)[:, None]
+    filters = np.where(np.arange(len(bands.power)), 1 / (bands.power / softenings + 1), 0)
+    best = xp.argmax(rated(filters, spectra[:, None]).score) if len(bands.power) > 2 else 0
+    return Floor(*(field[0] for field in rated(xp.asarray(filters)[best][None], energies)))
 
 
-def _background_shares(spectrum: np.ndarray, bands: Bands, length: int) -> np.ndarray:
-    """The shares of each band that look white, look like the data, or neither: `(3, bands)`."""
-    density = spectrum / bands.widths + 1e-30
-    slack = _ROUNDING * (1 + _SPREAD_SIGMAS * np.sqrt(2 / (length * bands.widths)))
-    white = (density * slack).min()
+def _background_shares(spectra: Array, bands: Bands, length: Array) -> Array:
+    """The shares of each band that look white, like the data, or neither: `(channels, 3, bands)`."""
+    xp, density = arrays.namespace(spectra), spectra / bands.widths + 1e-30
+
+    def total(values: Array, is_counted: Array) -> Array:
+        return xp.where(is_counted, values, 0).sum(axis=1, keepdims=True)
+
+    slack = _ROUNDING * (1 + _SPREAD_SIGMAS * xp.sqrt(2 / (length * bands.widths)))
+    white = (density * slack).min(axis=1, keepdims=True)
     above_white = bands.power - bands.power.min()
     is_coloured = above_white >= bands.power.min()
-    scales = (density * slack - white / _ROUNDING**2)[is_coloured] / above_white[is_coloured]
-    coloured = above_white * (scales.min() if len(scales) else 0)
+    scales = (density * slack - white / _ROUNDING**2)[:, is_coloured] / above_white[is_coloured]
+    coloured = above_white * (scales.min(axis=1, keepdims=True) if is_coloured.any() else 0)
+
     # The slack only decides which bands are background. Their levels are fitted again without it: a
     # background taken too loud would claim some of an event, and raise the floor unsafely.
     is_bare = density <= white
-    white_level = spectrum[is_bare].sum() / bands.widths[is_bare].sum()
+    white_level = total(spectra, is_bare) / total(bands.widths, is_bare)
     is_typical = is_coloured & (density <= white + coloured)
-    excess = np.maximum(density - white_level, 0) * bands.widths
-    typical = white_level + above_white * excess[is_typical].sum() / (
-        (above_white * bands.widths)[is_typical].sum() or 1
-    )
+    excess = total(xp.maximum(density - white_level, 0) * bands.widths, is_typical)
+    room = total(above_white * bands.widths, is_typical)
+    typical = white_level + above_white * excess / xp.where(room > 0, room, 1)
     is_explained = density <= (white + coloured) * slack
-    explained = np.where(is_explained, 1, np.minimum(typical / density, 1))
-    white_part = np.minimum(white_level / density, explained)
-    return np.stack([white_part, explained - white_part, 1 - explained])
+    explained = xp.where(is_explained, 1, xp.minimum(typical / density, 1))
+    white_part = xp.minimum(white_level / density, explained)
+    return xp.stack([white_part, explained - white_part, 1 - explained], axis=1)
 
 
-def _least_kept(cells: np.ndarray, parts: np.ndarray, gains: np.ndarray, shared: float) -> float:
+def _least_kept(cells: Array, parts: Array, gains: Array, shared: Array) -> Array:
     """A lower bound on `sum(E^(1/3) * y^(2/3))`, over all placings of this much shared energy.
 
     E is a stretch's share of the query's energy, and y is what the filter keeps of its shared part.
@@ -152,27 +164,38 @@ def _least_kept(cells: np.ndarray, parts: np.ndarray, gains: np.ndarray, shared:
     Args:
         cells: `(channels, stretches, bands)`: the query's energy.
         parts: `(channels, 3, bands)`, from `_background_shares`.
-        gains: `(channels, bands)`: the filter.
+        gains: `(options, channels, bands)`: some filters.
         shared: The share of the query's energy to place.
+
+    Returns:
+        `(options,)`.
     """
-    if shared <= 0:
-        return 0.0
+    xp, options = arrays.namespace(cells), len(gains)
 
-    def items(values: np.ndarray) -> np.ndarray:
+    def items(values: Array) -> Array:
         """The knapsack's items in each stretch: the two backgrounds, and each band's rest."""
-        even = np.einsum("csb,cpb->csp", values, parts[:, :2])
-        return np.concatenate([even, values * parts[:, 2:]], axis=2).reshape(-1, gains.shape[1] + 2)
+        even = (values[..., None, :] * parts[:, None, :2]).sum(axis=-1)
+        both = xp.concatenate([even, values * parts[:, 2:]], axis=-1)
+        return both.reshape(len(values), -1, both.shape[-1])
 
-    sizes, kept = items(cells), items(cells * gains[:, None])
-    order = np.argsort(kept / (sizes + 1e-30), axis=1)
-    sizes, kept = (np.take_along_axis(a, order, axis=1).cumsum(axis=1) for a in (sizes, kept))
-    worth = np.cbrt(sizes[:, -1:] * kept**2)
+    kept = items(cells * gains[:, :, None])
+    sizes = xp.broadcast_to(items(cells[None]), kept.shape)
+    order = xp.argsort(kept / (sizes + 1e-30), axis=-1)
+    sizes, kept = (xp.take_along_axis(a, order, axis=-1).cumsum(axis=-1) for a in (sizes, kept))
+    worth = xp.cbrt(sizes[..., -1:] * kept**2)
+    steps = np.linspace(0, 1, _PRICES_A_ROUND, dtype=np.float32)
+
     # Any price on shared energy gives a lower bound, and the bound is concave in the price.
-    low, high = 0.0, 3 * float(gains.max()) ** (2 / 3)
-    for _ in range(_PRICE_ROUNDS):
-        prices = np.linspace(low, high, _PRICES_A_ROUND)
-        savings = np.minimum((worth - prices[:, None, None] * sizes).min(axis=2), 0)
-        bounds = prices * shared + savings.sum(axis=1)
-        best = int(bounds.argmax())
-        low, high = prices[max(best - 1, 0)], prices[min(best + 1, _PRICES_A_ROUND - 1)]
-    return max(float(bounds[best]), 0.0)
+    def narrow(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, width = state[:2]
+        prices = low[:, None] + width[:, None] * steps
+        costs = worth[:, None] - prices[..., None, None] * sizes[:, None]
+        bounds = prices * shared + xp.minimum(costs.min(axis=-1), 0).sum(axis=-1)
+        best = xp.argmax(bounds, axis=1)
+        first, last = xp.maximum(best - 1, 0), xp.minimum(best + 1, _PRICES_A_ROUND - 1)
+        gap = width * steps[1]
+        return low + gap * first.astype("f4"), gap * (last - first).astype("f4"), bounds.max(axis=1)
+
+    none = arrays.zeros(gains, options, np.float32)
+    start = none, 3 * gains.max(axis=(1, 2)) ** (2 / 3), none
+    return xp.maximum(arrays.loop(_PRICE_ROUNDS, narrow, start)[2], 0)

@@ -1,12 +1,13 @@
-"""The exact Pearson correlation of a query with every window of some data."""
+"""The exact Pearson correlation of a query with every window of some JAX or NumPy data."""
 
-import functools
-import itertools
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch.core import arrays, normalising
+from jaxmatch.core.arrays import Array
 from jaxmatch.core.magnitude import squared
-from jaxmatch.kinds.correlate import Kernel, dot
+from jaxmatch.kinds.correlate import slide, window_sums
 
 FULL_OVERLAP = 0.9
 """A window with this share of its samples present counts as whole. It is part of what a match
@@ -16,104 +17,208 @@ _LEAST_OVERLAP = 0.25
 """The share present below which a window is dead, since so few samples may correlate by chance. The
 limit in `dropouts` is derived from it."""
 
-_RESOLVED = 1e-9
-"""A window's share of the data's energy, below which rounding would show in its score. Above it,
-float64 leaves about 7 digits."""
+_RESOLVED = {4: 2e-3, 8: 1e-9}
+"""By a float's bytes, a window's share of its tile's energy below which rounding would show in its
+score. Above it, float32 leaves at least 4 digits, and float64 about 7."""
+
+_LEAST_QUERY_LEFT = {4: 1e-5, 8: 1e-9}
+"""Likewise, the share of the query's energy that must lie over samples that are present."""
+
+_TILE_WIDTHS = 4
+"""A tile's length, in query lengths. Longer ones overlap less, but a drift fills more of their
+energy, and leaves windows unresolved."""
+
+_SHORTEST_TILE = 128
+"""Samples, so that a tile holds at least a few dozen windows."""
 
 
-def standardised(values: np.ndarray) -> np.ndarray:
+class PearsonQuery(NamedTuple):
+    """One channel of a query, or with a leading axis, all of them.
+
+    Attributes:
+        values: `(m,)`, standardised, with 0 for wildcards.
+        cares: bool `(m,)`, false at each wildcard.
+        size: How many are true, as a float of at least 1.
+        run: int32: that number, if they all come first; else 0.
+    """
+
+    values: Array
+    cares: Array
+    size: Array
+    run: Array
+
+    @classmethod
+    def of(cls, standard: Array) -> "PearsonQuery":
+        """From `(m,)` values that have been through `standardised`."""
+        xp = arrays.namespace(standard)
+        cares = xp.isfinite(standard)
+        size = xp.count_nonzero(cares)
+        values = arrays.branch(
+            size == len(cares), lambda: standard, lambda: xp.where(cares, standard, 0)
+        )
+        is_run = (size == len(cares)) | (xp.argmin(cares) == size)
+        run = xp.where(is_run, size, 0).astype(np.int32)
+        return cls(values, cares, xp.asarray(xp.maximum(size, 1), standard.real.dtype), run)
+
+
+class _Scoring(NamedTuple):
+    """The state of `window_scores`: `(tiles, windows)` arrays, but for the last two."""
+
+    scores: Array
+    shares: Array
+    is_pending: Array
+    longest: Array  # (tiles,): the most windows to try together.
+    passes: Array
+
+
+def standardised(values: Array) -> Array:
     """`(n,)` values less their mean, over their spread; zero if constant. Gaps become NaN.
 
-    The result is in double precision.
+    The result is in double precision on the host, and at least single on a device.
     """
-    with np.errstate(all="ignore"):
-        # Subtracting one sample is exact for constant data.
-        known = values.astype(np.result_type(values, np.float64))
-        known -= known[0]
-        known -= known.mean()
-        power = dot(known, known) / len(known)
-    if 1e-200 < power < 1e200:
-        known *= power**-0.5
-        return known
-    # The slow way, for gaps, constant data and extreme scales.
-    values = values.astype(known.dtype, copy=False)
-    present = np.isfinite(values)
-    known = values[present]
-    if not len(known):
-        return np.full_like(values, np.nan)
-    # Dividing by the peak stops overflow.
-    known = known - known[0]
-    peak = np.abs(known).max()
-    if peak > 0:
-        known /= peak
-        known -= known.mean()
-        known /= np.sqrt(squared(known).mean())
-    result = np.full_like(values, np.nan)
-    result[present] = known
-    return result
+    xp = arrays.namespace(values)
+    wide = xp.result_type(values, np.float64 if xp is np else np.float32)
+    if xp is np:
+        with np.errstate(all="ignore"):
+            known = np.subtract(values, values[0], dtype=wide)  # That is exact for constant data.
+            known -= known.mean()
+            power = arrays.dot(known, known) / len(known)
+        if 1e-200 < power < 1e200:
+            return np.multiply(known, power**-0.5, out=known)
+    values = values.astype(wide)
+    is_known = xp.isfinite(values)
+    scale = xp.sqrt(is_known.mean(dtype=values.real.dtype))
+    return xp.where(is_known, normalising.normalise(values) * scale, np.nan)
 
 
-class Pearson:
-    """Scores windows against a float64 or complex128 query `(m,)`, whose NaNs are wildcards.
+def tile_length(width: int) -> int:
+    """The samples in each tile of `all_scores`, for a query of this many."""
+    return arrays.fast_length(max(_TILE_WIDTHS * width, _SHORTEST_TILE))
 
-    `is_standard` says that it has been through `standardised`.
+
+def all_scores(query: PearsonQuery, data: Array, passes: int | None = None) -> tuple[Array, Array]:
+    """`window_scores` for float or complex `(n,)` data of any length, as `(n - m + 1,)` arrays."""
+    width, size = len(query.values), tile_length(len(query.values))
+    count, hop = len(data) - width + 1, size - width + 1
+    if count <= hop:
+        tiles = data[None]
+    else:
+        data = arrays.padded(data, 0, -count % hop, arrays.constant(data[-1]))
+        tiles = arrays.overlapping(data, -(-count // hop), size, hop)
+    scores, shares = window_scores(query, tiles, passes)
+    return scores.reshape(-1)[:count], shares.reshape(-1)[:count]
+
+
+def window_scores(
+    query: PearsonQuery, tiles: Array, passes: int | None = None
+) -> tuple[Array, Array]:
+    """Each window's correlation, and the share of its samples that are present.
+
+    Samples that are not finite are left out of both sides. A window that is constant, or mostly
+    missing, is dead: its score and its share are 0. Windows far quieter than a spike or a step in
+    their tile are scored again without it, a run of them in each pass.
+
+    Args:
+        query: One channel.
+        tiles: `(k, n)` samples, as precise as the query.
+        passes: Make at most this many, in a way that can be differentiated.
+
+    Returns:
+        Two `(k, n - m + 1)` arrays.
     """
+    xp, count = arrays.namespace(tiles), tiles.shape[1] - len(query.values) + 1
+    is_present = xp.isfinite(tiles)
+    if count == 1:
+        values = normalising.normalise(xp.where(query.cares, tiles, np.nan))
+        return _one_pass(query, values, is_present)[:2]
+    windows = xp.arange(count, dtype=np.int32)
 
-    def __init__(self, query: np.ndarray, is_standard: bool = False) -> None:
-        self.cares, self.width = np.isfinite(query), len(query)
-        self._size = np.count_nonzero(self.cares)
-        self.query = query if is_standard and self._size == self.width else standardised(query)
-        if self._size < self.width:
-            self.query[~self.cares] = 0
-        self._by_query, self._by_cares = Kernel(self.query), Kernel(self.cares)
+    def step(state: _Scoring) -> _Scoring:
+        def whole() -> tuple[Array, Array]:
+            normalise = normalising.normalise if passes else normalising.normalise_quickly
+            return normalise(tiles), state.is_pending
 
-    @functools.cached_property
-    def _by_power(self) -> Kernel:
-        return Kernel(squared(self.query))
+        def next_runs() -> tuple[Array, Array]:
+            first = xp.argmax(state.is_pending, axis=1)[:, None].astype(np.int32)
+            stop = xp.where(state.is_pending | (windows < first), count, windows).min(axis=1)
+            stop = xp.minimum(stop, first[:, 0] + state.longest)[:, None]
+            kept = xp.where(_is_under(query.cares, first, stop, tiles.shape[1]), tiles, np.nan)
+            return normalising.normalise(kept), (windows >= first) & (windows < stop)
 
-    def scores(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each window's correlation, and the share of its samples that are present.
+        values, is_tried = arrays.branch(state.passes == 0, whole, next_runs)
+        scores, shares, is_settled = _one_pass(query, values, is_present)
+        tried = xp.count_nonzero(is_tried, axis=1).astype(np.int32)
+        is_done = is_tried & (is_settled | (tried == 1)[:, None])
+        return _Scoring(
+            xp.where(is_done, scores, state.scores),
+            xp.where(is_done, shares, state.shares),
+            state.is_pending & ~is_done,
+            xp.where(is_done.any(axis=1), np.int32(count), xp.maximum(tried // 2, 1)),
+            state.passes + 1,
+        )
 
-        Both are `(n - m + 1,)`, for `(n,)` data. Samples that are not finite are left out of both
-        sides. A window that is constant, or mostly missing, is dead: its score and its share are 0.
-        """
-        width = self.width
-        count = len(data) - width + 1
-        present = np.isfinite(data)
-        if count == 1:
-            present &= self.cares
-        is_whole = present.all()
-        wide = np.result_type(data, np.float64)
-        values = standardised(data if is_whole else np.where(present, data.astype(wide), np.nan))
-        if is_whole:
-            size = query_power = np.full(count, self._size)
-            query_mean = np.zeros(1)
-        else:
-            values = np.nan_to_num(values)
-            size = np.maximum(np.rint(self._by_cares.slide(present)), 1)
-            query_mean = self._by_query.slide(present) / size
-            query_power = self._by_power.slide(present) - size * squared(query_mean)
-        total, powers = self._by_cares.slide(values), squared(values)
-        power = self._by_cares.slide(powers) - squared(total) / size
-        covariance = self._by_query.slide(values) - total * query_mean
-        usable = (size >= _LEAST_OVERLAP * self._size) & (query_power > _RESOLVED * self._size)
-        energy = powers.sum()
-        resolved = power > _RESOLVED * energy
-        norms = np.sqrt(np.where(usable & resolved, power * query_power, np.inf))
-        scores, shares = covariance / norms, np.where(usable & resolved, size / self._size, 0)
-        if count > 1 and energy:
-            # Windows far quieter than a spike or a step nearby are scored again without it.
-            for first, stop in runs(usable & ~resolved, split_whole=True):
-                scores[first:stop], shares[first:stop] = self.scores(data[first : stop + width - 1])
-        return scores, shares
+    shape, dtype = (len(tiles), count), xp.result_type(tiles, query.values)
+    state = _Scoring(
+        arrays.zeros(tiles, shape, dtype),
+        arrays.zeros(tiles, shape, tiles.real.dtype),
+        ~arrays.zeros(tiles, shape, bool),
+        arrays.zeros(tiles, len(tiles), np.int32),
+        arrays.zeros(tiles, (), np.int32),
+    )
+    if passes is None:
+        return arrays.loop_while(lambda state: state.is_pending.any(), step, state)[:2]
+
+    def step_if_needed(_: Array, state: _Scoring) -> _Scoring:
+        return arrays.branch(state.is_pending.any(), lambda: step(state), lambda: state)
+
+    return arrays.loop(passes, step_if_needed, state)[:2]
 
 
-def runs(flags: np.ndarray, split_whole: bool = False) -> list[tuple[int, int]]:
-    """The half-open ranges in which bool `(n,)` flags are true.
+def _is_under(cares: Array, first: Array, stop: Array, length: int) -> Array:
+    """bool `(k, length)`: the samples that count in some window from `(k, 1)` `first` to `stop`."""
+    xp = arrays.namespace(cares, first)
+    so_far = arrays.padded(xp.cumsum(cares, dtype=np.int32), 1, 0)
+    ends = xp.arange(1, length + 1, dtype=np.int32)
+    return so_far.take(ends - first, mode="clip") > so_far.take(ends - stop, mode="clip")
 
-    If all are, `split_whole` gives two halves, so that a caller who recurses on them ends.
-    """
-    if split_whole and flags.all():
-        return list(itertools.pairwise((0, len(flags) // 2, len(flags))))
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+
+def _one_pass(query: PearsonQuery, values: Array, is_present: Array) -> tuple[Array, Array, Array]:
+    """Scores, shares, and which of those are settled, from normalised `(k, n)` values."""
+    xp, real = arrays.namespace(values), values.real.dtype
+    shape = len(values), values.shape[1] - len(query.values) + 1
+
+    def sums(weighed: Array) -> Array:
+        return window_sums(weighed, query.cares, query.run)
+
+    def with_gaps() -> tuple[Array, Array, Array]:
+        present = is_present.astype(real)
+        size = xp.maximum(xp.rint(sums(present)), 1)
+        mean = slide(present, query.values) / size
+        return size, mean, slide(present, squared(query.values)) - size * squared(mean)
+
+    def without_gaps() -> tuple[Array, Array, Array]:
+        size = xp.broadcast_to(query.size, shape)
+        power = arrays.dot(query.values, query.values)
+        return (
+            size,
+            xp.broadcast_to(query.values.sum().conj() / query.size, shape),
+            size * 0 + power,
+        )
+
+    size, query_mean, query_power = arrays.branch(is_present.all(), without_gaps, with_gaps)
+    total, powers = sums(values), squared(values)
+    power = sums(powers) - squared(total) / size
+    covariance = slide(values, query.values) - total * query_mean
+
+    is_usable = size >= _LEAST_OVERLAP * query.size
+    is_usable &= query_power > _LEAST_QUERY_LEFT[min(real.itemsize, 8)] * query.size
+    energy = powers.sum(axis=1, keepdims=True)
+    is_live = is_usable & (power > _RESOLVED[min(real.itemsize, 8)] * energy)
+    scores = xp.where(is_live, covariance / xp.sqrt(xp.where(is_live, power * query_power, 1)), 0)
+    return scores, xp.where(is_live, size / query.size, 0), is_live | ~is_usable | (energy == 0)
+
+
+def runs(flags: np.ndarray) -> list[tuple[int, int]]:
+    """The half-open ranges in which bool `(n,)` flags are true."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))

@@ -1,21 +1,23 @@
 """Probes for a normalised stream: the query, filtered to suit the data's colour.
 
 `floors` gives the floor of an ideal match. Here it is lowered for what that leaves out, and shared
-between the query's pieces. docs/signal-floor.md has the formulas.
+between the query's pieces. docs/signal-floor.md has the formulas. The functions that make a probe
+take JAX or NumPy arrays.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.core import normalising
+from jaxmatch.core import arrays, normalising
+from jaxmatch.core.arrays import Array, dot
 from jaxmatch.core.magnitude import squared
-from jaxmatch.kinds.correlate import dot
 from jaxmatch.kinds.patterns import Probe
 from jaxmatch.kinds.signals import colour as colours
 from jaxmatch.kinds.signals.floors import Bands, best_floor
 from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, standardised
-from jaxmatch.kinds.sources import pieces
+from jaxmatch.kinds.sources import cut_into_pieces, piece_edges
 
 _SAFETY = 0.97
 """The share of the floor that is kept, for small effects that have no allowance of their own.
@@ -25,6 +27,11 @@ _REACH = 0.75
 """The share of the floor down to which peaks are sought, where the sketch has margin to spare,
 since the floor is only estimated from a few frames' spectra. Lower sends more peaks to be
 checked."""
+
+IDLE_SIGMAS = 16.5
+"""`Pattern.idle_sigmas`: about where the floor of a typical query stands in a default sketch. With
+fewer, noise sends more blocks to the decoder, which `benchmarks/float_speed.py` would show; with
+more, `reach` finds less."""
 
 _LONGEST_TRIAL = 2**17
 """Samples in the longest made-up query that a plan is tried on. It bounds the time to fit an
@@ -63,122 +70,170 @@ _OUTLYING = 5
 normal variable."""
 
 
-class SignalTemplate:
+class SignalProbing(NamedTuple):
+    """The static arguments of `signal_probes`: the encoder's, and how many pieces to cut."""
+
+    colour: str
+    frame: int
+    pieces: int = 1
+
+
+class SignalTemplate(NamedTuple):
+    """A whole query's template.
+
+    Attributes:
+        values: float32 or complex64 `(m * channels,)`, interleaved.
+        stream: Likewise: what an exact copy is encoded as.
+        floor: The lowest inner product of `values` with a match's stream.
+        reach: The share of the floor down to which peaks are sought.
+        score: That of a match in white data that would be as easy to find as the weakest.
+        radius: How far a match may lie from its peak, in stream samples.
+    """
+
+    values: Array
+    stream: Array
+    floor: Array
+    reach: Array
+    score: Array
+    radius: Array
+
+
+def signal_probes(how: SignalProbing, samples: Array, length: Array, min_score: Array) -> Probe:
+    """The pieces of `signal_template`, which share its floor by their norms.
+
+    Their inner products add up to the whole template's, so a match cannot fall short in all.
+    """
+    xp, whole = arrays.namespace(samples), signal_template(how, samples, length, min_score)
+    size = length * samples.shape[1]
+    values, stream = (cut_into_pieces(part, size, how.pieces) for part in whole[:2])
+    energies, exacts = arrays.vmap(values, lambda a, b: (dot(a, a), dot(b, a)), values, stream)
+    is_used, edges = exacts > 0, piece_edges(size, how.pieces)
+    norms, exacts = xp.sqrt(energies), xp.where(is_used, exacts, 1)
+    floors = whole.floor * norms / (norms.sum() + 1e-30) / exacts
+    scales = xp.where(is_used, exacts / xp.where(is_used, energies, 1), 0)
+    return Probe(
+        offset=edges[:-1],
+        length=xp.diff(edges),
+        template=values * scales[:, None],
+        exact=is_used.astype(np.float32),
+        floor=floors,
+        reach=whole.reach * floors,
+        is_sought=is_used,
+        required=is_used,
+        radius=xp.broadcast_to(whole.radius, how.pieces),
+    )
+
+
+def signal_template(
+    how: SignalProbing, samples: Array, length: Array, min_score: Array
+) -> SignalTemplate:
     """A query's template, with its floor.
 
     Args:
+        how: The static arguments.
         samples: `(m, channels)`, each of zero mean and unit variance, or constant; NaN is a
             wildcard.
-        min_score: The lowest Pearson correlation of a match.
-        colour: The data's, as `colour.measure` spells it.
-        frame: The encoder's frame length.
-
-    Attributes:
-        score: That of a match in white data that would be as easy to find as the weakest.
+        length: int32: how many of the samples are the query's. The rest are NaN.
+        min_score: float32: the lowest Pearson correlation of a match.
     """
+    xp, (colour, frame, _), channels = arrays.namespace(samples), how, samples.shape[1]
+    is_complex, bands = np.iscomplexobj(samples), Bands.of(colour, frame)
+    narrow = samples.astype(np.complex64 if is_complex else np.float32)
+    is_missing = xp.isnan(narrow)
+    known = arrays.branch(is_missing.any(), lambda: xp.where(is_missing, 0, narrow), lambda: narrow)
+    # Half a frame more at each end lets the same samples be cut into staggered frames.
+    padded = arrays.padded(known, frame // 2, frame // 2 + -len(samples) % frame)
+    values = padded[frame // 2 : -frame // 2]
+    frames = normalising.frames_of(values, frame, channels)
+    used, rows = (length - 1) // frame + 1, length.astype(np.float32)
+    cells = used.astype(np.float32) * channels
 
-    def __init__(self, samples: np.ndarray, min_score: float, colour: str, frame: int) -> None:
-        length, self._channels = samples.shape
-        is_complex, self._frame = np.iscomplexobj(samples), frame
-        # Half a frame more at each end lets the same samples be cut into staggered frames.
-        padded = np.zeros(
-            (-(-length // frame) * frame + frame, self._channels), "c8" if is_complex else "f4"
-        )
-        values = padded[frame // 2 :][:length]
-        values[:] = samples
-        is_wild = np.isnan(values)
-        values[is_wild] = 0
-        frames = self._frames(padded[frame // 2 : -frame // 2])
-        spectra = colours.spectra(frames)
-        power = squared(spectra)
-        power *= colours.bin_weights(frame, is_complex).astype(np.float32)
-        total = float(power.sum()) or 1.0
-        shares = power.sum(axis=2) / total
+    power = squared(colours.spectra(frames)) * colours.bin_weights(frame, is_complex).astype("f4")
+    shares = power.sum(axis=2)
+    total = xp.where(shares.sum() > 0, shares.sum(), 1)
+    shares = shares / total
+    stretches = _stretch_spectra(power, colours.power(colour, frame), used, rows) / total
+    energies = arrays.sums_by(bands.of_bin, stretches.T, len(bands.power)).T
+    ends = values[:frame], arrays.cut(values, xp.maximum(length - frame, 0), frame)
+    drowned, left_by_wildcards = _cost_of_wildcards(is_missing, length, shares, frame)
+    # Loud surroundings may drown the frames at the query's ends and beside its wildcards. Four
+    # frames of average energy are not charged, since the margin for noise covers that much.
+    exposed = sum(dot(end, end) for end in ends) / total + drowned - 4 * frame / rows
+    floor = best_floor(energies, bands, rows, min_score, xp.maximum(exposed, 0))
 
-        bands = Bands.of(colour, frame)
-        stretches = _stretch_spectra(power, colours.power(colour, frame), length) / total
-        order = np.argsort(bands.of_bin, kind="stable")
-        firsts = np.searchsorted(bands.of_bin[order], np.arange(len(bands.power)))
-        energies = np.add.reduceat(stretches[..., order], firsts, axis=2)
-        exposed = sum(dot(end, end) for end in (values[:frame], values[-frame:])) / total
-        drowned, left_by_wildcards = self._cost_of_wildcards(is_wild, shares)
-        # Loud surroundings may drown the frames at the query's ends and beside its wildcards. Four
-        # frames of average energy are not charged, since the margin for noise covers that much.
-        exposed = max(exposed + drowned - 4 * frame / length, 0)
-        # A match may have a gap over a tenth of its window, so reach allows for the loudest tenth.
-        quiet_energy = np.sort(shares.sum(axis=1))[: math.ceil(FULL_OVERLAP * len(shares))].sum()
-        floor = best_floor(energies, bands, length, min_score, exposed)
-        self._reach = min(_REACH, float(quiet_energy) / min_score**2)
+    gains = floor.gains[:, bands.of_bin]
+    # Weighting frames by their amplitudes makes up for the levels that normalising removes.
+    centred = (frames - frames.mean(axis=2, keepdims=True)) * xp.sqrt(shares * cells)[..., None]
+    # Filtering comes last, or the frames' edges would leak into the data's loudest bands.
+    steady = xp.concatenate([gains[:, 1:2], gains[:, 1:]], axis=1)
+    template = normalising.interleaved(centred)[: samples.size]
+    if len(bands.power) > 2:
+        template = colours.filtered(template, steady, frame)
+    else:
+        template = (template.reshape(samples.shape) * steady[:, 0]).ravel()
+    template = arrays.branch(
+        is_missing.any(), lambda: xp.where(is_missing.ravel(), 0, template), lambda: template
+    )
 
-        gains = floor.gains[:, bands.of_bin].astype(np.float32)
-        centred = frames - frames.mean(axis=2, keepdims=True)
-        # Weighting frames by their amplitudes makes up for the levels that normalising removes.
-        centred *= np.sqrt(shares * shares.size)[..., None]
-        # Filtering comes last, or the frames' edges would leak into the data's loudest bands.
-        steady = np.concatenate([gains[:, 1:2], gains[:, 1:]], axis=1)
-        self._values = colours.filtered(
-            normalising.interleaved(centred)[: values.size], steady, frame
-        )
-        self._values[is_wild.ravel()] = 0
+    # The stream's frames need not line up with the query's, which costs an exact copy a little.
+    # That loss is measured half a frame off.
+    staggered = normalising.normalise_quickly(normalising.frames_of(padded, frame, channels))
+    stream = normalising.interleaved(staggered)[frame // 2 * channels :][: samples.size]
+    unit = xp.sqrt(total * frame * cells)
+    aligned = unit * (stretches.sum(axis=1) * gains).sum()
+    # All of that loss may fall on the shared part, which is 1 / r as loud in a noiseless match.
+    lost = xp.maximum(aligned - dot(stream, template), 0) / min_score
+    kept = _SAFETY * xp.maximum(1 - lost / xp.where(floor.height > 0, unit * floor.height, 1), 0)
+    steadiness = 1 / xp.maximum(squared(shares).sum() * cells, 1)
+    # An unsteady query's template weights frames unlike Pearson's formula, so a match's own
+    # noise may by chance lower its height without lowering its correlation.
+    chance = xp.sqrt(floor.noise / (rows * channels * steadiness))
+    chance *= _CHANCE_SIGMAS * (1 - steadiness)
+    return SignalTemplate(
+        values=template,
+        stream=stream,
+        floor=unit * xp.maximum(kept * floor.height * left_by_wildcards - chance, 0),
+        reach=xp.minimum(_REACH, _quiet_energy(shares, used) / min_score**2),
+        score=kept * floor.score * xp.sqrt(steadiness),
+        radius=channels * _radius(stretches.sum(axis=(0, 1)), frame, length),
+    )
 
-        # The stream's frames need not line up with the query's, which costs an exact copy a little.
-        # That loss is measured half a frame off.
-        staggered = self._frames(padded)
-        plain, is_right = normalising.normalise_plainly(staggered)
-        stream = normalising.interleaved(plain if is_right else normalising.normalise(staggered))
-        self._stream = stream[frame // 2 * self._channels :][: values.size]
-        unit = math.sqrt(total * frame * shares.size)
-        aligned = unit * float(np.einsum("sca,ca->", stretches.swapaxes(0, 1), gains))
-        # All of that loss may fall on the shared part, which is 1 / r as loud in a noiseless match.
-        lost = max(aligned - dot(self._stream, self._values), 0)
-        kept = max(1 - lost / min_score / (unit * floor.height or 1), 0)
-        steadiness = 1 / max(float(np.square(shares).sum()) * shares.size, 1)
-        # An unsteady query's template weights frames unlike Pearson's formula, so a match's own
-        # noise may by chance lower its height without lowering its correlation.
-        chance = math.sqrt(floor.noise / (values.size * steadiness))
-        chance *= _CHANCE_SIGMAS * (1 - steadiness)
-        self._floor = unit * max(_SAFETY * kept * floor.height * left_by_wildcards - chance, 0)
-        self.score = _SAFETY * kept * floor.score * math.sqrt(steadiness)
-        self._radius = self._channels * _radius(stretches.sum(axis=(0, 1)), frame, length)
 
-    def probes(self, longest: int) -> list[Probe]:
-        """Pieces of at most `longest` stream samples, which share the floor by their norms.
+def _quiet_energy(shares: Array, used: Array) -> Array:
+    """What is left of `(frames, channels)` shares if a gap hides the loudest of the used frames."""
+    xp = arrays.namespace(shares)
+    hidden = xp.floor((1 - FULL_OVERLAP) * used + 1e-3)
+    return xp.where(np.arange(len(shares))[::-1] < hidden, 0, xp.sort(shares.sum(axis=1))).sum()
 
-        Their inner products add up to the whole template's, so a match cannot fall short in all.
-        """
-        cuts = pieces(len(self._values), longest)
-        energies = [dot(self._values[cut], self._values[cut]) for cut in cuts]
-        exacts = [dot(self._stream[cut], self._values[cut]) for cut in cuts]
-        result = []
-        for cut, energy, exact in zip(cuts, energies, exacts, strict=True):
-            if exact > 0:
-                floor = self._floor * math.sqrt(energy) / np.sqrt(energies).sum() / exact
-                template = self._values[cut] * np.float32(exact / energy)
-                result.append(
-                    Probe(cut.start, template, 1.0, floor, self._reach * floor, True, self._radius)
-                )
-        return result
 
-    def _frames(self, samples: np.ndarray) -> np.ndarray:
-        return normalising.frames_of(samples, self._frame, self._channels)
+def _cost_of_wildcards(
+    is_missing: Array, length: Array, shares: Array, frame: int
+) -> tuple[Array, Array]:
+    """What wildcards cost, since the data under them may be loud and sets its frame's level.
 
-    def _cost_of_wildcards(self, is_wild: np.ndarray, shares: np.ndarray) -> tuple[float, float]:
-        """What wildcards cost, since the data under them may be loud and sets its frame's level.
+    Args:
+        is_missing: bool `(m, channels)`: the wildcards, and all past the length.
+        length: The query's.
+        shares: `(frames, channels)`: of the query's energy.
+        frame: Their length.
 
-        Args:
-            is_wild: bool `(m, channels)`.
-            shares: `(frames, channels)`: of the query's energy.
+    Returns:
+        The share of the energy in or beside frames that have wildcards, and the share of a
+        height that is left if the data under them is as loud as the rest.
+    """
+    xp = arrays.namespace(shares)
 
-        Returns:
-            The share of the energy in or beside frames that have wildcards, and the share of a
-            height that is left if the data under them is as loud as the rest.
-        """
-        if not is_wild.any():
-            return 0.0, 1.0
-        wild = np.add.reduceat(is_wild.mean(axis=1), np.arange(0, len(is_wild), self._frame))
-        near = np.convolve(wild, [1, 1, 1])[1:-1] > 0
-        left = np.sqrt(1 - wild / self._frame)[:, None]
-        return float(shares[near].sum()), float((shares * left).sum())
+    def cost() -> tuple[Array, Array]:
+        wild = is_missing.mean(axis=1, dtype="f4") * (xp.arange(len(is_missing)) < length)
+        wild = arrays.padded(wild, 0, -len(wild) % frame).reshape(-1, frame).sum(axis=1)
+        beside = arrays.padded(wild, 1, 1)
+        is_near = beside[:-2] + wild + beside[2:] > 0
+        return (shares * is_near[:, None]).sum(), (
+            shares * xp.sqrt(1 - wild / frame)[:, None]
+        ).sum()
+
+    has_any = xp.count_nonzero(is_missing) > (len(is_missing) - length) * is_missing.shape[1]
+    return arrays.branch(has_any, cost, lambda: (np.float32(0), np.float32(1)))
 
 
 def typical_score(colour: str, frame: int, length: int, min_score: float) -> float:
@@ -191,7 +246,8 @@ def typical_score(colour: str, frame: int, length: int, min_score: float) -> flo
     first, second = (standardised(colours.filtered(x, amplitudes, frame)) for x in others)
     noisy = first + standardised(noise) * math.sqrt(1 / min_score**2 - 1)
     trials = (first, second, standardised(noisy)) if colours.depths(colour).any() else (first,)
-    return min(SignalTemplate(trial[:, None], min_score, colour, frame).score for trial in trials)
+    how, rest = SignalProbing(colour, frame), (np.int32(length), np.float32(min_score))
+    return float(min(signal_template(how, trial[:, None], *rest).score for trial in trials))
 
 
 def chance_by_phase(samples: np.ndarray, probe: Probe, frame: int) -> np.ndarray:
@@ -211,7 +267,7 @@ def chance_by_phase(samples: np.ndarray, probe: Probe, frame: int) -> np.ndarray
     """
     step = frame * samples.shape[1]
     first, skipped = divmod(probe.offset, step)
-    count = -(-(skipped + len(probe.template)) // step)
+    count = -(-(skipped + probe.length) // step)
     if count < _FEWEST_SHIFTS:
         return np.zeros(step)
     rows = samples[first * frame :][: count * frame]
@@ -219,7 +275,7 @@ def chance_by_phase(samples: np.ndarray, probe: Probe, frame: int) -> np.ndarray
     stream = normalising.interleaved(
         normalising.normalise(normalising.frames_of(rows, frame, rows.shape[1]))
     )
-    template = np.pad(probe.template, (skipped, len(stream) - skipped - len(probe.template)))
+    template = np.pad(probe.values, (skipped, len(stream) - skipped - probe.length))
     heights = np.abs(np.fft.ifft(np.fft.fft(stream) * np.fft.fft(template).conj()))
     heights = heights.reshape(count, step)[1:-1] / dot(template, template)
     # A query that repeats itself has a few true matches among these shifts.
@@ -227,36 +283,50 @@ def chance_by_phase(samples: np.ndarray, probe: Probe, frame: int) -> np.ndarray
     return np.sqrt(np.square(heights).mean(axis=0) / (1 + np.iscomplexobj(samples)))
 
 
-def _stretch_spectra(power: np.ndarray, colour: np.ndarray, length: int) -> np.ndarray:
-    """`(frames, channels, bins)` power, summed over frames of a like spectrum.
+def _stretch_spectra(power: Array, colour: np.ndarray, used: Array, length: Array) -> Array:
+    """`(frames, channels, bins)` power, summed over the `used` frames of a like spectrum.
 
     Kept apart, frames that differ only by chance would lower the floor for nothing.
 
     Returns:
-        float64 `(channels, stretches, bins)`.
+        `(channels, stretches, bins)`. Some stretches may be empty.
     """
+    xp, colour = arrays.namespace(power), colour.astype(np.float32)
     # A frame's tilt is the log of what a mild whitening filter keeps of its energy.
-    weights = (1 / (colour + 0.3)).astype(np.float32)
-    spectrum = power.sum(axis=(0, 1), dtype=np.float64) + 1e-30
-    energies, weighted = power.sum(axis=2) + 1e-30, np.einsum("fcb,b->fc", power, weights) + 1e-30
-    tilts = np.log(weighted / energies)
-    tilts -= np.average(tilts, axis=0, weights=energies)
+    weights, spectrum = 1 / (colour + 0.3), power.sum(axis=(0, 1)) + 1e-30
+    energies, weighted = power.sum(axis=2) + 1e-30, (power * weights).sum(axis=2) + 1e-30
+    tilts = xp.log(weighted / energies)
+    tilts -= (tilts * energies).sum(axis=0) / energies.sum(axis=0)
     spectrum /= spectrum.sum()
-    chance = np.square(spectrum * (weights / (spectrum * weights).sum() - 1)).sum()
-    count = int(length / max((spectrum * colour).sum(), 1) / _FREEDOM_A_STRETCH)
-    if np.average(tilts**2, weights=energies) > _BEYOND_CHANCE * chance + 1e-3:
-        power = np.take_along_axis(power, tilts.argsort(axis=0)[..., None], 0)
-        count = _MOST_STRETCHES
-    count = min(max(count, _FEWEST_STRETCHES), _MOST_STRETCHES, len(power))
-    stretches = np.add.reduceat(power, np.arange(count) * len(power) // count)
-    return stretches.swapaxes(0, 1).astype(np.float64)
+    chance = squared(spectrum * (weights / (spectrum * weights).sum() - 1)).sum()
+    is_changing = (tilts**2 * energies).sum() / energies.sum() > _BEYOND_CHANCE * chance + 1e-3
+    count = (length / xp.maximum((spectrum * colour).sum(), 1) / _FREEDOM_A_STRETCH).astype("i4")
+    count = xp.where(
+        is_changing, _MOST_STRETCHES, xp.clip(count, _FEWEST_STRETCHES, _MOST_STRETCHES)
+    )
+    count = xp.minimum(count, used)
+
+    numbers = xp.arange(len(power), dtype=np.int32)[:, None]
+    ranks = arrays.branch(
+        is_changing,
+        lambda: (
+            xp.where(numbers < used, tilts, np.inf).argsort(axis=0).argsort(axis=0).astype("i4")
+        ),
+        lambda: xp.broadcast_to(numbers, tilts.shape),
+    )
+    labels = xp.minimum(((ranks + 1) * count - 1) // used, count - 1)
+    return arrays.vmap(
+        power, lambda *row: arrays.sums_by(*row, _MOST_STRETCHES), labels.T, power.swapaxes(0, 1)
+    )
 
 
-def _radius(power: np.ndarray, frame: int, length: int) -> int:
+def _radius(power: Array, frame: int, length: Array) -> Array:
     """The widest shift at which a query of this `(bins,)` spectrum still resembles itself."""
+    xp = arrays.namespace(power)
     # Bin 0 may hold a drift that the template lacks, so it is filled in from bin 1.
-    lags = np.fft.ifft(np.concatenate([power[1:2] / 2, power[1:]]), frame)
-    likeness = np.abs(lags if len(power) == frame else lags.real)
-    widest = int(np.flatnonzero(likeness[: frame // 2] >= _ALIKE * likeness[0]).max())
+    lags = arrays.fft_for(power).ifft(xp.concatenate([power[1:2] / 2, power[1:]]), frame)
+    likeness = xp.abs(lags if len(power) == frame else lags.real)[: frame // 2]
+    shifts = np.arange(frame // 2, dtype=np.int32)
+    widest = xp.where(likeness >= _ALIKE * likeness[0], shifts, 0).max()
     # Beyond a quarter of a frame, the frame's spectrum cannot tell how wide the peak is.
-    return widest + 1 if widest < frame // 4 else max(length // 16, frame)
+    return xp.where(widest < frame // 4, widest + 1, xp.maximum(length // 16, frame))

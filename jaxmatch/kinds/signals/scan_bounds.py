@@ -1,139 +1,185 @@
-"""Upper bounds on a query's Pearson correlation, each for a group of neighbouring windows."""
+"""Upper bounds on the Pearson correlations of a bank of queries, each for a group of windows.
 
-import functools
+A group's largest covariance comes from one transform for each query. The rest is shared by the
+bank. The data is cut into stretches of `step` samples. A window's power is at least that of its
+inner stretches, which lie under every query at every start within a stretch. The outer ones are all
+that such a window can touch. Everything is in single precision, and allows for its own rounding.
+These functions take JAX or NumPy arrays.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch.core import arrays, normalising
+from jaxmatch.core.arrays import Array
 from jaxmatch.core.magnitude import squared
-from jaxmatch.kinds.correlate import TRANSFORM_ERROR, Kernel
-from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, runs
+from jaxmatch.kinds.correlate import GROUP, TRANSFORM_ERROR, Tiles
+from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, PearsonQuery
 
 _LONGEST_STEP = 32
-"""The most windows in a group. Larger groups make the bound cheaper, but one high window then sends
-more of its neighbours to be scored."""
+"""Samples in the longest stretch, which divides `GROUP`. Longer ones would save little more."""
 
-_SHORTEST_STEP = 4
-"""The fewest for which the bound is used. With fewer it costs nearly as much as the scores."""
-
-_STEPS_A_QUERY = 32
-"""The fewest steps in a query. The bound ignores the data's power in up to two, which is 6 %."""
+_STEPS_A_QUERY = 24
+"""The fewest steps in a query. The bound ignores the data's power in up to two, which is 8 %."""
 
 _SUM_ERROR = 1e-5
 """The relative rounding allowed for in float32 sums over a step: 84 times float32's epsilon.
 `test_the_scans_bounds_lose_no_window` checks the bounds."""
 
-_FAINT = 1e-8
-"""A share of the data's energy. In a window with less, the allowance for `TRANSFORM_ERROR` is over
-0.02 of a correlation, so it is bounded again without the data that drowns it."""
+_LEVELS = 4.0 ** np.arange(-1, 8, dtype=np.float32)
+"""Powers of a standardised sample. What gaps hide of a query is at most one of these for each gap,
+plus all that the query has above it. More levels would tighten that by under a factor of 2."""
 
 
-class Bounds:
-    """Bounds `|covariance| / sqrt(power)` for `step` neighbouring windows at once.
+class ScanKernel(NamedTuple):
+    """A query, ready for tiles of one size. Each array has a leading axis of channels.
 
-    The data is cut into stretches of `step` samples. A group's largest covariance comes from a
-    transform. Its power is at least that of the inner stretches, which lie under the query in all
-    of its windows. The outer ones are all that any of its windows touches.
-
-    Args:
-        query: `(m,)`, standardised, with 0 for wildcards.
-        cares: bool `(m,)`, false at each wildcard.
+    Attributes:
+        spectrum: complex64 `(bins,)`, conjugated.
+        inner: bool `(span,)`: its inner stretches.
+        size: float32: its samples that are not wildcards.
+        excess: float32 `(levels,)`: its energy above each of `_LEVELS`.
     """
 
-    def __init__(self, query: np.ndarray, cares: np.ndarray) -> None:
-        self._query, self._size = query, int(np.count_nonzero(cares))
-        self.step = min(1 << max(len(query) // _STEPS_A_QUERY, 2).bit_length() - 1, _LONGEST_STEP)
-        stretches = cares[: len(cares) // self.step * self.step].reshape(-1, self.step)
-        whole = np.asarray(stretches.all(axis=1))
-        self._span = len(query) // self.step + 2
-        inner = np.zeros(self._span, bool)
-        inner[1 : len(whole)] = whole[:-1] & whole[1:]
-        self.is_useful = self.step >= _SHORTEST_STEP and 2 * inner.sum() * self.step > self._size
-        self._by_query = Kernel(query, single=True)
-        self._by_inner, self._by_outer = Kernel(inner), Kernel(np.ones(self._span, bool))
-
-    @functools.cached_property
-    def _loudest(self) -> np.ndarray:
-        """The most of the query's energy that 0, 1, 2 ... of its samples can hold."""
-        return np.concatenate([[0], np.cumsum(np.sort(squared(self._query))[::-1])])
-
-    def over(self, data: np.ndarray) -> np.ndarray:
-        """For each group of windows in `(n,)` data, a bound on the magnitude of their scores.
-
-        Those are the scores that `scan_channels` compares, which count less in a window with gaps.
-        """
-        width, step = len(self._query), self.step
-        count = len(data) - width + 1
-        group_count = -(-count // step)
-        values = np.zeros(
-            (group_count + self._span - 1) * step, "c8" if np.iscomplexobj(data) else "f4"
-        )
-        gaps = _centre(data, values[: len(data)])
-        stretches = values.reshape(-1, step)
-        parts = stretches.view(np.float32)
-        sums, squares = np.einsum("ij->i", stretches), np.einsum("ij,ij->i", parts, parts)
-        total = float(squares.sum(dtype=np.float64))
-        if not total:
-            return np.zeros(group_count)
-
-        magnitudes = np.zeros(group_count * step, np.float32)
-        np.abs(self._by_query.slide(values[: len(data)]), out=magnitudes[:count])
-        covariance = _row_maxima(magnitudes.reshape(-1, step)).astype(np.float64)
-        covariance += TRANSFORM_ERROR * (total * self._size) ** 0.5
-        missing = np.bincount(gaps // step, minlength=len(stretches))
-        size = np.maximum(self._by_inner.slide(step - missing), 1)
-        inner, outer = self._by_inner.slide(squares), self._by_outer.slide(squares)
-        power = (
-            (1 - _SUM_ERROR) * inner - squared(self._by_inner.slide(sums)) / size - 1e-13 * total
-        )
-        query_power, evidence = np.float64(self._size), np.float64(1)
-        if len(gaps):
-            # Gaps may hide the query's loudest samples, and leave the rest with a mean that is not
-            # 0.
-            lost = np.minimum(np.rint(self._by_outer.slide(missing)).astype(int), width)
-            hidden, present = self._loudest[lost], np.maximum(self._size - lost, 1)
-            covariance += np.sqrt(np.maximum(outer, 0) / size * lost * hidden)
-            query_power = self._size - hidden * (1 + lost / present)
-            overlap = 1 - self._by_inner.slide(missing) / self._size
-            evidence = np.sqrt(np.clip(overlap / FULL_OVERLAP, 0, 1))
-        norms = np.sqrt(np.maximum(power, 0) * np.maximum(query_power, 0))
-        bounds = evidence * covariance / np.maximum(norms, covariance)
-
-        is_faint = (
-            outer - squared(self._by_outer.slide(sums)) / (self._span * step)
-            < _FAINT * total + _SUM_ERROR * 10 * outer
-        )
-        for first, stop in runs(is_faint, split_whole=True) if group_count > 1 else []:
-            bounds[first:stop] = self.over(data[first * step : min(stop * step, count) + width - 1])
-        return bounds
+    spectrum: Array
+    inner: Array
+    size: Array
+    excess: Array
 
 
-def _centre(data: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Write `(n,)` data into `out`, less a typical sample and scaled to fit float32.
+class _DataBounds(NamedTuple):
+    """What a bank shares: `(tiles, groups)` arrays of the worst case in each group."""
 
-    Gaps become 0. Returns their int64 positions.
+    weight: Array  # One over the root of a window's power; huge where rounding may hide that.
+    lost: Array  # Samples missing from the outer stretches.
+    inner_lost: Array  # The fewest missing from the inner ones.
+    mean: Array  # The squared magnitude of a window's mean, if it has gaps.
+
+
+def step_for(width: int) -> int:
+    """The samples in a stretch, for queries of about this many."""
+    return min(1 << max(width // _STEPS_A_QUERY, 1).bit_length() - 1, _LONGEST_STEP)
+
+
+def scan_kernel(tiles: Tiles, query: PearsonQuery) -> ScanKernel:
+    """The kernel of a query of `(channels, m)`, where m is at most the tiles' width."""
+    xp, step = arrays.namespace(query.values), step_for(tiles.width)
+    is_complex, span = np.iscomplexobj(query.values), tiles.width // step + 2
+    values = query.values.astype(np.complex64 if is_complex else np.float32)
+    cares = arrays.padded(query.cares.T, step, span * step - query.cares.shape[1]).T
+    whole = cares.reshape(len(cares), span + 1, step).all(axis=2)
+    powers = squared(values)
+    excess = [xp.maximum(powers - level, 0).sum(axis=1) for level in _LEVELS]
+    return ScanKernel(
+        arrays.transforms_for(values, is_complex)[0](values, tiles.size).conj(),
+        whole[:, :-1] & whole[:, 1:],
+        query.size.astype(np.float32),
+        xp.stack(excess, axis=1),
+    )
+
+
+def group_bounds(tiles: Tiles, bank: Sequence[ScanKernel], data: Array) -> Array:
+    """float32 `(queries, windows / GROUP)`: bounds on the magnitude of each channel's score.
+
+    Those scores count less in a window with gaps, as in `scan.window_peaks`. `data` is
+    `(tiles.samples,)` or `(tiles.samples, channels)`.
     """
-    is_float = data.dtype.kind in "fc"
-    some = data[:: max(len(data) // 63, 1)]
-    some = np.sort(some[np.isfinite(some)])
-    if not len(some):
-        some = data[np.isfinite(data)][:1]
-    wide = np.result_type(data.dtype, out.dtype).newbyteorder("=")
-    pivot = wide.type(some[len(some) // 2] if len(some) else 0)
-    parts, gaps = out.view(np.float32), np.empty(0, np.int64)
-    with np.errstate(all="ignore"):
-        np.subtract(data, pivot, out=out, casting="unsafe")
-        peak = max(parts.max(), -parts.min())
-        if 1e-10 < peak < 1e10 or (peak == 0 and (data == pivot).all()):
-            return gaps
-        moved = np.subtract(data, pivot, dtype=np.result_type(wide, np.float64))
-        if is_float:
-            gaps = np.flatnonzero(~np.isfinite(moved))
-            moved[gaps] = 0
-        reals = moved.view(moved.real.dtype)
-        np.divide(moved, max(reals.max(), -reals.min()) or 1, out=out, casting="unsafe")
-    return gaps
+    dtype = arrays.namespace(data).result_type(data, np.float32)
+    data = data.reshape(len(data), -1).astype(dtype, copy=False)
+
+    def of_channel(samples: Array, *fields: Array) -> Array:
+        size = len(ScanKernel._fields)
+        kernels = [ScanKernel(*fields[at : at + size]) for at in range(0, len(fields), size)]
+        return _channel_bounds(tiles, kernels, samples)
+
+    fields = (field for kernel in bank for field in kernel)
+    return arrays.in_turn(of_channel, data.T, *fields).max(axis=0)
 
 
-def _row_maxima(rows: np.ndarray) -> np.ndarray:
-    """`rows.max(axis=1)`, which is slow for short rows."""
-    return np.maximum.reduceat(rows.ravel(), np.arange(0, rows.size, rows.shape[1]))
+def _channel_bounds(tiles: Tiles, bank: Sequence[ScanKernel], data: Array) -> Array:
+    xp, is_complex = arrays.namespace(data), len(bank[0].spectrum) == tiles.size
+    raw = tiles.cut(data)
+    values = normalising.normalise_quickly(raw).astype("c8" if is_complex else "f4", copy=False)
+    inner = xp.stack([kernel.inner for kernel in bank]).all(axis=0)
+    has_gaps = ~xp.isfinite(data).all()
+    shared = _data_bounds(tiles, raw, values, inner, has_gaps)
+    forward, inverse = arrays.transforms_for(values, is_complex)
+    spectra = forward(values)
+
+    def of_query(kernel: ScanKernel) -> Array:
+        sums = inverse(spectra * kernel.spectrum, tiles.size)[:, : tiles.hop]
+        covariance = arrays.row_maxima(xp.abs(sums).reshape(tiles.count, -1, GROUP))
+        # A normalised tile's energy is its size.
+        covariance += TRANSFORM_ERROR * xp.sqrt(tiles.size * kernel.size)
+
+        def with_gaps() -> Array:
+            # Gaps may hide the query's loudest samples, and leave the rest with a mean.
+            lost = xp.minimum(shared.lost, kernel.size)
+            hidden = (lost[..., None] * _LEVELS + kernel.excess).min(axis=-1)
+            left = kernel.size - hidden * (1 + lost / xp.maximum(kernel.size - lost, 1))
+            highest = (covariance + xp.sqrt(shared.mean * lost * hidden)) * shared.weight
+            overlap = xp.clip((1 - shared.inner_lost / kernel.size) / FULL_OVERLAP, 0, 1)
+            return xp.minimum(highest / xp.sqrt(xp.maximum(left, 1e-6)), 1) * xp.sqrt(overlap)
+
+        plain = covariance * shared.weight / xp.sqrt(xp.maximum(kernel.size, 1))
+        return arrays.branch(has_gaps, with_gaps, lambda: plain).reshape(-1)
+
+    with np.errstate(divide="ignore", invalid="ignore"):  # A channel may be all wildcards.
+        return xp.nan_to_num(arrays.for_each(of_query, bank))
+
+
+def _data_bounds(
+    tiles: Tiles, raw: Array, values: Array, inner: Array, has_gaps: Array
+) -> _DataBounds:
+    """From `(tiles, size)` samples, before and after they were normalised."""
+    xp, step = arrays.namespace(values), step_for(tiles.width)
+    outer = xp.ones_like(inner)
+
+    def by_stretch(samples: Array) -> Array:
+        return arrays.row_sums(samples.reshape(tiles.count, -1, step))
+
+    def over(stretches: Array, mask: Array) -> tuple[Array, Array]:
+        """Sums over the masked stretches at each start, and the most that each is off by."""
+        length = stretches.shape[1]
+        forward, inverse = arrays.transforms_for(stretches, np.iscomplexobj(stretches))
+        sums = inverse(forward(stretches) * forward(mask.astype("f4"), length).conj(), length)
+        energy = arrays.row_sums(squared(stretches))[:, None]
+        return sums[:, : tiles.hop // step], TRANSFORM_ERROR * xp.sqrt(energy * len(mask))
+
+    def worst(starts: Array) -> Array:
+        parts = starts.reshape(tiles.count, -1, GROUP // step)
+        return arrays.row_maxima(xp.abs(parts))
+
+    squares = by_stretch(squared(values))
+    (energy, energy_error), (total, total_error) = (
+        over(squares, inner),
+        over(by_stretch(values), inner),
+    )
+    whole = xp.count_nonzero(inner).astype(np.float32) * step
+
+    def with_gaps() -> tuple[Array, Array, Array, Array]:
+        missing = by_stretch((~xp.isfinite(raw)).astype(np.float32))
+        (within, error), (lost, _) = over(missing, inner), over(missing, outer)
+        size, lost = xp.maximum(whole - xp.rint(within + error), 1), xp.rint(lost + error)
+        inner_lost = whole - worst(whole - xp.clip(xp.rint(within - error), 0, whole))
+        outer_energy = over(squares, outer)[0] + energy_error
+        return size, worst(lost), inner_lost, worst(outer_energy / size)
+
+    def without_gaps() -> tuple[Array, Array, Array, Array]:
+        none = arrays.zeros(values, (tiles.count, tiles.hop // GROUP), np.float32)
+        return xp.broadcast_to(xp.maximum(whole, 1), energy.shape), none, none, none
+
+    size, *of_gaps = arrays.branch(has_gaps, with_gaps, without_gaps)
+    power = (1 - _SUM_ERROR) * energy - energy_error - (xp.abs(total) + total_error) ** 2 / size
+    weight = 1 / xp.sqrt(xp.maximum(power, 1e-20))
+
+    def without_silence() -> Array:
+        """A constant window scores 0, but rounding cannot tell it from a faint one."""
+        differs = arrays.padded((raw[:, 1:] != raw[:, :-1]).T, 1, 0, False).T
+        changes, error = over(xp.minimum(by_stretch(differs.astype(np.float32)), 1), outer)
+        return xp.where(changes + error < 1 - error, 0, weight)
+
+    weight = arrays.branch((power > 0).all(), lambda: weight, without_silence)
+    return _DataBounds(worst(weight), *of_gaps)

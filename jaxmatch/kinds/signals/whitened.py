@@ -7,8 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxmatch.core import tiling, whitening
-from jaxmatch.kinds.audio.probes import whitened_probes
-from jaxmatch.kinds.patterns import Pattern, Probe
+from jaxmatch.core.runner import NUMPY, Call
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.audio.probes import WhitenedProbing, whitened_probes
+from jaxmatch.kinds.locator import Locator
+from jaxmatch.kinds.patterns import Pattern
 from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.signals.exact import SignalPattern
 from jaxmatch.kinds.signals.samples import SampleEncoder
@@ -25,6 +28,7 @@ _PLAIN_PEAKS = (1e-20, 1e20)
 class WhitenedEncoder(SampleEncoder):
     """Whitens one channel. New signals are normalised instead, which is several times cheaper."""
 
+    encodes_on_device = False
     field_values: ClassVar[dict[str, Any]] = {
         "frame": (32, 64, 128, 256, 512),
         "is_complex": (False, True),
@@ -70,13 +74,19 @@ class WhitenedEncoder(SampleEncoder):
     def patterns(self, query: Query) -> list[Pattern]:
         return [_WhitenedPattern(query, self)]
 
+    def locator(self, threshold: float) -> Locator:
+        if self.needs_rate:
+            return super().locator(threshold)
+        raise InputError("freeze cannot take a signal's index of format version 1: build it again")
+
 
 class _WhitenedPattern(SignalPattern):
     """A query of a signal in an index of format 1."""
 
     def __init__(self, query: Query, encoder: WhitenedEncoder) -> None:
-        super().__init__(query, encoder.is_complex, 1)
+        super().__init__(dataclasses.replace(query, runner=NUMPY), encoder.is_complex, 1)
         self._frame, self.radius = encoder.frame, encoder.spread
 
-    def probes(self, longest: int) -> list[Probe]:
-        return whitened_probes(self.samples[:, 0], self.min_score, self._frame, longest)
+    def probing(self, longest: int) -> Call:
+        how = WhitenedProbing(self.min_score, self._frame, longest)
+        return Call(whitened_probes, how, (self.samples[:, 0],))

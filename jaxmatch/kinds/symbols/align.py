@@ -7,9 +7,9 @@ from jaxmatch.kinds.aligner import Aligner, BareSource, Comparison, Ranges
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.sources import Source, read
+from jaxmatch.kinds.symbols.alphabets import floats_as_integers
 from jaxmatch.kinds.symbols.diagonals import LARGEST_STEP, DiagonalComparison
 from jaxmatch.kinds.symbols.dna import look_up
-from jaxmatch.kinds.symbols.encoder import floats_as_integers
 from jaxmatch.kinds.symbols.text import query_symbols
 from jaxmatch.kinds.tiled_sequence import TiledSequence
 

@@ -10,11 +10,13 @@ from typing import Self
 
 import numpy as np
 
+from jaxmatch.core.arrays import Array, namespace
 from jaxmatch.errors import InputError
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.patterns import Pattern, Variant
 from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.sources import Source, read
+from jaxmatch.kinds.symbols.alphabets import Alphabet
 from jaxmatch.kinds.symbols.encoder import HEADROOM, planned_score
 from jaxmatch.kinds.symbols.exact import HammingPattern
 from jaxmatch.kinds.symbols.text import query_symbols
@@ -66,6 +68,9 @@ class DnaEncoder(Encoder):
     def fill(self, source: Source, start: int, out: np.ndarray) -> None:
         out[:] = look_up(_SIGNS[_SETS], read(source.data, start, start + len(out)))
 
+    def raw_values(self, samples: Array) -> Array:
+        return look_up(_SIGNS[_SETS], samples)
+
     def patterns(self, query: Query) -> list[Pattern]:
         letters, wildcards = query_symbols(query.values, query.wildcards, data_is_text=False)
         sets = np.where(wildcards, np.uint8(_ANY), _base_sets(letters))
@@ -76,14 +81,29 @@ class DnaEncoder(Encoder):
                 "which is neither a base nor an IUPAC code"
             )
         strands = {"+": sets, "-": _COMPLEMENTS[sets[::-1]]}
-        return [_Strand(name, bases, query.threshold) for name, bases in strands.items()]
+        return [_Strand(name, bases, query) for name, bases in strands.items()]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Bases(Alphabet):
+    """Letters, whose codes are their sets of bases."""
+
+    def codes(self, data: Array) -> Array:
+        return _base_sets(data)
+
+    def differ(self, codes: Array, query: Array) -> Array:
+        """Whether the data's set has a base that the query's does not allow."""
+        return codes & ~query != 0
+
+    def signs(self, codes: Array) -> Array:
+        return look_up(np.resize(_SIGNS, 256), codes)
 
 
 class _Strand(HammingPattern):
     """One strand of a query, as uint8 `(m,)` sets of bases."""
 
-    def __init__(self, strand: str, sets: np.ndarray, mismatch_rate: float) -> None:
-        super().__init__(sets, sets == _ANY, mismatch_rate, _SIGNS.take, _differ, _base_sets)
+    def __init__(self, strand: str, sets: np.ndarray, query: Query) -> None:
+        super().__init__(sets, sets == _ANY, query, _Bases())
         self.variant = Variant(strand)
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
@@ -96,14 +116,12 @@ def _base_sets(letters: np.ndarray) -> np.ndarray:
     return look_up(_SETS, letters)
 
 
-def look_up(table: np.ndarray, letters: np.ndarray) -> np.ndarray:
+def look_up(table: np.ndarray, letters: Array) -> Array:
     """`table[letters]`, read-only, for a `(256,)` table of bytes and `(n,)` integers."""
+    xp = namespace(letters)
     if letters.dtype.itemsize > 1:
-        letters = np.clip(letters, 0, 255).astype(np.uint8)
+        letters = xp.clip(letters, 0, 255).astype(np.uint8)
+    if xp is not np:
+        return xp.asarray(table)[letters.astype(np.uint8)]
     # Several times faster than indexing, which first widens every letter to 64 bits.
     return np.frombuffer(letters.tobytes().translate(table.tobytes()), table.dtype)
-
-
-def _differ(data: np.ndarray, query: np.ndarray) -> np.ndarray:
-    """Whether the data's set has a base that the query's does not allow."""
-    return data & ~query != 0

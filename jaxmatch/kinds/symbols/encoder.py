@@ -11,16 +11,16 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from jaxmatch.core.arrays import Array
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.patterns import Pattern
 from jaxmatch.kinds.query import Query
-from jaxmatch.kinds.sources import Source, read
+from jaxmatch.kinds.sources import Source, on_device, read
+from jaxmatch.kinds.symbols.alphabets import Hashed, keys
 from jaxmatch.kinds.symbols.exact import HammingPattern, allowed_mismatches
-from jaxmatch.kinds.symbols.probes import Centrings
+from jaxmatch.kinds.symbols.locator import SymbolLocator
+from jaxmatch.kinds.symbols.probes import strength
 from jaxmatch.kinds.symbols.text import Text, query_symbols
-
-_CHUNK = 2**17
-"""Symbols hashed at once. Their 128 kB of signs stay in the cache from one pass to the next."""
 
 HEADROOM = 0.8
 """The share of the score that a sketch is planned for. It is `1 / 0.8**2` times as large, but has
@@ -51,7 +51,7 @@ and English."""
 
 @dataclasses.dataclass(frozen=True)
 class SymbolEncoder(Encoder):
-    """A symbol's sign is the top bit of the byte `key * multiplier + increment`.
+    """Hashes each symbol to a sign; see `Hashed`.
 
     Attributes:
         multiplier: An odd byte.
@@ -83,9 +83,9 @@ class SymbolEncoder(Encoder):
     ) -> tuple[Self, float]:
         stretches = [sample.data for sample in samples]
         is_text = any(isinstance(source.data, Text) for source in sources)
-        multiplier, increment = _best_hash([_keys(stretch) for stretch in stretches])
+        multiplier, increment = _best_hash([keys(stretch) for stretch in stretches])
         fitted = type(self)(multiplier, increment, is_text)
-        return fitted, planned_score([*map(fitted.signs, stretches)], threshold)
+        return fitted, planned_score([*map(fitted.alphabet.signs, stretches)], threshold)
 
     @classmethod
     def sort_of(cls, source: Source) -> bool:
@@ -94,32 +94,31 @@ class SymbolEncoder(Encoder):
     def suits(self, sources: Sequence[Source]) -> bool:
         return self.is_text == any(isinstance(source.data, Text) for source in sources)
 
-    def signs(self, symbols: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """int8 ±1 for `(n,)` symbols. Equal values get equal signs, whatever their dtypes."""
-        out = np.empty(len(symbols), np.int8) if out is None else out
-        # Four passes, a chunk at a time so that three of them stay in the cache.
-        for start in range(0, len(symbols), _CHUNK):
-            signs = out[start : start + _CHUNK]
-            hashes = signs.view(np.uint8)
-            np.multiply(_keys(symbols[start : start + _CHUNK]), self.multiplier, out=hashes)
-            hashes += self.increment
-            signs >>= 7
-            signs |= 1
-        return out
+    @property
+    def alphabet(self) -> Hashed:
+        return Hashed(self.multiplier, self.increment)
 
     def fill(self, source: Source, start: int, out: np.ndarray) -> None:
-        self.signs(read(source.data, start, start + len(out)), out)
+        self.alphabet.signs(read(source.data, start, start + len(out)), out)
+
+    def raw_values(self, samples: Array) -> Array:
+        return self.alphabet.signs(samples)
 
     def patterns(self, query: Query) -> list[Pattern]:
-        symbols, wildcards = query_symbols(query.values, query.wildcards, self.is_text)
-        return [HammingPattern(symbols, wildcards, query.threshold, self.signs)]
+        symbols, wildcards = on_device(query.data, query.runner, as_floats=False), query.wildcards
+        if symbols is None:
+            symbols, wildcards = query_symbols(query.values, wildcards, self.is_text)
+        return [HammingPattern(symbols, wildcards, query, self.alphabet)]
+
+    def locator(self, threshold: float) -> SymbolLocator:
+        return SymbolLocator(self.alphabet, threshold)
 
 
 def planned_score(streams: list[np.ndarray], mismatch_rate: float) -> float:
     """The score to plan for, so that queries like these int8 stretches of the stream are found."""
     white = 1 - 2 * mismatch_rate
     strengths = [
-        Centrings(stream).best(allowed_mismatches(mismatch_rate, len(stream))).strength / white
+        strength(stream, allowed_mismatches(mismatch_rate, len(stream))) / white
         for stream in streams
     ]
     # Long runs of one symbol add no noise, so the rest of such data is easier to find.
@@ -134,33 +133,13 @@ def planned_score(streams: list[np.ndarray], mismatch_rate: float) -> float:
     return white * step
 
 
-def floats_as_integers(symbols: np.ndarray) -> np.ndarray:
-    """int64 for `(n,)` floats: a whole number's value, or else the bits of its float64."""
-    floats = symbols.astype(np.float64)
-    with np.errstate(invalid="ignore"):
-        whole = floats.astype(np.int64)
-    return np.where(whole == floats, whole, floats.view(np.int64))
-
-
-def _keys(symbols: np.ndarray) -> np.ndarray:
-    """A uint8 for each symbol: its low byte, plus a hash of any higher ones."""
-    if symbols.dtype.itemsize == 1:
-        return symbols.view(np.uint8)
-    if symbols.dtype.kind == "f":
-        symbols = floats_as_integers(symbols)
-    values = symbols.astype(np.int64, copy=False)
-    # Folding the sign away gives -1 the same key as an int8 and as an int64.
-    high = ((values >> 8) ^ (values >> 63)).view(np.uint64)
-    # Fibonacci hashing: the multiplier is 2^64 over the golden ratio.
-    mixed = (high * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(56)
-    return values.astype(np.uint8) + mixed.astype(np.uint8)
-
-
 def _best_hash(samples: list[np.ndarray]) -> tuple[int, int]:
     """The multiplier and increment that leave the least mean and correlation between neighbours."""
-    keys = np.concatenate([np.zeros(1, np.uint8), *samples]).astype(np.int32)
-    shares = np.bincount(keys, minlength=256) / len(keys)
-    pairs = np.bincount(keys[:-1] * 256 + keys[1:], minlength=256**2).reshape(256, 256) / len(keys)
+    joined = np.concatenate([np.zeros(1, np.uint8), *samples]).astype(np.int32)
+    shares = np.bincount(joined, minlength=256) / len(joined)
+    pairs = np.bincount(joined[:-1] * 256 + joined[1:], minlength=256**2).reshape(256, 256) / len(
+        joined
+    )
     family = np.array([(a, b) for a in range(1, 256, 2) for b in (0, 43, 85)])
     signs = 1.0 - 2 * ((family[:, :1] * np.arange(256) + family[:, 1:]) >> 7 & 1)
     faults = (signs @ shares) ** 2 + ((signs @ pairs) * signs).sum(axis=1) ** 2

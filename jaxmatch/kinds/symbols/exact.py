@@ -1,16 +1,20 @@
 """A query of symbols, which matches within a Hamming distance."""
 
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from jaxmatch.core.arrays import Array, is_on_host
+from jaxmatch.core.runner import NUMPY, Call, Runner
 from jaxmatch.errors import InputError
-from jaxmatch.kinds.patterns import Found, Pattern, Probe
-from jaxmatch.kinds.sources import Source, read
-from jaxmatch.kinds.symbols.probes import symbol_probes
-from jaxmatch.kinds.symbols.scan import Distances, comparisons
+from jaxmatch.kinds.patterns import Found, Pattern, Wanted
+from jaxmatch.kinds.query import Query
+from jaxmatch.kinds.sources import Excerpt, Source, read
+from jaxmatch.kinds.symbols.alphabets import Alphabet, fits_a_device, narrowed
+from jaxmatch.kinds.symbols.probes import SymbolProbing, symbol_probes
+from jaxmatch.kinds.symbols.scan import Distances, SymbolMember, scan_symbols
+from jaxmatch.kinds.symbols.scan_bounds import COMPARISONS_FOR_A_TRANSFORM, comparisons
 
 _SECONDS_A_COMPARISON = 5e-11
 """Roughly, for one byte of a vectorised comparison. It steers only choices of speed, such as
@@ -38,44 +42,47 @@ class HammingPattern(Pattern):
     """Matches wherever at most a given share of the symbols differ.
 
     Args:
-        symbols: The query, `(m,)`.
+        symbols: The query's, `(m,)`, on the host or on a device.
         wildcards: bool `(m,)`.
-        mismatch_rate: Of the query's whole length, wildcards included.
-        signs: Symbols to int8 stream values. Symbols that match never get opposite signs.
-        differ: Whether data symbols fail to match query symbols, elementwise.
-        prepare: What the data goes through before `differ` sees it.
+        query: Its threshold is a share of the whole length, wildcards included.
+        alphabet: How symbols compare.
     """
 
     def __init__(
-        self,
-        symbols: np.ndarray,
-        wildcards: np.ndarray,
-        mismatch_rate: float,
-        signs: Callable[[np.ndarray], np.ndarray],
-        differ: Callable[[np.ndarray, np.ndarray], np.ndarray] = np.not_equal,
-        prepare: Callable[[np.ndarray], np.ndarray] = np.asarray,
+        self, symbols: Array, wildcards: np.ndarray, query: Query, alphabet: Alphabet
     ) -> None:
         if wildcards.all():
             raise InputError("every position of the query is a wildcard")
-        self.stream_length = len(symbols)
-        self._symbols, self._cares = symbols, ~wildcards
-        self._allowed = allowed_mismatches(mismatch_rate, len(symbols))
-        self._signs, self._differ, self._prepare = signs, differ, prepare
-        self._stream = signs(symbols) * self._cares
+        if query.runner.device is not None and is_on_host(symbols):
+            symbols = narrowed(symbols)
+        self.stream_length, self._fits_a_device = len(symbols), fits_a_device(symbols)
+        self.runner = query.runner if self._fits_a_device else NUMPY
+        self._cares, self._alphabet = ~wildcards, alphabet
+        self._allowed = allowed_mismatches(query.threshold, len(symbols))
+        self._distances = Distances(symbols, self._cares, self._allowed, alphabet)
 
     @property
     def scan_cost(self) -> float:
         return comparisons(self._allowed) * _SECONDS_A_COMPARISON
 
-    def probes(self, longest: int) -> list[Probe]:
-        return symbol_probes(self._stream, self._allowed, longest)
+    @property
+    def shares_scans(self) -> bool:
+        return comparisons(self._allowed) == COMPARISONS_FOR_A_TRANSFORM
+
+    def sought_pieces(self, pieces: int) -> int:
+        return min(pieces, self._allowed + 1)
+
+    def probing(self, longest: int) -> Call:
+        how = SymbolProbing(self._alphabet, -(-self.stream_length // longest))
+        counts = np.int32(self.stream_length), np.int32(self._allowed)
+        return Call(symbol_probes, how, (*self._distances.query(self.runner), *counts))
 
     def caveat(self, positions: int) -> str | None:
         known = int(np.count_nonzero(self._cares))
         if known == self.stream_length:
             return None
         # How often unrelated symbols differ, judged by the query's own; at least as often as bits.
-        counts = np.unique(self._symbols[self._cares][:4096], return_counts=True)[1]
+        counts = np.unique(self._distances.symbols[self._cares][:4096], return_counts=True)[1]
         differing = 1 - min(np.square(counts / counts.sum()).sum(), 0.5)
         masked, whole = (
             positions * _chance(n, self._allowed, differing) for n in (known, self.stream_length)
@@ -89,21 +96,21 @@ class HammingPattern(Pattern):
             "by chance; lower the mismatch rate, or cut the wildcards out"
         )
 
-    def scan(self, source: Source, start: int, stop: int) -> Found:
-        data = self._prepare(read(source.data, start, stop + self.stream_length - 1))
-        if stop - start == 1:
-            starts = np.zeros(1, np.int64)
-            counts = np.array([np.count_nonzero(self._differ(data, self._symbols) & self._cares)])
-        else:
-            starts, counts = self._distances.candidates(data)
-        close = counts <= self._allowed
-        return Found(start + starts[close], 1 - counts[close] / self.stream_length, counts[close])
+    def scan_key(self, source: Source) -> Hashable:
+        return self._distances.bounding, self._fits_a_device
+
+    def scan_step(self, runner: Runner, source: Source) -> int:
+        return self._distances.tiles(runner).windows
+
+    @staticmethod
+    def scan(runner: Runner, source: Source, bank: Sequence[Wanted]) -> list[Found]:
+        runner = runner if bank[0].pattern._fits_a_device else NUMPY
+        start = min(wanted.start for wanted in bank)
+        stop = max(stop + pattern.stream_length - 1 for pattern, _, stop in bank)
+        members = [SymbolMember(pattern._distances, *span) for pattern, *span in bank]
+        return scan_symbols(runner, Excerpt.of(runner, source.data, start, stop, False), members)
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
-        data = self._prepare(read(source.data, position, position + self.stream_length))
-        differs = self._differ(data, self._symbols) & self._cares
-        return self._symbols, np.where(differs, data, self._symbols)
-
-    @functools.cached_property
-    def _distances(self) -> Distances:
-        return Distances(self._symbols, self._cares, self._allowed, self._signs, self._differ)
+        data = self._alphabet.codes(read(source.data, position, position + self.stream_length))
+        symbols = self._distances.symbols
+        return symbols, np.where(self._alphabet.differ(data, symbols) & self._cares, data, symbols)

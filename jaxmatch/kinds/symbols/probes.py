@@ -3,17 +3,20 @@
 Text and genomes drift: a stretch of spaces hashes to a stretch of one sign, which correlates with
 every other such stretch. Subtracting the mean of each short chunk removes that noise, but makes
 some positions weigh more than others, so errors placed there cost more. The chunk length is
-chosen for each query to leave its weakest match furthest above the noise.
+chosen for each query to leave its weakest match furthest above the noise. These functions take
+JAX or NumPy arrays.
 """
 
-import math
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.kinds.correlate import dot
+from jaxmatch.core import arrays
+from jaxmatch.core.arrays import Array, dot
 from jaxmatch.kinds.patterns import Probe
-from jaxmatch.kinds.sources import pieces
+from jaxmatch.kinds.sources import cut_into_pieces, piece_edges
+from jaxmatch.kinds.symbols.alphabets import Alphabet
 
 _LONGEST_CHUNK_OCTAVES = 10
 """The longest chunk has 2^10 symbols. Centring it takes only a thousandth of a white query's
@@ -27,111 +30,144 @@ _NEARLY_WHITE = 1.05
 rating chunks that have almost no noise to remove."""
 
 
-class Centring(NamedTuple):
-    """A way to centre a query.
+_SIZE_STEPS = 2**_LONGEST_CHUNK_OCTAVES
+"""A template's magnitudes are rounded up to these parts of 1, and counted, which needs no sort. That
+is exact for a whole chunk with no wildcard, and otherwise only lowers the floor."""
+
+
+class SymbolProbing(NamedTuple):
+    """The static arguments of `symbol_probes`."""
+
+    alphabet: Alphabet
+    pieces: int
+
+
+class _Chunks(NamedTuple):
+    """A query in chunks of one length.
 
     Attributes:
-        means: float32 `(chunks,)`, to subtract.
-        floor: The lowest height of a copy with the allowed mismatches, wherever they lie.
-        strength: The score of a match in white data that would be as easy to find, supposing
-            that the data has the query's own spectrum.
+        means: float32 `(chunks,)`: of the values that are not zero.
+        counts: float32 `(chunks,)`: how many those are.
+        energy: What is left of the query once the means are subtracted.
+        noise: The variance of its inner product with data of the query's own spectrum.
     """
 
-    means: np.ndarray
-    floor: float
-    strength: float
+    means: Array
+    counts: Array
+    energy: Array
+    noise: Array
 
 
-def symbol_probes(stream: np.ndarray, allowed: int, longest: int) -> list[Probe]:
-    """Probes for int8 `(m,)` values of -1, 0 and 1, of which `allowed` may be wrong.
+def symbol_probes(
+    how: SymbolProbing, symbols: Array, cares: Array, length: Array, allowed: Array
+) -> Probe:
+    """Probes for the first `length` of `(m,)` symbols, of which `allowed` may be wrong.
 
-    A long query is cut into pieces that share the allowed mismatches. A match cannot exceed its
-    share in all of them, so it is found in one. Pieces that say little take no share.
+    `cares` is bool `(m,)`, and false at wildcards and padding. A long query is cut into pieces that
+    share the allowed mismatches. A match cannot exceed its share in all of them, so it is found in
+    one. Pieces that say little take no share.
     """
-    cuts = pieces(len(stream), longest)
-    centrings = [Centrings(stream[cut]) for cut in cuts]
-    shares: dict[int, int] = {0: allowed}
-    if len(cuts) > 1:
+    xp = arrays.namespace(symbols)
+    streams = cut_into_pieces(how.alphabet.signs(symbols) * cares, length, how.pieces)
+    edges, allowed = piece_edges(length, how.pieces), allowed.astype(np.float32)
+    lengths, shares, is_sought = xp.diff(edges), allowed[None], xp.ones(1, bool)
+    if how.pieces > 1:
         # Mismatches go to the pieces within a factor of 3 of the best, by their squared strength.
-        worth = np.array([piece.best(0).strength ** 2 for piece in centrings])
-        ranked = np.argsort(-worth, kind="stable")[: allowed + 1]
-        chosen = ranked[worth[ranked] >= worth.max() / 3]
-        weights = worth[chosen] + 1e-9
+        worth = (
+            arrays.in_turn(lambda *piece: _centred(*piece, 0 * allowed)[2], streams, lengths) ** 2
+        )
+        ranks = xp.argsort(xp.argsort(-worth, stable=True))
+        is_sought = (ranks <= allowed) & (worth >= worth.max() / 3)
+        weights = xp.where(is_sought, worth + 1e-9, 0)
         # Rounding down is safe: to beat every share, a match needs one more error in each piece.
-        shares = {
-            int(piece): math.floor(allowed * weight / weights.sum() + 1e-9)
-            for piece, weight in zip(chosen, weights, strict=True)
-        }
-    result = []
-    for number, cut in enumerate(cuts):
-        centring = centrings[number].best(shares.get(number, 0))
-        values, floor = centrings[number].template(centring), centring.floor
-        sought = number in shares
-        # The first few values nearly always settle it, which saves a pass over the piece.
-        if values[:64].any() or values.any():
-            result.append(Probe(cut.start, values, 1.0, floor, floor if sought else None, sought))
-        elif sought:
-            return []
-    return result
+        shares = xp.floor(allowed * weights / weights.sum() * (1 + 1e-5))
+    templates, floors, _ = arrays.in_turn(_centred, streams, lengths, shares)
+    return Probe(
+        offset=edges[:-1],
+        length=lengths,
+        template=templates,
+        exact=arrays.vmap(templates, lambda row: dot(row, row) > 0, templates).astype(np.float32),
+        floor=floors,
+        reach=floors,
+        is_sought=is_sought,
+        required=is_sought,
+        radius=xp.zeros_like(lengths),
+    )
 
 
-class Centrings:
-    """The ways to centre int8 `(m,)` values of -1, 0 and 1 that are worth weighing."""
-
-    def __init__(self, stream: np.ndarray) -> None:
-        self._length = len(stream)
-        self._signs = np.zeros(len(stream) + -len(stream) % 2**_LONGEST_CHUNK_OCTAVES, np.float32)
-        self._signs[: len(stream)] = stream
-        self._cares = None if np.count_nonzero(stream) == len(stream) else np.abs(self._signs)
-        # The Haar transform gives the spectrum octave by octave. A chunk of 2^k keeps k octaves.
-        sums, whole = self._signs, float(np.count_nonzero(stream))
-        options, energy, noise = [], 0.0, 0.0
-        for octave in range(1, _LONGEST_CHUNK_OCTAVES + 1):
-            sums = sums[::2] + sums[1::2]
-            detail = whole - energy - dot(sums, sums) / 2**octave
-            energy += detail
-            noise += detail**2 * 2**octave / len(stream)
-            if octave >= _SHORTEST_CHUNK_OCTAVES:
-                options.append((sums, max(energy, 0), noise))
-        is_white = noise * len(stream) <= _NEARLY_WHITE * energy**2
-        self._options = options[-1:] if is_white else options[::-1]
-
-    def best(self, allowed: int) -> Centring:
-        """The one that leaves a match with `allowed` wrong values furthest above the noise."""
-        rated = []
-        for sums, energy, noise in self._options:
-            counts = self._counts(len(sums))
-            means = sums / np.maximum(counts, 1)
-            floor = _floor(means, counts, allowed)
-            # The rest of the block may be as loud as white data, however quiet this query is.
-            strength = floor * energy / math.sqrt(max(noise, energy, 1) * self._length)
-            rated.append(Centring(means, floor, strength))
-        return max(rated, key=lambda option: option.strength)
-
-    def template(self, centring: Centring) -> np.ndarray:
-        """The centred values, float32 `(m,)`."""
-        values = (self._signs.reshape(len(centring.means), -1) - centring.means[:, None]).ravel()
-        return (values if self._cares is None else values * self._cares)[: self._length]
-
-    def _counts(self, chunks: int) -> np.ndarray:
-        """How many values are not zero in each chunk, float32 `(chunks,)`."""
-        size = len(self._signs) // chunks
-        if self._cares is None:
-            return np.clip(self._length - size * np.arange(chunks), 0, size).astype(np.float32)
-        return np.einsum("ij->i", self._cares.reshape(chunks, size))
+def strength(stream: np.ndarray, allowed: int) -> float:
+    """The score of a match in white data that is as easy to find as one of this int8 stream."""
+    return float(_centred(stream, np.int32(len(stream)), np.float32(allowed))[2])
 
 
-def _floor(means: np.ndarray, counts: np.ndarray, allowed: int) -> float:
-    """One minus the most that `allowed` flipped signs can take from an exact copy's height."""
-    # In a chunk of mean m, the template is 1 - m at the plus signs and -(1 + m) at the minus signs.
-    sizes = np.concatenate([1 - means, 1 + means]).astype(np.float64)
-    numbers = np.concatenate([counts * (1 + means), counts * (1 - means)]) / 2
-    energy = (sizes * numbers).sum()
-    if energy <= 0:
-        return 0.0
-    if not allowed:
-        return 1.0
-    order = np.argsort(-sizes)
-    before = np.cumsum(numbers[order], dtype=np.float64) - numbers[order]
-    flipped = np.clip(allowed - before, 0, numbers[order])
-    return float(1 - 2 * (sizes[order] * flipped).sum() / energy)
+def _centred(stream: Array, length: Array, allowed: Array) -> tuple[Array, Array, Array]:
+    """Centre int8 `(m,)` signs so that a match with `allowed` errors stands highest over noise.
+
+    Returns:
+        The float32 `(m,)` template; the lowest height of such a match; and its `strength`.
+    """
+    xp, length = arrays.namespace(stream), length.astype(np.float32)
+    signs = arrays.padded(stream, 0, -len(stream) % 2**_LONGEST_CHUNK_OCTAVES).astype(np.float32)
+    cares = xp.abs(signs)
+    options = _chunkings(signs, cares, length)
+
+    def rated(some: list[_Chunks]) -> tuple[Array, Array, Array]:
+        floors = _floors(some, allowed)
+        energies, noises = (xp.stack([option[field] for option in some]) for field in (2, 3))
+        # The rest of the block may be as loud as white data, however quiet this query is.
+        strengths = (
+            floors * energies / xp.sqrt(xp.maximum(xp.maximum(noises, energies), 1) * length)
+        )
+        best = xp.argmax(strengths)
+        return best, floors[best], strengths[best]
+
+    def template(means: Array) -> Array:
+        return (signs.reshape(len(means), -1) - means[:, None]).ravel() * cares
+
+    is_white = options[0].noise * length <= _NEARLY_WHITE * options[0].energy ** 2
+    best, floor, score = arrays.branch(is_white, lambda: rated(options[:1]), lambda: rated(options))
+    values = arrays.switch(best, [functools.partial(template, option.means) for option in options])
+    return values[: len(stream)], floor, score
+
+
+def _chunkings(signs: Array, cares: Array, length: Array) -> list[_Chunks]:
+    """The query in chunks of each length, longest first, from its float32 signs and magnitudes."""
+    xp, sums, counts, whole = arrays.namespace(signs), signs, cares, dot(cares, cares)
+    options, energy, noise = [], 0.0, 0.0
+    # The Haar transform gives the spectrum octave by octave. A chunk of 2^k keeps k octaves.
+    for octave in range(1, _LONGEST_CHUNK_OCTAVES + 1):
+        sums, counts = (arrays.kept(part[::2] + part[1::2]) for part in (sums, counts))
+        detail = whole - energy - dot(sums, sums) / 2**octave
+        energy, noise = energy + detail, noise + detail**2 * 2**octave / length
+        if octave >= _SHORTEST_CHUNK_OCTAVES:
+            means = sums / xp.maximum(counts, 1)
+            options.append(_Chunks(means, counts, xp.maximum(energy, 0), noise))
+    return options[::-1]
+
+
+def _floors(options: list[_Chunks], allowed: Array) -> Array:
+    """`(options,)`: one minus the most that `allowed` flipped signs can take from a height of 1."""
+    xp, steps = arrays.namespace(options[0].means), 2 * _SIZE_STEPS + 1
+    energies = xp.stack([dot(option.counts, 1 - option.means**2) for option in options])
+
+    def losses() -> Array:
+        # In a chunk of mean m, the template is 1 - m at the plus signs and -(1 + m) at the minus.
+        means, counts = (xp.concatenate([option[field] for option in options]) for field in (0, 1))
+        firsts = np.repeat(
+            np.arange(len(options), dtype="i4") * steps, [len(o.means) for o in options]
+        )
+        numbers = sum(
+            arrays.sums_by(
+                firsts + xp.ceil((1 - sign * means) * _SIZE_STEPS).astype(np.int32),
+                counts * (1 + sign * means) / 2,
+                len(options) * steps,
+            )
+            for sign in (1, -1)
+        )
+        largest_first = xp.reshape(numbers, (len(options), steps))[:, ::-1]
+        before = largest_first.cumsum(axis=1) - largest_first
+        flipped = xp.minimum(xp.maximum(allowed - before, 0), largest_first)
+        return (flipped * np.linspace(2, 0, steps, dtype=np.float32)).sum(axis=1)
+
+    lost = arrays.branch(allowed > 0, losses, lambda: 0 * energies)
+    return xp.where(energies > 0, 1 - 2 * lost / xp.maximum(energies, 1e-9), 0)

@@ -1,0 +1,84 @@
+"""The dense answer, as a pure function: the Pearson correlation in every window."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxmatch.core import arrays, meshes, platforms
+from jaxmatch.core.runner import with_numpy_promotion
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.signals import pearson, scan
+from jaxmatch.kinds.signals.exact import standard_channels
+
+_DIFFERENTIATED_PASSES = 6
+"""Passes of `pearson.window_scores` that have a gradient. A tile takes one, and one more for each
+quiet run between its spikes or steps, of which at most four fit in it."""
+
+
+@jax.jit
+def correlate(x: ArrayLike, y: ArrayLike) -> jax.Array:
+    """The Pearson correlation of a query with every window of a signal, by dense transforms.
+
+    These are the scores of `Index.search` and `locate`. NaN and infinity, in either argument, are
+    left out of a window. A window that is constant, or over three quarters missing, scores 0. In
+    single precision the error is under 1e-4, even beside a spike or a step.
+
+    Args:
+        x: Real or complex `(n,)` or `(n, channels)`. With x64 off JAX rounds float64 to float32 on
+            the way in, so subtract a large offset beforehand.
+        y: The query, `(m,)` or `(m, channels)`, no longer than `x`.
+
+    Returns:
+        Real `(n - m + 1,)`: the mean over the channels, and for complex data its magnitude. It is
+        differentiable in `x` and `y`.
+
+    Example:
+        >>> import jaxmatch as jm, numpy as np
+        >>> x = np.random.default_rng(0).standard_normal(10_000)
+        >>> scores = jm.correlate(x, 3 * x[1234:1434] + 7)
+        >>> scores.shape, int(scores.argmax()), round(float(scores.max()), 4)
+        ((9801,), 1234, 1.0)
+    """
+    x, y = jnp.asarray(x), jnp.asarray(y)
+    if not {x.ndim, y.ndim} <= {1, 2} or x[:1].size != y[:1].size or not y.size:
+        raise InputError(
+            "x and y must have shapes (n,) and (m,), or as many channels each, and not be empty: "
+            f"these are {x.shape} and {y.shape}; vmap over other axes"
+        )
+    if len(y) > len(x):
+        raise InputError(f"y has {len(y):,} samples and x only {len(x):,}; are the two swapped?")
+    dtype = with_numpy_promotion(jnp.result_type, x, y, np.float32)
+    return meshes.on_any_mesh(_correlate, x.astype(dtype), y.astype(dtype))
+
+
+@jax.custom_jvp
+def _correlate(x: jax.Array, y: jax.Array) -> jax.Array:
+    return with_numpy_promotion(_in_chunks, None, x, y)
+
+
+@_correlate.defjvp
+def _correlate_tangent(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """A `while_loop` has no reverse gradient, so the tangent comes from a fixed number of passes."""
+    bounded = functools.partial(_in_chunks, _DIFFERENTIATED_PASSES)
+    return _correlate(*primals), with_numpy_promotion(jax.jvp, bounded, primals, tangents)[1]
+
+
+def _in_chunks(passes: int | None, x: jax.Array, y: jax.Array) -> jax.Array:
+    width, count = len(y), len(x) - len(y) + 1
+    query = scan.pearson_query(None, standard_channels(jnp.iscomplexobj(y), y, np.int32(width))[0])
+    hop = pearson.tile_length(width) - width + 1
+    chunks = -(-count // max(platforms.current().scan_samples // 2, hop))
+    step = count if chunks == 1 else -(-count // chunks // hop) * hop
+
+    def of_chunk(samples: jax.Array) -> jax.Array:
+        scores = scan.channel_scores(query, samples, passes)
+        return jnp.clip(scan.PeakRule(False, False).combine(*scores), -1, 1)
+
+    x = arrays.padded(x, 0, -count % step, lax.stop_gradient(x[-1]))
+    samples = arrays.overlapping(x, -(-count // step), step + width - 1, step)
+    return arrays.in_turn(jax.checkpoint(of_chunk) if passes else of_chunk, samples).ravel()[:count]

@@ -1,0 +1,90 @@
+"""How much work is done at once, which is all that differs between a CPU and an accelerator.
+
+A CPU wants tiles that fit its cache, and skips work with a branch. On a GPU, each branch and each
+test of a `while` waits for the host, so it wants few, large steps. Answers do not depend on this.
+"""
+
+import importlib
+import os
+from typing import Any, NamedTuple
+
+from jaxmatch.errors import InputError
+
+VARIABLE = "JAXMATCH_PLATFORM"
+
+
+class Platform(NamedTuple):
+    """Sizes of work. Hashable, and part of a program's static arguments.
+
+    Attributes:
+        has_cheap_branches: Whether a branch costs less than the work that it may skip in a tile.
+        tile_samples: Samples that are encoded at once. Twice as many are folded at once.
+        group_coefficients: The most coefficients that are screened at once, for one probe.
+        group_blocks: The most blocks in such a group.
+        batch_coefficients: The most coefficients in one launch, which holds at least one group.
+        bank_coefficients: The most coefficients in the probes of one launch.
+        bank_probes: The most probes in one launch.
+        calls_at_once: Like calls, such as preparing one query, that are vmapped into one launch.
+        scan_samples: Samples that a dense scan transforms at once, unless a query needs more.
+        numpy_seconds: Work that NumPy would finish sooner than this is left to it.
+    """
+
+    has_cheap_branches: bool
+    tile_samples: int
+    group_coefficients: int
+    group_blocks: int
+    batch_coefficients: int
+    bank_coefficients: int
+    bank_probes: int
+    calls_at_once: int
+    scan_samples: int
+    numpy_seconds: float
+
+
+CPU = Platform(
+    has_cheap_branches=True,
+    tile_samples=2**15,
+    group_coefficients=2**19,
+    group_blocks=16,
+    batch_coefficients=3 * 2**17,
+    bank_coefficients=2**19,
+    bank_probes=8,
+    calls_at_once=1,
+    scan_samples=2**18,
+    numpy_seconds=0.005,
+)
+"""A tile is 128 KiB of float32, to stay in the cache with its temporaries. Transforms vectorise
+across a group, but a larger one leaves the cache. Smaller batches pay more for dispatch, and larger
+ones are mostly padding in a small index. Eight probes share nearly all the cost of unpacking. One
+query's work is under `numpy_seconds`, and compiling it would take seconds. benchmarks/speed.py and
+float_speed.py time all this."""
+
+ACCELERATOR = Platform(
+    has_cheap_branches=False,
+    tile_samples=2**22,
+    group_coefficients=2**22,
+    group_blocks=256,
+    batch_coefficients=2**22,
+    bank_coefficients=2**22,
+    bank_probes=16,
+    calls_at_once=8,
+    scan_samples=2**22,
+    numpy_seconds=0,
+)
+"""Steps of 16 to 32 MB, which should outlast a wait for the host. They are reasoned, not timed."""
+
+
+def current(device: Any = None) -> Platform:
+    """The sizes for a device, by default JAX's, unless the environment names others."""
+    name = os.environ.get(VARIABLE)
+    if name and name not in ("cpu", "accelerator"):
+        raise InputError(f'{VARIABLE} must be "cpu" or "accelerator", not {name!r}')
+    name = name or (device or default_device()).platform
+    return CPU if name == "cpu" else ACCELERATOR
+
+
+def default_device() -> Any:
+    """Where JAX puts a new array, on this thread."""
+    jax = importlib.import_module("jax")
+    chosen = jax.config.jax_default_device
+    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]

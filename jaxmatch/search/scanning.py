@@ -1,0 +1,90 @@
+"""Comparing patterns with the data, in ranges of its records. Like ranges share the work."""
+
+import collections
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+from jaxmatch import threads
+from jaxmatch.core.runner import Runner
+from jaxmatch.kinds.patterns import Found, Pattern, Wanted
+from jaxmatch.progress import tracked
+from jaxmatch.segments.sources import Entry
+
+_THREADED_FROM_SECONDS = 0.002
+"""Estimated seconds of scanning from which threads are used. Below that, handing out the work costs
+about as much as it saves."""
+
+_SHARED_FROM_WINDOWS = 2**10
+"""Windows in the shortest range that is scanned in a bank. A shorter one has too little to share."""
+
+_LARGEST_BANK = 32
+"""Patterns in one scan. More would share only a little more, and hold all their matches at once."""
+
+
+class RecordRange(NamedTuple):
+    """Where matches may begin in a record, in its own samples."""
+
+    number: int
+    start: int
+    stop: int
+
+
+class _Scan(NamedTuple):
+    """One step: a record's number, and for each pattern in the bank, its number and its range."""
+
+    record: int
+    members: list[int]
+    bank: list[Wanted]
+
+
+def seconds_to_scan(
+    entries: Sequence[Entry], work: Sequence[tuple[Pattern, Sequence[RecordRange]]]
+) -> float:
+    """Roughly, if no pattern shared any of it."""
+    return sum(
+        pattern.scan_cost * (stop - start + pattern.window(entries[number].sample_rate))
+        for pattern, ranges in work
+        for number, start, stop in ranges
+    )
+
+
+def scan(
+    runner: Runner, entries: Sequence[Entry], work: Sequence[tuple[Pattern, Sequence[RecordRange]]]
+) -> Iterator[tuple[int, int, Found]]:
+    """The true matches in each pattern's ranges: its place in `work`, a record's, and some found."""
+    scans = list(_scans(runner, entries, work))
+    is_threaded = len(scans) > 1 and seconds_to_scan(entries, work) >= _THREADED_FROM_SECONDS
+    is_threaded = is_threaded and all(entries[step.record].is_thread_safe for step in scans)
+
+    def run(step: _Scan) -> tuple[_Scan, list[Found]]:
+        return step, step.bank[0].pattern.scan(runner, entries[step.record], step.bank)
+
+    results = threads.map_ahead(run, scans, threads.worker_count() if is_threaded else 0)
+    for step, all_found in tracked(results, "verifying", len(scans)):
+        for member, found in zip(step.members, all_found, strict=True):
+            yield member, step.record, found
+
+
+def _scans(
+    runner: Runner, entries: Sequence[Entry], work: Sequence[tuple[Pattern, Sequence[RecordRange]]]
+) -> Iterator[_Scan]:
+    """The ranges in steps that fit in memory. Those that start at one place are scanned together."""
+    shared: dict[tuple[int, int, Hashable], list[tuple[int, Wanted]]] = collections.defaultdict(
+        list
+    )
+    for member, (pattern, ranges) in enumerate(work):
+        for number, start, stop in ranges:
+            if stop - start < _SHARED_FROM_WINDOWS:
+                yield _Scan(number, [member], [Wanted(pattern, start, stop)])
+                continue
+            step, key = (
+                pattern.scan_step(runner, entries[number]),
+                pattern.scan_key(entries[number]),
+            )
+            for first in range(start, stop, step):
+                wanted = Wanted(pattern, first, min(first + step, stop))
+                shared[number, first, key].append((member, wanted))
+    for (number, _, _), pairs in sorted(shared.items(), key=lambda item: item[0][:2]):
+        for first in range(0, len(pairs), _LARGEST_BANK):
+            members, bank = zip(*pairs[first : first + _LARGEST_BANK], strict=True)
+            yield _Scan(number, list(members), list(bank))
