@@ -1,10 +1,11 @@
 """Work on the cores that this process may use."""
 
 import collections
+import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -12,6 +13,12 @@ Result = TypeVar("Result")
 
 _MOST_WORKERS = 8
 """Threads. Each holds a job in memory, so a machine with many cores does not get one for each."""
+
+
+# Starting threads would take a tenth of a short search, so they are kept. A child process has none.
+_idle_pools: dict[int, list[ThreadPoolExecutor]] = collections.defaultdict(list)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle_pools.clear)
 
 
 def worker_count() -> int:
@@ -29,10 +36,59 @@ def map_ahead(work: Callable[[Job], Result], jobs: Iterable[Job], workers: int) 
         yield from map(work, jobs)
         return
     pending: collections.deque[Future[Result]] = collections.deque()
-    with ThreadPoolExecutor(workers) as pool:
+    with _pool(workers, pending) as pool:
         for job in jobs:
             pending.append(pool.submit(work, job))
             if len(pending) > workers:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def map_beside(work: Callable[[Job], Result], jobs: Iterable[Job], cores: int) -> Iterator[Result]:
+    """`map_ahead` for small jobs that take long to make: the calling thread keeps one of the cores.
+
+    It makes jobs while there is room for them, and does one itself rather than wait. With a thread
+    for every core beside it, it would be starved, and then they would.
+    """
+    if cores < 2:
+        yield from map(work, jobs)
+        return
+    pending: collections.deque[Future[Result]] = collections.deque()
+    waiting: dict[Future[Result], Job] = {}
+
+    def oldest() -> Result:
+        for place in reversed(range(len(pending))):
+            if not pending[0].done() and pending[place].cancel():
+                result = work(waiting.pop(pending[place]))
+                pending[place] = Future()
+                pending[place].set_result(result)
+        waiting.pop(pending[0], None)
+        return pending.popleft().result()
+
+    with _pool(cores - 1, pending) as pool:
+        for job in jobs:
+            pending.append(pool.submit(work, job))
+            waiting[pending[-1]] = job
+            if len(pending) > 2 * cores:
+                yield oldest()
+        while pending:
+            yield oldest()
+
+
+@contextlib.contextmanager
+def _pool(workers: int, pending: Iterable[Future[Any]]) -> Iterator[ThreadPoolExecutor]:
+    """A pool for the caller alone. On leaving, no job in `pending` is still running."""
+    idle = _idle_pools[workers]
+    try:
+        pool = idle.pop()
+    except IndexError:
+        pool = ThreadPoolExecutor(workers, "jaxmatch worker")
+    try:
+        yield pool
+    except BaseException:
+        for future in pending:
+            future.cancel()
+        pool.shutdown()
+        raise
+    idle.append(pool)

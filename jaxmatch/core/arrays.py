@@ -10,8 +10,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxmatch.core.magnitude import squared
+
 Array = Any
 State = TypeVar("State")
+
+_HOST_TYPES = (np.ndarray, np.generic, int, float)
 
 DOT_PIECE = 4096
 """Samples. A longer dot product would wake BLAS's threads, which then spin beside ours."""
@@ -19,7 +23,10 @@ DOT_PIECE = 4096
 
 def is_on_host(*values: Any) -> bool:
     """Whether all are NumPy arrays or plain numbers."""
-    return all(isinstance(value, np.ndarray | np.generic | int | float) for value in values)
+    for value in values:  # noqa: SIM110 (a generator would double the cost of every small step)
+        if not isinstance(value, _HOST_TYPES):
+            return False
+    return True
 
 
 def namespace(*values: Any) -> Any:
@@ -83,11 +90,15 @@ def padded(array: Array, before: int, after: int, value: Any = 0) -> Array:
     return result
 
 
-def overlapping(array: Array, count: int, size: int, hop: int) -> Array:
+def overlapping(array: Array, count: int, size: int, hop: Any) -> Array:
     """`(count, size, ...)`: rows of `(n, ...)` that start `hop` apart. They must lie within it."""
     if is_on_host(array):
-        view = np.lib.stride_tricks.sliding_window_view(array, size, axis=0)
-        return np.moveaxis(view, -1, 1)[: count * hop : hop]
+        assert (count - 1) * hop + size <= len(array)
+        shape, strides = (count, size, *array.shape[1:]), (hop * array.strides[0], *array.strides)
+        return np.lib.stride_tricks.as_strided(array, shape, strides, writeable=False)
+    if not is_on_host(hop):
+        starts = namespace(array).arange(count, dtype=np.int32) * hop
+        return vmap(array, lambda start: cut(array, start, size), starts)
     # Slices of one reshaped array fuse into a copy. On CPU, a gather is many times slower.
     parts = -(-size // hop)
     length = (count + parts - 1) * hop
@@ -98,14 +109,16 @@ def overlapping(array: Array, count: int, size: int, hop: int) -> Array:
 
 def zeros(like: Array, shape: Any, dtype: Any) -> Array:
     """Zeros of `like`'s sort: on the host, or on the devices that `like` varies over."""
+    if is_on_host(like):
+        return np.zeros(shape, dtype)
     return namespace(like).zeros_like(like, dtype=dtype, shape=shape)
 
 
-def choose(flag: Any, chosen: Any, other: Any) -> Any:
-    """`where` for a scalar flag, which on the host copies nothing."""
-    if is_on_host(flag):
-        return chosen if flag else other
-    return namespace(flag).where(flag, chosen, other)
+def added_if(flag: Any, total: Array, term: Callable[[], Array]) -> Array:
+    """`total + term()` if a scalar flag is true, with no branch. The host adds in place."""
+    if not is_on_host(flag, total):
+        return total + namespace(total).where(flag, term(), 0).astype(total.dtype)
+    return np.add(total, term(), out=total) if flag else total
 
 
 def dot(first: Array, second: Array) -> Array:
@@ -129,13 +142,20 @@ def row_sums(array: Array) -> Array:
     return np.einsum("...i->...", array) if is_on_host(array) else array.sum(axis=-1)
 
 
-def row_maxima(array: Array) -> Array:
-    """`array.max(axis=-1)` for float32 with no sign bit. As integers, they compare faster."""
-    bits, width = array.view(np.int32), array.shape[-1]
+def row_energies(array: Array) -> Array:
+    """`row_sums` of the squared magnitudes, for which the host needs no temporary."""
     if not is_on_host(array):
-        return bits.max(axis=-1).view(np.float32)
-    maxima = np.maximum.reduceat(bits.reshape(-1), np.arange(0, bits.size, width))
-    return maxima.view(np.float32).reshape(array.shape[:-1])
+        return squared(array).sum(axis=-1)
+    parts = np.ascontiguousarray(array).view(array.real.dtype) if np.iscomplexobj(array) else array
+    return np.einsum("...i,...i->...", parts, parts)
+
+
+def row_maxima(array: Array) -> Array:
+    """`array.max(axis=-1)` for float32 with no sign bit, which NumPy compares faster as integers."""
+    if not is_on_host(array):
+        return array.max(axis=-1)
+    bits, starts = array.view(np.int32).reshape(-1), np.arange(0, array.size, array.shape[-1])
+    return np.maximum.reduceat(bits, starts).view(np.float32).reshape(array.shape[:-1])
 
 
 def sums_by(labels: Array, values: Array, count: int) -> Array:
@@ -144,12 +164,12 @@ def sums_by(labels: Array, values: Array, count: int) -> Array:
         return zeros(values, (count, *values.shape[1:]), values.dtype).at[labels].add(values)
     if values.ndim == 1:
         return np.bincount(labels, values, count).astype(values.dtype)
-    order, sums = (
-        np.argsort(labels, kind="stable"),
-        np.zeros((count, *values.shape[1:]), values.dtype),
-    )
-    used, firsts = np.unique(labels[order], return_index=True)
-    sums[used] = np.add.reduceat(values[order], firsts)
+    sums, sizes = np.zeros((count, *values.shape[1:]), values.dtype), np.bincount(labels)
+    if (labels[1:] < labels[:-1]).any():
+        values = values[np.argsort(labels, kind="stable")]
+    # Several times faster than `add.reduceat`, which takes a column at a time.
+    for label, (size, stop) in enumerate(zip(sizes.tolist(), sizes.cumsum().tolist(), strict=True)):
+        np.add.reduce(values[stop - size : stop], out=sums[label])
     return sums
 
 
@@ -211,7 +231,7 @@ def for_each(function: Callable[[Any], Any], bank: Sequence[Any]) -> Any:
 
 
 def kept(array: Array) -> Array:
-    """The array, computed once. XLA might otherwise compute it again for each use."""
+    """The array, computed once. XLA might otherwise repeat it, or fuse it into a slow loop."""
     return array if is_on_host(array) else _lax().optimization_barrier(array)
 
 

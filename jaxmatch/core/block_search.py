@@ -63,9 +63,8 @@ def decode_loud_blocks(
     """
 
     def screen_group(first: jax.Array) -> tuple[jax.Array, jax.Array]:
-        group = lax.dynamic_slice_in_dim(rows, first, how.group)
         wanted = lax.dynamic_slice_in_dim(is_wanted, first, how.group, axis=1)
-        return screen(how.plan, how.is_complex, group, wanted, multipliers, targets)
+        return screen(how.plan, how.is_complex, rows, first, wanted, multipliers, targets)
 
     verdicts = lax.map(screen_group, jnp.arange(0, len(rows), how.group, dtype=jnp.int32))
     is_loud, is_noisy = (part.swapaxes(0, 1).reshape(is_wanted.shape) for part in verdicts)
@@ -87,13 +86,12 @@ def decode_loud_blocks(
 def search_blocks(
     how: Decoding,
     batch: tuple[jax.Array, jax.Array],
-    multipliers: Sequence[jax.Array],
+    multipliers: jax.Array,
     targets: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Search a batch: int8 `(blocks, row bytes)` rows, and a bool `(blocks,)` mask of the wanted.
 
-    `multipliers` has a complex64 `(count,)` array for each probe of the bank. `targets` is from
-    `packed_targets`.
+    `multipliers` is complex64 `(probes, count)`, and `targets` is from `packed_targets`.
 
     Returns:
         int32 `(probes, blocks)`: each block's status, plus `_HAS_PEAKS` if it has peaks. And int32
@@ -118,7 +116,7 @@ def search_blocks(
     shapes = is_wanted.shape, (*is_wanted.shape, 2 * capacity_for(how.max_matches) + 1)
     blank = jnp.zeros(shapes[0], jnp.int32), jnp.zeros(shapes[1], jnp.int32)
     (statuses, peaks), is_noisy = decode_loud_blocks(
-        how, rows, is_wanted, jnp.stack(multipliers), target, note, blank
+        how, rows, is_wanted, multipliers, target, note, blank
     )
     return jnp.where(is_noisy, np.int32(Status.NOISY), statuses), peaks
 

@@ -48,9 +48,13 @@ def screen_sigmas(miss_rate: float, stages: int) -> float:
     return upper_quantile((_SCREEN_SHARE * miss_rate) ** (1 / stages))
 
 
-def early_sigmas(miss_rate: float, stages: int) -> float:
-    """How far below the weakest match a block's loudest bins must be to clear it at any stage."""
-    return upper_quantile(_EARLY_SHARE * miss_rate / stages)
+def early_sigmas(miss_rate: float, stages: int, has_margin: bool) -> float:
+    """How far below the weakest match a block's loudest bins must be to clear it at any stage.
+
+    A threshold that lies two sigmas lower than it need spends under a tenth of its share of the
+    miss rate. If the probe `has_margin` like that, the rest is spent here.
+    """
+    return upper_quantile((_EARLY_SHARE + 0.9 * _THRESHOLD_SHARE * has_margin) * miss_rate / stages)
 
 
 def required_sigmas(miss_rate: float) -> float:

@@ -6,6 +6,9 @@ leaves a small matrix product. The work goes a tile of rows at a time, so that n
 large as the block in floats.
 """
 
+import dataclasses
+import functools
+
 import chex
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +20,11 @@ from jaxmatch.core.plan import Plan
 _REPEATS_A_STEP = 8
 """The most slices, a span apart, added in one loop step. More make fewer passes over the sum, and a
 larger program to compile."""
+
+
+_HOST_TILE = 2**17
+"""Samples in NumPy's tiles, which usually hold a query's whole span. Its products then stay under
+the size at which BLAS wakes its threads."""
 
 
 def float_dtype(dtype: jnp.dtype) -> np.dtype:
@@ -33,12 +41,32 @@ def fold(plan: Plan, signal: Array) -> Array:
     Returns:
         complex `(stages, branches, longest stage)`, zero past each stage's own length.
     """
-    chex.assert_rank(signal, {1, 2})
+    if not arrays.is_on_host(signal):
+        chex.assert_rank(signal, {1, 2})
+        return _fold_stages(plan, signal, 2 * platforms.current().tile_samples)
+    # NumPy takes the stages in turn, so none need be padded to the longest until it is folded.
+    folds = np.zeros_like(
+        phases.column_phases(plan, np.result_type(float_dtype(signal.dtype), "c8"))
+    )
+    for stage, size in enumerate(plan.stage_lengths):
+        own = signal[stage] if signal.ndim == 2 else signal
+        folds[stage, :, :size] = _fold_stages(_one_stage(plan, stage), own, _HOST_TILE)[0]
+    return folds
+
+
+@functools.lru_cache(maxsize=32)
+def _one_stage(plan: Plan, stage: int) -> Plan:
+    fields = ("stage_lengths", "periods", "shifts")
+    return dataclasses.replace(
+        plan, **{name: getattr(plan, name)[stage : stage + 1] for name in fields}
+    )
+
+
+def _fold_stages(plan: Plan, signal: Array, tile_samples: int) -> Array:
     xp, size, dtype = arrays.namespace(signal), signal.shape[-1], float_dtype(signal.dtype)
-    platform = platforms.CPU if xp is np else platforms.current()
     width, shortest = max(plan.stage_lengths), min(plan.stage_lengths)
     rows = min(max(plan.periods), -(-size // shortest))
-    tiles = -(-rows // max(1, 2 * platform.tile_samples // width))
+    tiles = -(-rows // max(1, tile_samples // width))
     tile_rows = -(-rows // tiles)
     tile_size = tile_rows * width
     repeats = -(-size // min(phases.spans(plan)))
@@ -59,8 +87,8 @@ def fold(plan: Plan, signal: Array) -> Array:
             # Separate slices fuse into one vectorised sum; on CPU, one gather is 20 times slower.
             for offset in range(repeats_a_step):
                 repeat = xp.minimum(number * repeats_a_step + offset, whole_repeats)
-                piece = cut(signal, start + repeat * span, tile_size).astype(dtype, copy=False)
-                total = arrays.choose(repeat < whole_repeats, total + piece, total)
+                piece = functools.partial(cut, signal, start + repeat * span, tile_size)
+                total = arrays.added_if(repeat < whole_repeats, total, piece)
             return total
 
         # A slice that starts past the end is clamped into the tail's zeros, so it adds nothing.
@@ -75,8 +103,7 @@ def fold(plan: Plan, signal: Array) -> Array:
 
         def add_tile(tile: Array, total: Array) -> Array:
             summed = add_repeats(*parts, tile * tile_rows * stage_length, span)
-            starts = xp.arange(tile_rows, dtype=np.int32) * stage_length
-            matrix = arrays.vmap(summed, lambda at: cut(summed, at, width), starts)
+            matrix = arrays.overlapping(summed, tile_rows, width, stage_length)
             of_tile = cut(weights, tile, 1)[0]
             return total + arrays.vmap(summed, lambda row: arrays.matmul(row, matrix), of_tile)
 
@@ -88,7 +115,7 @@ def fold(plan: Plan, signal: Array) -> Array:
         fold_stage,
         xp.array(plan.stage_lengths, np.int32),
         xp.array(phases.spans(plan), np.int32),
-        xp.asarray(_tiled_weights(plan, tiles, tile_rows).astype(dtype)),
+        xp.asarray(_tiled_weights(plan, tiles, tile_rows, dtype)),
         *[signal] * (signal.ndim == 2),
     ).astype(np.result_type(dtype, np.complex64))
     return (parts[:, :, 0] + 1j * parts[:, :, 1]) * phases.column_phases(plan, parts.dtype)
@@ -107,9 +134,10 @@ def moved(plan: Plan, folds: Array, offset: Array) -> Array:
     return arrays.vmap(folds, move_stage, folds, *sizes, *turns)
 
 
-def _tiled_weights(plan: Plan, tiles: int, tile_rows: int) -> np.ndarray:
+@functools.lru_cache(maxsize=32)
+def _tiled_weights(plan: Plan, tiles: int, tile_rows: int, dtype: np.dtype) -> np.ndarray:
     """Row phases as real and imaginary parts: `(stages, tiles, branches, 2, tile_rows)`."""
     table = np.zeros((plan.stages, plan.branches, tiles * tile_rows), complex)
     table[..., : max(plan.periods)] = phases.row_phases(plan)[..., : tiles * tile_rows]
     table = table.reshape(plan.stages, plan.branches, tiles, tile_rows).swapaxes(1, 2)
-    return np.stack([table.real, table.imag], axis=3)
+    return np.stack([table.real, table.imag], axis=3).astype(dtype)

@@ -18,6 +18,10 @@ _SCREENING_PRIMES, _SCREENING_LENGTHS = (3, 7, 11, 13), 6
 """The factors allowed in a screening stage's length, and how many such lengths are tried. Copies
 often lie a round number apart, and would share a few bins if 2 or 5 were among them."""
 
+LONGEST_QUICK = 3600
+"""Bins. On CPU, a longer transform takes 7 to 11 ns a bin, against 2, unless its length is a
+multiple of 4, which takes 4. So few twos leave a long stage enough bins for any spacing."""
+
 _SHORT_PERIODS = (23, 29, 31, 37, 41, 43, 47, 53)
 """Each stage's phase period in rows, a different prime for each. A longer period needs more
 multiplications in folding, and a shorter one leaves more positions with the same phases."""
@@ -79,10 +83,11 @@ def smooth_lengths(total: int, stages: int, at_most: bool) -> tuple[int, ...]:
 @functools.lru_cache(maxsize=256)
 def screening_lengths(total: int, share: float) -> tuple[int, ...]:
     """Three co-prime lengths that sum to about `total`, of which the first takes about `share`."""
-    smooth, firsts = _smooth_numbers(total), [1]
+    smooth, firsts = _smooth_numbers(total), [1, 4, 8]
     for prime in _SCREENING_PRIMES:
         powers = [prime**exponent for exponent in range(total.bit_length())]
         firsts = [n * power for n in firsts for power in powers if n * power < total]
+    firsts = [n for n in firsts if (n % 4 == 0) == (n > LONGEST_QUICK)]
 
     def nearest(pool: list[int], target: float, count: int, others: list[int]) -> list[int]:
         fitting = (n for n in sorted(pool, key=lambda n: abs(n - target)) if _is_coprime(n, others))

@@ -7,7 +7,7 @@ spoils only its own frame. These functions take JAX or NumPy arrays.
 
 import numpy as np
 
-from jaxmatch.core.arrays import Array, branch, constant
+from jaxmatch.core.arrays import Array, branch, constant, row_energies, row_sums
 from jaxmatch.core.magnitude import squared
 
 
@@ -28,9 +28,9 @@ def normalise_quickly(frames: Array) -> Array:
     """
     xp = frames.__array_namespace__()
     with np.errstate(all="ignore"):
-        means = frames.mean(axis=-1, keepdims=True)
+        means = row_sums(frames)[..., None] / frames.shape[-1]
         centred = frames - means
-        powers = squared(centred).mean(axis=-1, keepdims=True)
+        powers = row_energies(centred)[..., None] / frames.shape[-1]
         is_plain = (powers > 1e-30) & (powers < 1e30) & (powers > 1e-9 * squared(means))
         plain = centred * (1 / xp.sqrt(xp.maximum(powers, 1e-30)))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmatch.core.plan import Plan
 
-_TABLES_KEPT = 16
+_TABLES_KEPT = 24
 """Tables that are remembered, since one takes longer to make than a query takes to fold."""
 
 

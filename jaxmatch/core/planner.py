@@ -14,10 +14,13 @@ _STAGES, _BRANCHES = 4, 3
 """The default stages, and branches in each. At equal size this shape missed least of 3 x 3, 4 x 2,
 4 x 3, 5 x 2 and 5 x 3; see BUILD_NOTES.md."""
 
-_SCREENING_GROWTH, _SCREENING_SHARE = 1.22, 0.47
-"""How much larger a plan with a screening stage is, and that stage's share of it. With an index's
-headroom, the weakest match then stands 11 sigmas in that stage, where noise passes the screen in
-under 1 % of blocks, and the other stages still hold enough to locate it."""
+_SCREENING_GROWTH = 1.22
+"""How much larger a plan with a screening stage is, so that its other stages can still locate."""
+
+_SCREENING_SHARES, _SCREENING_BINS = (0.47, 0.5), (5000, 12_000)
+"""That stage's share of a plan of this many bins. With an index's headroom, the weakest match then
+stands 11 sigmas in it. Noise passes the screen in under 1 % of blocks, which takes a little more
+where they have more bins."""
 
 _FEWEST_BINS = 64
 """The fewest bins in a stage. With fewer, matches often share bins, and the noise is measured from
@@ -121,7 +124,8 @@ def with_screening_stage(plan: Plan, seed: int) -> Plan:
     total = round(_SCREENING_GROWTH * sum(plan.stage_lengths))
     if total * bin_dimensions(plan.branches, is_complex=False) > plan.length:
         return plan
-    lengths, rng = shapes.screening_lengths(total, _SCREENING_SHARE), np.random.default_rng(seed)
+    share = float(np.interp(total, _SCREENING_BINS, _SCREENING_SHARES))
+    lengths, rng = shapes.screening_lengths(total, share), np.random.default_rng(seed)
     rows = shapes.short_periods(plan.length, lengths)
     periods = tuple(max(count, 2 * plan.branches - 1) for count in rows)
     shifts = tuple(shapes.choose_shifts(period, plan.branches, rng) for period in periods)

@@ -13,25 +13,25 @@ from jax import lax
 from jaxmatch.core.arrays import Array
 from jaxmatch.core.sketch import Sketch
 
-_GROUP = 16
+GROUP = 16
 """Coefficients that share an exponent byte, which so adds 1/32 to the size. It is part of the
 stored format, and cannot change."""
 
 
 def row_bytes(count: int) -> int:
     """The length of the row that holds `count` coefficients."""
-    return -(-count // _GROUP) * (2 * _GROUP + 1)
+    return -(-count // GROUP) * (2 * GROUP + 1)
 
 
 def pack(data: Sketch) -> jax.Array:
     """The int8 `(row_bytes,)` row for one block's complex64 sketch."""
-    coefficients = jnp.pad(data.coefficients, (0, -data.coefficients.size % _GROUP))
+    coefficients = jnp.pad(data.coefficients, (0, -data.coefficients.size % GROUP))
     return pack_parts(jnp.stack([coefficients.real, coefficients.imag]))
 
 
 def pack_parts(values: Array) -> Array:
     """`pack`, from JAX or NumPy `(2, count)` real and imaginary parts of whole groups."""
-    xp, groups = values.__array_namespace__(), values.reshape(2, -1, _GROUP)
+    xp, groups = values.__array_namespace__(), values.reshape(2, -1, GROUP)
     exponents = xp.clip(xp.frexp(xp.abs(groups).max(axis=(0, 2)) / 127)[1], -100, 100)
     mantissas = xp.round(groups * _power_of_two(-exponents)[None, :, None])
     return xp.concatenate([mantissas.astype(np.int8).ravel(), exponents.astype(np.int8)])
@@ -39,7 +39,7 @@ def pack_parts(values: Array) -> Array:
 
 def unpack_parts(row: np.ndarray) -> np.ndarray:
     """The inverse of `pack_parts`, in float64, so that rows can be summed with no rounding."""
-    return np.array(parts(row, 0, len(row) // (2 * _GROUP + 1) * _GROUP), np.float64)
+    return np.array(parts(row, 0, len(row) // (2 * GROUP + 1) * GROUP), np.float64)
 
 
 def unpack(row: jax.Array, count: int) -> Sketch:
@@ -49,13 +49,13 @@ def unpack(row: jax.Array, count: int) -> Sketch:
 
 def parts(rows: Array, start: int, stop: int) -> tuple[Array, Array]:
     """The float32 real and imaginary parts of a range of the coefficients in `(..., row_bytes)`."""
-    groups, first, last = rows.shape[-1] // (2 * _GROUP + 1), start // _GROUP, -(-stop // _GROUP)
+    groups, first, last = rows.shape[-1] // (2 * GROUP + 1), start // GROUP, -(-stop // GROUP)
     scales = _power_of_two(rows[..., -groups:][..., first:last])[..., None]
 
     def part(offset: int) -> Array:
-        mantissas = rows[..., (offset + first) * _GROUP : (offset + last) * _GROUP]
-        values = mantissas.reshape(*rows.shape[:-1], -1, _GROUP).astype(np.float32) * scales
-        return values.reshape(mantissas.shape)[..., start - first * _GROUP : stop - first * _GROUP]
+        mantissas = rows[..., (offset + first) * GROUP : (offset + last) * GROUP]
+        values = mantissas.reshape(*rows.shape[:-1], -1, GROUP).astype(np.float32) * scales
+        return values.reshape(mantissas.shape)[..., start - first * GROUP : stop - first * GROUP]
 
     return part(0), part(groups)
 

@@ -9,15 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxmatch.core import arrays
 from jaxmatch.core.arrays import Array
-from jaxmatch.core.fold import float_dtype
-from jaxmatch.core.magnitude import squared
+from jaxmatch.core.fold import float_dtype, fold
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.sketch import (
     Sketch,
     checked_signal,
     holds_complex_data,
-    sketch_signal,
-    split_stages,
+    sketch_of_folds,
 )
 from jaxmatch.errors import InputTypeError
 
@@ -42,18 +40,12 @@ def sketch_query(plan: Plan, query: Array) -> QuerySketch:
     peak = arrays.constant(xp.abs(query).max())
     peak = xp.where(peak > 0, peak, 1)
     query = query / peak.astype(query.dtype)
-    stages, pieces, energies = split_stages(plan, sketch_signal(plan, query).coefficients), [], []
-    for (zero, shifted), stage_length in zip(stages, plan.stage_lengths, strict=True):
-        # A coefficient whose mirror image was dropped counts twice.
-        counts = np.ones((1, zero.size), peak.dtype)
-        counts[0, 1 : stage_length - zero.size + 1] = 2
-        for spectra, power in ((zero[None], squared(zero)[None] * counts), (shifted, None)):
-            power = squared(spectra) if power is None else power
-            energies.append(power.sum(axis=1, keepdims=True) / stage_length)
-            scale = safe_divide(1 / peak, energies[-1]).astype(spectra.dtype)
-            pieces.append((spectra.conj() * scale).ravel())
-    captured = safe_divide(xp.concatenate(energies).mean(), arrays.dot(query, query))
-    return QuerySketch(xp.concatenate(pieces), captured)
+    folds = fold(plan, query)
+    # By Parseval's theorem, these are the mean powers of each branch's coefficients.
+    energies = arrays.row_energies(folds)
+    scales = safe_divide(1 / peak, energies).astype(folds.dtype)[..., None]
+    coefficients = sketch_of_folds(plan, folds * scales, np.iscomplexobj(query)).coefficients
+    return QuerySketch(coefficients.conj(), safe_divide(energies.mean(), arrays.dot(query, query)))
 
 
 def checked_query(plan: Plan, data: Sketch, query: ArrayLike) -> jax.Array:

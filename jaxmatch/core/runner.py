@@ -90,10 +90,9 @@ class Runner:
 
     def run_all(self, calls: Sequence[Call]) -> Iterator[Any]:
         """The finished results, in order: from threads, or from launches of several like calls."""
-        workers = threads.worker_count() * (len(calls) > 1)
         if self.device is None:
-            return threads.map_ahead(self.run, calls, workers)
-        width = self.platform.calls_at_once
+            return map(self.run, calls)  # NumPy's steps are so short that threads would only queue.
+        width, workers = self.platform.calls_at_once, threads.worker_count() * (len(calls) > 1)
         runs = (list(run) for _, run in itertools.groupby(calls, _signature))
         banks = (run[first : first + width] for run in runs for first in range(0, len(run), width))
         return itertools.chain.from_iterable(threads.map_ahead(self._run_bank, banks, workers))

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxmatch.core import arrays, budget, meshes, quantize
+from jaxmatch.core.geometry import LONGEST_QUICK
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions, zero_branch_size
 from jaxmatch.core.thresholds import Target, thresholds
@@ -45,6 +46,7 @@ def screen(
     plan: Plan,
     is_complex: bool,
     rows: jax.Array,
+    first: jax.typing.ArrayLike,
     is_wanted: jax.Array,
     multipliers: jax.Array,
     targets: Target,
@@ -54,23 +56,28 @@ def screen(
     Args:
         plan: The plan that made the sketch.
         is_complex: Whether the data is complex.
-        rows: int8 `(blocks, row bytes)`, from `quantize.pack`.
-        is_wanted: bool `(probes, blocks)`. The others are cleared.
+        rows: int8 `(any, row bytes)`, from `quantize.pack`.
+        first: The group's first row. Rows are cut only once a stage is read, which saves a copy.
+        is_wanted: bool `(probes, blocks)`, for the group. The others are cleared.
         multipliers: complex64 `(probes, count)`.
         targets: What to look for: each field is `(probes,)`.
     """
+    blocks = is_wanted.shape[1]
 
     def read(stage: int, state: _ScreenState) -> _ScreenState:
-        spectra = _data_spectra(plan, is_complex, rows, stage)
+        spectra = _stage_spectra(plan, is_complex, arrays.cut(rows, first, blocks), stage)
+
+        scale = plan.stage_lengths[stage] / sum(plan.stage_lengths)
+        scale /= bin_dimensions(plan.branches, is_complex)
 
         def read_probe(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             is_pending, found = pair
             probe = lax.argmax(is_pending, 0, jnp.int32)
-            energies = _energies(plan, is_complex, spectra, multipliers[probe], stage)[: len(rows)]
-            summary = jnp.stack([energies.max(axis=1), energies.sum(axis=1)])
+            energies = _energies(plan, spectra, multipliers[probe], stage)[:blocks]
+            summary = scale * jnp.stack([energies.max(axis=1), energies.sum(axis=1)])
             return is_pending.at[probe].set(False), found.at[probe].set(summary)
 
-        start = state.is_open.any(axis=1), jnp.zeros((len(multipliers), 2, len(rows)), jnp.float32)
+        start = state.is_open.any(axis=1), jnp.zeros((len(multipliers), 2, blocks), jnp.float32)
         found = meshes.while_loop(lambda pair: pair[0].any(), read_probe, start)[1]
         loudest = state.loudest.at[..., stage].set(found[:, 0])
         return state._replace(loudest=loudest, total=state.total + found[:, 1])
@@ -97,27 +104,34 @@ def _range_of(plan: Plan, is_complex: bool, stage: int) -> tuple[int, int]:
     return sum(sizes[:stage]), sum(sizes[: stage + 1])
 
 
-def _data_spectra(plan: Plan, is_complex: bool, rows: jax.Array, stage: int) -> jax.Array:
-    """complex64 `(real dimensions, half the blocks, stage length)`: a stage, ready to multiply.
+class _StageSpectra(NamedTuple):
+    """One stage of a group of blocks, ready to multiply.
 
-    The zero branch of real data has real bins, so two blocks share one transform of it, as its real
-    and imaginary parts. On CPU a real transform takes as long as a complex one.
+    Attributes:
+        coefficients: complex64 `(blocks, count)`: the stage's, from `first` on.
+        first: An int.
+        pairs: For real data, complex64 `(half the blocks, stage length)`; else None. The zero
+            branch has real bins, so two blocks share one transform of it, as its real and
+            imaginary parts. On CPU a real transform takes as long as a complex one.
     """
-    size, half = plan.stage_lengths[stage], -(-len(rows) // 2)
+
+    coefficients: jax.Array
+    first: int
+    pairs: jax.Array | None
+
+
+def _stage_spectra(plan: Plan, is_complex: bool, rows: jax.Array, stage: int) -> _StageSpectra:
+    size, (start, stop) = plan.stage_lengths[stage], _range_of(plan, is_complex, stage)
+    # Whole groups of one exponent unpack in a vectorised pass, if that is kept apart.
+    first, stop = start % quantize.GROUP, stop + -stop % quantize.GROUP
     rows = arrays.padded(rows, 0, len(rows) % 2)
-    # Kept apart, the unpacking and the rearranging each vectorise.
-    real, imaginary = lax.optimization_barrier(
-        quantize.parts(rows, *_range_of(plan, is_complex, stage))
-    )
-    kept = 0 if is_complex else zero_branch_size(size, is_complex)
-    parts = [
-        [part[:, start : start + size].reshape(2, half, size) for part in (real, imaginary)]
-        for start in range(kept, real.shape[1], size)
-    ]
-    if kept:
-        (a, c), (b, d) = (part[:, :kept].reshape(2, half, kept) for part in (real, imaginary))
-        parts.insert(0, [_mirrored(a - d, a + d, size)[None], _mirrored(b + c, c - b, size)[None]])
-    return lax.complex(*map(jnp.concatenate, zip(*parts, strict=True)))
+    coefficients = arrays.kept(lax.complex(*quantize.parts(rows, start - first, stop)))
+    if is_complex:
+        return _StageSpectra(coefficients, first, None)
+    a, b = jnp.split(coefficients[:, first : first + zero_branch_size(size, is_complex)], 2)
+    low = lax.complex(a.real - b.imag, a.imag + b.real)
+    high = lax.complex(a.real + b.imag, b.real - a.imag)
+    return _StageSpectra(coefficients, first, _mirrored(low, high, size))
 
 
 def _mirrored(low: jax.Array, high: jax.Array, size: int) -> jax.Array:
@@ -125,22 +139,34 @@ def _mirrored(low: jax.Array, high: jax.Array, size: int) -> jax.Array:
     return jnp.concatenate([low, high[..., size - low.shape[-1] : 0 : -1]], axis=-1)
 
 
-def _energies(
-    plan: Plan, is_complex: bool, spectra: jax.Array, multipliers: jax.Array, stage: int
-) -> jax.Array:
+def _energies(plan: Plan, spectra: _StageSpectra, multipliers: jax.Array, stage: int) -> jax.Array:
     """float32 `(blocks, stage length)`. No phase is undone, as none changes an energy."""
-    size, own = plan.stage_lengths[stage], multipliers[slice(*_range_of(plan, is_complex, stage))]
+    (coefficients, first, pairs), size = spectra, plan.stage_lengths[stage]
+    is_complex = pairs is None
+    own = multipliers[slice(*_range_of(plan, is_complex, stage))]
     kept = 0 if is_complex else zero_branch_size(size, is_complex)
-    factors = jnp.repeat(own[kept:].reshape(-1, size), 2, axis=0)
-    if kept:
-        factors = jnp.concatenate([_mirrored(own[:kept], own[:kept].conj(), size)[None], factors])
-    bins = jnp.fft.ifft(spectra * lax.optimization_barrier(factors)[:, None])
-    first = 1 if kept else 0
-    halves = [2 * sum(map(squared, bins[first + half :: 2])) for half in range(2)]
-    if kept:
-        halves = [halves[0] + bins[0].real ** 2, halves[1] + bins[0].imag ** 2]
-    scale = size / sum(plan.stage_lengths) / bin_dimensions(plan.branches, is_complex)
-    return jnp.concatenate([jnp.asarray(half) for half in halves]) * scale
+    shifted = coefficients[:, first + kept : first + len(own)].reshape(len(coefficients), -1, size)
+    bins = _bins_in_any_order(shifted * own[kept:].reshape(1, -1, size))
+    power = 2 * sum(squared(bins[:, branch]) for branch in range(bins.shape[1]))
+    if pairs is not None:
+        factors = _mirrored(own[:kept], own[:kept].conj(), size)
+        zero = _bins_in_any_order((pairs * arrays.kept(factors)[None])[:, None])[:, 0]
+        power += arrays.kept(jnp.concatenate([zero.real**2, zero.imag**2]))
+    return jnp.asarray(power)
+
+
+def _bins_in_any_order(spectra: jax.Array) -> jax.Array:
+    """The inverse transform of `(blocks, branches, n)`, with its bins perhaps permuted.
+
+    If two transforms of half the length are quicker, they give the even bins and then the odd.
+    """
+    size = spectra.shape[2]
+    if size % 2 or not LONGEST_QUICK < size <= 2 * LONGEST_QUICK:
+        return jnp.fft.ifft(spectra)
+    low, high = jnp.split(arrays.kept(spectra), 2, axis=2)
+    turns = np.exp(2j * np.pi / size * np.arange(size // 2)).astype(np.complex64)[None, None]
+    halves = jnp.stack([(low + high) * 0.5, (low - high) * (turns / 2)], axis=2)
+    return jnp.fft.ifft(halves).reshape(spectra.shape)
 
 
 def _judge(
@@ -155,11 +181,15 @@ def _judge(
     of_each_block = jax.vmap(functools.partial(thresholds, plan, is_complex, target))
     limits = of_each_block(noise)
 
+    spare = target.floor - limits.accept - budget.miss_sigmas(plan.miss_rate) * noise
+    sigmas = (budget.early_sigmas(plan.miss_rate, plan.stages, flag) for flag in (True, False))
+    dip = jnp.where(spare > 2 * noise, *map(np.float32, sigmas)) * noise
+
     def faintest(stages: jax.typing.ArrayLike, share: jax.typing.ArrayLike) -> jax.Array:
         """The least energy that a match has in this many stages, with this share of the bins."""
         others = jnp.asarray(stages * dimensions - 1, jnp.float32)
         usual = jnp.sqrt(limits.weakest**2 * share + others * variance)
-        return jnp.maximum(usual - budget.early_sigmas(plan.miss_rate, plan.stages) * noise, 0) ** 2
+        return jnp.maximum(usual - dip, 0) ** 2
 
     is_last, is_open = read == plan.stages, state.is_open & ~limits.noisy
     is_below_screen = (state.loudest <= limits.screen[..., 0]).all(axis=1)

@@ -65,7 +65,7 @@ def sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Sket
 def _sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Sketch:
     x = checked_signal(plan, x, "the block")
     if offset is None:
-        return on_any_mesh(functools.partial(sketch_signal, plan), x)
+        return on_any_mesh(functools.partial(_sketch_whole, plan), x)
     offset = jnp.asarray(offset)
     if offset.ndim or not jnp.issubdtype(offset.dtype, jnp.integer):
         raise InputTypeError(f"offset must be one integer, not {offset.dtype} {offset.shape}")
@@ -87,9 +87,8 @@ def _sketch_chunk(plan: Plan, x: jax.Array, offset: jax.Array) -> Sketch:
     return sketch_of_folds(plan, folds, jnp.iscomplexobj(x))
 
 
-def sketch_signal(plan: Plan, signal: Array) -> Sketch:
-    """The sketch of a JAX or NumPy `(n,)` signal that fits the block."""
-    return sketch_of_folds(plan, fold(plan, signal), np.iscomplexobj(signal))
+def _sketch_whole(plan: Plan, x: jax.Array) -> Sketch:
+    return sketch_of_folds(plan, fold(plan, x), jnp.iscomplexobj(x))
 
 
 def sketch_of_folds(plan: Plan, folds: Array, is_complex: bool) -> Sketch:

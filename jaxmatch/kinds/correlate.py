@@ -114,7 +114,7 @@ def window_sums(values: Array, cares: Array, run: Array) -> Array:
 
     def running() -> Array:
         if arrays.is_on_host(values):
-            firsts = values[:, :run].sum(axis=1, keepdims=True)
+            firsts = arrays.row_sums(values[:, :run])[:, None]
         else:
             firsts = xp.where(cares, values[:, : len(cares)], 0).sum(axis=1, keepdims=True)
         steps = arrays.cut(values.T, run, count - 1).T - values[:, : count - 1]

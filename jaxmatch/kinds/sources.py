@@ -98,10 +98,10 @@ class Excerpt(NamedTuple):
         return runner.cut(self.samples, start - self.origin, count, None)
 
 
-def aligned_empty(length: int, dtype: np.dtype) -> np.ndarray:
-    """A `(length,)` buffer that XLA's CPU backend can use without copying it."""
+def aligned_empty(length: int, dtype: np.dtype, make: Any = np.empty) -> np.ndarray:
+    """A `(length,)` buffer from `make`, which XLA's CPU backend can use without copying it."""
     size = length * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    memory = make(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype)
 

@@ -1,22 +1,27 @@
 """The sketch's part of a search: where matches probably begin, and where it cannot tell."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmatch import threads
 from jaxmatch.core import block_search, budget
-from jaxmatch.core.arrays import dot
+from jaxmatch.core.arrays import dot, is_on_host
 from jaxmatch.core.coherent_decoder import Peaks
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.results import Status
-from jaxmatch.core.runner import Call, run_each
+from jaxmatch.core.runner import Call, Runner, run_each
 from jaxmatch.core.thresholds import Target, allow_for_capture
 from jaxmatch.kinds.patterns import Pattern, Probe, Variant
+from jaxmatch.kinds.sources import aligned_empty
 from jaxmatch.search import compiling, sketch_pass
 from jaxmatch.search.causes import Cause
+from jaxmatch.segments import device_cache
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
@@ -97,56 +102,88 @@ class Findings(NamedTuple):
     doubts: list[Doubt]
 
 
+class _Piece(NamedTuple):
+    """A probe in a bank: its pattern, where its findings go, and its number."""
+
+    probed: ProbedPattern
+    findings: Findings
+    number: int
+
+
 def find_anchors(
     segment: Segment,
     blocks: np.ndarray,
-    probed: list[ProbedPattern],
+    probed: Iterable[ProbedPattern],
     devices: Devices,
     verifying: bool,
-) -> list[Findings]:
-    """The findings for each of `probed`, in one pass over this process's part of these blocks."""
-    pieces = [
-        (number, piece)
-        for number, wanted in enumerate(probed)
-        for piece, probe in enumerate(wanted.probes)
-        if probe.is_sought
-    ]
-    all_findings = [Findings([], []) for _ in probed]
-    if not pieces:
-        return all_findings
-    probes = [(probed[number].pattern, probed[number].probes[piece]) for number, piece in pieces]
-    sketches = run_each(
-        [(pattern.runner, Call(sketch_query, segment.plan, (p.template,))) for pattern, p in probes]
-    )
+    count: int,
+) -> list[tuple[ProbedPattern, Findings]]:
+    """Each of about `count` patterns with its findings, in this process's part of these blocks.
+
+    They are taken from `probed` a bank at a time, so the next are made while the device works.
+    """
+    results: list[tuple[ProbedPattern, Findings]] = []
     width = compiling.bank_size(segment, devices.platform)
 
-    def banks() -> Iterator[tuple[list[tuple[int, int]], Any]]:
-        for first in range(0, len(pieces), width):
-            bank = list(itertools.islice(sketches, width))
-            targets = [
-                allow_for_capture(_target(segment, *pair, verifying), np.asarray(query.captured))
-                for pair, query in zip(probes[first : first + width], bank, strict=True)
-            ]
-            # The spare places of a bank hold its first probe again, which is not sent twice.
-            multipliers = devices.share([query.multipliers for query in bank])
-            multipliers += multipliers[:1] * (width - len(bank))
-            packed = block_search.packed_targets(targets, width)
-            yield pieces[first : first + width], (multipliers, packed)
+    def pieces() -> Iterator[_Piece]:
+        for wanted in probed:
+            results.append((wanted, Findings([], [])))
+            sought = (n for n, probe in enumerate(wanted.probes) if probe.is_sought)
+            yield from (_Piece(*results[-1], number) for number in sought)
 
+    def banks(left: Iterator[_Piece]) -> Iterator[tuple[list[_Piece], Any]]:
+        while bank := list(itertools.islice(left, width)):
+            yield bank, _bank_arguments(segment, bank, width, devices, verifying)
+
+    made = banks(pieces())
+    if (first := next(made, None)) is None:
+        return results
+    made = itertools.chain([first], made)
+    # A sketch that has to be sent, or read from disk, is passed over once for all the banks.
+    groups: Any = ([bank] for bank in made) if device_cache.is_small(segment) else [made]
     how = compiling.decoding(segment, devices.platform)
-    program = sketch_pass.Program(block_search.search_blocks, how, True, block_search.fetched)
-    results = sketch_pass.run(
-        segment, blocks, devices, program, [banks()], -(-len(pieces) // width)
+    program = sketch_pass.Program(
+        block_search.search_blocks, how, True, block_search.fetched, threads.map_beside
     )
-    for members, share, decoded in results:
+    launches = sketch_pass.run(segment, blocks, devices, program, groups, -(-count // width))
+    for bank, share, decoded in launches:
         for member, row, peaks in decoded:
-            (number, piece), block = members[member], share[row]
+            wanted, findings, piece = bank[member]
             if not verifying and peaks.accepted.any():
-                peaks = _without_chance_peaks(segment, probed[number], piece, block, peaks)
-            findings = _findings(segment, probed[number], piece, block, peaks)
-            all_findings[number].anchors.extend(findings.anchors)
-            all_findings[number].doubts.extend(findings.doubts)
-    return all_findings
+                peaks = _without_chance_peaks(segment, wanted, piece, share[row], peaks)
+            anchors, doubts = _findings(segment, wanted, piece, share[row], peaks)
+            findings.anchors.extend(anchors)
+            findings.doubts.extend(doubts)
+    return results
+
+
+def _bank_arguments(
+    segment: Segment, bank: list[_Piece], width: int, devices: Devices, verifying: bool
+) -> tuple[Any, ...]:
+    """`search_blocks`'s last two arguments, for these pieces."""
+    pairs = [(wanted.pattern, wanted.probes[number]) for wanted, _, number in bank]
+    calls = [(p.runner, Call(sketch_query, segment.plan, (probe.template,))) for p, probe in pairs]
+    sketches = list(run_each(calls))
+    targets = [
+        allow_for_capture(
+            target_of(segment.plan, probe, pattern.either_sign, pattern.idle_sigmas, verifying),
+            np.asarray(query.captured),
+        )
+        for (pattern, probe), query in zip(pairs, sketches, strict=True)
+    ]
+    multipliers = [query.multipliers for query in sketches]
+    if is_on_host(*multipliers):
+        stacked = aligned_empty(width * segment.coefficients, np.dtype("c8"), np.zeros)
+        stacked = stacked.reshape(width, -1)
+        stacked[: len(bank)] = multipliers
+    else:
+        spare = multipliers[:1] * (width - len(bank))
+        stacked = Runner(devices.device).run(Call(_stack, None, (*multipliers, *spare)))
+    return devices.share((stacked, block_search.packed_targets(targets, width)))
+
+
+def _stack(static: None, *rows: jax.Array) -> jax.Array:
+    return jnp.stack(rows)
 
 
 def rescore(
@@ -202,10 +239,6 @@ def target_of(
         idle_sigmas=idle_sigmas,
         scans_noisy=probe.required & verifying,
     )
-
-
-def _target(segment: Segment, pattern: Pattern, probe: Probe, verifying: bool) -> Target:
-    return target_of(segment.plan, probe, pattern.either_sign, pattern.idle_sigmas, verifying)
 
 
 def _sigma(peaks: Peaks) -> float:

@@ -13,7 +13,7 @@ from jaxmatch.core.quantize import row_bytes
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
-_MOST_GROUPS = 8
+_MOST_GROUPS = 10
 """Groups in a batch. More would be mostly padding in a small index."""
 
 _MOST_MATCHES_A_BLOCK = 1024
@@ -71,7 +71,7 @@ def prepare(segment: Segment, devices: Devices) -> None:
     size, width = batch_size(segment, devices.platform), bank_size(segment, devices.platform)
 
     def search_nothing() -> None:
-        multipliers = [np.zeros(count, np.complex64)] * width
+        multipliers = np.zeros((width, count), np.complex64)
         arguments = devices.share((multipliers, block_search.packed_targets([], width)))
         empty = np.zeros((size, row_bytes(count)), np.int8), np.zeros(size, bool)
         batch = tuple(devices.place([part]) for part in empty)

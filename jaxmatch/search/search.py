@@ -1,6 +1,7 @@
 """A search from end to end: the sketch proposes, and the data confirms or fills in."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -113,11 +114,11 @@ class Search:
         """Collect the matches in one of the view's parts. `made` has the probes that it can reuse."""
         view, part = self._view, self._view.parts[place]
         segment, probed = part.segment, self._with_probes(part.segment, members, made)
-        all_findings = find_anchors(segment, part.blocks, probed, view.devices, view.verified)
+        results = find_anchors(
+            segment, part.blocks, probed, view.devices, view.verified, len(members)
+        )
         work = []
-        for (query, pattern, collector), wanted, findings in zip(
-            members, probed, all_findings, strict=True
-        ):
+        for (query, pattern, collector), (wanted, findings) in zip(members, results, strict=True):
             findings = self._with_all_doubts(findings, wanted, part, query)
             outcome = Verifier(view, segment, wanted).verify(findings)
             collector.note_doubts(place, outcome)
@@ -146,24 +147,22 @@ class Search:
 
     def _with_probes(
         self, segment: Segment, members: list[_Sought], made: dict[tuple[Pattern, int], list[Probe]]
-    ) -> list[ProbedPattern]:
+    ) -> Iterator[ProbedPattern]:
         """The patterns with their probes; with none where a scan will do all the work anyway."""
-        longest, skipped = segment.layout.overlap, {}
-        for query, pattern, _ in members:
-            if cause := self._cause_to_skip(segment, query, pattern, len(members)):
-                skipped[pattern] = cause
-        new = [p for _, p, _ in members if p not in skipped and (p, longest) not in made]
-        results = run_each([(pattern.runner, pattern.probing(longest)) for pattern in new])
-        made |= {(pattern, longest): p.listed() for pattern, p in zip(new, results, strict=True)}
-
-        def probed(pattern: Pattern) -> ProbedPattern:
-            if pattern in skipped:
-                return ProbedPattern(pattern, [], skipped[pattern])
-            probes = made[pattern, longest]
-            unfit = Cause.SHORT if self._is_short(pattern) else None if probes else Cause.BLIND
-            return ProbedPattern(pattern, probes, unfit)
-
-        return [probed(member.pattern) for member in members]
+        longest, step = segment.layout.overlap, self._view.devices.platform.bank_probes
+        for bank in (members[first : first + step] for first in range(0, len(members), step)):
+            causes = {
+                p: self._cause_to_skip(segment, query, p, len(members)) for query, p, _ in bank
+            }
+            new = [p for p, cause in causes.items() if not cause and (p, longest) not in made]
+            results = run_each([(pattern.runner, pattern.probing(longest)) for pattern in new])
+            made |= {
+                (pattern, longest): p.listed() for pattern, p in zip(new, results, strict=True)
+            }
+            for pattern, cause in causes.items():
+                probes = [] if cause else made[pattern, longest]
+                unfit = Cause.SHORT if self._is_short(pattern) else None if probes else Cause.BLIND
+                yield ProbedPattern(pattern, probes, cause or unfit)
 
     def _cause_to_skip(
         self, segment: Segment, query: Query, pattern: Pattern, bank_size: int

@@ -1,12 +1,14 @@
 """One pass over a segment's sketch, for `search` and `align` alike."""
 
 import collections
+import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from jaxmatch import threads
 from jaxmatch.progress import tracked
 from jaxmatch.search import compiling
 from jaxmatch.segments import device_cache
@@ -19,13 +21,14 @@ Label = TypeVar("Label")
 class Program(NamedTuple):
     """A pure `function(static, (rows, is_wanted), *arguments)` with a result for each block.
 
-    `quick_compile` and `fetch` are passed to `Devices.run`.
+    The last three are passed to `Devices.run`.
     """
 
     function: Callable[..., Any]
     static: Hashable
     quick_compile: bool = False
     fetch: Callable[[Any], Any] = jax.device_get
+    spread: Callable[..., Iterator[Any]] = threads.map_ahead
 
 
 def run(
@@ -43,8 +46,8 @@ def run(
         blocks: int64 `(n,)`.
         devices: Where it runs.
         program: What runs.
-        groups: Labelled arguments, which are made as they are needed. A group is held on the device
-            at once, and shares each batch of the sketch.
+        groups: Labelled arguments on the devices, which are made as they are needed. A group is
+            held at once, and shares each batch of the sketch.
         count: How many sets of arguments there are in all, for the progress bar.
 
     Yields:
@@ -55,9 +58,10 @@ def run(
 
     def rounds() -> Iterator[Round]:
         for group in groups:
-            unplaced, placed = iter(group), list[tuple[Label, Any]]()
+            # Its members are made during the first batch, while the device works, and then reused.
             for batch in device_cache.batches(*batching):
-                for label, arguments in _placed_arguments(placed, unplaced, devices):
+                members, group = itertools.tee(group)
+                for label, arguments in members:
                     launched.append((label, batch.blocks))
                     yield (batch.rows, batch.is_wanted), arguments
 
@@ -65,16 +69,3 @@ def run(
     for result in tracked(results, "searching", count * device_cache.batch_count(*batching)):
         label, shares = launched.popleft()
         yield from ((label, *pair) for pair in zip(shares, result, strict=True))
-
-
-def _placed_arguments(
-    placed: list[tuple[Label, Any]], unplaced: Iterator[tuple[Label, Any]], devices: Devices
-) -> Iterator[tuple[Label, Any]]:
-    """A group's arguments on the device: those already in `placed`, then the rest, added to it.
-
-    So they are made one by one during the first batch, while the device works, and reused after.
-    """
-    yield from tuple(placed)
-    for label, arguments in unplaced:
-        placed.append((label, devices.share(arguments)))
-        yield placed[-1]

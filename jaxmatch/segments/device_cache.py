@@ -21,6 +21,9 @@ _UNSTATED_ROOM = 2**28
 """Bytes of sketch to keep on a device that states no memory limit, such as a CPU. There they are a
 second copy in the host's memory, so the cap is modest."""
 
+_SPREAD_FROM_COEFFICIENTS = 2**18
+"""A sketch this large takes about a millisecond to screen, which repays a second thread."""
+
 _kept: "weakref.WeakKeyDictionary[Segment, dict[Hashable, jax.Array]]" = weakref.WeakKeyDictionary()
 
 
@@ -41,27 +44,29 @@ class DeviceBatch(NamedTuple):
 def batches(
     segment: Segment, devices: Devices, size: int, wanted: np.ndarray
 ) -> Iterator[DeviceBatch]:
-    """The batches of `size` blocks a device that hold any of the sorted `wanted` blocks.
+    """The batches of `size` rows a device that hold any of the sorted `wanted` blocks.
 
-    Every host gets as many, so that all launch the same programs. Rows of zeros fill the last.
+    Every host gets as many, so that all launch the same programs. Rows of zeros fill each up.
     """
     shares, kept, room = devices.shares(segment.layout.blocks), _kept.setdefault(segment, {}), None
+    home, filled = devices.home, _blocks_a_batch(segment, devices, size)
     is_wanted = np.zeros(segment.layout.blocks, bool)
     is_wanted[wanted] = True
     for first in _batch_offsets(segment, devices, size, wanted):
-        blocks, key = [share[first : first + size] for share in shares], (devices.home, size, first)
-        if (rows := kept.get(key)) is None:
+        blocks = [share[first : first + filled] for share in shares]
+        if (rows := kept.get(key := (home, size, filled, first))) is None:
             room = _room(devices) if room is None else room
             rows = devices.place([_rows(segment, part, size) for part in blocks])
             room -= size * row_bytes(segment.coefficients)
             if room >= 0:
                 kept[key] = rows
-        masks = [
-            np.pad(is_wanted[part.start : part.stop], (0, size - len(part))) for part in blocks
-        ]
-        yield DeviceBatch(
-            rows, _placed_masks(devices, devices.home, np.stack(masks).tobytes(), size), blocks
-        )
+        masks = (is_wanted[part.start : part.stop].tobytes().ljust(size, b"\0") for part in blocks)
+        yield DeviceBatch(rows, _placed_masks(devices, home, b"".join(masks), size), blocks)
+
+
+def is_small(segment: Segment) -> bool:
+    """Whether its sketch is likely to stay on the device, and else is quick to send again."""
+    return segment.nbytes <= _UNSTATED_ROOM // 2
 
 
 def batch_count(segment: Segment, devices: Devices, size: int, wanted: np.ndarray) -> int:
@@ -78,20 +83,28 @@ def _placed_masks(devices: Devices, home: Hashable, masks: bytes, size: int) -> 
     return devices.place(list(np.frombuffer(masks, bool).reshape(-1, size)))
 
 
+def _blocks_a_batch(segment: Segment, devices: Devices, size: int) -> int:
+    """As many in each, and if they are not few, in a whole number of batches for each thread."""
+    blocks = devices.longest_share(segment.layout.blocks)
+    count, lanes = -(-blocks // size), devices.launches_at_once
+    if blocks * segment.coefficients >= _SPREAD_FROM_COEFFICIENTS:
+        count += -count % lanes
+    return -(-blocks // count)
+
+
 def _batch_offsets(segment: Segment, devices: Devices, size: int, wanted: np.ndarray) -> list[int]:
     """The offsets, within any device's share, of the batches that hold a wanted block."""
-    return (
-        np.unique(wanted % devices.longest_share(segment.layout.blocks) // size) * size
-    ).tolist()
+    filled = _blocks_a_batch(segment, devices, size)
+    numbers = wanted % devices.longest_share(segment.layout.blocks) // filled
+    return (np.flatnonzero(np.bincount(numbers)) * filled).tolist()
 
 
 def _rows(segment: Segment, blocks: range, size: int) -> np.ndarray:
     """int8 `(size, row bytes)`: these blocks' rows, and then zeros."""
     width, start = row_bytes(segment.coefficients), blocks.start - segment.first_block
-    rows = aligned_empty(size * width, np.dtype(np.int8)).reshape(size, width)
+    rows = aligned_empty(size * width, np.dtype(np.int8), np.zeros).reshape(size, width)
     if blocks:
         rows[: len(blocks)] = segment.rows[start : start + len(blocks)]
-    rows[len(blocks) :] = 0
     return rows
 
 

@@ -69,6 +69,11 @@ class Devices:
         """Where arrays are placed: a key that is equal wherever placed arrays can be reused."""
         return self.device if self._mesh is None else self._mesh
 
+    @property
+    def launches_at_once(self) -> int:
+        """How many of `run`'s rounds are under way together."""
+        return 1 if self.is_sharded else threads.worker_count()
+
     def runner(self, has_device_data: bool, seconds: float) -> Runner:
         """Where to do work that would take NumPy about this long.
 
@@ -110,11 +115,12 @@ class Devices:
         rounds: Iterable[Round],
         quick_compile: bool = False,
         fetch: Callable[[Any], Any] = jax.device_get,
+        spread: Callable[..., Iterator[Any]] = threads.map_ahead,
     ) -> Iterator[list[Any]]:
         """For each round, in order, each device's `function(static, array, *shared)` on the host.
 
-        `rounds` is consumed in the calling thread, a few rounds ahead of the results. `fetch` brings
-        one device's result to the host.
+        `rounds` is consumed in the calling thread, a few rounds ahead of the results. `fetch`
+        brings one device's result to the host. On one device, `spread` shares out the rounds.
         """
         program = self.program(function, static, quick_compile)
         if self._mesh is not None:
@@ -127,7 +133,7 @@ class Devices:
             return [fetch(program(self._placed(job[0]), *job[1]))]
 
         # These programs are too fine-grained for XLA to spread over cores; threads do it instead.
-        return threads.map_ahead(self.on_this_device(work), rounds, threads.worker_count())
+        return spread(self.on_this_device(work), rounds, self.launches_at_once)
 
     def place(self, arrays: list[np.ndarray]) -> jax.Array:
         """Send each of this process's devices its own array. Under a mesh they are stacked."""

@@ -20,6 +20,11 @@ _SMOOTHING_SIGMAS = 4
 fewer, noise passes for colour; with more, faint lines are smoothed away."""
 
 
+_FILTER_PARTS, _FILTER_FRAMES = 4, 2
+"""A long stream is filtered in this many parts, since transforms vectorise across 4. Each has this
+many frames of its neighbours, beyond which the filter's response is negligible."""
+
+
 class Spelled:
     """The set of all valid colour strings: two hex digits a bin, its decibels below the peak."""
 
@@ -91,16 +96,17 @@ def filtered(stream: Array, gains: Array, frame: int) -> Array:
 
     def by_transform() -> Array:
         forward, inverse = arrays.transforms_for(rows, np.iscomplexobj(rows))
+        count, margin = rows.shape[1], _FILTER_FRAMES * frame
+        parts = _FILTER_PARTS if count > 2 * _FILTER_PARTS * margin else 1
         # A whole number of frames, so that as many bins lie between each two of the gains.
-        steps = arrays.fast_length(-(-rows.shape[1] // frame) + 1)
-        spectra_of_rows, between = (
-            forward(rows, steps * frame),
-            np.arange(steps, dtype="f4") / steps,
-        )
-        slopes = xp.roll(gains, -1, axis=1) - gains
-        fine = (gains[..., None] + slopes[..., None] * between).reshape(channels, -1)
-        spectra_of_rows *= fine[:, : spectra_of_rows.shape[1]]
-        return inverse(spectra_of_rows, steps * frame)[:, : rows.shape[1]]
+        steps = arrays.fast_length(-(-count // (parts * frame)) + 2 * _FILTER_FRAMES)
+        hop, between = steps * frame - 2 * margin, np.arange(steps, dtype=np.float32) / steps
+        fine = gains[..., None] + (xp.roll(gains, -1, axis=1) - gains)[..., None] * between
+        padded = arrays.padded(rows.T, margin, parts * hop + margin - count)
+        cut = forward(arrays.overlapping(padded, parts, steps * frame, hop).swapaxes(1, 2))
+        cut *= fine.reshape(channels, -1)[:, : cut.shape[2]]
+        kept = inverse(cut, steps * frame)[..., margin:-margin]
+        return kept.swapaxes(0, 1).reshape(channels, -1)[:, :count]
 
     is_flat = (gains == gains[:, :1]).all()
     return arrays.branch(is_flat, lambda: rows * gains[:, :1], by_transform).T.ravel()[

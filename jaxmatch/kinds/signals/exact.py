@@ -82,7 +82,8 @@ def standard_channels(
     xp, samples = arrays.namespace(samples), samples.reshape(len(samples), -1)
     dtype = xp.result_type(samples, np.complex64 if is_complex else np.float32)
     samples = samples.astype(dtype, copy=False)
-    for flags in (*wildcards, *[xp.arange(len(samples)) >= length] * (xp is not np)):
+    padding = [] if arrays.is_on_host(length) else [xp.arange(len(samples)) >= length]
+    for flags in (*wildcards, *padding):
         samples = xp.where(flags[:, None], np.nan, samples)
 
     def of_channel(values: Array) -> tuple[Array, Array]:

@@ -39,12 +39,16 @@ class PearsonQuery(NamedTuple):
         values: `(m,)`, standardised, with 0 for wildcards.
         cares: bool `(m,)`, false at each wildcard.
         size: How many are true, as a float of at least 1.
-        run: int32: that number, if they all come first; else 0.
+        mean: What rounding has left of the mean of their values, conjugated.
+        power: The sum of their squares: their number, or 0 if they are constant.
+        run: int32: their number, if they all come first; else 0.
     """
 
     values: Array
     cares: Array
     size: Array
+    mean: Array
+    power: Array
     run: Array
 
     @classmethod
@@ -58,7 +62,9 @@ class PearsonQuery(NamedTuple):
         )
         is_run = (size == len(cares)) | (xp.argmin(cares) == size)
         run = xp.where(is_run, size, 0).astype(np.int32)
-        return cls(values, cares, xp.asarray(xp.maximum(size, 1), standard.real.dtype), run)
+        size = xp.asarray(xp.maximum(size, 1), standard.real.dtype)
+        mean = arrays.row_sums(values).conj() / size
+        return cls(values, cares, size, mean, arrays.dot(values, values), run)
 
 
 class _Scoring(NamedTuple):
@@ -197,13 +203,8 @@ def _one_pass(query: PearsonQuery, values: Array, is_present: Array) -> tuple[Ar
         return size, mean, slide(present, squared(query.values)) - size * squared(mean)
 
     def without_gaps() -> tuple[Array, Array, Array]:
-        size = xp.broadcast_to(query.size, shape)
-        power = arrays.dot(query.values, query.values)
-        return (
-            size,
-            xp.broadcast_to(query.values.sum().conj() / query.size, shape),
-            size * 0 + power,
-        )
+        size, mean, power = (xp.broadcast_to(part, shape) for part in query[2:5])
+        return size, mean, power
 
     size, query_mean, query_power = arrays.branch(is_present.all(), without_gaps, with_gaps)
     total, powers = sums(values), squared(values)
@@ -212,7 +213,7 @@ def _one_pass(query: PearsonQuery, values: Array, is_present: Array) -> tuple[Ar
 
     is_usable = size >= _LEAST_OVERLAP * query.size
     is_usable &= query_power > _LEAST_QUERY_LEFT[min(real.itemsize, 8)] * query.size
-    energy = powers.sum(axis=1, keepdims=True)
+    energy = arrays.row_sums(powers)[:, None]
     is_live = is_usable & (power > _RESOLVED[min(real.itemsize, 8)] * energy)
     scores = xp.where(is_live, covariance / xp.sqrt(xp.where(is_live, power * query_power, 1)), 0)
     return scores, xp.where(is_live, size / query.size, 0), is_live | ~is_usable | (energy == 0)

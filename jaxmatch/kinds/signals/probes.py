@@ -149,7 +149,7 @@ def signal_template(
     cells = used.astype(np.float32) * channels
 
     power = squared(colours.spectra(frames)) * colours.bin_weights(frame, is_complex).astype("f4")
-    shares = power.sum(axis=2)
+    shares = arrays.row_sums(power)
     total = xp.where(shares.sum() > 0, shares.sum(), 1)
     shares = shares / total
     stretches = _stretch_spectra(power, colours.power(colour, frame), used, rows) / total
@@ -163,7 +163,9 @@ def signal_template(
 
     gains = floor.gains[:, bands.of_bin]
     # Weighting frames by their amplitudes makes up for the levels that normalising removes.
-    centred = (frames - frames.mean(axis=2, keepdims=True)) * xp.sqrt(shares * cells)[..., None]
+    centred = (frames - arrays.row_sums(frames)[..., None] / frame) * xp.sqrt(shares * cells)[
+        ..., None
+    ]
     # Filtering comes last, or the frames' edges would leak into the data's loudest bands.
     steady = xp.concatenate([gains[:, 1:2], gains[:, 1:]], axis=1)
     template = normalising.interleaved(centred)[: samples.size]
@@ -294,7 +296,9 @@ def _stretch_spectra(power: Array, colour: np.ndarray, used: Array, length: Arra
     xp, colour = arrays.namespace(power), colour.astype(np.float32)
     # A frame's tilt is the log of what a mild whitening filter keeps of its energy.
     weights, spectrum = 1 / (colour + 0.3), power.sum(axis=(0, 1)) + 1e-30
-    energies, weighted = power.sum(axis=2) + 1e-30, (power * weights).sum(axis=2) + 1e-30
+    energies, weighted = (
+        arrays.row_sums(part) + 1e-30 for part in (power, arrays.kept(power * weights))
+    )
     tilts = xp.log(weighted / energies)
     tilts -= (tilts * energies).sum(axis=0) / energies.sum(axis=0)
     spectrum /= spectrum.sum()

@@ -145,14 +145,14 @@ def _data_bounds(
         length = stretches.shape[1]
         forward, inverse = arrays.transforms_for(stretches, np.iscomplexobj(stretches))
         sums = inverse(forward(stretches) * forward(mask.astype("f4"), length).conj(), length)
-        energy = arrays.row_sums(squared(stretches))[:, None]
+        energy = arrays.row_energies(stretches)[:, None]
         return sums[:, : tiles.hop // step], TRANSFORM_ERROR * xp.sqrt(energy * len(mask))
 
     def worst(starts: Array) -> Array:
         parts = starts.reshape(tiles.count, -1, GROUP // step)
         return arrays.row_maxima(xp.abs(parts))
 
-    squares = by_stretch(squared(values))
+    squares = arrays.row_energies(values.reshape(tiles.count, -1, step))
     (energy, energy_error), (total, total_error) = (
         over(squares, inner),
         over(by_stretch(values), inner),

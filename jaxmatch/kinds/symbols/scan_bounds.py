@@ -4,6 +4,7 @@ With few mismatches allowed, the bound compares a few places. With many, it corr
 the bank shares the data's spectra. These functions take JAX or NumPy arrays.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -83,11 +84,13 @@ def bounder(how: Bounding, tiles: Tiles, codes: Array) -> Callable[[Sequence[Arr
     def by_places(fields: Sequence[Array]) -> Array:
         places, symbols, used, allowed = fields
 
+        def differs(number: Array) -> Array:
+            data = arrays.cut(codes, places[number], tiles.windows)
+            return how.alphabet.differ(data, symbols[number]).view(np.uint8)
+
         def compare(step: Array, bounds: Array) -> Array:
             for number in (step * PLACES_A_STEP + offset for offset in range(PLACES_A_STEP)):
-                data = arrays.cut(codes, places[number], tiles.windows)
-                differs = how.alphabet.differ(data, symbols[number]).view(np.uint8)
-                bounds += arrays.choose(number < used, differs, np.uint8(0))
+                bounds = arrays.added_if(number < used, bounds, functools.partial(differs, number))
             return bounds
 
         none = arrays.zeros(codes, tiles.windows, np.uint8)

@@ -96,7 +96,12 @@ class Prober:
                 multipliers = np.zeros((width, len(frequencies)), np.complex64)
                 for row, (_, trial, spectrum) in enumerate(members):
                     multipliers[row] = spectrum.multipliers(trial, frequencies)
-                yield [([member[:2] for member in members], (multipliers, flattening))]
+                yield [
+                    (
+                        [member[:2] for member in members],
+                        (self._devices.share(multipliers), flattening),
+                    )
+                ]
 
         program = sketch_pass.Program(bank.probe_blocks, view)
         count = -(-len(chosen) * len(trials) // width)
