@@ -230,11 +230,6 @@ def for_each(function: Callable[[Any], Any], bank: Sequence[Any]) -> Any:
     return _lax().map(function, jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *bank))
 
 
-def kept(array: Array) -> Array:
-    """The array, computed once. XLA might otherwise repeat it, or fuse it into a slow loop."""
-    return array if is_on_host(array) else _lax().optimization_barrier(array)
-
-
 def constant(array: Array) -> Array:
     """`lax.stop_gradient`."""
     return array if is_on_host(array) else _lax().stop_gradient(array)

@@ -62,7 +62,10 @@ def screen(
         multipliers: complex64 `(probes, count)`.
         targets: What to look for: each field is `(probes,)`.
     """
-    blocks = is_wanted.shape[1]
+    probes, blocks = is_wanted.shape
+    # XLA would hoist a lone probe's work out of its loop, and fuse it slowly with the unpacking.
+    spare = int(probes == 1)
+    multipliers = arrays.padded(multipliers, 0, spare)
 
     def read(stage: int, state: _ScreenState) -> _ScreenState:
         spectra = _stage_spectra(plan, is_complex, arrays.cut(rows, first, blocks), stage)
@@ -77,7 +80,10 @@ def screen(
             summary = scale * jnp.stack([energies.max(axis=1), energies.sum(axis=1)])
             return is_pending.at[probe].set(False), found.at[probe].set(summary)
 
-        start = state.is_open.any(axis=1), jnp.zeros((len(multipliers), 2, blocks), jnp.float32)
+        start = (
+            arrays.padded(state.is_open.any(axis=1), 0, spare, False),
+            jnp.zeros((probes, 2, blocks), jnp.float32),
+        )
         found = meshes.while_loop(lambda pair: pair[0].any(), read_probe, start)[1]
         loudest = state.loudest.at[..., stage].set(found[:, 0])
         return state._replace(loudest=loudest, total=state.total + found[:, 1])
@@ -122,10 +128,10 @@ class _StageSpectra(NamedTuple):
 
 def _stage_spectra(plan: Plan, is_complex: bool, rows: jax.Array, stage: int) -> _StageSpectra:
     size, (start, stop) = plan.stage_lengths[stage], _range_of(plan, is_complex, stage)
-    # Whole groups of one exponent unpack in a vectorised pass, if that is kept apart.
+    # Whole groups of one exponent unpack in a vectorised pass.
     first, stop = start % quantize.GROUP, stop + -stop % quantize.GROUP
     rows = arrays.padded(rows, 0, len(rows) % 2)
-    coefficients = arrays.kept(lax.complex(*quantize.parts(rows, start - first, stop)))
+    coefficients = lax.complex(*quantize.parts(rows, start - first, stop))
     if is_complex:
         return _StageSpectra(coefficients, first, None)
     a, b = jnp.split(coefficients[:, first : first + zero_branch_size(size, is_complex)], 2)
@@ -140,33 +146,36 @@ def _mirrored(low: jax.Array, high: jax.Array, size: int) -> jax.Array:
 
 
 def _energies(plan: Plan, spectra: _StageSpectra, multipliers: jax.Array, stage: int) -> jax.Array:
-    """float32 `(blocks, stage length)`. No phase is undone, as none changes an energy."""
+    """float32 `(blocks, stage length)`, in any order. No phase is undone, as none changes an energy."""
     (coefficients, first, pairs), size = spectra, plan.stage_lengths[stage]
     is_complex = pairs is None
     own = multipliers[slice(*_range_of(plan, is_complex, stage))]
     kept = 0 if is_complex else zero_branch_size(size, is_complex)
     shifted = coefficients[:, first + kept : first + len(own)].reshape(len(coefficients), -1, size)
-    bins = _bins_in_any_order(shifted * own[kept:].reshape(1, -1, size))
-    power = 2 * sum(squared(bins[:, branch]) for branch in range(bins.shape[1]))
+    parts = _bins_in_parts(shifted * own[kept:].reshape(1, -1, size))
+    powers = [
+        2 * sum(squared(bins[:, branch]) for branch in range(bins.shape[1])) for bins in parts
+    ]
     if pairs is not None:
-        factors = _mirrored(own[:kept], own[:kept].conj(), size)
-        zero = _bins_in_any_order((pairs * arrays.kept(factors)[None])[:, None])[:, 0]
-        power += arrays.kept(jnp.concatenate([zero.real**2, zero.imag**2]))
-    return jnp.asarray(power)
+        zeros = _bins_in_parts(pairs * _mirrored(own[:kept], own[:kept].conj(), size)[None])
+        powers = [
+            power + jnp.concatenate([zero.real**2, zero.imag**2])
+            for power, zero in zip(powers, zeros, strict=True)
+        ]
+    return jnp.concatenate([jnp.asarray(power) for power in powers], axis=1)
 
 
-def _bins_in_any_order(spectra: jax.Array) -> jax.Array:
-    """The inverse transform of `(blocks, branches, n)`, with its bins perhaps permuted.
-
-    If two transforms of half the length are quicker, they give the even bins and then the odd.
-    """
-    size = spectra.shape[2]
+def _bins_in_parts(spectra: jax.Array) -> list[jax.Array]:
+    """The inverse transform of `(..., n)`: whole, or if that is quicker, its even and odd bins."""
+    size = spectra.shape[-1]
     if size % 2 or not LONGEST_QUICK < size <= 2 * LONGEST_QUICK:
-        return jnp.fft.ifft(spectra)
-    low, high = jnp.split(arrays.kept(spectra), 2, axis=2)
-    turns = np.exp(2j * np.pi / size * np.arange(size // 2)).astype(np.complex64)[None, None]
-    halves = jnp.stack([(low + high) * 0.5, (low - high) * (turns / 2)], axis=2)
-    return jnp.fft.ifft(halves).reshape(spectra.shape)
+        return [jnp.fft.ifft(spectra)]
+    low, high = jnp.split(spectra, 2, axis=-1)
+    turns = (np.exp(2j * np.pi / size * np.arange(size // 2)) / 2).astype(np.complex64)
+    return [
+        jnp.fft.ifft((low + high) * 0.5),
+        jnp.fft.ifft((low - high) * jnp.broadcast_to(turns, low.shape)),
+    ]
 
 
 def _judge(

@@ -296,9 +296,7 @@ def _stretch_spectra(power: Array, colour: np.ndarray, used: Array, length: Arra
     xp, colour = arrays.namespace(power), colour.astype(np.float32)
     # A frame's tilt is the log of what a mild whitening filter keeps of its energy.
     weights, spectrum = 1 / (colour + 0.3), power.sum(axis=(0, 1)) + 1e-30
-    energies, weighted = (
-        arrays.row_sums(part) + 1e-30 for part in (power, arrays.kept(power * weights))
-    )
+    energies, weighted = arrays.row_sums(power) + 1e-30, arrays.matmul(power, weights) + 1e-30
     tilts = xp.log(weighted / energies)
     tilts -= (tilts * energies).sum(axis=0) / energies.sum(axis=0)
     spectrum /= spectrum.sum()

@@ -136,7 +136,7 @@ def _chunkings(signs: Array, cares: Array, length: Array) -> list[_Chunks]:
     options, energy, noise = [], 0.0, 0.0
     # The Haar transform gives the spectrum octave by octave. A chunk of 2^k keeps k octaves.
     for octave in range(1, _LONGEST_CHUNK_OCTAVES + 1):
-        sums, counts = (arrays.kept(part[::2] + part[1::2]) for part in (sums, counts))
+        sums, counts = (part[::2] + part[1::2] for part in (sums, counts))
         detail = whole - energy - dot(sums, sums) / 2**octave
         energy, noise = energy + detail, noise + detail**2 * 2**octave / length
         if octave >= _SHORTEST_CHUNK_OCTAVES:
