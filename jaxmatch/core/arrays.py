@@ -45,6 +45,12 @@ def transforms_for(array: Array, is_complex: bool) -> tuple[Any, Any]:
     return (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
 
 
+def batched(transform: Callable[[Array], Array], rows: Array) -> Array:
+    """`transform(rows)`. SciPy transforms four rows at once in less time than three."""
+    is_short = is_on_host(rows) and len(rows) % 4 == 3
+    return transform(padded(rows, 0, 1))[:-1] if is_short else transform(rows)
+
+
 def fast_length(count: int) -> int:
     """The least length from `count` up that is a power of two times 1, 3, 5, 9 or 15."""
     return min(odd << (-(-count // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))

@@ -15,7 +15,7 @@ from jaxmatch.core import phases
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions
 from jaxmatch.core.query import checked_query, sketch_query
-from jaxmatch.core.sketch import Sketch, holds_complex_data, split_stages
+from jaxmatch.core.sketch import Sketch, holds_complex_data, mirrored, split_stages
 
 
 @jax.tree_util.register_dataclass
@@ -61,11 +61,12 @@ def make_bins(plan: Plan, data: Sketch, multipliers: jax.Array) -> Bins:
     product = data.coefficients * multipliers
     width, stages = max(plan.stage_lengths), []
     for (zero, shifted), size in zip(split_stages(plan, product), plan.stage_lengths, strict=True):
-        first = jnp.fft.ifft(zero) if is_complex else jnp.fft.irfft(zero, size).astype(zero.dtype)
-        stage = jnp.concatenate([first[None], jnp.fft.ifft(shifted)])
+        whole = zero if is_complex else mirrored(zero, zero.conj(), size)
+        stage = jnp.fft.ifft(jnp.concatenate([whole[None], shifted]))
+        stage = stage if is_complex else stage.at[0].set(stage[0].real)
         stages.append(jnp.pad(stage, ((0, 0), (0, width - size))))
     # The column's phase is the same for all of a bin's positions, so it is undone once, here.
-    values = jnp.stack(stages) * phases.column_phases(plan).conj().astype(product.dtype)
+    values = jnp.stack(stages) * phases.column_phases(plan, product.dtype).conj()
     return Bins(values, plan, is_complex)
 
 

@@ -28,7 +28,10 @@ _HAS_PEAKS = 4
 
 
 class Decoding(NamedTuple):
-    """The plan, the blocks screened at once, and `coherent_decoder.peel_all`'s static arguments."""
+    """The plan, the blocks screened at once, and `coherent_decoder.peel_all`'s static arguments.
+
+    `bins_at_once` loud blocks have their bins made together, which pays if most blocks are loud.
+    """
 
     plan: Plan
     is_complex: bool
@@ -36,6 +39,7 @@ class Decoding(NamedTuple):
     max_matches: int
     lead: int
     spread: int
+    bins_at_once: int = 1
 
 
 def decode_loud_blocks(
@@ -69,15 +73,23 @@ def decode_loud_blocks(
     verdicts = lax.map(screen_group, jnp.arange(0, len(rows), how.group, dtype=jnp.int32))
     is_loud, is_noisy = (part.swapaxes(0, 1).reshape(is_wanted.shape) for part in verdicts)
 
-    # Decoders in a batch would all wait for the slowest, so they take turns.
     def decode_next(pair: tuple[jax.Array, State]) -> tuple[jax.Array, State]:
         is_pending, state = pair
-        place = ops.argmax(is_pending)
-        probe, block = lax.div(place, np.int32(len(rows))), lax.rem(place, np.int32(len(rows)))
-        bins = _bins(how.plan, rows[block], multipliers[probe])
-        target = jax.tree.map(lambda field: field[probe], targets)
-        peaks = coherent_decoder.peel_all(bins, target, how.max_matches, how.lead, how.spread)
-        return is_pending.at[place].set(False), visit(state, probe, block, peaks)
+        is_taken, places = lax.top_k(
+            is_pending.astype(jnp.float32), min(how.bins_at_once, is_loud.size)
+        )
+        probes, blocks = lax.div(places, np.int32(len(rows))), lax.rem(places, np.int32(len(rows)))
+        all_bins = jax.vmap(lambda p, b: _bins(how.plan, rows[b], multipliers[p]))(probes, blocks)
+
+        # Decoders in a batch would all wait for the slowest, so they take turns.
+        def decode(turn: jax.Array, state: State) -> State:
+            bins = jax.tree.map(lambda values: values[turn], all_bins)
+            target = jax.tree.map(lambda field: field[probes[turn]], targets)
+            peaks = coherent_decoder.peel_all(bins, target, how.max_matches, how.lead, how.spread)
+            return visit(state, probes[turn], blocks[turn], peaks)
+
+        count = (is_taken > 0).sum(dtype=jnp.int32)
+        return is_pending.at[places].set(False), meshes.fori_loop(count, decode, state)
 
     start = is_loud.ravel(), state
     return meshes.while_loop(lambda pair: pair[0].any(), decode_next, start)[1], is_noisy

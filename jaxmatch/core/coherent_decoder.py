@@ -44,16 +44,20 @@ more takes longer; scoring fewer drops the true row of a noisy or shared bin."""
 _FEWEST_ROWS = 8
 """The fewest rows scored in a bin that has so many, since a short period's share is too few."""
 
+_FEWEST_VETTED_ROWS = 5
+"""The same for a bin that is only vetted, which is most of the work where many are loud by chance.
+A match has another chance in each stage."""
+
 _QUEUE_LENGTH = 16
 """Bins queued by one ranking, which reads all bins. A shorter queue needs more rankings, and the
 rest of a longer one is wasted, since it is emptied whenever a peak is peeled."""
 
-_VETTED_FROM_BINS = 2**15
+_VETTED_FROM_BINS = 2**13
 """From this many bins in a block, so many are loud by chance that they are tried in batches, by
 `_vet_bins`. A smaller plan would only pay for the batch. benchmarks/audio.py has such large
 plans."""
 
-_VETTED_AT_ONCE = 128
+_VETTED_AT_ONCE = 96
 """Bins in such a batch. More need fewer rankings, and waste more work where few bins are loud."""
 
 _GROUP_BINS = 16
@@ -145,12 +149,12 @@ def peel_all(bins: Bins, target: Target, max_matches: int, lead: int, spread: in
         return (state.queue[0] >= 0) & has_room(state)
 
     def unfinished(state: _PeelingState) -> jax.Array:
-        return ((state.queue[0] >= 0) | state.has_unranked) & has_room(state)
+        return state.has_unranked & has_room(state)
 
     def step(state: _PeelingState) -> _PeelingState:
         # A bin examined in vain changes nothing, so one ranking serves until something is peeled.
-        state = meshes.while_loop(has_queue, lambda s: _examine(s, target, lead, spread), state)
-        return _rank_bins(state, target, lead)
+        state = _rank_bins(state, target, lead)
+        return meshes.while_loop(has_queue, lambda s: _examine(s, target, lead, spread), state)
 
     state = meshes.while_loop(unfinished, step, _init(bins, capacity))
     return _conclude(_refit(state), target, max_matches)
@@ -188,7 +192,7 @@ def _rank_bins(state: _PeelingState, target: Target, lead: int) -> _PeelingState
     padded = jnp.pad(open_energies.ravel(), (0, max(_QUEUE_LENGTH - energies.size, 0)))
     loudest, places = lax.top_k(padded, _QUEUE_LENGTH)
     queue = jnp.where(loudest > 0, places, -1)
-    return state._replace(noise=noise, queue=queue, has_unranked=jnp.bool_(False))
+    return state._replace(noise=noise, queue=queue, has_unranked=loudest.min() > 0)
 
 
 def _vet_bins(
@@ -200,7 +204,9 @@ def _vet_bins(
     best_groups = lax.top_k(groups.max(axis=1), _VETTED_AT_ONCE)[1]
     loudest, places = lax.top_k(groups[best_groups].ravel(), _VETTED_AT_ONCE)
     places = best_groups[places // _GROUP_BINS] * _GROUP_BINS + places % _GROUP_BINS
-    heights = jax.vmap(lambda place: _best_in_bin(state, place, lead)[1])(places)
+    heights = jax.vmap(lambda place: _best_in_bin(state, place, lead, _FEWEST_VETTED_ROWS)[1])(
+        places
+    )
     is_promising = (
         jnp.abs(heights) > _SIDELOBE_SHARE * _thresholds(state.bins, target, state.noise).peel
     )
@@ -211,16 +217,18 @@ def _vet_bins(
         tried_at=tried_at.reshape(state.tried_at.shape),
         queue=jnp.where(queued > 0, places[order], -1),
         # Not `loudest[-1]`: on CPU, a top_k whose result is sliced becomes a full sort.
-        has_unranked=loudest.min() > 0,
+        has_unranked=(loudest.min() > 0) | (queued.min() > 0),
         steps=state.steps + is_vain.sum(dtype=jnp.int32),
     )
 
 
-def _best_in_bin(state: _PeelingState, place: jax.Array, lead: int) -> tuple[jax.Array, jax.Array]:
+def _best_in_bin(
+    state: _PeelingState, place: jax.Array, lead: int, fewest_rows: int
+) -> tuple[jax.Array, jax.Array]:
     """The position that scores highest in the bin of this flat index, and its height."""
     bins, plan, width = state.bins, state.bins.plan, np.int32(state.tried_at.shape[1])
     stage, column = lax.div(place, width), lax.rem(place, width)
-    row_count = max(min(plan.periods) // _ROWS_FOR_EACH_SCORED, min(*plan.periods, _FEWEST_ROWS))
+    row_count = max(min(plan.periods) // _ROWS_FOR_EACH_SCORED, min(*plan.periods, fewest_rows))
     candidates = ops.best_positions(bins, stage, column, row_count, lead).ravel()
     heights = _agreed_heights(bins, candidates, state.noise)
     inside = (candidates > -lead) & (candidates < plan.length)
@@ -231,7 +239,7 @@ def _best_in_bin(state: _PeelingState, place: jax.Array, lead: int) -> tuple[jax
 def _examine(state: _PeelingState, target: Target, lead: int, spread: int) -> _PeelingState:
     """Peel the best position of the next bin, or mark that bin as tried."""
     bins, plan = state.bins, state.bins.plan
-    position, height = _best_in_bin(state, state.queue[0], lead)
+    position, height = _best_in_bin(state, state.queue[0], lead, _FEWEST_ROWS)
     lobes, lobe_heights = position[None], height[None]
     if spread:
         lobes = position + jnp.arange(-spread, spread + 1, dtype=jnp.int32)
@@ -265,6 +273,7 @@ def _examine(state: _PeelingState, target: Target, lead: int, spread: int) -> _P
         heights=state.heights.at[slot].add(jnp.where(found, height, 0)),
         peeled=state.peeled + (found & ~earlier.any()).astype(jnp.int32),
         steps=state.steps + 1,
+        has_unranked=state.has_unranked | found,
     )
 
 

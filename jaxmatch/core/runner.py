@@ -16,11 +16,14 @@ from jaxmatch import threads
 from jaxmatch.core import arrays, platforms
 from jaxmatch.core.arrays import Array
 
-_QUICK_TO_COMPILE = {
+_CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_multi_thread_eigen": False,
 }
-"""XLA options that shorten compiling on CPU. benchmarks/first_call.py times a first search."""
+"""XLA's options for a CPU. Two shorten compiling, which benchmarks/first_call.py times. The third
+keeps a small batch of transforms on one thread, where it vectorises; our own threads fill the
+cores."""
 
 _LENGTH_DIGITS = 3
 """Binary digits of a padded length. That gives 4 lengths an octave, and pads by under a quarter."""
@@ -120,11 +123,25 @@ def rounded_length(length: int) -> int:
     return -(-length // step) * step
 
 
+@functools.cache
 def quick_options(platform_name: str) -> dict[str, Any] | None:
     """Compiler options for a program of many small operations, which runs no slower for them."""
-    # XLA's options come and go, so these are given only to the release they were measured on.
-    is_known = importlib.import_module("jaxlib").__version__.startswith("0.10.")
-    return _QUICK_TO_COMPILE if is_known and platform_name == "cpu" else None
+    if platform_name != "cpu":
+        return None
+    if _are_known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
+    """Whether this release of XLA has these options. They come and go, and it refuses the rest."""
+    jax = _jax()
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda x: x, compiler_options=options).lower(np.int32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @functools.lru_cache(maxsize=256)

@@ -19,6 +19,7 @@ from jaxmatch.core import arrays, budget, meshes, quantize
 from jaxmatch.core.geometry import LONGEST_QUICK
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions, zero_branch_size
+from jaxmatch.core.sketch import mirrored
 from jaxmatch.core.thresholds import Target, thresholds
 
 _PLAINLY_NOISY = 0.8
@@ -137,12 +138,7 @@ def _stage_spectra(plan: Plan, is_complex: bool, rows: jax.Array, stage: int) ->
     a, b = jnp.split(coefficients[:, first : first + zero_branch_size(size, is_complex)], 2)
     low = lax.complex(a.real - b.imag, a.imag + b.real)
     high = lax.complex(a.real + b.imag, b.real - a.imag)
-    return _StageSpectra(coefficients, first, _mirrored(low, high, size))
-
-
-def _mirrored(low: jax.Array, high: jax.Array, size: int) -> jax.Array:
-    """`(..., size)`: the half spectrum `low`, and then the rest, which is `high` backwards."""
-    return jnp.concatenate([low, high[..., size - low.shape[-1] : 0 : -1]], axis=-1)
+    return _StageSpectra(coefficients, first, mirrored(low, high, size))
 
 
 def _energies(plan: Plan, spectra: _StageSpectra, multipliers: jax.Array, stage: int) -> jax.Array:
@@ -157,7 +153,7 @@ def _energies(plan: Plan, spectra: _StageSpectra, multipliers: jax.Array, stage:
         2 * sum(squared(bins[:, branch]) for branch in range(bins.shape[1])) for bins in parts
     ]
     if pairs is not None:
-        zeros = _bins_in_parts(pairs * _mirrored(own[:kept], own[:kept].conj(), size)[None])
+        zeros = _bins_in_parts(pairs * mirrored(own[:kept], own[:kept].conj(), size)[None])
         powers = [
             power + jnp.concatenate([zero.real**2, zero.imag**2])
             for power, zero in zip(powers, zeros, strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmatch.core import checks
-from jaxmatch.core.arrays import Array, fft_for, namespace
+from jaxmatch.core.arrays import Array, batched, fft_for, namespace
 from jaxmatch.core.fold import fold, moved
 from jaxmatch.core.meshes import on_any_mesh
 from jaxmatch.core.plan import Plan, coefficient_count, zero_branch_size
@@ -96,7 +96,7 @@ def sketch_of_folds(plan: Plan, folds: Array, is_complex: bool) -> Sketch:
     pieces = []
     # Transforms of unequal length cannot be vmapped, so this one step is unrolled.
     for folded, stage_length in zip(folds, plan.stage_lengths, strict=True):
-        spectra = fft_for(folds).fft(folded[:, :stage_length])
+        spectra = batched(fft_for(folds).fft, folded[:, :stage_length])
         kept = zero_branch_size(stage_length, is_complex)
         pieces += [spectra[0, :kept], spectra[1:].ravel()]
     return Sketch(namespace(folds).concatenate(pieces))
@@ -140,3 +140,8 @@ def split_stages(plan: Plan, coefficients: jax.Array) -> list[tuple[jax.Array, j
         stages.append((coefficients[start:middle], shifted))
         start = stop
     return stages
+
+
+def mirrored(low: jax.Array, high: jax.Array, size: int) -> jax.Array:
+    """`(..., size)`: the half spectrum `low`, and then the rest, which is `high` backwards."""
+    return jnp.concatenate([low, high[..., size - low.shape[-1] : 0 : -1]], axis=-1)

@@ -8,6 +8,7 @@ These functions take JAX or NumPy arrays. Blocks have one shape and are jitted; 
 length, and run in NumPy so that they compile nothing.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -81,20 +82,31 @@ def frequencies(frame: int, is_complex: bool) -> np.ndarray:
     return 2 * np.pi * (np.fft.fftfreq if is_complex else np.fft.rfftfreq)(frame)
 
 
+@functools.lru_cache(maxsize=16)
 def white_noise_power(frame: int, is_complex: bool) -> np.ndarray:
     """The power that white noise of unit variance has in each bin, `(1, bins)`."""
-    return smooth(1 - np.cos(frequencies(frame, is_complex))[None], _SMOOTHING_BINS, is_complex)
+    return smooth(
+        1 - np.cos(frequencies(frame, is_complex))[None], _SMOOTHING_BINS, is_complex
+    ).astype("f4")
 
 
 def smooth(power: Array, width: int, wraps: bool) -> Array:
-    """The mean of `width` neighbouring bins in `(frames, bins)`. A two-sided spectrum wraps."""
+    """The mean of `width` neighbouring bins in `(frames, bins)`. A two-sided spectrum wraps.
+
+    `width` is one more than a power of two, so that sums of pairs of sums cover all but one.
+    """
     xp, reach, bins = power.__array_namespace__(), width // 2, power.shape[1]
-    padded = xp.pad(power, ((0, 0), (reach, reach)), mode="wrap" if wraps else "reflect")
-    total = padded[:, :bins] + padded[:, 1 : 1 + bins]
-    for shift in range(2, width):
-        total += padded[:, shift : shift + bins]
-    return total / width
+    ends = (
+        (power[:, -reach:], power[:, :reach])
+        if wraps
+        else (power[:, reach:0:-1], power[:, -2 : -reach - 2 : -1])
+    )
+    total = padded = xp.concatenate([ends[0], power, ends[1]], axis=1)
+    for step in (1 << octave for octave in range(reach.bit_length())):
+        total = total[:, :-step] + total[:, step:]
+    return (total[:, :bins] + padded[:, width - 1 :]) / width
 
 
+@functools.lru_cache(maxsize=16)
 def _window(frame: int) -> np.ndarray:
     return np.sin(np.pi * (np.arange(frame, dtype=np.float32) + 0.5) / frame)

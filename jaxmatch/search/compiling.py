@@ -23,6 +23,9 @@ reports OVERFLOW, and is scanned instead."""
 _SPARE_MATCHES = 64
 """Room for matches beyond those that fit in a block back to back, since copies may overlap."""
 
+_BINS_AT_ONCE = 8
+"""Loud blocks that are transformed together, since XLA vectorises across 8 transforms on CPU."""
+
 THREAD_NAME = "jaxmatch compiling"
 
 _started: set[Hashable] = set()
@@ -51,8 +54,11 @@ def decoding(segment: Segment, platform: Platform) -> block_search.Decoding:
     plan, is_complex = segment.plan, segment.encoder.dtype.kind == "c"
     most = min(plan.length // plan.query_length + _SPARE_MATCHES, _MOST_MATCHES_A_BLOCK)
     spread = min(segment.encoder.spread, min(plan.stage_lengths) // 4)
+    group = _group_size(segment, platform)
+    # A plan is made without a screening stage for a kind whose blocks are nearly all decoded.
+    at_once = 1 if segment.encoder.has_screening_stage else min(group, _BINS_AT_ONCE)
     return block_search.Decoding(
-        plan, is_complex, _group_size(segment, platform), most, segment.layout.overlap, spread
+        plan, is_complex, group, most, segment.layout.overlap, spread, at_once
     )
 
 

@@ -17,7 +17,7 @@ PROBING_A_SAMPLE = 2.5e-8
 SCREENING_A_REAL = 2e-9
 """Seconds to screen every stage, for each real number of the sketch (benchmarks/speed.py)."""
 
-_DECODING_A_REAL = 2.5e-8
+_DECODING_A_REAL = 1e-8
 """The same to decode, where so many bins are loud by chance that the screen clears no block."""
 
 _SCREENED_FROM_SIGMAS = 12.5
@@ -46,4 +46,6 @@ def sketch_pays(segment: Segment, pattern: Pattern, score_ratio: float, bank_siz
     is_screened = sigmas >= max(_SCREENED_FROM_SIGMAS, budget.required_sigmas(plan.miss_rate))
     sketch = reals * (SCREENING_A_REAL + _DECODING_A_REAL * (not is_screened))
     share = _SHARED_SCAN + (1 - _SHARED_SCAN) / bank_size if pattern.shares_scans else 1
-    return sketch * pattern.sought_pieces(pieces) < share * pattern.scan_cost
+    # Sound is scanned at the record's own rate.
+    samples = max(encoder.samples_per_step(segment.stream.entries[0].sample_rate), 1)
+    return sketch * pattern.sought_pieces(pieces) < share * samples * pattern.scan_cost

@@ -33,6 +33,9 @@ class AudioPattern(Pattern):
     """
 
     either_sign = True
+    idle_sigmas = 11.7
+    """What a plan is sized for. One bin in 200 is then loud by chance, and a peak of 8 sigmas is still
+    found 98 times in 100. At 10.3, where every peak of 5.5 would be sought, one in 35 is."""
 
     def __init__(
         self, query: Query, stream_rate: int, lowest_rate: int, frame: int, spread: int
@@ -113,6 +116,7 @@ class AudioPattern(Pattern):
         padded = np.zeros(len(samples) + self._rate // rate + 2, np.float32)
         padded[: len(samples)] = np.where(is_wild, 0, samples) if is_wild.any() else samples
         result = resample(padded, self._rate, rate)[:count].astype(np.float64)
-        origins = np.minimum(np.arange(count) * self._rate // rate, len(samples) - 1)
-        result[is_wild[origins]] = np.nan
+        if is_wild.any():
+            origins = np.minimum(np.arange(count) * self._rate // rate, len(samples) - 1)
+            result[is_wild[origins]] = np.nan
         return result

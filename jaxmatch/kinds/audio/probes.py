@@ -14,10 +14,10 @@ frame. The floor is the lowest of these cases, each with as much noise as the mi
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxmatch.core import whitening
-from jaxmatch.core.arrays import dot, fast_length, transforms_for
+from jaxmatch.core.arrays import dot, fast_length, overlapping, padded, transforms_for
+from jaxmatch.core.magnitude import squared
 from jaxmatch.kinds.patterns import Probe
 from jaxmatch.kinds.signals.colour import bin_weights
 from jaxmatch.kinds.sources import cut_into_pieces, pieces
@@ -75,18 +75,18 @@ def whitened_probes(how: WhitenedProbing, samples: np.ndarray) -> Probe:
     cares, is_complex = ~np.isnan(samples), np.iscomplexobj(samples)
     if not cares.any():
         return Probe(*np.zeros((len(Probe._fields), 0)))
-    places = np.arange(len(samples))
+    places = np.arange(len(samples), dtype=np.int32)
     # Wildcards are bridged by straight lines, since a step would spread over every frequency.
     bridged = samples if cares.all() else np.interp(places, places[cares], samples[cares])
     bridged = bridged.astype(np.complex64 if is_complex else np.float32)
     cells = whitening.analyse(
-        np.pad(bridged, whitening.margins(frame, len(samples)), constant_values=np.nan), frame
+        padded(bridged, *whitening.margins(frame, len(samples)), np.nan), frame
     )
     # In units of the power that noise as strong as the query would have in the same cell.
     level = cells.power * cells.peaks**2 / whitening.white_noise_power(frame, is_complex)
     level = (level / noise_variance).astype(np.float32) + 1e-20
     kept_in_copy = np.sqrt(surviving_share(level, min_score))
-    own_noise = min(np.quantile(level.mean(axis=0), 0.1), 1 - min_score**2)
+    own_noise = min(_quantile(level.mean(axis=0), 0.1), 1 - min_score**2)
     kept_in_query = np.sqrt(np.clip(1 - own_noise / level, 0, 1))
     weights = kept_in_copy * np.maximum(kept_in_query, _LEAST_TRUST) ** 2
     # Half a sample's delay turns each frequency by half its own angle.
@@ -101,8 +101,8 @@ def whitened_probes(how: WhitenedProbing, samples: np.ndarray) -> Probe:
     template = _without_lines(weighted(weights * aligned), clean) * cares
     # What each cell gives to an exact copy's height, so that other copies need no transform.
     before, after = whitening.margins(frame, len(samples))
-    padded = sliding_window_view(np.pad(template, (before - 1, after)), frame)[:: frame // 2]
-    given = (cells.white * whitening.spectra_of(padded).conj()).real * aligned
+    framed = overlapping(padded(template, before - 1, after), len(level), frame, frame // 2)
+    given = (cells.white * whitening.spectra_of(framed).conj()).real * aligned
     given *= (frame * bin_weights(frame, is_complex)).astype(np.float32)
     kept = (kept_in_copy, kept_in_query, *_kept_of_an_event(level, min_score))
     worst_copies = [np.einsum("fb,fb->f", given, shares) for shares in kept]
@@ -146,7 +146,7 @@ def _kept_of_an_event(level: np.ndarray, min_score: float) -> list[np.ndarray]:
     # The steady noise is estimated from the quieter of at most 64 frames, bin by bin.
     some = level[:: -(-len(level) // 64)]
     steady = np.sort(some, axis=0)[len(some) // 3] / 0.75
-    white = np.quantile(steady, 0.25)
+    white = _quantile(steady, 0.25)
     is_narrow = (some > _ABOVE_CHANCE * white).mean() < _MOST_EVENT
     is_calm = (some > _ABOVE_CHANCE * steady).mean(axis=1) < _CALM
     totals = some.sum(axis=1)
@@ -167,6 +167,11 @@ def _kept_of_an_event(level: np.ndarray, min_score: float) -> list[np.ndarray]:
     return kept
 
 
+def _quantile(values: np.ndarray, share: float) -> float:
+    """`np.quantile` of `(n,)` values, in a tenth of its time."""
+    return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
 def _without_lines(template: np.ndarray, clean: np.ndarray) -> np.ndarray:
     """The template, turned down at spectral lines that are too narrow for a frame to see.
 
@@ -174,6 +179,8 @@ def _without_lines(template: np.ndarray, clean: np.ndarray) -> np.ndarray:
     """
     is_complex, size = np.iscomplexobj(clean), fast_length(max(len(clean), 4 * _LINE_WIDTH))
     forward, inverse = transforms_for(clean, is_complex)
-    power = np.abs(forward(clean, size)) ** 2
+    power = squared(forward(clean, size))
     power = whitening.smooth(power[None] / (power.mean() or 1), _LINE_WIDTH, is_complex)[0]
-    return inverse(forward(template, size) / np.sqrt(np.maximum(power, 1)), size)[: len(clean)]
+    return inverse(forward(template, size) * (1 / np.sqrt(np.maximum(power, 1))), size)[
+        : len(clean)
+    ]
