@@ -68,6 +68,10 @@ _SIDELOBE_SHARE = 0.9
 """The share of the peeling threshold that keeps a vetted bin in the queue, since its best position
 may be the sidelobe of a higher peak. Lower queues more bins in vain."""
 
+_STRONG_SIGMAS = 7.0
+"""A vetted peak this high is peeled even if it cannot be accepted, since it may hide a match.
+Music has a few of 5 sigmas in every block, and peeling them would double a search's time."""
+
 _REFIT_SWEEPS = 16
 """The most passes over the peeled positions in a refit. It bounds the time where peaks share so
 many bins that their heights converge slowly."""
@@ -207,9 +211,11 @@ def _vet_bins(
     heights = jax.vmap(lambda place: _best_in_bin(state, place, lead, _FEWEST_VETTED_ROWS)[1])(
         places
     )
-    is_promising = (
-        jnp.abs(heights) > _SIDELOBE_SHARE * _thresholds(state.bins, target, state.noise).peel
-    )
+    limits, heights = _thresholds(state.bins, target, state.noise), jnp.abs(heights)
+    # A peak too weak to accept can only grow if a stronger one is peeled.
+    strong = jnp.minimum(_SIDELOBE_SHARE * limits.accept, _STRONG_SIGMAS * state.noise)
+    has_strong = (state.peeled > 0) | (jnp.where(loudest > 0, heights, 0).max() > strong)
+    is_promising = has_strong & (heights > _SIDELOBE_SHARE * limits.peel)
     is_vain = (loudest > 0) & ~is_promising
     tried_at = state.tried_at.ravel().at[places].min(jnp.where(is_vain, state.noise, jnp.inf))
     queued, order = lax.top_k(jnp.where(is_promising, loudest, 0), _QUEUE_LENGTH)

@@ -16,6 +16,9 @@ FEW_WINDOWS_A_WIDTH = 32
 """Weights for each window. With more, the windows count as few: the weights are cut into short
 pieces, and the cost is about one transform of the data."""
 
+_PIECE_SIZE = 4
+"""A piece's transform, over its overlap with the next. Longer ones waste less, but leave the cache."""
+
 TRANSFORM_ERROR = 2e-6
 """The rounding allowed for in a float32 correlation, over the product of the norms of the data and
 the query: 17 times float32's epsilon. Too little would let a scan's bounds drop a match."""
@@ -81,31 +84,47 @@ class Tiles(NamedTuple):
         return arrays.overlapping(data, self.count, self.size, self.hop)
 
 
-def slide(values: Array, weights: Array) -> Array:
+def slide(values: Array, weights: Array, kernel: Array | None = None) -> Array:
     """`sum(values[:, i : i + m] * conj(weights))`: `(k, n)` and `(m,)` give `(k, n - m + 1)`.
 
-    The two must be equally precise.
+    The two must be equally precise. For a few windows, the weights go in short pieces whose
+    spectra's products are summed. `kernel` may be their `piece_spectra`, made beforehand.
     """
     width, is_complex = len(weights), np.iscomplexobj(values) or np.iscomplexobj(weights)
     count = values.shape[1] - width + 1
+    forward, inverse = arrays.transforms_for(values, is_complex)
+    if spare := spare_for(count, width):
+        if kernel is None:
+            kernel = piece_spectra(spare, weights.astype(values.dtype) if is_complex else weights)
+        size, piece = _PIECE_SIZE * spare, (_PIECE_SIZE - 1) * spare
+
+        def slide_row(row: Array) -> Array:
+            row = arrays.padded(row, 0, len(kernel) * piece + spare - len(row))
+            spectra = forward(arrays.overlapping(row, len(kernel), size, piece))
+            spectra *= kernel
+            return inverse(spectra.sum(axis=0), size)[:count]
+
+        return arrays.vmap(values, slide_row, values)
     if count <= DIRECT_UP_TO and (len(values) == 1 or count == 1):
         return arrays.vmap(values, lambda row: _window_dots(row, weights), values)
-    forward, inverse = arrays.transforms_for(values, is_complex)
-    if count * FEW_WINDOWS_A_WIDTH >= width:
-        size = arrays.fast_length(values.shape[1])
-        return inverse(forward(values, size) * forward(weights, size).conj(), size)[:, :count]
-    # For a few windows, the weights go in short pieces whose spectra's products are summed.
-    spare = 1 << count.bit_length()
-    size, piece = 4 * spare, 3 * spare
-    pieces = -(-width // piece)
-    kernel = forward(arrays.padded(weights, 0, pieces * piece - width).reshape(-1, piece), size)
+    size = arrays.fast_length(values.shape[1])
+    return inverse(forward(values, size) * forward(weights, size).conj(), size)[:, :count]
 
-    def slide_row(row: Array) -> Array:
-        row = arrays.padded(row, 0, pieces * piece + spare - len(row))
-        spectra = forward(arrays.overlapping(row, pieces, size, piece))
-        return inverse((spectra * kernel.conj()).sum(axis=0), size)[:count]
 
-    return arrays.vmap(values, slide_row, values)
+def spare_for(count: int, width: int) -> int:
+    """The overlap of the pieces in which `slide` takes so many windows; or 0 if it cuts none."""
+    is_cut = count > DIRECT_UP_TO and count * FEW_WINDOWS_A_WIDTH < width
+    return 1 << count.bit_length() if is_cut else 0
+
+
+def piece_spectra(spare: int, weights: Array) -> Array:
+    """`(pieces, bins)`: the conjugated spectra of `(m,)` weights, for this `spare_for`."""
+    piece, forward = (
+        (_PIECE_SIZE - 1) * spare,
+        arrays.transforms_for(weights, np.iscomplexobj(weights))[0],
+    )
+    pieces = arrays.padded(weights, 0, -len(weights) % piece).reshape(-1, piece)
+    return forward(pieces, _PIECE_SIZE * spare).conj()
 
 
 def window_sums(values: Array, cares: Array, run: Array) -> Array:

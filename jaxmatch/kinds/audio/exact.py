@@ -48,7 +48,7 @@ class AudioPattern(Pattern):
         self._mono = varying((side if self._is_side else middle)(samples)[:, None])[0][:, 0]
         is_mono = samples.shape[1] == 1
         self._mixed = self._mono if is_mono else pearson.standardised(lopsided_mix(samples))
-        self._scorers: dict[tuple[int, int], Scorer] = {}
+        self._scorers: dict[int, Scorer] = {}
         self.stream_length, self.radius = self.window(stream_rate), spread
 
     def window(self, sample_rate: float | None) -> int:
@@ -71,7 +71,7 @@ class AudioPattern(Pattern):
         return whitened_probes(how, self._at_rate(self._mixed, self._stream_rate))
 
     def scan_key(self, source: Source) -> Hashable:
-        return self._scorer(source, 1).key, self._is_side
+        return self._scorer(source).key, self._is_side
 
     def scan_step(self, runner: Runner, source: Source) -> int:
         return Tiles.of(runner, rounded_length(self.window(source.sample_rate))).windows
@@ -87,21 +87,20 @@ class AudioPattern(Pattern):
         if data.shape[1] > 1 and (bank[0].pattern._is_side or side_dominates(data, 1)):
             mixes = np.stack([mixes[:, 0], side(data)]).T
         members = [
-            SignalMember(pattern._scorer(source, mixes.shape[1]), low, high, (start, stop))
+            SignalMember(pattern._scorer(source), low, high, (start, stop))
             for pattern, low, high in bank
         ]
         return scan_signal(runner, Excerpt(mixes, start), members)
 
-    def _scorer(self, source: Source, mixes: int) -> Scorer:
-        """The query at a record's rate, to compare with each of so many mixes of its channels."""
+    def _scorer(self, source: Source) -> Scorer:
+        """The query at a record's rate, to compare with each mix of its channels."""
         rate = int(source.sample_rate or self._rate)
-        if (rate, mixes) not in self._scorers:
+        if rate not in self._scorers:
             mono = self._at_rate(self._mono, rate)
             mono = mono if rate == self._rate else pearson.standardised(mono)
-            samples = np.broadcast_to(mono[:, None], (len(mono), mixes))
             rule = PeakRule(takes_strongest=True, either_sign=False)
-            self._scorers[rate, mixes] = Scorer(samples, len(mono), rule, self._min_score)
-        return self._scorers[rate, mixes]
+            self._scorers[rate] = Scorer(mono[:, None], len(mono), rule, self._min_score)
+        return self._scorers[rate]
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
         query = self._at_rate(self._mixed, int(source.sample_rate or self._rate))

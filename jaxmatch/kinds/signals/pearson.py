@@ -1,5 +1,6 @@
 """The exact Pearson correlation of a query with every window of some JAX or NumPy data."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ class PearsonQuery(NamedTuple):
         mean: What rounding has left of the mean of their values, conjugated.
         power: The sum of their squares: their number, or 0 if they are constant.
         run: int32: their number, if they all come first; else 0.
+        kernel: `correlate.piece_spectra` of the values for the windows at hand, or else empty.
     """
 
     values: Array
@@ -50,6 +52,7 @@ class PearsonQuery(NamedTuple):
     mean: Array
     power: Array
     run: Array
+    kernel: Array
 
     @classmethod
     def of(cls, standard: Array) -> "PearsonQuery":
@@ -64,7 +67,7 @@ class PearsonQuery(NamedTuple):
         run = xp.where(is_run, size, 0).astype(np.int32)
         size = xp.asarray(xp.maximum(size, 1), standard.real.dtype)
         mean = arrays.row_sums(values).conj() / size
-        return cls(values, cares, size, mean, arrays.dot(values, values), run)
+        return cls(values, cares, size, mean, arrays.dot(values, values), run, values[:0])
 
 
 class _Scoring(NamedTuple):
@@ -75,6 +78,14 @@ class _Scoring(NamedTuple):
     is_pending: Array
     longest: Array  # (tiles,): the most windows to try together.
     passes: Array
+
+
+def for_channels(fields: Sequence[Array], channels: int) -> list[Array]:
+    """A query's arrays, with as many channels as the data. One channel is compared with them all."""
+    xp = arrays.namespace(*fields)
+    return [
+        f if len(f) == channels else xp.broadcast_to(f, (channels, *f.shape[1:])) for f in fields
+    ]
 
 
 def standardised(values: Array) -> Array:
@@ -209,7 +220,10 @@ def _one_pass(query: PearsonQuery, values: Array, is_present: Array) -> tuple[Ar
     size, query_mean, query_power = arrays.branch(is_present.all(), without_gaps, with_gaps)
     total, powers = sums(values), squared(values)
     power = sums(powers) - squared(total) / size
-    covariance = slide(values, query.values) - total * query_mean
+    covariance = (
+        slide(values, query.values, query.kernel if len(query.kernel) else None)
+        - total * query_mean
+    )
 
     is_usable = size >= _LEAST_OVERLAP * query.size
     is_usable &= query_power > _LEAST_QUERY_LEFT[min(real.itemsize, 8)] * query.size

@@ -7,8 +7,8 @@ one length share the data's spectra. Scores are in double precision on the host.
 import functools
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from jaxmatch.kinds import correlate
 from jaxmatch.kinds.correlate import GROUP, Tiles
 from jaxmatch.kinds.patterns import Found
 from jaxmatch.kinds.signals import pearson, scan_bounds
-from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, PearsonQuery
+from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, PearsonQuery, for_channels
 from jaxmatch.kinds.sources import Excerpt, is_single
 
 FEW_WINDOWS = (16, 80)
@@ -74,7 +74,7 @@ def channel_scores(
     def of_channel(samples: Array, *fields: Array) -> tuple[Array, Array]:
         return pearson.all_scores(PearsonQuery(*fields), samples.astype(dtype), passes)
 
-    return arrays.in_turn(of_channel, data.T, *query)
+    return arrays.in_turn(of_channel, data.T, *for_channels(query, data.shape[1]))
 
 
 def window_peaks(
@@ -97,6 +97,11 @@ def window_peaks(
     return arrays.padded(is_peak, 1, 1, False), xp.clip(rule.combine(scores, shares), -1, 1)
 
 
+def _with_kernel(spare: int, query: PearsonQuery) -> PearsonQuery:
+    spectra = functools.partial(correlate.piece_spectra, spare)
+    return query._replace(kernel=arrays.vmap(query.values, spectra, query.values))
+
+
 def _may_match(
     tiles: Tiles, bank: Sequence[scan_bounds.ScanKernel], data: Array, min_score: Array
 ) -> Array:
@@ -116,7 +121,7 @@ class Scorer:
     def __init__(self, samples: Array, width: int, rule: PeakRule, min_score: float) -> None:
         self._samples, self.width, self.rule, self.min_score = samples, width, rule, min_score
         self._queries: dict[Hashable, PearsonQuery] = {}
-        self._kernels: dict[Hashable, scan_bounds.ScanKernel] = {}
+        self._kernels: dict[Hashable, Any] = {}
 
     @functools.cached_property
     def key(self) -> Hashable:
@@ -134,11 +139,14 @@ class Scorer:
         return self._queries[runner.device]
 
     def kernel(self, runner: Runner, tiles: Tiles) -> scan_bounds.ScanKernel:
-        tiles = tiles._replace(count=1)
-        if (kernel := self._kernels.get((runner, tiles))) is None:
-            kernel = runner.run(Call(scan_bounds.scan_kernel, tiles, (self.query(runner),)))
+        return self._made(runner, scan_bounds.scan_kernel, tiles._replace(count=1))
+
+    def _made(self, runner: Runner, function: Callable[..., Any], static: Hashable) -> Any:
+        """`function(static, query)`, of which the latest few are kept."""
+        if (kernel := self._kernels.get((runner, static))) is None:
+            kernel = runner.run(Call(function, static, (self.query(runner),)))
             recent = list(self._kernels.items())[1 - _KERNELS_KEPT :]
-            self._kernels = dict([*recent, ((runner, tiles), kernel)])
+            self._kernels = dict([*recent, ((runner, static), kernel)])
         return kernel
 
     def matches(
@@ -154,9 +162,11 @@ class Scorer:
             wanted = count = min(stop + 1 - first, most)
             if runner.device is not None:
                 count = next(n for n in (*FEW_WINDOWS, hop, most) if n >= wanted)
+            spare = correlate.spare_for(count, width)
+            prepared = self._made(runner, _with_kernel, spare) if spare else query
             ends = (np.int32(min(max(limit - first, 0), count)) for limit in limits)
             samples = data.cut(runner, first, count + width - 1)
-            arguments = query, samples, query.values.real.dtype.type(self.min_score), *ends
+            arguments = prepared, samples, query.values.real.dtype.type(self.min_score), *ends
             is_peak, scores = map(np.asarray, runner.run(Call(window_peaks, self.rule, arguments)))
             places = np.flatnonzero(is_peak[: wanted - 1])
             yield Found(first + places, scores[places].astype(float), np.full(len(places), -1))

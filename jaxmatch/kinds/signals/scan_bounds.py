@@ -16,7 +16,7 @@ from jaxmatch.core import arrays, normalising
 from jaxmatch.core.arrays import Array
 from jaxmatch.core.magnitude import squared
 from jaxmatch.kinds.correlate import GROUP, TRANSFORM_ERROR, Tiles
-from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, PearsonQuery
+from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, PearsonQuery, for_channels
 
 _LONGEST_STEP = 32
 """Samples in the longest stretch, which divides `GROUP`. Longer ones would save little more."""
@@ -94,7 +94,7 @@ def group_bounds(tiles: Tiles, bank: Sequence[ScanKernel], data: Array) -> Array
         kernels = [ScanKernel(*fields[at : at + size]) for at in range(0, len(fields), size)]
         return _channel_bounds(tiles, kernels, samples)
 
-    fields = (field for kernel in bank for field in kernel)
+    fields = (field for kernel in bank for field in for_channels(kernel, data.shape[1]))
     return arrays.in_turn(of_channel, data.T, *fields).max(axis=0)
 
 
