@@ -32,13 +32,10 @@ def normalise_quickly(frames: Array) -> Array:
         centred = frames - means
         powers = row_energies(centred)[..., None] / frames.shape[-1]
         is_plain = (powers > 1e-30) & (powers < 1e30) & (powers > 1e-9 * squared(means))
-        plain = centred * (1 / xp.sqrt(xp.maximum(powers, 1e-30)))
-
-        def unless_silent() -> Array:
-            is_silent = _rough_magnitude(centred).sum(axis=-1, keepdims=True) == 0
-            return branch((is_plain | is_silent).all(), lambda: plain, lambda: normalise(frames))
-
-        return branch(is_plain.all(), lambda: plain, unless_silent)
+        if xp is not np or not is_plain.all():
+            is_plain |= _rough_magnitude(centred).sum(axis=-1, keepdims=True) == 0
+        centred *= 1 / xp.sqrt(xp.maximum(powers, 1e-30))
+    return branch(is_plain.all(), lambda: centred, lambda: normalise(frames))
 
 
 def scaled(frames: Array) -> Array:

@@ -128,7 +128,7 @@ def quick_options(platform_name: str) -> dict[str, Any] | None:
     """Compiler options for a program of many small operations, which runs no slower for them."""
     if platform_name != "cpu":
         return None
-    if _are_known(_CPU_OPTIONS):
+    if importlib.import_module("jaxlib").__version__.startswith("0.10."):  # Asking takes 0.1 s.
         return _CPU_OPTIONS
     return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
 

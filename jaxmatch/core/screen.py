@@ -20,7 +20,7 @@ from jaxmatch.core.geometry import LONGEST_QUICK
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions, zero_branch_size
 from jaxmatch.core.sketch import mirrored
-from jaxmatch.core.thresholds import Target, thresholds
+from jaxmatch.core.thresholds import Target, is_noisy, thresholds
 
 _PLAINLY_NOISY = 0.8
 """A block is called noisy without decoding only if it would be so with this share of the noise that
@@ -183,8 +183,7 @@ def _judge(
     bins = jnp.asarray(np.cumsum(plan.stage_lengths), jnp.float32)[stage]
     variance = state.total / (dimensions * bins)
     noise, loudest = jnp.sqrt(variance), state.loudest.sum(axis=1)
-    of_each_block = jax.vmap(functools.partial(thresholds, plan, is_complex, target))
-    limits = of_each_block(noise)
+    limits = jax.vmap(functools.partial(thresholds, plan, is_complex, target))(noise)
 
     spare = target.floor - limits.accept - budget.miss_sigmas(plan.miss_rate) * noise
     sigmas = (budget.early_sigmas(plan.miss_rate, plan.stages, flag) for flag in (True, False))
@@ -204,10 +203,10 @@ def _judge(
     to_come = unread * 2 * math.log(min(plan.stage_lengths)) * variance
     may_clear = is_below_screen | (loudest + to_come <= faintest(plan.stages, 1))
     # Matches add to the noise until they are peeled, so no bin may stand out.
-    is_noisy = state.is_open & target.scans_noisy & of_each_block(_PLAINLY_NOISY * noise).noisy
-    is_noisy &= (state.loudest <= limits.unexplained[..., 0]).all(axis=1)
-    is_loud = state.verdicts.is_loud & ~(is_open & is_faint) & ~is_noisy
+    gives_up = state.is_open & target.scans_noisy & is_noisy(plan, target, _PLAINLY_NOISY * noise)
+    gives_up &= (state.loudest <= limits.unexplained[..., 0]).all(axis=1)
+    is_loud = state.verdicts.is_loud & ~(is_open & is_faint) & ~gives_up
     return state._replace(
         is_open=is_open & ~is_faint & may_clear & ~is_last,
-        verdicts=Verdicts(is_loud, state.verdicts.is_noisy | is_noisy),
+        verdicts=Verdicts(is_loud, state.verdicts.is_noisy | gives_up),
     )

@@ -109,6 +109,12 @@ def thresholds(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -
         unexplained=jnp.maximum(screen(jnp.asarray(target.floor)), loudest_noise),
         peel=jnp.minimum(accept, jnp.maximum(_PEEL_SIGMAS * noise, accept / 4)),
         accept=accept,
-        # Written so that NaN counts as noisy, and so does a floor of zero in a silent block.
-        noisy=jnp.logical_not(target.floor - margin > lowest),
+        noisy=is_noisy(plan, target, noise),
     )
+
+
+def is_noisy(plan: Plan, target: Target, noise: jax.Array) -> jax.Array:
+    """Whether a match at the floor could be lost in this noise."""
+    # Written so that NaN counts as noisy, and so does a floor of zero in a silent block.
+    needed = (budget.miss_sigmas(plan.miss_rate) + target.false_sigmas) * noise
+    return jnp.logical_not(target.floor > needed)

@@ -29,9 +29,9 @@ of. A larger group is cheaper, but one high window sends more of its neighbours 
 
 _SHORTEST_TILE, _CACHED_TILE = 2**11, 2**16
 """Samples in a scan's shortest transform, and in the longest that stays in a CPU's cache. Up to the
-second, a tile is at least 6 queries long. Beyond, 2.5 are quicker, in spite of their overlap."""
+second, a tile is at least 6 queries long. Beyond, 2.2 are quicker, in spite of their overlap."""
 
-_FEWEST_TILES, _MOST_SAMPLES = 4, 2**21
+_FEWEST_TILES, _MOST_SAMPLES = 4, 2**20
 """Tiles in one step of a scan, since transforms vectorise across 4; unless they would hold more
 than this many samples, which bounds a scan's memory."""
 
@@ -54,7 +54,7 @@ class Tiles(NamedTuple):
         """The tiles of one step; or fewer and shorter ones, if there are only so many windows."""
         size = max(1 << (6 * width).bit_length(), _SHORTEST_TILE)
         if size > _CACHED_TILE:
-            size = max(1 << (5 * width // 2).bit_length(), _CACHED_TILE)
+            size = max(1 << (11 * width // 5).bit_length(), _CACHED_TILE)
         fewest = min(_FEWEST_TILES, _MOST_SAMPLES // size)
         usual = cls(width, size, max(runner.platform.scan_samples // size, fewest, 1))
         if windows is None or windows >= usual.windows:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmatch import threads
 from jaxmatch.core import block_search, budget
-from jaxmatch.core.arrays import dot, is_on_host
+from jaxmatch.core.arrays import dot, is_on_host, padded
 from jaxmatch.core.coherent_decoder import Peaks
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import sketch_query
@@ -42,6 +42,10 @@ those."""
 _WHOLE_QUERY_SLACK = 0.9
 """The share of its pieces' lowest heights that an unverified match must reach over the whole query.
 Higher drops matches near the threshold, and lower keeps places where only some pieces match."""
+
+_COMPILED_FROM_PATTERNS = 24
+"""Patterns in a pass from which probes that NumPy made are sketched by XLA. That takes a third of
+the time, and none of it in Python, but 0.4 s to compile."""
 
 _SCORED_AT_ONCE = 64
 """Positions in one call of `score_block`, fixed so that it compiles once. Each call transforms the
@@ -133,7 +137,7 @@ def find_anchors(
 
     def banks(left: Iterator[_Piece]) -> Iterator[tuple[list[_Piece], Any]]:
         while bank := list(itertools.islice(left, width)):
-            yield bank, _bank_arguments(segment, bank, width, devices, verifying)
+            yield bank, _bank_arguments(segment, bank, width, devices, verifying, count)
 
     made = banks(pieces())
     if (first := next(made, None)) is None:
@@ -158,12 +162,20 @@ def find_anchors(
 
 
 def _bank_arguments(
-    segment: Segment, bank: list[_Piece], width: int, devices: Devices, verifying: bool
+    segment: Segment, bank: list[_Piece], width: int, devices: Devices, verifying: bool, count: int
 ) -> tuple[Any, ...]:
-    """`search_blocks`'s last two arguments, for these pieces."""
+    """`search_blocks`'s last two arguments, for these pieces of a pass with `count` patterns."""
     pairs = [(wanted.pattern, wanted.probes[number]) for wanted, _, number in bank]
-    calls = [(p.runner, Call(sketch_query, segment.plan, (probe.template,))) for p, probe in pairs]
-    sketches = list(run_each(calls))
+
+    def sketching(pattern: Pattern, probe: Probe) -> tuple[Runner, Call]:
+        runner, template = pattern.runner, probe.template
+        if runner.device is None and count >= _COMPILED_FROM_PATTERNS:
+            # Padded to the longest that a probe can be, so that one program serves all.
+            runner = Runner(devices.device, devices.platform)
+            template = padded(template, 0, segment.layout.overlap - len(template))
+        return runner, Call(sketch_query, segment.plan, (template,))
+
+    sketches = list(run_each([sketching(*pair) for pair in pairs]))
     targets = [
         allow_for_capture(
             target_of(segment.plan, probe, pattern.either_sign, pattern.idle_sigmas, verifying),

@@ -69,7 +69,8 @@ def prepare(segment: Segment, devices: Devices) -> None:
     one order, so under a mesh nothing is started.
     """
     how, count = decoding(segment, devices.platform), segment.coefficients
-    if (how, devices.home) in _started:
+    # A sketch as large as the data is read only by a search that cannot scan.
+    if (how, devices.home) in _started or 2 * count >= segment.plan.length:
         return
     _started.add((how, devices.home))
     if devices.is_sharded:

@@ -21,6 +21,9 @@ from jaxmatch.errors import InputError, InputTypeError
 
 _AXIS = "blocks"
 
+_SENT_FROM_SECONDS = 0.1
+"""Work on the host's arrays from which an accelerator should repay sending them, and compiling."""
+
 Round = tuple[Any, tuple[Any, ...]]
 """A list with an array for each local device, or a tree of placed arrays; and shared arguments."""
 
@@ -77,11 +80,13 @@ class Devices:
     def runner(self, has_device_data: bool, seconds: float) -> Runner:
         """Where to do work that would take NumPy about this long.
 
-        A CPU leaves NumPy's own arrays to NumPy, where nothing has to be compiled.
+        The host's arrays go to an accelerator only for a long job, and never to XLA on a CPU.
         """
+        if not has_device_data and seconds < _SENT_FROM_SECONDS:
+            return NUMPY
         platform = self.platform
-        is_small = seconds < platform.numpy_seconds or (
-            platform.numpy_seconds and not has_device_data
+        is_small = (
+            seconds < platform.numpy_seconds if has_device_data else platform == platforms.CPU
         )
         return NUMPY if is_small else Runner(self.device, platform)
 

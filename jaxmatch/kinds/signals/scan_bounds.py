@@ -107,10 +107,11 @@ def _channel_bounds(tiles: Tiles, bank: Sequence[ScanKernel], data: Array) -> Ar
     shared = _data_bounds(tiles, raw, values, inner, has_gaps)
     forward, inverse = arrays.transforms_for(values, is_complex)
     spectra = forward(values)
+    del values
 
     def of_query(kernel: ScanKernel) -> Array:
-        sums = inverse(spectra * kernel.spectrum, tiles.size)[:, : tiles.hop]
-        covariance = arrays.row_maxima(xp.abs(sums).reshape(tiles.count, -1, GROUP))
+        sums = xp.abs(inverse(spectra * kernel.spectrum, tiles.size)[:, : tiles.hop])
+        covariance = arrays.row_maxima(sums.reshape(tiles.count, -1, GROUP))
         # A normalised tile's energy is its size.
         covariance += TRANSFORM_ERROR * xp.sqrt(tiles.size * kernel.size)
 
