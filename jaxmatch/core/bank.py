@@ -22,7 +22,13 @@ from jax.typing import ArrayLike
 from jaxmatch.core import phases, quantize
 from jaxmatch.core.bins import locate
 from jaxmatch.core.magnitude import squared
-from jaxmatch.core.plan import Plan, bin_dimensions, coefficient_count, zero_branch_size
+from jaxmatch.core.plan import (
+    Plan,
+    bin_dimensions,
+    coefficient_count,
+    has_screening_stage,
+    zero_branch_size,
+)
 from jaxmatch.core.sketch import split_stages
 
 _OVERSAMPLING = 1.1
@@ -74,9 +80,19 @@ class BankView(NamedTuple):
         if not self.is_smooth:
             return self.plan.stage_lengths
         share = _OVERSAMPLING if self.band == 1 else _NARROW_OVERSAMPLING * self.band
-        wanted = math.ceil(share * max(self.plan.stage_lengths))
-        fast = min(odd << ((wanted - 1) // odd).bit_length() for odd in (1, 3, 5, 9))
-        return (fast,) * self.plan.stages
+        lengths = self.plan.stage_lengths
+        # Stages of about one length share one transform, which compiles once.
+        lengths = lengths if has_screening_stage(self.plan) else (max(lengths),) * len(lengths)
+        return tuple(
+            min(odd << ((math.ceil(share * n) - 1) // odd).bit_length() for odd in (1, 3, 5, 9))
+            for n in lengths
+        )
+
+    @property
+    def stage_gains(self) -> np.ndarray:
+        """float32 `(stages,)`: a peak's height in each stage's own sigmas, over their usual one."""
+        lengths = np.array(self.plan.stage_lengths)
+        return np.sqrt(lengths / lengths.mean()).astype(np.float32)
 
     @property
     def dimensions(self) -> int:
@@ -112,7 +128,7 @@ class BankPeaks(NamedTuple):
     Attributes:
         positions: int32 `(seeds,)`, of the probe's middle within the block.
         sigmas: float32 `(seeds,)`, their heights over the noise.
-        stage_sigmas: float32 `(seeds, stages)`: each stage's own height, in its own sigmas.
+        stage_sigmas: float32 `(seeds, stages)`: each stage's own height, in a usual stage's sigmas.
         is_inverted: bool `(seeds,)`: whether a peak of real data is negative.
         loudness: The energy of the quietest of these bins, in units of the noise.
         noise: One sigma, as a share of an exact copy's height.
@@ -180,16 +196,17 @@ def _bins(view: BankView, product: jax.Array) -> jax.Array:
     for stage, width in enumerate(view.widths):
         above, below = view.reach(plan.stage_lengths[stage])
         kept, mirrored = above + below, not view.is_complex
+        scale = float(view.stage_gains[stage]) * width / kept
         middle = start + mirrored * zero_branch_size(kept, is_complex=False)
         stop = middle + (plan.branches - mirrored) * kept
         spectra = product[middle:stop].reshape(-1, kept)
         gap = jnp.zeros((len(spectra), width - kept), spectra.dtype)
         values = jnp.fft.ifft(jnp.concatenate([spectra[:, :above], gap, spectra[:, above:]], 1))
         turns = np.outer(plan.shifts[stage][mirrored:], np.arange(width) / width)
-        turns = np.exp(2j * np.pi / plan.periods[stage] * turns) * (2**0.5 * width / kept)
+        turns = np.exp(2j * np.pi / plan.periods[stage] * turns) * (2**0.5 * scale)
         values = values * turns.astype(np.complex64)
         if mirrored:
-            zero = jnp.fft.irfft(product[start:middle], width) * (width / kept)
+            zero = jnp.fft.irfft(product[start:middle], width) * scale
             values = jnp.concatenate([zero.astype(values.dtype)[None], values])
         stages.append(jnp.pad(values, ((0, 0), (0, longest - width))))
         start = stop
@@ -250,14 +267,15 @@ def _best_in_bin(
         exact = (columns.astype(jnp.float32) + (place - jnp.round(place))) / steps[:, None]
         columns = jnp.clip(jnp.round(exact).astype(jnp.int32), 0, widths[:, None] - 1)
     parts = estimate(np.arange(plan.stages, dtype=np.int32)[:, None], rows, columns)
-    parts = parts * lax.rsqrt(variance).astype(parts.dtype)
+    gains = view.stage_gains[:, None]
+    parts = parts * (lax.rsqrt(variance) / gains).astype(parts.dtype)
 
     # A real peak is as high in every stage, and a position that only shares a loud bin is not.
     sizes = jnp.sqrt(squared(parts))
     highest = sizes.max(axis=0)
     second = jnp.where(sizes < highest[None], sizes, 0).max(axis=0)
     caps = jnp.minimum((second + _AGREEMENT_SIGMAS)[None] / (sizes + 1e-30), 1)
-    totals = (parts * caps.astype(parts.dtype)).sum(axis=0)
+    totals = (parts * (caps * gains**2).astype(parts.dtype)).sum(axis=0)
     heights = jnp.sqrt(squared(totals) / plan.stages)
     inside = (positions > -lead) & (positions < plan.length + lead)
     best = lax.argmax(jnp.where(inside, heights, 0), 0, jnp.int32)

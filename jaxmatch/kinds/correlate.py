@@ -27,7 +27,7 @@ GROUP = 64
 """Neighbouring windows that a signal's scan bounds together, and so what a tile's hop is a multiple
 of. A larger group is cheaper, but one high window sends more of its neighbours to be scored."""
 
-_SHORTEST_TILE, _CACHED_TILE = 2**11, 2**16
+_SHORTEST_TILE, _CACHED_TILE = 2**11, 2**18
 """Samples in a scan's shortest transform, and in the longest that stays in a CPU's cache. Up to the
 second, a tile is at least 6 queries long. Beyond, 2.2 are quicker, in spite of their overlap."""
 

@@ -40,8 +40,7 @@ class DeviceArray:
     def __init__(self, array: Array, dtype: np.dtype) -> None:
         self.array, self.shape, self.dtype = array, array.shape, dtype
         (self.device,) = array.devices()
-        # A CPU's view costs nothing, and outlives the array if its owner deletes or donates it.
-        self._view = np.asarray(array) if self.device.platform == "cpu" else None
+        self._view = _host_view(array)
 
     def __reduce__(self) -> tuple[Any, tuple[np.ndarray]]:
         return np.asarray, (self[:],)
@@ -56,6 +55,11 @@ class DeviceArray:
         runner, count = Runner(self.device), max(stop - start, 0)
         rows = runner.cut(self.array, start, runner.padded_length(max(count, 1)), 0)
         return np.asarray(rows, self.dtype)[:count]
+
+
+def _host_view(array: Array) -> np.ndarray | None:
+    """A CPU's array in NumPy. It costs nothing, and lasts if the array is deleted or donated."""
+    return np.asarray(array) if next(iter(array.devices())).platform == "cpu" else None
 
 
 def on_device(data: Any, runner: Runner, as_floats: bool) -> Array | None:

@@ -120,8 +120,9 @@ def all_scores(query: PearsonQuery, data: Array, passes: int | None = None) -> t
     if count <= hop:
         tiles = data[None]
     else:
+        hop = -(-count // -(-count // hop))
         data = arrays.padded(data, 0, -count % hop, arrays.constant(data[-1]))
-        tiles = arrays.overlapping(data, -(-count // hop), size, hop)
+        tiles = arrays.overlapping(data, -(-count // hop), hop + width - 1, hop)
     scores, shares = window_scores(query, tiles, passes)
     return scores.reshape(-1)[:count], shares.reshape(-1)[:count]
 
@@ -164,6 +165,9 @@ def window_scores(
 
         values, is_tried = arrays.branch(state.passes == 0, whole, next_runs)
         scores, shares, is_settled = _one_pass(query, values, is_present)
+        is_settled = arrays.branch(
+            is_settled.all(), lambda: is_settled, lambda: is_settled | _is_constant(query, tiles)
+        )
         tried = xp.count_nonzero(is_tried, axis=1).astype(np.int32)
         is_done = is_tried & (is_settled | (tried == 1)[:, None])
         return _Scoring(
@@ -189,6 +193,20 @@ def window_scores(
         return arrays.branch(state.is_pending.any(), lambda: step(state), lambda: state)
 
     return arrays.loop(passes, step_if_needed, state)[:2]
+
+
+def changes_in(tiles: Array) -> Array:
+    """bool `(k, n)`: the samples that differ from the one before."""
+    differs = tiles[:, 1:] != tiles[:, :-1]
+    return arrays.namespace(tiles).concatenate([differs[:, :1] & False, differs], axis=1)
+
+
+def _is_constant(query: PearsonQuery, tiles: Array) -> Array:
+    """bool `(k, n - m + 1)`: windows of one value, which rounding cannot tell from faint ones."""
+    xp, width = arrays.namespace(tiles), len(query.values)
+    so_far, count = xp.cumsum(changes_in(tiles), axis=1, dtype=np.int32), tiles.shape[1] - width + 1
+    last = xp.where(query.run > 0, query.run, width) - 1
+    return so_far[:, :count] == arrays.cut(so_far.T, last, count).T
 
 
 def _is_under(cares: Array, first: Array, stop: Array, length: int) -> Array:

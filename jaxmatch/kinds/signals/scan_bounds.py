@@ -16,7 +16,7 @@ from jaxmatch.core import arrays, normalising
 from jaxmatch.core.arrays import Array
 from jaxmatch.core.magnitude import squared
 from jaxmatch.kinds.correlate import GROUP, TRANSFORM_ERROR, Tiles
-from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, PearsonQuery, for_channels
+from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, PearsonQuery, changes_in, for_channels
 
 _LONGEST_STEP = 32
 """Samples in the longest stretch, which divides `GROUP`. Longer ones would save little more."""
@@ -101,9 +101,17 @@ def group_bounds(tiles: Tiles, bank: Sequence[ScanKernel], data: Array) -> Array
 def _channel_bounds(tiles: Tiles, bank: Sequence[ScanKernel], data: Array) -> Array:
     xp, is_complex = arrays.namespace(data), len(bank[0].spectrum) == tiles.size
     raw = tiles.cut(data)
-    values = normalising.normalise_quickly(raw).astype("c8" if is_complex else "f4", copy=False)
-    inner = xp.stack([kernel.inner for kernel in bank]).all(axis=0)
     has_gaps = ~xp.isfinite(data).all()
+
+    def around_gaps() -> Array:
+        # Any level and scale will do, so gaps take a neighbour's value, which is far quicker.
+        is_present = xp.isfinite(raw)
+        first = xp.take_along_axis(raw, is_present.argmax(axis=1, keepdims=True), axis=1)
+        return normalising.normalise_quickly(xp.where(is_present, raw, first)) * is_present
+
+    values = arrays.branch(has_gaps, around_gaps, lambda: normalising.normalise_quickly(raw))
+    values = values.astype("c8" if is_complex else "f4", copy=False)
+    inner = xp.stack([kernel.inner for kernel in bank]).all(axis=0)
     shared = _data_bounds(tiles, raw, values, inner, has_gaps)
     forward, inverse = arrays.transforms_for(values, is_complex)
     spectra = forward(values)
@@ -112,7 +120,7 @@ def _channel_bounds(tiles: Tiles, bank: Sequence[ScanKernel], data: Array) -> Ar
     def of_query(kernel: ScanKernel) -> Array:
         sums = xp.abs(inverse(spectra * kernel.spectrum, tiles.size)[:, : tiles.hop])
         covariance = arrays.row_maxima(sums.reshape(tiles.count, -1, GROUP))
-        # A normalised tile's energy is its size.
+        # A normalised tile's energy is at most its size.
         covariance += TRANSFORM_ERROR * xp.sqrt(tiles.size * kernel.size)
 
         def with_gaps() -> Array:
@@ -178,8 +186,8 @@ def _data_bounds(
 
     def without_silence() -> Array:
         """A constant window scores 0, but rounding cannot tell it from a faint one."""
-        differs = arrays.padded((raw[:, 1:] != raw[:, :-1]).T, 1, 0, False).T
-        changes, error = over(xp.minimum(by_stretch(differs.astype(np.float32)), 1), outer)
+        differs = changes_in(raw).astype(np.float32)
+        changes, error = over(xp.minimum(by_stretch(differs), 1), outer)
         return xp.where(changes + error < 1 - error, 0, weight)
 
     weight = arrays.branch((power > 0).all(), lambda: weight, without_silence)

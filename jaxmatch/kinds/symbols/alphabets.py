@@ -102,7 +102,7 @@ def keys(symbols: Array) -> Array:
         return symbols.view(np.uint8) if arrays.is_on_host(symbols) else symbols.astype(np.uint8)
     if symbols.dtype.kind == "f":
         symbols = floats_as_integers(symbols)
-    is_wide = symbols.dtype.itemsize == 8
+    is_wide = symbols.dtype.itemsize == 8 or arrays.is_on_host(symbols)
     values = symbols.astype(np.int64, copy=False) if is_wide else symbols
     # Folding the sign away gives -1 the same key as an int8 and as an int64.
     high = values >> 8

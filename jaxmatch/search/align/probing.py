@@ -131,7 +131,8 @@ class Prober:
         )
         layout, stages, odds = self._segment.layout, view.plan.stages, self._odds
         # A ghost, made where the bins of real peaks cross, is low in its other stages.
-        weaker = np.sort(stage_sigmas, axis=-1)[..., : (stages + 1) // 2].mean(axis=-1)
+        others = max(min((stages + 1) // 2, stages - 2), 1)
+        weaker = np.sort(stage_sigmas, axis=-1)[..., :others].mean(axis=-1)
         sigmas = np.clip((weaker + _STAGE_SLACK) * math.sqrt(stages), 0, sigmas)
         surprises, copies = odds.surprise(sigmas), collections.defaultdict(set)
         for row, member, seed in np.argwhere(surprises >= odds.of_an_anchor).tolist():
