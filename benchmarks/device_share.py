@@ -20,7 +20,9 @@ import jaxmatch as jm
 from jaxmatch.core import runner
 from jaxmatch.segments import devices
 
-BITS = flags.DEFINE_integer("bits", 28, "The floats number 2^bits, and the bits four times as many.")
+BITS = flags.DEFINE_integer(
+    "bits", 28, "The floats number 2^bits, and the bits four times as many."
+)
 SEED = flags.DEFINE_integer("seed", 0, "Chooses the data.")
 QUERY_LENGTH, QUERIES, REPEATS = 100_000, 64, 3
 
@@ -38,7 +40,6 @@ class Meter:
                 (runner, "program", self._timing),
                 (devices, "_program", self._timing),
                 (jax, "device_put", self._sending),
-                (jax, "device_get", self._fetching),
                 (np, "asarray", self._fetching),
             ):
                 stack.enter_context(mock.patch.object(owner, name, wrap(getattr(owner, name))))

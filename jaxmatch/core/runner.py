@@ -16,14 +16,16 @@ from jaxmatch import threads
 from jaxmatch.core import arrays, platforms
 from jaxmatch.core.arrays import Array
 
-_CPU_OPTIONS = {
+_ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
+"""On a CPU this keeps a small batch of transforms on one thread, where it vectorises. Our own
+threads fill the cores."""
+
+_QUICK_TO_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
-    "xla_cpu_multi_thread_eigen": False,
 }
-"""XLA's options for a CPU. Two shorten compiling, which benchmarks/first_call.py times. The third
-keeps a small batch of transforms on one thread, where it vectorises; our own threads fill the
-cores."""
+"""These shorten compiling on a CPU, which benchmarks/first_call.py times. They leave comparisons of
+bytes 20 times slower."""
 
 _LENGTH_DIGITS = 3
 """Binary digits of a padded length. That gives 4 lengths an octave, and pads by under a quarter."""
@@ -124,21 +126,23 @@ def rounded_length(length: int) -> int:
 
 
 @functools.cache
-def quick_options(platform_name: str) -> dict[str, Any] | None:
-    """Compiler options for a program of many small operations, which runs no slower for them."""
+def compiler_options(platform_name: str, is_quick: bool = False) -> dict[str, Any] | None:
+    """XLA's options for our own programs. `is_quick` suits one of many small steps on floats."""
     if platform_name != "cpu":
         return None
+    options = _ONE_THREAD | (_QUICK_TO_COMPILE if is_quick else {})
     if importlib.import_module("jaxlib").__version__.startswith("0.10."):  # Asking takes 0.1 s.
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
+        return options
+    return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
-def _are_known(options: dict[str, Any]) -> bool:
-    """Whether this release of XLA has these options. They come and go, and it refuses the rest."""
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """Whether this release of XLA has an option. They come and go, and it refuses the rest."""
     jax = _jax()
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(lambda x: x, compiler_options=options).lower(np.int32(0)).compile()
+            jax.jit(lambda x: x, compiler_options={name: value}).lower(np.int32(0)).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -152,7 +156,7 @@ def program(function: Callable[..., Any], static: Hashable, platform_name: str) 
     def traced(*arguments: Any) -> Any:
         return with_numpy_promotion(function, static, *arguments)
 
-    return _jax().jit(traced, compiler_options=quick_options(platform_name))
+    return _jax().jit(traced, compiler_options=compiler_options(platform_name))
 
 
 def with_numpy_promotion(function: Callable[..., Any], *arguments: Any) -> Any:

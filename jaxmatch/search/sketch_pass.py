@@ -5,14 +5,13 @@ import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
 from jaxmatch import threads
 from jaxmatch.progress import tracked
 from jaxmatch.search import compiling
 from jaxmatch.segments import device_cache
-from jaxmatch.segments.devices import Devices, Round
+from jaxmatch.segments.devices import Devices, Round, on_host
 from jaxmatch.segments.segment import Segment
 
 Label = TypeVar("Label")
@@ -27,7 +26,7 @@ class Program(NamedTuple):
     function: Callable[..., Any]
     static: Hashable
     quick_compile: bool = False
-    fetch: Callable[[Any], Any] = jax.device_get
+    fetch: Callable[[Any], Any] = on_host
     spread: Callable[..., Iterator[Any]] = threads.map_ahead
 
 

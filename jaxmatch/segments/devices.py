@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmatch import threads
 from jaxmatch.core import platforms
-from jaxmatch.core.runner import NUMPY, Runner, quick_options
+from jaxmatch.core.runner import NUMPY, Runner, compiler_options
 from jaxmatch.errors import InputError, InputTypeError
 
 _AXIS = "blocks"
@@ -26,6 +26,11 @@ _SENT_FROM_SECONDS = 0.1
 
 Round = tuple[Any, tuple[Any, ...]]
 """A list with an array for each local device, or a tree of placed arrays; and shared arguments."""
+
+
+def on_host(result: Any) -> Any:
+    """A tree of arrays, fetched whole."""
+    return jax.tree.map(np.asarray, result)
 
 
 class Devices:
@@ -110,8 +115,9 @@ class Devices:
 
         `quick_compile` suits a program of many small operations, which runs no slower for it.
         """
-        is_quick = quick_compile and quick_options(self.device.platform) is not None
-        return _program(function, static, self._mesh, is_quick)
+        return _program(
+            function, static, self._mesh, quick_compile and self.device.platform == "cpu"
+        )
 
     def run(
         self,
@@ -119,7 +125,7 @@ class Devices:
         static: Hashable,
         rounds: Iterable[Round],
         quick_compile: bool = False,
-        fetch: Callable[[Any], Any] = jax.device_get,
+        fetch: Callable[[Any], Any] = on_host,
         spread: Callable[..., Iterator[Any]] = threads.map_ahead,
     ) -> Iterator[list[Any]]:
         """For each round, in order, each device's `function(static, array, *shared)` on the host.
@@ -207,7 +213,9 @@ class Devices:
 def _program(
     function: Callable[..., Any], static: Hashable, mesh: Mesh | None, is_quick: bool
 ) -> Any:
-    jit = functools.partial(jax.jit, compiler_options=quick_options("cpu") if is_quick else None)
+    jit = functools.partial(
+        jax.jit, compiler_options=compiler_options("cpu", True) if is_quick else None
+    )
     if mesh is None:
         return jit(functools.partial(function, static))
 

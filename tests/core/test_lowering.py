@@ -1,13 +1,18 @@
 """What `jax.export` makes of the core for CPU, GPU and TPU. Nothing here is compiled or run."""
 
+import dataclasses
 import functools
+import os
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
+from oracles import coloured
 
 import jaxmatch as jm
 from jaxmatch.core import block_search, platforms, tiling
@@ -64,6 +69,28 @@ def whitened(x, y):
     return build_and_search(tiling.Whitening(512), x, y)
 
 
+@functools.cache
+def frozen(dtype):
+    """Of coloured data, so that its probes are filtered."""
+    values = coloured(np.random.default_rng(0), 2**19)
+    data = np.sign(values) if dtype == "int8" else values
+    return jm.Index.build(data.astype(dtype), 2**14).freeze()
+
+
+def locate(x, y):
+    shell = frozen(x.dtype.name)
+    rows = jnp.resize(x[:100].real.astype("int8"), shell.sketch.shape)
+
+    def total(data, y):
+        return jm.locate(dataclasses.replace(shell, sketch=rows, data=data), y).scores.sum()
+
+    return (total if x.dtype == "int8" else jax.grad(total, (0, 1)))(x[: len(shell.data)], y)
+
+
+def correlate(x, y):
+    return jax.grad(lambda y: jm.correlate(x, y).max())(y)
+
+
 CASES = [(f, dtype) for f in (sketch, match, gradient) for dtype in ("float32", "complex64")]
 CASES += [(sketch, "int8"), (match_as_in_the_paper, "float32")]
 CASES += [
@@ -71,6 +98,9 @@ CASES += [
     (normalised, "complex64"),
     (normalised, "float32"),
     (whitened, "float32"),
+    (locate, "float32"),
+    (locate, "int8"),
+    (correlate, "float32"),
 ]
 every_case = pytest.mark.parametrize(("function", "dtype"), CASES)
 
@@ -79,7 +109,10 @@ every_case = pytest.mark.parametrize(("function", "dtype"), CASES)
 def operations(function, dtype, x64=False):
     """The name, result types and attributes of each operation lowered for any of the platforms."""
     shapes = [jax.ShapeDtypeStruct((n,), dtype) for n in (PLAN.length, PLAN.query_length)]
-    with jax.enable_x64(x64):
+    if function is locate:
+        frozen(dtype)  # An index cannot be built inside a trace.
+    sizes = {platforms.VARIABLE: "accelerator"} if function in (locate, correlate) else {}
+    with jax.enable_x64(x64), mock.patch.dict(os.environ, sizes):
         exported = jax.export.export(jax.jit(function), platforms=PLATFORMS)(*shapes)
     assert exported.platforms == PLATFORMS
     found = []
@@ -125,7 +158,7 @@ def test_no_host_callback(function, dtype):
 @every_case
 def test_every_matrix_product_states_its_precision(function, dtype):
     products = [op for op in operations(function, dtype) if re.search(r"\.dot|convolution", op[0])]
-    assert products
+    assert products or function is correlate
     for _, _, attributes in products:
         assert attributes.get("precision_config", "").count("HIGHEST") == 2
 

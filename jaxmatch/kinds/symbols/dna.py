@@ -93,7 +93,7 @@ class _Bases(Alphabet):
 
     def differ(self, codes: Array, query: Array) -> Array:
         """Whether the data's set has a base that the query's does not allow."""
-        return codes & ~query != 0
+        return (codes & ~query).astype(bool)
 
     def signs(self, codes: Array) -> Array:
         return look_up(np.resize(_SIGNS, 256), codes)

@@ -27,9 +27,9 @@ _DOMINANT = 0.6
 """The share of a query above which one symbol counts as its background. It is over a half, so that
 balanced bits have none."""
 
-_DEVICE_SYMBOLS_A_FLOAT = 16
-"""Symbols that a device compares in one step, for each sample that it would transform. With fewer,
-launching a step takes as long as running it."""
+_HOST_STEP, _DEVICE_STEP = 2**19, 2**24
+"""About the symbols that are compared place by place in one step. The host's stay in its cache. On a
+device, launching a shorter step would take a fifth of the time."""
 
 _MOST_CANDIDATES = 1024
 """Windows that a device counts in one step. With more, the step's symbols go to the host, since the
@@ -56,8 +56,13 @@ class Distances:
     def query(self, runner: Runner) -> tuple[Array, Array]:
         """The symbols and which of them count, padded."""
         if runner.device not in self._queries:
-            parts = (runner.hold(part, self.width, 0) for part in (self._symbols, self._cares))
-            self._queries[runner.device] = next(parts), next(parts)
+            is_plain = runner.device is not None and self._cares.all()
+            cares = (
+                _all_cares(runner, self.width)
+                if is_plain
+                else runner.hold(self._cares, self.width, 0)
+            )
+            self._queries[runner.device] = runner.hold(self._symbols, self.width, 0), cares
         return self._queries[runner.device]
 
     @functools.cached_property
@@ -69,9 +74,7 @@ class Distances:
 
     def tiles(self, runner: Runner, windows: int | None = None) -> Tiles:
         if not self.bounding.by_transform:
-            samples = runner.platform.scan_samples * (
-                _DEVICE_SYMBOLS_A_FLOAT if runner.device else 2
-            )
+            samples = _HOST_STEP if runner.device is None else _DEVICE_STEP
             runner = Runner(runner.device, runner.platform._replace(scan_samples=samples))
         return Tiles.of(runner, self.bounding.width, windows)
 
@@ -268,6 +271,12 @@ def _close_windows(
         return arrays.branch(flags.any(), candidates, lambda: (np.int32(0), ranks, ranks))
 
     return arrays.for_each(of_query, bank)
+
+
+@functools.lru_cache(maxsize=8)
+def _all_cares(runner: Runner, width: int) -> Array:
+    """The mask of any query with no wildcard, so that each need not send its own."""
+    return runner.hold(np.ones(width, bool), width, 0)
 
 
 def _evenly_spaced(places: np.ndarray, count: int) -> np.ndarray:

@@ -82,10 +82,10 @@ def bounder(how: Bounding, tiles: Tiles, codes: Array) -> Callable[[Sequence[Arr
     """From a kernel to bool `(tiles.windows,)`: where `(tiles.samples,)` codes may hold a match."""
 
     def by_places(fields: Sequence[Array]) -> Array:
-        places, symbols, used, allowed = fields
+        (places, symbols, used, allowed), count = fields, tiles.windows
 
         def differs(number: Array) -> Array:
-            data = arrays.cut(codes, places[number], tiles.windows)
+            data = arrays.cut(codes, places[number], count)
             return how.alphabet.differ(data, symbols[number]).view(np.uint8)
 
         def compare(step: Array, bounds: Array) -> Array:
@@ -93,7 +93,7 @@ def bounder(how: Bounding, tiles: Tiles, codes: Array) -> Callable[[Sequence[Arr
                 bounds = arrays.added_if(number < used, bounds, functools.partial(differs, number))
             return bounds
 
-        none = arrays.zeros(codes, tiles.windows, np.uint8)
+        none = arrays.zeros(codes, count, np.uint8)
         return arrays.loop((used - 1) // PLACES_A_STEP + 1, compare, none) <= allowed
 
     if not how.by_transform:
