@@ -1,8 +1,8 @@
 """Find every place where a long query occurs, exactly or with noise, from a small Fourier sketch.
 
-`Index`, `find` and `align` take data of any size and kind. The rest are pure functions, to use under
-`jit`, `vmap` and `grad`: `locate` searches a frozen index, `correlate` is the dense search, and
-`whiten`, `make_plan`, `sketch` and `match` are the core, for one block.
+`Index`, `find` and `align` take data of any size and kind. The rest are pure functions, to use
+under `jit`, `vmap` and `grad`: `locate` searches a frozen index, `correlate` is the dense search,
+and `whiten`, `make_plan`, `sketch` and `match` are the core, for one block.
 """
 
 import importlib

@@ -1,7 +1,6 @@
 """The dense answer, as a pure function: the Pearson correlation in every window."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxmatch.core import arrays, meshes, platforms
+from jaxmatch.core.gradients import with_tangent_of
 from jaxmatch.core.runner import with_numpy_promotion
 from jaxmatch.errors import InputError
 from jaxmatch.kinds.signals import pearson, scan
@@ -53,19 +53,14 @@ def correlate(x: ArrayLike, y: ArrayLike) -> jax.Array:
     if len(y) > len(x):
         raise InputError(f"y has {len(y):,} samples and x only {len(x):,}; are the two swapped?")
     dtype = with_numpy_promotion(jnp.result_type, x, y, np.float32)
-    return meshes.on_any_mesh(_correlate, x.astype(dtype), y.astype(dtype))
+    return with_numpy_promotion(meshes.on_any_mesh, _correlate, x.astype(dtype), y.astype(dtype))
 
 
-@jax.custom_jvp
 def _correlate(x: jax.Array, y: jax.Array) -> jax.Array:
-    return with_numpy_promotion(_in_chunks, None, x, y)
-
-
-@_correlate.defjvp
-def _correlate_tangent(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """A `while_loop` has no reverse gradient, so the tangent comes from a fixed number of passes."""
-    bounded = functools.partial(_in_chunks, _DIFFERENTIATED_PASSES)
-    return _correlate(*primals), with_numpy_promotion(jax.jvp, bounded, primals, tangents)[1]
+    twin = _in_chunks(_DIFFERENTIATED_PASSES, x, y)
+    # In a batch, both sides of every branch would run.
+    exact = jax.custom_batching.sequential_vmap(functools.partial(_in_chunks, None))
+    return with_tangent_of(twin, exact(*lax.stop_gradient((x, y))))
 
 
 def _in_chunks(passes: int | None, x: jax.Array, y: jax.Array) -> jax.Array:

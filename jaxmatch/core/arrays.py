@@ -157,7 +157,7 @@ def row_energies(array: Array) -> Array:
 
 
 def row_maxima(array: Array) -> Array:
-    """`array.max(axis=-1)` for float32 with no sign bit, which NumPy compares faster as integers."""
+    """`array.max(axis=-1)` for float32 with no sign bit. NumPy compares integers faster."""
     if not is_on_host(array):
         return array.max(axis=-1)
     bits, starts = array.view(np.int32).reshape(-1), np.arange(0, array.size, array.shape[-1])

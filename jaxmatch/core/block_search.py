@@ -5,7 +5,7 @@ compilation serves every search.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -137,17 +137,16 @@ def packed_targets(targets: Sequence[Target], width: int) -> np.ndarray:
     """float32 `(7, width)`: the host's targets, and which are in use, to be sent as one array."""
     packed = np.zeros((width, 7), np.float32)
     for row, target in zip(packed, targets, strict=False):
-        row[:] = *target[:3], *target[5:], 1
+        row[:] = np.array([*target[:3], *target[5:], 1])
     return np.ascontiguousarray(packed.T)
 
 
 def fetched(result: tuple[jax.Array, jax.Array]) -> list[tuple[int, int, Peaks]]:
     """From `search_blocks`'s result: each probe and block with a peak or a status, on the host."""
     statuses, found = np.asarray(result[0]), []
-    none = np.zeros(1, np.int32)
     table = np.asarray(result[1]) if statuses.max() >= _HAS_PEAKS else None
     for probe, block in np.argwhere(statuses).tolist():
-        row = none if table is None else table[probe, block]
+        row: Any = np.zeros(1, np.int32) if table is None else table[probe, block]
         (positions, bits), noise = row[:-1].reshape(2, -1), row[-1].view(np.float32)
         status = statuses[probe, block] % _HAS_PEAKS
         found.append(

@@ -99,17 +99,17 @@ def _fold_stages(plan: Plan, signal: Array, tile_samples: int) -> Array:
         return arrays.loop(steps, step, sum(others, first))
 
     def fold_stage(stage_length: Array, span: Array, weights: Array, *own: Array) -> Array:
-        parts = with_tail(*own) if own else shared
+        padded, tail = with_tail(*own) if own else shared
 
         def add_tile(tile: Array, total: Array) -> Array:
-            summed = add_repeats(*parts, tile * tile_rows * stage_length, span)
+            summed = add_repeats(padded, tail, tile * tile_rows * stage_length, span)
             matrix = arrays.overlapping(summed, tile_rows, width, stage_length)
             of_tile = cut(weights, tile, 1)[0]
             return total + arrays.vmap(summed, lambda row: arrays.matmul(row, matrix), of_tile)
 
         return arrays.loop(tiles, add_tile, arrays.zeros(signal, (plan.branches, 2, width), dtype))
 
-    shared = with_tail(signal) if signal.ndim == 1 else ()
+    shared: Any = with_tail(signal) if signal.ndim == 1 else None
     parts = arrays.vmap(
         signal,
         fold_stage,
@@ -139,5 +139,5 @@ def _tiled_weights(plan: Plan, tiles: int, tile_rows: int, dtype: np.dtype) -> n
     """Row phases as real and imaginary parts: `(stages, tiles, branches, 2, tile_rows)`."""
     table = np.zeros((plan.stages, plan.branches, tiles * tile_rows), complex)
     table[..., : max(plan.periods)] = phases.row_phases(plan)[..., : tiles * tile_rows]
-    table = table.reshape(plan.stages, plan.branches, tiles, tile_rows).swapaxes(1, 2)
-    return np.stack([table.real, table.imag], axis=3).astype(dtype)
+    tiled = table.reshape(plan.stages, plan.branches, tiles, tile_rows).swapaxes(1, 2)
+    return np.stack([tiled.real, tiled.imag], axis=3).astype(dtype)

@@ -52,7 +52,10 @@ def fori_loop(count: Any, step: Callable[[Any, State], State], state: State) -> 
 
 
 def switch(number: jax.Array, branches: Sequence[Callable[[], State]]) -> State:
-    """`lax.switch`. `number` must come from the arguments."""
+    """`lax.switch`. `number` must come from the arguments.
+
+    So must every array that a branch closes over, if it may be vmapped inside `shard_map`.
+    """
 
     def run(branch: Callable[[], State]) -> State:
         return _varying(branch(), _axes_of(number))

@@ -174,7 +174,7 @@ def _cut(static: tuple[int, str], array: Array, start: Any) -> Array:
 def _vmapped(static: tuple[Callable[..., Any], Hashable], *members: Any) -> list[Any]:
     jax = _jax()
     stacked = jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *members)
-    results = jax.vmap(functools.partial(*static))(*stacked)
+    results = jax.vmap(functools.partial(static[0], static[1]))(*stacked)
     return [jax.tree.map(lambda leaf, n=n: leaf[n], results) for n in range(len(members))]
 
 

@@ -8,7 +8,7 @@ unpacked once for the whole bank of probes.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -142,14 +142,14 @@ def _stage_spectra(plan: Plan, is_complex: bool, rows: jax.Array, stage: int) ->
 
 
 def _energies(plan: Plan, spectra: _StageSpectra, multipliers: jax.Array, stage: int) -> jax.Array:
-    """float32 `(blocks, stage length)`, in any order. No phase is undone, as none changes an energy."""
+    """float32 `(blocks, stage length)`, in any order. Phases change no energy, so they stay."""
     (coefficients, first, pairs), size = spectra, plan.stage_lengths[stage]
     is_complex = pairs is None
     own = multipliers[slice(*_range_of(plan, is_complex, stage))]
     kept = 0 if is_complex else zero_branch_size(size, is_complex)
     shifted = coefficients[:, first + kept : first + len(own)].reshape(len(coefficients), -1, size)
     parts = _bins_in_parts(shifted * own[kept:].reshape(1, -1, size))
-    powers = [
+    powers: list[Any] = [
         2 * sum(squared(bins[:, branch]) for branch in range(bins.shape[1])) for bins in parts
     ]
     if pairs is not None:
@@ -186,8 +186,8 @@ def _judge(
     limits = jax.vmap(functools.partial(thresholds, plan, is_complex, target))(noise)
 
     spare = target.floor - limits.accept - budget.miss_sigmas(plan.miss_rate) * noise
-    sigmas = (budget.early_sigmas(plan.miss_rate, plan.stages, flag) for flag in (True, False))
-    dip = jnp.where(spare > 2 * noise, *map(np.float32, sigmas)) * noise
+    near, far = (budget.early_sigmas(plan.miss_rate, plan.stages, flag) for flag in (True, False))
+    dip = jnp.where(spare > 2 * noise, near * noise, far * noise)
 
     def faintest(stages: jax.typing.ArrayLike, share: jax.typing.ArrayLike) -> jax.Array:
         """The least energy that a match has in this many stages, with this share of the bins."""

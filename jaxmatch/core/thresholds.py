@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.core import budget
-from jaxmatch.core.arrays import namespace
+from jaxmatch.core.arrays import Array, namespace
 from jaxmatch.core.plan import Plan, bin_dimensions
 
 _PEEL_SIGMAS = 5.0
@@ -74,7 +74,7 @@ class Thresholds(NamedTuple):
     noisy: jax.Array
 
 
-def allow_for_capture(target: Target, captured: jax.Array) -> Target:
+def allow_for_capture(target: Target, captured: Array) -> Target:
     """Lower the floor if the sketch sees only the `captured` share of the query's power.
 
     At worst, all of a match's differences from the query lie in the part that is seen.

@@ -17,7 +17,7 @@ FEW_WINDOWS_A_WIDTH = 32
 pieces, and the cost is about one transform of the data."""
 
 _PIECE_SIZE = 4
-"""A piece's transform, over its overlap with the next. Longer ones waste less, but leave the cache."""
+"""A piece's transform, over its overlap with the next. A longer one would leave the cache."""
 
 TRANSFORM_ERROR = 2e-6
 """The rounding allowed for in a float32 correlation, over the product of the norms of the data and
@@ -42,12 +42,12 @@ class Tiles(NamedTuple):
     Attributes:
         width: The longest query's samples.
         size: The samples in a tile.
-        count: The tiles in one step.
+        rows: The tiles in one step.
     """
 
     width: int
     size: int
-    count: int
+    rows: int
 
     @classmethod
     def of(cls, runner: Runner, width: int, windows: int | None = None) -> "Tiles":
@@ -60,9 +60,9 @@ class Tiles(NamedTuple):
         if windows is None or windows >= usual.windows:
             return usual
         if runner.device is not None:
-            return usual._replace(count=min(1 << (windows // usual.hop).bit_length(), usual.count))
+            return usual._replace(rows=min(1 << (windows // usual.hop).bit_length(), usual.rows))
         if windows > usual.hop:
-            return usual._replace(count=-(-windows // usual.hop))
+            return usual._replace(rows=-(-windows // usual.hop))
         return cls(width, GROUP * arrays.fast_length((windows + width) // GROUP + 4), 1)
 
     @property
@@ -72,7 +72,7 @@ class Tiles(NamedTuple):
 
     @property
     def windows(self) -> int:
-        return self.count * self.hop
+        return self.rows * self.hop
 
     @property
     def samples(self) -> int:
@@ -80,8 +80,8 @@ class Tiles(NamedTuple):
         return self.windows - self.hop + self.size
 
     def cut(self, data: Array) -> Array:
-        """`(count, size)`, from `(samples,)` data."""
-        return arrays.overlapping(data, self.count, self.size, self.hop)
+        """`(rows, size)`, from `(samples,)` data."""
+        return arrays.overlapping(data, self.rows, self.size, self.hop)
 
 
 def slide(values: Array, weights: Array, kernel: Array | None = None) -> Array:
@@ -128,7 +128,7 @@ def piece_spectra(spare: int, weights: Array) -> Array:
 
 
 def window_sums(values: Array, cares: Array, run: Array) -> Array:
-    """`slide` for bool weights. If just the first `run` are true, it is a running sum; else give 0."""
+    """`slide` for bool weights. `run` is n if just the first n are true, and otherwise 0."""
     xp, count = arrays.namespace(values), values.shape[1] - len(cares) + 1
 
     def running() -> Array:

@@ -46,7 +46,7 @@ class Locator(abc.ABC):
 
     @abc.abstractmethod
     def prepare(self, y: Array, data_dtype: np.dtype, longest: int, dead: int) -> PreparedQuery:
-        """Probes have at most `longest` samples. `dead` has a bit for each channel with dropouts."""
+        """Probes have at most `longest` samples. `dead` has a bit for each spoilt channel."""
 
     @abc.abstractmethod
     def matches(self, exact: Any, samples: Array, first: Array, stop: Array) -> tuple[Array, Array]:

@@ -64,7 +64,7 @@ class Probe(NamedTuple):
     def listed(self) -> list["Probe"]:
         """Each piece that says something; none if the sketch cannot see the query."""
         columns = [np.asarray(column).tolist() for column in (*self[:2], *self[3:])]
-        rows = [Probe(*row[:2], None, *row[2:]) for row in zip(*columns, strict=True)]
+        rows = [Probe._make((*row[:2], None, *row[2:])) for row in zip(*columns, strict=True)]
         if any(row.required and not row.exact for row in rows):
             return []
         return [row._replace(template=self.template[n]) for n, row in enumerate(rows) if row.exact]

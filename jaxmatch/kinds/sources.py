@@ -146,7 +146,7 @@ def piece_edges(length: Array, count: int) -> Array:
 
 
 def cut_into_pieces(values: Array, length: Array, count: int) -> Array:
-    """`(count, longest)`: equal pieces of the first `length` of `(n,)` values, which end in zeros."""
+    """`(count, longest)`: the first `length` of `(n,)` values in equal, zero-padded pieces."""
     if count == 1:
         return values[None]
     edges, longest = piece_edges(length, count), -(-len(values) // count)

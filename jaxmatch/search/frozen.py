@@ -111,7 +111,8 @@ def freeze(segments: list[Segment], settings: Settings, devices: Devices) -> Fro
     count = mesh.size if mesh else 1
     place = NamedSharding(mesh, PartitionSpec(mesh.axis_names)) if mesh else None
     rows = arrays.padded(rows, 0, -len(rows) % (decoding.group * count))
-    return Frozen(*jax.device_put((rows, arrays.padded(data, 0, -len(data) % count)), place), form)
+    sketch, data = jax.device_put((rows, arrays.padded(data, 0, -len(data) % count)), place)
+    return Frozen(sketch, data, form)
 
 
 def _only_record(segments: list[Segment], devices: Devices) -> tuple[Segment, int]:

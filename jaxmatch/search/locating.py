@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from jaxmatch.core import arrays, checks, meshes
 from jaxmatch.core.block_search import decode_loud_blocks
 from jaxmatch.core.coherent_decoder import Peaks
+from jaxmatch.core.gradients import with_tangent_of
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.results import Matches, Status, first_status
 from jaxmatch.core.runner import with_numpy_promotion
@@ -118,7 +119,7 @@ def locate(frozen: Frozen, y: ArrayLike, max_matches: int = 64) -> Matches:
     how = _Locating(form, checks.whole_number("max_matches", max_matches, 1), ())
     if y.ndim == 0 or not 0 < len(y) <= form.length:
         raise InputError(
-            f"the query must have from 1 to the record's {form.length:,} samples, not shape {y.shape}"
+            f"the query must have from 1 to {form.length:,} samples, not shape {y.shape}"
         )
     leaves = frozen.sketch, frozen.data, how.locator.checked_query(y)
     is_whole = len(frozen.sketch) >= form.blocks and len(frozen.data) >= form.length
@@ -126,11 +127,12 @@ def locate(frozen: Frozen, y: ArrayLike, max_matches: int = 64) -> Matches:
         raise InputError("a Frozen cannot be split unless its index has a mesh: give P() for it")
     if form.mesh is None or (is_whole and jax.sharding.get_abstract_mesh().manual_axes):
         return with_numpy_promotion(meshes.on_any_mesh, functools.partial(_locate, how), *leaves)
-    program = functools.partial(_locate, how._replace(axes=form.mesh.axis_names))
+    program: Any = functools.partial(_locate, how._replace(axes=form.mesh.axis_names))
     if is_whole:
         split, whole = PartitionSpec(form.mesh.axis_names), PartitionSpec()
-        specs = {"in_specs": (split, split, whole), "out_specs": whole}
-        program = jax.shard_map(program, mesh=form.mesh, **specs)
+        program = jax.shard_map(
+            program, mesh=form.mesh, in_specs=(split, split, whole), out_specs=whole
+        )
     return with_numpy_promotion(program, *leaves)
 
 
@@ -140,37 +142,12 @@ def _locate(how: _Locating, rows: jax.Array, data: jax.Array, y: jax.Array) -> M
     found = find(*lax.stop_gradient((rows, data, y)))
     if how.form.encoder.counts_mismatches:
         return found
-    return found._replace(scores=_with_gradient(how, found.scores, found.positions, data, y))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(
-    how: _Locating, scores: jax.Array, positions: jax.Array, data: jax.Array, y: jax.Array
-) -> jax.Array:
-    """The scores. A `while_loop` has no reverse gradient, so theirs is worked out afresh."""
-    return scores
-
-
-def _scores_tangent(how: _Locating, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    scores, positions, *arguments = primals
-    varied = [
-        n for n in range(2) if not isinstance(tangents[2 + n], jax.custom_derivatives.SymbolicZero)
-    ]
-
-    def rescored(*changed: jax.Array) -> jax.Array:
-        data, y = (
-            {**dict(enumerate(arguments)), **dict(zip(varied, changed, strict=True))}
-        ).values()
-        starts = jnp.maximum(positions, 0)
-        windows = jax.vmap(lambda start: how.samples(data, start, len(y)))(starts)
-        again = lax.map(jax.checkpoint(lambda window: how.locator.score(window, y)), windows)
-        return jnp.where(positions >= 0, again, 0).astype(scores.dtype)
-
-    inputs = ([values[2 + n] for n in varied] for values in (primals, tangents))
-    return scores, with_numpy_promotion(jax.jvp, rescored, *inputs)[1]
-
-
-_with_gradient.defjvp(_scores_tangent, symbolic_zeros=True)
+    # A `while_loop` has no reverse gradient, so the scores are worked out afresh for theirs.
+    starts = jnp.maximum(found.positions, 0)
+    windows = jax.vmap(lambda start: how.samples(data, start, len(y)))(starts)
+    again = lax.map(jax.checkpoint(lambda window: how.locator.score(window, y)), windows)
+    again = jnp.where(found.valid, again, 0).astype(found.scores.dtype)
+    return found._replace(scores=with_tangent_of(again, found.scores))
 
 
 def _find(how: _Locating, rows: jax.Array, data: jax.Array, y: jax.Array) -> Matches:
@@ -195,7 +172,7 @@ def _find(how: _Locating, rows: jax.Array, data: jax.Array, y: jax.Array) -> Mat
 def _anchors(
     how: _Locating, rows: jax.Array, probes: Probe, room: int
 ) -> tuple[jax.Array, jax.Array]:
-    """Where the query may begin in the record's stream, and bool `(4,)`: each status that came up."""
+    """Where the query may begin in the record's stream, and bool `(4,)`: the statuses met."""
     form, first_block = how.form, how.first_of_share(len(rows))
     decoding = form.decoding._replace(max_matches=max(form.decoding.max_matches, how.max_matches))
     plan, slack = decoding.plan, form.encoder.spread

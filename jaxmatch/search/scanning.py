@@ -15,7 +15,7 @@ _THREADED_FROM_SECONDS = 0.002
 about as much as it saves."""
 
 _SHARED_FROM_WINDOWS = 2**10
-"""Windows in the shortest range that is scanned in a bank. A shorter one has too little to share."""
+"""Windows in the shortest range that is scanned in a bank. A shorter one has little to share."""
 
 _LARGEST_BANK = 32
 """Patterns in one scan. More would share only a little more, and hold all their matches at once."""
@@ -51,7 +51,7 @@ def seconds_to_scan(
 def scan(
     runner: Runner, entries: Sequence[Entry], work: Sequence[tuple[Pattern, Sequence[RecordRange]]]
 ) -> Iterator[tuple[int, int, Found]]:
-    """The true matches in each pattern's ranges: its place in `work`, a record's, and some found."""
+    """A pattern's place in `work`, a record's number, and some true matches; until all are done."""
     scans = list(_scans(runner, entries, work))
     is_threaded = len(scans) > 1 and seconds_to_scan(entries, work) >= _THREADED_FROM_SECONDS
     is_threaded = is_threaded and all(entries[step.record].is_thread_safe for step in scans)
@@ -68,7 +68,7 @@ def scan(
 def _scans(
     runner: Runner, entries: Sequence[Entry], work: Sequence[tuple[Pattern, Sequence[RecordRange]]]
 ) -> Iterator[_Scan]:
-    """The ranges in steps that fit in memory. Those that start at one place are scanned together."""
+    """The ranges in steps that fit in memory. Those that start at one place share a step."""
     shared: dict[tuple[int, int, Hashable], list[tuple[int, Wanted]]] = collections.defaultdict(
         list
     )

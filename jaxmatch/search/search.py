@@ -111,7 +111,7 @@ class Search:
         runner: Runner,
         made: dict[tuple[Pattern, int], list[Probe]],
     ) -> None:
-        """Collect the matches in one of the view's parts. `made` has the probes that it can reuse."""
+        """Collect the matches in one of the view's parts. `made` has probes to reuse."""
         view, part = self._view, self._view.parts[place]
         segment, probed = part.segment, self._with_probes(part.segment, members, made)
         results = find_anchors(

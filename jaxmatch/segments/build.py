@@ -42,7 +42,7 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
         start = share[turn] * layout.hop if turn < len(share) else len(segment.stream)
         spans = [Span(*span) for span in segment.stream.spans(start, start + layout.block_length)]
         skipped = max(segment.stream.origin - start, 0)
-        block = block_on_device(runner, encoder, spans, tiling, skipped)
+        block: Array = block_on_device(runner, encoder, spans, tiling, skipped)
         block = encoder.block(spans, tiling, skipped) if block is None else block
         if encoder.channels > 1:
             samples = block[: layout.block_length].reshape(-1, encoder.channels)

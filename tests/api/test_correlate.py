@@ -66,7 +66,7 @@ def test_gradients_are_the_formulas_beside_a_spike_a_gap_and_silence(rng):
     starts = np.array([3, 110, 300, 500])
 
     def ours(data, query):
-        scores = jm.correlate(data, query)
+        scores = jax.vmap(jm.correlate)(data[None], query[None])[0]
         return scores[starts].sum() + scores[-1]
 
     def expected(data, query):

@@ -89,10 +89,10 @@ def test_a_long_query_is_sought_in_pieces_and_floats_may_stand_for_symbols(rng):
 
 def test_the_status_says_why_search_would_scan_or_refuse():
     data, index, frozen, places = indexed("white")
-    tone = np.sin(0.3 * np.arange(M, dtype="f4"))
-    assert index.search(tone).dense_fraction > 0
+    burst = np.where(np.arange(M) < 50, 30 * data[:M], data[:M])
+    assert index.search(burst).dense_fraction > 0
     swamped = (data[:M] + np.float32(2e7), np.ones(M, "f4"), np.full(M, np.nan, "f4"))
-    for query in (tone, *swamped):
+    for query in (burst, *swamped):
         assert listed(jm.locate(frozen, query))[2] == jm.Status.NOISY
     positions, _, status = listed(jm.locate(frozen, data[: M - 1], 2))
     assert (positions, status) == (places[:2], jm.Status.NOISY)
@@ -105,8 +105,7 @@ def test_with_too_many_matches_the_best_are_kept():
 
 
 def test_a_dead_channel_in_the_data_is_not_vouched_for(no_compiling_ahead):
-    data, index, _, _ = indexed("two complex channels")
-    data = data.copy()
+    data = indexed("two complex channels")[0].copy()
     data[100_000:120_000, 1] = 0
     assert listed(jm.locate(jm.Index.build(data, M).freeze(), data[:M]))[2] == jm.Status.NOISY
 

@@ -70,8 +70,8 @@ class AudioEncoder(WhitenedEncoder):
     has_screening_stage = False
     """Peaks are sought so far below the floor that no one stage could clear a block."""
     queries_a_block = 13
-    """A default plan's stages are then under `geometry.LONGEST_QUICK`, and a query's own sketch, which
-    is as large as a block's, costs little. The overlap makes the sketch 18 % larger."""
+    """A default plan's stages are then under `geometry.LONGEST_QUICK`, and a query's own sketch,
+    which is as large as a block's, costs little. The overlap makes the sketch 18 % larger."""
     needs_rate = True
     takes_complex = False
     most_channels = 64

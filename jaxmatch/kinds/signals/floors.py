@@ -129,7 +129,7 @@ def best_floor(
 
 
 def _background_shares(spectra: Array, bands: Bands, length: Array) -> Array:
-    """The shares of each band that look white, like the data, or neither: `(channels, 3, bands)`."""
+    """Each band's shares that look white, like the data, or neither: `(channels, 3, bands)`."""
     xp, density = arrays.namespace(spectra), spectra / bands.widths + 1e-30
 
     def total(values: Array, is_counted: Array) -> Array:

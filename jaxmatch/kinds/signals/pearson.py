@@ -81,7 +81,7 @@ class _Scoring(NamedTuple):
 
 
 def for_channels(fields: Sequence[Array], channels: int) -> list[Array]:
-    """A query's arrays, with as many channels as the data. One channel is compared with them all."""
+    """A query's arrays, with as many channels as the data. A lone one serves for them all."""
     xp = arrays.namespace(*fields)
     return [
         f if len(f) == channels else xp.broadcast_to(f, (channels, *f.shape[1:])) for f in fields
@@ -149,7 +149,6 @@ def window_scores(
     if count == 1:
         values = normalising.normalise(xp.where(query.cares, tiles, np.nan))
         return _one_pass(query, values, is_present)[:2]
-    windows = xp.arange(count, dtype=np.int32)
 
     def step(state: _Scoring) -> _Scoring:
         def whole() -> tuple[Array, Array]:
@@ -157,6 +156,7 @@ def window_scores(
             return normalise(tiles), state.is_pending
 
         def next_runs() -> tuple[Array, Array]:
+            windows = xp.arange(count, dtype=np.int32)
             first = xp.argmax(state.is_pending, axis=1)[:, None].astype(np.int32)
             stop = xp.where(state.is_pending | (windows < first), count, windows).min(axis=1)
             stop = xp.minimum(stop, first[:, 0] + state.longest)[:, None]

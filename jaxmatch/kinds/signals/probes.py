@@ -5,6 +5,7 @@ between the query's pieces. docs/signal-floor.md has the formulas. The functions
 take JAX or NumPy arrays.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -318,7 +319,10 @@ def _stretch_spectra(power: Array, colour: np.ndarray, used: Array, length: Arra
     )
     labels = xp.minimum(((ranks + 1) * count - 1) // used, count - 1)
     return arrays.vmap(
-        power, lambda *row: arrays.sums_by(*row, _MOST_STRETCHES), labels.T, power.swapaxes(0, 1)
+        power,
+        functools.partial(arrays.sums_by, count=_MOST_STRETCHES),
+        labels.T,
+        power.swapaxes(0, 1),
     )
 
 

@@ -139,7 +139,7 @@ class Scorer:
         return self._queries[runner.device]
 
     def kernel(self, runner: Runner, tiles: Tiles) -> scan_bounds.ScanKernel:
-        return self._made(runner, scan_bounds.scan_kernel, tiles._replace(count=1))
+        return self._made(runner, scan_bounds.scan_kernel, tiles._replace(rows=1))
 
     def _made(self, runner: Runner, function: Callable[..., Any], static: Hashable) -> Any:
         """`function(static, query)`, of which the latest few are kept."""

@@ -119,7 +119,7 @@ def _channel_bounds(tiles: Tiles, bank: Sequence[ScanKernel], data: Array) -> Ar
 
     def of_query(kernel: ScanKernel) -> Array:
         sums = xp.abs(inverse(spectra * kernel.spectrum, tiles.size)[:, : tiles.hop])
-        covariance = arrays.row_maxima(sums.reshape(tiles.count, -1, GROUP))
+        covariance = arrays.row_maxima(sums.reshape(tiles.rows, -1, GROUP))
         # A normalised tile's energy is at most its size.
         covariance += TRANSFORM_ERROR * xp.sqrt(tiles.size * kernel.size)
 
@@ -147,7 +147,7 @@ def _data_bounds(
     outer = xp.ones_like(inner)
 
     def by_stretch(samples: Array) -> Array:
-        return arrays.row_sums(samples.reshape(tiles.count, -1, step))
+        return arrays.row_sums(samples.reshape(tiles.rows, -1, step))
 
     def over(stretches: Array, mask: Array) -> tuple[Array, Array]:
         """Sums over the masked stretches at each start, and the most that each is off by."""
@@ -158,10 +158,10 @@ def _data_bounds(
         return sums[:, : tiles.hop // step], TRANSFORM_ERROR * xp.sqrt(energy * len(mask))
 
     def worst(starts: Array) -> Array:
-        parts = starts.reshape(tiles.count, -1, GROUP // step)
+        parts = starts.reshape(tiles.rows, -1, GROUP // step)
         return arrays.row_maxima(xp.abs(parts))
 
-    squares = arrays.row_energies(values.reshape(tiles.count, -1, step))
+    squares = arrays.row_energies(values.reshape(tiles.rows, -1, step))
     (energy, energy_error), (total, total_error) = (
         over(squares, inner),
         over(by_stretch(values), inner),
@@ -177,7 +177,7 @@ def _data_bounds(
         return size, worst(lost), inner_lost, worst(outer_energy / size)
 
     def without_gaps() -> tuple[Array, Array, Array, Array]:
-        none = arrays.zeros(values, (tiles.count, tiles.hop // GROUP), np.float32)
+        none = arrays.zeros(values, (tiles.rows, tiles.hop // GROUP), np.float32)
         return xp.broadcast_to(xp.maximum(whole, 1), energy.shape), none, none, none
 
     size, *of_gaps = arrays.branch(has_gaps, with_gaps, without_gaps)

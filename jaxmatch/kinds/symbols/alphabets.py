@@ -115,8 +115,8 @@ def keys(symbols: Array) -> Array:
 
 
 def _high_word(values: Array) -> Array:
-    """The upper half of `values * _GOLDEN` in 64 bits, for uint32 below 2^24, with no wider type."""
-    upper, middle, lower = np.uint32([_GOLDEN >> 32, _GOLDEN >> 16 & 0xFFFF, _GOLDEN & 0xFFFF])
+    """The upper half of `values * _GOLDEN` in 64 bits, for uint32 below 2^24, using only 32."""
+    upper, middle, lower = map(np.uint32, (_GOLDEN >> 32, _GOLDEN >> 16 & 0xFFFF, _GOLDEN & 0xFFFF))
     high, low = values >> 16, values & 0xFFFF
     carried = low * middle + (low * lower >> 16) + high * lower
     return values * upper + high * middle + (carried >> 16)

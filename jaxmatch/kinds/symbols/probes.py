@@ -31,8 +31,8 @@ rating chunks that have almost no noise to remove."""
 
 
 _SIZE_STEPS = 2**_LONGEST_CHUNK_OCTAVES
-"""A template's magnitudes are rounded up to these parts of 1, and counted, which needs no sort. That
-is exact for a whole chunk with no wildcard, and otherwise only lowers the floor."""
+"""A template's magnitudes are rounded up to these parts of 1, and counted, which needs no sort.
+That is exact for a whole chunk with no wildcard, and otherwise only lowers the floor."""
 
 
 class SymbolProbing(NamedTuple):
@@ -73,9 +73,7 @@ def symbol_probes(
     lengths, shares, is_sought = xp.diff(edges), allowed[None], xp.ones(1, bool)
     if how.pieces > 1:
         # Mismatches go to the pieces within a factor of 3 of the best, by their squared strength.
-        worth = (
-            arrays.in_turn(lambda *piece: _centred(*piece, 0 * allowed)[2], streams, lengths) ** 2
-        )
+        worth = arrays.in_turn(lambda a, n: _centred(a, n, 0 * allowed)[2], streams, lengths) ** 2
         ranks = xp.argsort(xp.argsort(-worth, stable=True))
         is_sought = (ranks <= allowed) & (worth >= worth.max() / 3)
         weights = xp.where(is_sought, worth + 1e-9, 0)

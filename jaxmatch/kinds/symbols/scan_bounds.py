@@ -42,7 +42,7 @@ class Bounding(NamedTuple):
 
 
 class PlacesKernel(NamedTuple):
-    """int32 `(k,)` places, the query's symbols there, how many are in use, and the uint8 allowance."""
+    """int32 `(k,)` places, the query's symbols there, how many are used, and a uint8 allowance."""
 
     places: Array
     symbols: Array
