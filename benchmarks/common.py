@@ -4,9 +4,12 @@ import resource
 import statistics
 import time
 
+import jax
 import numpy as np
 import scipy.signal
 from absl import app, logging
+
+import jaxmatch as jm
 
 
 def run(main):
@@ -79,6 +82,15 @@ def dense_pearson(data, query):
     power = squares[size:] - squares[:-size] - (sums[size:] - sums[:-size]) ** 2 / size
     products = scipy.signal.oaconvolve(data, query[::-1], "valid")
     return products / np.sqrt(np.maximum(power, 1e-6) * np.square(query).sum())
+
+
+def locating(index, query):
+    """A warm call of `jit(locate)` that waits for its result, which has been checked."""
+    frozen, y, locate = index.freeze(), jax.device_put(query), jax.jit(jm.locate)
+    found = jax.device_get(locate(frozen, y))
+    assert found.status == jm.Status.OK
+    assert found.positions[found.valid].tolist() == index.search(query).positions.tolist()
+    return lambda: jax.block_until_ready(locate(frozen, y))
 
 
 def timed(work):

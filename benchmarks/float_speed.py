@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.signal
 from absl import flags
-from common import peak_memory, random_places, run, timed
+from common import locating, peak_memory, random_places, run, timed
 from peers import Race
 
 import jaxmatch as jm
@@ -45,10 +45,14 @@ def measure(rng, name, coefficient):
     starts = rng.integers(len(data) - QUERY_LENGTH, size=16)
     bank = [data[start : start + QUERY_LENGTH] for start in starts]
     bank += [noise(rng, QUERY_LENGTH, coefficient) for _ in range(48)]
+    assert not any(hits.dense_fraction for hits in index.search_many(bank))
+    locate = locating(index, bank[0])
     for _ in range(ROUNDS.value):
         race.time("Build", lambda: jm.Index.build(data, QUERY_LENGTH, min_score=0.7), 2)
-        race.time("Search", lambda: index.search(query), 15)
-        race.time("Each of 64 queries, 16 with a hit", lambda: index.search_many(bank), 1, 64)
+        race.time("Search, 1 copy", lambda: index.search(bank[0]), 21)
+        race.time("`jit(locate)`, 1 copy", locate, 21)
+        race.time("Each of 64 queries, 16 with a hit", lambda: index.search_many(bank), 3, 64)
+        race.time(f"Search, {COPIES.value} copies", lambda: index.search(query), 11)
         scanned, seconds = timed(lambda: index.search(query, scan=True))
         assert scanned.positions.tolist() == places
         race.note("`scan=True`", seconds)

@@ -1,4 +1,4 @@
-"""Where an index loses to a dense search: python benchmarks/short_queries.py"""
+"""Banks of short queries beside dense peers: python benchmarks/short_queries.py"""
 
 import warnings
 
@@ -10,7 +10,7 @@ from peers import Race
 import jaxmatch as jm
 
 LENGTHS = flags.DEFINE_list("lengths", "100,300,1000,3000,10000", "Of the queries.")
-QUERIES = flags.DEFINE_integer("queries", 8, "For each call. A quarter have a hit.")
+QUERIES = flags.DEFINE_integer("queries", 32, "For each call. A quarter have a hit.")
 SEED = flags.DEFINE_integer("seed", 0, "Chooses the data.")
 LENGTH, ROUNDS = 2**22, 2
 
@@ -24,9 +24,11 @@ def main(_):
         for query in queries[::4]:
             query[:] = data[rng.integers(LENGTH - size) :][:size]
         index, race = jm.Index.build(data, size), Race(data, queries[0])
-        assert [len(hits) for hits in index.search_many(queries[:2])] == [1, 0]
+        answers = index.search_many(queries)
+        assert [len(hits) for hits in answers[:2]] == [1, 0]
+        print(f"M = {size:,}: {np.mean([hits.dense_fraction for hits in answers]):.0%} scanned")
         for _ in range(ROUNDS):
-            race.time(f"M = {size:,}", lambda i=index, q=queries: i.search_many(q), 1, len(queries))
+            race.time(f"M = {size:,}", lambda i=index, q=queries: i.search_many(q), 3, len(queries))
             race.time(
                 "`scan=True`",
                 lambda i=index, q=queries: i.search_many(q, scan=True),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import stringzilla
 from absl import flags
-from common import median_time, peak_memory, plant, random_signs, run, timed
+from common import locating, median_time, peak_memory, plant, random_signs, run, timed
 from peers import Race
 
 import jaxmatch as jm
@@ -36,17 +36,13 @@ def warm_times(data, query, places):
 
 
 def transforms_time(index, length):
-    """The floor of a search: the seconds to invert every branch of every block, on all cores."""
+    """The floor of a search: the seconds to invert every block's screening stage, on all cores."""
     plan, cores, group = index.plan, len(os.sched_getaffinity(0)), 16
     blocks = length / (plan.length - 2 * QUERY_LENGTH)
     groups = math.ceil(blocks / cores / group)
-    spectra = [jnp.ones((groups, group, plan.branches, n), "c8") for n in plan.stage_lengths]
-
-    def invert(stages):
-        zeros = [jnp.fft.irfft(s[:, 0, : s.shape[2] // 2 + 1], s.shape[2])[:, 0] for s in stages]
-        return zeros, [jnp.fft.ifft(s[:, 1:])[..., 0] for s in stages]
-
-    program = jax.jit(lambda spectra: jax.lax.map(invert, spectra))
+    # Two blocks share the transform of their zero branches.
+    spectra = jnp.ones((groups, group * plan.branches - group // 2, plan.stage_lengths[0]), "c8")
+    program = jax.jit(lambda spectra: jax.lax.map(lambda s: jnp.fft.ifft(s)[:, 0], spectra))
     with ThreadPoolExecutor(cores) as pool:
 
         def on_all_cores():
@@ -69,16 +65,21 @@ def main(_):
     race = Race(data, query, with_matched_filter=True)
     assert race.stored.search(query, QUERY_LENGTH - 1).tolist() == places
     race.note("First build and search", cold_build + cold_search)
-    starts = rng.integers(length - 10 * QUERY_LENGTH, size=64)
-    others = [data[start : start + QUERY_LENGTH] for start in starts]
+    starts = rng.integers(length - 10 * QUERY_LENGTH, size=16)
+    bank = [data[start : start + QUERY_LENGTH] for start in starts]
+    bank += [random_signs(rng, QUERY_LENGTH) for _ in range(48)]
+    assert not any(hits.dense_fraction for hits in index.search_many(bank))
+    locate = locating(index, bank[0])
     longer = data[starts[0] :][: 10 * QUERY_LENGTH]
     haystack, needle = stringzilla.Str(rng.bytes(length)), rng.bytes(QUERY_LENGTH)
     for _ in range(ROUNDS.value):
         race.time("Build", lambda: jm.Index.build(data, QUERY_LENGTH), 2)
+        race.time("Search, 1 copy", lambda: index.search(bank[0]), 21)
+        race.time("`jit(locate)`, 1 copy", locate, 21)
+        race.time("Each of 64 queries, 16 with a hit", lambda: index.search_many(bank), 3, 64)
         race.time(f"Search, {COPIES} copies", lambda: index.search(query), 21)
-        race.time("Each of 64 queries with a hit", lambda: index.search_many(others), 2, 64)
         race.time("A query ten times as long", lambda: index.search(longer), 11)
-        race.note("The sketch's inverse transforms alone", transforms_time(index, length))
+        race.note("The screen's transforms alone", transforms_time(index, length))
         race.time("StringZilla, exact matches only", lambda: haystack.find(needle), 5)
         race.time_peers()
     race.print()

@@ -44,7 +44,9 @@ for variable, setting in QUICK_ENVIRONMENT.items():
 
 # Started first, so that the workers end together on short files.
 LONGEST_FILES = [
+    "test_locate",
     "test_transforms",
+    "test_device_data",
     "test_signals",
     "test_symbols",
     "test_examples",
@@ -62,6 +64,7 @@ LONGEST_FILES = [
     "test_audio",
     "test_safety",
     "test_lowering",
+    "test_meshes",
     "test_upkeep",
     "test_tables",
 ]

@@ -7,13 +7,11 @@ from typing import NamedTuple
 
 from jaxmatch.core import budget
 from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.search.costs import SCREENING_A_REAL
 from jaxmatch.segments.settings import Settings
 
 _COMPILING = 2.0
 """Seconds to compile a build and a search: the first call's excess in `benchmarks/speed.py`."""
-
-_SEARCHING_A_REAL = 2.5e-9
-"""Seconds for each real number of the sketch, about as `benchmarks/speed.py` measures them."""
 
 _MOST_REALS_A_SAMPLE = 0.5
 """A larger sketch makes so many bins loud by chance that its search is no faster than a scan,
@@ -47,7 +45,7 @@ def best_length(
         reals = budget.reals_needed(1, length, score, Settings.miss_rate)
         if reals > _MOST_REALS_A_SAMPLE:
             return float("inf")
-        each = (t.scan_cost if t.length < length else reals * _SEARCHING_A_REAL for t in tasks)
+        each = (t.scan_cost if t.length < length else reals * SCREENING_A_REAL for t in tasks)
         return samples * (encoder.build_cost + sum(each))
 
     length = min({planned_length(task.length) for task in tasks}, key=cost)

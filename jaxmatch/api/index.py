@@ -80,7 +80,8 @@ class Index:
         Args:
             data: An array or memmap `(n,)`, or `(n, channels)` for audio; `bytes`; a `str`, which
                 is text and never a path; any object with `len`, `dtype` and slicing; a dict of
-                these by record name; or a `pathlib.Path` or a list of them.
+                these by record name; or a `pathlib.Path` or a list of them. A JAX array stays on
+                its device.
             query_length: The shortest query to size for, up to 2^24: a number, or text such as
                 "100k" or, for audio, "10s". For audio a number counts the first record's samples.
             mismatch_rate: For symbols and DNA, the share of a match that may differ. Default 0.

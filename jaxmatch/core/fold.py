@@ -8,6 +8,7 @@ large as the block in floats.
 
 import dataclasses
 import functools
+from typing import Any
 
 import chex
 import jax.numpy as jnp

@@ -51,7 +51,8 @@ def make_plan(
         query_length: The shortest query to size for.
         mismatch_rate: For ±1 data, the largest share of a match's symbols that may differ.
         min_score: Instead, the lowest score `<window, y> / <y, y>` of a match, for data as strong
-            as the query. With neither, matches are exact.
+            as the query. It is of the stream that `sketch` is given, so after `whiten` it is not
+            the correlation of the signals. With neither, matches are exact.
         miss_rate: The accepted chance of missing the weakest match. False hits come at a
             millionth of this rate for each position.
         sample_gain: Overrides the size: at least this many symbols for each complex coefficient,

@@ -13,7 +13,8 @@ class Status(enum.IntEnum):
     Attributes:
         OK: Every match that the plan was sized for is listed, up to the plan's miss rate.
         NOISY: The noise is above plan: the query is short or periodic, or the data is louder than
-            the query or not white. Whiten both, or plan a larger sketch.
+            the query or not white. Whiten both, or plan a larger sketch; after `locate`, use
+            `correlate`.
         CROWDED: Loud bins remain that no position explains. Plan a larger sketch.
         OVERFLOW: There are more matches than `max_matches`. Raise it.
 
@@ -30,12 +31,12 @@ class Status(enum.IntEnum):
 
 
 class Matches(NamedTuple):
-    """The matches in one block, by rising position, then padding. Made by `match`.
+    """Matches by rising position, then padding. Made by `match` and by `locate`.
 
     Attributes:
         positions: int32 `(max_matches,)`; -1 in the padding.
-        scores: float `(max_matches,)`, estimates of `<window, y> / <y, y>`, or of its magnitude
-            for complex data; 0 in the padding.
+        scores: float `(max_matches,)`, 0 in the padding. From `match`, estimates of
+            `<window, y> / <y, y>`, or of its magnitude for complex data. From `locate`, exact.
         valid: bool `(max_matches,)`; false in the padding.
         status: An int32 scalar that compares with `Status`.
 

@@ -2,8 +2,9 @@
 
 Every folder has the same four files. `encoder` turns records into the stream that is sketched,
 `probes` says how a query is sought in that sketch, `exact` compares a query with the data itself,
-and `align` follows an altered copy. To add a kind, write those, add it to `KINDS` and to the
-command's `--kind` flag, and if it may be guessed, tell `guessing`.
+and `align` follows an altered copy. A kind that can be frozen has a `locator` too. To add a kind,
+write those, add it to `KINDS` and to the command's `--kind` flag, and if it may be guessed, tell
+`guessing`.
 """
 
 import dataclasses
