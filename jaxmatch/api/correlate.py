@@ -13,7 +13,7 @@ from jaxmatch.core.gradients import with_tangent_of
 from jaxmatch.core.runner import with_numpy_promotion
 from jaxmatch.errors import InputError
 from jaxmatch.kinds.signals import pearson, scan
-from jaxmatch.kinds.signals.exact import standard_channels
+from jaxmatch.kinds.signals.exact import as_floats, standard_channels
 
 _DIFFERENTIATED_PASSES = 6
 """Passes of `pearson.window_scores` that have a gradient. A tile takes one, and one more for each
@@ -29,8 +29,8 @@ def correlate(x: ArrayLike, y: ArrayLike) -> jax.Array:
     single precision the error is under 1e-4, even beside a spike or a step.
 
     Args:
-        x: Real or complex `(n,)` or `(n, channels)`. With x64 off JAX rounds float64 to float32 on
-            the way in, so subtract a large offset beforehand.
+        x: Real or complex `(n,)` or `(n, channels)`. With x64 off JAX narrows 64-bit types on the
+            way in, so subtract a large offset beforehand.
         y: The query, `(m,)` or `(m, channels)`, no longer than `x`.
 
     Returns:
@@ -52,11 +52,12 @@ def correlate(x: ArrayLike, y: ArrayLike) -> jax.Array:
         )
     if len(y) > len(x):
         raise InputError(f"y has {len(y):,} samples and x only {len(x):,}; are the two swapped?")
-    dtype = with_numpy_promotion(jnp.result_type, x, y, np.float32)
-    return with_numpy_promotion(meshes.on_any_mesh, _correlate, x.astype(dtype), y.astype(dtype))
+    return with_numpy_promotion(meshes.on_any_mesh, _correlate, x, y)
 
 
 def _correlate(x: jax.Array, y: jax.Array) -> jax.Array:
+    x, y = as_floats(x), as_floats(y)
+    x, y = (part.astype(jnp.result_type(x, y)) for part in (x, y))
     twin = _in_chunks(_DIFFERENTIATED_PASSES, x, y)
     # In a batch, both sides of every branch would run.
     exact = jax.custom_batching.sequential_vmap(functools.partial(_in_chunks, None))

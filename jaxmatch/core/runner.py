@@ -91,7 +91,8 @@ class Runner:
         if self.device is None:
             return call.function(call.static, *call.arguments)
         arguments = _jax().tree.map(self.take, call.arguments)
-        return program(call.function, call.static, self.device.platform)(*arguments)
+        with _jax().debug_nans(False), _jax().debug_infs(False):  # They mark gaps and padding.
+            return program(call.function, call.static, self.device.platform)(*arguments)
 
     def run_all(self, calls: Sequence[Call]) -> Iterator[Any]:
         """The finished results, in order: from threads, or from launches of several like calls."""

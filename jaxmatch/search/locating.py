@@ -94,8 +94,8 @@ def locate(frozen: Frozen, y: ArrayLike, max_matches: int = 64) -> Matches:
 
     Args:
         frozen: From `Index.freeze`.
-        y: The query, `(m,)` or `(m, channels)`. NaN is a wildcard. With x64 off JAX rounds float64
-            to float32 on the way in, so subtract a large offset beforehand.
+        y: The query, `(m,)` or `(m, channels)`. NaN is a wildcard. With x64 off JAX narrows 64-bit
+            types on the way in, so subtract a large offset beforehand.
         max_matches: The length of the result's arrays. Static.
 
     Returns:

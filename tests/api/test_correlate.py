@@ -60,6 +60,14 @@ def test_long_integers_are_taken_in_chunks_under_strict_promotion(rng):
     np.testing.assert_allclose(scores[starts], expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("offset", [2**30, -(2**31) + 100])
+def test_wide_integers_keep_their_variation(rng, offset):
+    data, query = (rng.integers(-50, 50, n, np.int32) for n in (LENGTH, WIDTH))
+    np.testing.assert_allclose(
+        jm.correlate(data + offset, query + offset), formula(data, query).real, atol=1e-5
+    )
+
+
 def test_gradients_are_the_formulas_beside_a_spike_a_gap_and_silence(rng):
     data, query = rng.standard_normal(LENGTH, "f4"), rng.standard_normal(WIDTH, "f4")
     data[100], data[400], data[700:] = 1e6, np.nan, 0

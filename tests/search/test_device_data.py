@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.ndimage
 from oracles import QUERY_LENGTH, RATE, bases, changed, coloured, hamming_search, reverse_complement
 
 import jaxmatch as jm
@@ -13,7 +14,7 @@ from jaxmatch.core import platforms
 from jaxmatch.core.encoding import Sketching, sketch_block
 from jaxmatch.core.tiling import Normalising, Tiling
 from jaxmatch.kinds import sources
-from jaxmatch.kinds.symbols.alphabets import keys
+from jaxmatch.kinds.symbols.alphabets import Alphabet, keys
 
 M = QUERY_LENGTH
 
@@ -155,3 +156,19 @@ def test_an_unknown_platform_is_named(monkeypatch, build, data):
     monkeypatch.setenv(platforms.VARIABLE, "abacus")
     with pytest.raises(ValueError, match=r"JAXMATCH_PLATFORM.*abacus"):
         build(data)
+
+
+@pytest.mark.usefixtures("on_cpu_device", "no_compiling_ahead")
+def test_close_calls_are_as_on_the_host_whatever_the_checks_for_nan(rng):
+    data = scipy.ndimage.gaussian_filter1d(rng.standard_normal(100_000), 300).astype("f4")
+    starts = rng.integers(99_000, size=4).tolist()
+    index, queries = jm.Index.build(jnp.asarray(data), 1000, min_score=0.9), jnp.asarray(data)
+    with jax.debug_nans(True):
+        answers = index.search_many([queries[p:][:1000] for p in starts], min_score=1, scan=True)
+    assert [hits.positions.tolist() for hits in answers] == [[start] for start in starts]
+
+
+def test_a_negative_symbol_matches_no_unsigned_one():
+    differ = jax.jit(Alphabet().differ)
+    unsigned, signed = np.uint32([2**32 - 1, 5]), np.int32([-1, 5])
+    assert differ(unsigned, signed).tolist() == differ(signed, unsigned).tolist() == [True, False]

@@ -183,6 +183,14 @@ def test_a_record_keeps_its_positions_among_removed_ones(rng, tmp_path, build):
 
 
 @pytest.mark.usefixtures("no_compiling_ahead")
+def test_wide_symbols_are_found_as_integers_and_not_vouched_for_as_floats(rng, build):
+    data = rng.integers(2**31, 2**32, 40_000)
+    frozen, query = build(data).freeze(), data[777:][:M]
+    assert listed(jm.locate(frozen, query))[::2] == ([777], jm.Status.OK)
+    assert listed(jm.locate(frozen, query.astype(float)))[2] == jm.Status.NOISY
+
+
+@pytest.mark.usefixtures("no_compiling_ahead")
 def test_double_precision_is_narrowed_only_where_nothing_is_lost(rng):
     signal = rng.standard_normal(100_000)
     np.testing.assert_array_equal(jm.Index.build(signal, M).freeze().data, signal.astype("f4"))

@@ -70,6 +70,16 @@ class SignalPattern(Pattern):
         return self.samples[:, self._live[0]], pearson.standardised(channel)
 
 
+def as_floats(samples: Array) -> Array:
+    """JAX `(n, ...)` samples as floats of at least 32 bits. Wide integers lose their offset."""
+    xp = arrays.namespace(samples)
+    if samples.dtype.kind not in "iu" or samples.dtype.itemsize < 4:
+        return samples.astype(xp.result_type(samples, np.float32))
+    # In halves, since a difference may overflow. The dtype is float64 if x64 is on.
+    high, low = (half.astype(xp.result_type(float)) for half in (samples >> 16, samples & 0xFFFF))
+    return (high - high[:1]) * 2**16 + (low - low[:1])
+
+
 def standard_channels(
     is_complex: bool, samples: Array, length: Array, *wildcards: Array
 ) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jaxmatch.kinds.locator import Locator, PreparedQuery
 from jaxmatch.kinds.query import ComplexQueryError
 from jaxmatch.kinds.signals import colour as colours
 from jaxmatch.kinds.signals import scan
-from jaxmatch.kinds.signals.exact import standard_channels
+from jaxmatch.kinds.signals.exact import as_floats, standard_channels
 from jaxmatch.kinds.signals.probes import IDLE_SIGMAS, SignalProbing, signal_probes
 from jaxmatch.kinds.signals.samples import channels_of
 from jaxmatch.kinds.sources import aligned_empty, is_single, read
@@ -92,7 +92,7 @@ class SignalLocator(Locator):
         )
 
     def matches(self, exact: Any, samples: Array, first: Array, stop: Array) -> tuple[Array, Array]:
-        return scan.window_peaks(_RULE, exact, samples, self.min_score, first, stop)
+        return scan.window_peaks(_RULE, exact, samples, self.min_score, first, stop)[:2]
 
     def score(self, window: Array, y: Array) -> Array:
         query = scan.pearson_query(None, self._standard(y, window.dtype)[0])
@@ -100,7 +100,8 @@ class SignalLocator(Locator):
 
     def _standard(self, y: Array, data_dtype: np.dtype) -> tuple[Array, Array]:
         """`standard_channels`, at least as precise as the data."""
-        dtype = arrays.namespace(y).result_type(y, data_dtype, np.float32)
+        y = as_floats(y)
+        dtype = arrays.namespace(y).result_type(y, data_dtype)
         return standard_channels(self.is_complex, y.astype(dtype), np.int32(len(y)))
 
 

@@ -26,6 +26,9 @@ FEW_WINDOWS = (16, 80)
 """The counts that a device scores directly: those around a white query's peak, and a group with its
 neighbours."""
 
+_SINGLE_ERROR, _DOUBLE_ERROR = 1e-4, 1e-9
+"""What a score is taken to be off by in each precision, as `pearson.window_scores` resolves it."""
+
 _SCORED_AT_ONCE = 2**17
 """Windows, unless a tile has more. Scoring takes about 100 bytes for each."""
 
@@ -79,22 +82,27 @@ def channel_scores(
 
 def window_peaks(
     rule: PeakRule, query: PearsonQuery, data: Array, min_score: Array, first: Array, stop: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Which windows are local maxima that reach `min_score`, and their scores: `(n - m + 1,)`.
 
     A window that is partly missing must score higher, as if its missing part held noise. Windows
     outside `[first, stop)` do not exist, and the two at the ends of the data are only neighbours.
+    The third result is a bool: whether single precision may have let in a peak, or moved one.
     """
     xp, (scores, shares) = arrays.namespace(data), channel_scores(query, data)
     evidence = rule.combine(scores * xp.sqrt(xp.minimum(shares / FULL_OVERLAP, 1)), shares)
     windows = xp.arange(len(evidence), dtype=np.int32)
     evidence = xp.abs(evidence) if rule.either_sign else evidence
     evidence = xp.where((windows >= first) & (windows < stop), evidence, 0)
-    # An exact copy must reach a threshold of 1, in spite of rounding.
-    middle, slack = evidence[1:-1], 2e-6 if evidence.dtype == np.float32 else 1e-9
-    is_peak = (middle >= min_score - slack) & (middle > evidence[:-2]) & (middle >= evidence[2:])
-    is_peak &= middle > 0
-    return arrays.padded(is_peak, 1, 1, False), xp.clip(rule.combine(scores, shares), -1, 1)
+    before, middle, after = evidence[:-2], evidence[1:-1], evidence[2:]
+    # No match may be lost to rounding, not even an exact copy at a threshold of 1.
+    error = _SINGLE_ERROR if evidence.dtype == np.float32 else _DOUBLE_ERROR
+    is_high = middle >= xp.maximum(min_score - error, 1e-30)
+    is_peak = is_high & (middle > before) & (middle >= after)
+    lead = middle - xp.maximum(before, after)
+    is_close = is_high & (lead > -error) & ((lead < error) | (middle < min_score + error))
+    scores = xp.clip(rule.combine(scores, shares), -1, 1)
+    return arrays.padded(is_peak, 1, 1, False), scores, is_close.any()
 
 
 def _with_kernel(spare: int, query: PearsonQuery) -> PearsonQuery:
@@ -167,7 +175,14 @@ class Scorer:
             ends = (np.int32(min(max(limit - first, 0), count)) for limit in limits)
             samples = data.cut(runner, first, count + width - 1)
             arguments = prepared, samples, query.values.real.dtype.type(self.min_score), *ends
-            is_peak, scores = map(np.asarray, runner.run(Call(window_peaks, self.rule, arguments)))
+            is_peak, scores, is_close = map(
+                np.asarray, runner.run(Call(window_peaks, self.rule, arguments))
+            )
+            if is_close and scores.dtype == np.float32:
+                # The host decides a close call, so that the answer is the same for any array.
+                fetched = Excerpt(np.asarray(samples), first)
+                yield from self.matches(NUMPY, fetched, first + 1, first + wanted - 1, limits)
+                continue
             places = np.flatnonzero(is_peak[: wanted - 1])
             yield Found(first + places, scores[places].astype(float), np.full(len(places), -1))
 

@@ -25,7 +25,12 @@ class Alphabet:
 
     def differ(self, codes: Array, query: Array) -> Array:
         """Whether the data's codes fail to match the query's symbols, elementwise."""
-        return codes != query
+        differs = codes != query
+        for unsigned, signed in ((codes, query), (query, codes)):
+            # With x64 off, JAX compares these as int32.
+            if unsigned.dtype == np.uint32 and signed.dtype.kind == "i":
+                differs |= signed < 0
+        return differs
 
     def signs(self, codes: Array) -> Array:
         """int8 -1, 0 or 1 for `(n,)` codes. Those that match never get opposite signs."""

@@ -40,13 +40,17 @@ class SymbolLocator(Locator):
 
     def prepare(self, y: Array, data_dtype: np.dtype, longest: int, dead: int) -> PreparedQuery:
         xp, is_float = arrays.namespace(y), y.dtype.kind not in "biu"
-        cares = xp.isfinite(y)
+        cares = is_answerable = xp.isfinite(y)
+        if y.dtype == np.int32 and data_dtype == np.uint32:
+            y = y.astype(np.uint32)  # With x64 off, `jit` has wrapped such symbols from int64.
+        elif y.dtype == np.float32 and data_dtype.itemsize == 4:
+            is_answerable &= ~(cares & (xp.abs(y) >= 2**24)).any()  # It may have rounded these.
         # A fraction matches no symbol of the data, so any sign will do for it.
         whole = xp.where(cares, y, 0).astype(np.uint32 if data_dtype == np.uint32 else np.int32)
         how = SymbolProbing(self.alphabet, -(-len(y) // longest))
         counts = np.int32(len(y)), np.int32(allowed_mismatches(self.mismatch_rate, len(y)))
         probes = symbol_probes(how, whole if is_float else y, cares, *map(xp.asarray, counts))
-        return PreparedQuery((y, cares), probes, cares.any())
+        return PreparedQuery((y, cares), probes, is_answerable.any())
 
     def matches(self, exact: Any, samples: Array, first: Array, stop: Array) -> tuple[Array, Array]:
         count = mismatches(self.alphabet, samples[None], *exact)
