@@ -7,6 +7,7 @@ query, and in one sized for a quarter of it, whose larger sketch vouches for har
 import collections
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from absl import flags
@@ -38,6 +39,8 @@ def compare_heights():
 def main(_):
     if HEIGHTS.value:
         return compare_heights()
+    # A scan that is chosen for its speed would say nothing of the floor.
+    mock.patch("jaxmatch.search.costs.sketch_pays", return_value=True).start()
     results = collections.defaultdict(list)
     for number in range(CASES.value):
         case = draw(number)
@@ -50,7 +53,7 @@ def main(_):
             print(f"Case {number} lost a hit: {case.families}", file=sys.stderr)
         for family in (("all", "cases"), *case.families.items()):
             results[family].append([lost, *(hits.dense_fraction for hits in answers)])
-    header("Family", "Cases", "Complete but lacking a hit", "Scanned", "Scanned, larger sketch")
+    header("Family", "Cases", "Complete but lacking a hit", "Unvouched", "With a larger sketch")
     for family, cases in sorted(results.items()):
         table = np.array(cases)
         shares = (f"{share:.0%}" for share in table[:, 1:].mean(axis=0))

@@ -126,7 +126,6 @@ def rounded_length(length: int) -> int:
     return -(-length // step) * step
 
 
-@functools.cache
 def compiler_options(platform_name: str, is_quick: bool = False) -> dict[str, Any] | None:
     """XLA's options for our own programs. `is_quick` suits one of many small steps on floats."""
     if platform_name != "cpu":

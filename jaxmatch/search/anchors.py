@@ -4,30 +4,21 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch import threads
 from jaxmatch.core import block_search, budget
-from jaxmatch.core.arrays import dot, is_on_host, padded
+from jaxmatch.core.arrays import dot
 from jaxmatch.core.coherent_decoder import Peaks
-from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.results import Status
-from jaxmatch.core.runner import Call, Runner, run_each
-from jaxmatch.core.thresholds import Target, allow_for_capture
 from jaxmatch.kinds.patterns import Pattern, Probe, Variant
-from jaxmatch.kinds.sources import aligned_empty
 from jaxmatch.search import compiling, sketch_pass
 from jaxmatch.search.causes import Cause
+from jaxmatch.search.probe_banks import bank_arguments
 from jaxmatch.segments import device_cache
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
-
-_VERIFIED_FALSE_SIGMAS = 5.5
-"""Sigmas above the noise that suffice for a peak that will be verified: noise passes at 2 positions
-in 100 million. A false anchor costs only its verification, far less than scanning a noisy block."""
 
 _UNVERIFIED_TOLERANCE = 1.0
 """Sigmas taken off the false-hit margin of an unverified peak: `budget.NOISE_TOLERANCE`, and as
@@ -42,10 +33,6 @@ those."""
 _WHOLE_QUERY_SLACK = 0.9
 """The share of its pieces' lowest heights that an unverified match must reach over the whole query.
 Higher drops matches near the threshold, and lower keeps places where only some pieces match."""
-
-_COMPILED_FROM_PATTERNS = 24
-"""Patterns in a pass from which probes that NumPy made are sketched by XLA. That takes a third of
-the time, and none of it in Python, but 0.4 s to compile."""
 
 _SCORED_AT_ONCE = 64
 """Positions in one call of `score_block`, fixed so that it compiles once. Each call transforms the
@@ -137,7 +124,8 @@ def find_anchors(
 
     def banks(left: Iterator[_Piece]) -> Iterator[tuple[list[_Piece], Any]]:
         while bank := list(itertools.islice(left, width)):
-            yield bank, _bank_arguments(segment, bank, width, devices, verifying, count)
+            pairs = [(wanted.pattern, wanted.probes[number]) for wanted, _, number in bank]
+            yield bank, bank_arguments(segment, pairs, width, devices, verifying, count)
 
     made = banks(pieces())
     if (first := next(made, None)) is None:
@@ -159,43 +147,6 @@ def find_anchors(
             findings.anchors.extend(anchors)
             findings.doubts.extend(doubts)
     return results
-
-
-def _bank_arguments(
-    segment: Segment, bank: list[_Piece], width: int, devices: Devices, verifying: bool, count: int
-) -> tuple[Any, ...]:
-    """`search_blocks`'s last two arguments, for these pieces of a pass with `count` patterns."""
-    pairs = [(wanted.pattern, wanted.probes[number]) for wanted, _, number in bank]
-
-    def sketching(pattern: Pattern, probe: Probe) -> tuple[Runner, Call]:
-        runner, template = pattern.runner, probe.template
-        if runner.device is None and count >= _COMPILED_FROM_PATTERNS:
-            # Padded to the longest that a probe can be, so that one program serves all.
-            runner = Runner(devices.device, devices.platform)
-            template = padded(template, 0, segment.layout.overlap - len(template))
-        return runner, Call(sketch_query, segment.plan, (template,))
-
-    sketches = list(run_each([sketching(*pair) for pair in pairs]))
-    targets = [
-        allow_for_capture(
-            target_of(segment.plan, probe, pattern.either_sign, pattern.idle_sigmas, verifying),
-            np.asarray(query.captured),
-        )
-        for (pattern, probe), query in zip(pairs, sketches, strict=True)
-    ]
-    multipliers = [query.multipliers for query in sketches]
-    if is_on_host(*multipliers):
-        stacked = aligned_empty(width * segment.coefficients, np.dtype("c8"), np.zeros)
-        stacked = stacked.reshape(width, -1)
-        stacked[: len(bank)] = multipliers
-    else:
-        spare = multipliers[:1] * (width - len(bank))
-        stacked = Runner(devices.device).run(Call(_stack, None, (*multipliers, *spare)))
-    return devices.share((stacked, block_search.packed_targets(targets, width)))
-
-
-def _stack(static: None, *rows: jax.Array) -> jax.Array:
-    return jnp.stack(rows)
 
 
 def rescore(
@@ -234,23 +185,6 @@ def rescore(
         zip(all_starts[whole].tolist(), (heights[whole] / (exact or 1)).tolist(), strict=True)
     )
     return {start: kept[start] for start in starts if start in kept}
-
-
-def target_of(
-    plan: Plan, probe: Probe, either_sign: bool, idle_sigmas: float, verifying: bool
-) -> Target:
-    """What the decoder is to look for, anywhere in a block, for one probe or for several."""
-    sigmas = budget.false_sigmas(plan.miss_rate) - budget.NOISE_TOLERANCE
-    return Target(
-        floor=probe.floor,
-        reach=probe.reach,
-        false_sigmas=min(sigmas, _VERIFIED_FALSE_SIGMAS) if verifying else sigmas,
-        first=-plan.length,
-        last=plan.length,
-        either_sign=either_sign,
-        idle_sigmas=idle_sigmas,
-        scans_noisy=probe.required & verifying,
-    )
 
 
 def _sigma(peaks: Peaks) -> float:

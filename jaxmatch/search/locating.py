@@ -26,8 +26,8 @@ from jaxmatch.core.thresholds import allow_for_capture
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.kinds.locator import Locator, PreparedQuery
 from jaxmatch.kinds.patterns import Probe
-from jaxmatch.search.anchors import target_of
 from jaxmatch.search.frozen import Frozen, FrozenForm
+from jaxmatch.search.probe_banks import target_of
 
 _ROOM_A_MATCH, _SPARE_ROOM = 8, 1024
 """Room for anchors, and for peaks before `exclusion`: this many for each match and piece, and some
