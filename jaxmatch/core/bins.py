@@ -63,7 +63,7 @@ def make_bins(plan: Plan, data: Sketch, multipliers: jax.Array) -> Bins:
     for (zero, shifted), size in zip(split_stages(plan, product), plan.stage_lengths, strict=True):
         whole = zero if is_complex else mirrored(zero, zero.conj(), size)
         stage = jnp.fft.ifft(jnp.concatenate([whole[None], shifted]))
-        stage = stage if is_complex else stage.at[0].set(stage[0].real)
+        stage = stage if is_complex else stage.at[0].set(stage[0].real.astype(stage.dtype))
         stages.append(jnp.pad(stage, ((0, 0), (0, width - size))))
     # The column's phase is the same for all of a bin's positions, so it is undone once, here.
     values = jnp.stack(stages) * phases.column_phases(plan, product.dtype).conj()
