@@ -79,7 +79,7 @@ def is_single(dtype: np.dtype) -> bool:
     return np.result_type(dtype, np.float32) in (np.float32, np.complex64)
 
 
-class Excerpt(NamedTuple):
+class Passage(NamedTuple):
     """Part of a record that has been read; or all of one that lies on a device.
 
     Attributes:
@@ -91,7 +91,7 @@ class Excerpt(NamedTuple):
     origin: int
 
     @classmethod
-    def of(cls, runner: Runner, data: Any, start: int, stop: int, as_floats: bool) -> "Excerpt":
+    def of(cls, runner: Runner, data: Any, start: int, stop: int, as_floats: bool) -> "Passage":
         """One that holds all that the data has of `[start, stop)`."""
         if (array := on_device(data, runner, as_floats)) is not None:
             return cls(array, 0)

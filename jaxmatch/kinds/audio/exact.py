@@ -14,7 +14,7 @@ from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.signals import pearson
 from jaxmatch.kinds.signals.exact import query_samples, varying
 from jaxmatch.kinds.signals.scan import PeakRule, Scorer, SignalMember, scan_signal
-from jaxmatch.kinds.sources import Excerpt, Source, read_padded
+from jaxmatch.kinds.sources import Passage, Source, read_padded
 
 _SIDE_QUERY_RATIO = 4
 """The power of a query's side over that of its middle, above which the side is what is compared: 6
@@ -90,7 +90,7 @@ class AudioPattern(Pattern):
             SignalMember(pattern._scorer(source), low, high, (start, stop))
             for pattern, low, high in bank
         ]
-        return scan_signal(runner, Excerpt(mixes, start), members)
+        return scan_signal(runner, Passage(mixes, start), members)
 
     def _scorer(self, source: Source) -> Scorer:
         """The query at a record's rate, to compare with each mix of its channels."""

@@ -15,7 +15,7 @@ from jaxmatch.kinds.query import ComplexQueryError, Query
 from jaxmatch.kinds.signals import pearson
 from jaxmatch.kinds.signals.samples import channels_of
 from jaxmatch.kinds.signals.scan import PeakRule, Scorer, SignalMember, scan_signal
-from jaxmatch.kinds.sources import Excerpt, Source, on_device, read
+from jaxmatch.kinds.sources import Passage, Source, on_device, read
 
 
 class SignalPattern(Pattern):
@@ -59,7 +59,7 @@ class SignalPattern(Pattern):
         # A peak must beat its neighbours, so one more window is read on each side.
         start = min(member.start for member in members) - 1
         stop = max(member.stop + member.scorer.width for member in members)
-        return scan_signal(runner, Excerpt.of(runner, source.data, start, stop, True), members)
+        return scan_signal(runner, Passage.of(runner, source.data, start, stop, True), members)
 
     def estimates(self, scores: np.ndarray) -> np.ndarray:
         return np.clip(scores, -1, 1)

@@ -20,7 +20,7 @@ from jaxmatch.kinds.correlate import GROUP, Tiles
 from jaxmatch.kinds.patterns import Found
 from jaxmatch.kinds.signals import pearson, scan_bounds
 from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, PearsonQuery, for_channels
-from jaxmatch.kinds.sources import Excerpt, is_single
+from jaxmatch.kinds.sources import Passage, is_single
 
 FEW_WINDOWS = (16, 80)
 """The counts that a device scores directly: those around a white query's peak, and a group with its
@@ -158,7 +158,7 @@ class Scorer:
         return kernel
 
     def matches(
-        self, runner: Runner, data: Excerpt, start: int, stop: int, limits: tuple[int, int]
+        self, runner: Runner, data: Passage, start: int, stop: int, limits: tuple[int, int]
     ) -> Iterator[Found]:
         """The matches that begin in `[start, stop)`. Windows exist only within `limits`."""
         runner = NUMPY if arrays.is_on_host(data.samples) else runner
@@ -180,7 +180,7 @@ class Scorer:
             )
             if is_close and scores.dtype == np.float32:
                 # The host decides a close call, so that the answer is the same for any array.
-                fetched = Excerpt(np.asarray(samples), first)
+                fetched = Passage(np.asarray(samples), first)
                 yield from self.matches(NUMPY, fetched, first + 1, first + wanted - 1, limits)
                 continue
             places = np.flatnonzero(is_peak[: wanted - 1])
@@ -196,7 +196,7 @@ class SignalMember(NamedTuple):
     limits: tuple[int, int]
 
 
-def scan_signal(runner: Runner, data: Excerpt, bank: Sequence[SignalMember]) -> list[Found]:
+def scan_signal(runner: Runner, data: Passage, bank: Sequence[SignalMember]) -> list[Found]:
     """Each member's matches. They have one threshold, and `data` holds all their windows."""
     start, width = min(member.start for member in bank), max(m.scorer.width for m in bank)
     windows = max(member.stop for member in bank) - start

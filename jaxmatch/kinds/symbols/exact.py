@@ -10,7 +10,7 @@ from jaxmatch.core.runner import NUMPY, Call, Runner
 from jaxmatch.errors import InputError
 from jaxmatch.kinds.patterns import Found, Pattern, Wanted
 from jaxmatch.kinds.query import Query
-from jaxmatch.kinds.sources import Excerpt, Source, read
+from jaxmatch.kinds.sources import Passage, Source, read
 from jaxmatch.kinds.symbols.alphabets import Alphabet, fits_a_device, narrowed
 from jaxmatch.kinds.symbols.probes import SymbolProbing, symbol_probes
 from jaxmatch.kinds.symbols.scan import Distances, SymbolMember, scan_symbols
@@ -108,7 +108,7 @@ class HammingPattern(Pattern):
         start = min(wanted.start for wanted in bank)
         stop = max(stop + pattern.stream_length - 1 for pattern, _, stop in bank)
         members = [SymbolMember(pattern._distances, *span) for pattern, *span in bank]
-        return scan_symbols(runner, Excerpt.of(runner, source.data, start, stop, False), members)
+        return scan_symbols(runner, Passage.of(runner, source.data, start, stop, False), members)
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
         data = self._alphabet.codes(read(source.data, position, position + self.stream_length))

@@ -15,7 +15,7 @@ from jaxmatch.core.arrays import Array
 from jaxmatch.core.runner import NUMPY, Call, Runner, rounded_length
 from jaxmatch.kinds.correlate import GROUP, Tiles, slide, window_sums
 from jaxmatch.kinds.patterns import Found
-from jaxmatch.kinds.sources import Excerpt
+from jaxmatch.kinds.sources import Passage
 from jaxmatch.kinds.symbols import scan_bounds
 from jaxmatch.kinds.symbols.alphabets import Alphabet, Background, Hashed, fits_a_device
 from jaxmatch.kinds.symbols.scan_bounds import COMPARISONS_FOR_A_TRANSFORM, Bounding, PlacesKernel
@@ -170,7 +170,7 @@ class SymbolMember(NamedTuple):
         return Found(starts[close], 1 - counts / self.distances.width, counts)
 
 
-def scan_symbols(runner: Runner, data: Excerpt, bank: Sequence[SymbolMember]) -> list[Found]:
+def scan_symbols(runner: Runner, data: Passage, bank: Sequence[SymbolMember]) -> list[Found]:
     """Each member's matches. They have one `bounding`, and `data` holds all their windows."""
     start, stop = min(member.start for member in bank), max(member.stop for member in bank)
     if not fits_a_device(data.samples):
@@ -188,7 +188,7 @@ def scan_symbols(runner: Runner, data: Excerpt, bank: Sequence[SymbolMember]) ->
     return [Found.joined(column) for column in zip(*parts, strict=True)]
 
 
-def _at_one_start(runner: Runner, data: Excerpt, member: SymbolMember) -> Found:
+def _at_one_start(runner: Runner, data: Passage, member: SymbolMember) -> Found:
     query = member.distances.query(runner)
     arguments = data.cut(runner, member.start, len(query[0])), *query
     count = runner.run(Call(_window_mismatches, member.distances.alphabet, arguments))
