@@ -5,6 +5,7 @@ import io
 import struct
 import warnings
 
+import av
 import numpy as np
 import pytest
 import scipy.signal
@@ -13,7 +14,7 @@ from oracles import sound
 from recordings import bare_mp3, encoded, video
 
 from jaxmatch import readers
-from jaxmatch.readers.sound import ffmpeg
+from jaxmatch.readers.sound import ffmpeg, framing
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -200,3 +201,18 @@ def test_channels_are_a_signal_or_are_chosen_or_are_iq(read):
         (record,) = read("a.wav", wav, "signal", column)
         np.testing.assert_array_equal(record.data[:], wanted)
         assert record.sample_rate == RATE
+
+
+def test_tags_that_are_not_utf8_do_not_matter(tmp_path):
+    path, sound = tmp_path / "a.mkv", np.arange(8000, dtype=np.int16)
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream("pcm_s16le", 8000, layout="mono")
+        container.metadata["title"] = stream.metadata["title"] = "caf??"
+        frame = av.AudioFrame.from_ndarray(sound[None], "s16", "mono")
+        frame.sample_rate = 8000
+        container.mux([*stream.encode(frame), *stream.encode(None)])
+    assert b"caf??" in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(b"caf??", "café!".encode("latin-1")))
+    with ffmpeg.opened(path, framing.ByteSpan(0, path.stat().st_size), 0) as stream:
+        decoded = [frame.to_ndarray()[0] for frame in stream.container.decode(stream)]
+    np.testing.assert_array_equal(np.concatenate(decoded), sound)
