@@ -1,5 +1,6 @@
 """Files of named arrays that are unpacked to be read: `.npz`, and MATLAB's up to version 7."""
 
+import contextlib
 import lzma
 import math
 import tokenize
@@ -136,15 +137,20 @@ def _listed(file: Any) -> list[tuple[str, tuple[int, ...], str]]:
 
     try:
         return whosmat(file)
-    except TypeError:  # It trips over an object such as a datetime, which SciPy names "None".
-        parts = (part for name, part in varmats_from_mat(file) if name != "None")
-        return [variable for part in parts for variable in whosmat(part)]
+    except TypeError:  # It trips over an object such as a datetime, whose header has no shape.
+        listed = []
+        for _, part in varmats_from_mat(file):
+            with contextlib.suppress(TypeError):
+                listed += whosmat(part)
+        return listed
 
 
 def _through_scipy(function: Any, request: Request, **options: Any) -> Any:
     try:
         with request.path.open("rb") as file, warnings.catch_warnings():
             warnings.filterwarnings("error", "Unreadable variable")
+            # Sparse variables are not read, so their class does not matter.
+            warnings.filterwarnings("ignore", "The default value for `spmatrix`")
             return function(file, **options)
     # On a damaged file SciPy raises whatever its parser runs into, of a dozen types.
     except Exception as error:

@@ -78,7 +78,7 @@ def test_later_files_do_not_change_how_an_unlike_query_is_read(rng, tmp_path, is
 
 def test_an_added_table_without_times_takes_no_other_files_rate(rng, tmp_path):
     values, times = rng.standard_normal(20_000), np.datetime64("2024-03-01T00:00:00")
-    rows = (f"{times + row},{value}\n" for row, value in enumerate(values))
+    rows = (f"{times + np.timedelta64(row, 's')},{value}\n" for row, value in enumerate(values))
     (tmp_path / "timed.csv").write_text("time,v\n" + "".join(rows))
     np.savetxt(tmp_path / "plain.csv", values)
     index = jm.Index.from_files(tmp_path / "timed.csv", SIGNAL_M)

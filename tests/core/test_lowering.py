@@ -133,11 +133,17 @@ def types_in(*case, **options):
     return {kind for _, types, _ in operations(*case, **options) for kind in types}
 
 
+def running_sum(x, _):
+    return jax.numpy.cumsum(x)
+
+
 @every_case
 def test_no_64_bit_arrays(function, dtype):
     types = types_in(function, dtype)
     assert any("complex<f32>" in kind for kind in types)
-    assert not {kind for kind in types if re.search("[fi]64", kind)}
+    # For a GPU, JAX 0.12 gives any running sum a step counter of 64 bits.
+    ours = types - types_in(running_sum, "float32")
+    assert not {kind for kind in ours if re.search("[fi]64", kind)}
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex64"])
