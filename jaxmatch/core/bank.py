@@ -1,8 +1,8 @@
 """The compiled part of an alignment: a bank of probes, run over a batch of blocks.
 
 `search` promises every match above a given score, so its decoder peels until no loud bin is left.
-`align` needs only hints, so this decoder has no loop. It takes a fixed number of the loudest bins,
-the seeds, and gives the position in each that the other stages agree with most. That finds weaker
+`align` needs only hints, so this decoder peels nothing. It takes a few of the loudest bins, the
+seeds, and gives the position in each that the other stages agree with most. That finds weaker
 peaks, and can be vmapped.
 
 The sketch's low-frequency coefficients are the sketch of the low-passed data, so probing a low band
@@ -10,6 +10,7 @@ needs only short transforms. Zero-padding those to a fast length resamples each 
 position then reads the nearest one.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxmatch.core import phases, quantize
+from jaxmatch.core.arrays import fast_length
 from jaxmatch.core.bins import locate
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import (
@@ -42,9 +44,16 @@ _NEIGHBOURS = 16
 """Adjacent bins that give at most one seed, and adjacent coefficients whose power is averaged to
 find spectral lines. With fewer, sidelobes take the seeds; with more, true peaks hide each other."""
 
-_BINS_FOR_EACH_SEED, _FEWEST_SEEDS, _MOST_SEEDS = 1024, 24, 256
-"""Bins for each seed, and the limits on the seeds of one block and probe. Each seed costs a scoring
-of its bin's positions; with too few, bins that are loud by chance crowd out a weak peak."""
+_BINS_FOR_EACH_SEED, _SEEDS_A_STEP = 1024, 8
+"""Bins for each seed that is scored though it may be noise, and the seeds scored at once. Each
+costs a scoring of its bin's positions; with too few, bins loud by chance hide a weak peak."""
+
+_FEWEST_SEEDS, _MOST_SEEDS = 24, 256
+"""Limits on the room for seeds in one block and probe. Bins that are plainly loud may use it up."""
+
+_LOUD_SIGMAS = 4.5
+"""Sigmas above a bin's usual magnitude from which it is not noise. Lower scores more seeds in vain,
+and calls more blocks crowded."""
 
 _ROWS_FOR_EACH_SCORED, _FEWEST_ROWS = 8, 4
 """One in this many of a seed's rows is scored in all stages, and at least this many rows. Scoring
@@ -83,10 +92,7 @@ class BankView(NamedTuple):
         lengths = self.plan.stage_lengths
         # Stages of about one length share one transform, which compiles once.
         lengths = lengths if has_screening_stage(self.plan) else (max(lengths),) * len(lengths)
-        return tuple(
-            min(odd << ((math.ceil(share * n) - 1) // odd).bit_length() for odd in (1, 3, 5, 9))
-            for n in lengths
-        )
+        return tuple(fast_length(math.ceil(share * n)) for n in lengths)
 
     @property
     def stage_gains(self) -> np.ndarray:
@@ -127,10 +133,10 @@ class BankPeaks(NamedTuple):
 
     Attributes:
         positions: int32 `(seeds,)`, of the probe's middle within the block.
-        sigmas: float32 `(seeds,)`, their heights over the noise.
+        sigmas: float32 `(seeds,)`, their heights over the noise; 0 if not scored.
         stage_sigmas: float32 `(seeds, stages)`: each stage's own height, in a usual stage's sigmas.
         is_inverted: bool `(seeds,)`: whether a peak of real data is negative.
-        loudness: The energy of the quietest of these bins, in units of the noise.
+        is_full: bool: whether even the last seed is loud, so that more peaks may lie beyond it.
         noise: One sigma, as a share of an exact copy's height.
     """
 
@@ -138,7 +144,7 @@ class BankPeaks(NamedTuple):
     sigmas: jax.Array
     stage_sigmas: jax.Array
     is_inverted: jax.Array
-    loudness: jax.Array
+    is_full: jax.Array
     noise: jax.Array
 
 
@@ -155,15 +161,12 @@ def probe_blocks(
 
     def probe_block(block: jax.Array, results: BankPeaks) -> BankPeaks:
         coefficients = _whitened_coefficients(view, rows[block], flattening)
-        found = jax.vmap(lambda probe: _loudest_peaks(view, _bins(view, coefficients * probe)))(
-            bank
+        found = _loudest_peaks(
+            view, jax.vmap(lambda probe: _bins(view, coefficients * probe))(bank)
         )
         return jax.tree.map(lambda column, value: column.at[block].set(value), results, found)
 
-    shape = (len(rows), len(bank), view.seeds)
-    zeros = jnp.zeros((*shape, view.plan.stages), jnp.float32)
-    positions, is_inverted = jnp.zeros(shape, jnp.int32), jnp.zeros(shape, bool)
-    blank = BankPeaks(positions, zeros[..., 0], zeros, is_inverted, *[zeros[..., 0, 0]] * 2)
+    blank = _no_peaks(view, (len(rows), len(bank)))
     # One block at a time stays in the cache, and the loop skips unwanted rows at either end.
     numbers = jnp.arange(len(rows), dtype=jnp.int32)
     first = numbers.min(where=is_wanted, initial=len(rows))
@@ -213,20 +216,49 @@ def _bins(view: BankView, product: jax.Array) -> jax.Array:
     return jnp.stack(stages)
 
 
+def _no_peaks(view: BankView, shape: tuple[int, ...]) -> BankPeaks:
+    seeds = (*shape, view.seeds)
+    return BankPeaks(
+        jnp.zeros(seeds, jnp.int32),
+        jnp.zeros(seeds, jnp.float32),
+        jnp.zeros((*seeds, view.plan.stages), jnp.float32),
+        jnp.zeros(seeds, bool),
+        jnp.zeros(shape, bool),
+        jnp.zeros(shape, jnp.float32),
+    )
+
+
 def _loudest_peaks(view: BankView, bins: jax.Array) -> BankPeaks:
-    """One block's peaks for one probe, from complex64 `(stages, branches, width)` bins."""
-    plan = view.plan
-    powers = [squared(bins[:, branch]) for branch in range(plan.branches)]
+    """One block's peaks, from complex64 `(probes, stages, branches, width)` bins."""
+    places, loud, variances = jax.vmap(functools.partial(_seeds, view))(bins)
+    step = min(_SEEDS_A_STEP, view.seeds)
+    wanted = jnp.minimum(loud.max() + max(sum(view.widths) // _BINS_FOR_EACH_SEED, 1), view.seeds)
+    best = jax.vmap(jax.vmap(functools.partial(_best_in_bin, view), (None, None, 0, 0)))
+
+    def score_some(number: jax.Array, columns: list[jax.Array]) -> list[jax.Array]:
+        some = lax.dynamic_slice_in_dim(places, number * step, step, axis=1)
+        found = best(bins, variances, *jnp.divmod(some, bins.shape[3]))
+        return [
+            lax.dynamic_update_slice_in_dim(column, values, number * step, axis=1)
+            for column, values in zip(columns, found, strict=True)
+        ]
+
+    blank = list(_no_peaks(view, (len(bins),))[:4])
+    columns = lax.fori_loop(np.int32(0), (wanted - 1) // step + 1, score_some, blank)
+    noise = jnp.sqrt(variances / (view.dimensions * view.plan.stages))
+    return BankPeaks._make([*columns, loud == view.seeds, noise])
+
+
+def _seeds(view: BankView, bins: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """One probe: the flat indices of its loudest bins, how many are loud, and the variance."""
+    powers = [squared(bins[:, branch]) for branch in range(view.plan.branches)]
     energies = sum(powers[1:], powers[0]).reshape(-1, _NEIGHBOURS)
     variance = energies.sum() / (view.dimensions * sum(view.widths)) + 1e-30
     # Neighbours count once, since a peak's own sidelobes would use up the seeds.
     loudest, groups = lax.top_k(energies.max(axis=1), view.seeds)
     places = groups * _NEIGHBOURS + lax.argmax(energies[groups], 1, jnp.int32)
-    seeds = jnp.divmod(places, bins.shape[2])
-    found = jax.vmap(lambda *seed: _best_in_bin(view, bins, variance, *seed))(*seeds)
-    noise = jnp.sqrt(variance / (view.dimensions * plan.stages))
-    # Not `loudest[-1]`: on CPU, a top_k whose result is sliced becomes a full sort.
-    return BankPeaks(*found, loudest.min() / variance, noise)
+    is_loud = loudest > (math.sqrt(view.dimensions) + _LOUD_SIGMAS) ** 2 * variance
+    return places, is_loud.sum(dtype=jnp.int32), variance
 
 
 def _best_in_bin(

@@ -17,18 +17,14 @@ from jaxmatch.search.causes import Cause
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
-_BANK_COEFFICIENTS, _SMALLEST_BANK, _LARGEST_BANK = 2**18, 4, 8
-"""Coefficients in a bank (2 MiB of complex64), and its fewest and most probes. A bank unpacks each
-block once for all its probes, but a wide one leaves the cache, and is padded when few probes
-remain."""
+_BANK_COEFFICIENTS, _SMALLEST_BANK, _LARGEST_BANK = 2**15, 4, 8
+"""Coefficients in a bank (256 KiB of complex64), and its fewest and most probes. A bank unpacks
+each block once for all its probes, but a wide one leaves the cache, and is mostly padding when a
+clip has only a few."""
 
 _VISIBLE_SIGMAS = 9.0
 """Sigmas that an exact copy must reach for the sketch to be trusted with an altered one, which is
 lower. Blocks under it are doubted, so raising it trades scanning time for recall."""
-
-_LOUD_SIGMAS = 4.5
-"""Sigmas above a bin's usual magnitude from which it is not noise. If even the quietest seed is so
-loud, more peaks may lie beyond the seeds. Lower scans more blocks as crowded."""
 
 _SEEDS_A_COPY = 8
 """Seeds that one copy may use up, with its bins in every stage and their sidelobes. A block is
@@ -126,9 +122,7 @@ class Prober:
 
     def _add_anchors(self, view: bank.BankView, result: _Result, findings: Findings) -> None:
         """Add a batch's peaks to the findings, and its crowded blocks to the doubts."""
-        positions, sigmas, stage_sigmas, is_inverted, loudness, noise = map(
-            np.asarray, result.peaks
-        )
+        positions, sigmas, stage_sigmas, is_inverted, is_full, noise = map(np.asarray, result.peaks)
         layout, stages, odds = self._segment.layout, view.plan.stages, self._odds
         # A ghost, made where the bins of real peaks cross, is low in its other stages.
         others = max(min((stages + 1) // 2, stages - 2), 1)
@@ -148,9 +142,8 @@ class Prober:
                 )
             if surprises[row, member, seed] >= odds.of_a_row:
                 copies[row, member].add(middle * 4 // self._pieces.length)
-        loud = (math.sqrt(view.dimensions) + _LOUD_SIGMAS) ** 2
         for (row, member), found in copies.items():
-            if len(found) >= view.seeds // _SEEDS_A_COPY and loudness[row, member] > loud:
+            if len(found) >= view.seeds // _SEEDS_A_COPY and is_full[row, member]:
                 block, piece = int(result.blocks[row]), result.probes[member][0]
                 findings.doubts.append(Doubt(block, piece, Cause.CROWDED))
 
