@@ -17,9 +17,10 @@ from jaxmatch.core import coherent_decoder, meshes, quantize
 from jaxmatch.core.coherent_decoder import Peaks
 from jaxmatch.core.match import read_scores
 from jaxmatch.core.plan import Plan
+from jaxmatch.core.query import QuerySketch
 from jaxmatch.core.results import Status, capacity_for
 from jaxmatch.core.screen import screen
-from jaxmatch.core.thresholds import Target
+from jaxmatch.core.thresholds import Target, allow_for_capture
 
 State = TypeVar("State")
 
@@ -46,7 +47,7 @@ def decode_loud_blocks(
     how: Decoding,
     rows: jax.Array,
     is_wanted: jax.Array,
-    multipliers: jax.Array,
+    queries: QuerySketch,
     targets: Target,
     visit: Callable[[State, jax.Array, jax.Array, Peaks], State],
     state: State,
@@ -57,7 +58,7 @@ def decode_loud_blocks(
         how: The static arguments.
         rows: int8 `(blocks, row bytes)`, in whole groups.
         is_wanted: bool `(probes, blocks)`.
-        multipliers: complex64 `(probes, count)`.
+        queries: The probes' sketches, stacked.
         targets: What to look for: each field is `(probes,)`.
         visit: Gives the next state.
         state: The first.
@@ -65,6 +66,8 @@ def decode_loud_blocks(
     Returns:
         The last state, and bool `(probes, blocks)`: the blocks that are NOISY and were not visited.
     """
+
+    multipliers, targets = queries.multipliers, allow_for_capture(targets, queries.captured)
 
     def screen_group(first: jax.Array) -> tuple[jax.Array, jax.Array]:
         wanted = lax.dynamic_slice_in_dim(is_wanted, first, how.group, axis=1)
@@ -98,12 +101,12 @@ def decode_loud_blocks(
 def search_blocks(
     how: Decoding,
     batch: tuple[jax.Array, jax.Array],
-    multipliers: jax.Array,
+    queries: QuerySketch,
     targets: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Search a batch: int8 `(blocks, row bytes)` rows, and a bool `(blocks,)` mask of the wanted.
 
-    `multipliers` is complex64 `(probes, count)`, and `targets` is from `packed_targets`.
+    `queries` has a leading axis of probes, and `targets` is from `packed_targets`.
 
     Returns:
         int32 `(probes, blocks)`: each block's status, plus `_HAS_PEAKS` if it has peaks. And int32
@@ -128,7 +131,7 @@ def search_blocks(
     shapes = is_wanted.shape, (*is_wanted.shape, 2 * capacity_for(how.max_matches) + 1)
     blank = jnp.zeros(shapes[0], jnp.int32), jnp.zeros(shapes[1], jnp.int32)
     (statuses, peaks), is_noisy = decode_loud_blocks(
-        how, rows, is_wanted, multipliers, target, note, blank
+        how, rows, is_wanted, queries, target, note, blank
     )
     return jnp.where(is_noisy, np.int32(Status.NOISY), statuses), peaks
 

@@ -218,14 +218,12 @@ def _findings(
 ) -> Findings:
     """A block's accepted peaks as anchors, and a status other than OK as a doubt."""
     positions, heights, valid, status, _ = peaks
-    probe, slack, sigma = probed.probes[piece], segment.encoder.spread, _sigma(peaks)
+    probe, sigma = probed.probes[piece], _sigma(peaks)
+    valid = valid & segment.layout.is_own(block, positions, segment.encoder.spread)
     starts = positions[valid].astype(np.int64) + block * segment.layout.hop
-    low, high = segment.layout.owned(block)
     anchors = [
         Anchor(piece, probed.pattern.variant, start, abs(height) / sigma, height / probe.exact)
         for start, height in zip(starts.tolist(), heights[valid].tolist(), strict=True)
-        # Outside its own range a block sees only part of a copy; its neighbour sees the whole.
-        if low - slack <= start < high + slack
     ]
     is_doubtful = status and probe.required
     return Findings(

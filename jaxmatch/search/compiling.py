@@ -10,6 +10,7 @@ import numpy as np
 from jaxmatch.core import block_search
 from jaxmatch.core.platforms import Platform
 from jaxmatch.core.quantize import row_bytes
+from jaxmatch.search.probe_banks import blank_bank
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
@@ -78,8 +79,9 @@ def prepare(segment: Segment, devices: Devices) -> None:
     size, width = batch_size(segment, devices.platform), bank_size(segment, devices.platform)
 
     def search_nothing() -> None:
-        multipliers = np.zeros((width, count), np.complex64)
-        arguments = devices.share((multipliers, block_search.packed_targets([], width)))
+        arguments = devices.share(
+            (blank_bank(segment, width), block_search.packed_targets([], width))
+        )
         empty = np.zeros((size, row_bytes(count)), np.int8), np.zeros(size, bool)
         batch = tuple(devices.place([part]) for part in empty)
         jax.block_until_ready(

@@ -11,9 +11,6 @@ from jaxmatch.core.plan import bin_dimensions
 from jaxmatch.kinds.patterns import Pattern
 from jaxmatch.segments.segment import Segment
 
-PROBING_A_SAMPLE = 2.5e-8
-"""Seconds that NumPy takes to make a probe and its sketch, for each sample of the query."""
-
 SCREENING_A_REAL = 2e-9
 """Seconds to screen every stage, for each real number of the sketch (benchmarks/speed.py)."""
 

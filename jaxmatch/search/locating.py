@@ -22,12 +22,12 @@ from jaxmatch.core.gradients import with_tangent_of
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.results import Matches, Status, first_status
 from jaxmatch.core.runner import with_numpy_promotion
-from jaxmatch.core.thresholds import allow_for_capture
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.kinds.locator import Locator, PreparedQuery
 from jaxmatch.kinds.patterns import Probe
 from jaxmatch.search.frozen import Frozen, FrozenForm
 from jaxmatch.search.probe_banks import target_of
+from jaxmatch.segments.settings import Layout
 
 _ROOM_A_MATCH, _SPARE_ROOM = 8, 1024
 """Room for anchors, and for peaks before `exclusion`: this many for each match and piece, and some
@@ -175,22 +175,17 @@ def _anchors(
     """Where the query may begin in the record's stream, and bool `(4,)`: the statuses met."""
     form, first_block = how.form, how.first_of_share(len(rows))
     decoding = form.decoding._replace(max_matches=max(form.decoding.max_matches, how.max_matches))
-    plan, slack = decoding.plan, form.encoder.spread
-    hop = plan.length - decoding.lead
+    plan, hop = decoding.plan, decoding.plan.length - decoding.lead
+    layout = Layout(form.blocks * hop + decoding.lead, plan.length, decoding.lead)
     sketches = arrays.in_turn(functools.partial(sketch_query, plan), probes.template)
     targets = target_of(plan, probes, False, how.locator.idle_sigmas, verifying=True)
-    targets = jax.tree.map(
-        lambda field: jnp.broadcast_to(field, probes.floor.shape),
-        allow_for_capture(targets, sketches.captured),
-    )
+    targets = jax.tree.map(lambda field: jnp.broadcast_to(field, probes.floor.shape), targets)
 
     def note(
         state: tuple[_List, jax.Array], piece: jax.Array, row: jax.Array, peaks: Peaks
     ) -> tuple[_List, jax.Array]:
         (anchors, doubts), block = state, first_block + row
-        # Outside its own range a block sees only part of a copy; its neighbour sees the whole.
-        is_own = (peaks.positions >= -slack) | (block == 0)
-        is_own &= (peaks.positions < hop + slack) | (block == form.blocks - 1)
+        is_own = layout.is_own(block, peaks.positions, form.encoder.spread)
         starts = block * hop - form.origin - probes.offset[piece] + peaks.positions
         return (
             anchors.extended(peaks.accepted & is_own, starts, peaks.scores),
@@ -203,7 +198,7 @@ def _anchors(
     is_wanted = probes.is_sought[:, None] & (is_block < form.blocks)
     start = _List.empty(rows, room, np.float32), arrays.zeros(rows, len(Status), bool)
     (anchors, doubts), is_noisy = decode_loud_blocks(
-        decoding, rows, is_wanted, sketches.multipliers, targets, note, start
+        decoding, rows, is_wanted, sketches, targets, note, start
     )
     doubts = (
         doubts.at[Status.NOISY].max(is_noisy.any()).at[Status.OVERFLOW].max(anchors.has_overflowed)

@@ -9,9 +9,9 @@ import numpy as np
 from jaxmatch.core import block_search, budget
 from jaxmatch.core.arrays import is_on_host, padded
 from jaxmatch.core.plan import Plan
-from jaxmatch.core.query import sketch_query
+from jaxmatch.core.query import QuerySketch, sketch_query
 from jaxmatch.core.runner import Call, Runner, run_each
-from jaxmatch.core.thresholds import Target, allow_for_capture
+from jaxmatch.core.thresholds import Target
 from jaxmatch.kinds.patterns import Pattern, Probe
 from jaxmatch.kinds.sources import aligned_empty
 from jaxmatch.segments.devices import Devices
@@ -63,22 +63,24 @@ def bank_arguments(
 
     sketches = list(run_each([sketching(*pair) for pair in bank]))
     targets = [
-        allow_for_capture(
-            target_of(segment.plan, probe, pattern.either_sign, pattern.idle_sigmas, verifying),
-            np.asarray(query.captured),
-        )
-        for (pattern, probe), query in zip(bank, sketches, strict=True)
+        target_of(segment.plan, probe, pattern.either_sign, pattern.idle_sigmas, verifying)
+        for pattern, probe in bank
     ]
-    multipliers = [query.multipliers for query in sketches]
-    if is_on_host(*multipliers):
-        stacked = aligned_empty(width * segment.coefficients, np.dtype("c8"), np.zeros)
-        stacked = stacked.reshape(width, -1)
-        stacked[: len(bank)] = multipliers
+    if is_on_host(*(query.multipliers for query in sketches)):
+        stacked = blank_bank(segment, width)
+        for column, values in zip(stacked, zip(*sketches, strict=True), strict=True):
+            column[: len(bank)] = values
     else:
-        spare = multipliers[:1] * (width - len(bank))
-        stacked = Runner(devices.device).run(Call(_stack, None, (*multipliers, *spare)))
+        spare = sketches[:1] * (width - len(bank))
+        stacked = Runner(devices.device).run(Call(_stack, None, (*sketches, *spare)))
     return devices.share((stacked, block_search.packed_targets(targets, width)))
 
 
-def _stack(static: None, *rows: jax.Array) -> jax.Array:
-    return jnp.stack(rows)
+def blank_bank(segment: Segment, width: int) -> Any:
+    """A `QuerySketch` of zeros on the host, with a leading axis of this many probes."""
+    multipliers = aligned_empty(width * segment.coefficients, np.dtype("c8"), np.zeros)
+    return QuerySketch._make([multipliers.reshape(width, -1), np.zeros(width, np.float32)])
+
+
+def _stack(static: None, *sketches: QuerySketch) -> QuerySketch:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *sketches)

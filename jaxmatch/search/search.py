@@ -30,6 +30,9 @@ QUERIES_A_PASS = 64
 """Queries that share one pass over the sketch. More read a large index less often, but all their
 probes and matches are held at once."""
 
+_PROBING_A_SAMPLE = 2.5e-8
+"""Seconds that NumPy takes to make a probe and its sketch, for each sample of the query."""
+
 
 class _Sought(NamedTuple):
     """One pattern in a pass, with its query and where its matches go."""
@@ -80,7 +83,7 @@ class Search:
     def _one_pass(self, queries: list[Query]) -> list[Hits | InputError]:
         """Each query's hits, or the error that it met, from one pass over each segment."""
         view, results = self._view, dict[int, Hits | InputError]()
-        runner = self._runner(costs.PROBING_A_SAMPLE * sum(len(query.data) for query in queries))
+        runner = self._runner(_PROBING_A_SAMPLE * sum(len(query.data) for query in queries))
         patterns: dict[int, dict[Encoder, list[Pattern]]] = {}
         for number, query in enumerate(queries):
             try:

@@ -107,6 +107,14 @@ class Layout(NamedTuple):
         start = block * self.hop if block else -self.overlap
         return start, self.stream_length if block == self.blocks - 1 else (block + 1) * self.hop
 
+    def is_own(self, block: Any, positions: Any, slack: int) -> Any:
+        """Which JAX or NumPy positions within a block it answers for, give or take `slack`.
+
+        Elsewhere it sees only part of a copy, and its neighbour sees the whole.
+        """
+        is_early, is_late = positions < -slack, positions >= self.hop + slack
+        return ~(is_early & (block > 0)) & ~(is_late & (block < self.blocks - 1))
+
 
 def make_settings(
     kind: str, query_length: int, threshold: float, options: dict[str, Any]

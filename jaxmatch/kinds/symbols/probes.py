@@ -70,16 +70,23 @@ def symbol_probes(
     xp = arrays.namespace(symbols)
     streams = cut_into_pieces(how.alphabet.signs(symbols) * cares, length, how.pieces)
     edges, allowed = piece_edges(length, how.pieces), allowed.astype(np.float32)
-    lengths, shares, is_sought = xp.diff(edges), allowed[None], xp.ones(1, bool)
-    if how.pieces > 1:
+    lengths, is_sought = xp.diff(edges), xp.ones(1, bool)
+
+    def centred(shares: Array) -> tuple[Array, Array, Array]:
+        return arrays.in_turn(_centred, streams, lengths, shares)
+
+    if how.pieces == 1:
+        templates, floors, _ = centred(allowed[None])
+    else:
+        exact = centred(arrays.zeros(allowed, how.pieces, np.float32))
         # Mismatches go to the pieces within a factor of 3 of the best, by their squared strength.
-        worth = arrays.in_turn(lambda a, n: _centred(a, n, 0 * allowed)[2], streams, lengths) ** 2
+        worth = exact[2] ** 2
         ranks = xp.argsort(xp.argsort(-worth, stable=True))
         is_sought = (ranks <= allowed) & (worth >= worth.max() / 3)
         weights = xp.where(is_sought, worth + 1e-9, 0)
         # Rounding down is safe: to beat every share, a match needs one more error in each piece.
         shares = xp.floor(allowed * weights / weights.sum() * (1 + 1e-5))
-    templates, floors, _ = arrays.in_turn(_centred, streams, lengths, shares)
+        templates, floors, _ = arrays.branch(shares.any(), lambda: centred(shares), lambda: exact)
     return Probe(
         offset=edges[:-1],
         length=lengths,
