@@ -7,11 +7,8 @@ from typing import Any
 
 from jaxmatch.core import checks
 from jaxmatch.errors import InputError
+from jaxmatch.kinds.aligner import MAX_FREQUENCY_OFFSET, MAX_SPEED_CHANGE
 from jaxmatch.segments.sources import Entry
-
-MAX_SPEED_CHANGE = 0.1
-"""As a share. The speeds to try grow with it, and film on television is only 4 % fast."""
-
 
 _RANGE = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*")
 _SHARES = {"": 1, "%": 1e-2, "ppm": 1e-6}
@@ -43,7 +40,7 @@ def checked_ranges(
                 )
             frequency *= _HERTZ[unit] / min(rates, default=math.inf)
     return speed, checks.number_in(
-        "max_frequency_offset, in cycles a sample,", frequency, 0, 0.5, "[]"
+        "max_frequency_offset, in cycles a sample,", frequency, 0, MAX_FREQUENCY_OFFSET, "[]"
     )
 
 

@@ -98,7 +98,8 @@ def _search_of(
     shortest = cost_model.planned_length(min((task.length for task in tasks), default=1))
     length = None if options.verify else shortest
     if tasks and options.verify and not options.scan:
-        samples = sum(entry.length for entry in entries) * encoders[0].channels // len(sorts)
+        channels = encoders[0].channels if encoder_type.keeps_channels else 1
+        samples = sum(entry.length for entry in entries) * channels // len(sorts)
         length = cost_model.best_length(tasks, samples, encoders[0], threshold)
     settings = make_settings(form.kind.name, length or shortest, threshold, plan_options)
     segments = [plan_segment(run, settings, devices) for run in runs]

@@ -8,8 +8,9 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("paths", metavar="FILE_OR_FOLDER", nargs="+", help="- for standard input")
     parser.add_argument(
         "--kind",
-        choices=("symbols", "dna", "signal", "audio"),
-        help="default: guessed from the files; symbols matches any file as bytes",
+        choices=("symbols", "dna", "signal", "audio", "vectors", "spectrogram"),
+        help="default: guessed from the files, but never as vectors or spectrogram; symbols "
+        "matches any file as bytes",
     )
     add_reading_flags(parser)
 
@@ -45,7 +46,8 @@ def add_threshold_flags(parser: argparse.ArgumentParser) -> None:
         "--min-score",
         type=float,
         metavar="SCORE",
-        help="signals and audio: the lowest correlation (default: the index's, or 0.7 and 0.6)",
+        help="other kinds: the lowest correlation or mean cosine (default: the index's, or 0.7; "
+        "0.6 for audio)",
     )
 
 

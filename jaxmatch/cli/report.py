@@ -74,8 +74,7 @@ def _no_hits(answers: Answers) -> str:
 
 
 def _no_rows(answers: Answers) -> str:
-    hint = "; for a copy further off speed, raise --max-speed-change"
-    return "no stretch of the query was found" + hint * (answers.tables[0].edits is None)
+    return "; ".join(["no stretch of the query was found", *answers.remedy])
 
 
 def _columns(answers: Answers) -> list[str]:

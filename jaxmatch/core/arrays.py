@@ -156,6 +156,13 @@ def row_energies(array: Array) -> Array:
     return np.einsum("...i,...i->...", parts, parts)
 
 
+def row_dots(first: Array, second: Array) -> Array:
+    """`row_sums(first * second.conj())`, for which the host needs no temporary."""
+    if is_on_host(first, second):
+        return np.vecdot(second, first)
+    return (first * second.conj()).sum(axis=-1)
+
+
 def row_maxima(array: Array) -> Array:
     """`array.max(axis=-1)` for float32 with no sign bit. NumPy compares integers faster."""
     if not is_on_host(array):

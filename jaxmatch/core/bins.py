@@ -13,9 +13,9 @@ from jax import lax
 
 from jaxmatch.core import phases
 from jaxmatch.core.magnitude import squared
-from jaxmatch.core.plan import Plan, bin_dimensions
+from jaxmatch.core.plan import Plan, bin_dimensions, flat_plan
 from jaxmatch.core.query import checked_query, sketch_query
-from jaxmatch.core.sketch import Sketch, holds_complex_data, mirrored, split_stages
+from jaxmatch.core.sketch import Sketch, holds_complex_data, mirrored, split_stages, stream_of
 
 
 @jax.tree_util.register_dataclass
@@ -71,8 +71,9 @@ def make_bins(plan: Plan, data: Sketch, multipliers: jax.Array) -> Bins:
 
 
 def bins_of_query(plan: Plan, data: Sketch, query: jax.typing.ArrayLike) -> Bins:
-    """The bins for a caller's query of shape `(m,)`."""
-    return make_bins(plan, data, sketch_query(plan, checked_query(plan, data, query)).multipliers)
+    """The bins for a caller's query of shape `(m,)` or `(m, channels)`, under `flat_plan`."""
+    stream = stream_of(checked_query(plan, data, query))
+    return make_bins(flat_plan(plan), data, sketch_query(plan, stream).multipliers)
 
 
 def energies(bins: Bins) -> jax.Array:

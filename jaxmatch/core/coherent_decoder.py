@@ -127,10 +127,10 @@ class Peaks(NamedTuple):
     noise: jax.Array
 
 
-def decode(bins: Bins, target: Target, max_matches: int, lead: int) -> Matches:
-    """The strongest of what `peel_all` accepts, by rising position."""
+def decode(bins: Bins, target: Target, max_matches: int, lead: int, channels: int = 1) -> Matches:
+    """The strongest of what `peel_all` accepts at whole rows of `channels`, by rising position."""
     positions, scores, accepted, status, _ = peel_all(bins, target, max_matches, lead, 0)
-    return strongest(positions, scores, accepted, status, max_matches)
+    return strongest(positions, scores, accepted & (positions % channels == 0), status, max_matches)
 
 
 def peel_all(bins: Bins, target: Target, max_matches: int, lead: int, spread: int) -> Peaks:

@@ -18,6 +18,9 @@ _SCREENING_PRIMES, _SCREENING_LENGTHS = (3, 7, 11, 13), 6
 """The factors allowed in a screening stage's length, and how many such lengths are tried. Copies
 often lie a round number apart, and would share a few bins if 2 or 5 were among them."""
 
+_SPARE_PRIMES = (5, 17, 19)
+"""Further factors for a plan of vectors, whose width rules out its own."""
+
 LONGEST_QUICK = 3600
 """Bins. On CPU, a longer transform takes 7 to 11 ns a bin, against 2, unless its length is a
 multiple of 4, which takes 4. So few twos leave a long stage enough bins for any spacing."""
@@ -47,14 +50,15 @@ the plan that a seed gives."""
 
 
 @functools.lru_cache(maxsize=256)
-def smooth_lengths(total: int, stages: int, at_most: bool) -> tuple[int, ...]:
+def smooth_lengths(total: int, stages: int, at_most: bool, channels: int = 1) -> tuple[int, ...]:
     """Pairwise co-prime lengths, near each other and quick to transform, that sum to about `total`.
 
     The sum is never above `total` if `at_most`, and never below it otherwise. Longest first.
+    They are co-prime with `channels` too, or whole rows would share a few of the bins.
     """
     target = total / stages
     pool = sorted(_smooth_numbers(int(1.5 * target) + 30), key=lambda n: abs(n - target))
-    pool = pool[:_POOL_SIZE]
+    pool = [n for n in pool if _is_coprime(n, [channels])][:_POOL_SIZE]
     options = []
     for first, second in itertools.combinations(pool[:_STARTING_LENGTHS], 2):
         chosen: list[int] = []
@@ -68,7 +72,8 @@ def smooth_lengths(total: int, stages: int, at_most: bool) -> tuple[int, ...]:
             options.append([*chosen, max(fitting) if at_most else min(fitting)])
     # Many stages use up the small primes; then slow transforms are the price of being co-prime.
     step = -1 if at_most else 1
-    options.append(_coprime_run(total // stages if at_most else math.ceil(target), stages, step))
+    start = total // stages if at_most else math.ceil(target)
+    options.append(_coprime_run(start, stages, step, channels))
 
     def cost(lengths: list[int]) -> float:
         slowness = sum(_largest_prime_factor(n) for n in lengths) / stages
@@ -81,16 +86,20 @@ def smooth_lengths(total: int, stages: int, at_most: bool) -> tuple[int, ...]:
 
 
 @functools.lru_cache(maxsize=256)
-def screening_lengths(total: int, share: float) -> tuple[int, ...]:
-    """Three co-prime lengths that sum to about `total`, of which the first takes about `share`."""
+def screening_lengths(total: int, share: float, channels: int = 1) -> tuple[int, ...]:
+    """Three `smooth_lengths` that sum to about `total`, of which the first takes about `share`.
+
+    There are none if `channels` leaves too few factors.
+    """
     smooth, firsts = _smooth_numbers(total), [1, 4, 8]
-    for prime in _SCREENING_PRIMES:
+    for prime in _SCREENING_PRIMES + _SPARE_PRIMES * (channels > 1):
         powers = [prime**exponent for exponent in range(total.bit_length())]
         firsts = [n * power for n in firsts for power in powers if n * power < total]
-    firsts = [n for n in firsts if (n % 4 == 0) == (n > LONGEST_QUICK)]
+    firsts = [n for n in firsts if (n % 4 == 0) == (n > LONGEST_QUICK and channels % 2 == 1)]
 
     def nearest(pool: list[int], target: float, count: int, others: list[int]) -> list[int]:
-        fitting = (n for n in sorted(pool, key=lambda n: abs(n - target)) if _is_coprime(n, others))
+        by_distance = sorted(pool, key=lambda n: abs(n - target))
+        fitting = (n for n in by_distance if _is_coprime(n, [channels, *others]))
         return list(itertools.islice(fitting, count))
 
     options = [
@@ -107,7 +116,7 @@ def screening_lengths(total: int, share: float) -> tuple[int, ...]:
         errors = abs(sum(lengths) / total - 1) + 2 * abs(first / total - share)
         return errors + _UNEVENNESS_COST * abs(second - third) / total + _SLOWNESS_COST * slowness
 
-    return tuple(sorted(min(options, key=cost), reverse=True))
+    return tuple(sorted(min(options, key=cost, default=()), reverse=True))
 
 
 def short_periods(length: int, stage_lengths: tuple[int, ...]) -> tuple[int, ...]:
@@ -172,11 +181,11 @@ def _coprime_factors(length: int, count: int) -> tuple[int, ...]:
     return tuple(next(run for run in runs if math.prod(run) >= length))
 
 
-def _coprime_run(start: int, count: int, step: int) -> list[int]:
+def _coprime_run(start: int, count: int, step: int, channels: int = 1) -> list[int]:
     """`count` pairwise co-prime numbers, taken greedily from `start` in steps of `step`."""
     run: list[int] = []
     while len(run) < count:
-        if _is_coprime(start, run):
+        if _is_coprime(start, [channels, *run]):
             run.append(start)
         start += step
     return run

@@ -37,7 +37,7 @@ def retrieval_loss(
     Args:
         plan: The plan that made `s`.
         s: The block's sketch.
-        y: The query, real or complex `(m,)`. Zeros are wildcards.
+        y: The query, real or complex `(m,)` or `(m, plan.channels)`. Zeros are wildcards.
         positions: Where the query truly occurs: integers of any shape, over which the loss is
             averaged. Negative ones are padding, as in `Matches`. Without positions, the height is
             a soft maximum of each stage's bins, which takes a stronger match or a larger batch.
@@ -57,7 +57,7 @@ def retrieval_loss(
         True
     """
     y = checked_query(plan, s, y)
-    positions = None if positions is None else checked_positions(positions)
+    positions = None if positions is None else checked_positions(positions) * plan.channels
     return on_any_mesh(functools.partial(_loss, plan), s, y, positions)
 
 

@@ -11,10 +11,10 @@ from jaxmatch.core import budget, checks, coherent_decoder, paper_decoder
 from jaxmatch.core.bins import Bins, bins_of_query, combine, make_bins, stage_estimates
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.meshes import on_any_mesh
-from jaxmatch.core.plan import Plan
+from jaxmatch.core.plan import Plan, flat_plan
 from jaxmatch.core.query import checked_query, sketch_query
 from jaxmatch.core.results import Matches, Status
-from jaxmatch.core.sketch import Sketch
+from jaxmatch.core.sketch import Sketch, stream_of
 from jaxmatch.core.thresholds import Target, allow_for_capture
 from jaxmatch.errors import InputError, InputTypeError
 
@@ -32,7 +32,7 @@ def match(
     Args:
         plan: The plan that made `s`.
         s: The block's sketch.
-        y: The query, real or complex `(m,)`. Zeros are wildcards.
+        y: The query, real or complex `(m,)` or `(m, plan.channels)`. Zeros are wildcards.
         max_matches: The length of the result's arrays. Static.
         decoder: "coherent", or "paper" for the paper's Algorithms 1 and 2. Static.
 
@@ -54,6 +54,7 @@ def match(
 
 
 def _match(plan: Plan, max_matches: int, decoder: str, s: Sketch, y: jax.Array) -> Matches:
+    channels, plan, y = plan.channels, flat_plan(plan), stream_of(y)
     query = sketch_query(plan, y)
     bins = make_bins(plan, s, query.multipliers)
     # A while loop has no reverse gradient, so the scores take theirs from the bins afterwards.
@@ -63,15 +64,18 @@ def _match(plan: Plan, max_matches: int, decoder: str, s: Sketch, y: jax.Array) 
         sigmas = budget.false_sigmas(plan.miss_rate) - budget.NOISE_TOLERANCE
         target = Target(floor, floor, sigmas, 0, plan.length - y.size, False)
         found = coherent_decoder.decode(
-            fixed, allow_for_capture(target, captured), max_matches, y.size
+            fixed, allow_for_capture(target, captured), max_matches, y.size, channels
         )
     elif decoder == "paper":
+        if channels > 1:
+            raise InputError('decoder="paper" is for one channel')
         found = paper_decoder.decode(fixed, max_matches, y.size)
         status = jnp.where(captured > _LEAST_CAPTURED, found.status, int(Status.NOISY))
         found = found._replace(status=status)
     else:
         raise InputError(f'decoder must be "coherent" or "paper", not {decoder!r}')
-    return found._replace(scores=jnp.where(found.valid, read_scores(bins, found.positions), 0))
+    scores = jnp.where(found.valid, read_scores(bins, found.positions), 0)
+    return found._replace(positions=found.positions // channels, scores=scores)
 
 
 @jax.jit
@@ -81,7 +85,7 @@ def score_at(plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike) -> jax.A
     Args:
         plan: The plan that made `s`.
         s: The block's sketch.
-        y: The query, real or complex `(m,)`.
+        y: The query, real or complex `(m,)` or `(m, plan.channels)`.
         positions: Integers of any shape.
 
     Returns:
@@ -95,7 +99,7 @@ def score_at(plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike) -> jax.A
         >>> (scores > 0.5).tolist()
         [True, False]
     """
-    y, positions = checked_query(plan, s, y), checked_positions(positions)
+    y, positions = checked_query(plan, s, y), checked_positions(positions) * plan.channels
     return on_any_mesh(lambda s, y, at: read_scores(bins_of_query(plan, s, y), at), s, y, positions)
 
 

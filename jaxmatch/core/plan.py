@@ -9,6 +9,7 @@ import jax
 
 from jaxmatch.core import budget, checks
 from jaxmatch.core.geometry import MAX_BRANCHES, MAX_STAGES
+from jaxmatch.core.vectors import MOST_CHANNELS
 from jaxmatch.errors import InputError
 
 MAX_LENGTH = 2**30
@@ -38,6 +39,8 @@ class Plan:
         stage_lengths: The number of bins in each stage.
         periods: For each stage, the number of rows after which its phases repeat.
         shifts: For each stage, the shift of each branch. The first is 0.
+        channels: The numbers in each row of a sequence of vectors. Lengths then count rows, and
+            the frequencies are those of the rows laid end to end.
 
     Example:
         >>> import jaxmatch as jm
@@ -53,6 +56,7 @@ class Plan:
     stage_lengths: tuple[int, ...]
     periods: tuple[int, ...]
     shifts: tuple[tuple[int, ...], ...]
+    channels: int = 1
 
     @property
     def stages(self) -> int:
@@ -67,7 +71,7 @@ class Plan:
     @property
     def sample_gain(self) -> float:
         """Symbols in a block for each complex coefficient stored, for real data."""
-        return self.length / coefficient_count(self, is_complex=False)
+        return self.length * self.channels / coefficient_count(self, is_complex=False)
 
     def to_json(self) -> str:
         """The plan as text, to keep beside its sketches, which cannot be read without it.
@@ -118,7 +122,9 @@ jax.export.register_pytree_node_serialization(
 
 def checked_plan(fields: dict[str, Any], longest: int, most_rows: float) -> Plan:
     """A plan from stored fields, of at most this length and this many rows in a stage."""
-    length = checks.whole_number("the block length", fields["length"], 1, longest)
+    channels = checks.whole_number("channels", fields.get("channels", 1), 1, MOST_CHANNELS)
+    rows = checks.whole_number("the block length", fields["length"], 1, longest // channels)
+    length = rows * channels
     checks.whole_number("the number of stages", len(fields["stage_lengths"]), 2, MAX_STAGES)
     branches = checks.whole_number("branches", len(fields["shifts"][0]), 2, MAX_BRANCHES)
     sizes = max(math.ceil(length / most_rows), 1), min(max(2 * length, _SHORT_BLOCK), longest)
@@ -134,12 +140,19 @@ def checked_plan(fields: dict[str, Any], longest: int, most_rows: float) -> Plan
         stages.append((size, period, shifts))
     rates = (budget.LOWEST_MISS_RATE, budget.HIGHEST_MISS_RATE)
     return Plan(
-        length,
-        checks.whole_number("query_length", fields["query_length"], 1, length),
+        rows,
+        checks.whole_number("query_length", fields["query_length"], 1, rows),
         checks.number_in("min_score", fields["min_score"], 0, 1, "(]"),
         checks.number_in("miss_rate", fields["miss_rate"], *rates, "[]"),
-        *zip(*stages, strict=True),
+        *(tuple(column) for column in zip(*stages, strict=True)),  # type: ignore[arg-type]
+        channels=channels,  # type: ignore[misc]
     )
+
+
+def flat_plan(plan: Plan) -> Plan:
+    """The plan of the `vectors.flattened` stream, which is all that the rest of the core knows."""
+    lengths = {name: getattr(plan, name) * plan.channels for name in ("length", "query_length")}
+    return dataclasses.replace(plan, channels=1, **lengths)  # type: ignore[arg-type]
 
 
 def has_screening_stage(plan: Plan) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxmatch.core import budget, checks
 from jaxmatch.core import geometry as shapes
 from jaxmatch.core.plan import MAX_LENGTH, Plan, bin_dimensions
+from jaxmatch.core.vectors import MOST_CHANNELS
 from jaxmatch.errors import InputError
 
 _STAGES, _BRANCHES = 4, 3
@@ -43,6 +44,7 @@ def make_plan(
     stages: int | None = None,
     branches: int | None = None,
     geometry: str = "smooth",
+    channels: int = 1,
 ) -> Plan:
     """Size the sketch of one block of white data.
 
@@ -63,6 +65,9 @@ def make_plan(
             each position in a bin its own phases, as the paper's decoder expects.
         geometry: "smooth" for lengths that are quick to transform, or "paper" for co-prime factors
             of a padded length, which leave no choice of size.
+        channels: For a sequence of vectors, the numbers in each row, up to 4096. The core then
+            takes `(n, channels)`, and lengths and positions count rows. The sketch is no larger
+            for it, but `length * channels` must be at most 2^30.
 
     Returns:
         A plan. Where the size was not free to follow `miss_rate` (it was overridden, or the query
@@ -74,8 +79,10 @@ def make_plan(
         >>> plan.min_score, plan.miss_rate
         (0.8, 1e-06)
     """
-    length = checks.whole_number("length", length, 1, MAX_LENGTH)
-    query_length = checks.whole_number("query_length", query_length, 1, length)
+    channels = checks.whole_number("channels", channels, 1, MOST_CHANNELS)
+    rows = checks.whole_number("length", length, 1, MAX_LENGTH // channels)
+    query_rows = checks.whole_number("query_length", query_length, 1, rows)
+    length, query_length = rows * channels, query_rows * channels
     mismatch_rate, min_score = checks.thresholds(mismatch_rate, min_score)
     score = min_score or 1 - 2 * (mismatch_rate or 0.0)
     miss_rate = checks.number_in("miss_rate", miss_rate, budget.LOWEST_MISS_RATE, 0.5, "[]")
@@ -90,6 +97,8 @@ def make_plan(
     if geometry == "paper":
         if sample_gain is not None:
             raise InputError('geometry="paper" fixes the size: leave out sample_gain')
+        if channels > 1:
+            raise InputError('geometry="paper" is for one channel')
         most_rows = query_length * (score / _PAPER_CLASS_SIGMAS) ** 2
         lengths, periods = shapes.paper_lengths(length, query_length, most_rows, stages)
         branches = branches or max(2, min(length.bit_length() // 2, (min(periods) + 1) // 2))
@@ -102,8 +111,8 @@ def make_plan(
         choose_periods = shapes.full_periods if branches else shapes.short_periods
         branches = branches or _BRANCHES
         reals = budget.reals_needed(length, query_length, score, miss_rate)
-        lengths = _stage_lengths(length, reals, sample_gain, stages or _STAGES, branches)
-        periods = tuple(max(rows, 2 * branches - 1) for rows in choose_periods(length, lengths))
+        lengths = _stage_lengths(length, reals, sample_gain, stages or _STAGES, branches, channels)
+        periods = tuple(max(count, 2 * branches - 1) for count in choose_periods(length, lengths))
     else:
         raise InputError(f'geometry must be "smooth" or "paper", not {geometry!r}')
 
@@ -113,7 +122,7 @@ def make_plan(
     if sample_gain is not None or kept_rate > miss_rate:
         miss_rate = kept_rate
     shifts = tuple(shapes.choose_shifts(period, branches, rng) for period in periods)
-    return Plan(length, query_length, score, miss_rate, lengths, periods, shifts)
+    return Plan(rows, query_rows, score, miss_rate, lengths, periods, shifts, channels)
 
 
 def with_screening_stage(plan: Plan, seed: int) -> Plan:
@@ -123,18 +132,26 @@ def with_screening_stage(plan: Plan, seed: int) -> Plan:
     one long stage tells far more than two of half its length. The other stages only locate.
     """
     total = round(_SCREENING_GROWTH * sum(plan.stage_lengths))
-    if total * bin_dimensions(plan.branches, is_complex=False) > plan.length:
+    length = plan.length * plan.channels
+    if total * bin_dimensions(plan.branches, is_complex=False) > length:
         return plan
     share = float(np.interp(total, _SCREENING_BINS, _SCREENING_SHARES))
-    lengths, rng = shapes.screening_lengths(total, share), np.random.default_rng(seed)
-    rows = shapes.short_periods(plan.length, lengths)
+    lengths = shapes.screening_lengths(total, share, plan.channels)
+    if sum(lengths) < sum(plan.stage_lengths):
+        return plan
+    rows, rng = shapes.short_periods(length, lengths), np.random.default_rng(seed)
     periods = tuple(max(count, 2 * plan.branches - 1) for count in rows)
     shifts = tuple(shapes.choose_shifts(period, plan.branches, rng) for period in periods)
     return dataclasses.replace(plan, stage_lengths=lengths, periods=periods, shifts=shifts)
 
 
 def _stage_lengths(
-    length: int, reals_needed: float, sample_gain: float | None, stages: int, branches: int
+    length: int,
+    reals_needed: float,
+    sample_gain: float | None,
+    stages: int,
+    branches: int,
+    channels: int,
 ) -> tuple[int, ...]:
     dimensions = bin_dimensions(branches, is_complex=False)
     # With fewer bins, too many positions would share a match's bins in two stages.
@@ -144,4 +161,4 @@ def _stage_lengths(
     else:
         bins = int((length / sample_gain - stages) * 2 / dimensions)
     at_most = sample_gain is not None and bins > fewest
-    return shapes.smooth_lengths(max(bins, fewest), stages, at_most)
+    return shapes.smooth_lengths(max(bins, fewest), stages, at_most, channels)

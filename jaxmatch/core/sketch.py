@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxmatch.core import checks
 from jaxmatch.core.arrays import Array, batched, fft_for, namespace
-from jaxmatch.core.fold import fold, moved
+from jaxmatch.core.fold import float_dtype, fold, moved
 from jaxmatch.core.meshes import on_any_mesh
 from jaxmatch.core.plan import Plan, coefficient_count, zero_branch_size
+from jaxmatch.core.vectors import flattened
 from jaxmatch.errors import InputError, InputTypeError
 
 
@@ -40,7 +41,8 @@ def sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Sket
 
     Args:
         plan: From `make_plan`.
-        x: Real or complex `(n,)`, with `n` at most `plan.length`. Zeros fill the rest.
+        x: Real or complex `(n,)` or `(n, plan.channels)`, with `n` at most `plan.length`. Zeros
+            fill the rest.
         offset: An integer scalar: where `x` begins in the block. The sketches of chunks add up to
             the block's, leaf by leaf. If it is traced, and puts a value other than zero outside
             the block, the sketch is NaN, and so `match` says NOISY.
@@ -57,7 +59,7 @@ def sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Sket
         True
     """
     if isinstance(offset, numbers.Integral) and isinstance(plan, Plan):
-        checks.whole_number("offset", offset, 0, max(plan.length - np.size(x), 0))
+        checks.whole_number("offset", offset, 0, max(plan.length - np.size(x) // plan.channels, 0))
     return _sketch(plan, x, offset=offset)
 
 
@@ -81,14 +83,20 @@ def _sketch_chunk(plan: Plan, x: jax.Array, offset: jax.Array) -> Sketch:
     room = plan.length - jnp.clip(offset, 0, min(plan.length, jnp.iinfo(offset.dtype).max)).astype(
         jnp.int32
     )
-    is_outside = (offset < 0) | (jnp.arange(x.size, dtype=jnp.int32) >= room)
-    folds = moved(plan, fold(plan, x), plan.length - room)
+    x = stream_of(x)
+    is_outside = (offset < 0) | (jnp.arange(x.size, dtype=jnp.int32) >= room * plan.channels)
+    folds = moved(plan, fold(plan, x), (plan.length - room) * plan.channels)
     folds = jnp.where((is_outside & x.astype(bool)).any(), jnp.nan, folds)
     return sketch_of_folds(plan, folds, jnp.iscomplexobj(x))
 
 
 def _sketch_whole(plan: Plan, x: jax.Array) -> Sketch:
-    return sketch_of_folds(plan, fold(plan, x), jnp.iscomplexobj(x))
+    return sketch_of_folds(plan, fold(plan, stream_of(x)), jnp.iscomplexobj(x))
+
+
+def stream_of(signal: jax.Array) -> jax.Array:
+    """A `checked_signal` with one axis."""
+    return signal if signal.ndim == 1 else flattened(signal.astype(float_dtype(signal.dtype)))
 
 
 def sketch_of_folds(plan: Plan, folds: Array, is_complex: bool) -> Sketch:
@@ -103,18 +111,25 @@ def sketch_of_folds(plan: Plan, folds: Array, is_complex: bool) -> Sketch:
 
 
 def checked_signal(plan: Plan, signal: ArrayLike, name: str) -> jax.Array:
-    """`signal` as an array, if it is one-dimensional and fits in the plan's block."""
+    """`signal` as an array, if it has the plan's channels and fits in the plan's block."""
     if not isinstance(plan, Plan):
         raise InputTypeError(f"the first argument must be a plan from make_plan, not {type(plan)}")
     signal = jnp.asarray(signal)
-    if signal.ndim != 1:
-        raise InputError(f"{name} must have one axis, not shape {signal.shape}; vmap over others")
+    if plan.channels > 1 and signal.shape[1:] != (plan.channels,):
+        raise InputError(
+            f"{name} must have shape (rows, {plan.channels}), as the plan has {plan.channels} "
+            f"channels, not {signal.shape}; vmap over other axes"
+        )
+    if plan.channels == 1 and (signal.ndim == 0 or signal.shape[1:] not in ((), (1,))):
+        raise InputError(
+            f"{name} must have one axis, not shape {signal.shape}; vmap over others, or for a "
+            "sequence of vectors give make_plan their channels"
+        )
     if signal.size == 0:
         raise InputError(f"{name} is empty")
-    if signal.size > plan.length:
-        raise InputError(
-            f"{name} has {signal.size:,} symbols, but the plan's length is {plan.length:,}"
-        )
+    if len(signal) > plan.length:
+        count = f"{len(signal):,} {'rows' if plan.channels > 1 else 'symbols'}"
+        raise InputError(f"{name} has {count}, but the plan's length is {plan.length:,}")
     return signal
 
 

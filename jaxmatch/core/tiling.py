@@ -6,7 +6,7 @@ CPU, a temporary as large as a block would cost more in page faults than all the
 
 import dataclasses
 
-from jaxmatch.core import arrays, normalising, whitening
+from jaxmatch.core import arrays, normalising, vectors, whitening
 from jaxmatch.core.arrays import Array
 from jaxmatch.core.platforms import Platform
 
@@ -67,7 +67,24 @@ class Signs:
         return samples
 
 
-Encoding = Normalising | Whitening | Signs
+@dataclasses.dataclass(frozen=True)
+class UnitRows:
+    """Brings rows of `channels` numbers to length 1, and subtracts a `vectors.mean_row`."""
+
+    channels: int
+    mean: str
+    margins = (0, 0)
+
+    @property
+    def step(self) -> int:
+        return self.channels
+
+    def __call__(self, samples: Array, platform: Platform) -> Array:
+        scale = vectors.unit_rows_quickly if platform.has_cheap_branches else vectors.unit_rows
+        return vectors.centred_stream(scale(samples.reshape(-1, self.channels)), self.mean)
+
+
+Encoding = Normalising | Whitening | Signs | UnitRows
 
 
 @dataclasses.dataclass(frozen=True)

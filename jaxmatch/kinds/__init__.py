@@ -21,6 +21,9 @@ from jaxmatch.kinds.signals.encoder import SignalEncoder
 from jaxmatch.kinds.symbols.align import DnaAligner, SymbolAligner
 from jaxmatch.kinds.symbols.dna import DnaEncoder
 from jaxmatch.kinds.symbols.encoder import SymbolEncoder
+from jaxmatch.kinds.vectors.align import SpectrogramAligner, VectorAligner
+from jaxmatch.kinds.vectors.encoder import VectorEncoder
+from jaxmatch.kinds.vectors.spectrogram import SpectrogramEncoder
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,6 +79,10 @@ KINDS = {
         ),
         Kind(SignalEncoder, SignalAligner, {*NUMBERS, Content.SOUND}, NUMBERS, Content.SAMPLES),
         Kind(AudioEncoder, AudioAligner, {Content.SOUND}, {Content.SOUND}, Content.SOUND),
+        Kind(VectorEncoder, VectorAligner, NUMBERS, NUMBERS, Content.SAMPLES),
+        Kind(
+            SpectrogramEncoder, SpectrogramAligner, {Content.SOUND}, {Content.SOUND}, Content.SOUND
+        ),
     )
 }
 

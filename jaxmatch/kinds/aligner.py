@@ -16,6 +16,12 @@ from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.sources import Source
 
+MAX_SPEED_CHANGE = 0.1
+"""As a share. The speeds to try grow with it, and film on television is only 4 % fast."""
+
+MAX_FREQUENCY_OFFSET = 0.5
+"""Cycles a sample: the whole band."""
+
 
 class Ranges(NamedTuple):
     """How far a copy may be altered.
@@ -125,6 +131,9 @@ class Aligner(abc.ABC):
 
     is_read_by_range: ClassVar[bool] = False
     """Whether the query is read a range at a time, so that its size needs no limit."""
+
+    has_rows: ClassVar[bool] = False
+    """Whether its channels are the numbers of one vector, so that only whole rows are positions."""
 
     shortest: ClassVar[int]
     """The fewest stream samples, in each channel, that can be told from chance."""

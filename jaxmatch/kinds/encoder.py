@@ -51,6 +51,8 @@ class Encoder(abc.ABC):
         needs_rate: Whether all data must have a sample rate. Lengths are then at the nominal rate.
         takes_complex: Whether samples may be complex.
         keeps_channels: Whether channels are interleaved, not mixed, so all records need as many.
+        has_rows: Whether those are the numbers of one vector, and only whole rows are positions.
+        has_dropouts: Whether a score leaves out dead channels, so that they must be noted.
         most_channels: Of `(n, channels)` data; 0 if it must be `(n,)`.
         field_values: For each stored field, the values that it may have.
     """
@@ -74,6 +76,8 @@ class Encoder(abc.ABC):
     needs_rate: ClassVar[bool] = False
     takes_complex: ClassVar[bool] = False
     keeps_channels: ClassVar[bool] = False
+    has_rows: ClassVar[bool] = False
+    has_dropouts: ClassVar[bool] = False
     most_channels: ClassVar[int] = 0
     field_values: ClassVar[Mapping[str, Container[Any]]] = {}
 
@@ -98,7 +102,8 @@ class Encoder(abc.ABC):
         if len(shape) != 1 and not (len(shape) == 2 and 1 <= shape[1] <= cls.most_channels):
             channels = f" or (samples, channels), with at most {cls.most_channels} channels"
             allowed = "(samples,)" + (channels if cls.most_channels else "")
-            raise InputError(f"{what} must have shape {allowed}, not {shape}")
+            hint = '; for embeddings use kind="vectors"' * (len(shape) == 2 and not cls.needs_rate)
+            raise InputError(f"{what} must have shape {allowed}, not {shape}{hint}")
         if np.dtype(data.dtype).kind == "c" and not cls.takes_complex:
             raise InputTypeError(f'{what} is complex, which only kind="signal" can be')
 
@@ -131,6 +136,10 @@ class Encoder(abc.ABC):
 
     def suits(self, sources: Sequence[Source]) -> bool:
         """Whether this fitted encoder can take these records too, and so share its plan."""
+        return True
+
+    def is_like(self, other: "Encoder") -> bool:
+        """False if records that `other` was fitted to would plainly fare worse under this one."""
         return True
 
     def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
@@ -217,4 +226,6 @@ class Encoder(abc.ABC):
 
     def locator(self, threshold: float) -> Locator:
         """What `locate` runs. Raises ValueError if this kind has none."""
-        raise InputError(f"freeze takes an index of symbols or of a signal, not of {self.kind}")
+        raise InputError(
+            f"freeze takes an index of symbols, a signal or vectors, not of {self.kind}"
+        )

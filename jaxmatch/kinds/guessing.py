@@ -110,7 +110,7 @@ def _without_thresholds(evidence: Evidence) -> str:
 
 def check_array(kind: str, dtype: Any) -> None:
     """Raise unless a file that is a bare array of this type can be of this kind."""
-    if kind == "audio":
+    if kind in ("audio", "spectrogram"):
         raise InputError("an array of samples has no sample rate: use kind 'signal', or a WAV file")
     if kind == "dna" and dtype != "uint8":
         raise InputError(f"DNA must be uint8 ASCII letters, not {dtype}: save it as FASTA")

@@ -57,7 +57,7 @@ def remembered(request: Request, topic: str, work_out: Callable[[], Any]) -> Any
 
 def decoded_copy(request: Request, topic: str, decode: Callable[[], list[Track]]) -> list[Track]:
     """The tracks that `decode` spools, from a copy in the cache if there is one."""
-    entry = _entry(request, f"{topic} {request.columns}")
+    entry = _entry(request, f"{topic} {request.columns}" + " as rows" * request.as_rows)
     if entry is None:
         return decode()
     with contextlib.suppress(OSError, ValueError, TypeError):

@@ -64,6 +64,11 @@ def choose(columns: Sequence[Column], request: Request, noun: str = "column") ->
     places = [place for place in named if place is not None and place in numeric]
     if named and len(places) == len(named):
         return places
+    if request.as_rows and (request.is_query or not named):
+        # Vectors are one array with two axes, or else all the columns of a table.
+        wide = [place for place in numeric if columns[place].head.ndim > 1]  # type: ignore[union-attr]
+        if len(wide) == 1 or (not wide and noun == "column" and len(signals) > 1):
+            return wide or [place for place in numeric if not is_axis(columns[place])]
     if request.is_query and named and len(signals) == len(named):
         return signals
     if len(signals) == 1 and (request.is_query or not named):

@@ -100,7 +100,8 @@ def read_file(
                 kind, is_parsed = guessing.guess(guessing.Evidence(look.holds), guessing.Hints())
                 reading = dataclasses.replace(reading, is_parsed=is_parsed)
             keeps = reading.keeps and not is_piped
-            request = Request(file, name, reading.column, reading.dtype, is_query, keeps)
+            as_rows = kind_named(kind).encoder.has_rows and look.holds is not Content.SOUND
+            request = Request(file, name, reading.column, reading.dtype, is_query, keeps, as_rows)
             tracks = _tracks(request, look, kind_named(kind), reading)
             tracks = [_spooled_track(track, request) for track in tracks] if is_piped else tracks
     finally:

@@ -16,7 +16,7 @@ from jaxmatch.readers.column_choice import Column, choose, stated_rate
 from jaxmatch.readers.netcdf import Packing
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request, Track, naming_errors
-from jaxmatch.readers.sizes import HEAD_ROWS, PIECE_ROWS
+from jaxmatch.readers.sizes import HEAD_ROWS, piece_rows
 from jaxmatch.readers.views import side_by_side, signal_shape
 
 _COMPLEX_FIELDS = ("real", "imag")
@@ -83,9 +83,13 @@ class Dataset(RangedArray):
     ) -> None:
         if reason := _why_unreadable(dataset):
             raise InputError(f"dataset {dataset.name!r} {reason}")
-        self._written, channels, self._is_planar = signal_shape(dataset.shape)
+        self._written, channels, self._is_planar = signal_shape(dataset.shape, request.as_rows)
+        if request.as_rows and channels > 1 and "MATLAB_class" in dataset.attrs:
+            # MATLAB stores an array's axes in reverse.
+            self._written, channels, self._is_planar = channels, self._written, True
         self._path, self._name, self._field = request.path, dataset.name, field
-        self.axis = dataset.shape.index(self._written)
+        is_second = request.as_rows and self._is_planar
+        self.axis = dataset.shape.index(self._written, int(is_second))
         self._packing = packing = Packing.of(dataset)
         self._row = (channels,) if channels > 1 else ()
         empty = _numbers(np.empty(0, dataset.dtype), field)
@@ -117,8 +121,8 @@ class Dataset(RangedArray):
         return values
 
     def _stored_pieces(self) -> Iterator[np.ndarray]:
-        starts = range(0, self._written, PIECE_ROWS)
-        return (self._stored(start, start + PIECE_ROWS) for start in starts)
+        step = piece_rows(self._row)
+        return (self._stored(start, start + step) for start in range(0, self._written, step))
 
     def _stored(self, start: int, stop: int) -> np.ndarray:
         """The numbers in the file, as `(n,)` or `(n, channels)`, as far as they were written."""

@@ -10,7 +10,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.column_choice import Clock, Column, choose
 from jaxmatch.readers.request import Request, Track
-from jaxmatch.readers.sizes import HEAD_ROWS
+from jaxmatch.readers.sizes import HEAD_ROWS, piece_rows
 from jaxmatch.readers.spool import spooled
 
 _BATCH_ROWS = 1 << 18
@@ -58,7 +58,14 @@ class _Arrow:
 def _track(table: _Parquet | _Arrow, request: Request) -> Track:
     types = require("pyarrow", "tables").types
     tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean
-    numeric = [field.name for field in table.schema if any(test(field.type) for test in tests)]
+    numeric = [
+        field.name
+        for field in table.schema
+        for own in [
+            field.type.value_type if request.as_rows and _is_list(field.type) else field.type
+        ]
+        if any(test(own) for test in tests)
+    ]
     times = [field.name for field in table.schema if types.is_timestamp(field.type)][:1]
     counts = collections.Counter(table.schema.names)
     if any(counts[name] > 1 for name in numeric + times):
@@ -69,29 +76,53 @@ def _track(table: _Parquet | _Arrow, request: Request) -> Track:
         for name in table.schema.names
     ]
     names = [columns[place].name for place in choose(columns, request)]
-    clock = Clock()
+    heads = [_numbers(first[name]) for name in names]
+    widths = [head.shape[1] if head.ndim > 1 else 1 for head in heads]
+    clock, row = Clock(), (sum(widths),) if sum(widths) > 1 else ()
+    step = min(_BATCH_ROWS, piece_rows(row))
 
     def pieces() -> Iterator[np.ndarray]:
         done = 0
-        for batch in filter(len, table.batches([*dict.fromkeys(names), *times], _BATCH_ROWS)):
+        for batch in filter(len, table.batches([*dict.fromkeys(names), *times], step)):
             for name in times:
                 rows = clock.rows_to_note(len(batch), _CLOCK_STEP)
                 clock.note(done + rows, batch[name].to_numpy(zero_copy_only=False)[rows])
             done += len(batch)
-            yield np.column_stack([_numbers(batch[name]) for name in names])
+            yield np.column_stack(
+                [_numbers(batch[name], width) for name, width in zip(names, widths, strict=True)]
+            )
 
-    dtype = np.result_type(*(_numbers(first[name]) for name in names))
+    dtype = np.result_type(*heads)
     if dtype.kind != "f":
         batches = table.batches([*dict.fromkeys(names)], _BATCH_ROWS)
         if any(batch[name].null_count for batch in batches for name in names):
             dtype = np.dtype(np.float64)
-    row = (len(names),) if len(names) > 1 else ()
     data = spooled(pieces(), dtype, row, request)
     return Track(data, *clock.timing())
 
 
-def _numbers(column: Any) -> np.ndarray:
-    """A column in its own type; as floats, with NaN, if it has nulls."""
+def _is_list(own: Any) -> bool:
+    types = require("pyarrow", "tables").types
+    return types.is_list(own) or types.is_large_list(own) or types.is_fixed_size_list(own)
+
+
+def _rows(column: Any, width: int | None) -> np.ndarray:
+    """A column of lists as float `(n, width)`, by default the longest's. An empty one is a gap."""
+    compute = require("pyarrow.compute", "tables")
+    lengths = compute.list_value_length(column).fill_null(0).to_numpy()
+    width = int(lengths.max(initial=0)) if width is None else width
+    if others := set(lengths.tolist()) - {0, width}:
+        raise InputError(f"its vectors must have one length, not {width} and {others.pop()}")
+    values = _numbers(compute.list_flatten(column))
+    rows = np.full((len(lengths), width), np.nan, np.result_type(values, np.float32))
+    rows[lengths > 0] = values.reshape(np.count_nonzero(lengths), width)
+    return rows
+
+
+def _numbers(column: Any, width: int | None = None) -> np.ndarray:
+    """A column in its own type; as floats, with NaN, if it has nulls. Lists become `_rows`."""
+    if _is_list(column.type):
+        return _rows(column, width)
     types = require("pyarrow", "tables").types
     if types.is_decimal(column.type) or types.is_boolean(column.type):
         column = column.cast("float64", safe=False)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch.errors import InputTypeError
-from jaxmatch.readers.sizes import PIECE_ROWS
+from jaxmatch.readers.sizes import piece_rows
 
 
 class RangedArray(abc.ABC):
@@ -25,7 +25,8 @@ class RangedArray(abc.ABC):
 
     def pieces(self) -> Iterator[np.ndarray]:
         """Yield all the rows, a few megabytes at a time."""
-        return (self[start : start + PIECE_ROWS] for start in range(0, len(self), PIECE_ROWS))
+        step = piece_rows(self.shape[1:])
+        return (self[start : start + step] for start in range(0, len(self), step))
 
     def __len__(self) -> int:
         return self.shape[0]

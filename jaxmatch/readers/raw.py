@@ -132,7 +132,13 @@ def read_npy(request: Request) -> list[Track]:
         raise InputError(f"the array has type {mapped.dtype}: save it as numbers")
     # A map that stayed alive would hold a file descriptor.
     flat = FileArray(request.path, mapped.dtype, mapped.offset, mapped.size)
-    return [Track(chosen_channels(shaped(flat, mapped.shape, np.isfortran(mapped)), request))]
+    return [
+        Track(
+            chosen_channels(
+                shaped(flat, mapped.shape, np.isfortran(mapped), request.as_rows), request
+            )
+        )
+    ]
 
 
 def chosen_channels(data: RangedArray, request: Request) -> RangedArray:

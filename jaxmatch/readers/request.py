@@ -28,6 +28,7 @@ class Request:
         dtype: The type of raw samples.
         is_query: A query has a limit on its size, and need not have the data's columns.
         keeps: Whether it is likely to be read again, so that decoding it is worth caching.
+        as_rows: Whether it holds vectors: a row for each along the first axis, however wide.
     """
 
     path: Path
@@ -36,6 +37,7 @@ class Request:
     dtype: str | None = None
     is_query: bool = False
     keeps: bool = False
+    as_rows: bool = False
 
     def warn(self, fault: str) -> None:
         notices.warn(fault, self.name, category=notices.FileWarning)

@@ -1,5 +1,7 @@
 """The sizes that several readers share: how much to read at once, and how much to judge by."""
 
+import math
+
 PIECE_ROWS = 1 << 20
 """Rows, or values of a flat array, handled at once in a pass over a whole array.
 
@@ -22,3 +24,8 @@ LONGEST_GAP = 2**22
 Filling keeps later positions true, but the filling is indexed too, and a clock or a counter that
 jumps could call for any amount of it.
 """
+
+
+def piece_rows(row: tuple[int, ...]) -> int:
+    """`PIECE_ROWS`, or fewer if rows of this shape are wider than a signal's usual channels."""
+    return max(PIECE_ROWS // max(math.prod(row) // 8, 1), 1)

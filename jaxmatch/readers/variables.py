@@ -122,13 +122,13 @@ def _head(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 def _member(archive: zipfile.ZipFile, name: str, request: Request) -> RangedArray:
     with archive.open(name) as member:
         shape, is_fortran, dtype = npy_header(member)
-        signal_shape(shape)  # Refuses a bad shape before anything is unpacked.
+        signal_shape(shape, request.as_rows)  # Refuses a bad shape before anything is unpacked.
         request.check_size(math.prod(shape))
         chunks = iter(lambda: member.read(PIECE_ROWS * dtype.itemsize), b"")
         flat = spooled((np.frombuffer(chunk, dtype) for chunk in chunks), dtype, (), request)
     if len(flat) != math.prod(shape):
         raise EOFError(f"{name} holds {len(flat):,} values, but its shape is {shape}")
-    return shaped(flat, shape, is_fortran)
+    return shaped(flat, shape, is_fortran, request.as_rows)
 
 
 def _listed(file: Any) -> list[tuple[str, tuple[int, ...], str]]:
@@ -176,4 +176,4 @@ def _flattened(path: str, value: Any) -> Iterator[tuple[str, Any]]:
 def _spooled_array(values: np.ndarray, request: Request) -> RangedArray:
     flat = values.ravel("F")
     pieces = (flat[start : start + PIECE_ROWS] for start in range(0, len(flat), PIECE_ROWS))
-    return shaped(spooled(pieces, values.dtype, (), request), values.shape, is_fortran=True)
+    return shaped(spooled(pieces, values.dtype, (), request), values.shape, True, request.as_rows)

@@ -123,23 +123,33 @@ def side_by_side(parts: Sequence[RangedArray]) -> RangedArray:
     return parts[0] if len(parts) == 1 else Stacked(parts)
 
 
-def signal_shape(shape: tuple[int, ...]) -> tuple[int, int, bool]:
+def signal_shape(shape: tuple[int, ...], as_rows: bool = False) -> tuple[int, int, bool]:
     """Return the samples, the channels, and whether the channels' axis comes first."""
+    if as_rows and len(shape) == 2:
+        return shape[0], shape[1], False
     extents = [extent for extent in shape if extent != 1]
     if len(extents) < 2 or 0 in shape:
         return math.prod(shape), 1, False
+    if as_rows:
+        if len(extents) > 2:
+            raise InputError(f"the array has shape {shape}: save vectors as (rows, d)")
+        return extents[0], extents[1], False
     if len(extents) > 2 or min(extents) > MAX_CHANNELS:
         raise InputError(
             f"the array has shape {shape}: save one row or column, "
             f"or (samples, channels) with at most {MAX_CHANNELS} channels"
+            + "; for embeddings use kind 'vectors'"
+            * (len(extents) == 2)
         )
     return max(extents), min(extents), extents[0] < extents[1]
 
 
-def shaped(flat: RangedArray, shape: tuple[int, ...], is_fortran: bool = False) -> RangedArray:
+def shaped(
+    flat: RangedArray, shape: tuple[int, ...], is_fortran: bool, as_rows: bool
+) -> RangedArray:
     """The values of an array as they lie in memory, as `(n,)` or `(n, channels)`."""
-    length, channels, is_planar = signal_shape(shape)
-    if channels == 1:
+    length, channels, is_planar = signal_shape(shape, as_rows)
+    if channels <= 1:
         return flat
     if is_planar == is_fortran:
         return Interleaved(flat, channels)

@@ -42,7 +42,9 @@ def seconds_to_scan(
 ) -> float:
     """Roughly, if no pattern shared any of it."""
     return sum(
-        pattern.scan_cost * (stop - start + pattern.window(entries[number].sample_rate))
+        pattern.scan_cost
+        * (stop - start + (window := pattern.window(entries[number].sample_rate)))
+        * max(pattern.stream_length // window, 1)  # Its channels.
         for pattern, ranges in work
         for number, start, stop in ranges
     )

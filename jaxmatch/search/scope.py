@@ -46,6 +46,12 @@ class Scope(NamedTuple):
             if not any(name in segment.stream.numbers_by_name for segment in segments):
                 raise InputError(f"there is no record named {name!r}")
 
+    def among(self, entries: Sequence[Entry]) -> "Scope":
+        """This scope, without the names that none of these records has."""
+        if self.records is None:
+            return self
+        return self._replace(records=self.records & {entry.name for entry in entries})
+
     def holds(self, entry: Entry) -> bool:
         """Whether a record is looked at."""
         return not entry.removed and (self.records is None or entry.name in self.records)

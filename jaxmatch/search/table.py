@@ -75,12 +75,14 @@ class Answers:
         entries: The records of the index, which the tables' record numbers count.
         overlay: For a query, a record and a hit in it, the two as `(m,)` arrays to draw over each
             other; or None, if that data is not at hand.
+        remedy: What a user of the command might try, if there is no row.
     """
 
     queries: list[Query]
     tables: list[Any]
     entries: list[Entry]
     overlay: Callable[..., tuple[np.ndarray, np.ndarray] | None] | None = None
+    remedy: Sequence[str] = ()
 
     @functools.cached_property
     def has_namesakes(self) -> bool:

@@ -114,7 +114,7 @@ def check_channels(channels: int, segments: Sequence[Segment]) -> None:
 def _can_share_plan(model: Segment, fresh: Segment, devices: Devices) -> bool:
     """Whether `model`'s encoder and plan do about as well as those fitted to the new records."""
     old, new, entries = model.encoder, fresh.encoder, fresh.stream.entries
-    if not old.suits(entries):
+    if not (old.suits(entries) and old.is_like(new)):
         return False
     if len(fresh.stream) < fresh.plan.query_length:
         return True  # Too short to hold a match, or to judge by.

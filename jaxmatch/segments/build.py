@@ -35,6 +35,7 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
     runner = (
         NUMPY if devices.is_sharded else devices.runner(segment.stream.has_device_data, seconds)
     )
+    has_dropouts = encoder.has_dropouts and encoder.channels > 1
     rows, dead = np.empty(shape, np.int8), list[Dropout]()
 
     def read_block(share: range, turn: int) -> Array:
@@ -44,7 +45,7 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
         skipped = max(segment.stream.origin - start, 0)
         block: Array = block_on_device(runner, encoder, spans, tiling, skipped)
         block = encoder.block(spans, tiling, skipped) if block is None else block
-        if encoder.channels > 1:
+        if has_dropouts:
             samples = block[: layout.block_length].reshape(-1, encoder.channels)
             found = dropouts.find(samples, segment.plan.query_length // encoder.channels)
             dead.extend(Dropout(start + low, start + high, bits) for low, high, bits in found)
@@ -65,7 +66,7 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
         for share, row in zip(shares, device_rows, strict=True):
             if turn < len(share):
                 rows[share[turn] - segment.first_block] = row
-    if encoder.channels > 1:
+    if has_dropouts:
         of_all_hosts = [Dropout(*dropout) for part in devices.gather(dead) for dropout in part]
         segment = segment.with_entries(
             _with_dropouts(segment.stream, dropouts.merged(of_all_hosts))

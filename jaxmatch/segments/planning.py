@@ -8,9 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxmatch.core.plan import flat_plan
 from jaxmatch.core.planner import make_plan, with_screening_stage
 from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
-from jaxmatch.kinds.signals.samples import check_same_channels
+from jaxmatch.kinds.signals.samples import channels_of, check_same_channels
 from jaxmatch.kinds.sources import read
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment, Stream
@@ -23,6 +24,9 @@ and each costs a read."""
 
 _LONGEST_SAMPLE = 2**14
 """Samples in the longest stretch, which bounds what planning reads for a long query."""
+
+_MOST_VALUES = 2**20
+"""The same bound over all channels, for rows that are wider than a signal's."""
 
 _SHORTEST_SAMPLE = 256
 """Samples in the shortest stretch, since a shorter one says little of the data's spectrum."""
@@ -52,13 +56,13 @@ def plan_segment(
     fields, score, name = devices.gather([dataclasses.asdict(encoder), score, uuid.uuid4().hex])[0]
     encoder = type(encoder)(**fields)
     stream = Stream(entries, encoder)
-    query_length = max(encoder.stream_length(settings.query_length, NOMINAL_RATE), 1)
+    query_length = max(encoder.stream_length(settings.query_length, NOMINAL_RATE), encoder.channels)
     layout = Layout.choose(int(len(stream) / share), query_length, encoder)
     layout = layout._replace(stream_length=len(stream))
-    gain = settings.sample_gain
+    gain, width = settings.sample_gain, encoder.channels if encoder.has_rows else 1
     plan = make_plan(
-        layout.block_length,
-        query_length,
+        layout.block_length // width,
+        query_length // width,
         min_score=score * encoder.headroom if gain is None else score,
         miss_rate=settings.miss_rate,
         sample_gain=None if gain is None else gain * layout.block_length / layout.hop,
@@ -66,11 +70,13 @@ def plan_segment(
         stages=settings.stages,
         branches=settings.branches,
         geometry=settings.geometry,
+        channels=width,
     )
     shape = gain, settings.stages, settings.branches, settings.geometry
     if encoder.has_screening_stage and shape == (None, None, None, "smooth"):
         plan = with_screening_stage(plan, settings.seed)
-    return Segment(name, stream, encoder, layout, plan, None, devices.held(layout.blocks).start)
+    first_block = devices.held(layout.blocks).start
+    return Segment(name, stream, encoder, layout, flat_plan(plan), None, first_block)
 
 
 def samples_of(
@@ -80,6 +86,8 @@ def samples_of(
     layout = Layout.choose(len(stream), query_length, encoder)
     held = devices.held(layout.blocks)
     size = min(max(query_length, _SHORTEST_SAMPLE), _LONGEST_SAMPLE)
+    if encoder.keeps_channels:
+        size = min(size, _MOST_VALUES * encoder.channels // channels_of(stream.entries[0].data))
     start, stop = held.start * layout.hop, min(held.stop * layout.hop, len(stream))
     for first in range(start, stop, max(size, (stop - start) // _SAMPLES)):
         # A short stretch at the end would look less white than the data is.

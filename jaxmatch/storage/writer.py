@@ -94,7 +94,7 @@ class Writer:
             "origin": segment.stream.origin,
             "follows": segment.follows,
             "is_cut": segment.is_cut,
-            "plan": dataclasses.asdict(segment.plan),
+            "plan": {k: v for k, v in dataclasses.asdict(segment.plan).items() if k != "channels"},
             "encoder": dataclasses.asdict(segment.encoder),
             "sketch": self._sketches[segment.name],
             "records": self._table(segment),

@@ -33,6 +33,7 @@ from jaxmatch.kinds.signals.samples import (
     SampleEncoder,
     channels_of,
     check_same_channels,
+    check_stream_query,
     is_complex_data,
 )
 from jaxmatch.kinds.signals.whitened import WhitenedEncoder
@@ -45,10 +46,6 @@ _FRAMES_A_QUERY = 48
 """The fewest frames in a query, unless the shortest frame gives fewer. The two at its ends, which a
 match's surroundings may drown, are then 4 % of it or less. Shorter frames would resolve less
 colour, and lose more of the query with their means."""
-
-_LONGEST_STREAM_QUERY = 2**25
-"""Stream samples, over all channels: a quarter of the longest block, whose overlap is two
-queries."""
 
 _HIGHEST_SCORE = 0.5
 """The highest score that a sketch is planned for. Above it a strict threshold would give a sketch
@@ -83,7 +80,7 @@ class SignalEncoder(SampleEncoder):
     build_cost = 2e-9
     """Seconds a sample, roughly. `benchmarks/float_speed.py` times a build."""
 
-    keeps_channels = True
+    keeps_channels = has_dropouts = True
     most_channels = 64
     """It also catches an array that was given as `(channels, samples)`."""
 
@@ -128,11 +125,7 @@ class SignalEncoder(SampleEncoder):
     ) -> tuple[Self, float]:
         check_same_channels(sources)
         channels, is_complex = channels_of(sources[0].data), is_complex_data(sources)
-        if query_length * channels > _LONGEST_STREAM_QUERY:
-            raise InputError(
-                f"with {channels} channels, query_length must be at most "
-                f"{_LONGEST_STREAM_QUERY // channels:,}; longer queries still work"
-            )
+        check_stream_query(query_length, channels)
         frame = max(n for n in _FRAMES if n == _FRAMES[0] or n * _FRAMES_A_QUERY <= query_length)
         dtype = np.complex128 if is_complex else np.float64
         whole = (np.asarray(s.data, dtype)[: len(s.data) // frame * frame] for s in samples)

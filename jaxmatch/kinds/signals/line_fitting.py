@@ -93,7 +93,7 @@ def fit(query: np.ndarray, record: TiledSequence, run: Run, leeway: Leeway) -> t
     lags = np.arange(
         -math.ceil(leeway.lag * _OVERSAMPLING) - 1, math.ceil(leeway.lag * _OVERSAMPLING) + 2
     )
-    drifts, turns = _grid(leeway.drift, _DRIFT_STEP), _grid(leeway.turn, _TURN_STEP)
+    drifts, turns = steps_to(leeway.drift, _DRIFT_STEP), steps_to(leeway.turn, _TURN_STEP)
     shifts = np.rint((middles * drifts + reach) * _OVERSAMPLING).astype(np.int64)
     derotations = np.exp(-2j * np.pi * middles * turns).astype(np.complex64)
     options = []
@@ -107,7 +107,7 @@ def fit(query: np.ndarray, record: TiledSequence, run: Run, leeway: Leeway) -> t
         options.append((heights.max() / (math.sqrt(squared(kept).sum()) or 1), band, heights))
     _, band, heights = max(options, key=lambda option: option[0])
 
-    peak = _peak(heights)
+    peak = refined_peak(heights)
     drift, turn, lag = (
         float(np.interp(place, np.arange(len(grid)), grid))
         for place, grid in zip(peak, (drifts, turns, lags / _OVERSAMPLING), strict=True)
@@ -138,12 +138,13 @@ def _oversampled(spectra: np.ndarray, size: int, is_complex: bool) -> np.ndarray
     return scipy.fft.ifft(padded, overwrite_x=True)
 
 
-def _grid(reach: float, step: float) -> np.ndarray:
+def steps_to(reach: float, step: float) -> np.ndarray:
+    """The multiples of `step` from `-reach` to `reach`, or just beyond."""
     count = math.ceil(reach / step)
     return np.arange(-count, count + 1) * step
 
 
-def _peak(heights: np.ndarray) -> list[float]:
+def refined_peak(heights: np.ndarray) -> list[float]:
     """The index of the highest value along each axis, refined by a parabola."""
     top = np.unravel_index(np.argmax(heights), heights.shape)
     places = []

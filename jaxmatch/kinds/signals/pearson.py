@@ -14,7 +14,7 @@ FULL_OVERLAP = 0.9
 """A window with this share of its samples present counts as whole. It is part of what a match
 means: a copy may lose a tenth to a gap, or to a recording's end."""
 
-_LEAST_OVERLAP = 0.25
+LEAST_OVERLAP = 0.25
 """The share present below which a window is dead, since so few samples may correlate by chance. The
 limit in `dropouts` is derived from it."""
 
@@ -243,7 +243,7 @@ def _one_pass(query: PearsonQuery, values: Array, is_present: Array) -> tuple[Ar
         - total * query_mean
     )
 
-    is_usable = size >= _LEAST_OVERLAP * query.size
+    is_usable = size >= LEAST_OVERLAP * query.size
     is_usable &= query_power > _LEAST_QUERY_LEFT[min(real.itemsize, 8)] * query.size
     energy = arrays.row_sums(powers)[:, None]
     is_live = is_usable & (power > _RESOLVED[min(real.itemsize, 8)] * energy)

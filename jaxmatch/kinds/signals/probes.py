@@ -100,15 +100,20 @@ class SignalTemplate(NamedTuple):
 
 
 def signal_probes(how: SignalProbing, samples: Array, length: Array, min_score: Array) -> Probe:
-    """The pieces of `signal_template`, which share its floor by their norms.
+    """The pieces of `signal_template`."""
+    whole = signal_template(how, samples, length, min_score)
+    return probes_of(whole, length * samples.shape[1], how.pieces)
+
+
+def probes_of(whole: SignalTemplate, size: Array, pieces: int) -> Probe:
+    """The first `size` values of a template in pieces, which share its floor by their norms.
 
     Their inner products add up to the whole template's, so a match cannot fall short in all.
     """
-    xp, whole = arrays.namespace(samples), signal_template(how, samples, length, min_score)
-    size = length * samples.shape[1]
-    values, stream = (cut_into_pieces(part, size, how.pieces) for part in whole[:2])
+    xp = arrays.namespace(whole.values)
+    values, stream = (cut_into_pieces(part, size, pieces) for part in whole[:2])
     energies, exacts = arrays.vmap(values, lambda a, b: (dot(a, a), dot(b, a)), values, stream)
-    is_used, edges = exacts > 0, piece_edges(size, how.pieces)
+    is_used, edges = exacts > 0, piece_edges(size, pieces)
     norms, exacts = xp.sqrt(energies), xp.where(is_used, exacts, 1)
     floors = whole.floor * norms / (norms.sum() + 1e-30) / exacts
     scales = xp.where(is_used, exacts / xp.where(is_used, energies, 1), 0)
@@ -121,7 +126,7 @@ def signal_probes(how: SignalProbing, samples: Array, length: Array, min_score: 
         reach=whole.reach * floors,
         is_sought=is_used,
         required=is_used,
-        radius=xp.broadcast_to(whole.radius, how.pieces),
+        radius=xp.broadcast_to(whole.radius, pieces),
     )
 
 

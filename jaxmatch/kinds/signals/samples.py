@@ -10,6 +10,10 @@ from jaxmatch.errors import InputError
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.sources import Source
 
+_LONGEST_STREAM_QUERY = 2**25
+"""Stream samples, over all channels: a quarter of the longest block, whose overlap is two
+queries."""
+
 
 @dataclasses.dataclass(frozen=True)
 class SampleEncoder(Encoder):
@@ -50,6 +54,15 @@ def check_same_channels(sources: Sequence[Source]) -> None:
     counts = sorted({channels_of(source.data) for source in sources})
     if len(counts) > 1:
         raise InputError(f"the records must have as many channels each, not {counts}")
+
+
+def check_stream_query(query_length: int, channels: int) -> None:
+    """Raise if no block could hold queries of this length."""
+    if query_length * channels > _LONGEST_STREAM_QUERY:
+        raise InputError(
+            f"with {channels} channels, query_length must be at most "
+            f"{_LONGEST_STREAM_QUERY // channels:,}; longer queries still work"
+        )
 
 
 def is_complex_data(sources: Sequence[Source]) -> bool:

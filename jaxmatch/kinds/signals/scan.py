@@ -91,8 +91,17 @@ def window_peaks(
     """
     xp, (scores, shares) = arrays.namespace(data), channel_scores(query, data)
     evidence = rule.combine(scores * xp.sqrt(xp.minimum(shares / FULL_OVERLAP, 1)), shares)
-    windows = xp.arange(len(evidence), dtype=np.int32)
     evidence = xp.abs(evidence) if rule.either_sign else evidence
+    is_peak, is_close = local_peaks(evidence, min_score, first, stop)
+    return is_peak, xp.clip(rule.combine(scores, shares), -1, 1), is_close
+
+
+def local_peaks(
+    evidence: Array, min_score: Array, first: Array, stop: Array
+) -> tuple[Array, Array]:
+    """The first and last results of `window_peaks`, from what must reach the threshold: `(n,)`."""
+    xp = arrays.namespace(evidence)
+    windows = xp.arange(len(evidence), dtype=np.int32)
     evidence = xp.where((windows >= first) & (windows < stop), evidence, 0)
     before, middle, after = evidence[:-2], evidence[1:-1], evidence[2:]
     # No match may be lost to rounding, not even an exact copy at a threshold of 1.
@@ -101,8 +110,7 @@ def window_peaks(
     is_peak = is_high & (middle > before) & (middle >= after)
     lead = middle - xp.maximum(before, after)
     is_close = is_high & (lead > -error) & ((lead < error) | (middle < min_score + error))
-    scores = xp.clip(rule.combine(scores, shares), -1, 1)
-    return arrays.padded(is_peak, 1, 1, False), scores, is_close.any()
+    return arrays.padded(is_peak, 1, 1, False), is_close.any()
 
 
 def _with_kernel(spare: int, query: PearsonQuery) -> PearsonQuery:

@@ -4,6 +4,7 @@ In each window of the query, `line_fitting` corrects the line that the last run 
 `significance` finds how far the copy goes on it, and whether chance could explain that.
 """
 
+import abc
 import math
 
 import numpy as np
@@ -47,24 +48,19 @@ def largest_step(piece: int) -> int:
     return max(piece // _STEPS_A_PIECE, _SMALLEST_STEP)
 
 
-class WaveComparison(Comparison):
-    """Compares two whitened streams of one channel each."""
+class Tracker(Comparison):
+    """Follows a copy from window to window, in a query and a record of these lengths."""
 
-    def __init__(
-        self, query: TiledSequence, record: TiledSequence, ranges: Ranges, piece: int, frame: int
-    ) -> None:
-        self._query, self._record, self._piece = query, record, piece
-        self._ranges, self._step = ranges, largest_step(piece)
-        self._cell = max(piece // significance.CELLS, 1)
-        # The first and last samples of a stream are whitened without their context.
-        self._edge = min(max(frame // 2, 2 * self._cell), piece // 16)
+    def __init__(self, lengths: tuple[int, int], ranges: Ranges, piece: int) -> None:
+        self._lengths, self._ranges, self._piece = lengths, ranges, piece
+        self._step, self._cell = largest_step(piece), max(piece // significance.CELLS, 1)
 
     def confirm(self, near: Run, blur: float, needed: float) -> Run | None:
         return self._copy_within(near, _BLUR_LAGS * blur, _BLUR_DRIFTS * blur, needed)
 
     def follow(self, run: Run, direction: int) -> Run | None:
         here = run.query_end if direction > 0 else run.query_start
-        limits = run.over(0, self._query.length).within(self._query.length, self._record.length)
+        limits = run.over(0, self._lengths[0]).within(*self._lengths)
         limit = limits.query_end if direction > 0 else limits.query_start
         if direction * (limit - here) <= 0:
             return None
@@ -83,10 +79,24 @@ class WaveComparison(Comparison):
                 return new._replace(evidence=found.evidence * new.length / found.length)
         return None
 
+    @abc.abstractmethod
     def _copy_within(self, run: Run, lag: float, drift: float, needed: float) -> Run | None:
         """The copy in the query's range of `run`, within `lag` and `drift` samples of its line."""
-        lengths = self._query.length, self._record.length
-        window, run = run, run.within(*lengths)
+
+
+class WaveComparison(Tracker):
+    """Compares two whitened streams of one channel each."""
+
+    def __init__(
+        self, query: TiledSequence, record: TiledSequence, ranges: Ranges, piece: int, frame: int
+    ) -> None:
+        super().__init__((query.length, record.length), ranges, piece)
+        self._query, self._record = query, record
+        # The first and last samples of a stream are whitened without their context.
+        self._edge = min(max(frame // 2, 2 * self._cell), piece // 16)
+
+    def _copy_within(self, run: Run, lag: float, drift: float, needed: float) -> Run | None:
+        window, run = run, run.within(*self._lengths)
         if run.length < _SHORTEST_WINDOW:
             return None
         leeway = line_fitting.Leeway(
@@ -97,7 +107,7 @@ class WaveComparison(Comparison):
         if abs(fitted.speed - run.speed) * run.length > _WANDER:
             leeway = leeway._replace(lag=_WANDER, drift=_WANDER)
             fitted, band = line_fitting.fit(self._query_part(run), self._record, fitted, leeway)
-        run = fitted.over(window.query_start, window.query_end).within(*lengths)
+        run = fitted.over(window.query_start, window.query_end).within(*self._lengths)
         if run.length < _SHORTEST_WINDOW:
             return None
         pair = np.stack([self._query_part(run), line_fitting.along(self._record, run, 0)])

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from jaxmatch.errors import InputError
 from jaxmatch.kinds import kind_named
-from jaxmatch.kinds.aligner import Aligner, Ranges
+from jaxmatch.kinds.aligner import MAX_FREQUENCY_OFFSET, MAX_SPEED_CHANGE, Aligner, Ranges
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.patterns import Variant
 from jaxmatch.kinds.query import Query
@@ -61,7 +61,7 @@ class Aligning:
         encoders = [segment.encoder for segment in segments]
         # Of real and complex records together, only the complex can have a frequency offset.
         self._encoder = max(encoders, key=lambda encoder: encoder.dtype.kind == "c")
-        self._ranges: Ranges = self._aligner_type.checked_ranges(self._encoder, *ranges)
+        self.ranges: Ranges = self._aligner_type.checked_ranges(self._encoder, *ranges)
         options.check_kind(self._encoder)
         self._view = IndexView(list(segments), devices, options.scope, options.verify)
 
@@ -79,6 +79,22 @@ class Aligning:
         )
         return Answers(queries, tables, self._view.entries)
 
+    def remedy(self, has_index: bool) -> list[str]:
+        """What a user of the command might try where there is no row."""
+        encoder, (speed, frequency) = self._encoder, self.ranges
+        if encoder.counts_mismatches:
+            return []
+        remedies = []
+        if encoder.dtype.kind == "c":
+            if frequency < MAX_FREQUENCY_OFFSET:
+                remedies.append("for a copy further off its carrier, raise --max-frequency-offset")
+            remedies.append("if one side has I and Q swapped, conjugate it")
+        if speed < MAX_SPEED_CHANGE:
+            remedies.append("for a copy further off speed, raise --max-speed-change")
+        if encoder.kind == "audio" and has_index:
+            remedies.append("for another tempo or pitch, index with --kind spectrogram")
+        return remedies
+
     def _run(self, query: Query) -> Alignments:
         aligners = self._view.for_each_encoder(query, self._aligner)
         own_length, unseen = max(aligner.own_length for aligner in aligners.values()), _Unseen()
@@ -94,7 +110,7 @@ class Aligning:
         return self._view.with_lack_noted(self._table(found, own_length, not unseen.lost, reason))
 
     def _aligner(self, query: Query, encoder: Encoder) -> Aligner:
-        ranges = self._ranges if encoder.dtype.kind == "c" else self._ranges._replace(frequency=0.0)
+        ranges = self.ranges if encoder.dtype.kind == "c" else self.ranges._replace(frequency=0.0)
         aligner = self._aligner_type(encoder, query, ranges)
         if aligner.length < aligner.shortest * aligner.channels:
             least = math.ceil(
@@ -121,6 +137,7 @@ class Aligning:
         trials = probes.trials(pieces, sigmas)
         passes = sum(trial.band for trial in trials)
         positions = sum(len(each.segment.stream) for each in view.parts) + pieces.length
+        positions //= pieces.stride
         odds = Odds(positions, passes, len(pieces), segment.encoder.dtype.kind == "c")
         extender = ChainExtender(segment.stream.entries, pieces, odds, view.at_hand)
         if pieces.is_blind:

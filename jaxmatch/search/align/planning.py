@@ -52,7 +52,11 @@ def segments_for(
     segment = max(segments, key=lambda segment: segment.encoder.dtype.kind == "c")
     speed, frequency = aligner.checked_ranges(segment.encoder, *ranges)
     piece = segment.plan.query_length
-    variants = len(aligner.strands) * (1 + speed * piece / 8) * (1 + 4 * frequency * piece)
+    variants = (
+        len(aligner.strands)
+        * (1 + speed * piece / segment.encoder.channels / 8)
+        * (1 + 4 * frequency * piece)
+    )
     pieces = sum(max(_stream_length(kind, query) / length, 1) for query in queries)
     is_small = sum(len(each.stream) for each in segments) * pieces * variants <= _SCANNED_UP_TO
     is_scanned = options.scan or is_small or segment.plan.sample_gain < _LEAST_USEFUL_GAIN

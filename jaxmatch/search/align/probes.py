@@ -1,19 +1,16 @@
-"""Pieces of a query, their variants, and the spectrum of each."""
+"""Pieces of a query, and their variants."""
 
 import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from jaxmatch.core.magnitude import squared
 from jaxmatch.errors import InputError
 from jaxmatch.kinds.aligner import Aligner
 from jaxmatch.kinds.patterns import Variant
-from jaxmatch.kinds.signals.spectra import line_gains
+from jaxmatch.search.align.piece_spectra import PieceRows, PieceSpectrum, Trial
 from jaxmatch.search.anchors import Anchor
 
 NARROW = 0.25
@@ -24,21 +21,9 @@ MOST_VARIANTS = 2**17
 """The most variants of a piece on one strand. Each is a pass over the sketch, so wider ranges are
 refused rather than left to run on and on."""
 
-_OVERSAMPLING = 4
-"""A piece's transform length over its own. Variants interpolate linearly between its bins, which
-loses more on a coarser grid; a finer one takes more time and memory."""
-
 _AMPLE_SIGMAS = 22
 """Sigmas from which an exact copy can spare the half that a narrow band, or a coarse step in speed,
 costs it. Lower is faster, and misses more noisy copies (benchmarks/align_audio.py)."""
-
-_LEAST_KEPT = 0.1
-"""The share of a piece's power that must be left once its spectral lines are turned down. A piece
-with less is nearly periodic, would give anchors everywhere, and is not probed."""
-
-_LOWEST_SYMBOL_FREQUENCY = 1 / 512
-"""Cycles a symbol, below which a probe is zeroed, since long runs of one symbol in the data have
-their power there. It costs a white piece 1/256 of its own."""
 
 _FINE_DRIFT, _COARSE_DRIFT = 2, 3.7
 """Samples by which neighbouring speeds drift apart over a piece, at full band. With the fine step,
@@ -50,72 +35,23 @@ _OFFSET_STEP_CYCLES = 0.5
 two keeps sinc(1/4), or 90 %, of its height."""
 
 
-class Trial(NamedTuple):
-    """A variant, and the share of the frequencies in which it is probed, from zero outwards."""
-
-    variant: Variant
-    band: float
-
-
-class PieceSpectrum:
-    """One piece of a query on one strand, from whose spectrum those of its variants are read.
-
-    Stretching a piece about its middle squeezes its spectrum, and a frequency offset shifts it.
-
-    Attributes:
-        is_blind: Whether the piece is constant or periodic, so that it cannot be located.
-    """
-
-    def __init__(self, stream: np.ndarray, channels: int = 1) -> None:
-        """From a flattened `(n,)` stream, whose power is about 1 where it is like the data's."""
-        rows = stream.reshape(-1, channels).T
-        count = rows.shape[1]
-        size = scipy.fft.next_fast_len(_OVERSAMPLING * count, real=True)
-        padded = np.zeros((channels, size), np.result_type(stream, np.float32))
-        padded[:, :count] = rows - rows.mean(axis=1, keepdims=True)
-        spectra = scipy.fft.fft(np.roll(padded, -(count // 2), axis=1))
-        # Where the piece is louder than the data, the excess is a line or a noise.
-        gains = line_gains(spectra, _OVERSAMPLING, usual=count)
-        if stream.dtype.kind == "i":
-            gains[:, np.abs(np.fft.fftfreq(size)) < _LOWEST_SYMBOL_FREQUENCY] = 0
-        self._kept = (squared(spectra) * gains).sum(axis=0)
-        total = min(float(squared(spectra).sum()), channels * count * size)
-        self.is_blind = not self._kept.sum() > _LEAST_KEPT * total
-        self._weights = (spectra.conj() * gains).astype(np.complex64)
-        self._slopes = np.roll(self._weights, -1, axis=1) - self._weights
-
-    def multipliers(self, trial: Trial, frequencies: np.ndarray) -> np.ndarray:
-        """complex64 like `frequencies`. A copy's spectrum times these has a mean of about 1."""
-        (_, speed, offset), (channels, size) = trial.variant, self._weights.shape
-        own = frequencies if channels == 1 else (frequencies * channels + 0.5) % 1 - 0.5
-        places = (own - offset) * (speed * size)
-        below = np.floor(places)
-        shares = (places - below).astype(np.float32)
-        below = below.astype(np.int64)
-        parts = self._slopes.take(below, axis=1, mode="wrap") * shares
-        parts += self._weights.take(below, axis=1, mode="wrap")
-        values = parts[-1]
-        if channels > 1:
-            # Each channel lies one sample after the one before.
-            delay = np.exp(2j * np.pi * frequencies).astype(np.complex64)
-            values = functools.reduce(lambda later, part: part + delay * later, parts[::-1])
-        inside = np.abs(frequencies) <= (trial.band / 2 if trial.band < 1 else 1)
-        reach = math.ceil(trial.band * size / 2)
-        height = (self._kept[:reach].sum() + self._kept[-reach:].sum()) / (2 * reach)
-        return values * (inside * np.float32(1 / (height * inside.mean() or 1)))
-
-
 class Pieces:
     """A query cut into equal pieces of about the `wanted` length, alike on every strand."""
 
     def __init__(self, aligner: Aligner, wanted: int) -> None:
         self.aligner, self._count = aligner, max(round(aligner.length / wanted), 1)
         self.length = aligner.length // self._count
+        spectrum_of = PieceRows if aligner.has_rows else PieceSpectrum
         self._spectrum = functools.lru_cache(maxsize=2)(
-            lambda piece, strand: PieceSpectrum(
+            lambda piece, strand: spectrum_of(
                 aligner.stream(strand, *self.span(piece, strand)), aligner.channels
             )
         )
+
+    @property
+    def stride(self) -> int:
+        """The stream samples from one position at which a copy can lie to the next."""
+        return self.aligner.channels if self.aligner.has_rows else 1
 
     def __len__(self) -> int:
         return self._count
@@ -134,7 +70,7 @@ class Pieces:
 
     def probes(
         self, chosen: list[int], trials: list[Trial]
-    ) -> Iterator[tuple[int, Trial, PieceSpectrum]]:
+    ) -> Iterator[tuple[int, Trial, PieceSpectrum | PieceRows]]:
         """Each trial of each chosen piece that is not blind."""
         for piece, trial in itertools.product(chosen, trials):
             spectrum = self._spectrum(piece, trial.variant.strand)

@@ -91,7 +91,7 @@ class Prober:
             while members := list(itertools.islice(probes, width)):
                 multipliers = np.zeros((width, len(frequencies)), np.complex64)
                 for row, (_, trial, spectrum) in enumerate(members):
-                    multipliers[row] = spectrum.multipliers(trial, frequencies)
+                    multipliers[row] = spectrum.multipliers(trial, frequencies, view.plan)
                 yield [
                     (
                         [member[:2] for member in members],
@@ -133,7 +133,7 @@ class Prober:
             block, height = int(result.blocks[row]), float(sigmas[row, member, seed])
             middle = block * layout.hop + int(positions[row, member, seed])
             low, high = answered_middles(self._segment, block)
-            if low <= middle < high:
+            if low <= middle < high and middle % self._pieces.stride == 0:
                 score = (
                     height * float(noise[row, member]) * (-1) ** int(is_inverted[row, member, seed])
                 )

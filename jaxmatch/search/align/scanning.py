@@ -8,7 +8,8 @@ import scipy.fft
 
 from jaxmatch.kinds.signals.spectra import line_gains
 from jaxmatch.search.align.odds import Odds
-from jaxmatch.search.align.probes import Pieces, PieceSpectrum, Trial
+from jaxmatch.search.align.piece_spectra import PieceRows, PieceSpectrum, Trial
+from jaxmatch.search.align.probes import Pieces
 from jaxmatch.search.align.probing import answered_middles
 from jaxmatch.search.anchors import Anchor
 from jaxmatch.search.view import IndexView
@@ -44,7 +45,7 @@ def scan(
     segment: Segment,
     block: int,
     stream: np.ndarray,
-    probes: Iterable[tuple[int, Trial, PieceSpectrum]],
+    probes: Iterable[tuple[int, Trial, PieceSpectrum | PieceRows]],
     pieces: Pieces,
     odds: Odds,
 ) -> Iterator[Anchor]:
@@ -52,7 +53,7 @@ def scan(
     start = block * segment.layout.hop
     if not stream.any():
         return
-    present, margin = int(np.count_nonzero(stream)), pieces.length
+    present, margin = int(np.count_nonzero(stream)), pieces.length + -pieces.length % pieces.stride
     size = 8 * scipy.fft.next_fast_len((len(stream) + 2 * margin) // 8 + 1, real=True)
     forward, inverse, steps = (
         (scipy.fft.fft, scipy.fft.ifft, np.fft.fftfreq)
@@ -69,8 +70,9 @@ def scan(
         kept = np.flatnonzero(np.abs(frequencies) <= trial.band / 2)
         product = np.zeros(len(steps(size // stride)), np.complex64)
         slots = np.where(frequencies[kept] < 0, kept - size, kept)
-        product[slots] = spectrum[kept] * piece_spectrum.multipliers(trial, frequencies[kept])
+        product[slots] = spectrum[kept] * piece_spectrum.multipliers(trial, frequencies[kept], size)
         heights = np.abs(inverse(product)) / (stride * trial.band)
+        heights, stride = heights[:: pieces.stride], stride * pieces.stride
         variance = float(np.square(heights).sum()) * stride / present
         noise = math.sqrt(variance / (2 if odds.is_complex else 1)) or 1.0
         places = _peaks(heights, max(pieces.length // stride // _PEAKS_A_PIECE, 1))

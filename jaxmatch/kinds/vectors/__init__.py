@@ -1,0 +1,1 @@
+"""Sequences of vectors, matched by the mean cosine of their rows; and sound as such a sequence."""

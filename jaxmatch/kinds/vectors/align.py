@@ -1,0 +1,96 @@
+"""Aligning sequences of vectors, and spectrograms."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmatch.core import vectors
+from jaxmatch.core.spectrogram import RATE
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.aligner import Aligner, Comparison, Ranges
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.query import Query
+from jaxmatch.kinds.signals import tracking
+from jaxmatch.kinds.signals.align import SignalAligner
+from jaxmatch.kinds.sources import Source
+from jaxmatch.kinds.tiled_sequence import TiledSequence
+from jaxmatch.kinds.vectors.encoder import VectorEncoder
+from jaxmatch.kinds.vectors.tracking import RowComparison
+
+_QUERY_TILE, _RECORD_TILE = 2**17, 2**9
+"""Numbers that are read at once, or else one row. A query is read from end to end, and a record
+only around anchors."""
+
+_RECORDS_KEPT = 4
+"""Records whose rows stay cached. Each holds its own tiles in memory."""
+
+_SPECTROGRAM_SPEED_CHANGE = 0.05
+"""A spectrogram's default `max_speed_change`. It covers film on television, and takes only 9
+variants of 10 s."""
+
+
+class VectorAligner(Aligner):
+    """Aligns rows. The query is read by range, so it may be as long as a record."""
+
+    is_read_by_range = has_rows = True
+    shortest = 16
+    """Rows. Fewer could be one shot or one phrase that unrelated records happen to share."""
+    usual_piece = 256
+    """Rows. A sketch for this length takes under 20 bytes a row."""
+    usual_threshold = 0.7
+    """A cosine: the default of an index, so that both get the same sketch."""
+    false_checks = 0.3
+    """As for signals: a check reads and fits a whole piece."""
+
+    def __init__(self, encoder: Encoder, query: Query, ranges: Ranges) -> None:
+        assert isinstance(encoder, VectorEncoder)
+        self._encoder, self.ranges, self.channels = encoder, ranges, encoder.channels
+        self.own_length, self.sample_rate = len(query.data), query.sample_rate
+        self.length = len(encoder.query_rows(query)[0]) * self.channels
+        self._query = self._unit_rows(query, _QUERY_TILE)
+        self._records: Callable[..., TiledSequence] = functools.lru_cache(_RECORDS_KEPT)(
+            self._unit_rows
+        )
+        starts = range(0, self.length, _QUERY_TILE)
+        if not any(self._query(start, start + _QUERY_TILE).any() for start in starts):
+            raise InputError(encoder.why_empty)
+
+    @classmethod
+    def checked_ranges(cls, encoder: Encoder, speed: float | None, frequency: float) -> Ranges:
+        return SignalAligner.checked_ranges(encoder, speed, frequency)
+
+    def stream(self, strand: str, start: int, stop: int) -> np.ndarray:
+        rows = self._query(start, stop).reshape(-1, self.channels)
+        return vectors.centred_stream(rows, self._encoder.mean)
+
+    def compare(self, record: Source, strand: str, piece: int) -> Comparison:
+        sequences, count = (self._query, self._records(record)), self.channels
+        rows = RowComparison(*sequences, count, self.ranges, piece // count, self.shortest)
+        return tracking.InterleavedComparison(rows, count)
+
+    def largest_step(self, piece: int) -> int:
+        return tracking.largest_step(piece // self.channels) * self.channels
+
+    def _unit_rows(self, source: Source, tile: int = _RECORD_TILE) -> TiledSequence:
+        count = self.channels
+
+        def read(start: int, stop: int) -> np.ndarray:
+            return self._encoder.unit_rows(source, start // count, stop // count).ravel()
+
+        length = self._encoder.stream_length(len(source.data), source.sample_rate)
+        return TiledSequence(read, length, max(tile // count, 1) * count)
+
+
+class SpectrogramAligner(VectorAligner):
+    """Aligns the frames of sound."""
+
+    shortest = 48
+    """Frames: 1.5 s. Unrelated music can share a note or a chord for about a second."""
+    usual_piece = 10 * RATE
+    """Ten seconds, as for audio."""
+
+    @classmethod
+    def checked_ranges(cls, encoder: Encoder, speed: float | None, frequency: float) -> Ranges:
+        speed = _SPECTROGRAM_SPEED_CHANGE if speed is None else speed
+        return super().checked_ranges(encoder, speed, frequency)

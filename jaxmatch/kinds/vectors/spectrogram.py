@@ -1,0 +1,113 @@
+"""The spectrogram kind: a front end that turns sound into the rows of a sequence of vectors."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from jaxmatch.core import platforms, spectrogram
+from jaxmatch.core.runner import NUMPY, Call, Runner
+from jaxmatch.core.spectrogram import BANDS, HOP, MARGIN, RATE
+from jaxmatch.errors import InputError
+from jaxmatch.kinds.aligner import BareSource
+from jaxmatch.kinds.audio.encoder import AudioEncoder
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.query import Query
+from jaxmatch.kinds.signals.exact import query_samples
+from jaxmatch.kinds.signals.pearson import FULL_OVERLAP
+from jaxmatch.kinds.sources import Source
+from jaxmatch.kinds.vectors.encoder import VectorEncoder
+from jaxmatch.kinds.vectors.locator import VectorLocator
+
+_NOISE_EXCESS = 2.3
+"""The variance of a height in the sketch, over that in white data. It comes from the frames'
+overlap, and so hardly varies: from 2.2 to 2.5 in 50 clips of music."""
+
+_FRAMES_A_LAUNCH = 2048
+"""Frames that one compiled program makes: a minute of sound, and 8 MB of its frames. A shorter
+range, such as a query or a hit, is made in NumPy, which compiles nothing."""
+
+_MIXER = AudioEncoder(rate=RATE)
+
+
+class _Frames:
+    """A recording's `spectrogram.features`, as `(frames, BANDS)` rows that are made when read."""
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, source: Source, count: int) -> None:
+        self._source, self.shape = source, (count, BANDS)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        start, stop, _ = span.indices(len(self))
+        parts = [np.empty((0, BANDS), np.float32)]
+        for first in range(start, stop, _FRAMES_A_LAUNCH):
+            count = min(stop - first, _FRAMES_A_LAUNCH)
+            ends = first * HOP - MARGIN, (first + count) * HOP + MARGIN
+            samples = _MIXER.samples(self._source, *ends)
+            is_launched = count == _FRAMES_A_LAUNCH and samples.dtype == np.float32
+            runner = Runner(platforms.default_device()) if is_launched else NUMPY
+            parts.append(np.asarray(runner.run(Call(spectrogram.features, None, (samples,)))))
+        return np.concatenate(parts)
+
+
+@dataclasses.dataclass(frozen=True)
+class SpectrogramEncoder(VectorEncoder):
+    """Encodes the frames of sound as vectors.
+
+    Attributes:
+        hop: Samples at the nominal rate from one frame to the next. Until it is fitted it is 1, so
+            that lengths count those samples.
+    """
+
+    hop: int = 1
+
+    kind = "spectrogram"
+    build_cost = scan_cost = 6e-9
+    """Seconds a sample, roughly. Both are mostly resampling."""
+    encodes_on_device = keeps_channels = False
+    needs_rate = True
+    most_channels = AudioEncoder.most_channels
+    field_values: ClassVar[dict[str, Any]] = {"channels": (BANDS,), "mean": ("",), "hop": (HOP,)}
+    overhang = 1 - FULL_OVERLAP
+    why_empty = "the query is silent, steady or under 32 ms long, so its spectrogram is empty"
+
+    @classmethod
+    def check_samples(cls, data: Any, what: str) -> None:
+        AudioEncoder.check_samples(data, what)
+
+    def rows_of(self, source: Source) -> _Frames:
+        return _Frames(source, self.stream_length(len(source.data), source.sample_rate) // BANDS)
+
+    def query_rows(self, query: Query) -> tuple[Any, None]:
+        samples = query.data if query.mask is None else query_samples(query, is_complex=False)
+        if not len(rows := self.rows_of(BareSource(samples, query.sample_rate))):
+            raise InputError(self.why_empty)
+        return rows, None
+
+    def samples_per_row(self, sample_rate: float | None) -> float:
+        return self.hop * (sample_rate or RATE) / RATE
+
+    def stream_length(self, length: int, sample_rate: float | None) -> int:
+        return _MIXER.stream_length(length, sample_rate) // self.hop * self.channels
+
+    def fit(
+        self,
+        sources: Sequence[Source],
+        samples: Iterable[Source],
+        query_length: int,
+        threshold: float,
+    ) -> tuple[Self, float]:
+        if 1 < query_length < HOP:  # `find` fits for a length of 1, only to check its queries.
+            raise InputError("a spectrogram's query_length must be at least one frame, 0.032s")
+        return type(self)(BANDS, "", HOP), FULL_OVERLAP * threshold / _NOISE_EXCESS**0.5
+
+    def suits(self, sources: Sequence[Source]) -> bool:
+        return True
+
+    def locator(self, threshold: float) -> VectorLocator:
+        return Encoder.locator(self, threshold)  # type: ignore[return-value]

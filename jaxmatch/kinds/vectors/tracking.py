@@ -1,0 +1,153 @@
+"""Fitting a line to a copy of some rows, how far the copy goes on it, and its odds by chance.
+
+Both sides lose their own mean row first, so that what all rows share is no evidence.
+`benchmarks/align_audio.py --kind spectrogram` would show what a constant here does.
+"""
+
+import math
+
+import numpy as np
+import scipy.fft
+import scipy.interpolate
+
+from jaxmatch.core import arrays, vectors
+from jaxmatch.kinds.aligner import Ranges, Run, best_range
+from jaxmatch.kinds.signals.line_fitting import refined_peak, steps_to
+from jaxmatch.kinds.signals.spectra import line_gains
+from jaxmatch.kinds.signals.tracking import Tracker
+from jaxmatch.kinds.tiled_sequence import TiledSequence
+from jaxmatch.kinds.vectors.cosines import mean_cosine
+
+_PARTS = 16
+"""Parts of a window, within each of which drift is ignored."""
+
+_LAG_STEP, _DRIFT_STEP = 0.25, 0.5
+"""Rows between the lags, and between the drifts over a window, that are tried."""
+
+_RIGID = 0.15
+"""Rows. A line that stays this near to whole rows is taken to lie on them."""
+
+_BAR = 0.4
+"""The share of a copy's own mean cosine that a row needs to count for it. Half would be likeliest
+for steady copies, and less carries one over its weak parts."""
+
+_EDGE = 6
+"""Rows. A copy that ends this near to its window's end is taken to reach it: the first and last
+frames of sound are made without their context."""
+
+_OTHER_BINS = (1, 2, 3)
+"""How far apart the frequencies are at which two sequences are compared to learn what chance gives.
+Nearer ones have the same power, and more of them measure it better."""
+
+
+class RowComparison(Tracker):
+    """Compares two flattened sequences of unit rows. Positions count rows.
+
+    A copy of fewer than `shortest` rows is not believed, unless it carries on from another.
+    """
+
+    def __init__(
+        self,
+        query: TiledSequence,
+        record: TiledSequence,
+        channels: int,
+        ranges: Ranges,
+        piece: int,
+        shortest: int,
+    ) -> None:
+        super().__init__((query.length // channels, record.length // channels), ranges, piece)
+        self._query, self._record = query, record
+        self._channels, self._shortest = channels, shortest
+
+    def _copy_within(self, run: Run, lag: float, drift: float, needed: float) -> Run | None:
+        window, run = run, run.within(*self._lengths)
+        if run.length < self._shortest:
+            return None
+        run = self._fitted(run, lag, drift * bool(self._ranges.speed))
+        run = run.over(window.query_start, window.query_end).within(*self._lengths)
+        if run.length < self._shortest:
+            return None
+        pair = np.stack([self._query_rows(run), self._along(run, 0)])
+        first, stop = _extent(*map(_centred, pair))
+        pair = pair[:, first:stop]
+        if stop - first < self._shortest or (surprise := _surprise(pair)) < needed:
+            return None
+        run = run.over(run.query_start + first, run.query_start + stop)
+        return run._replace(score=float(mean_cosine(*pair)), evidence=surprise)
+
+    def _query_rows(self, run: Run) -> np.ndarray:
+        ends = run.query_start * self._channels, run.query_end * self._channels
+        return self._query(*ends).reshape(-1, self._channels)
+
+    def _along(self, run: Run, margin: int) -> np.ndarray:
+        """`(run.length + 2 * margin, channels)`: the record's rows on a run's line."""
+        times = run.start + run.speed * np.arange(-margin, run.length + margin)
+        first, stop = math.floor(times[0]), math.floor(times[-1]) + 2
+        rows = self._record(first * self._channels, stop * self._channels)
+        return vectors.rows_at(rows.reshape(-1, self._channels), times - first)
+
+    def _fitted(self, run: Run, lag: float, drift: float) -> Run:
+        """The line near `run` on which the rows agree best, upright or inverted."""
+        reach = math.ceil(lag + drift / 2) + 2
+        query, record = _centred(self._query_rows(run)), _centred(self._along(run, reach))
+        shifts = np.arange(-reach, reach + 1)
+        cosines = [arrays.row_dots(query, record[n + reach :][: run.length]) for n in shifts]
+        edges = np.arange(_PARTS + 1) * run.length // _PARTS
+        sums = np.add.reduceat(cosines, edges[:-1], axis=1)
+        fine = steps_to(reach, _LAG_STEP / 4)
+        sums = scipy.interpolate.CubicSpline(shifts, sums)(fine)
+        lags, drifts = steps_to(lag, _LAG_STEP), steps_to(drift, _DRIFT_STEP)
+        middles = (edges[:-1] + edges[1:]) / (2 * run.length) - 0.5
+        places = lags[:, None, None] + drifts[:, None] * middles + reach
+        heights = sums[np.rint(places / (_LAG_STEP / 4)).astype(int), np.arange(_PARTS)].sum(axis=2)
+        lag, drift = (
+            float(np.interp(place, np.arange(len(grid)), grid))
+            for place, grid in zip(refined_peak(np.abs(heights)), (lags, drifts), strict=True)
+        )
+        speed = run.speed * (1 + drift / run.length)
+        speed = 1.0 if abs(speed - 1) * run.length < _DRIFT_STEP else speed
+        start = run.at(run.query_start + run.length / 2 + lag) - speed * run.length / 2
+        is_rigid = speed == 1 and abs(start - round(start)) < _RIGID
+        return run._replace(start=round(start) if is_rigid else start, speed=speed)
+
+
+def _centred(rows: np.ndarray) -> np.ndarray:
+    """`(n, d)` rows less their mean. Gaps stay zeros."""
+    is_row = rows.any(axis=1, keepdims=True)
+    return (rows - rows.sum(axis=0) / max(np.count_nonzero(is_row), 1)) * is_row
+
+
+def _extent(query: np.ndarray, record: np.ndarray) -> tuple[int, int]:
+    """The half-open range in which two centred `(n, d)` sequences agree."""
+    products = arrays.row_dots(query, record)
+    is_pair = np.asarray(query.any(axis=1) & record.any(axis=1))
+    products = products if products.sum() > 0 else -products
+    first, stop, level = 0, len(products), 0.0
+    # The range gives the copy's level, and that gives a better range.
+    for _ in range(3):
+        level = products[first:stop].sum() / max(np.count_nonzero(is_pair[first:stop]), 1)
+        first, stop = best_range(products - _BAR * level * is_pair)
+    if first == stop:
+        return 0, 0
+    is_near_start, is_near_end = is_pair[:first].sum() <= _EDGE, is_pair[stop:].sum() <= _EDGE
+    return 0 if is_near_start else first, len(products) if is_near_end else stop
+
+
+def _surprise(pair: np.ndarray) -> float:
+    """Minus the log of the chance that two unrelated sequences, `(2, n, d)`, agree as well.
+
+    Under chance, one side's spectrum agrees with the other's as well at a neighbouring frequency as
+    at the same one. That needs no model of how smooth the rows are, or of their rank.
+    """
+    spectra = scipy.fft.rfft(np.stack([*map(_centred, pair)]), axis=1)[:, 1:]
+    spectra *= np.sqrt(line_gains(np.sqrt(arrays.row_energies(spectra))))[..., None]
+    total = float(arrays.row_dots(*spectra).real.sum())
+    others = [
+        arrays.row_dots(one[step:], other[:-step])
+        for step in _OTHER_BINS
+        for one, other in (spectra, spectra[::-1])
+    ]
+    variance = (
+        np.mean([arrays.dot(part, part) / len(part) for part in others]) * spectra.shape[1] / 2
+    )
+    return total**2 / (2 * float(variance) + 1e-30)
