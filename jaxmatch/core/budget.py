@@ -19,6 +19,10 @@ noise varies, so with none, about half the blocks of a plan at its limit would b
 LOWEST_MISS_RATE, HIGHEST_MISS_RATE = 1e-15, 0.999
 """Probabilities that bound a plan's miss rate, since the normal quantile is infinite at 0 and 1."""
 
+USELESS_MISS_RATE = 0.01
+"""A plan that can keep only a higher miss rate gets a warning, and its false hits are not accepted.
+One that falls a little short of the caller's is still of use."""
+
 _THRESHOLD_SHARE, _SCREEN_SHARE, _EARLY_SHARE = 0.6, 0.15, 0.05
 """Shares of the miss rate spent on the final threshold, on the screen of loud bins, and on clearing
 blocks early. The other 20 % is for matches that share a bin. benchmarks/calibration.py compares the

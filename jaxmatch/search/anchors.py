@@ -201,13 +201,17 @@ def _without_chance_peaks(
     peak is high enough to be a match, the block becomes NOISY.
     """
     positions, heights, valid, status, _ = peaks
-    probe, sigma = probed.probes[piece], _sigma(peaks)
+    probe, sigma, miss_rate = probed.probes[piece], _sigma(peaks), segment.plan.miss_rate
     measured = sigma * segment.noise_excess(np.array(block), probe.length)
     chance = np.maximum(probed.pattern.chance_heights(probe, np.asarray(positions)), measured)
-    sigmas = budget.false_sigmas(segment.plan.miss_rate) - _UNVERIFIED_TOLERANCE
-    sigmas = max(sigmas, _UNVOUCHED_SIGMAS) if status else sigmas
+    sigmas = budget.false_sigmas(miss_rate) - _UNVERIFIED_TOLERANCE
+    lowest_match = probe.floor - budget.miss_sigmas(miss_rate) * sigma
+    # A plan at its limit leaves many blocks just short, and its rates still hold there.
+    is_nearly_vouched = lowest_match > (sigmas - _UNVERIFIED_TOLERANCE) * sigma
+    is_nearly_vouched &= bool(status == Status.NOISY)
+    if status and not (is_nearly_vouched and miss_rate <= budget.USELESS_MISS_RATE):
+        sigmas = max(sigmas, _UNVOUCHED_SIGMAS)
     is_chance = valid & (np.abs(heights) < sigmas * chance)
-    lowest_match = probe.floor - budget.miss_sigmas(segment.plan.miss_rate) * sigma
     if not status and (np.abs(heights[is_chance]) >= lowest_match).any():
         status = np.int32(Status.NOISY)  # type: ignore[assignment]
     return peaks._replace(accepted=valid & ~is_chance, status=status)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxmatch import threads
+from jaxmatch.core.budget import USELESS_MISS_RATE
 from jaxmatch.errors import InputError
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.notices import warn
@@ -39,10 +40,6 @@ twice."""
 _BANDS = 32
 """Frequency bands in which whiteness is measured. More resolve narrower colour, but average fewer
 frames each."""
-
-_USELESS_MISS_RATE = 0.01
-"""The miss rate above which a plan that cannot keep the caller's gets a warning. It only chooses
-when to warn: a plan that falls a little short is still of use."""
 
 
 def sketched(
@@ -90,7 +87,7 @@ def _appended(
         segment = _under_plan_of(models[choice], fresh, choice == 0, devices)
     elif (
         settings.sample_gain is None
-        and fresh.plan.miss_rate > _USELESS_MISS_RATE > settings.miss_rate
+        and fresh.plan.miss_rate > USELESS_MISS_RATE > settings.miss_rate
     ):
         warn(
             "query_length is too short for any sketch at this threshold, so queries near that "
