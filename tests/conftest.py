@@ -50,6 +50,7 @@ LONGEST_FILES = [
     "test_signals",
     "test_symbols",
     "test_examples",
+    "test_vectors",
     "test_sharding",
     "test_interruptions",
     "test_decoders",

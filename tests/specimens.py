@@ -22,6 +22,7 @@ import numpy as np
 import jaxmatch as jm
 
 KINDS = ("symbols", "dna", "signal", "iq", "audio")
+LATER_KINDS = ("channels", "vectors", "spectrogram")
 
 
 class Collection(NamedTuple):
@@ -60,6 +61,12 @@ def collection(kind):
         "iq": ((wave + 1j * wave[::-1]).astype(np.complex64), 8000, {"min_score": 0.9}),
         "channels": (np.stack([wave, wave[::-1], np.roll(wave, 999)], 1), 8000, {"min_score": 0.9}),
         "audio": (wave + np.roll(wave, 1), 16_000, {"sample_rate": 8000, "min_score": 0.9}),
+        "vectors": (
+            np.stack([np.roll(wave + np.roll(wave, 1), 9973 * n) + 50 for n in range(8)], 1),
+            1000,
+            {"kind": "vectors", "min_score": 0.9},
+        ),
+        "spectrogram": (wave, 16_000, {"kind": "spectrogram", "sample_rate": 3125}),
     }[kind]
     records = dict(zip("abc", np.split(values[:110_000].copy(), [40_000, 60_000]), strict=True))
     for name, start in Collection.places:
@@ -75,7 +82,7 @@ def of_files(folder):
 
 
 if __name__ == "__main__":
-    of_arrays = ((kind, collection(kind).lived_in()) for kind in (*KINDS, "channels"))
+    of_arrays = ((kind, collection(kind).lived_in()) for kind in (*KINDS, *LATER_KINDS))
     for name, index in of_files(Path(sys.argv[2])) if sys.argv[2:] else of_arrays:
         index.save(Path(sys.argv[1], name))
         Path(sys.argv[1], name, "jaxmatch.lock").unlink(missing_ok=True)

@@ -41,6 +41,12 @@ def test_learn_front_end(run, tmp_path):
     assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_learn_embedding(run):
+    output = run("learn_embedding", frames=3000, steps=100, trials=10)
+    assert numbers_after("recall", output) == [0, 100]
+    assert numbers_after("false hits", output) == [0, 0]
+
+
 def test_recover_distortion(run):
     output = run("recover_distortion", length=2**15, recordings=8, steps=100)
     true_offset, _, offset = numbers_after("offset", output)

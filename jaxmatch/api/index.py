@@ -78,16 +78,18 @@ class Index:
         """Sketch `data`, reading it a block at a time. It is kept, not copied, for verification.
 
         Args:
-            data: An array or memmap `(n,)`, or `(n, channels)` for audio; `bytes`; a `str`, which
-                is text and never a path; any object with `len`, `dtype` and slicing; a dict of
+            data: An array or memmap `(n,)`, or `(n, channels)`; `bytes`; a `str`, which is
+                text and never a path; any object with `len`, `dtype` and slicing; a dict of
                 these by record name; or a `pathlib.Path` or a list of them. A JAX array stays on
                 its device.
             query_length: The shortest query to size for, up to 2^24: a number, or text such as
                 "100k" or, for audio, "10s". For audio a number counts the first record's samples.
             mismatch_rate: For symbols and DNA, the share of a match that may differ. Default 0.
-            min_score: For signals and audio, the lowest Pearson correlation. Default 0.7 and 0.6.
-            kind: "symbols", "dna", "signal" or "audio". If unset, `mismatch_rate` means symbols,
-                `sample_rate` audio and `min_score` a signal; else floats are a signal.
+            min_score: For signals and audio, the lowest Pearson correlation; for vectors and
+                spectrograms, the lowest mean cosine. Default 0.7, or 0.6 for audio.
+            kind: "symbols", "dna", "signal", "audio", "vectors" or "spectrogram". If unset,
+                `mismatch_rate` means symbols, `sample_rate` audio and `min_score` a signal; else
+                floats are a signal. The last two are never guessed.
             sample_rate: Of audio that does not state its own.
             name: The record's name, for a single array. Default "0".
             dtype: The sample type of raw files, such as "int16" or "cu8".
@@ -303,7 +305,7 @@ class Index:
         """Find every match of `query`.
 
         Args:
-            query: An array `(m,)`, or `(m, channels)` for audio; `bytes`; a `str`; or the
+            query: An array `(m,)`, or `(m, channels)`; `bytes`; a `str`; or the
                 `pathlib.Path` of a file with one record.
             verify: Compare each candidate with the data, and scan it where the sketch cannot
                 answer. If false, or if the data is gone, the answer is the sketch's alone.
@@ -312,10 +314,10 @@ class Index:
             mismatch_rate: For this call, instead of the index's own.
             min_score: For this call, instead of the index's own.
             exclusion: Drop a hit nearer than this many of the record's samples to a better one.
-                A duration such as "5s" works too. Default: an eighth of the query for signals and
-                audio, and 0 otherwise.
+                A duration such as "5s" works too. Default: 0 for symbols and DNA, and else an
+                eighth of the query.
             sample_rate: An audio query's. Default: the records' rate, if they all have the same.
-            either_sign: For signals, find inverted copies too. Their scores are negative.
+            either_sign: For signals and vectors, find inverted copies too, with negative scores.
             scan: Ignore the sketch, and compare the query with every window of the data.
             records: Search only the records of these names.
             within: Keep only matches that lie wholly in `(start, stop)` of their record: samples,
@@ -392,8 +394,8 @@ class Index:
 
         Args:
             query: As for `search`. It may be longer than the records.
-            max_speed_change: For signals and audio, up to 0.1: a share, or text such as "5%".
-                Default: 0.002, or 0 for complex signals.
+            max_speed_change: Up to 0.1: a share, or text such as "5%". Not for symbols or DNA.
+                Default: 0.002; 0 for complex signals, and 0.05 for spectrograms.
             max_frequency_offset: For complex signals: cycles a sample, or text such as "5kHz".
             top_k: Keep only this many rows, those with the most evidence.
             verify: Check and extend each row against the data. If false, or if the data is gone,
@@ -429,8 +431,8 @@ class Index:
     def freeze(self) -> Frozen:
         """The index as a pytree on its devices, to search with `locate` inside a transformation.
 
-        It must hold one record, of symbols or a signal, with under 2^31 samples and with its data
-        at hand. Later changes to the index do not reach it.
+        It must hold one record, of symbols, a signal or vectors, with under 2^31 numbers and with
+        its data at hand. Later changes to the index do not reach it.
 
         Example:
             >>> import jaxmatch as jm, numpy as np

@@ -17,7 +17,7 @@ def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) ->
     align.add_argument(
         "--max-speed-change",
         metavar="SHARE",
-        help="signals and audio: 0.05, 5%% or 100ppm, up to 10%% (default: 0.2%%; 0 if complex)",
+        help="0.05, 5%% or 100ppm, up to 10%% (default: 0.2%%; 0 if complex; 5%% for spectrograms)",
     )
     align.add_argument(
         "--max-frequency-offset",

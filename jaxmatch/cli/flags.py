@@ -22,7 +22,8 @@ def make_parser() -> argparse.ArgumentParser:
     """The parser of every command."""
     parser = argparse_flags.ArgumentParser(
         prog="jaxmatch",
-        description="Find a long query, exact or noisy, in files of bytes, DNA, signals or audio.",
+        description="Find a long query, exact or noisy, in files of bytes, DNA, signals, "
+        "sound or vectors.",
         epilog=_EXIT_STATUS,
     )
     parser.add_argument("--version", action="version", version=f"jaxmatch {jaxmatch.__version__}")

@@ -22,7 +22,8 @@ from jax.typing import ArrayLike
 
 from jaxmatch.core import phases, quantize
 from jaxmatch.core.arrays import fast_length
-from jaxmatch.core.bins import locate
+from jaxmatch.core.bins import locate, strided_positions
+from jaxmatch.core.decimation import decimated_plan, decimated_product, decimation
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import (
     Plan,
@@ -76,12 +77,20 @@ class BankView(NamedTuple):
         is_complex: Whether the data is complex.
         is_smooth: Whether a copy may lie between samples, so that the bins may be resampled.
         band: The share of the frequencies that are read, from zero outwards; 1 unless smooth.
+        row_width: Copies lie at multiples of this; 1 if smooth.
     """
 
     plan: Plan
     is_complex: bool
     is_smooth: bool
     band: float
+    row_width: int = 1
+
+    @property
+    def decimated(self) -> "BankView":
+        """The view of its bins."""
+        width = self.row_width // decimation(self.plan)
+        return self._replace(plan=decimated_plan(self.plan), row_width=width)
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -157,16 +166,16 @@ def probe_blocks(
     `(count,)` gains of `flattening` make the data white. A copy's spectrum times those and its
     multipliers must have a mean of 1.
     """
-    rows, is_wanted = batch
+    (rows, is_wanted), of_bins = batch, view.decimated
 
     def probe_block(block: jax.Array, results: BankPeaks) -> BankPeaks:
         coefficients = _whitened_coefficients(view, rows[block], flattening)
-        found = _loudest_peaks(
-            view, jax.vmap(lambda probe: _bins(view, coefficients * probe))(bank)
-        )
+        products = jax.vmap(functools.partial(decimated_product, view.plan, coefficients))(bank)
+        found = _loudest_peaks(of_bins, jax.vmap(functools.partial(_bins, of_bins))(products))
+        found = found._replace(positions=found.positions * decimation(view.plan))
         return jax.tree.map(lambda column, value: column.at[block].set(value), results, found)
 
-    blank = _no_peaks(view, (len(rows), len(bank)))
+    blank = _no_peaks(of_bins, (len(rows), len(bank)))
     # One block at a time stays in the cache, and the loop skips unwanted rows at either end.
     numbers = jnp.arange(len(rows), dtype=jnp.int32)
     first = numbers.min(where=is_wanted, initial=len(rows))
@@ -293,6 +302,8 @@ def _best_in_bin(
     place = column.astype(jnp.float32) * jnp.asarray(steps)[stage]
     firsts = rows * jnp.asarray(lengths)[stage] + jnp.round(place).astype(jnp.int32)
     positions = (firsts[:, None] + repeats[None] * jnp.asarray(spans)[stage]).ravel()
+    if view.row_width > 1:
+        positions = strided_positions(plan, view.row_width, stage, column, lead)
 
     rows, columns = (jnp.stack(part) for part in zip(*locate(plan, positions), strict=True))
     if view.is_smooth:

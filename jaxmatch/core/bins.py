@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxmatch.core import phases
+from jaxmatch.core.decimation import decimated_plan, decimated_product, decimation
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions, flat_plan
 from jaxmatch.core.query import checked_query, sketch_query
@@ -25,13 +26,17 @@ class Bins:
 
     Attributes:
         values: complex `(stages, branches, longest stage)`, zero past each stage's own length.
-        plan: The geometry.
+        plan: The geometry, after any decimation.
         is_complex: Whether the data is complex, and so the scores too.
+        unit: The stream samples in one of this plan's positions: the decimation.
+        stride: Matches lie only at multiples of this many positions.
     """
 
     values: jax.Array
     plan: Plan
     is_complex: bool = dataclasses.field(metadata={"static": True})
+    unit: int = dataclasses.field(default=1, metadata={"static": True})
+    stride: int = dataclasses.field(default=1, metadata={"static": True})
 
     @property
     def real_dtype(self) -> np.dtype:
@@ -55,10 +60,14 @@ class Bins:
         return (lengths / lengths.sum()).astype(self.real_dtype)
 
 
-def make_bins(plan: Plan, data: Sketch, multipliers: jax.Array) -> Bins:
-    """Multiply the data's sketch by the query's multipliers, and inverse-transform each branch."""
+def make_bins(plan: Plan, data: Sketch, multipliers: jax.Array, row_width: int = 1) -> Bins:
+    """Multiply the data's sketch by the query's multipliers, and inverse-transform each branch.
+
+    Matches lie at multiples of `row_width` stream samples.
+    """
     is_complex = holds_complex_data(plan, data.coefficients)
-    product = data.coefficients * multipliers
+    product = decimated_product(plan, data.coefficients, multipliers)
+    unit, plan = decimation(plan), decimated_plan(plan)
     width, stages = max(plan.stage_lengths), []
     for (zero, shifted), size in zip(split_stages(plan, product), plan.stage_lengths, strict=True):
         whole = zero if is_complex else mirrored(zero, zero.conj(), size)
@@ -67,7 +76,7 @@ def make_bins(plan: Plan, data: Sketch, multipliers: jax.Array) -> Bins:
         stages.append(jnp.pad(stage, ((0, 0), (0, width - size))))
     # The column's phase is the same for all of a bin's positions, so it is undone once, here.
     values = jnp.stack(stages) * phases.column_phases(plan, product.dtype).conj()
-    return Bins(values, plan, is_complex)
+    return Bins(values, plan, is_complex, unit, max(row_width // unit, 1))
 
 
 def bins_of_query(plan: Plan, data: Sketch, query: jax.typing.ArrayLike) -> Bins:
@@ -124,6 +133,8 @@ def best_positions(
     `-lead` to the block's end, and a little more on both sides.
     """
     plan = bins.plan
+    if bins.stride > 1:
+        return strided_positions(plan, bins.stride, stage, column, lead)[None]
     unturn = jnp.asarray(_weighted_unturn(bins))
     fits = (bins.values[stage, :, column][:, None] * unturn[stage]).sum(axis=0)
     rows = lax.top_k(squared(fits if bins.is_complex else fits.real), row_count)[1]
@@ -131,6 +142,19 @@ def best_positions(
     repeats = jnp.arange(-lead // min(spans), -(-plan.length // min(spans)), dtype=jnp.int32)
     firsts = column + rows * jnp.asarray(plan.stage_lengths, jnp.int32)[stage]
     return firsts[:, None] + repeats[None] * jnp.asarray(spans, jnp.int32)[stage]
+
+
+def strided_positions(
+    plan: Plan, stride: int, stage: jax.Array, column: jax.Array, lead: int
+) -> jax.Array:
+    """int32 `(n,)`: a bin's multiples of `stride`, over the same range as `best_positions`."""
+    sizes = np.array(plan.stage_lengths)
+    inverses = np.array([pow(stride, -1, size) for size in plan.stage_lengths])
+    firsts = (inverses[:, None] * np.arange(sizes.max()) % sizes[:, None]).astype(np.int32)
+    span = stride * int(sizes.min())
+    repeats = jnp.arange(-lead // span, -(-plan.length // span), dtype=jnp.int32)
+    rows = jnp.asarray(firsts)[stage, column] + repeats * jnp.asarray(sizes, jnp.int32)[stage]
+    return stride * jnp.minimum(rows, plan.length // stride + lead // stride + 1)
 
 
 def stage_estimates(bins: Bins, positions: jax.Array) -> list[jax.Array]:

@@ -32,6 +32,7 @@ class Decoding(NamedTuple):
     """The plan, the blocks screened at once, and `coherent_decoder.peel_all`'s static arguments.
 
     `bins_at_once` loud blocks have their bins made together, which pays if most blocks are loud.
+    Matches lie at multiples of `row_width`.
     """
 
     plan: Plan
@@ -41,6 +42,7 @@ class Decoding(NamedTuple):
     lead: int
     spread: int
     bins_at_once: int = 1
+    row_width: int = 1
 
 
 def decode_loud_blocks(
@@ -82,7 +84,9 @@ def decode_loud_blocks(
             is_pending.astype(jnp.float32), min(how.bins_at_once, is_loud.size)
         )
         probes, blocks = lax.div(places, np.int32(len(rows))), lax.rem(places, np.int32(len(rows)))
-        all_bins = jax.vmap(lambda p, b: _bins(how.plan, rows[b], multipliers[p]))(probes, blocks)
+        all_bins = jax.vmap(lambda p, b: _bins(how.plan, rows[b], multipliers[p], how.row_width))(
+            probes, blocks
+        )
 
         # Decoders in a batch would all wait for the slowest, so they take turns.
         def decode(turn: jax.Array, state: State) -> State:
@@ -167,5 +171,5 @@ def score_block(
     return read_scores(bins, positions), ops.noise(bins, ops.energies(bins))
 
 
-def _bins(plan: Plan, row: jax.Array, multipliers: jax.Array) -> ops.Bins:
-    return ops.make_bins(plan, quantize.unpack(row, multipliers.size), multipliers)
+def _bins(plan: Plan, row: jax.Array, multipliers: jax.Array, row_width: int = 1) -> ops.Bins:
+    return ops.make_bins(plan, quantize.unpack(row, multipliers.size), multipliers, row_width)

@@ -127,10 +127,10 @@ class Peaks(NamedTuple):
     noise: jax.Array
 
 
-def decode(bins: Bins, target: Target, max_matches: int, lead: int, channels: int = 1) -> Matches:
-    """The strongest of what `peel_all` accepts at whole rows of `channels`, by rising position."""
+def decode(bins: Bins, target: Target, max_matches: int, lead: int) -> Matches:
+    """The strongest of what `peel_all` accepts, by rising position."""
     positions, scores, accepted, status, _ = peel_all(bins, target, max_matches, lead, 0)
-    return strongest(positions, scores, accepted & (positions % channels == 0), status, max_matches)
+    return strongest(positions, scores, accepted, status, max_matches)
 
 
 def peel_all(bins: Bins, target: Target, max_matches: int, lead: int, spread: int) -> Peaks:
@@ -141,9 +141,10 @@ def peel_all(bins: Bins, target: Target, max_matches: int, lead: int, spread: in
         target: What to look for.
         max_matches: With more, the status is OVERFLOW.
         lead: How far before the block a peak can lie: a copy cut by the block's start makes one.
-        spread: How far to either side a peak's own sidelobes reach; 0 for a white query.
+        spread: How far to either side a peak's own sidelobes reach, in the bins' strides; 0 for a
+            white query.
     """
-    capacity = capacity_for(max_matches)
+    capacity, lead = capacity_for(max_matches), lead // bins.unit
     most_steps = _STEPS_A_PEAK * capacity + sum(bins.plan.stage_lengths) // _BINS_A_STEP
 
     def has_room(state: _PeelingState) -> jax.Array:
@@ -248,7 +249,7 @@ def _examine(state: _PeelingState, target: Target, lead: int, spread: int) -> _P
     position, height = _best_in_bin(state, state.queue[0], lead, _FEWEST_ROWS)
     lobes, lobe_heights = position[None], height[None]
     if spread:
-        lobes = position + jnp.arange(-spread, spread + 1, dtype=jnp.int32)
+        lobes = position + bins.stride * jnp.arange(-spread, spread + 1, dtype=jnp.int32)
         lobe_heights = _agreed_heights(bins, lobes, state.noise)
         stands_out = jnp.abs(lobe_heights) > _SIDELOBE_SIGMAS * state.noise
         lobe_heights = jnp.where(stands_out, lobe_heights, 0)
@@ -332,18 +333,19 @@ def _conclude(state: _PeelingState, target: Target, max_matches: int) -> Peaks:
     noise = ops.noise(state.bins, energies)
     final = _thresholds(state.bins, target, noise)
     scores = jnp.abs(state.heights) if state.bins.is_complex else state.heights
+    positions = state.positions * state.bins.unit
     accepted = (
         (jnp.where(target.either_sign, jnp.abs(scores), scores) > final.accept)
         & (jnp.arange(scores.size, dtype=jnp.int32) < state.peeled)
-        & (state.positions >= target.first)
-        & (state.positions <= target.last)
+        & (positions >= target.first)
+        & (positions <= target.last)
     )
     is_crowded = (state.queue[0] >= 0) | state.has_unranked | (energies > final.unexplained).any()
     if has_screening_stage(state.bins.plan):
         is_crowded |= (accepted & _may_be_misplaced(state, target, noise)).any()
     overflow = accepted.sum(dtype=jnp.int32) > max_matches
     status = first_status(noisy=final.noisy, overflow=overflow, crowded=is_crowded)
-    return Peaks(state.positions, scores, accepted, status, noise)
+    return Peaks(positions, scores, accepted, status, noise)
 
 
 def _may_be_misplaced(state: _PeelingState, target: Target, noise: jax.Array) -> jax.Array:

@@ -56,7 +56,7 @@ def match(
 def _match(plan: Plan, max_matches: int, decoder: str, s: Sketch, y: jax.Array) -> Matches:
     channels, plan, y = plan.channels, flat_plan(plan), stream_of(y)
     query = sketch_query(plan, y)
-    bins = make_bins(plan, s, query.multipliers)
+    bins = make_bins(plan, s, query.multipliers, channels)
     # A while loop has no reverse gradient, so the scores take theirs from the bins afterwards.
     fixed, captured = lax.stop_gradient((bins, query.captured))
     if decoder == "coherent":
@@ -64,7 +64,7 @@ def _match(plan: Plan, max_matches: int, decoder: str, s: Sketch, y: jax.Array) 
         sigmas = budget.false_sigmas(plan.miss_rate) - budget.NOISE_TOLERANCE
         target = Target(floor, floor, sigmas, 0, plan.length - y.size, False)
         found = coherent_decoder.decode(
-            fixed, allow_for_capture(target, captured), max_matches, y.size, channels
+            fixed, allow_for_capture(target, captured), max_matches, y.size
         )
     elif decoder == "paper":
         if channels > 1:
@@ -113,7 +113,8 @@ def checked_positions(positions: ArrayLike) -> jax.Array:
 
 def read_scores(bins: Bins, positions: jax.Array) -> jax.Array:
     """Real coherent scores at int32 positions of any shape."""
-    scores = combine(bins, stage_estimates(bins, positions.ravel())).reshape(positions.shape)
+    estimates = stage_estimates(bins, positions.ravel() // bins.unit)
+    scores = combine(bins, estimates).reshape(positions.shape)
     if not bins.is_complex:
         return scores
     power = squared(scores)

@@ -23,6 +23,9 @@ _SCREENING_SHARES, _SCREENING_BINS = (0.47, 0.5), (5000, 12_000)
 stands 11 sigmas in it. Noise passes the screen in under 1 % of blocks, which takes a little more
 where they have more bins."""
 
+_FEWEST_DECIMATED_BINS = 1000
+"""In all stages. With fewer, a few copies and their sidelobes crowd a block."""
+
 _FEWEST_BINS = 64
 """The fewest bins in a stage. With fewer, matches often share bins, and the noise is measured from
 too few values."""
@@ -125,18 +128,22 @@ def make_plan(
     return Plan(rows, query_rows, score, miss_rate, lengths, periods, shifts, channels)
 
 
-def with_screening_stage(plan: Plan, seed: int) -> Plan:
+def with_screening_stage(plan: Plan, seed: int, decimation: int = 1) -> Plan:
     """A somewhat larger plan whose first stage alone clears nearly every block without a match.
 
     The screen adds up the loudest bins of the stages that it reads, and each is loud by chance, so
     one long stage tells far more than two of half its length. The other stages only locate.
+    `decimation` must divide the plan's channels. It is halved while it would leave too few bins.
     """
     total = round(_SCREENING_GROWTH * sum(plan.stage_lengths))
     length = plan.length * plan.channels
     if total * bin_dimensions(plan.branches, is_complex=False) > length:
         return plan
     share = float(np.interp(total, _SCREENING_BINS, _SCREENING_SHARES))
-    lengths = shapes.screening_lengths(total, share, plan.channels)
+    while decimation > 1 and total < _FEWEST_DECIMATED_BINS * decimation:
+        decimation //= 2
+    lengths = shapes.screening_lengths(total // decimation, share, plan.channels // decimation)
+    lengths = tuple(decimation * bins for bins in lengths)
     if sum(lengths) < sum(plan.stage_lengths):
         return plan
     rows, rng = shapes.short_periods(length, lengths), np.random.default_rng(seed)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxmatch.core import arrays, budget, meshes, quantize
+from jaxmatch.core.decimation import aliased_product, decimated_plan, decimation
 from jaxmatch.core.geometry import LONGEST_QUICK
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions, zero_branch_size
@@ -63,7 +64,7 @@ def screen(
         multipliers: complex64 `(probes, count)`.
         targets: What to look for: each field is `(probes,)`.
     """
-    probes, blocks = is_wanted.shape
+    (probes, blocks), of_bins = is_wanted.shape, decimated_plan(plan)
     # XLA would hoist a lone probe's work out of its loop, and fuse it slowly with the unpacking.
     spare = int(probes == 1)
     multipliers = arrays.padded(multipliers, 0, spare)
@@ -95,7 +96,7 @@ def screen(
         state = meshes.switch(
             stage, [functools.partial(read, n, state) for n in range(plan.stages)]
         )
-        return stage + 1, jax.vmap(functools.partial(_judge, plan, is_complex, stage))(
+        return stage + 1, jax.vmap(functools.partial(_judge, of_bins, is_complex, stage))(
             state, targets
         )
 
@@ -142,18 +143,20 @@ def _stage_spectra(plan: Plan, is_complex: bool, rows: jax.Array, stage: int) ->
 
 
 def _energies(plan: Plan, spectra: _StageSpectra, multipliers: jax.Array, stage: int) -> jax.Array:
-    """float32 `(blocks, stage length)`, in any order. Phases change no energy, so they stay."""
+    """float32 `(blocks, bins)`, in any order. Phases change no energy, so they stay."""
     (coefficients, first, pairs), size = spectra, plan.stage_lengths[stage]
     is_complex = pairs is None
     own = multipliers[slice(*_range_of(plan, is_complex, stage))]
     kept = 0 if is_complex else zero_branch_size(size, is_complex)
     shifted = coefficients[:, first + kept : first + len(own)].reshape(len(coefficients), -1, size)
-    parts = _bins_in_parts(shifted * own[kept:].reshape(1, -1, size))
+    factor = decimation(plan)
+    parts = _bins_in_parts(aliased_product(shifted, own[kept:].reshape(1, -1, size), factor))
     powers: list[Any] = [
         2 * sum(squared(bins[:, branch]) for branch in range(bins.shape[1])) for bins in parts
     ]
     if pairs is not None:
-        zeros = _bins_in_parts(pairs * mirrored(own[:kept], own[:kept].conj(), size)[None])
+        whole = mirrored(own[:kept], own[:kept].conj(), size)[None]
+        zeros = _bins_in_parts(aliased_product(pairs, whole, factor))
         powers = [
             power + jnp.concatenate([zero.real**2, zero.imag**2])
             for power, zero in zip(powers, zeros, strict=True)

@@ -106,7 +106,7 @@ def slide(values: Array, weights: Array, kernel: Array | None = None) -> Array:
 
         return arrays.vmap(values, slide_row, values)
     if count <= DIRECT_UP_TO and (len(values) == 1 or count == 1):
-        return arrays.vmap(values, lambda row: _window_dots(row, weights), values)
+        return arrays.vmap(values, lambda row: window_dots(row, weights), values)
     size = arrays.fast_length(values.shape[1])
     return inverse(forward(values, size) * forward(weights, size).conj(), size)[:, :count]
 
@@ -142,16 +142,22 @@ def window_sums(values: Array, cares: Array, run: Array) -> Array:
     return arrays.branch(run > 0, running, lambda: slide(values, cares.astype(values.real.dtype)))
 
 
-def _window_dots(values: Array, weights: Array) -> Array:
-    """`slide` for one row, with no transform."""
-    count = len(values) - len(weights) + 1
+def window_dots(values: Array, weights: Array, stride: int = 1) -> Array:
+    """`slide` for one row with no transform, at every `stride`-th window."""
+    count = (len(values) - len(weights)) // stride + 1
     if arrays.is_on_host(values):
         values, (pieces, rest) = np.ascontiguousarray(values), divmod(len(weights), DOT_PIECE)
         size, whole = values.itemsize, len(weights) - rest
-        heads = as_strided(values, (pieces, count, DOT_PIECE), (DOT_PIECE * size, size, size))
-        tails = as_strided(values[whole:], (count, rest), (size, size))
+        steps = stride * size, size
+        heads = as_strided(values, (pieces, count, DOT_PIECE), (DOT_PIECE * size, *steps))
+        tails = as_strided(values[whole:], (count, rest), steps)
         dots = np.vecdot(weights[:whole].reshape(pieces, 1, DOT_PIECE), heads).sum(axis=0)
         return dots + np.vecdot(weights[whole:], tails)
+    if stride > 1:
+        starts = arrays.namespace(values).arange(count, dtype=np.int32) * stride
+        return arrays.in_turn(
+            lambda at: arrays.dot(arrays.cut(values, at, len(weights)), weights), starts
+        )
     # XLA has no strided view. In rows of `count`, the dots are the diagonals of a matrix product.
     xp, rows = arrays.namespace(values), -(-len(weights) // count)
     weights = arrays.padded(weights.conj(), 0, rows * count - len(weights)).reshape(rows, count)

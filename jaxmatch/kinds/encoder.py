@@ -86,6 +86,16 @@ class Encoder(abc.ABC):
         """How many are interleaved in the stream."""
         return 1
 
+    @property
+    def row_width(self) -> int:
+        """Matches lie at multiples of this many stream samples, as far as the decoder knows."""
+        return self.channels if self.has_rows else 1
+
+    @property
+    def decimation(self) -> int:
+        """The most that a plan may have; see `core.decimation`."""
+        return 1
+
     @classmethod
     def from_stored(cls, fields: dict[str, Any]) -> "Encoder":
         """The encoder that stored these fields. Raises ValueError if one is out of range."""

@@ -145,11 +145,14 @@ def piece_edges(length: Array, count: int) -> Array:
     return length // count * numbers + namespace(length).minimum(numbers, length % count)
 
 
-def cut_into_pieces(values: Array, length: Array, count: int) -> Array:
-    """`(count, longest)`: the first `length` of `(n,)` values in equal, zero-padded pieces."""
+def cut_into_pieces(values: Array, length: Array, count: int, row: int = 1) -> Array:
+    """`(count, longest)`: the first `length` of `(n,)` values in equal, zero-padded pieces.
+
+    They are cut only at multiples of `row`.
+    """
     if count == 1:
         return values[None]
-    edges, longest = piece_edges(length, count), -(-len(values) // count)
+    edges, longest = row * piece_edges(length // row, count), row * -(-len(values) // (row * count))
     values, places = arrays.padded(values, 0, longest), np.arange(longest, dtype=np.int32)
 
     def piece(start: Array, stop: Array) -> Array:

@@ -54,12 +54,13 @@ def decoding(segment: Segment, platform: Platform) -> block_search.Decoding:
     """The decoder's static arguments: room for copies that lie back to back, and some more."""
     plan, is_complex = segment.plan, segment.encoder.dtype.kind == "c"
     most = min(plan.length // plan.query_length + _SPARE_MATCHES, _MOST_MATCHES_A_BLOCK)
-    spread = min(segment.encoder.spread, min(plan.stage_lengths) // 4)
+    width = segment.encoder.row_width
+    spread = min(segment.encoder.spread // width, min(plan.stage_lengths) // 4)
     group = _group_size(segment, platform)
     # A plan is made without a screening stage for a kind whose blocks are nearly all decoded.
     at_once = 1 if segment.encoder.has_screening_stage else min(group, _BINS_AT_ONCE)
     return block_search.Decoding(
-        plan, is_complex, group, most, segment.layout.overlap, spread, at_once
+        plan, is_complex, group, most, segment.layout.overlap, spread, at_once, width
     )
 
 

@@ -7,6 +7,7 @@ on costs for each sample alone, so it is the same for any amount of data.
 import math
 
 from jaxmatch.core import budget
+from jaxmatch.core.decimation import decimation
 from jaxmatch.core.plan import bin_dimensions
 from jaxmatch.kinds.patterns import Pattern
 from jaxmatch.segments.segment import Segment
@@ -16,6 +17,9 @@ SCREENING_A_REAL = 2e-9
 
 _DECODING_A_REAL = 1e-8
 """The same to decode, where so many bins are loud by chance that the screen clears no block."""
+
+_READING_SHARE = 0.2
+"""The share of both that goes to unpacking and multiplying, which decimation does not lessen."""
 
 _SCREENED_FROM_SIGMAS = 12.5
 """The height of the weakest match from which the screen clears most blocks."""
@@ -42,6 +46,7 @@ def sketch_pays(segment: Segment, pattern: Pattern, score_ratio: float, bank_siz
     sigmas = plan.min_score / encoder.headroom * score_ratio * math.sqrt(min(reals, 1) * length)
     is_screened = sigmas >= max(_SCREENED_FROM_SIGMAS, budget.required_sigmas(plan.miss_rate))
     sketch = reals * (SCREENING_A_REAL + _DECODING_A_REAL * (not is_screened))
+    sketch *= _READING_SHARE + (1 - _READING_SHARE) / decimation(plan)
     share = _SHARED_SCAN + (1 - _SHARED_SCAN) / bank_size if pattern.shares_scans else 1
     # Sound is scanned at the record's own rate.
     samples = max(encoder.samples_per_step(segment.stream.entries[0].sample_rate), 1)

@@ -32,9 +32,9 @@ class Hits(Table[Hit]):
         records: The records' names, as `str` objects.
         positions: int64, from 0 within the record. Negative if an audio clip overhangs the start.
         ends: int64, one past each match's last position.
-        scores: float64. Verified: the share of symbols that agree, or the Pearson correlation (its
-            magnitude, for audio and complex data). Unverified: the sketch's estimate of the
-            correlation between the whitened streams.
+        scores: float64. Verified: the share of symbols that agree, the Pearson correlation (its
+            magnitude, for audio and complex data), or the mean cosine of rows. Unverified: the
+            sketch's estimate of that cosine, or of the correlation between the whitened streams.
         mismatches: int64 for symbols and DNA, -1 where unverified; otherwise None.
         strands: "+" or "-" for DNA, whose positions are on the forward strand; otherwise None.
         seconds: float64, the positions in seconds, for audio and for signals that have a sample

@@ -100,8 +100,8 @@ def locate(frozen: Frozen, y: ArrayLike, max_matches: int = 64) -> Matches:
 
     Returns:
         The best matches, by rising position. With status OK, they are all. The scores are exact:
-        the share of symbols that agree, or the Pearson correlation. A signal's are differentiable
-        in `y` and in `frozen.data`, with the positions held fixed.
+        the share of symbols that agree, the Pearson correlation, or the mean cosine. The last two
+        are differentiable in `y` and in `frozen.data`, with the positions held fixed.
 
     Example:
         >>> import jax, jaxmatch as jm, numpy as np

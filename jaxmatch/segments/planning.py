@@ -59,7 +59,7 @@ def plan_segment(
     query_length = max(encoder.stream_length(settings.query_length, NOMINAL_RATE), encoder.channels)
     layout = Layout.choose(int(len(stream) / share), query_length, encoder)
     layout = layout._replace(stream_length=len(stream))
-    gain, width = settings.sample_gain, encoder.channels if encoder.has_rows else 1
+    gain, width = settings.sample_gain, encoder.row_width
     plan = make_plan(
         layout.block_length // width,
         query_length // width,
@@ -74,7 +74,7 @@ def plan_segment(
     )
     shape = gain, settings.stages, settings.branches, settings.geometry
     if encoder.has_screening_stage and shape == (None, None, None, "smooth"):
-        plan = with_screening_stage(plan, settings.seed)
+        plan = with_screening_stage(plan, settings.seed, encoder.decimation)
     first_block = devices.held(layout.blocks).start
     return Segment(name, stream, encoder, layout, flat_plan(plan), None, first_block)
 

@@ -1,10 +1,12 @@
 """Reading a stored index. Nothing in it is trusted: every size is checked before it is used."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 from jaxmatch.core import checks, quantize
-from jaxmatch.core.plan import checked_plan, coefficient_count
+from jaxmatch.core.decimation import decimation
+from jaxmatch.core.plan import Plan, checked_plan, coefficient_count
 from jaxmatch.errors import InputError
 from jaxmatch.kinds import kind_named
 from jaxmatch.segments.devices import Devices
@@ -51,6 +53,7 @@ def segment_of(
     with tables.distrusting(folder):
         encoder = kind_named(kind).encoder.from_stored(listed["encoder"])
         plan = checked_plan(listed["plan"], MAX_BLOCK_LENGTH, _MOST_FOLDED_ROWS)
+        _check_rows(plan, encoder.row_width)
         overlap = checks.whole_number(
             "overlap", listed["overlap"], 2 * plan.query_length, plan.length // 2
         )
@@ -67,3 +70,10 @@ def segment_of(
     return Segment(
         listed["name"], stream, encoder, layout, plan, rows if devices else None, held.start, *links
     )
+
+
+def _check_rows(plan: Plan, width: int) -> None:
+    factor = decimation(plan)
+    shared = math.gcd(width // factor, math.prod(plan.stage_lengths) // factor**plan.stages)
+    if plan.channels != 1 or width % factor or shared != 1:
+        raise InputError(f"its plan does not fit rows of {width} numbers")

@@ -16,7 +16,8 @@ import jaxmatch as jm
 from jaxmatch.core import bank, quantize
 from jaxmatch.core.plan import coefficient_count
 from jaxmatch.kinds.patterns import Variant
-from jaxmatch.search.align.probes import NARROW, PieceSpectrum, Trial
+from jaxmatch.search.align.piece_spectra import PieceSpectrum, Trial
+from jaxmatch.search.align.probes import NARROW
 
 RATE = 8000
 
@@ -194,7 +195,9 @@ def test_a_variants_multipliers_are_the_spectrum_of_the_altered_piece(rng):
     times = (np.arange(500) - 250) * 1.05
     altered = piece * np.exp(2j * np.pi * 0.03 * times)
     spectrum = np.exp(-2j * np.pi * np.outer(frequencies, times)) @ altered
-    multipliers = PieceSpectrum(piece).multipliers(Trial(Variant("", 1.05, 0.03), 1.0), frequencies)
+    multipliers = PieceSpectrum(piece).multipliers(
+        Trial(Variant("", 1.05, 0.03), 1.0), frequencies, 0
+    )
     products = spectrum * multipliers
     assert products.mean() == pytest.approx(1, abs=0.15)
     assert abs(products.sum()) > 0.99 * np.abs(products).sum()

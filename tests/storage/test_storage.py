@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from file_specimens import LATE_START, START
 from oracles import QUERY_LENGTH, RATE, assert_from_the_sketch
-from specimens import KINDS, collection
+from specimens import KINDS, LATER_KINDS, collection
 from test_file_indexes import DELAYS
 
 import jaxmatch as jm
@@ -59,6 +59,7 @@ def test_indexes_of_every_released_format_still_open(folder):
 def test_every_kind_has_a_stored_index():
     for version in range(1, manifest.VERSION + 1):
         assert {folder.name for folder in STORED if folder.parent.name == str(version)} >= {*KINDS}
+    assert {folder.name for folder in STORED} == {*KINDS, *LATER_KINDS}
 
 
 @pytest.mark.parametrize("name", DELAYS)

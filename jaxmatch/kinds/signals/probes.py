@@ -105,15 +105,16 @@ def signal_probes(how: SignalProbing, samples: Array, length: Array, min_score: 
     return probes_of(whole, length * samples.shape[1], how.pieces)
 
 
-def probes_of(whole: SignalTemplate, size: Array, pieces: int) -> Probe:
+def probes_of(whole: SignalTemplate, size: Array, pieces: int, row: int = 1) -> Probe:
     """The first `size` values of a template in pieces, which share its floor by their norms.
 
     Their inner products add up to the whole template's, so a match cannot fall short in all.
+    Each begins at a multiple of `row`.
     """
     xp = arrays.namespace(whole.values)
-    values, stream = (cut_into_pieces(part, size, pieces) for part in whole[:2])
+    values, stream = (cut_into_pieces(part, size, pieces, row) for part in whole[:2])
     energies, exacts = arrays.vmap(values, lambda a, b: (dot(a, a), dot(b, a)), values, stream)
-    is_used, edges = exacts > 0, piece_edges(size, pieces)
+    is_used, edges = exacts > 0, row * piece_edges(size // row, pieces)
     norms, exacts = xp.sqrt(energies), xp.where(is_used, exacts, 1)
     floors = whole.floor * norms / (norms.sum() + 1e-30) / exacts
     scales = xp.where(is_used, exacts / xp.where(is_used, energies, 1), 0)

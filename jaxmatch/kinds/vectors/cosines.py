@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmatch.core import arrays, vectors
 from jaxmatch.core.arrays import Array
-from jaxmatch.kinds.correlate import slide
+from jaxmatch.kinds.correlate import slide, window_dots
 from jaxmatch.kinds.signals.pearson import FULL_OVERLAP, LEAST_OVERLAP
 from jaxmatch.kinds.signals.scan import local_peaks
 
@@ -69,15 +69,9 @@ def few_peaks(
     either_sign: bool, query: CosineQuery, data: Array, threshold: Threshold
 ) -> tuple[Array, Array]:
     """`_peaks` of `(n, d)` rows, as `(n - m + 1,)` arrays, by one inner product for each window."""
-    xp, units, width = arrays.namespace(data), as_unit_rows(data), len(query.rows)
-    units = units.astype(query.rows.dtype, copy=False)
-    present = vectors.is_present(units).astype(units.dtype)
-
-    def of_window(start: Array) -> tuple[Array, Array]:
-        rows, cares = (arrays.cut(part, start, width) for part in (units, present))
-        return arrays.dot(rows, query.rows), arrays.dot(cares, query.cares)
-
-    sums, pairs = arrays.in_turn(of_window, xp.arange(len(data) - width + 1, dtype=np.int32))
+    units = as_unit_rows(data).astype(query.rows.dtype, copy=False)
+    sums = window_dots(units.ravel(), query.rows.ravel(), units.shape[1])
+    pairs = window_dots(vectors.is_present(units).astype(units.dtype), query.cares)
     return _peaks(either_sign, sums, pairs, query.size, threshold)
 
 

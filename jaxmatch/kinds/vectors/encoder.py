@@ -24,7 +24,7 @@ from jaxmatch.kinds.sources import Source, is_single, read
 from jaxmatch.kinds.vectors import cosines
 from jaxmatch.kinds.vectors.exact import VectorPattern
 from jaxmatch.kinds.vectors.locator import VectorLocator
-from jaxmatch.kinds.vectors.probes import VectorProbing, floor_of
+from jaxmatch.kinds.vectors.probes import SPREAD_ROWS, VectorProbing, floor_of
 
 _LEAST_MEAN = 0.02
 """The squared length from which a mean row is subtracted. A shorter one adds little noise, and
@@ -40,6 +40,10 @@ only estimates that are made before any data is seen."""
 _LEAST_SCORE_SHARE = 1 / 8
 """The lowest such share. It takes 13 times the usual sketch, and below it a scan is quicker, so
 such data is planned for easier queries."""
+
+_DECIMATIONS, _LEAST_KEPT = (8, 4, 2, 1), 0.95
+"""Those that are tried, and the share of the score that one must keep. It costs noise where rows
+span few dimensions. Beyond 8, reading the sketch takes longer than its transforms."""
 
 _STEPS_AN_OCTAVE = 16
 """Planned scores are rounded to these steps, so that like data shares compiled code. That changes a
@@ -61,6 +65,7 @@ class VectorEncoder(Encoder):
     Attributes:
         channels: d. Until it is fitted it is 1, so that lengths count rows.
         mean: Of the unit rows, as `vectors.mean_row` spells it.
+        decimation: As for `Encoder`.
         overhang: The share of a match that may lie beyond an end of its record.
         scan_cost: As for `Pattern`.
         why_empty: What is wrong with a query that has only gaps.
@@ -68,6 +73,7 @@ class VectorEncoder(Encoder):
 
     channels: int = 1
     mean: str = ""
+    decimation: int = 1
 
     kind = "vectors"
     threshold_name = "min_score"
@@ -78,14 +84,15 @@ class VectorEncoder(Encoder):
     headroom = 0.82
     """Room for queries that are smoother than the usual one. With less, the screening stage clears
     fewer blocks; benchmarks/vectors.py shows that, and the size."""
-    queries_a_block = 12
-    """The usual screening stage is then under `geometry.LONGEST_QUICK`, which matters since an even
-    width leaves it an odd length. The overlap makes the sketch 20 % larger."""
+    queries_a_block = 24
+    """The overlap then makes the sketch 9 % larger. Longer blocks would make a query's own sketch,
+    which is as large as a block's, take longer than all else in a short search."""
     keeps_channels = has_rows = True
     most_channels = vectors.MOST_CHANNELS
     field_values: ClassVar[dict[str, Any]] = {
         "channels": range(2, most_channels + 1),
         "mean": _Means(),
+        "decimation": _DECIMATIONS,
     }
 
     overhang: ClassVar[float] = 0.0
@@ -123,6 +130,10 @@ class VectorEncoder(Encoder):
     def encoding(self) -> tiling.UnitRows:
         return tiling.UnitRows(self.channels, self.mean)
 
+    @property
+    def spread(self) -> int:
+        return SPREAD_ROWS * self.channels
+
     def rows_of(self, source: Source) -> Any:
         """A record's or a query's rows: something that slices into real `(n, channels)` arrays."""
         return source.data
@@ -158,11 +169,13 @@ class VectorEncoder(Encoder):
         queries = [cosines.cosine_query(None, sample.data[:query_length]) for sample in samples]
         queries = [query for query in queries if query.size]
         mean = _spelled_mean(queries)
-        score = _typical_score(queries, mean, threshold) if len(queries) > 1 else 0.0
+        scores = _typical_scores(queries, mean, threshold) if len(queries) > 1 else {1: 0.0}
+        decimation = next(n for n in scores if scores[n] >= _LEAST_KEPT * scores[1])
+        score = scores[decimation]
         if score < _LEAST_SCORE_SHARE * threshold:
             score = _USUAL_SCORE_SHARE * threshold
         steps = round(_STEPS_AN_OCTAVE * math.log2(min(score, threshold)))
-        return type(self)(channels, mean), 2 ** (steps / _STEPS_AN_OCTAVE)
+        return type(self)(channels, mean, decimation), 2 ** (steps / _STEPS_AN_OCTAVE)
 
     def suits(self, sources: Sequence[Source]) -> bool:
         return all(channels_of(source.data) == self.channels for source in sources)
@@ -209,18 +222,30 @@ def _spelled_mean(stretches: list[cosines.CosineQuery]) -> str:
     return mean.astype("<f2").tobytes().hex() if mean @ mean - by_chance > _LEAST_MEAN else ""
 
 
-def _typical_score(stretches: list[cosines.CosineQuery], mean: str, threshold: float) -> float:
-    """The score in white data that is as easy to find as a match of one stretch in the others."""
-    size = arrays.fast_length(max(stretch.rows.size for stretch in stretches))
+def _typical_scores(
+    stretches: list[cosines.CosineQuery], mean: str, threshold: float
+) -> dict[int, float]:
+    """By decimation: the score in white data that is as easy to find as a usual match in these.
 
-    def power(stream: np.ndarray, rows: float) -> np.ndarray:
-        return squared(arrays.fft_for(stream).rfft(stream.astype(np.float32), size)) / rows
-
-    streams = [power(vectors.centred_stream(s.rows, mean), s.size) for s in stretches]
-    total, scores = sum(streams), []
-    for stretch, own in zip(stretches, streams, strict=True):
-        template = power(vectors.flattened(stretch.rows), stretch.size) if mean else own
-        noise = float((template * (total - own)).mean()) / (len(streams) - 1)
-        floor = floor_of(VectorProbing(mean, False), stretch, threshold) / stretch.size
-        scores.append(floor / math.sqrt(max(noise, 1e-6)))
-    return float(np.quantile(scores, 0.25))
+    Each stretch is tried as a query in two others. Its noise is the energy of their correlation at
+    all the shifts that share the bins of whole rows.
+    """
+    channels, count = stretches[0].rows.shape[1], max(len(stretch.rows) for stretch in stretches)
+    size, fft = arrays.fast_length(count) * channels, arrays.fft_for(stretches[0].rows)
+    streams = [fft.rfft(vectors.centred_stream(s.rows, mean).astype("f4"), size) for s in stretches]
+    scores: dict[int, list[float]] = {n: [] for n in _DECIMATIONS if channels % n == 0}
+    for number, stretch in enumerate(stretches):
+        own = (
+            fft.rfft(vectors.flattened(stretch.rows).astype("f4"), size)
+            if mean
+            else streams[number]
+        )
+        others = {(number + step) % len(stretches) for step in (1, -1)}
+        power = sum(
+            squared(fft.irfft(streams[other] * own.conj(), size)) / stretches[other].size
+            for other in others
+        ) / (len(others) * stretch.size)
+        floor = max(floor_of(VectorProbing(mean, False), stretch, threshold) / stretch.size, 0)
+        for factor, own_scores in scores.items():
+            own_scores.append(floor / math.sqrt(factor * power[::factor].sum() + 1e-6))
+    return {factor: float(np.quantile(values, 0.25)) for factor, values in scores.items()}

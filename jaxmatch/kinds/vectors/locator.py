@@ -12,7 +12,7 @@ from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.kinds.locator import Locator, PreparedQuery
 from jaxmatch.kinds.sources import is_single, read
 from jaxmatch.kinds.vectors import cosines
-from jaxmatch.kinds.vectors.probes import VectorProbing, vector_probes
+from jaxmatch.kinds.vectors.probes import SPREAD_ROWS, VectorProbing, vector_probes
 
 _PLAIN_PEAKS = (1e-30, 1e30)
 """A row's largest magnitude, between which single precision holds it. Its range is about 1e±38."""
@@ -26,7 +26,7 @@ class VectorLocator(Locator):
     mean: str
     min_score: float
 
-    windows = 8
+    windows = 2 * SPREAD_ROWS + 4
     neighbours = 1
 
     def frozen_data(self, data: Any, query_length: int) -> np.ndarray:

@@ -15,6 +15,10 @@ from jaxmatch.kinds.signals.pearson import FULL_OVERLAP
 from jaxmatch.kinds.signals.probes import SignalTemplate, probes_of
 from jaxmatch.kinds.vectors.cosines import CosineQuery
 
+SPREAD_ROWS = 4
+"""Rows to each side of a peak that are peeled with it, and so must be checked with it. More cost an
+inner product each, and fewer leave smooth data's sidelobes to be decoded one by one."""
+
 _LINE_ALLOWANCE = 0.25
 """Times the mean's share of a query, taken off the floor. A mean is a few spectral lines, and the
 share of those that a sketch holds varies by a tenth, which scales every height."""
@@ -34,9 +38,9 @@ def vector_probes(how: VectorProbing, query: CosineQuery, length: Array, min_sco
     values = vectors.flattened(rows)
     stream = vectors.centred_stream(rows, how.mean) if how.mean else values
     floor = floor_of(how, query, min_score).astype(np.float32)
-    # A radius of one row lets a peak's neighbours be checked along with it.
-    whole = SignalTemplate(values, stream, floor, np.float32(1), np.float32(0), np.int32(width))
-    return probes_of(whole, length * width, how.pieces)
+    radius = np.int32(SPREAD_ROWS * width)
+    whole = SignalTemplate(values, stream, floor, np.float32(1), np.float32(0), radius)
+    return probes_of(whole, length * width, how.pieces, width)
 
 
 def floor_of(how: VectorProbing, query: CosineQuery, min_score: Array) -> Array:

@@ -20,9 +20,12 @@ from jaxmatch.kinds.sources import Source
 from jaxmatch.kinds.vectors.encoder import VectorEncoder
 from jaxmatch.kinds.vectors.locator import VectorLocator
 
-_NOISE_EXCESS = 2.3
+_DECIMATION = 4
+"""It makes the transforms four times shorter, for a tenth more noise variance."""
+
+_NOISE_EXCESS = 2.4
 """The variance of a height in the sketch, over that in white data. It comes from the frames'
-overlap, and so hardly varies: from 2.2 to 2.5 in 50 clips of music."""
+overlap, and so varies by only a tenth among clips of music."""
 
 _FRAMES_A_LAUNCH = 2048
 """Frames that one compiled program makes: a minute of sound, and 8 MB of its frames. A shorter
@@ -72,7 +75,12 @@ class SpectrogramEncoder(VectorEncoder):
     encodes_on_device = keeps_channels = False
     needs_rate = True
     most_channels = AudioEncoder.most_channels
-    field_values: ClassVar[dict[str, Any]] = {"channels": (BANDS,), "mean": ("",), "hop": (HOP,)}
+    field_values: ClassVar[dict[str, Any]] = {
+        "channels": (BANDS,),
+        "mean": ("",),
+        "decimation": (_DECIMATION,),
+        "hop": (HOP,),
+    }
     overhang = 1 - FULL_OVERLAP
     why_empty = "the query is silent, steady or under 32 ms long, so its spectrogram is empty"
 
@@ -104,7 +112,9 @@ class SpectrogramEncoder(VectorEncoder):
     ) -> tuple[Self, float]:
         if 1 < query_length < HOP:  # `find` fits for a length of 1, only to check its queries.
             raise InputError("a spectrogram's query_length must be at least one frame, 0.032s")
-        return type(self)(BANDS, "", HOP), FULL_OVERLAP * threshold / _NOISE_EXCESS**0.5
+        return type(self)(
+            BANDS, "", _DECIMATION, HOP
+        ), FULL_OVERLAP * threshold / _NOISE_EXCESS**0.5
 
     def suits(self, sources: Sequence[Source]) -> bool:
         return True

@@ -40,8 +40,9 @@ class Alignments(Table[Alignment]):
         ends: int64: one past where it ends there.
         query_starts: int64: where it begins in the query as given, in the query's own samples.
         query_ends: int64: one past where it ends there.
-        scores: float64. Symbols and DNA: the share of the alignment's columns that agree. Else the
-            correlation of the whitened streams. Unverified: the sketch's estimate of the latter.
+        scores: float64. Symbols and DNA: the share of the alignment's columns that agree. Vectors
+            and spectrograms: the mean cosine. Else the correlation of the whitened streams.
+            Unverified: the sketch's estimate.
         edits: int64 for symbols and DNA: the edit distance of the two stretches, or -1 where
             unverified. Otherwise None.
         strands: "+" or "-" for DNA, whose positions are on the forward strand; otherwise None.

@@ -64,10 +64,10 @@ class Prober:
         lowest_noise: dict[int, float] = collections.defaultdict(lambda: math.inf)
         for is_narrow in (False, True):
             traits = self._odds.is_complex, self._pieces.aligner.is_smooth
-            view = bank.BankView(plan, *traits, NARROW if is_narrow else 1.0)
+            view = bank.BankView(plan, *traits, NARROW if is_narrow else 1.0, self._pieces.stride)
             tried = [trial for trial in trials if (trial.band <= NARROW) == is_narrow]
             for result in self._run_banks(view, chosen, tried) if tried else ():
-                self._add_anchors(view, result, findings)
+                self._add_anchors(view.decimated, result, findings)
                 for block, noise in zip(result.blocks.tolist(), result.peaks.noise, strict=True):
                     lowest_noise[block] = min(lowest_noise[block], noise.min())
         is_short = self._pieces.length < _SHORT_PIECE_SHARE * plan.query_length
@@ -133,7 +133,7 @@ class Prober:
             block, height = int(result.blocks[row]), float(sigmas[row, member, seed])
             middle = block * layout.hop + int(positions[row, member, seed])
             low, high = answered_middles(self._segment, block)
-            if low <= middle < high and middle % self._pieces.stride == 0:
+            if low <= middle < high:
                 score = (
                     height * float(noise[row, member]) * (-1) ** int(is_inverted[row, member, seed])
                 )
