@@ -54,6 +54,7 @@ def align(
     column: Any = None,
     decompress: bool = False,
     mesh: Mesh | None = None,
+    min_length: int | str | None = None,
 ) -> Alignments:
     """Find the stretches that `query` shares with `data`, however altered, with no index to keep.
 
@@ -69,7 +70,7 @@ def align(
         >>> found.positions.tolist(), found.query_starts.tolist()
         ([0, 17000], [3000, 0])
     """
-    options = Options.asked(verify, top_k, None, either_sign, scan, records, within)
+    options = Options.asked(verify, top_k, None, either_sign, scan, records, within, min_length)
     reading = Reading.asked(dtype, column, decompress)
     indexes, data = _indexes_and_the_rest(data)
     devices = indexes[0]._devices if indexes and mesh is None else Devices(mesh)
@@ -111,7 +112,8 @@ class _Job(NamedTuple):
         # Queries whose pieces have one length share a sketch of the records that have no index.
         by_length: dict[int, list[Query]] = collections.defaultdict(list)
         for each in queries:
-            by_length[piece_length(self.kind, each, self.loose) if self.loose else 0].append(each)
+            length = self.loose and piece_length(self.kind, each, self.loose, self.options)
+            by_length[length or 0].append(each)
         outcomes: _Outcomes = {}
         for length, group in sorted(by_length.items()):
             settings, parts = [index._settings for index in self.indexes], _segments(self.indexes)
@@ -119,7 +121,8 @@ class _Job(NamedTuple):
                 own, added = segments_for(self.kind, group, self.loose, length, *self[3:])
                 settings, parts = [own, *settings], [*parts, *added]
             aligning = Aligning(parts, settings[-1], *self[3:])
-            outcomes |= {q: aligning.attempt(q) for q in tracked(group, "queries", len(group))}
+            attempts = tracked(aligning.attempts(group), "queries", len(group))
+            outcomes |= zip(group, attempts, strict=True)
         return outcomes, aligning
 
 

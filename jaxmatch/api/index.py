@@ -387,6 +387,7 @@ class Index:
         dtype: str | None = None,
         column: Any = None,
         decompress: bool = False,
+        min_length: int | str | None = None,
     ) -> Alignments:
         """Find the stretches that `query` shares with the records, however altered.
 
@@ -400,6 +401,9 @@ class Index:
             top_k: Keep only this many rows, those with the most evidence.
             verify: Check and extend each row against the data. If false, or if the data is gone,
                 rows are the sketch's alone, and end where the query's pieces do.
+            min_length: The shortest stretch worth finding: the query's samples, or a duration such
+                as "2s". All the query is probed for those, by a scan where the sketch cannot see
+                them, and shorter rows are left out.
 
         Example:
             >>> import jaxmatch as jm, numpy as np
@@ -426,6 +430,7 @@ class Index:
             dtype=dtype,
             column=column,
             decompress=decompress,
+            min_length=min_length,
         )
 
     def freeze(self) -> Frozen:

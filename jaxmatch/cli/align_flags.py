@@ -24,4 +24,7 @@ def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) ->
         metavar="OFFSET",
         help="complex signals: 5kHz, or cycles a sample (default: 0)",
     )
+    align.add_argument(
+        "--min-length", metavar="LENGTH", help="the shortest stretch worth finding: 500, 10k or 2s"
+    )
     add_result_flags(align, ("table", "tsv", "json", "bed", "paf"))

@@ -29,7 +29,7 @@ _COMMON = (
     "within",
 )
 _OF_A_SEARCH = (*_COMMON, "mismatch_rate", "min_score", "exclusion")
-_OF_ALIGN = (*_COMMON, "kind", "max_speed_change", "max_frequency_offset")
+_OF_ALIGN = (*_COMMON, "kind", "max_speed_change", "max_frequency_offset", "min_length")
 
 
 def find(arguments: argparse.Namespace) -> Exit:

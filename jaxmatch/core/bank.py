@@ -118,7 +118,7 @@ class BankView(NamedTuple):
     def seeds(self) -> int:
         """The peaks returned for each block and probe."""
         count = min(max(sum(self.widths) // _BINS_FOR_EACH_SEED, _FEWEST_SEEDS), _MOST_SEEDS)
-        return min(count, self.plan.stages * -(-max(self.widths) // _NEIGHBOURS))
+        return min(count, -(-sum(self.widths) // _NEIGHBOURS))
 
     def reach(self, stage_length: int) -> tuple[int, int]:
         """How many of a branch's first coefficients are read, and how many of its last."""
@@ -171,7 +171,7 @@ def probe_blocks(
     def probe_block(block: jax.Array, results: BankPeaks) -> BankPeaks:
         coefficients = _whitened_coefficients(view, rows[block], flattening)
         products = jax.vmap(functools.partial(decimated_product, view.plan, coefficients))(bank)
-        found = _loudest_peaks(of_bins, jax.vmap(functools.partial(_bins, of_bins))(products))
+        found = _loudest_peaks(of_bins, _bins(of_bins, products))
         found = found._replace(positions=found.positions * decimation(view.plan))
         return jax.tree.map(lambda column, value: column.at[block].set(value), results, found)
 
@@ -201,28 +201,31 @@ def _whitened_coefficients(view: BankView, row: jax.Array, flattening: jax.Array
     return (groups * gains).ravel()[: coefficients.size]
 
 
-def _bins(view: BankView, product: jax.Array) -> jax.Array:
-    """complex64 `(stages, branches, width)`, scaled so that every real dimension is as noisy."""
-    plan, stages, start = view.plan, [], 0
-    longest = -(-max(view.widths) // _NEIGHBOURS) * _NEIGHBOURS
+def _bins(view: BankView, products: jax.Array) -> jax.Array:
+    """complex64 `(probes, branches, all bins)`, scaled so that every real dimension is as noisy.
+
+    The stages lie end to end, and zeros fill up a last group of `_NEIGHBOURS`.
+    """
+    plan, stages, start, count = view.plan, [], 0, len(products)
     for stage, width in enumerate(view.widths):
         above, below = view.reach(plan.stage_lengths[stage])
-        kept, mirrored = above + below, not view.is_complex
+        kept, is_real = above + below, not view.is_complex
         scale = float(view.stage_gains[stage]) * width / kept
-        middle = start + mirrored * zero_branch_size(kept, is_complex=False)
-        stop = middle + (plan.branches - mirrored) * kept
-        spectra = product[middle:stop].reshape(-1, kept)
-        gap = jnp.zeros((len(spectra), width - kept), spectra.dtype)
-        values = jnp.fft.ifft(jnp.concatenate([spectra[:, :above], gap, spectra[:, above:]], 1))
-        turns = np.outer(plan.shifts[stage][mirrored:], np.arange(width) / width)
+        middle = start + is_real * zero_branch_size(kept, is_complex=False)
+        stop = middle + (plan.branches - is_real) * kept
+        spectra = products[:, middle:stop].reshape(count, -1, kept)
+        gap = jnp.zeros((*spectra.shape[:2], width - kept), spectra.dtype)
+        values = jnp.fft.ifft(jnp.concatenate([spectra[..., :above], gap, spectra[..., above:]], 2))
+        turns = np.outer(plan.shifts[stage][is_real:], np.arange(width) / width)
         turns = np.exp(2j * np.pi / plan.periods[stage] * turns) * (2**0.5 * scale)
-        values = values * turns.astype(np.complex64)
-        if mirrored:
-            zero = jnp.fft.irfft(product[start:middle], width) * scale
-            values = jnp.concatenate([zero.astype(values.dtype)[None], values])
-        stages.append(jnp.pad(values, ((0, 0), (0, longest - width))))
+        values = values * turns.astype(np.complex64)[None]
+        if is_real:
+            zero = jnp.fft.irfft(products[:, start:middle], width) * scale
+            values = jnp.concatenate([zero.astype(values.dtype)[:, None], values], axis=1)
+        stages.append(values)
         start = stop
-    return jnp.stack(stages)
+    filling = jnp.zeros((count, plan.branches, -sum(view.widths) % _NEIGHBOURS), products.dtype)
+    return jnp.concatenate([*stages, filling], axis=2)
 
 
 def _no_peaks(view: BankView, shape: tuple[int, ...]) -> BankPeaks:
@@ -238,15 +241,15 @@ def _no_peaks(view: BankView, shape: tuple[int, ...]) -> BankPeaks:
 
 
 def _loudest_peaks(view: BankView, bins: jax.Array) -> BankPeaks:
-    """One block's peaks, from complex64 `(probes, stages, branches, width)` bins."""
+    """One block's peaks, from complex64 `(probes, branches, all bins)`."""
     places, loud, variances = jax.vmap(functools.partial(_seeds, view))(bins)
     step = min(_SEEDS_A_STEP, view.seeds)
     wanted = jnp.minimum(loud.max() + max(sum(view.widths) // _BINS_FOR_EACH_SEED, 1), view.seeds)
-    best = jax.vmap(jax.vmap(functools.partial(_best_in_bin, view), (None, None, 0, 0)))
+    best = jax.vmap(jax.vmap(functools.partial(_best_in_bin, view), (None, None, 0)))
 
     def score_some(number: jax.Array, columns: list[jax.Array]) -> list[jax.Array]:
         some = lax.dynamic_slice_in_dim(places, number * step, step, axis=1)
-        found = best(bins, variances, *jnp.divmod(some, bins.shape[3]))
+        found = best(bins, variances, some)
         return [
             lax.dynamic_update_slice_in_dim(column, values, number * step, axis=1)
             for column, values in zip(columns, found, strict=True)
@@ -260,7 +263,7 @@ def _loudest_peaks(view: BankView, bins: jax.Array) -> BankPeaks:
 
 def _seeds(view: BankView, bins: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """One probe: the flat indices of its loudest bins, how many are loud, and the variance."""
-    powers = [squared(bins[:, branch]) for branch in range(view.plan.branches)]
+    powers = [squared(bins[branch]) for branch in range(view.plan.branches)]
     energies = sum(powers[1:], powers[0]).reshape(-1, _NEIGHBOURS)
     variance = energies.sum() / (view.dimensions * sum(view.widths)) + 1e-30
     # Neighbours count once, since a peak's own sidelobes would use up the seeds.
@@ -271,13 +274,16 @@ def _seeds(view: BankView, bins: jax.Array) -> tuple[jax.Array, jax.Array, jax.A
 
 
 def _best_in_bin(
-    view: BankView, bins: jax.Array, variance: jax.Array, stage: jax.Array, column: jax.Array
+    view: BankView, bins: jax.Array, variance: jax.Array, seed: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """For the position in one bin that stands highest, the first four fields of `BankPeaks`."""
     plan = view.plan
     lengths, widths, spans = (
         np.array(sizes, np.int32) for sizes in (plan.stage_lengths, view.widths, phases.spans(plan))
     )
+    origins = jnp.asarray(np.cumsum(widths, dtype=np.int32) - widths)
+    stage = (seed >= origins[1:]).sum(dtype=jnp.int32)
+    column = jnp.minimum(seed - origins[stage], jnp.asarray(widths)[stage] - 1)
     weights = np.sqrt([2 if view.is_complex else 1] + [2] * (plan.branches - 1))[:, None]
     unturn = phases.row_phases(plan).conj() * weights / view.dimensions**0.5
     classes = max(_FEWEST_ROWS, min(plan.periods) // _ROWS_FOR_EACH_SCORED)
@@ -286,7 +292,8 @@ def _best_in_bin(
 
     def estimate(stages: ArrayLike, rows: jax.Array, columns: jax.Array) -> jax.Array:
         terms = [
-            _take(bins, stages, branch, columns) * _take(unturn, stages, branch, rows)
+            _take(bins, branch * bins.shape[1] + origins[stages] + columns)
+            * _take(unturn, (jnp.multiply(stages, plan.branches) + branch) * unturn.shape[2] + rows)
             for branch in range(plan.branches)
         ]
         total = sum(terms[1:], terms[0])
@@ -327,7 +334,6 @@ def _best_in_bin(
     return positions[best], heights[best], (parts[:, best] * along).real, is_inverted
 
 
-def _take(table: jax.Array, stages: ArrayLike, branch: int, columns: jax.Array) -> jax.Array:
-    """`table[stages, branch, columns]`. On CPU a flat index is several times faster."""
-    places = columns + jnp.multiply(stages, table[0].size) + branch * table.shape[2]
+def _take(table: jax.Array, places: jax.Array) -> jax.Array:
+    """By flat index, which on CPU is several times faster."""
     return table.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

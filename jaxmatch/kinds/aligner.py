@@ -7,6 +7,7 @@ All positions here count stream samples, within the record and within the query 
 
 import abc
 import dataclasses
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -46,6 +47,7 @@ class Run(NamedTuple):
         frequency_offset: How far the record lies above the query, in cycles a sample.
         score: The share of the symbols that agree, or the correlation, negative if inverted.
         evidence: The log of how much likelier the data is if this is a copy.
+        holes: The half-open ranges of the query, within it, that the record does not share.
         model: What the `Comparison` measured of this copy, and needs in order to follow it.
     """
 
@@ -56,6 +58,7 @@ class Run(NamedTuple):
     frequency_offset: float = 0.0
     score: float = 0.0
     evidence: float = 0.0
+    holes: tuple[tuple[int, int], ...] = ()
     model: Any = None
 
     @property
@@ -84,7 +87,14 @@ class Run(NamedTuple):
 
 
 class Comparison(abc.ABC):
-    """One strand of the query against one record."""
+    """One strand of the query against one record.
+
+    Attributes:
+        line_tolerance: How far a row's runs may lie off its one line. Infinite for symbols, whose
+            rows hold insertions and deletions.
+    """
+
+    line_tolerance = math.inf
 
     @abc.abstractmethod
     def confirm(self, near: Run, blur: float, needed: float) -> Run | None:
@@ -104,13 +114,17 @@ class Comparison(abc.ABC):
         """The evidence that must follow a run to make up for a gap of this length."""
         return 0.0
 
-    def finish(self, runs: list[Run], bounds: tuple[int, int]) -> tuple[list[Run], float, int]:
-        """Runs in order, with their ends settled; their score; and their edit distance, or -1.
+    @abc.abstractmethod
+    def bridges(self, before: Run, after: Run) -> bool:
+        """Whether what lies between two runs is too little, or too faint, to end a row."""
 
-        `bounds` is the half-open range of the record that they must stay in.
+    @abc.abstractmethod
+    def finish(self, runs: list[Run], bounds: tuple[int, int]) -> tuple[list[Run], float, int]:
+        """A row's runs, with their ends settled; the score of all they span; and its edits, or -1.
+
+        `bounds` is the half-open range of the record that they must stay in. A run that has holes
+        was cut at them, and so must be scored again.
         """
-        score = np.average([abs(run.score) for run in runs], weights=[run.length for run in runs])
-        return runs, float(np.copysign(score, sum(run.score * run.length for run in runs))), -1
 
 
 class Aligner(abc.ABC):
@@ -134,6 +148,12 @@ class Aligner(abc.ABC):
 
     has_rows: ClassVar[bool] = False
     """Whether its channels are the numbers of one vector, so that only whole rows are positions."""
+
+    is_linear: ClassVar[bool] = True
+    """Whether a row keeps to one line, so that its offset and speed place all of it."""
+
+    is_threaded: ClassVar[bool] = False
+    """Whether its comparisons are mostly long calls, which several threads can make at once."""
 
     shortest: ClassVar[int]
     """The fewest stream samples, in each channel, that can be told from chance."""
@@ -188,7 +208,11 @@ class Aligner(abc.ABC):
 
     @abc.abstractmethod
     def largest_step(self, piece: int) -> int:
-        """The longest insertion or deletion that does not split an alignment, in stream samples."""
+        """The longest insertion or deletion that is followed, in stream samples."""
+
+    @abc.abstractmethod
+    def finest_piece(self, piece: int) -> int:
+        """The shortest pieces that are tried unasked where these fail, in stream samples."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -204,3 +228,16 @@ def best_range(gains: np.ndarray) -> tuple[int, int]:
     sums = np.concatenate([[0], np.cumsum(gains, dtype=np.float64)])
     stop = int(np.argmax(sums - np.minimum.accumulate(sums)))
     return stop - int(np.argmin(sums[stop::-1])), stop
+
+
+def holes_in(gains: np.ndarray, shortest: float, origin: int) -> tuple[tuple[int, int], ...]:
+    """The ranges of `(n,)` gains that lose the most, if this long, counted from `origin`."""
+    holes, ranges = [], [(0, len(gains))]
+    while ranges:
+        low, high = ranges.pop()
+        if high - low >= shortest:
+            first, stop = (low + end for end in best_range(-gains[low:high]))
+            if stop - first >= shortest:
+                holes.append((origin + first, origin + stop))
+                ranges += [(low, first), (stop, high)]
+    return tuple(sorted(holes))

@@ -1,5 +1,6 @@
 """Reading ranges of a long sequence, without paying twice for decoding and whitening them."""
 
+import threading
 from collections.abc import Callable
 
 import numpy as np
@@ -25,20 +26,21 @@ class TiledSequence:
         self._read, self.length, self._tile, self._outside = read, length, tile, outside
         self._tiles: dict[int, np.ndarray] = {}
         self._start, self._values = 0, np.empty(0)
+        self._lock = threading.Lock()
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         """The `(stop - start,)` values, not to be written to; `outside` beyond the ends."""
         low = min(max(start, 0), self.length - 1)
         high = max(min(stop, self.length), low + 1)
-        if low < self._start or high > self._start + len(self._values):
-            self._join(range(low // self._tile, -(-high // self._tile)))
+        with self._lock:
+            if low < self._start or high > self._start + len(self._values):
+                self._join(range(low // self._tile, -(-high // self._tile)))
+            inside = self._values[low - self._start : high - self._start]
         if (low, high) == (start, stop):
-            return self._values[low - self._start : high - self._start]
-        values = np.full(stop - start, self._outside, self._values.dtype)
+            return inside
+        values = np.full(stop - start, self._outside, inside.dtype)
         if start <= low and high <= stop:
-            values[low - start : high - start] = self._values[
-                low - self._start : high - self._start
-            ]
+            values[low - start : high - start] = inside
         return values
 
     def _join(self, numbers: range) -> None:

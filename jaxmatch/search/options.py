@@ -10,7 +10,10 @@ from jaxmatch.units import Amount
 
 
 class Options(NamedTuple):
-    """`Index.search`'s keywords of the same names, checked. `scope` is `records` and `within`."""
+    """`Index.search`'s keywords of the same names, checked, and `align`'s `min_length`.
+
+    `scope` is `records` and `within`.
+    """
 
     verify: bool
     top_k: int | None
@@ -18,6 +21,7 @@ class Options(NamedTuple):
     either_sign: bool
     scan: bool
     scope: Scope
+    min_length: Amount | None = None
 
     @classmethod
     def asked(
@@ -29,6 +33,7 @@ class Options(NamedTuple):
         scan: Any = False,
         records: Any = None,
         within: Any = None,
+        min_length: Any = None,
     ) -> "Options":
         """Check and convert a caller's keywords."""
         if scan and not verify:
@@ -40,6 +45,7 @@ class Options(NamedTuple):
             bool(either_sign),
             bool(scan),
             Scope.asked(records, within),
+            None if min_length is None else Amount.parse("min_length", min_length),
         )
 
     def check_kind(self, encoder: Encoder) -> None:

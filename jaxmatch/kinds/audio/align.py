@@ -14,3 +14,8 @@ class AudioAligner(SignalAligner):
 
     usual_threshold = 0.6
     """A correlation: the default of an audio index, so that both get the same sketch."""
+
+    def finest_piece(self, piece: int) -> int:
+        """At least a second, so that a shared click or note is no row."""
+        second = self._encoder.stream_length(NOMINAL_RATE, NOMINAL_RATE)
+        return max(super().finest_piece(piece), second)

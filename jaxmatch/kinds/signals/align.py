@@ -5,16 +5,16 @@ whatever that stream is, since it evens out a filter or a noise that only one si
 """
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
 from jaxmatch.errors import InputError
+from jaxmatch.kinds import tracking
 from jaxmatch.kinds.aligner import Aligner, BareSource, Comparison, Ranges
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.query import ComplexQueryError, Query
-from jaxmatch.kinds.signals import tracking
 from jaxmatch.kinds.signals.samples import SampleEncoder, channels_of
+from jaxmatch.kinds.signals.tracking import Wave, WaveComparison
 from jaxmatch.kinds.signals.whitened import WhitenedEncoder
 from jaxmatch.kinds.sources import Source, read
 from jaxmatch.kinds.tiled_sequence import TiledSequence
@@ -29,8 +29,8 @@ _QUERY_TILE = 2**18
 _RECORD_TILE = 2**11
 """Samples in a record's tile. It is read only around anchors, so tiles are short."""
 
-_RECORDS_KEPT = 4
-"""Whitened sequences that stay cached, the query's included. Each holds its own tiles in memory."""
+_FINEST_SHARE = 8
+"""The finest piece is the usual over this. In audio's index, that leaves a copy 25 sigmas."""
 
 _SAMPLES_COMPARED = 2**14
 """Samples read at once to see whether a query is constant. It changes only the work done."""
@@ -56,7 +56,7 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 class SignalAligner(Aligner):
     """Aligns a signal. The query is read by range, so it may be as long as a record."""
 
-    is_read_by_range = True
+    is_read_by_range = is_threaded = True
     shortest = 256
     """One sample for each of the `significance.CELLS` that a piece is judged in."""
 
@@ -87,9 +87,7 @@ class SignalAligner(Aligner):
         self._stream = TiledSequence(
             functools.partial(encoder.stream, query), self.length, _QUERY_TILE * self.channels
         )
-        self._cached_whitened: Callable[..., TiledSequence] = functools.lru_cache(_RECORDS_KEPT)(
-            self._whitened
-        )
+        self._whitened_query: TiledSequence | None = None
 
     @classmethod
     def checked_ranges(cls, encoder: Encoder, speed: float | None, frequency: float) -> Ranges:
@@ -131,20 +129,26 @@ class SignalAligner(Aligner):
         return response.astype(np.float32).take(bins, mode="wrap")
 
     def compare(self, record: Source, strand: str, piece: int) -> Comparison:
-        piece //= self.channels
+        windows = piece // self.channels, self.finest_piece(piece) // self.channels
         if isinstance(self._encoder, WhitenedEncoder):
             whitener, query = self._encoder, self._stream
         else:
-            frame = 1 << (piece // _FRAMES_A_PIECE).bit_length()
+            frame = 1 << (windows[0] // _FRAMES_A_PIECE).bit_length()
             frame = min(max(frame, _SHORTEST_FRAME), _LONGEST_FRAME)
             whitener = WhitenedEncoder(frame, self._encoder.dtype.kind == "c")
-            query = self._cached_whitened(self._query, whitener, _QUERY_TILE)
-        streams = query, self._cached_whitened(record, whitener, _RECORD_TILE)
-        mixed = tracking.WaveComparison(*streams, self.ranges, piece, whitener.frame)
+            query = self._whitened_query or self._whitened(self._query, whitener, _QUERY_TILE)
+            self._whitened_query = query
+        data = self._whitened(record, whitener, _RECORD_TILE)
+        ours = Wave(query, functools.partial(_power, whitener, self._query))
+        theirs = Wave(data, functools.partial(_power, whitener, record))
+        mixed = WaveComparison(ours, theirs, self.ranges, windows, whitener.frame)
         return tracking.InterleavedComparison(mixed, self.channels)
 
     def largest_step(self, piece: int) -> int:
         return tracking.largest_step(piece // self.channels) * self.channels
+
+    def finest_piece(self, piece: int) -> int:
+        return max(piece // self.channels // _FINEST_SHARE, 2 * self.shortest) * self.channels
 
     def _whitened(self, source: Source, whitener: WhitenedEncoder, tile: int) -> TiledSequence:
         """One white channel. Several are mixed with unlike weights, so that no pair cancels."""
@@ -162,6 +166,17 @@ class SignalAligner(Aligner):
         return TiledSequence(
             reader, whitener.stream_length(len(source.data), source.sample_rate), tile
         )
+
+
+def _power(whitener: WhitenedEncoder, source: Source, start: int, stop: int) -> float:
+    """The variance of a range of what is whitened, over its channels. Gaps count for nothing."""
+    total = 0.0
+    for first in range(start, stop, _QUERY_TILE):
+        count = min(stop - first, _QUERY_TILE)
+        samples = whitener.samples(source, first, first + count).reshape(count, -1)
+        known = np.ma.masked_invalid(samples.astype(np.result_type(samples, np.float64)))
+        total += count * float(np.ma.filled(known.var(axis=0), 0).sum())
+    return total / max(stop - start, 1)
 
 
 def _varies(source: Source) -> bool:

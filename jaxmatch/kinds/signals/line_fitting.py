@@ -59,6 +59,8 @@ def along(record: TiledSequence, run: Run, margin: int) -> np.ndarray:
 
     It is `(run.length + 2 * margin,)`: a value for each query position, and `margin` at each end.
     """
+    if run.speed == 1 and run.start % 1 == 0 and not run.frequency_offset:
+        return record(int(run.start) - margin, int(run.end) + margin)
     steps = np.arange(-margin, run.length + margin)
     times = run.start + run.speed * steps
     first = math.floor(times[0]) - _GUARD

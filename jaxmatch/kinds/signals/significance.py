@@ -36,8 +36,8 @@ _END_TOLERANCE = 4.0
 noise trims the ends of true copies; with more, a run overshoots them."""
 
 
-def extent(pair: np.ndarray, band: float, cell: int, edge: int) -> tuple[int, int]:
-    """The half-open range in which two streams agree.
+def extent(pair: np.ndarray, band: float, cell: int, edge: int) -> tuple[int, int, np.ndarray]:
+    """The half-open range in which two streams agree, and `(n,)` gains that are negative in holes.
 
     Args:
         pair: float32 or complex64 `(2, n)`.
@@ -53,7 +53,7 @@ def extent(pair: np.ndarray, band: float, cell: int, edge: int) -> tuple[int, in
     for _ in range(3):
         total = complex(products[first:stop].sum())
         if not total:
-            return 0, 0
+            return 0, 0, powers
         agreement = (products * (abs(total) / total)).real
         score = abs(total) / float(powers[first:stop].sum())
         # A copy's strength varies, so a low bar carries it over its weak parts.
@@ -68,7 +68,7 @@ def extent(pair: np.ndarray, band: float, cell: int, edge: int) -> tuple[int, in
         first = 0
     if stop >= len(gains) - edge or gains[stop : len(gains) - edge].sum() > -_END_TOLERANCE:
         stop = len(gains)
-    return first, stop
+    return first, stop, agreement - score / 3 * powers
 
 
 def surprise(pair: np.ndarray, band: float, cell: int) -> float:

@@ -25,6 +25,8 @@ _COMPLEMENTS = np.frombuffer(bytes.maketrans(_CODES, b"TGCAAKYSBWRDMHVN"), np.ui
 class SymbolAligner(Aligner):
     """Aligns symbols of any alphabet. A wildcard is left out of the probes, and equals nothing."""
 
+    is_linear = False
+
     shortest = 64
     """An exact copy of 64 bits has 44 nats of evidence, and a search of 10^9 places spends 21."""
 
@@ -72,6 +74,9 @@ class SymbolAligner(Aligner):
 
     def largest_step(self, piece: int) -> int:
         return LARGEST_STEP
+
+    def finest_piece(self, piece: int) -> int:
+        return self.shortest
 
     def _read_query(self, encoder: Encoder, query: Query) -> tuple[np.ndarray, np.ndarray]:
         return query_symbols(query.values, query.wildcards, getattr(encoder, "is_text", False))

@@ -16,12 +16,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from rapidfuzz.distance import Levenshtein
 
-from jaxmatch.kinds.aligner import Comparison, Run, best_range
+from jaxmatch.kinds.aligner import Comparison, Run, best_range, holes_in
 from jaxmatch.kinds.tiled_sequence import TiledSequence
 
 LARGEST_STEP = 256
 """Symbols in the longest insertion or deletion that is followed. The search that ends every
 alignment costs in proportion to it."""
+
+LONGEST_UNSHARED = 300
+"""Symbols that a row may span, on either side, where the two do not agree: the largest step, and
+the uncertain ends of the runs beside it."""
 
 _CONTROL_STEPS = range(1, 17)
 """Offsets of the diagonals on which chance agreement is measured. A repeat with a period up to 16
@@ -131,8 +135,9 @@ class DiagonalComparison(Comparison):
         if run.length * _divergence(rate, chance) < needed:
             return None
         weights = _Weights.of(rate, chance)
-        evidence = float(weights.evidence(same[first:stop]).sum())
-        return run._replace(score=rate, evidence=evidence, model=weights)
+        gains = weights.evidence(same[first:stop])
+        holes = holes_in(gains, LONGEST_UNSHARED, run.query_start)
+        return run._replace(score=rate, evidence=float(gains.sum()), holes=holes, model=weights)
 
     def follow(self, run: Run, direction: int) -> Run | None:
         here = (run.query_end, int(run.end)) if direction > 0 else (run.query_start, int(run.start))
@@ -155,6 +160,10 @@ class DiagonalComparison(Comparison):
 
     def gap_cost(self, run: Run, samples: float) -> float:
         return samples * run.model.mean / 2
+
+    def bridges(self, before: Run, after: Run) -> bool:
+        gaps = after.query_start - before.query_end, after.start - before.end
+        return max(gaps) < LONGEST_UNSHARED
 
     def finish(self, runs: list[Run], bounds: tuple[int, int]) -> tuple[list[Run], float, int]:
         runs = [*self._tail(runs[0], -1, bounds[0]), *runs, *self._tail(runs[-1], 1, bounds[1])]

@@ -1,17 +1,14 @@
 """Aligning sequences of vectors, and spectrograms."""
 
-import functools
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxmatch.core import vectors
 from jaxmatch.core.spectrogram import RATE
 from jaxmatch.errors import InputError
+from jaxmatch.kinds import tracking
 from jaxmatch.kinds.aligner import Aligner, Comparison, Ranges
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.query import Query
-from jaxmatch.kinds.signals import tracking
 from jaxmatch.kinds.signals.align import SignalAligner
 from jaxmatch.kinds.sources import Source
 from jaxmatch.kinds.tiled_sequence import TiledSequence
@@ -22,8 +19,8 @@ _QUERY_TILE, _RECORD_TILE = 2**17, 2**9
 """Numbers that are read at once, or else one row. A query is read from end to end, and a record
 only around anchors."""
 
-_RECORDS_KEPT = 4
-"""Records whose rows stay cached. Each holds its own tiles in memory."""
+_FINEST_SHARE = 4
+"""The finest piece is the usual over this, which leaves an exact copy 12 sigmas in an index."""
 
 _SPECTROGRAM_SPEED_CHANGE = 0.05
 """A spectrogram's default `max_speed_change`. It covers film on television, and takes only 9
@@ -33,7 +30,7 @@ variants of 10 s."""
 class VectorAligner(Aligner):
     """Aligns rows. The query is read by range, so it may be as long as a record."""
 
-    is_read_by_range = has_rows = True
+    is_read_by_range = is_threaded = has_rows = True
     shortest = 16
     """Rows. Fewer could be one shot or one phrase that unrelated records happen to share."""
     usual_piece = 256
@@ -49,9 +46,6 @@ class VectorAligner(Aligner):
         self.own_length, self.sample_rate = len(query.data), query.sample_rate
         self.length = len(encoder.query_rows(query)[0]) * self.channels
         self._query = self._unit_rows(query, _QUERY_TILE)
-        self._records: Callable[..., TiledSequence] = functools.lru_cache(_RECORDS_KEPT)(
-            self._unit_rows
-        )
         starts = range(0, self.length, _QUERY_TILE)
         if not any(self._query(start, start + _QUERY_TILE).any() for start in starts):
             raise InputError(encoder.why_empty)
@@ -65,14 +59,18 @@ class VectorAligner(Aligner):
         return vectors.centred_stream(rows, self._encoder.mean)
 
     def compare(self, record: Source, strand: str, piece: int) -> Comparison:
-        sequences, count = (self._query, self._records(record)), self.channels
-        rows = RowComparison(*sequences, count, self.ranges, piece // count, self.shortest)
+        sequences, count = (self._query, self._unit_rows(record, _RECORD_TILE)), self.channels
+        windows = piece // count, self.finest_piece(piece) // count
+        rows = RowComparison(*sequences, count, self.ranges, windows, self.shortest)
         return tracking.InterleavedComparison(rows, count)
 
     def largest_step(self, piece: int) -> int:
         return tracking.largest_step(piece // self.channels) * self.channels
 
-    def _unit_rows(self, source: Source, tile: int = _RECORD_TILE) -> TiledSequence:
+    def finest_piece(self, piece: int) -> int:
+        return max(piece // self.channels // _FINEST_SHARE, 2 * self.shortest) * self.channels
+
+    def _unit_rows(self, source: Source, tile: int) -> TiledSequence:
         count = self.channels
 
         def read(start: int, stop: int) -> np.ndarray:

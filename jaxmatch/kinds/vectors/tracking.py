@@ -11,11 +11,11 @@ import scipy.fft
 import scipy.interpolate
 
 from jaxmatch.core import arrays, vectors
-from jaxmatch.kinds.aligner import Ranges, Run, best_range
+from jaxmatch.kinds.aligner import Ranges, Run, best_range, holes_in
 from jaxmatch.kinds.signals.line_fitting import refined_peak, steps_to
 from jaxmatch.kinds.signals.spectra import line_gains
-from jaxmatch.kinds.signals.tracking import Tracker
 from jaxmatch.kinds.tiled_sequence import TiledSequence
+from jaxmatch.kinds.tracking import Tracker
 from jaxmatch.kinds.vectors.cosines import mean_cosine
 
 _PARTS = 16
@@ -43,8 +43,11 @@ Nearer ones have the same power, and more of them measure it better."""
 class RowComparison(Tracker):
     """Compares two flattened sequences of unit rows. Positions count rows.
 
-    A copy of fewer than `shortest` rows is not believed, unless it carries on from another.
+    A copy of fewer than `shortest` rows is not believed.
     """
+
+    line_tolerance = 1.5
+    """Rows: three times what a run's ends are off by."""
 
     def __init__(
         self,
@@ -52,10 +55,10 @@ class RowComparison(Tracker):
         record: TiledSequence,
         channels: int,
         ranges: Ranges,
-        piece: int,
+        windows: tuple[int, int],
         shortest: int,
     ) -> None:
-        super().__init__((query.length // channels, record.length // channels), ranges, piece)
+        super().__init__((query.length // channels, record.length // channels), ranges, windows)
         self._query, self._record = query, record
         self._channels, self._shortest = channels, shortest
 
@@ -67,13 +70,26 @@ class RowComparison(Tracker):
         run = run.over(window.query_start, window.query_end).within(*self._lengths)
         if run.length < self._shortest:
             return None
-        pair = np.stack([self._query_rows(run), self._along(run, 0)])
-        first, stop = _extent(*map(_centred, pair))
+        pair = self._pair(run)
+        first, stop, gains = _extent(*map(_centred, pair))
         pair = pair[:, first:stop]
         if stop - first < self._shortest or (surprise := _surprise(pair)) < needed:
             return None
         run = run.over(run.query_start + first, run.query_start + stop)
-        return run._replace(score=float(mean_cosine(*pair)), evidence=surprise)
+        score = float(mean_cosine(*pair))
+        holes = holes_in(gains[first:stop], self._tolerance(score), run.query_start)
+        return run._replace(score=score, evidence=surprise, holes=holes)
+
+    def _score(self, run: Run) -> float:
+        return float(mean_cosine(*self._pair(run)))
+
+    def _is_hidden(self, before: Run, after: Run) -> bool:
+        """Nearly all of its rows must be gaps, on one side or the other."""
+        pair = self._pair(before.over(before.query_end, after.query_start))
+        return int(pair.any(axis=2).all(axis=0).sum()) < self._tolerance(1)
+
+    def _pair(self, run: Run) -> np.ndarray:
+        return np.stack([self._query_rows(run), self._along(run, 0)])
 
     def _query_rows(self, run: Run) -> np.ndarray:
         ends = run.query_start * self._channels, run.query_end * self._channels
@@ -117,8 +133,8 @@ def _centred(rows: np.ndarray) -> np.ndarray:
     return (rows - rows.sum(axis=0) / max(np.count_nonzero(is_row), 1)) * is_row
 
 
-def _extent(query: np.ndarray, record: np.ndarray) -> tuple[int, int]:
-    """The half-open range in which two centred `(n, d)` sequences agree."""
+def _extent(query: np.ndarray, record: np.ndarray) -> tuple[int, int, np.ndarray]:
+    """The half-open range in which two centred `(n, d)` sequences agree, and each row's gain."""
     products = arrays.row_dots(query, record)
     is_pair = np.asarray(query.any(axis=1) & record.any(axis=1))
     products = products if products.sum() > 0 else -products
@@ -126,11 +142,11 @@ def _extent(query: np.ndarray, record: np.ndarray) -> tuple[int, int]:
     # The range gives the copy's level, and that gives a better range.
     for _ in range(3):
         level = products[first:stop].sum() / max(np.count_nonzero(is_pair[first:stop]), 1)
-        first, stop = best_range(products - _BAR * level * is_pair)
+        first, stop = best_range(gains := products - _BAR * level * is_pair)
     if first == stop:
-        return 0, 0
+        return 0, 0, gains
     is_near_start, is_near_end = is_pair[:first].sum() <= _EDGE, is_pair[stop:].sum() <= _EDGE
-    return 0 if is_near_start else first, len(products) if is_near_end else stop
+    return 0 if is_near_start else first, len(products) if is_near_end else stop, gains
 
 
 def _surprise(pair: np.ndarray) -> float:

@@ -1,10 +1,12 @@
-"""An alignment from end to end: probe, chain and extend in each segment."""
+"""An alignment from end to end: the rounds of several queries, in each segment."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from typing import Any
 
 from jaxmatch.errors import InputError
 from jaxmatch.kinds import kind_named
@@ -14,11 +16,11 @@ from jaxmatch.kinds.patterns import Variant
 from jaxmatch.kinds.query import Query
 from jaxmatch.progress import tracked
 from jaxmatch.search import causes
-from jaxmatch.search.align import probes, probing, rows, scanning
+from jaxmatch.search.align import probing, rows
 from jaxmatch.search.align.alignments import Alignments
-from jaxmatch.search.align.chaining import chains
 from jaxmatch.search.align.extending import ChainExtender
-from jaxmatch.search.align.odds import Odds, distinct
+from jaxmatch.search.align.rounds import ProbingRound, Rounds
+from jaxmatch.search.align.scanning import BlockScanner
 from jaxmatch.search.anchors import Anchor, Doubt, Findings
 from jaxmatch.search.causes import Cause
 from jaxmatch.search.options import Options
@@ -28,21 +30,40 @@ from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.settings import Settings
 
-_CHEAP_COEFFICIENTS = 2**25
-"""Sketch coefficients times probes up to which all pieces are probed in one round. So little work
-does not repay a second round of chaining and checking."""
+_QUERIES_A_PASS, _SAMPLES_A_PASS = 64, 2**22
+"""The most queries that share banks and scans, and about the most samples in them. All their
+streams and anchors are held at once."""
 
-_FIRST_STRIDE = 4
-"""With more work, one piece in this many is probed first, and then those that no alignment covers.
-A longer stride saves more on a long copy, and leaves more short ones to the second round."""
+_SCANNED_SAMPLES_KEPT = 2**23
+"""Samples of blocks whose spectra are kept from one round to the next: 100 MB."""
+
+_LENGTH_SLACK = 0.9
+"""The share of `min_length` that a row must have, since its ends are inexact."""
 
 
-@dataclasses.dataclass
-class _Unseen:
-    """For each block that the sketch did not answer, by segment and number, the cause."""
+@dataclasses.dataclass(eq=False)
+class _Task:
+    """One query, and what has become of it.
 
+    Attributes:
+        scanned: For each block that was scanned, by segment and number, why the sketch did not do.
+        lost: The same for those that could not be scanned either.
+    """
+
+    query: Query
+    aligners: dict[Encoder, Aligner] = dataclasses.field(default_factory=dict)
+    found: list[rows.RankedAlignment] = dataclasses.field(default_factory=list)
     scanned: dict[tuple[str, int], Cause] = dataclasses.field(default_factory=dict)
     lost: dict[tuple[str, int], Cause] = dataclasses.field(default_factory=dict)
+    error: InputError | None = None
+
+    @contextlib.contextmanager
+    def noting_errors(self) -> Iterator[None]:
+        """A fault within this context is this query's, and stops no other."""
+        try:
+            yield
+        except InputError as error:
+            self.error = error
 
 
 class Aligning:
@@ -65,15 +86,18 @@ class Aligning:
         options.check_kind(self._encoder)
         self._view = IndexView(list(segments), devices, options.scope, options.verify)
 
-    def attempt(self, query: Query) -> Alignments | InputError:
-        """One query's rows, or why it cannot be aligned."""
-        try:
-            return self._run(query)
-        except InputError as error:
-            return error
+    def attempts(self, queries: list[Query]) -> Iterator[Alignments | InputError]:
+        """Each query's rows, or why it cannot be aligned. Short queries share their passes."""
+        group: list[Query] = []
+        for query in queries:
+            group.append(query)
+            is_full = sum(len(each.data) for each in group) >= _SAMPLES_A_PASS
+            if is_full or len(group) == _QUERIES_A_PASS or query is queries[-1]:
+                yield from self._together(group)
+                group = []
 
     def answers(self, queries: list[Query], outcomes: list[Alignments | InputError]) -> Answers:
-        """Collect each query's `attempt`. One that failed is left out, unless all did."""
+        """Collect each query's outcome. One that failed is left out, unless all did."""
         tables = with_failures_left_out(
             queries, outcomes, functools.partial(self._table, [], 0, False)
         )
@@ -95,19 +119,25 @@ class Aligning:
             remedies.append("for another tempo or pitch, index with --kind spectrogram")
         return remedies
 
-    def _run(self, query: Query) -> Alignments:
-        aligners = self._view.for_each_encoder(query, self._aligner)
-        own_length, unseen = max(aligner.own_length for aligner in aligners.values()), _Unseen()
-        found: list[rows.RankedAlignment] = []
+    def _together(self, queries: list[Query]) -> Iterator[Alignments | InputError]:
+        tasks = [_Task(query) for query in queries]
+        for task in tasks:
+            with task.noting_errors():
+                task.aligners = self._view.for_each_encoder(task.query, self._aligner)
         for part in self._view.parts:
-            if aligner := aligners.get(part.segment.encoder):
-                found += self._rows(part, aligner, self._extended_chains(part, aligner, unseen))
-        reason = causes.reason(
-            unseen.scanned.values(), unseen.lost.values(), self._view.blocks, self._settings
-        )
-        if Cause.BLIND in unseen.lost.values():
+            self._align_segment(
+                part, [task for task in tasks if part.segment.encoder in task.aligners]
+            )
+        for task in tasks:
+            yield task.error or self._result(task)
+
+    def _result(self, task: _Task) -> Alignments:
+        scanned, lost = task.scanned.values(), task.lost.values()
+        reason = causes.reason(scanned, lost, self._view.blocks, self._settings)
+        if Cause.BLIND in lost:
             reason = "The query is too repetitive to have any one place; `search` finds its copies."
-        return self._view.with_lack_noted(self._table(found, own_length, not unseen.lost, reason))
+        own_length = max(aligner.own_length for aligner in task.aligners.values())
+        return self._view.with_lack_noted(self._table(task.found, own_length, not lost, reason))
 
     def _aligner(self, query: Query, encoder: Encoder) -> Aligner:
         ranges = self.ranges if encoder.dtype.kind == "c" else self.ranges._replace(frequency=0.0)
@@ -122,86 +152,84 @@ class Aligning:
             )
         return aligner
 
-    def _extended_chains(
-        self, part: SegmentInScope, aligner: Aligner, unseen: _Unseen
-    ) -> ChainExtender:
-        """Probe one segment in up to two rounds, and chain and extend the anchors of each."""
-        segment, view = part.segment, self._view
-        pieces = probes.Pieces(
-            aligner, max(segment.plan.query_length, aligner.shortest * aligner.channels)
-        )
-        is_dense = segment.rows is None or self._options.scan
-        sigmas = (
-            math.sqrt(pieces.length) if is_dense else probing.exact_sigmas(segment, pieces.length)
-        )
-        trials = probes.trials(pieces, sigmas)
-        passes = sum(trial.band for trial in trials)
-        positions = sum(len(each.segment.stream) for each in view.parts) + pieces.length
-        positions //= pieces.stride
-        odds = Odds(positions, passes, len(pieces), segment.encoder.dtype.kind == "c")
-        extender = ChainExtender(segment.stream.entries, pieces, odds, view.at_hand)
-        if pieces.is_blind:
-            unseen.lost |= {(segment.name, block): Cause.BLIND for block in part.blocks.tolist()}
-            return extender
+    def _align_segment(self, part: SegmentInScope, tasks: list[_Task]) -> None:
+        """Take the queries through their rounds in step, and keep their rows."""
+        segment, scanners = part.segment, dict[int, BlockScanner]()
+        running: dict[_Task, tuple[Rounds, Generator[ProbingRound, list[Anchor], None]]] = {}
+        for task in tasks:
+            with task.noting_errors():
+                aligner = task.aligners[segment.encoder]
+                least = self._min_length(aligner, segment.encoder)
+                rounds = Rounds(self._view, part, aligner, self._options.scan, least)
+                running[task] = rounds, rounds.run()
+                if rounds.is_blind:
+                    task.lost |= {(segment.name, b): Cause.BLIND for b in part.blocks.tolist()}
+        anchors: dict[_Task, Any] = dict.fromkeys(running)
+        while anchors:
+            asked: dict[_Task, ProbingRound] = {}
+            for task, sent in anchors.items():
+                with task.noting_errors():
+                    try:
+                        asked[task] = running[task][1].send(sent)
+                    except StopIteration:
+                        extender = running.pop(task)[0].extender
+                        task.found += self._rows(part, task.aligners[segment.encoder], extender)
+            anchors = self._anchors(part, asked, scanners) if asked else {}
 
-        # Extension covers a copy from any one anchor, so most pieces of it need no probe.
-        work = len(pieces) * passes * len(part.blocks) * segment.coefficients
-        is_thorough = work <= _CHEAP_COEFFICIENTS or self._options.scan or not view.verified
-        stride = 1 if is_thorough or len(pieces) <= _FIRST_STRIDE else _FIRST_STRIDE
-        first_round = range((len(pieces) - 1) % stride // 2, len(pieces), stride)
-        for wanted in (first_round, sorted(set(range(len(pieces))) - set(first_round))):
-            if not (chosen := [piece for piece in wanted if not extender.covers(piece)]):
-                continue
-            if is_dense:
-                doubts = [Doubt(block, None, Cause.UNSKETCHED) for block in part.held.tolist()]
-                findings = Findings([], doubts)
-            else:
-                prober = probing.Prober(segment, part.blocks, pieces, odds, view.devices)
-                findings = prober.find_anchors(chosen, trials)
-            anchors = self._with_scans(segment, findings, pieces, chosen, trials, odds, unseen)
-            found = chains(distinct(anchors, pieces.length), segment.stream, pieces, odds)
-            entries = segment.stream.entries
-            extender.extend([chain for chain in found if view.scope.holds(entries[chain.record])])
-        return extender
-
-    def _with_scans(
+    def _anchors(
         self,
-        segment: Segment,
-        findings: Findings,
-        pieces: probes.Pieces,
-        chosen: list[int],
-        trials: list[probes.Trial],
-        odds: Odds,
-        unseen: _Unseen,
-    ) -> list[Anchor]:
-        """The anchors of all hosts, with those from scans of the doubted blocks."""
-        doubts: dict[int, list[Doubt]] = collections.defaultdict(list)
-        for doubt in findings.doubts:
-            doubts[doubt.block].append(doubt)
-        anchors, fates = list(findings.anchors), []
-        for block, why in tracked(doubts.items(), "scanning", len(doubts)):
-            named = {doubt.piece for doubt in why}
-            wanted = [piece for piece in chosen if None in named or piece in named]
-            stream, is_whole = scanning.read_block(segment, block, self._view)
-            anchors += scanning.scan(
-                segment, block, stream, pieces.probes(wanted, trials), pieces, odds
-            )
-            fates.append((block, is_whole, why[0].cause.name))
-        shared = self._view.devices.gather([anchors, fates])
-        for block, is_whole, cause in (fate for _, of_host in shared for fate in of_host):
-            (unseen.scanned if is_whole else unseen.lost)[segment.name, block] = Cause[cause]
-        return [
-            Anchor(piece, Variant(*variant), *rest)
-            for of_host, _ in shared
-            for piece, variant, *rest in of_host
-        ]
+        part: SegmentInScope,
+        asked: dict[_Task, ProbingRound],
+        scanners: dict[int, BlockScanner],
+    ) -> dict[_Task, list[Anchor]]:
+        """Each round's anchors on all hosts: from the sketch, and from scans of doubted blocks."""
+        segment, view = part.segment, self._view
+        everywhere = [Doubt(block, None, Cause.UNSKETCHED) for block in part.held.tolist()]
+        findings = {task: Findings([], everywhere) for task in asked}
+        if sketched := {task: each for task, each in asked.items() if not each.is_dense}:
+            found = probing.find_anchors(segment, part.blocks, view.devices, [*sketched.values()])
+            findings |= zip(sketched, found, strict=True)
+        doubts: dict[int, dict[_Task, list[Doubt]]] = collections.defaultdict(dict)
+        for task, each in asked.items():
+            for doubt in findings[task].doubts if each.is_owed or each.is_dense else ():
+                doubts[doubt.block].setdefault(task, []).append(doubt)
+        fates: dict[_Task, list[tuple[int, bool, str]]] = {task: [] for task in asked}
+        for block, of_tasks in tracked(doubts.items(), "scanning", len(doubts)):
+            aligner = next(iter(asked.values())).pieces.aligner
+            scanner = scanners.get(block) or BlockScanner(segment, block, view, aligner)
+            if len(scanners) * segment.plan.length < _SCANNED_SAMPLES_KEPT:
+                scanners[block] = scanner
+            for task, why in of_tasks.items():
+                named = {doubt.piece for doubt in why}
+                wanted = [piece for piece in asked[task].chosen if None in named or piece in named]
+                findings[task].anchors.extend(scanner.anchors(asked[task], wanted))
+                fates[task] += [(block, scanner.is_whole, why[0].cause.name)] * asked[task].is_owed
+        anchors: dict[_Task, list[Anchor]] = {task: [] for task in asked}
+        for of_host in view.devices.gather([(findings[t].anchors, fates[t]) for t in asked]):
+            for task, (listed, fated) in zip(asked, of_host, strict=True):
+                anchors[task] += [Anchor(piece, Variant(*v), *rest) for piece, v, *rest in listed]
+                for block, is_whole, cause in fated:
+                    (task.scanned if is_whole else task.lost)[segment.name, block] = Cause[cause]
+        return anchors
+
+    def _min_length(self, aligner: Aligner, encoder: Encoder) -> int | None:
+        """The caller's, in stream samples."""
+        if self._options.min_length is None:
+            return None
+        rate = aligner.sample_rate or next(
+            filter(None, (e.sample_rate for e in self._view.entries)), None
+        )
+        return max(encoder.stream_length(self._options.min_length.samples(rate), rate), 1)
 
     def _rows(
         self, part: SegmentInScope, aligner: Aligner, extender: ChainExtender
     ) -> Iterator[rows.RankedAlignment]:
         """The alignments in scope. Inverted ones count only under `either_sign`."""
         encoder = part.segment.encoder
+        least = _LENGTH_SLACK * (self._min_length(aligner, encoder) or 0)
         for record, strand, chain in extender:
+            if chain.length < least:
+                continue
             entry = part.segment.stream.entries[record]
             row = rows.measure(
                 chain, strand, entry, self._view.scope.bounds(entry), encoder, aligner

@@ -4,6 +4,7 @@ A chain's surprise is the sum of its anchors', less a cost for each join. So sev
 are each too weak to check can together be worth it.
 """
 
+import bisect
 import collections
 import math
 from typing import NamedTuple
@@ -16,11 +17,10 @@ from jaxmatch.segments.segment import Stream
 
 _LONGEST_GAP_PIECES = 6
 """The longest step between a chain's anchors, in piece lengths. It must exceed the first round's
-stride in `aligning`; a longer one bridges more missed pieces, but raises the cost of every join."""
+stride in `rounds`; a longer one bridges more missed pieces, but raises the cost of every join."""
 
-_LOOKED_BACK = 256
-"""Earlier anchors tried as each one's predecessor. It keeps chaining linear in time where repeats
-give dense anchors, at the risk of breaking a chain there."""
+_WIDEST_BLUR = 128
+"""Samples. Two anchors of one copy lie less far than this off each other's line, in any band."""
 
 _LEAST_OVERLAP = 1 / 16
 """The share of a piece that must lie in a record for its anchor to count there. Less checks more
@@ -92,14 +92,30 @@ def _chained(
     """
     anchors = sorted(anchors, key=lambda anchor: anchor.run.start)
     totals, before = [anchor.run.evidence for anchor in anchors], [-1] * len(anchors)
+    by_piece: dict[int, list[int]] = collections.defaultdict(list)
+    for number, anchor in enumerate(anchors):
+        by_piece[anchor.run.query_start].append(number)
+    firsts, starts = sorted(by_piece), [anchor.run.start for anchor in anchors]
+    longest, aligner = _LONGEST_GAP_PIECES * pieces.length, pieces.aligner
     for this, anchor in enumerate(anchors):
-        for other in range(this - 1, max(this - _LOOKED_BACK, 0) - 1, -1):
-            earlier = anchors[other]
-            if anchor.run.start - earlier.run.start > _LONGEST_GAP_PIECES * pieces.length:
-                break
-            cost = _joining_cost(earlier, anchor, pieces, variants)
-            if totals[other] + anchor.run.evidence - cost > totals[this]:
-                totals[this], before[this] = totals[other] + anchor.run.evidence - cost, other
+        run = anchor.run
+        earlier = (
+            bisect.bisect_left(firsts, run.query_start - longest),
+            bisect.bisect_left(firsts, run.query_start),
+        )
+        for first in firsts[slice(*earlier)]:
+            # Only the anchors near its line are tried, so that a repeat's many cost no more each.
+            place, others = run.at(first), by_piece[first]
+            reach = _WIDEST_BLUR * aligner.channels + aligner.largest_step(pieces.length)
+            ends = (
+                bisect.bisect(others, place + side * reach, key=starts.__getitem__)
+                for side in (-1, 1)
+            )
+            for other in others[slice(*ends)]:
+                total = totals[other] + run.evidence
+                total -= _joining_cost(anchors[other], anchor, pieces, variants)
+                if other < this and total > totals[this]:
+                    totals[this], before[this] = total, other
     taken, found = set(), []
     for last in sorted(range(len(anchors)), key=lambda number: -totals[number]):
         members, number = [], last

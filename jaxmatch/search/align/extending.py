@@ -1,33 +1,29 @@
-"""From chains to alignments: checked against the data, followed both ways, and joined.
+"""From chains to extended chains: checked against the data, and followed both ways.
 
 An anchor that the data confirms gives a run, a gapless part of an alignment. From there the copy is
-followed from run to run, across insertions and deletions, for as long as the evidence grows. An
-echo is a second alignment of the same copy, slightly shifted, as periodic data gives.
+followed from run to run, across insertions and deletions, for as long as the evidence grows.
+
+In a loop or a tandem array every shift gives anchors, and following each would take as long as the
+first. So an anchor that lies within a long chain, in both query and record, is followed only if it
+agrees better than that chain does.
 """
 
-import bisect
 import collections
-import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-from jaxmatch.kinds.aligner import Comparison, Run
+from jaxmatch import threads
+from jaxmatch.kinds.aligner import Aligner, Comparison, Run
 from jaxmatch.progress import tracked
-from jaxmatch.search.align.chaining import Chain
-from jaxmatch.search.align.odds import Odds
-from jaxmatch.search.align.probes import Pieces
+from jaxmatch.search.align.chaining import Chain, PlacedAnchor
+from jaxmatch.search.align.extended_chains import ExtendedChain, joined, without_echoes
+from jaxmatch.segments.segment import Stream
 from jaxmatch.segments.sources import Entry
 
 _CHOICE_OF_ENDS = 4.0
 """Surprise, in nats, added to an alignment's threshold, since its ends and band are chosen to suit
 it. It allows for e^4, about 55, such choices. benchmarks/align_false_rows.py counts what passes."""
-
-_PATIENCE = 100
-"""Checking stops after this many times a query's expected false anchors have failed in a row, as
-the weaker chains are then noise too. It bounds the time on data that gives many false anchors."""
-
-_NESTED_SLACK = 0.05
-"""The share of its length by which an alignment may stick out of a better one and still be dropped
-as nested. Ends are inexact, so less keeps a tandem repeat's shifts; more drops true overlaps."""
 
 _RUNS_IN_VAIN = 8
 """Runs that are followed without making up for their gaps, before an extension ends. More cross
@@ -37,160 +33,200 @@ _FAILURES_A_CHAIN = 4
 """Anchors of one chain that may fail in a row before it is given up. They are tried best first, so
 further ones seldom pass, and each costs a read of the data."""
 
+_ENCLOSING_PIECES = 3
+"""Pieces in a chain, from which the anchors within it count as its echoes. A shorter one is quick
+to follow again, and its shifts may be copies of their own."""
 
-@dataclasses.dataclass
-class ExtendedChain:
-    """Runs that follow each other in both query and record: one alignment.
+_ECHOES_OF_A_LOOP = 8
+"""Echoes of one piece from which the query loops there. Fewer come from any repeat in a genome."""
+
+_NEARLY_AS_GOOD = 0.85
+"""Chains with this share of the best one's surprise are followed in order of the room that they
+have, since the shifts of a loop differ by about that much by chance."""
+
+
+class Demands(NamedTuple):
+    """What one round asks of a copy.
 
     Attributes:
-        runs: In order.
-        comparison: What found them, or None if they come from the sketch alone.
+        surprise: Of its first run.
+        length: Of its extended chain.
+        patience: Checking stops once this many anchors have failed in a row, as the weaker chains
+            are then noise too.
     """
 
-    runs: list[Run]
-    comparison: Comparison | None
+    surprise: float
+    length: float
+    patience: float
 
-    @property
-    def evidence(self) -> float:
-        return sum(run.evidence for run in self.runs)
 
-    @property
-    def length(self) -> int:
-        return self.runs[-1].query_end - self.runs[0].query_start
+class _Site(NamedTuple):
+    """Chains of one record and strand, best first, that lie too near to be checked apart."""
 
-    def overlap(self, first: int, stop: int) -> int:
-        """How much of a range of the query lies between this chain's ends; negative for a gap."""
-        return min(stop, self.runs[-1].query_end) - max(first, self.runs[0].query_start)
-
-    def step_to(self, run: Run) -> float:
-        """How many samples another run lies off this chain's line, where they are nearest."""
-        middle = run.query_start + run.length // 2
-        number = bisect.bisect(self.runs, middle, key=lambda mine: mine.query_start)
-        mine = self.runs[max(number - 1, 0)]
-        place = min(max(middle, mine.query_start), mine.query_end)
-        place = min(max(place, run.query_start), run.query_end)
-        return abs(mine.at(place) - run.at(place))
+    record: int
+    strand: str
+    chains: list[Chain]
 
 
 class ChainExtender:
-    """The extended chains found so far in one segment, by record and strand."""
+    """The extended chains of one query in one segment, by record and strand.
+
+    Attributes:
+        looping: Places in the query, with their strand, that repeat a piece which has been probed.
+    """
 
     def __init__(
-        self, entries: list[Entry], pieces: Pieces, odds: Odds, at_hand: Callable[[Entry], bool]
+        self, stream: Stream, aligner: Aligner, piece: int, at_hand: Callable[[Entry], bool]
     ) -> None:
-        self._entries, self._pieces, self._odds, self._at_hand = entries, pieces, odds, at_hand
-        self._largest_step = pieces.aligner.largest_step(pieces.length)
-        self._echo_reach = max(pieces.length // 8, self._largest_step)
+        self._entries, self._starts = stream.entries, stream.starts
+        self._aligner, self._piece, self._at_hand = aligner, piece, at_hand
+        self._largest_step = aligner.largest_step(piece)
+        self._echo_reach = max(piece // 8, self._largest_step)
         self._found: dict[tuple[int, str], list[ExtendedChain]] = collections.defaultdict(list)
+        # For a chain and a piece, the highest anchor that has been compared with that chain.
+        self._heights: dict[tuple[ExtendedChain, int], float] = {}
+        self.looping: list[tuple[str, float]] = []
 
-    def extend(self, chains: list[Chain]) -> None:
-        """Check and extend those of `chains`, given best first, that chance seldom gives."""
-        lowest = self._odds.for_each_piece(self._pieces.aligner.false_checks)
-        worthy = [chain for chain in chains if chain.surprise >= lowest]
-        patience = _PATIENCE * self._pieces.aligner.false_checks * len(self._pieces)
-        failures = 0
-        for chain in tracked(worthy, "checking", len(worthy)):
-            found = self._found[chain.record, chain.strand]
-            if self._at_hand(self._entries[chain.record]):
-                count = len(found)
-                failures += self._check(chain, found) if failures < patience else 0
-                failures *= len(found) == count
-            elif chain.surprise >= self._odds.of_a_row + _CHOICE_OF_ENDS:
-                found.extend(self._from_anchors_alone(chain))
+    def extend(self, chains: list[Chain], demands: Demands) -> None:
+        """Check and extend these chains, which are given best first."""
+        sites, failures = self._sites(chains), 0
+        is_threaded = self._aligner.is_threaded and len(sites) > 1
+        is_threaded &= all(self._entries[site.record].is_thread_safe for site in sites)
 
-    def covers(self, piece: int) -> bool:
-        """Whether an extended chain runs through all of this piece."""
+        def check(job: tuple[_Site, list[ExtendedChain]]) -> tuple[_Site, list[ExtendedChain], int]:
+            site, found = job
+            count = len(found)
+            failed = self._check_site(site, found, demands)
+            return site, found[count:], failed
+
+        # Each site sees only what earlier rounds found, so threads do not change the answer.
+        jobs = [(site, list(self._found[site[:2]])) for site in sites]
+        results = threads.map_ahead(check, jobs, threads.worker_count() * is_threaded)
+        for site, new, failed in tracked(results, "checking", len(sites)):
+            self._found[site[:2]] += new
+            if (failures := failed + failures * (not new)) >= demands.patience:
+                break
+
+    def runs(self) -> Iterator[tuple[str, Run]]:
+        """Every run so far, after its strand."""
         for (_, strand), found in self._found.items():
-            first, stop = self._pieces.span(piece, strand)
-            if any(extended.overlap(first, stop) == stop - first for extended in found):
-                return True
-        return False
+            yield from ((strand, run) for chain in found for run in chain.runs)
 
     def __iter__(self) -> Iterator[tuple[int, str, ExtendedChain]]:
-        """Each extended chain after its record and strand; neighbours joined, echoes dropped."""
+        """Each row's runs, after its record and strand."""
         for (record, strand), found in self._found.items():
-            yield from (
-                (record, strand, extended) for extended in self._joined(self._without_echoes(found))
-            )
+            for chain in joined(without_echoes(found, self._echo_reach), self._largest_step):
+                yield from ((record, strand, row) for row in chain.rows(self._aligner.is_linear))
 
-    def _check(self, chain: Chain, found: list[ExtendedChain]) -> int:
-        """Extend from each anchor that the data confirms, and add the results to `found`.
+    def _sites(self, chains: list[Chain]) -> list[_Site]:
+        def place(chain: Chain) -> tuple[int, str, float]:
+            return chain.record, chain.strand, chain.anchors[0].run.at(0)
 
-        Returns how many anchors failed since the last one that passed.
-        """
-        comparison, failures = None, 0
-        for anchor in sorted(chain.anchors, key=lambda anchor: -anchor.run.evidence):
-            if failures == _FAILURES_A_CHAIN:
-                break
-            if any(self._is_beside(extended, anchor.run) for extended in found):
-                continue
-            comparison = comparison or self._pieces.aligner.compare(
-                self._entries[chain.record], chain.strand, self._pieces.length
+        sites: list[_Site] = []
+        for chain in sorted(chains, key=place):
+            record, strand, origin = place(chain)
+            is_near = sites and origin - place(sites[-1].chains[-1])[2] < self._aligner.length / 2
+            if not is_near or sites[-1][:2] != (record, strand):
+                sites.append(_Site(record, strand, []))
+            sites[-1].chains.append(chain)
+        for site in sites:
+            good = _NEARLY_AS_GOOD * max(chain.surprise for chain in site.chains)
+            site.chains.sort(
+                key=lambda c, good=good: (-min(c.surprise, good), -self._room(c), -c.surprise)  # type: ignore[misc]
             )
-            run = comparison.confirm(anchor.run, anchor.blur, self._odds.of_a_row + _CHOICE_OF_ENDS)
-            failures = 0 if run else failures + 1
-            if run:
-                earlier, later = (_followed(comparison, run, way) for way in (-1, 1))
-                found.append(ExtendedChain([*earlier[::-1], run, *later], comparison))
+        return sorted(sites, key=lambda site: -max(chain.surprise for chain in site.chains))
+
+    def _room(self, chain: Chain) -> int:
+        """How much of the query lies within the record, on a chain's line, in echoes' reaches."""
+        start, stop = self._starts[chain.record : chain.record + 2].tolist()
+        lengths = self._aligner.length, stop - start
+        return chain.anchors[0].run.over(0, lengths[0]).within(*lengths).length // self._echo_reach
+
+    def _check_site(self, site: _Site, found: list[ExtendedChain], demands: Demands) -> int:
+        """Add a site's extended chains to `found`. Returns the failures since the last."""
+        entry, failures = self._entries[site.record], 0
+        if not self._at_hand(entry):
+            sure = (c for c in site.chains if c.surprise >= demands.surprise + _CHOICE_OF_ENDS)
+            found += itertools.chain.from_iterable(map(self._from_anchors_alone, sure))
+            return 0
+        comparison = self._aligner.compare(entry, site.strand, self._piece)
+        echoes: dict[int, list[float]] = collections.defaultdict(list)
+        for chain in site.chains:
+            count, failed = len(found), 0
+            for anchor in sorted(chain.anchors, key=lambda anchor: -anchor.run.evidence):
+                if failed == _FAILURES_A_CHAIN or failures >= demands.patience:
+                    break
+                if not self._is_explained(anchor, found, echoes, demands):
+                    failed = 0 if self._check(comparison, anchor, found, demands) else failed + 1
+            failures = failed + failures * (len(found) == count)
+        loops = (places for places in echoes.values() if len(places) >= _ECHOES_OF_A_LOOP)
+        self.looping += [(site.strand, place) for places in loops for place in places]
         return failures
+
+    def _is_explained(
+        self,
+        anchor: PlacedAnchor,
+        found: list[ExtendedChain],
+        echoes: dict[int, list[float]],
+        demands: Demands,
+    ) -> bool:
+        """Whether an anchor belongs to a chain that has been found, or is only an echo of one."""
+        run, height = anchor.run, abs(anchor.run.score)
+        for chain in found:
+            if chain.step_to(run) <= self._echo_reach and chain.covered(*run[:2]):
+                key = chain, run.query_start
+                self._heights[key] = max(self._heights.get(key, 0.0), height)
+                return True
+        if (outer := self._enclosing(run, found)) is None:
+            return False
+        if run.evidence >= demands.surprise:
+            echoes[run.query_start].append(outer.in_query((run.start + run.end) / 2))
+        if height <= self._heights.get((outer, run.query_start), 0.0):
+            return True
+        self._heights[outer, run.query_start] = height
+        return False
+
+    def _enclosing(self, run: Run, found: list[ExtendedChain]) -> ExtendedChain | None:
+        """The strongest long chain that covers a run's place, in the query and in the record."""
+        middle, around = (run.start + run.end) / 2, []
+        for chain in found:
+            is_long = chain.length >= _ENCLOSING_PIECES * self._piece
+            if is_long and chain.runs[0].start <= middle < chain.runs[-1].end:
+                around += [chain] * (chain.covered(*run[:2]) > run.length / 2)
+        return max(around, key=lambda chain: chain.density(*run[:2]), default=None)
+
+    def _check(
+        self,
+        comparison: Comparison,
+        anchor: PlacedAnchor,
+        found: list[ExtendedChain],
+        demands: Demands,
+    ) -> bool:
+        """Whether the data confirms an anchor. Its extended chain is added, if it is wanted."""
+        run = comparison.confirm(anchor.run, anchor.blur, demands.surprise + _CHOICE_OF_ENDS)
+        if run is None:
+            return False
+        outer = self._enclosing(run, found)
+        if outer is None or outer.is_beaten_by(*run[:2], run.evidence / run.length):
+            chain = extended(comparison, run)
+            if chain.length >= demands.length:
+                self._heights[chain, anchor.run.query_start] = abs(anchor.run.score)
+                found.append(chain)
+        return True
 
     def _from_anchors_alone(self, chain: Chain) -> list[ExtendedChain]:
         """With no data at hand, the chain's anchors as runs.
 
         The list is empty unless this record holds the largest part of at least one piece.
         """
-        if max(anchor.share for anchor in chain.anchors) < 1:
-            return []
-        runs = [anchor.run for anchor in chain.anchors]
-        if len(runs) > 1 and self._pieces.aligner.ranges.speed:
-            middles = [run.query_start + run.length // 2 for run in runs]
-            speed = (runs[-1].at(middles[-1]) - runs[0].at(middles[0])) / (middles[-1] - middles[0])
-            runs = [
-                run._replace(start=run.at(middle) - speed * (run.length // 2), speed=speed)
-                for run, middle in zip(runs, middles, strict=True)
-            ]
-        return [ExtendedChain(runs, None)]
+        is_own = max(anchor.share for anchor in chain.anchors) >= 1
+        return [ExtendedChain([anchor.run for anchor in chain.anchors], None)] * is_own
 
-    def _is_beside(self, extended: ExtendedChain, run: Run) -> bool:
-        """Whether a run overlaps the chain in the query, and is close enough to be its echo."""
-        overlap = extended.overlap(run.query_start, run.query_end)
-        return overlap > 0 and extended.step_to(run) <= self._echo_reach
 
-    def _without_echoes(self, found: list[ExtendedChain]) -> list[ExtendedChain]:
-        """Drop the chains that echo a better one, or are nested in it as in a tandem repeat."""
-        kept: list[ExtendedChain] = []
-        for extended in sorted(found, key=lambda extended: -extended.evidence):
-            first, last = extended.runs[0], extended.runs[-1]
-            middle, slack = extended.runs[len(extended.runs) // 2], _NESTED_SLACK * extended.length
-            for other in kept:
-                is_inside = (
-                    other.overlap(first.query_start, last.query_end) > extended.length - 2 * slack
-                )
-                outside = max(other.runs[0].start - first.start, last.end - other.runs[-1].end)
-                if is_inside and (outside < slack or other.step_to(middle) <= self._echo_reach):
-                    break
-            else:
-                kept.append(extended)
-        return kept
-
-    def _joined(self, found: list[ExtendedChain]) -> list[ExtendedChain]:
-        """The chains, with each one that carries on from another appended to it."""
-        joined: list[ExtendedChain] = []
-        for extended in sorted(found, key=lambda extended: extended.runs[0].query_start):
-            for earlier in joined:
-                last = earlier.runs[-1]
-                rest = [run for whole in extended.runs if (run := _after(whole, last)).length > 0]
-                if not rest or (earlier.comparison is None) != (extended.comparison is None):
-                    continue
-                flank = min(earlier.length, extended.length)
-                is_near = rest[0].query_start - last.query_end <= max(self._echo_reach, flank / 4)
-                starts_near = extended.step_to(last) <= self._largest_step
-                if is_near and starts_near and earlier.step_to(rest[0]) <= self._largest_step:
-                    earlier.runs = [*earlier.runs, *rest]
-                    break
-            else:
-                joined.append(dataclasses.replace(extended))
-        return joined
+def extended(comparison: Comparison, run: Run) -> ExtendedChain:
+    """The copy that a confirmed run is part of."""
+    earlier, later = (_followed(comparison, run, way) for way in (-1, 1))
+    return ExtendedChain.of([*earlier[::-1], run, *later], comparison)
 
 
 def _followed(comparison: Comparison, run: Run, direction: int) -> list[Run]:
@@ -207,9 +243,3 @@ def _followed(comparison: Comparison, run: Run, direction: int) -> list[Run]:
         if balance > 0:
             kept, balance = len(runs), 0.0
     return runs[1:kept]
-
-
-def _after(run: Run, other: Run) -> Run:
-    """The part of `run` that comes after `other` in both query and record."""
-    behind = max(other.query_end - run.query_start, (other.end - run.start) / run.speed, 0)
-    return run.over(run.query_start + round(behind), run.query_end)

@@ -50,6 +50,10 @@ class Odds(NamedTuple):
             return np.square(sigmas) / 2
         return -math.log(2) - scipy.special.log_ndtr(np.negative(sigmas))
 
+    def sigmas_under(self, surprise: float) -> float:
+        """A height below that of any peak with this surprise."""
+        return math.sqrt(max(2 * surprise - math.log(1 + 4 * math.pi * surprise), 0))
+
     def for_each_piece(self, false_count: float) -> float:
         """The surprise that noise reaches this many times for each piece."""
         return math.log(max(self.positions * self.variants / false_count, 2))

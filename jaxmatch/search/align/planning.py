@@ -23,12 +23,16 @@ _LEAST_USEFUL_GAIN = 2
 """Samples for each complex coefficient, below which a sketch holds more numbers than real data."""
 
 
-def piece_length(kind: Kind, query: Query, entries: list[Entry]) -> int:
+def piece_length(kind: Kind, query: Query, entries: list[Entry], options: Options) -> int:
     """The `query_length` to plan for. It is rounded, so that similar queries share a sketch."""
     aligner, encoder, length = kind.aligner, kind.encoder(), _stream_length(kind, query)
     data = sum(encoder.stream_length(entry.length, entry.sample_rate) for entry in entries)
     wanted = min(aligner.usual_piece, max(length // aligner.fewest_pieces, 2 * aligner.shortest))
     wanted = min(max(wanted, math.isqrt(length * data // _WORK_A_SQUARED_PIECE)), length)
+    if options.min_length:
+        rate = query.sample_rate or entries[0].sample_rate
+        least = encoder.stream_length(options.min_length.samples(rate), rate)
+        wanted = min(wanted, least // 2)
     if wanted == aligner.usual_piece:
         return wanted
     return min(max(1 << max(wanted.bit_length() - 1, 0), aligner.shortest), MAX_QUERY_LENGTH)

@@ -48,6 +48,12 @@ class Pieces:
             )
         )
 
+    @functools.cached_property
+    def edges(self) -> np.ndarray:
+        """int64 `(pieces + 1,)`: where each begins in the query as given, and the last ends."""
+        step = self.aligner.channels
+        return self.aligner.length * np.arange(len(self) + 1) // len(self) // step * step
+
     @property
     def stride(self) -> int:
         """The stream samples from one position at which a copy can lie to the next."""
@@ -64,8 +70,7 @@ class Pieces:
 
     def span(self, piece: int, strand: str) -> tuple[int, int]:
         """A piece's half-open range in the query on that strand."""
-        total, step = self.aligner.length, self.aligner.channels
-        first, stop = (total * end // len(self) // step * step for end in (piece, piece + 1))
+        total, (first, stop) = self.aligner.length, self.edges[piece : piece + 2].tolist()
         return (total - stop, total - first) if strand == "-" else (first, stop)
 
     def probes(
@@ -121,6 +126,13 @@ def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
         for speed in tried.tolist()
         for offset in offsets.tolist()
     ]
+
+
+def fine_trials(pieces: Pieces) -> list[Trial]:
+    """`trials` for pieces that are tried because a copy may not keep its speed. That is near 1."""
+    aligner, length = pieces.aligner, pieces.length / pieces.aligner.channels
+    offsets = _steps(aligner.ranges.frequency, _OFFSET_STEP_CYCLES / length).tolist()
+    return [Trial(Variant(strand, 1.0, at), 1.0) for strand in aligner.strands for at in offsets]
 
 
 def _has_power_in_narrow_band(aligner: Aligner) -> bool:

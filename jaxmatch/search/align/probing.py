@@ -1,17 +1,19 @@
 """Running probes over a segment's sketch, a bank at a time."""
 
 import collections
+import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmatch.core import bank
 from jaxmatch.search import sketch_pass
-from jaxmatch.search.align.odds import Odds
-from jaxmatch.search.align.probes import NARROW, Pieces, Trial
+from jaxmatch.search.align.piece_spectra import Trial
+from jaxmatch.search.align.probes import NARROW
+from jaxmatch.search.align.rounds import ProbingRound
 from jaxmatch.search.anchors import Doubt, Findings
 from jaxmatch.search.causes import Cause
 from jaxmatch.segments.devices import Devices
@@ -43,109 +45,120 @@ _SHORT_PIECE_SHARE = 0.75
 on noise. It only chooses the message; rounding alone makes pieces somewhat short."""
 
 
-class _Result(NamedTuple):
-    probes: list[tuple[int, Trial]]
-    blocks: np.ndarray
-    peaks: bank.BankPeaks
+class _Member(NamedTuple):
+    """One probe of a bank: its round's number, its piece, and its trial."""
+
+    round: int
+    piece: int
+    trial: Trial
 
 
-class Prober:
-    """Probes this process's part of some sorted blocks for the pieces of one query."""
-
-    def __init__(
-        self, segment: Segment, blocks: np.ndarray, pieces: Pieces, odds: Odds, devices: Devices
-    ) -> None:
-        self._segment, self._pieces, self._odds, self._devices = segment, pieces, odds, devices
-        self._blocks = blocks
-
-    def find_anchors(self, chosen: list[int], trials: list[Trial]) -> Findings:
-        """What the sketch says of each trial of each chosen piece."""
-        findings, plan = Findings([], []), self._segment.plan
-        lowest_noise: dict[int, float] = collections.defaultdict(lambda: math.inf)
-        for is_narrow in (False, True):
-            traits = self._odds.is_complex, self._pieces.aligner.is_smooth
-            view = bank.BankView(plan, *traits, NARROW if is_narrow else 1.0, self._pieces.stride)
-            tried = [trial for trial in trials if (trial.band <= NARROW) == is_narrow]
-            for result in self._run_banks(view, chosen, tried) if tried else ():
-                self._add_anchors(view.decimated, result, findings)
-                for block, noise in zip(result.blocks.tolist(), result.peaks.noise, strict=True):
-                    lowest_noise[block] = min(lowest_noise[block], noise.min())
-        is_short = self._pieces.length < _SHORT_PIECE_SHARE * plan.query_length
+def find_anchors(
+    segment: Segment, blocks: np.ndarray, devices: Devices, rounds: Sequence[ProbingRound]
+) -> list[Findings]:
+    """What this process's part of some sorted blocks says of each round. They share the banks."""
+    findings = [Findings([], []) for _ in rounds]
+    lowest_noise = np.full((len(rounds), segment.layout.blocks), np.nan)
+    first = rounds[0]
+    for band in (1.0, NARROW):
+        traits = first.odds.is_complex, first.pieces.aligner.is_smooth
+        view = bank.BankView(segment.plan, *traits, band, first.pieces.stride)
+        for members, numbers, peaks in _run_banks(segment, blocks, devices, view, rounds):
+            for place, member in enumerate(members):
+                own, current = bank.BankPeaks(*(c[:, place] for c in peaks)), rounds[member.round]
+                own = _with_shared_noise(own, segment.noise_excess(numbers, current.pieces.length))
+                _add_anchors(segment, view, current, member, numbers, own, findings[member.round])
+                lowest = lowest_noise[member.round]
+                lowest[numbers] = np.fmin(lowest[numbers], own.noise)
+    for current, found, noise in zip(rounds, findings, lowest_noise, strict=True):
+        is_short = current.pieces.length < _SHORT_PIECE_SHARE * segment.plan.query_length
         cause = Cause.SHORT if is_short else Cause.NOISY
         # A block is doubted only if no piece is visible in it, since extension covers the others.
-        unseen = [block for block, noise in lowest_noise.items() if noise * _VISIBLE_SIGMAS > 1]
-        findings.doubts.extend(Doubt(block, piece, cause) for block in unseen for piece in chosen)
-        return findings
+        unseen = np.flatnonzero(noise * _VISIBLE_SIGMAS > 1).tolist()
+        found.doubts.extend(Doubt(block, None, cause) for block in unseen)
+    return findings
 
-    def _run_banks(
-        self, view: bank.BankView, chosen: list[int], trials: list[Trial]
-    ) -> Iterator[_Result]:
-        """The peaks of each bank in each device's part of each batch."""
-        frequencies = view.frequencies()
-        flattening = self._devices.share(self._pieces.aligner.flattening(frequencies))
-        width = min(max(_BANK_COEFFICIENTS // len(frequencies), _SMALLEST_BANK), _LARGEST_BANK)
 
-        def banks() -> Iterator[list[tuple[list[tuple[int, Trial]], Any]]]:
-            """Each bank is a group of its own, since there may be too many to hold at once."""
-            probes = self._pieces.probes(chosen, trials)
-            while members := list(itertools.islice(probes, width)):
-                multipliers = np.zeros((width, len(frequencies)), np.complex64)
-                for row, (_, trial, spectrum) in enumerate(members):
-                    multipliers[row] = spectrum.multipliers(trial, frequencies, view.plan)
-                yield [
-                    (
-                        [member[:2] for member in members],
-                        (self._devices.share(multipliers), flattening),
-                    )
-                ]
+def _run_banks(
+    segment: Segment,
+    blocks: np.ndarray,
+    devices: Devices,
+    view: bank.BankView,
+    rounds: Sequence[ProbingRound],
+) -> Iterator[tuple[list[_Member], np.ndarray, bank.BankPeaks]]:
+    """For each bank in the view's band, and each device's part of each batch: blocks and peaks."""
+    tried = [[t for t in r.trials if (t.band <= NARROW) == (view.band < 1)] for r in rounds]
+    count = sum(len(r.chosen) * len(trials) for r, trials in zip(rounds, tried, strict=True))
+    if not count:
+        return
+    frequencies = _frequencies(view)
+    flattening = devices.share(rounds[0].pieces.aligner.flattening(frequencies))
+    width = min(max(_BANK_COEFFICIENTS // len(frequencies), _SMALLEST_BANK), _LARGEST_BANK)
+    probes = (
+        (_Member(number, piece, trial), spectrum)
+        for number, current in enumerate(rounds)
+        for piece, trial, spectrum in current.pieces.probes(current.chosen, tried[number])
+    )
 
-        program = sketch_pass.Program(bank.probe_blocks, view)
-        count = -(-len(chosen) * len(trials) // width)
-        results = sketch_pass.run(
-            self._segment, self._blocks, self._devices, program, banks(), count
-        )
-        for probes, share, peaks in results:
-            blocks = self._blocks[slice(*self._blocks.searchsorted([share.start, share.stop]))]
-            used = bank.BankPeaks(
-                *(column[blocks - share.start, : len(probes)] for column in peaks)
-            )
-            yield _Result(probes, blocks, self._with_shared_noise(blocks, used))
+    def banks() -> Iterator[list[tuple[list[_Member], Any]]]:
+        """Each bank is a group of its own, since there may be too many to hold at once."""
+        while some := list(itertools.islice(probes, width)):
+            multipliers = np.zeros((width, len(frequencies)), np.complex64)
+            for row, (member, spectrum) in enumerate(some):
+                multipliers[row] = spectrum.multipliers(member.trial, frequencies, view.plan)
+            yield [([member for member, _ in some], (devices.share(multipliers), flattening))]
 
-    def _with_shared_noise(self, blocks: np.ndarray, peaks: bank.BankPeaks) -> bank.BankPeaks:
-        """The peaks, rescaled for the noise that stages share, which the bank cannot measure."""
-        ratios = self._segment.noise_excess(blocks, self._pieces.length)[:, None]
-        return peaks._replace(
-            sigmas=peaks.sigmas / ratios[..., None],
-            stage_sigmas=peaks.stage_sigmas / ratios[..., None, None],
-            noise=peaks.noise * ratios,
-        )
+    program = sketch_pass.Program(bank.probe_blocks, view)
+    results = sketch_pass.run(segment, blocks, devices, program, banks(), -(-count // width))
+    for members, share, peaks in results:
+        numbers = blocks[slice(*blocks.searchsorted([share.start, share.stop]))]
+        yield members, numbers, bank.BankPeaks(*(c[numbers - share.start] for c in peaks))
 
-    def _add_anchors(self, view: bank.BankView, result: _Result, findings: Findings) -> None:
-        """Add a batch's peaks to the findings, and its crowded blocks to the doubts."""
-        positions, sigmas, stage_sigmas, is_inverted, is_full, noise = map(np.asarray, result.peaks)
-        layout, stages, odds = self._segment.layout, view.plan.stages, self._odds
-        # A ghost, made where the bins of real peaks cross, is low in its other stages.
-        others = max(min((stages + 1) // 2, stages - 2), 1)
-        weaker = np.sort(stage_sigmas, axis=-1)[..., :others].mean(axis=-1)
-        sigmas = np.clip((weaker + _STAGE_SLACK) * math.sqrt(stages), 0, sigmas)
-        surprises, copies = odds.surprise(sigmas), collections.defaultdict(set)
-        for row, member, seed in np.argwhere(surprises >= odds.of_an_anchor).tolist():
-            block, height = int(result.blocks[row]), float(sigmas[row, member, seed])
-            middle = block * layout.hop + int(positions[row, member, seed])
-            low, high = answered_middles(self._segment, block)
-            if low <= middle < high:
-                score = (
-                    height * float(noise[row, member]) * (-1) ** int(is_inverted[row, member, seed])
-                )
-                findings.anchors.append(
-                    self._pieces.anchor(*result.probes[member], middle, height, score)
-                )
-            if surprises[row, member, seed] >= odds.of_a_row:
-                copies[row, member].add(middle * 4 // self._pieces.length)
-        for (row, member), found in copies.items():
-            if len(found) >= view.seeds // _SEEDS_A_COPY and is_full[row, member]:
-                block, piece = int(result.blocks[row]), result.probes[member][0]
-                findings.doubts.append(Doubt(block, piece, Cause.CROWDED))
+
+_frequencies = functools.lru_cache(maxsize=4)(bank.BankView.frequencies)
+
+
+def _with_shared_noise(peaks: bank.BankPeaks, ratios: np.ndarray) -> bank.BankPeaks:
+    """One probe's peaks, rescaled for the noise that stages share, which a bank cannot see."""
+    return peaks._replace(
+        sigmas=peaks.sigmas / ratios[:, None],
+        stage_sigmas=peaks.stage_sigmas / ratios[:, None, None],
+        noise=peaks.noise * ratios,
+    )
+
+
+def _add_anchors(
+    segment: Segment,
+    view: bank.BankView,
+    current: ProbingRound,
+    member: _Member,
+    blocks: np.ndarray,
+    peaks: bank.BankPeaks,
+    findings: Findings,
+) -> None:
+    """Add one probe's peaks in these blocks to the findings, and crowded blocks to the doubts."""
+    positions, sigmas, stage_sigmas, is_inverted, is_full, noise = map(np.asarray, peaks)
+    stages, odds, pieces = view.plan.stages, current.odds, current.pieces
+    rows, seeds = np.nonzero(sigmas > odds.sigmas_under(odds.of_an_anchor))
+    # A ghost, made where the bins of real peaks cross, is low in its other stages.
+    others = max(min((stages + 1) // 2, stages - 2), 1)
+    weaker = np.sort(stage_sigmas[rows, seeds], axis=-1)[:, :others].mean(axis=-1)
+    heights = np.clip((weaker + _STAGE_SLACK) * math.sqrt(stages), 0, sigmas[rows, seeds])
+    copies = collections.defaultdict(set)
+    columns = rows, seeds, heights, odds.surprise(heights)
+    for row, seed, height, surprise in zip(*(column.tolist() for column in columns), strict=True):
+        block = int(blocks[row])
+        middle = block * segment.layout.hop + int(positions[row, seed])
+        low, high = answered_middles(segment, block)
+        if low <= middle < high and surprise >= odds.of_an_anchor:
+            score = height * float(noise[row]) * (-1) ** int(is_inverted[row, seed])
+            findings.anchors.append(pieces.anchor(*member[1:], middle, height, score))
+        if is_full[row] and surprise >= odds.of_a_row:
+            copies[block].add(middle * 4 // pieces.length)
+    crowd = view.decimated.seeds // _SEEDS_A_COPY if copies else 0
+    findings.doubts.extend(
+        Doubt(block, member.piece, Cause.CROWDED) for block in copies if len(copies[block]) >= crowd
+    )
 
 
 def answered_middles(segment: Segment, block: int) -> tuple[int, int]:
@@ -153,8 +166,3 @@ def answered_middles(segment: Segment, block: int) -> tuple[int, int]:
     layout = segment.layout
     low, high = (bound + layout.overlap // 2 for bound in layout.owned(block))
     return low - _BLOCK_SLACK, high + _BLOCK_SLACK
-
-
-def exact_sigmas(segment: Segment, piece_length: int) -> float:
-    """How high an exact copy of a piece stands in the sketch of white data."""
-    return math.sqrt(2 * segment.coefficients * piece_length / segment.layout.block_length)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxmatch.kinds.aligner import Aligner, Run
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.search.align.alignments import Alignment, Alignments
-from jaxmatch.search.align.extending import ExtendedChain
+from jaxmatch.search.align.extended_chains import ExtendedChain, line_of
 from jaxmatch.segments.sources import Entry
 
 _RIGID_DRIFT = 0.1
@@ -50,7 +50,8 @@ def measure(
         runs, score, edits = chain.comparison.finish(runs, (low, high))
 
     first, stop = runs[0].query_start, runs[-1].query_end
-    speed = runs[0].speed if len(runs) == 1 else (runs[-1].end - runs[0].start) / (stop - first)
+    line = line_of(runs)[0] if aligner.is_linear else runs[0]
+    speed = line.speed if aligner.is_linear else (runs[-1].end - line.start) / (stop - first)
     if abs(speed - 1) * (stop - first) < _RIGID_DRIFT:
         speed = 1.0
     query_scale = encoder.samples_per_step(aligner.sample_rate)
@@ -73,7 +74,7 @@ def measure(
         speed=speed,
         frequency_offset=_mean(runs, "frequency_offset"),
         seconds=position / rate,
-        offset_seconds=(runs[0].start - speed * first) * scale / rate,
+        offset_seconds=(line.start - speed * first) * scale / rate,
         record_length=entry.length,
         file=str(entry.file.path) if entry.file else None,
     )

@@ -1,16 +1,16 @@
 """Anchors from the data itself, where there is no sketch or it cannot answer."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.fft
 
+from jaxmatch.kinds.aligner import Aligner
 from jaxmatch.kinds.signals.spectra import line_gains
-from jaxmatch.search.align.odds import Odds
 from jaxmatch.search.align.piece_spectra import PieceRows, PieceSpectrum, Trial
-from jaxmatch.search.align.probes import Pieces
 from jaxmatch.search.align.probing import answered_middles
+from jaxmatch.search.align.rounds import ProbingRound
 from jaxmatch.search.anchors import Anchor
 from jaxmatch.search.view import IndexView
 from jaxmatch.segments.segment import Segment
@@ -25,7 +25,67 @@ parts of a white spectrum that are a little loud by chance, and leaves true line
 louder."""
 
 
-def read_block(segment: Segment, block: int, view: IndexView) -> tuple[np.ndarray, bool]:
+class BlockScanner:
+    """Correlates probes with one block's stream, which is read and transformed once for them all.
+
+    Attributes:
+        is_whole: Whether every record in scope could be read.
+    """
+
+    def __init__(self, segment: Segment, block: int, view: IndexView, aligner: Aligner) -> None:
+        stream, self.is_whole = _read_block(segment, block, view)
+        # Room for the longest piece, in whole rows, before the block and after it.
+        longest = 3 * max(segment.plan.query_length, aligner.shortest * aligner.channels) // 2
+        margin = longest + -longest % aligner.channels
+        self._start = block * segment.layout.hop - margin
+        self._answered = answered_middles(segment, block)
+        self._present = int(np.count_nonzero(stream))
+        self._size = size = 8 * scipy.fft.next_fast_len((len(stream) + 2 * margin) // 8 + 1, True)
+        forward, self._inverse, self._steps = (
+            (scipy.fft.fft, scipy.fft.ifft, np.fft.fftfreq)
+            if segment.encoder.dtype.kind == "c"
+            else (scipy.fft.rfft, scipy.fft.irfft, np.fft.rfftfreq)
+        )
+        spectrum, self._frequencies = forward(np.pad(stream, (margin, 0)), size), self._steps(size)
+        spectrum *= aligner.flattening(self._frequencies)
+        gains = line_gains(spectrum, -(-size // max(self._present, 1)))
+        self._spectrum = spectrum * np.minimum(_ROOM_FOR_CHANCE * gains, 1)
+
+    def anchors(self, current: ProbingRound, chosen: list[int]) -> Iterator[Anchor]:
+        """Those of some of a round's pieces."""
+        pieces, odds, (low, high) = current.pieces, current.odds, self._answered
+        for piece, trial, spectrum in (
+            pieces.probes(chosen, current.trials) if self._present else ()
+        ):
+            # A narrow band is inverted at fewer positions.
+            stride = max(int(0.5 / trial.band), 1)
+            heights = self._heights(spectrum, trial, stride)[:: pieces.stride]
+            stride *= pieces.stride
+            variance = float(np.square(heights).sum()) * stride / self._present
+            noise = math.sqrt(variance / (2 if odds.is_complex else 1)) or 1.0
+            places = _peaks(heights, max(pieces.length // stride // _PEAKS_A_PIECE, 1))
+            places = places[heights[places] > odds.sigmas_under(odds.of_an_anchor) * noise]
+            for place in places[odds.surprise(heights[places] / noise) >= odds.of_an_anchor]:
+                position, height = self._start + int(place) * stride, float(heights[place])
+                if low <= position < high:
+                    yield pieces.anchor(piece, trial, position, height / noise, height)
+
+    def _heights(self, piece: PieceSpectrum | PieceRows, trial: Trial, stride: int) -> np.ndarray:
+        """The magnitude of the correlation at every `stride`-th position."""
+        frequencies, size = self._frequencies, self._size
+        if trial.band == 1:
+            product = self._spectrum * piece.multipliers(trial, frequencies, size)
+        else:
+            kept = np.flatnonzero(np.abs(frequencies) <= trial.band / 2)
+            product = np.zeros(len(self._steps(size // stride)), np.complex64)
+            slots = np.where(frequencies[kept] < 0, kept - size, kept)
+            product[slots] = self._spectrum[kept] * piece.multipliers(
+                trial, frequencies[kept], size
+            )
+        return np.abs(self._inverse(product)) / (stride * trial.band)
+
+
+def _read_block(segment: Segment, block: int, view: IndexView) -> tuple[np.ndarray, bool]:
     """A block's `(n,)` stream, and whether every record in scope could be read.
 
     Records that are out of scope, or whose data is not at hand, are zeros.
@@ -39,47 +99,6 @@ def read_block(segment: Segment, block: int, view: IndexView) -> tuple[np.ndarra
             parts.append(np.zeros(stop - first, np.float32))
             is_whole &= not view.scope.holds(entry)
     return np.concatenate(parts), is_whole
-
-
-def scan(
-    segment: Segment,
-    block: int,
-    stream: np.ndarray,
-    probes: Iterable[tuple[int, Trial, PieceSpectrum | PieceRows]],
-    pieces: Pieces,
-    odds: Odds,
-) -> Iterator[Anchor]:
-    """The anchors of some probes in one block's `(n,)` stream, by dense correlation."""
-    start = block * segment.layout.hop
-    if not stream.any():
-        return
-    present, margin = int(np.count_nonzero(stream)), pieces.length + -pieces.length % pieces.stride
-    size = 8 * scipy.fft.next_fast_len((len(stream) + 2 * margin) // 8 + 1, real=True)
-    forward, inverse, steps = (
-        (scipy.fft.fft, scipy.fft.ifft, np.fft.fftfreq)
-        if odds.is_complex
-        else (scipy.fft.rfft, scipy.fft.irfft, np.fft.rfftfreq)
-    )
-    spectrum, frequencies = forward(np.pad(stream, (margin, 0)), size), steps(size)
-    spectrum *= pieces.aligner.flattening(frequencies)
-    spectrum *= np.minimum(_ROOM_FOR_CHANCE * line_gains(spectrum, -(-size // present)), 1)
-    low, high = answered_middles(segment, block)
-    for piece, trial, piece_spectrum in probes:
-        # A narrow band is inverted at fewer positions.
-        stride = max(int(0.5 / trial.band), 1)
-        kept = np.flatnonzero(np.abs(frequencies) <= trial.band / 2)
-        product = np.zeros(len(steps(size // stride)), np.complex64)
-        slots = np.where(frequencies[kept] < 0, kept - size, kept)
-        product[slots] = spectrum[kept] * piece_spectrum.multipliers(trial, frequencies[kept], size)
-        heights = np.abs(inverse(product)) / (stride * trial.band)
-        heights, stride = heights[:: pieces.stride], stride * pieces.stride
-        variance = float(np.square(heights).sum()) * stride / present
-        noise = math.sqrt(variance / (2 if odds.is_complex else 1)) or 1.0
-        places = _peaks(heights, max(pieces.length // stride // _PEAKS_A_PIECE, 1))
-        for place in places[odds.surprise(heights[places] / noise) >= odds.of_an_anchor]:
-            position, height = start - margin + int(place) * stride, float(heights[place])
-            if low <= position < high:
-                yield pieces.anchor(piece, trial, position, height / noise, height)
 
 
 def _peaks(heights: np.ndarray, width: int) -> np.ndarray:
