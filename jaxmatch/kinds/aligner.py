@@ -168,6 +168,9 @@ class Aligner(abc.ABC):
     usual_threshold: ClassVar[float]
     """The threshold that the sketch is then sized for."""
 
+    clear_score: ClassVar[float] = 0.0
+    """A run that scores less may be the blur of a copy that finer pieces would show."""
+
     false_checks: ClassVar[float]
     """How many false anchors each piece may send to be checked against the data. More find weaker
     copies, so a kind whose checks are cheap allows more."""

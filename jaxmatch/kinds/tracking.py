@@ -108,7 +108,7 @@ class Tracker(Comparison):
                 yield 0, finest // 2, WANDER, _SWERVE * finest / 2
             yield 0, finest, step, WANDER / 2
         if rest > finest or finest == piece:
-            yield 0, piece, step, 2 * WANDER
+            yield 0, piece, step, WANDER
 
     def _tolerance(self, score: float) -> float:
         """The longest unshared stretch within a row of this score."""

@@ -65,7 +65,7 @@ def test_an_altered_clip_is_found_through_the_sketch(rng, show, name):
     assert alone.offset_seconds == pytest.approx(row.offset_seconds, abs=0.005)
 
 
-def test_a_splice_starts_a_row_and_a_dropped_buffer_does_not(rng, show):
+def test_a_splice_starts_a_row_and_so_does_a_dropped_buffer(rng, show):
     samples, index = show
     parts = [(30, 36), (36.02, 41), (10, 15)]
     query = np.concatenate(
@@ -73,7 +73,8 @@ def test_a_splice_starts_a_row_and_a_dropped_buffer_does_not(rng, show):
     )
     found = index.align(query)
     rows = np.stack([found.positions, found.ends, found.query_starts, found.query_ends], 1) / RATE
-    assert np.allclose(rows, [(10, 15, 10.98, 15.98), (30, 41, 0, 10.98)], atol=0.1)
+    expected = [(10, 15, 10.98, 15.98), (30, 36, 0, 6), (36.02, 41, 6, 10.98)]
+    assert np.allclose(rows, expected, atol=0.1) and found.speeds.tolist() == [1, 1, 1]
 
 
 @pytest.mark.parametrize("shared", ["hum", "click"])
@@ -127,7 +128,10 @@ def test_a_burst_off_its_carrier(rng, asked):
     options = {"kind": "signal", "sample_rate": 10**6}
     (row,) = jm.align(data, query, max_frequency_offset=asked, **options)
     assert (row.position, row.frequency_offset) == (7000, pytest.approx(-1.37e-3, abs=5e-6))
-    assert len(jm.align(data, query, **options)) == 0
+    # Short pieces hold a small offset unasked, but not a large one.
+    (row,) = jm.align(data, query, **options)
+    assert (row.position, row.frequency_offset) == (7000, pytest.approx(-1.37e-3, abs=5e-5))
+    assert len(jm.align(data, query * np.exp(0.1j * np.arange(4000)), **options)) == 0
 
 
 def assert_from_the_bank(index, query, start, **options):
@@ -158,7 +162,7 @@ def test_the_bank_finds_a_burst_off_its_carrier(rng):
     index = jm.Index.build(data, 8000)
     for row in assert_from_the_bank(index, query, 70_000, max_frequency_offset=1e-3):
         assert row.frequency_offset == pytest.approx(-7.7e-4, abs=4e-5)
-    assert len(index.align(query)) == 0
+    assert len(index.align(query * np.exp(0.1j * np.arange(8000)))) == 0
 
 
 def test_the_command_syncs_two_recorders(rng, command):

@@ -67,6 +67,9 @@ class SignalAligner(Aligner):
     usual_threshold = 0.5
     """A correlation, below the default of a search since an altered copy loses some of its own."""
 
+    clear_score = 0.3
+    """A moving microphone leaves a long piece 0.07 to 0.2, and a short one over 0.5."""
+
     false_checks = 0.3
     """A check reads, whitens and fits a whole piece, which costs far more than one of symbols."""
 
@@ -169,14 +172,15 @@ class SignalAligner(Aligner):
 
 
 def _power(whitener: WhitenedEncoder, source: Source, start: int, stop: int) -> float:
-    """The variance of a range of what is whitened, over its channels. Gaps count for nothing."""
-    total = 0.0
+    """The variance of a range of what is whitened, over its channels. NaN if half is missing."""
+    total, missing = 0.0, 0.0
     for first in range(start, stop, _QUERY_TILE):
         count = min(stop - first, _QUERY_TILE)
         samples = whitener.samples(source, first, first + count).reshape(count, -1)
         known = np.ma.masked_invalid(samples.astype(np.result_type(samples, np.float64)))
         total += count * float(np.ma.filled(known.var(axis=0), 0).sum())
-    return total / max(stop - start, 1)
+        missing += count * np.ma.getmaskarray(known).mean()
+    return total / max(stop - start, 1) if 2 * missing <= stop - start else np.nan
 
 
 def _varies(source: Source) -> bool:

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from jaxmatch.core.magnitude import squared
+from jaxmatch.core.arrays import dot
 from jaxmatch.kinds.aligner import Run
-from jaxmatch.kinds.signals.spectra import in_band, line_gains, transform
+from jaxmatch.kinds.signals.spectra import frequencies, line_gains, transform, turned, within_band
 from jaxmatch.kinds.tiled_sequence import TiledSequence
 
 BANDS = (1.0, 0.5, 0.25)
@@ -66,13 +66,20 @@ def along(record: TiledSequence, run: Run, margin: int) -> np.ndarray:
     first = math.floor(times[0]) - _GUARD
     values = record(first, math.ceil(times[-1]) + _GUARD)
     if run.frequency_offset:
-        turns = np.exp(-2j * np.pi * run.frequency_offset * np.arange(len(values)))
-        values = values * turns.astype(np.complex64)
+        turns = run.frequency_offset * np.arange(len(values)) % 1
+        values = values * turned(-2 * np.pi * turns)
     spectrum, size = transform(values)
+    inverse = scipy.fft.ifft if np.iscomplexobj(values) else scipy.fft.irfft
+    if run.speed == 1:
+        angles = (
+            2 * np.pi * (times[0] - first - _GUARD) * frequencies(size, np.iscomplexobj(values))
+        )
+        return inverse(spectrum * turned(angles), size)[_GUARD : _GUARD + len(times)]
     if np.iscomplexobj(values):
-        fine = _oversampled(spectrum, size, is_complex=True)
+        fine = _oversampled(spectrum, _OVERSAMPLING * size, is_complex=True)
     else:
-        fine = scipy.fft.irfft(spectrum, _OVERSAMPLING * size) * _OVERSAMPLING
+        fine = inverse(spectrum, _OVERSAMPLING * size)
+    fine *= _OVERSAMPLING
     places = (times - first) * _OVERSAMPLING
     whole = places.astype(np.int64)
     below = fine[whole]
@@ -83,36 +90,37 @@ def fit(query: np.ndarray, record: TiledSequence, run: Run, leeway: Leeway) -> t
     """The line near `run` on which the `(run.length,)` query fits best, and the band it fits in."""
     is_complex = np.iscomplexobj(query)
     frame = -(-len(query) // _FRAMES)
-    reach = math.ceil(leeway.lag + leeway.drift / 2) + 2
+    reach = math.ceil(leeway.lag + leeway.drift / 2 + 2 / min(BANDS))
     data = along(record, run, reach)
     padding = (0, frame * _FRAMES - len(query))
     query = np.pad(_without_lines(query), padding).reshape(_FRAMES, frame)
     data = np.lib.stride_tricks.sliding_window_view(np.pad(data, padding), frame + 2 * reach)
     cross, size = transform(data[::frame])
-    cross *= transform(np.pad(query, ((0, 0), (0, 2 * reach))))[0].conj()
-
+    cross *= (scipy.fft.fft if is_complex else scipy.fft.rfft)(query, size).conj()
     middles = ((np.arange(_FRAMES) + 0.5) * frame / run.length - 0.5)[:, None]
-    lags = np.arange(
-        -math.ceil(leeway.lag * _OVERSAMPLING) - 1, math.ceil(leeway.lag * _OVERSAMPLING) + 2
-    )
-    drifts, turns = steps_to(leeway.drift, _DRIFT_STEP), steps_to(leeway.turn, _TURN_STEP)
-    shifts = np.rint((middles * drifts + reach) * _OVERSAMPLING).astype(np.int64)
-    derotations = np.exp(-2j * np.pi * middles * turns).astype(np.complex64)
+    turns = steps_to(leeway.turn, _TURN_STEP)
+    derotations = turned(-2 * np.pi * middles * turns).T
     options = []
     for band in BANDS:
-        kept = cross * in_band(size, is_complex, band)
-        windows = np.lib.stride_tricks.sliding_window_view(
-            _oversampled(kept, size, is_complex), len(lags), axis=1
+        # A narrower band has wider peaks, and so takes coarser grids.
+        kept, points = within_band(cross, size, is_complex, band), round(_OVERSAMPLING * band)
+        lags, drifts = (
+            steps_to(leeway.lag + 1 / points, 1 / points),
+            steps_to(leeway.drift, _DRIFT_STEP / band),
         )
-        frames = windows[np.arange(_FRAMES)[:, None], np.maximum(shifts + lags[0], 0)]
-        heights = np.abs(np.einsum("fdl,ft->dtl", frames, derotations))
-        options.append((heights.max() / (math.sqrt(squared(kept).sum()) or 1), band, heights))
-    _, band, heights = max(options, key=lambda option: option[0])
-
-    peak = refined_peak(heights)
-    drift, turn, lag = (
+        firsts = np.rint((middles * drifts + reach + lags[0]) * points).astype(np.int64)
+        fine = _oversampled(kept, points * size, is_complex)
+        windows = np.lib.stride_tricks.sliding_window_view(fine, len(lags), axis=1)
+        frames = windows[np.arange(_FRAMES)[:, None], firsts]
+        sums = np.einsum("tf,fdl->tdl", derotations, frames) if leeway.turn else frames.sum(0)[None]
+        heights = np.abs(sums) * points
+        options.append(
+            (heights.max() / (math.sqrt(dot(kept, kept)) or 1), band, heights, drifts, lags)
+        )
+    _, band, heights, drifts, lags = max(options, key=lambda option: option[0])
+    turn, drift, lag = (
         float(np.interp(place, np.arange(len(grid)), grid))
-        for place, grid in zip(peak, (drifts, turns, lags / _OVERSAMPLING), strict=True)
+        for place, grid in zip(refined_peak(heights), (turns, drifts, lags), strict=True)
     )
     speed = run.speed * (1 + drift / run.length)
     # A drift below the grid's resolution is taken to be none.
@@ -131,12 +139,16 @@ def _without_lines(stream: np.ndarray) -> np.ndarray:
 
 
 def _oversampled(spectra: np.ndarray, size: int, is_complex: bool) -> np.ndarray:
-    """The complex signals that have these spectra, at `_OVERSAMPLING` times as many samples."""
-    padded = np.zeros((*spectra.shape[:-1], _OVERSAMPLING * size), np.complex64)
-    above = (size + 1) // 2 if is_complex else spectra.shape[-1]
-    padded[..., :above] = _OVERSAMPLING * spectra[..., :above]
-    if is_complex:
-        padded[..., above - size :] = _OVERSAMPLING * spectra[..., above:]
+    """The complex signals of `size` samples that have these spectra, and nothing above them."""
+    count = spectra.shape[-1]
+    padded, above = (
+        np.zeros((*spectra.shape[:-1], size), np.complex64),
+        count - count // 2 * is_complex,
+    )
+    padded[..., :above], padded[..., size - count + above :] = (
+        spectra[..., :above],
+        spectra[..., above:],
+    )
     return scipy.fft.ifft(padded, overwrite_x=True)
 
 

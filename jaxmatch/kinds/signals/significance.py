@@ -11,7 +11,7 @@ import scipy.fft
 
 from jaxmatch.core.magnitude import squared
 from jaxmatch.kinds.aligner import best_range
-from jaxmatch.kinds.signals.spectra import in_band, line_gains, transform
+from jaxmatch.kinds.signals.spectra import line_gains, transform, within_band
 
 CELLS = 256
 """A piece is judged in this many cells of time, and in at least as many of frequency. A surprise
@@ -45,13 +45,13 @@ def extent(pair: np.ndarray, band: float, cell: int, edge: int) -> tuple[int, in
         cell: The length of a cell of time.
         edge: How near to an end the range must come to be taken to reach it.
     """
-    signals = _analytic(pair, band)[1]
+    _, signals, step = _analytic(pair, band)
     products, powers = signals[1] * signals[0].conj(), squared(signals).mean(axis=0)
-    density = band * (2 if np.iscomplexobj(pair) else 1)
-    first, stop = 0, len(products)
+    density = step * band * (2 if np.iscomplexobj(pair) else 1)
+    cell, edge, first, stop = math.ceil(cell / step), edge // step, 0, len(products)
     # The range gives the phase and the score, and those give a better range.
     for _ in range(3):
-        total = complex(products[first:stop].sum())
+        total, earlier = complex(products[first:stop].sum()), (first, stop)
         if not total:
             return 0, 0, powers
         agreement = (products * (abs(total) / total)).real
@@ -59,16 +59,22 @@ def extent(pair: np.ndarray, band: float, cell: int, edge: int) -> tuple[int, in
         # A copy's strength varies, so a low bar carries it over its weak parts.
         bar = min(score / 3, 2 / math.sqrt(density * cell))
         first, stop = best_range(agreement - bar * powers)
+        if max(abs(first - earlier[0]), abs(stop - earlier[1])) < cell:
+            break
     # Each end is then refined nearby, by every sample's log likelihood ratio.
     gains = (agreement - score / 2 * powers) * (score * density / float(powers[first:stop].mean()))
     near = min(2 * cell, (stop - first) // 2) + 1
-    first += int(np.argmin(np.cumsum([0, *gains[first : first + near - 1]])))
-    stop -= int(np.argmin(np.cumsum([0, *gains[stop - near + 1 : stop][::-1]])))
+    first += int(np.argmin(np.cumsum(np.append(0, gains[first : first + near - 1]))))
+    stop -= int(np.argmin(np.cumsum(np.append(0, gains[stop - near + 1 : stop][::-1]))))
     if first <= edge or gains[edge:first].sum() > -_END_TOLERANCE:
         first = 0
     if stop >= len(gains) - edge or gains[stop : len(gains) - edge].sum() > -_END_TOLERANCE:
         stop = len(gains)
-    return first, stop, agreement - score / 3 * powers
+    return (
+        first * step,
+        min(stop * step, pair.shape[1]),
+        np.repeat(agreement - score / 3 * powers, step),
+    )
 
 
 def surprise(pair: np.ndarray, band: float, cell: int) -> float:
@@ -81,13 +87,14 @@ def surprise(pair: np.ndarray, band: float, cell: int) -> float:
     # A tone that is cut off abruptly leaks into every bin, and alike on both sides.
     places = np.arange(pair.shape[1], dtype=np.float32) + 0.5
     ramp = np.minimum(np.minimum(places, places[::-1]) / (_TAPERED * len(places)), 1)
-    spectra, signals = _analytic(pair * np.sin(np.pi / 2 * ramp) ** 2, band)
-    cross, size = spectra[1] * spectra[0].conj(), scipy.fft.next_fast_len(len(places), real=True)
-    bins = min(max(int(band * len(cross)) // CELLS, 1), _BINS_A_CELL)
+    spectra, signals, step = _analytic(pair * np.sin(np.pi / 2 * ramp) ** 2, band)
+    cross = spectra[1] * spectra[0].conj()
+    bins = min(max(len(cross) // CELLS, 1), _BINS_A_CELL)
+    lags = scipy.fft.ifft(cross, scipy.fft.next_fast_len(len(cross)))
     return min(
-        _agreement(signals[1] * signals[0].conj(), cell),
+        _agreement(signals[1] * signals[0].conj(), max(round(cell / step), 1)),
         _agreement(cross, bins),
-        _margin_over_rivals(squared(scipy.fft.ifft(cross, size))),
+        _margin_over_rivals(squared(lags), _RIVAL_LAGS // step),
     )
 
 
@@ -99,21 +106,33 @@ def correlation(pair: np.ndarray) -> float:
     return -score if not np.iscomplexobj(pair) and total.real < -abs(total) / 2 else score
 
 
-def _analytic(pair: np.ndarray, band: float) -> tuple[np.ndarray, np.ndarray]:
-    """The spectra in a band and without their lines, and the complex signals that have them."""
-    spectra, size = transform(pair)
-    spectra *= line_gains(spectra) * in_band(size, np.iscomplexobj(pair), band)
-    return spectra, scipy.fft.ifft(spectra, size)[:, : pair.shape[1]]
+def _analytic(pair: np.ndarray, band: float) -> tuple[np.ndarray, np.ndarray, int]:
+    """The spectra in a band and without their lines, and complex signals that have them.
+
+    Those need only every few samples, and the third result says how many.
+    """
+    is_complex = np.iscomplexobj(pair)
+    step = round((1 if is_complex else 2) / band)
+    count = -(-pair.shape[1] // step)
+    size = scipy.fft.next_fast_len(count, real=True)
+    spectra = (scipy.fft.fft if is_complex else scipy.fft.rfft)(pair, step * size)
+    spectra = within_band(spectra * line_gains(spectra), step * size, is_complex, band)
+    # The bins lie in order of frequency. That shifts both signals alike, which changes no product.
+    spectra = (scipy.fft.fftshift(spectra, axes=1) if is_complex else spectra)[:, :size]
+    return spectra, scipy.fft.ifft(spectra, size)[:, :count], step
 
 
-def _margin_over_rivals(powers: np.ndarray) -> float:
+def _margin_over_rivals(powers: np.ndarray, width: int) -> float:
     """The surprise in what lag 0 has beyond its rivals, of `(n,)` squared circular correlations.
 
     Two hums agree once in every period. A strong echo is only one rival, and does not count.
+    Each is the highest of `width` lags.
     """
-    width = max(min(_RIVAL_LAGS, len(powers) // 16), 1)
+    width = max(min(width, len(powers) // 16), 1)
     rivals = np.sort(np.maximum.reduceat(powers, np.arange(0, len(powers), width))[1:-1])
-    noise = float(np.median(powers[::3])) / math.log(2) + 1e-30
+    if len(rivals) < _RIVALS:
+        return 0.0
+    noise = float(np.median(powers[:: 1 + len(powers) // 4096])) / math.log(2) + 1e-30
     periodic = max(float(rivals[-_RIVALS]) - math.log(len(powers)) * noise, 0)
     return max(math.sqrt(powers[0]) - math.sqrt(periodic), 0) ** 2 / noise
 

@@ -35,6 +35,22 @@ def transform(streams: np.ndarray) -> tuple[np.ndarray, int]:
     return (scipy.fft.fft if np.iscomplexobj(streams) else scipy.fft.rfft)(streams, size), size
 
 
-def in_band(size: int, is_complex: bool, band: float) -> np.ndarray:
-    """Which bins of a transform lie in this share of the frequencies, from zero outwards."""
-    return np.abs((np.fft.fftfreq if is_complex else np.fft.rfftfreq)(size)) <= band / 2
+def frequencies(size: int, is_complex: bool) -> np.ndarray:
+    """Those of a `transform`'s bins, in cycles a sample."""
+    return (np.fft.fftfreq if is_complex else np.fft.rfftfreq)(size)
+
+
+def within_band(spectra: np.ndarray, size: int, is_complex: bool, band: float) -> np.ndarray:
+    """The bins of a `transform` in this share of the frequencies, from zero outwards, in order."""
+    reach = int(band * size / 2)
+    if band == 1 or not is_complex:
+        return spectra if band == 1 else spectra[..., : reach + 1]
+    return np.concatenate([spectra[..., : reach + 1], spectra[..., size - reach :]], axis=-1)
+
+
+def turned(angles: np.ndarray) -> np.ndarray:
+    """complex64 `exp(1j * angles)`, in a tenth of the time, for angles of a few radians."""
+    angles, turns = angles.astype(np.float32), np.empty(angles.shape, np.complex64)
+    np.cos(angles, out=turns.real)
+    np.sin(angles, out=turns.imag)
+    return turns

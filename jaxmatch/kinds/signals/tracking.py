@@ -22,6 +22,9 @@ _FINEST_CELLS = 4
 """How many times shorter a short window's cells may be than a piece's. Finer ones would let one
 click fill enough of them to pass for a copy."""
 
+_LEAST_TURN = 0.1
+"""Cycles over a window, under which a frequency offset that was not asked for is a fit's error."""
+
 _QUIET = 0.1
 """A stretch's power over that of the runs beside it, below which it is a pause: 10 dB."""
 
@@ -44,18 +47,23 @@ class WaveComparison(Tracker):
     ) -> None:
         super().__init__((query.stream.length, record.stream.length), ranges, windows)
         self._query, self._record, self._frame = query, record, frame
+        self._is_complex = np.iscomplexobj(query.stream(0, 1))
 
     def _copy_within(self, run: Run, lag: float, drift: float, needed: float) -> Run | None:
         window, run = run, run.within(*self._lengths)
         if run.length < _SHORTEST_WINDOW:
             return None
         record, ranges = self._record.stream, self._ranges
-        leeway = line_fitting.Leeway(lag, drift * bool(ranges.speed), bool(ranges.frequency))
+        # A short window holds a copy that is off its carrier, though none was asked for.
+        may_turn = ranges.frequency or (self._is_complex and 2 * window.length <= self._piece)
+        leeway = line_fitting.Leeway(lag, drift * bool(ranges.speed), bool(may_turn))
         fitted, band = line_fitting.fit(self._query_part(run), record, run, leeway)
         # A large correction means that the first fit's frames were blurred, so fit again.
         if abs(fitted.speed - run.speed) * run.length > WANDER:
             leeway = leeway._replace(lag=WANDER, drift=WANDER)
             fitted, band = line_fitting.fit(self._query_part(run), record, fitted, leeway)
+        if not ranges.frequency and abs(fitted.frequency_offset) * run.length < _LEAST_TURN:
+            fitted = fitted._replace(frequency_offset=0.0)
         run = fitted.over(window.query_start, window.query_end).within(*self._lengths)
         if run.length < _SHORTEST_WINDOW:
             return None
@@ -80,17 +88,18 @@ class WaveComparison(Tracker):
         return significance.correlation(self._pair(run))
 
     def _is_hidden(self, before: Run, after: Run) -> bool:
-        """One side must pause there, and the other hold no more than the noise of the copy."""
+        """One side is missing there, or pauses while the other has only the copy's noise."""
         before = before.over(
             max(before.query_start, before.query_end - self._piece), before.query_end
         )
         after = after.over(after.query_start, min(after.query_end, after.query_start + self._piece))
         gap = before.over(before.query_end, after.query_start)
-        usual = np.maximum(self._powers(before), self._powers(after))
-        quieter, louder = sorted(self._powers(gap) / (usual + 1e-300))
-        return quieter < _QUIET and louder < _QUIET + 2 * (
-            1 - min(abs(before.score), abs(after.score))
-        )
+        if np.isnan(powers := self._powers(gap)).any():
+            return True
+        usual = np.fmax(self._powers(before), self._powers(after))
+        quieter, louder = sorted(powers / (usual + 1e-300))
+        noise = 2 * (1 - min(abs(before.score), abs(after.score)))
+        return quieter < _QUIET and louder < _QUIET + noise
 
     def _powers(self, run: Run) -> np.ndarray:
         own = self._query.power(run.query_start, run.query_end)

@@ -12,7 +12,7 @@ from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import sketch_query
 from jaxmatch.kinds.patterns import Variant
-from jaxmatch.kinds.signals.spectra import line_gains
+from jaxmatch.kinds.signals.spectra import line_gains, turned
 
 _OVERSAMPLING = 4
 """A piece's transform length over its own. Variants interpolate linearly between its bins, which
@@ -115,5 +115,4 @@ class PieceRows:
             values = scipy.fft.rfft(template.ravel(), grid).conj() / exact
         # A peak is to lie where the piece's middle does.
         turns = frequencies * (before * channels)
-        angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-        return values * (np.cos(angles) - 1j * np.sin(angles))
+        return values * turned(-2 * np.pi * (turns - np.rint(turns)))

@@ -181,7 +181,8 @@ class Rounds:
         """Probe some uncovered pieces of this length, if that takes under `allowance` seconds."""
         is_dense = self._is_dense or self._sigmas(length) < _FINE_SIGMAS
         level = self._level(Pieces(self._aligner, length), is_dense, is_owed=False)
-        uncovered = np.flatnonzero(self._coverage(level.pieces) < _FINE_COVERED)
+        shares = self._coverage(level.pieces, self._aligner.clear_score)
+        uncovered = np.flatnonzero(shares < _FINE_COVERED)
         affordable = int(allowance / self._seconds(level))
         if len(uncovered) and affordable >= min(_FEWEST_FINE, len(uncovered)):
             usual = _MOST_FINE + 2 * len(uncovered) * length // self._pieces.length
@@ -208,12 +209,13 @@ class Rounds:
             # These may yet make a chain with the anchors of later pieces.
             weak += [anchor for anchor in new if odds.surprise(anchor.sigmas) < lowest]
 
-    def _coverage(self, pieces: Pieces) -> np.ndarray:
-        """`(pieces,)`: the share of each that alignments cover, on either strand."""
+    def _coverage(self, pieces: Pieces, least_score: float = 0.0) -> np.ndarray:
+        """`(pieces,)`: the share of each that runs of this score cover, on either strand."""
         total = self._aligner.length
         spans = sorted(
             (total - run.query_end, total - run.query_start) if strand == "-" else run[:2]
             for strand, run in self.extender.runs()
+            if abs(run.score) >= least_score
         )
         ends = np.maximum.accumulate([0, 0, *(end for span in spans for end in span)])
         covered = np.repeat(np.cumsum([0, *(ends[1::2] - ends[::2])]), 2)[1:-1]
