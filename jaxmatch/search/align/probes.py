@@ -17,6 +17,9 @@ NARROW = 0.25
 """The share of the frequencies in the narrow band. A quarter needs a quarter of the speeds, and
 halves a peak's sigmas."""
 
+HALF = 0.5
+"""The band between that and the whole."""
+
 MOST_VARIANTS = 2**17
 """The most variants of a piece on one strand. Each is a pass over the sketch, so wider ranges are
 refused rather than left to run on and on."""
@@ -106,13 +109,8 @@ def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
 
     offsets = _steps(aligner.ranges.frequency, _OFFSET_STEP_CYCLES / length)
     tiers = [(1.0, speeds(1.0))]
-    if (
-        aligner.is_smooth
-        and len(offsets) == 1
-        and sigmas >= _AMPLE_SIGMAS
-        and _has_power_in_narrow_band(aligner)
-    ):
-        tiers = [(1.0, speeds(1.0)[:3]), (0.5, np.ones(1)), (NARROW, speeds(NARROW))]
+    if _can_narrow(aligner, offsets, sigmas):
+        tiers = [(1.0, speeds(1.0)[:3]), (HALF, np.ones(1)), (NARROW, speeds(NARROW))]
     count = len(offsets) * sum(len(tried) for _, tried in tiers)
     if count > MOST_VARIANTS:
         raise InputError(
@@ -128,15 +126,18 @@ def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
     ]
 
 
-def fine_trials(pieces: Pieces) -> list[Trial]:
+def fine_trials(pieces: Pieces, sigmas: float) -> list[Trial]:
     """`trials` for pieces that are tried because a copy may not keep its speed. That is near 1."""
     aligner, length = pieces.aligner, pieces.length / pieces.aligner.channels
-    offsets = _steps(aligner.ranges.frequency, _OFFSET_STEP_CYCLES / length).tolist()
-    return [Trial(Variant(strand, 1.0, at), 1.0) for strand in aligner.strands for at in offsets]
+    offsets = _steps(aligner.ranges.frequency, _OFFSET_STEP_CYCLES / length)
+    band = HALF if _can_narrow(aligner, offsets, sigmas) else 1.0
+    return [Trial(Variant(s, 1.0, at), band) for s in aligner.strands for at in offsets.tolist()]
 
 
-def _has_power_in_narrow_band(aligner: Aligner) -> bool:
-    """Whether the narrow band has about its share of the data's power, or more."""
+def _can_narrow(aligner: Aligner, offsets: np.ndarray, sigmas: float) -> bool:
+    """Whether a copy has height to spare, and the low bands have their share of the power."""
+    if not aligner.is_smooth or len(offsets) > 1 or sigmas < _AMPLE_SIGMAS:
+        return False
     frequencies = np.fft.fftfreq(256)
     colour = aligner.flattening(frequencies) ** -2
     return bool(colour[np.abs(frequencies) <= NARROW / 2].mean() > colour.mean() / 2)

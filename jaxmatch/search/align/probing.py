@@ -12,15 +12,15 @@ import numpy as np
 from jaxmatch.core import bank
 from jaxmatch.search import sketch_pass
 from jaxmatch.search.align.piece_spectra import Trial
-from jaxmatch.search.align.probes import NARROW
+from jaxmatch.search.align.probes import HALF, NARROW
 from jaxmatch.search.align.rounds import ProbingRound
 from jaxmatch.search.anchors import Doubt, Findings
 from jaxmatch.search.causes import Cause
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
 
-_BANK_COEFFICIENTS, _SMALLEST_BANK, _LARGEST_BANK = 2**15, 4, 8
-"""Coefficients in a bank (256 KiB of complex64), and its fewest and most probes. A bank unpacks
+_BANK_COEFFICIENTS, _SMALLEST_BANK, _LARGEST_BANK = 2**17, 4, 12
+"""Coefficients in a bank (1 MiB of complex64), and its fewest and most probes. A bank unpacks
 each block once for all its probes, but a wide one leaves the cache, and is mostly padding when a
 clip has only a few."""
 
@@ -60,7 +60,7 @@ def find_anchors(
     findings = [Findings([], []) for _ in rounds]
     lowest_noise = np.full((len(rounds), segment.layout.blocks), np.nan)
     first = rounds[0]
-    for band in (1.0, NARROW):
+    for band in (1.0, HALF, NARROW):
         traits = first.odds.is_complex, first.pieces.aligner.is_smooth
         view = bank.BankView(segment.plan, *traits, band, first.pieces.stride)
         for members, numbers, peaks in _run_banks(segment, blocks, devices, view, rounds):
@@ -87,7 +87,11 @@ def _run_banks(
     rounds: Sequence[ProbingRound],
 ) -> Iterator[tuple[list[_Member], np.ndarray, bank.BankPeaks]]:
     """For each bank in the view's band, and each device's part of each batch: blocks and peaks."""
-    tried = [[t for t in r.trials if (t.band <= NARROW) == (view.band < 1)] for r in rounds]
+    # A round's first trial is its widest, and all but the narrow ones share that one's banks.
+    tried = [
+        [t for t in r.trials if view.band == (NARROW if t.band == NARROW else r.trials[0].band)]
+        for r in rounds
+    ]
     count = sum(len(r.chosen) * len(trials) for r, trials in zip(rounds, tried, strict=True))
     if not count:
         return

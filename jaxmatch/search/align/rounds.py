@@ -142,7 +142,7 @@ class Rounds:
     def _level(self, pieces: Pieces, is_dense: bool, is_owed: bool) -> ProbingRound:
         """A round for these pieces, with none chosen yet."""
         sigmas = math.sqrt(pieces.length) if is_dense else self._sigmas(pieces.length)
-        trials = probes.trials(pieces, sigmas) if is_owed else probes.fine_trials(pieces)
+        trials = (probes.trials if is_owed else probes.fine_trials)(pieces, sigmas)
         positions = sum(len(each.segment.stream) for each in self._view.parts) + pieces.length
         variants, is_complex = sum(t.band for t in trials), self._segment.encoder.dtype.kind == "c"
         odds = Odds(positions // pieces.stride, variants, len(pieces), is_complex)
