@@ -158,7 +158,8 @@ class Rounds:
         """The pieces of each round, which are chosen once the last is done."""
         numbers, is_left = np.arange(len(pieces)), np.ones(len(pieces), bool)
         stride = 1 if is_thorough or len(pieces) <= _FIRST_STRIDE else _FIRST_STRIDE
-        is_planned = numbers % stride == (len(pieces) - 1) % stride // 2
+        # The fewest that leave no `stride` pieces in a row without one.
+        is_planned = numbers % stride == (len(pieces) % stride + stride - 1) // 2
         count = _SCOUTS if len(pieces) > _FIRST_STRIDE and self._view.verified else len(pieces)
         while True:
             is_open = self._coverage(pieces) < _COVERED
