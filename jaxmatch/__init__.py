@@ -1,8 +1,8 @@
 """Find every place where a long query occurs, exactly or with noise, from a small Fourier sketch.
 
-`Index`, `find` and `align` take data of any size and kind. The rest are pure functions, to use
-under `jit`, `vmap` and `grad`: `locate` searches a frozen index, `correlate` is the dense search,
-and `whiten`, `make_plan`, `sketch` and `match` are the core, for one block.
+`Index`, `find`, `align`, `repeats` and `Watcher` take data of any size and kind. The rest are pure
+functions, to use under `jit`, `vmap` and `grad`: `locate` searches a frozen index, `correlate` is
+the dense search, and `whiten`, `make_plan`, `sketch` and `match` are the core, for one block.
 """
 
 import importlib
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from jaxmatch.api.correlate import correlate
     from jaxmatch.api.find import find
     from jaxmatch.api.index import Index
+    from jaxmatch.api.repeats import repeats
+    from jaxmatch.api.watcher import Watcher
     from jaxmatch.core.encoding import whiten
     from jaxmatch.core.loss import retrieval_loss
     from jaxmatch.core.match import match, score_at
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from jaxmatch.search.frozen import Frozen
     from jaxmatch.search.hits import Hits
     from jaxmatch.search.locating import locate
+    from jaxmatch.search.repeats.table import Repeats
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,14 +40,17 @@ __all__ = [
     "JaxmatchWarning",
     "Matches",
     "Plan",
+    "Repeats",
     "Sketch",
     "Status",
+    "Watcher",
     "align",
     "correlate",
     "find",
     "locate",
     "make_plan",
     "match",
+    "repeats",
     "retrieval_loss",
     "score_at",
     "sketch",
@@ -62,14 +68,17 @@ _HOMES = {
     "JaxmatchWarning": "notices",
     "Matches": "core.results",
     "Plan": "core.plan",
+    "Repeats": "search.repeats.table",
     "Sketch": "core.sketch",
     "Status": "core.results",
+    "Watcher": "api.watcher",
     "align": "api.align",
     "correlate": "api.correlate",
     "find": "api.find",
     "locate": "search.locating",
     "make_plan": "core.planner",
     "match": "core.match",
+    "repeats": "api.repeats",
     "retrieval_loss": "core.loss",
     "score_at": "core.match",
     "sketch": "core.sketch",

@@ -103,3 +103,23 @@ def assert_from_the_sketch(hits, positions):
     """The hits are these, and no block was scanned or left unanswered."""
     assert hits.positions.tolist() == list(positions)
     assert (hits.complete, hits.dense_fraction, hits.reason) == (True, 0, "")
+
+
+def exact_repeats(data, min_length):
+    """Groups of `(start, stop)`, by comparing every shift, and joining sample to sample."""
+    roots = np.arange(len(data))
+    for shift in range(min_length, len(data) - min_length + 1):
+        same = np.diff(data[shift:] == data[:-shift], prepend=False, append=False)
+        runs = np.flatnonzero(same).reshape(-1, 2)
+        for start, stop in runs[runs[:, 1] - runs[:, 0] >= min_length]:
+            pairs = np.sort([roots[start:stop], roots[start + shift : stop + shift]], axis=0)
+            for low, high in pairs.T[pairs[0] != pairs[1]]:
+                roots[roots == high] = roots[low]
+    classes = [np.flatnonzero(roots == root) for root in range(len(data))]
+    groups, start = [], 0
+    for stop in range(1, len(data) + 1):
+        if stop == len(data) or not np.array_equal(classes[stop], classes[stop - 1] + 1):
+            if stop - start >= min_length and len(classes[start]) > 1:
+                groups.append([(first, first + stop - start) for first in classes[start].tolist()])
+            start = stop
+    return sorted(groups)

@@ -7,11 +7,8 @@ from typing import NamedTuple
 
 from jaxmatch.core import budget
 from jaxmatch.kinds.encoder import Encoder
-from jaxmatch.search.costs import SCREENING_A_REAL
+from jaxmatch.search.costs import COMPILING, SCREENING_A_REAL
 from jaxmatch.segments.settings import Settings
-
-_COMPILING = 2.0
-"""Seconds to compile a build and a search: the first call's excess in `benchmarks/speed.py`."""
 
 _MOST_REALS_A_SAMPLE = 0.5
 """A larger sketch makes so many bins loud by chance that its search is no faster than a scan,
@@ -50,4 +47,4 @@ def best_length(
 
     length = min({planned_length(task.length) for task in tasks}, key=cost)
     saving = samples * sum(task.scan_cost for task in tasks) - cost(length)
-    return length if saving > _COMPILING else None
+    return length if saving > COMPILING else None

@@ -27,6 +27,7 @@ from jaxmatch.search.compiling import prepare
 from jaxmatch.search.frozen import Frozen, freeze
 from jaxmatch.search.hits import Hits
 from jaxmatch.search.options import Options
+from jaxmatch.search.repeats.table import Repeats
 from jaxmatch.search.search import Search
 from jaxmatch.segments import appending
 from jaxmatch.segments.compaction import compacted
@@ -431,6 +432,25 @@ class Index:
             column=column,
             decompress=decompress,
             min_length=min_length,
+        )
+
+    def repeats(
+        self,
+        min_length: int | str | None = None,
+        min_count: int = 2,
+        across: bool = False,
+        *,
+        mismatch_rate: float | None = None,
+        min_score: float | None = None,
+    ) -> Repeats:
+        """Find every stretch that occurs more than once in the records; see `jaxmatch.repeats`.
+
+        `min_length` defaults to twice the query length. Below that, the data must be scanned.
+        """
+        from jaxmatch.api.repeats import repeats  # It imports this module.
+
+        return repeats(
+            self, min_length, min_count, across, mismatch_rate=mismatch_rate, min_score=min_score
         )
 
     def freeze(self) -> Frozen:

@@ -3,9 +3,15 @@
 import argparse
 from pathlib import Path
 
+HIT_FORMATS = ("table", "tsv", "json", "bed")
+
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("paths", metavar="FILE_OR_FOLDER", nargs="+", help="- for standard input")
+    add_kind_flags(parser)
+
+
+def add_kind_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--kind",
         choices=("symbols", "dna", "signal", "audio", "vectors", "spectrogram"),
@@ -51,10 +57,14 @@ def add_threshold_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_result_flags(parser: argparse.ArgumentParser, formats: tuple[str, ...]) -> None:
+def add_sign_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--either-sign", action="store_true", help="signals: inverted copies too, scored below 0"
     )
+
+
+def add_result_flags(parser: argparse.ArgumentParser, formats: tuple[str, ...]) -> None:
+    add_sign_flag(parser)
     parser.add_argument("--scan", action="store_true", help="ignore the sketch: read all the data")
     parser.add_argument(
         "--records",

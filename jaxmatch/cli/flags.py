@@ -6,8 +6,9 @@ from typing import Any
 from absl.flags import argparse_flags
 
 import jaxmatch
-from jaxmatch.cli import align_flags, index_flags
+from jaxmatch.cli import align_flags, index_flags, repeats_flags, watch_flags
 from jaxmatch.cli.common_flags import (
+    HIT_FORMATS,
     add_data_flags,
     add_reading_flags,
     add_result_flags,
@@ -61,6 +62,8 @@ def make_parser() -> argparse.ArgumentParser:
     _add_search_flags(search)
 
     align_flags.add_commands(command)
+    repeats_flags.add_commands(command)
+    watch_flags.add_commands(command)
     index_flags.add_commands(command)
     return parser
 
@@ -74,4 +77,4 @@ def _add_search_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--exclusion", metavar="DISTANCE", help="drop hits this near to a better one: 4000 or 5s"
     )
-    add_result_flags(parser, ("table", "tsv", "json", "bed"))
+    add_result_flags(parser, HIT_FORMATS)

@@ -1,5 +1,6 @@
 """Rows of results as a table, TSV, JSON, BED or PAF. They are streamed: there may be millions."""
 
+import itertools
 import json
 import textwrap
 from collections.abc import Callable, Iterable, Iterator
@@ -16,6 +17,9 @@ _UNKNOWN_QUALITY = 255
 """PAF's mapping quality, where none is given."""
 
 _FORMATS = {"score": ".4f", "speed": ".7f", "frequency_offset": ".6g"}
+
+_LIVE_WIDTHS = {"start": 11, "end": 11}
+"""Of columns whose values grow as a stream goes on: three weeks of sound."""
 
 
 class Rows(NamedTuple):
@@ -41,6 +45,21 @@ def lines(rows: Rows, style: str) -> Iterator[str]:
     return {"table": _table, "tsv": _tsv, "json": _json, "bed": _bed, "paf": _paf}[style](rows)
 
 
+def live_lines(
+    columns: list[str], rows: Iterator[Row], queries: list[str], style: str
+) -> Iterator[str]:
+    """`lines` for rows that come one by one, of queries with these names. JSON has a line each."""
+    if style == "json":
+        yield from (json.dumps({column: row[column] for column in columns}) for row in rows)
+    elif style != "table":
+        yield from lines(Rows(columns, lambda: rows, [], False), style)
+    elif first := next(rows, None):
+        least = _LIVE_WIDTHS | {"query": max(len(printable(name)) for name in queries)}
+        cells = zip(columns, _table_cells(columns, first), strict=True)
+        widths = [max(len(column), len(text), least.get(column, 0)) for column, text in cells]
+        yield from _table_lines(columns, itertools.chain([first], rows), widths)
+
+
 def as_text(name: str) -> str:
     """A name that no spreadsheet takes for a formula, and no parser for a quote or a comment."""
     name = printable(name)
@@ -48,26 +67,32 @@ def as_text(name: str) -> str:
 
 
 def _table(rows: Rows) -> Iterator[str]:
+    widths = [len(column) for column in rows.columns]
+    for row in rows.make():
+        texts = _table_cells(rows.columns, row)
+        widths = [max(width, len(text)) for width, text in zip(widths, texts, strict=True)]
+    return _table_lines(rows.columns, rows.make(), widths)
+
+
+def _table_cells(columns: list[str], row: Row) -> list[str]:
     def cell(column: str, value: Any) -> str:
         is_time = column.endswith("seconds") and value is not None
         return printable(clock(value, 5) if is_time else _cell(column, value) or "?")
 
-    def cells() -> Iterator[list[str]]:
-        return ([cell(column, row[column]) for column in rows.columns] for row in rows.make())
+    return [cell(column, row[column]) for column in columns]
 
+
+def _table_lines(columns: list[str], rows: Iterable[Row], widths: list[int]) -> Iterator[str]:
     def line(texts: list[str]) -> str:
         return "  ".join(
             text.ljust(width) if column in _TEXT_COLUMNS else text.rjust(width)
-            for column, text, width in zip(rows.columns, texts, widths, strict=True)
+            for column, text, width in zip(columns, texts, widths, strict=True)
         ).rstrip()
 
-    widths = [len(column) for column in rows.columns]
-    for texts in cells():
-        widths = [max(width, len(text)) for width, text in zip(widths, texts, strict=True)]
-    for number, texts in enumerate(cells()):
+    for number, row in enumerate(rows):
         if not number:
-            yield line(rows.columns)
-        yield line(texts)
+            yield line(columns)
+        yield line(_table_cells(columns, row))
 
 
 def _tsv(rows: Rows) -> Iterator[str]:
@@ -101,7 +126,8 @@ def _bed(rows: Rows) -> Iterator[str]:
     for row in rows.make():
         place = max(row["start"], 0), min(row["end"], row["record_length"])
         score = round(1000 * abs(row["score"]))
-        cells = [as_text(row["record"]), *place, as_text(row["query"]), score, row["strand"] or "."]
+        name = as_text(row["query"]) if row.get("group") is None else row["group"]
+        cells = [as_text(row["record"]), *place, name, score, row["strand"] or "."]
         yield "\t".join(map(str, [*cells, as_text(row["file"])] if rows.has_namesakes else cells))
 
 

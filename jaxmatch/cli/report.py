@@ -1,4 +1,4 @@
-"""The report of `find`, `search` and `align`: rows, then messages, a plot and the exit status."""
+"""The report of a command that searches: rows, then messages, a plot and the exit status."""
 
 import argparse
 import math
@@ -12,6 +12,7 @@ from jaxmatch.cli.terminal import Exit, say
 from jaxmatch.notices import Notice, summarised
 
 _COLUMNS = {
+    "group": "groups",
     "record": "records",
     "start": "positions",
     "end": "ends",
@@ -29,18 +30,21 @@ _COLUMNS = {
     "end_seconds": "end_seconds",
     "time": "times",
 }
-"""Each column of the output, in order, and where `Hits` or `Alignments` holds it."""
+"""Each column of the output, in order, and where a table holds it."""
+
+_NO_REPEATS = "no repeats; a lower --min-length or a looser threshold would find more"
 
 
 def show(answers: Answers, arguments: argparse.Namespace) -> Exit:
     """Print all that the user is to know of these answers."""
     tables, is_align = answers.tables, arguments.command == "align"
+    is_repeats = arguments.command == "repeats"
     rows = formats.Rows(_columns(answers), lambda: _rows(answers), tables, answers.has_namesakes)
     for line in formats.lines(rows, arguments.format):
         print(line)
     reasons = (
-        Notice(table.reason, query.name, "note: " if table.complete else "incomplete: ")
-        for query, table in zip(answers.queries, tables, strict=True)
+        Notice(table.reason, name, "note: " if table.complete else "incomplete: ")
+        for name, table in zip(_names(answers), tables, strict=True)
         # `find` has no index whose settings the user could improve.
         if table.reason and not (table.complete and arguments.command == "find")
     )
@@ -48,7 +52,7 @@ def show(answers: Answers, arguments: argparse.Namespace) -> Exit:
         say(str(notice))
     is_found = any(map(len, tables))
     if not is_found:
-        say(_no_rows(answers) if is_align else _no_hits(answers))
+        say(_NO_REPEATS if is_repeats else _no_rows(answers) if is_align else _no_hits(answers))
     elif not tables[0].verified:
         noun, caveat = (
             ("rows", "they end where pieces do")
@@ -57,12 +61,19 @@ def show(answers: Answers, arguments: argparse.Namespace) -> Exit:
         )
         say(f"note: {noun} come from the sketch and are not all verified; {caveat}")
     if arguments.plot:
-        from jaxmatch.cli import align_plot, plot
+        from jaxmatch.cli import align_plot, plot, repeats_plot
 
-        (align_plot if is_align else plot).draw(Path(arguments.plot), answers)
+        (repeats_plot if is_repeats else align_plot if is_align else plot).draw(
+            Path(arguments.plot), answers
+        )
     if not all(table.complete for table in tables):
         return Exit.INCOMPLETE
     return Exit.DONE if is_found else Exit.NOTHING_FOUND
+
+
+def _names(answers: Answers) -> list[str]:
+    """Of each table's query. `repeats` has one table, and no query."""
+    return [query.name for query in answers.queries] or [""]
 
 
 def _no_hits(answers: Answers) -> str:
@@ -83,14 +94,15 @@ def _columns(answers: Answers) -> list[str]:
 
     # Only sequences need their file shown. Other records are named after theirs.
     deciding = _COLUMNS | {"file": "strands"}
-    return ["query", *(column for column in _COLUMNS if is_present(deciding[column]))]
+    present = [column for column in _COLUMNS if is_present(deciding[column])]
+    return ["query", *present] if answers.queries else present
 
 
 def _rows(answers: Answers) -> Iterator[formats.Row]:
-    for number, (query, table) in enumerate(zip(answers.queries, answers.tables, strict=True)):
+    for number, (query, table) in enumerate(zip(_names(answers), answers.tables, strict=True)):
         columns = {name: getattr(table, attribute, None) for name, attribute in _COLUMNS.items()}
         held = {name: column for name, column in columns.items() if column is not None}
-        blank = dict.fromkeys(columns) | {"query": query.name}
+        blank = dict.fromkeys(columns) | {"query": query}
         blank["query_length"] = getattr(table, "query_length", None)
         for row in range(len(table)):
             cells = {name: _cell(name, column, row) for name, column in held.items()}

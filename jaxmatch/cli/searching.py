@@ -1,4 +1,4 @@
-"""The commands that answer queries: `find`, `search` and `align`."""
+"""The commands that search stored data: `find`, `search`, `align` and `repeats`."""
 
 import argparse
 import functools
@@ -13,7 +13,7 @@ from jaxmatch.api.describing import holds_an_index
 from jaxmatch.api.opening_queries import Answers, EachRecord
 from jaxmatch.cli import cache, report
 from jaxmatch.cli.flags import keywords
-from jaxmatch.cli.terminal import Exit, progress_bar
+from jaxmatch.cli.terminal import Exit, progress_bar, say
 from jaxmatch.extras import require
 from jaxmatch.notices import AnswerWarning
 
@@ -30,6 +30,12 @@ _COMMON = (
 )
 _OF_A_SEARCH = (*_COMMON, "mismatch_rate", "min_score", "exclusion")
 _OF_ALIGN = (*_COMMON, "kind", "max_speed_change", "max_frequency_offset", "min_length")
+
+_LONG_SECONDS = 20
+"""A job that may take this long is announced, so that nobody takes it for a hang."""
+
+_UNITS = ((86_400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
+"""Each one's seconds."""
 
 
 def find(arguments: argparse.Namespace) -> Exit:
@@ -49,12 +55,35 @@ def search(arguments: argparse.Namespace) -> Exit:
 def align(arguments: argparse.Namespace) -> Exit:
     """Align with any mix of files, folders and stored indexes."""
     _prepare(arguments)
-    data = [
+    verb = functools.partial(jm.align, _files_and_indexes(arguments))
+    return report.show(_ask(verb, [arguments.query], keywords(arguments, *_OF_ALIGN)), arguments)
+
+
+def repeats(arguments: argparse.Namespace) -> Exit:
+    """Find what repeats in any mix of files, folders and stored indexes."""
+    from jaxmatch.api.repeats import Hints, Reading, repeats_with_records
+
+    _prepare(arguments)
+    hints = Hints(arguments.kind, arguments.mismatch_rate, arguments.min_score)
+    reading = Reading.asked(arguments.dtype, arguments.column, arguments.decompress)
+    options = arguments.min_length, arguments.min_count, arguments.across
+    with progress.listening(progress_bar, _say_how_long):
+        answers = repeats_with_records(_files_and_indexes(arguments), *options, hints, reading)
+    return report.show(answers, arguments)
+
+
+def _say_how_long(seconds: float) -> None:
+    if seconds >= _LONG_SECONDS:
+        size, unit = next(pair for pair in _UNITS if seconds >= 2 * pair[0])
+        rounded = float(f"{seconds / size:.1g}")
+        say(f"this will take roughly {rounded:,.0f} {unit}; a longer --min-length is quicker")
+
+
+def _files_and_indexes(arguments: argparse.Namespace) -> list[Any]:
+    return [
         jm.Index.load(path, arguments.sources) if holds_an_index(path) else path
         for path in map(Path, arguments.paths)
     ]
-    verb = functools.partial(jm.align, data)
-    return report.show(_ask(verb, [arguments.query], keywords(arguments, *_OF_ALIGN)), arguments)
 
 
 def _prepare(arguments: argparse.Namespace) -> None:

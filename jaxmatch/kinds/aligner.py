@@ -158,6 +158,9 @@ class Aligner(abc.ABC):
     shortest: ClassVar[int]
     """The fewest stream samples, in each channel, that can be told from chance."""
 
+    shortest_repeat: ClassVar[int]
+    """The least `min_length` of `repeats`, in a query length's units: twice `shortest` or so."""
+
     fewest_pieces: ClassVar[int] = 1
     """How many pieces a short query is cut into, where there is no index. With one, every insertion
     or deletion splits the query's only peak."""

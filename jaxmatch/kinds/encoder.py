@@ -48,6 +48,7 @@ class Encoder(abc.ABC):
         encodes_on_device: Whether a record that lies on a device is sketched there.
         counts_mismatches: Whether it is symbols, which may be text and are compared one by one.
         has_strands: Whether hits have a strand.
+        context_seconds: Of the sound after a window, on which that window's score depends.
         needs_rate: Whether all data must have a sample rate. Lengths are then at the nominal rate.
         takes_complex: Whether samples may be complex.
         keeps_channels: Whether channels are interleaved, not mixed, so all records need as many.
@@ -73,6 +74,7 @@ class Encoder(abc.ABC):
     encodes_on_device: ClassVar[bool] = True
     counts_mismatches: ClassVar[bool] = False
     has_strands: ClassVar[bool] = False
+    context_seconds: ClassVar[float] = 0.0
     needs_rate: ClassVar[bool] = False
     takes_complex: ClassVar[bool] = False
     keeps_channels: ClassVar[bool] = False

@@ -32,6 +32,24 @@ class Span(NamedTuple):
     stop: int
 
 
+class Excerpt:
+    """A half-open range of some data, which is read only when it is sliced."""
+
+    def __init__(self, data: Any, start: int, stop: int) -> None:
+        self._data, self._start, self.dtype = data, start, np.dtype(data.dtype)
+        self.shape = (stop - start, *getattr(data, "shape", ())[1:])
+
+    def __reduce__(self) -> tuple[Any, tuple[np.ndarray]]:
+        return np.asarray, (self[:],)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        start, stop, _ = span.indices(len(self))
+        return read(self._data, self._start + start, self._start + max(stop, start))
+
+
 class DeviceArray:
     """A JAX array of one device, which stays there. Its slices are on the host, in `dtype`."""
 

@@ -37,13 +37,18 @@ Samples that only happen to begin like a compressed file fail within their first
 def compression_of(path: Path) -> str | None:
     """The name of the file's compression, if it has any."""
     with path.open("rb") as file:
-        found = _MAGIC.match(file.read(10))
-    compression = found.lastgroup if found else None
+        compression = begins_as(file.read(10))
     if compression == "zip" and not _is_zip_of_one(path):
         return None
     if compression and path.suffix.lower() in WITH_ANY_START and not _unpacks(path, compression):
         return None
     return compression
+
+
+def begins_as(head: bytes) -> str | None:
+    """The name of the compression that these first bytes show, if any."""
+    found = _MAGIC.match(head)
+    return found.lastgroup if found else None
 
 
 def member_name(path: Path) -> str | None:
@@ -72,24 +77,30 @@ def _unpacks(path: Path, compression: str) -> bool:
 
 @contextlib.contextmanager
 def _opened(path: Path, compression: str | None) -> Iterator[IO[bytes]]:
+    with path.open("rb") as file, unpacked(file, compression) as stream:
+        yield stream
+
+
+@contextlib.contextmanager
+def unpacked(file: IO[bytes], compression: str | None) -> Iterator[IO[bytes]]:
+    """What an open file unpacks to. Only a zip needs to seek."""
     errors: tuple[type[Exception], ...] = (EOFError, OSError, zlib.error, lzma.LZMAError)
     with contextlib.ExitStack() as stack:
         try:
             if compression == "zip":
                 errors += (zipfile.BadZipFile, RuntimeError)
-                archive = stack.enter_context(zipfile.ZipFile(path))
+                archive = stack.enter_context(zipfile.ZipFile(file))
                 yield stack.enter_context(archive.open(_members(archive)[0]))
             elif compression == "zstd":
                 package = "compression" if sys.version_info >= (3, 14) else "backports"
                 zstd = require(f"{package}.zstd", "zstd")
                 errors += (zstd.ZstdError,)
-                yield stack.enter_context(zstd.open(path, "rb"))
+                yield stack.enter_context(zstd.open(file, "rb"))
             elif compression in _DECOMPRESSORS:
-                file = stack.enter_context(path.open("rb"))
                 yield io.BufferedReader(_Streams(file, _DECOMPRESSORS[compression]), _PIECE_BYTES)
             else:
-                opener: Any = gzip.open if compression else open
-                yield stack.enter_context(opener(path, "rb"))
+                stream: Any = stack.enter_context(gzip.open(file)) if compression else file
+                yield stream
         except errors as error:
             raise InputError(f"the file is damaged or cut short ({error})") from error
 

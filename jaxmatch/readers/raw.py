@@ -145,5 +145,12 @@ def chosen_channels(data: RangedArray, request: Request) -> RangedArray:
     """The channels that were asked for by number, of a file whose channels have no names."""
     if len(data.shape) == 1 or request.columns in ((), ("iq",)):
         return data
-    channels = [Column("", np.empty(0))] * data.shape[1]
-    return side_by_side([Channel(data, place) for place in choose(channels, request, "channel")])
+    places = channel_places(data.shape[1], request)
+    return side_by_side([Channel(data, place) for place in places])
+
+
+def channel_places(count: int, request: Request) -> list[int]:
+    """The indices of those that were asked for, or else of all, among so many unnamed channels."""
+    if count == 1 or request.columns in ((), ("iq",)):
+        return list(range(count))
+    return choose([Column("", np.empty(0))] * count, request, "channel")

@@ -85,13 +85,33 @@ def is_bare(path: Path, content: Content) -> bool:
 
 def read_bases(request: Request) -> list[Track]:
     """Read each sequence as `(n,)` uint8 ASCII letters, named by its id."""
-    marker, letters = _marker_and_letters(request.path)
+    marker = _marker_of_bases(request.path)
+    return cache.decoded_copy(request, "bases", lambda: _parsed(request, marker, str))
+
+
+def stream_letters(
+    request: Request, text: TextIO, content: Content
+) -> Iterator[tuple[str | None, bytes]]:
+    """Letters as they come, each with its sequence's id if they start one.
+
+    The request's file holds the start of the text.
+    """
+    is_dna, name = content is Content.BASES, ""
+    marker = _marker_of_bases(request.path) if is_dna else _marker_and_letters(request.path)[0]
+    for header, letters in _pieces(request, text, marker):
+        name = name if header is None else _sequence_id(header)
+        letters = letters if is_dna else _upper(letters)
+        yield None if header is None else name, _checked_letters(letters, name)
+
+
+def _marker_of_bases(path: Path) -> str:
+    marker, letters = _marker_and_letters(path)
     if not marker and letters and _share(letters, "ACGTUNRYSWKMBDHV-.") < 1:
         raise InputError(
             "not FASTA, FASTQ or plain bases: the first line must start with '>' or '@', or the "
             "file must hold only base letters. Use kind 'symbols' to match its bytes"
         )
-    return cache.decoded_copy(request, "bases", lambda: _parsed(request, marker, str))
+    return marker
 
 
 def read_residues(request: Request) -> list[Track]:
@@ -121,9 +141,14 @@ def spooled_sequences(pieces: Iterable[Piece], request: Request) -> list[Track]:
 
 def _parsed(request: Request, marker: str, respell: Callable[[str], str]) -> list[Track]:
     with open_text(request.path) as text:
-        parse = _fasta_pieces if marker else _bare_pieces
-        pieces = _fastq_pieces(text, request) if marker == "@" else parse(text)
+        pieces = _pieces(request, text, marker)
         return spooled_sequences(((name, respell(part)) for name, part in pieces), request)
+
+
+def _pieces(request: Request, text: TextIO, marker: str) -> Iterator[Piece]:
+    if marker == "@":
+        return _fastq_pieces(text, request)
+    return _fasta_pieces(text) if marker else _bare_pieces(text)
 
 
 def _upper(letters: str) -> str:

@@ -19,6 +19,7 @@ from jaxmatch.search.verify import Outcome
 from jaxmatch.search.view import IndexView
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.settings import Settings
+from jaxmatch.segments.sources import Entry
 from jaxmatch.units import sample_interval
 
 _SLACK_ROWS = 2**16
@@ -136,47 +137,56 @@ class HitCollector:
         sizes = [len(self._tracks[track][0].positions) for track in tracks]
         found = _concatenated([self._tracks.pop(track)[0] for track in tracks])
         entries = [self._entries[track.record] for track in tracks]
-
-        def per_hit(values: list[Any], dtype: Any) -> np.ndarray:
-            return np.repeat(np.array(values, dtype), sizes)
-
-        numbers = per_hit([track.record for track in tracks], np.int64)
+        numbers = np.repeat(np.array([track.record for track in tracks], np.int64), sizes)
         strands = None
         if self._encoder.has_strands:
             # Only the order within a record changes, so the other columns need no sorting.
             order = np.lexsort((found.positions, numbers))
             found = _take(found, order)
-            strands = per_hit([track.strand for track in tracks], "U1")[order]
-        ends = per_hit([track.window for track in tracks], np.int64)
+            strands = np.repeat(np.array([track.strand for track in tracks], "U1"), sizes)[order]
+        ends = np.repeat(np.array([track.window for track in tracks], np.int64), sizes)
         ends += found.positions
-        columns = {
-            "records": per_hit([entry.name for entry in entries], object),
-            "positions": found.positions,
-            "ends": ends,
+        return {
+            **place_columns(self._view, entries, sizes, found.positions, ends),
             "scores": found.scores,
             "mismatches": found.mismatches if self._encoder.counts_mismatches else None,
             "strands": strands,
-            "seconds": None,
-            "files": per_hit([entry.file and str(entry.file.path) for entry in entries], object),
             "_record_numbers": numbers,
         }
-        if self._view.has_rates:
-            rates = per_hit([entry.sample_rate or np.nan for entry in entries], float)
-            periods = per_hit([_whole_seconds(entry.sample_rate) for entry in entries], float)
-            for name, places in ("seconds", found.positions), ("end_seconds", ends):
-                columns[name] = np.where(periods, places * periods, places / rates)
-            if self._view.has_start_times:
-                origins = per_hit([entry.start_time for entry in entries], "datetime64[ns]")
-                # A record with no start has no times, so any interval will do for it.
-                intervals = [
-                    sample_interval((entry.start_time is not None and entry.sample_rate) or 1)
-                    for entry in entries
-                ]
-                elapsed = found.positions * per_hit([whole for whole, _ in intervals], np.int64)
-                parts = found.positions * per_hit([part for _, part in intervals], float)
-                elapsed += np.rint(parts).astype(np.int64)
-                columns["times"] = origins + elapsed.view("m8[ns]")
-        return columns
+
+
+def place_columns(
+    view: IndexView, entries: list[Entry], sizes: list[int], positions: np.ndarray, ends: np.ndarray
+) -> dict[str, Any]:
+    """The columns of `Hits` that say where and when, for `sizes` rows in each of these records."""
+
+    def per_hit(values: list[Any], dtype: Any) -> np.ndarray:
+        return np.repeat(np.array(values, dtype), sizes)
+
+    columns = {
+        "records": per_hit([entry.name for entry in entries], object),
+        "positions": positions,
+        "ends": ends,
+        "seconds": None,
+        "files": per_hit([entry.file and str(entry.file.path) for entry in entries], object),
+    }
+    if view.has_rates:
+        rates = per_hit([entry.sample_rate or np.nan for entry in entries], float)
+        periods = per_hit([_whole_seconds(entry.sample_rate) for entry in entries], float)
+        for name, places in ("seconds", positions), ("end_seconds", ends):
+            columns[name] = np.where(periods, places * periods, places / rates)
+    if view.has_rates and view.has_start_times:
+        origins = per_hit([entry.start_time for entry in entries], "datetime64[ns]")
+        # A record with no start has no times, so any interval will do for it.
+        intervals = [
+            sample_interval((entry.start_time is not None and entry.sample_rate) or 1)
+            for entry in entries
+        ]
+        elapsed = positions * per_hit([whole for whole, _ in intervals], np.int64)
+        parts = positions * per_hit([part for _, part in intervals], float)
+        elapsed += np.rint(parts).astype(np.int64)
+        columns["times"] = origins + elapsed.view("m8[ns]")
+    return columns
 
 
 def _whole_seconds(sample_rate: float | None) -> float:

@@ -5,12 +5,22 @@ on costs for each sample alone, so it is the same for any amount of data.
 """
 
 import math
+from typing import NamedTuple
 
 from jaxmatch.core import budget
 from jaxmatch.core.decimation import decimation
 from jaxmatch.core.plan import bin_dimensions
 from jaxmatch.kinds.patterns import Pattern
 from jaxmatch.segments.segment import Segment
+
+PROBING_A_SAMPLE = 2.5e-8
+"""Seconds that NumPy takes to make a probe and its sketch, for each sample of the query."""
+
+A_PASS = 1e-3
+"""Seconds that each query of a pass costs however small it and the data are."""
+
+COMPILING = 2.0
+"""Seconds to compile a build and a search: the first call's excess in `benchmarks/speed.py`."""
 
 SCREENING_A_REAL = 2e-9
 """Seconds to screen every stage, for each real number of the sketch (benchmarks/speed.py)."""
@@ -28,8 +38,21 @@ _SHARED_SCAN = 0.3
 """The share of a scan's cost that each query of a large bank pays: one transform of three."""
 
 
-def sketch_pays(segment: Segment, pattern: Pattern, score_ratio: float, bank_size: int) -> bool:
-    """Whether the sketch would answer sooner than a scan.
+class SearchCosts(NamedTuple):
+    """Seconds: from the sketch, and by a scan."""
+
+    sketch: float
+    scan: float
+
+    @property
+    def sketch_pays(self) -> bool:
+        return self.sketch < self.scan
+
+
+def of_search(
+    segment: Segment, pattern: Pattern, score_ratio: float, bank_size: int
+) -> SearchCosts:
+    """What one pattern costs for each sample of the stream.
 
     Args:
         segment: What is searched.
@@ -50,4 +73,4 @@ def sketch_pays(segment: Segment, pattern: Pattern, score_ratio: float, bank_siz
     share = _SHARED_SCAN + (1 - _SHARED_SCAN) / bank_size if pattern.shares_scans else 1
     # Sound is scanned at the record's own rate.
     samples = max(encoder.samples_per_step(segment.stream.entries[0].sample_rate), 1)
-    return sketch * pattern.sought_pieces(pieces) < share * samples * pattern.scan_cost
+    return SearchCosts(sketch * pattern.sought_pieces(pieces), share * samples * pattern.scan_cost)

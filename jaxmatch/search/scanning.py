@@ -1,7 +1,7 @@
 """Comparing patterns with the data, in ranges of its records. Like ranges share the work."""
 
 import collections
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxmatch import threads
@@ -35,6 +35,21 @@ class _Scan(NamedTuple):
     record: int
     members: list[int]
     bank: list[Wanted]
+
+
+def joined(ranges: list[RecordRange], window: Callable[[int], int] | None) -> list[RecordRange]:
+    """`ranges` in order, and joined where that saves work.
+
+    A signal's scan is a transform as long as its `window` in a record, so near ones may share it.
+    """
+    result: list[RecordRange] = []
+    for span in sorted(span for span in ranges if span.start < span.stop):
+        gap = window(span.number) // 2 if window else 0
+        if result and result[-1].number == span.number and span.start <= result[-1].stop + gap:
+            result[-1] = result[-1]._replace(stop=max(result[-1].stop, span.stop))
+        else:
+            result.append(span)
+    return result
 
 
 def seconds_to_scan(

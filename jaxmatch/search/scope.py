@@ -1,7 +1,7 @@
 """The part of an index that a search looks at, and the blocks that hold it."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +16,15 @@ _UNBOUNDED = 2**62
 
 
 class Scope(NamedTuple):
-    """Some records by name, or all; and a range within each, whose ends may be open."""
+    """Some records by name, or all; and a range within each, whose ends may be open.
+
+    `passed` has, for some records, how many of their first samples are left out as well.
+    """
 
     records: frozenset[str] | None = None
     start: Amount | None = None
     stop: Amount | None = None
+    passed: Mapping[Entry, int] | None = None
 
     @classmethod
     def asked(cls, records: Any, within: Any) -> "Scope":
@@ -66,6 +70,7 @@ class Scope(NamedTuple):
         A bound at or beyond the record's own end is left open, so that a clip may overhang there.
         """
         start = self.start.samples(entry.sample_rate) if self.start else 0
+        start = max(start, self.passed.get(entry, 0)) if self.passed else start
         stop = self.stop.samples(entry.sample_rate) if self.stop else entry.length
         return start or -_UNBOUNDED, _UNBOUNDED if stop >= entry.length else stop
 
@@ -86,7 +91,7 @@ class Scope(NamedTuple):
     def blocks(self, segment: Segment) -> np.ndarray:
         """The blocks that answer for some position in scope: sorted, int64 `(n,)`."""
         layout, stream = segment.layout, segment.stream
-        if self._takes_all_of(segment) and self.start is self.stop is None:
+        if self._takes_all_of(segment) and self.start is self.stop is self.passed is None:
             return np.arange(layout.blocks)
         wanted = np.zeros(layout.blocks, bool)
         for number in self.numbers(segment):

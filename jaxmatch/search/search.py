@@ -1,7 +1,9 @@
 """A search from end to end: the sketch proposes, and the data confirms or fills in."""
 
+import collections
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,16 +32,36 @@ QUERIES_A_PASS = 64
 """Queries that share one pass over the sketch. More read a large index less often, but all their
 probes and matches are held at once."""
 
-_PROBING_A_SAMPLE = 2.5e-8
-"""Seconds that NumPy takes to make a probe and its sketch, for each sample of the query."""
-
 
 class _Sought(NamedTuple):
-    """One pattern in a pass, with its query and where its matches go."""
+    """One pattern in a pass, with its query and that query's number."""
 
     query: Query
     pattern: Pattern
-    collector: HitCollector
+    number: int
+
+
+class SketchPass(NamedTuple):
+    """What the sketch says of some queries, before any data is read.
+
+    Attributes:
+        queries: In order. The other fields go by their numbers.
+        runner: Where their probes were made.
+        patterns: Of each query that can be searched for.
+        errors: Of each other one.
+        findings: Of each query: for each of its patterns in each of the view's parts, that part's
+            number, the pattern, and what was found.
+    """
+
+    queries: list[Query]
+    runner: Runner
+    patterns: dict[int, dict[Encoder, list[Pattern]]]
+    errors: dict[int, InputError]
+    findings: dict[int, list[tuple[int, ProbedPattern, Findings]]]
+
+    def needs_scan(self, number: int) -> bool:
+        """Whether a whole segment must be scanned for a query."""
+        return any(probed.unfit for _, probed, _ in self.findings.get(number, ()))
 
 
 class Search:
@@ -64,11 +86,10 @@ class Search:
 
     def run(self, queries: list[Query]) -> Answers:
         """The hits of each query. One that cannot be searched for is left out, unless all are."""
-        outcomes = [
-            outcome
-            for first in range(0, len(queries), QUERIES_A_PASS)
-            for outcome in self._one_pass(queries[first : first + QUERIES_A_PASS])
-        ]
+        outcomes = []
+        for first in range(0, len(queries), QUERIES_A_PASS):
+            some = queries[first : first + QUERIES_A_PASS]
+            outcomes += self.finish(self.probe(some), range(len(some)))
         tables = with_failures_left_out(queries, outcomes, self._no_hits)
         return Answers(queries, tables, self._view.entries, self.overlay)
 
@@ -80,60 +101,69 @@ class Search:
         pattern = next(p for p in encoder.patterns(query) if p.variant.strand == (hit.strand or ""))
         return pattern.overlay(entry, hit.position)
 
-    def _one_pass(self, queries: list[Query]) -> list[Hits | InputError]:
-        """Each query's hits, or the error that it met, from one pass over each segment."""
-        view, results = self._view, dict[int, Hits | InputError]()
-        runner = self._runner(_PROBING_A_SAMPLE * sum(len(query.data) for query in queries))
-        patterns: dict[int, dict[Encoder, list[Pattern]]] = {}
+    def probe(self, queries: list[Query]) -> SketchPass:
+        """The first half of a search: one pass over each segment's sketch."""
+        view = self._view
+        runner = self._runner(costs.PROBING_A_SAMPLE * sum(len(query.data) for query in queries))
+        result = SketchPass(queries, runner, {}, {}, {})
         for number, query in enumerate(queries):
             try:
                 query = dataclasses.replace(query, runner=runner)
-                patterns[number] = view.for_each_encoder(query, _patterns)
+                result.patterns[number] = view.for_each_encoder(query, _patterns)
+                result.findings[number] = []
             except InputError as error:
-                results[number] = error
-        collectors = {number: self._new_collector() for number in patterns}
+                result.errors[number] = error
         made: dict[tuple[Pattern, int], list[Probe]] = {}
         for place, part in enumerate(view.parts):
             members = [
-                _Sought(queries[number], pattern, collectors[number])
-                for number, by_encoder in patterns.items()
+                _Sought(queries[number], pattern, number)
+                for number, by_encoder in result.patterns.items()
                 for pattern in by_encoder.get(part.segment.encoder, ())
             ]
-            self._search_segment(place, members, runner, made)
-        for number, by_encoder in patterns.items():
-            collectors[number].share(view.devices)
-            self._warn_of_oddities(queries[number].name, by_encoder, collectors[number])
-            hits = collectors[number].hits(view.blocks, self._settings, view.verified)
-            results[number] = view.with_lack_noted(hits)
-        return [results[number] for number in range(len(queries))]
-
-    def _search_segment(
-        self,
-        place: int,
-        members: list[_Sought],
-        runner: Runner,
-        made: dict[tuple[Pattern, int], list[Probe]],
-    ) -> None:
-        """Collect the matches in one of the view's parts. `made` has probes to reuse."""
-        view, part = self._view, self._view.parts[place]
-        segment, probed = part.segment, self._with_probes(part.segment, members, made)
-        results = find_anchors(
-            segment, part.blocks, probed, view.devices, view.verified, len(members)
-        )
-        work = []
-        for (query, pattern, collector), (wanted, findings) in zip(members, results, strict=True):
-            findings = self._with_all_doubts(findings, wanted, part, query)
-            outcome = Verifier(view, segment, wanted).verify(findings)
-            collector.note_doubts(place, outcome)
-            for record, found in outcome.estimates:
-                collector.add(part.first_record + record, pattern, found)
-            work.append((pattern, outcome.ranges))
-        if runner.device is None:
-            runner = self._runner(scanning.seconds_to_scan(segment.stream.entries, work))
-        for member, record, found in scanning.scan(runner, segment.stream.entries, work):
-            members[member].collector.add(
-                part.first_record + record, members[member].pattern, found
+            probed = self._with_probes(part.segment, members, made)
+            found = find_anchors(
+                part.segment, part.blocks, probed, view.devices, view.verified, len(members)
             )
+            for member, pair in zip(members, found, strict=True):
+                result.findings[member.number].append((place, *pair))
+        return result
+
+    def finish(
+        self,
+        sketch_pass: SketchPass,
+        numbers: Sequence[int],
+        is_wanted: Callable[[int, int], bool] | None = None,
+    ) -> list[Hits | InputError]:
+        """The second half, for some of the queries: each one's hits, or the error that it met.
+
+        An anchor is dropped unverified unless `is_wanted(record's number, position in it)`.
+        """
+        view, queries = self._view, sketch_pass.queries
+        collectors = {n: self._new_collector() for n in numbers if n in sketch_pass.patterns}
+        work = collections.defaultdict(list)
+        for number, collector in collectors.items():
+            for place, probed, findings in sketch_pass.findings[number]:
+                part = view.parts[place]
+                findings = self._with_all_doubts(findings, probed, part, queries[number])
+                keeps = is_wanted and functools.partial(_in_index, is_wanted, part.first_record)
+                outcome = Verifier(view, part.segment, probed).verify(findings, keeps)
+                collector.note_doubts(place, outcome)
+                for record, found in outcome.estimates:
+                    collector.add(part.first_record + record, probed.pattern, found)
+                work[place].append((collector, (probed.pattern, outcome.ranges)))
+        for place, members in sorted(work.items()):
+            part, runner, ranges = view.parts[place], sketch_pass.runner, [m[1] for m in members]
+            if runner.device is None:
+                runner = self._runner(scanning.seconds_to_scan(part.segment.stream.entries, ranges))
+            for member, record, found in scanning.scan(runner, part.segment.stream.entries, ranges):
+                members[member][0].add(part.first_record + record, ranges[member][0], found)
+        results: dict[int, Hits | InputError] = {**sketch_pass.errors}
+        for number, collector in collectors.items():
+            collector.share(view.devices)
+            self._warn_of_oddities(queries[number].name, sketch_pass.patterns[number], collector)
+            hits = collector.hits(view.blocks, self._settings, view.verified)
+            results[number] = view.with_lack_noted(hits)
+        return [results[number] for number in numbers]
 
     def _runner(self, seconds: float) -> Runner:
         """Where to do this much work. On a CPU, a single `find` would never repay compiling."""
@@ -178,7 +208,7 @@ class Search:
         if self._is_short(pattern):
             return Cause.SHORT if self._has_index else Cause.UNSKETCHED
         asked, planned = map(self._encoder.rough_score, (query.threshold, self._settings.threshold))
-        if costs.sketch_pays(segment, pattern, asked / planned, bank_size):
+        if costs.of_search(segment, pattern, asked / planned, bank_size).sketch_pays:
             return None
         return Cause.LOOSE if asked < planned else Cause.UNSKETCHED
 
@@ -230,3 +260,7 @@ class Search:
 
 def _patterns(query: Query, encoder: Encoder) -> list[Pattern]:
     return encoder.patterns(query)
+
+
+def _in_index(is_wanted: Callable[[int, int], bool], first: int, number: int, start: int) -> bool:
+    return is_wanted(first + number, start)

@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from jaxmatch.kinds.patterns import Found
 from jaxmatch.search.anchors import Doubt, Findings, ProbedPattern, rescore
 from jaxmatch.search.causes import Cause
-from jaxmatch.search.scanning import RecordRange
+from jaxmatch.search.scanning import RecordRange, joined
 from jaxmatch.search.view import IndexView
 from jaxmatch.segments.segment import Segment
 
@@ -39,8 +39,11 @@ class Verifier:
         self._pattern, self._entries = probed.pattern, segment.stream.entries
         self._radius = probed.radius
 
-    def verify(self, findings: Findings) -> Outcome:
-        """Anchors and doubted blocks are to be scanned, wherever the data is at hand."""
+    def verify(self, findings: Findings, keeps: Callable[[int, int], bool] | None) -> Outcome:
+        """Anchors and doubted blocks are to be scanned, wherever the data is at hand.
+
+        An anchor is left out unless `keeps(record's number, position in it)`.
+        """
         ranges, scanned, unanswered = [], {}, {}
         for doubt in findings.doubts:
             for span in self._doubtful_ranges(doubt):
@@ -60,14 +63,15 @@ class Verifier:
             scores, self._segment.stream.record_at(middles).tolist(), strict=True
         ):
             if self._view.at_hand(self._entries[number]):
-                ranges.append(self._record_range(number, start, start + 1))
+                span = self._record_range(number, start, start + 1)
+                if keeps is None or keeps(number, (span.start + span.stop) // 2):
+                    ranges.append(span)
             else:
                 unchecked[start] = number
         if len(self._probed.probes) > 1 and not self._view.verified:
             scores = rescore(self._segment, self._probed, list(unchecked), self._view.devices)
-        return Outcome(
-            self._estimates(unchecked, scores), self._joined(ranges), scanned, unanswered
-        )
+        ranges = joined(ranges, self._window if self._radius else None)
+        return Outcome(self._estimates(unchecked, scores), ranges, scanned, unanswered)
 
     def _doubtful_ranges(self, doubt: Doubt) -> Iterator[RecordRange]:
         """For each record, the starts of the matches whose doubted piece would lie in the block."""
@@ -110,18 +114,6 @@ class Verifier:
 
     def _window(self, number: int) -> int:
         return self._pattern.window(self._entries[number].sample_rate)
-
-    def _joined(self, ranges: list[RecordRange]) -> list[RecordRange]:
-        """`ranges` in order, and joined where that saves work."""
-        joined: list[RecordRange] = []
-        for span in sorted(span for span in ranges if span.start < span.stop):
-            # A signal's scan is a transform as long as the query anyway, so near ones may share it.
-            gap = self._window(span.number) // 2 if self._radius else 0
-            if joined and joined[-1].number == span.number and span.start <= joined[-1].stop + gap:
-                joined[-1] = joined[-1]._replace(stop=max(joined[-1].stop, span.stop))
-            else:
-                joined.append(span)
-        return joined
 
     def _estimates(
         self, numbers: dict[int, int], scores: dict[int, float]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxmatch.core.plan import flat_plan
+from jaxmatch.core.plan import Plan, flat_plan
 from jaxmatch.core.planner import make_plan, with_screening_stage
 from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
 from jaxmatch.kinds.signals.samples import channels_of, check_same_channels
@@ -59,6 +59,15 @@ def plan_segment(
     query_length = max(encoder.stream_length(settings.query_length, NOMINAL_RATE), encoder.channels)
     layout = Layout.choose(int(len(stream) / share), query_length, encoder)
     layout = layout._replace(stream_length=len(stream))
+    plan = plan_for(layout, query_length, settings, encoder, score)
+    first_block = devices.held(layout.blocks).start
+    return Segment(name, stream, encoder, layout, plan, None, first_block)
+
+
+def plan_for(
+    layout: Layout, query_length: int, settings: Settings, encoder: Encoder, score: float
+) -> Plan:
+    """The plan of each block, for queries of this many stream samples and a fitted score."""
     gain, width = settings.sample_gain, encoder.row_width
     plan = make_plan(
         layout.block_length // width,
@@ -75,8 +84,7 @@ def plan_segment(
     shape = gain, settings.stages, settings.branches, settings.geometry
     if encoder.has_screening_stage and shape == (None, None, None, "smooth"):
         plan = with_screening_stage(plan, settings.seed, encoder.decimation)
-    first_block = devices.held(layout.blocks).start
-    return Segment(name, stream, encoder, layout, flat_plan(plan), None, first_block)
+    return flat_plan(plan)
 
 
 def samples_of(

@@ -150,10 +150,12 @@ def threshold_for(
     return kind.encoder.default_threshold if default is None else default
 
 
-def parse_query_length(encoder_type: type[Encoder], length: Any, sample_rate: float | None) -> int:
+def parse_query_length(
+    encoder_type: type[Encoder], length: Any, sample_rate: float | None, name: str = "query_length"
+) -> int:
     """`Settings.query_length`, from a number or text such as "100k" or "10s"."""
-    amount, encoder = Amount.parse("query_length", length), encoder_type()
+    amount, encoder = Amount.parse(name, length), encoder_type()
     if amount.is_seconds and encoder.needs_rate:
         sample_rate = NOMINAL_RATE
-    samples = checks.whole_number("query_length", amount.samples(sample_rate), 1)
+    samples = checks.whole_number(name, amount.samples(sample_rate), 1)
     return encoder.stream_length(samples, sample_rate)

@@ -8,6 +8,7 @@ class AudioAligner(SignalAligner):
     """Aligns audio, in either polarity, since that cannot be heard."""
 
     has_sign = False
+    shortest_repeat = NOMINAL_RATE // 4
     usual_piece = 10 * NOMINAL_RATE
     """Ten seconds. Longer pieces need a smaller sketch, but more variants, and miss shorter
     overlaps. `benchmarks/align_audio.py` would show both."""

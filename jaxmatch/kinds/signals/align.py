@@ -57,7 +57,7 @@ class SignalAligner(Aligner):
     """Aligns a signal. The query is read by range, so it may be as long as a record."""
 
     is_read_by_range = is_threaded = True
-    shortest = 256
+    shortest, shortest_repeat = 256, 512
     """One sample for each of the `significance.CELLS` that a piece is judged in."""
 
     usual_piece = 2**15

@@ -27,7 +27,7 @@ class SymbolAligner(Aligner):
 
     is_linear = False
 
-    shortest = 64
+    shortest, shortest_repeat = 64, 128
     """An exact copy of 64 bits has 44 nats of evidence, and a search of 10^9 places spends 21."""
 
     fewest_pieces = 4

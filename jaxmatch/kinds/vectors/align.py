@@ -31,7 +31,7 @@ class VectorAligner(Aligner):
     """Aligns rows. The query is read by range, so it may be as long as a record."""
 
     is_read_by_range = is_threaded = has_rows = True
-    shortest = 16
+    shortest, shortest_repeat = 16, 32
     """Rows. Fewer could be one shot or one phrase that unrelated records happen to share."""
     usual_piece = 256
     """Rows. A sketch for this length takes under 20 bytes a row."""
@@ -83,7 +83,7 @@ class VectorAligner(Aligner):
 class SpectrogramAligner(VectorAligner):
     """Aligns the frames of sound."""
 
-    shortest = 48
+    shortest, shortest_repeat = 48, 4 * RATE
     """Frames: 1.5 s. Unrelated music can share a note or a chord for about a second."""
     usual_piece = 10 * RATE
     """Ten seconds, as for audio."""

@@ -73,6 +73,8 @@ class SpectrogramEncoder(VectorEncoder):
     build_cost = scan_cost = 6e-9
     """Seconds a sample, roughly. Both are mostly resampling."""
     encodes_on_device = keeps_channels = False
+    context_seconds = (MARGIN + 3 * HOP) / RATE
+    """A frame's margin, the next window's frame, rounding to frames, and the resampler's filter."""
     needs_rate = True
     most_channels = AudioEncoder.most_channels
     field_values: ClassVar[dict[str, Any]] = {

@@ -6,6 +6,7 @@ values from a title. `table` then parses every row. `lines`, `numbers` and `date
 
 import itertools
 import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from jaxmatch.errors import InputError
 from jaxmatch.readers import cache
 from jaxmatch.readers.column_choice import choose
-from jaxmatch.readers.delimited.dates import ISO
+from jaxmatch.readers.delimited.dates import ISO, TextClock
 from jaxmatch.readers.delimited.layout import TableLayout, layout_of
 from jaxmatch.readers.delimited.lines import cells_of, line_batches
 from jaxmatch.readers.delimited.table import OtherMarkError, TableParser
@@ -30,6 +31,18 @@ Rounded times show within a few rows, and more would slow the check of each file
 def read_delimited(request: Request) -> list[Track]:
     """Read the chosen columns as float64, with NaN for a missing value."""
     return cache.decoded_copy(request, "delimited", lambda: [_track(request)])
+
+
+def stream_numbers(request: Request, batches: Iterable[list[str]]) -> Iterator[np.ndarray]:
+    """As `read_delimited`, for lines as they come. The request's file holds the first of them."""
+    layout = layout_of(request.path, bool(request.columns))
+    places = choose(layout.columns, request)
+    table = TableParser(request, layout, places, layout.marks[0])
+    table.clock = TextClock(())  # Its times would only pile up.
+    for number, values in enumerate(table.pieces(batches)):
+        if not number:
+            table.check_marks()
+        yield values if len(places) > 1 else values[:, 0]
 
 
 def layout_may_differ(request: Request) -> bool:
@@ -92,7 +105,7 @@ def _track(request: Request) -> Track:
     for mark in layout.marks:
         table = TableParser(request, layout, places, mark)
         try:
-            data = spooled(table.pieces(), np.float64, row, request)
+            data = spooled(table.pieces(line_batches(request.path)), np.float64, row, request)
         except OtherMarkError as error:
             failure = failure or error
             continue

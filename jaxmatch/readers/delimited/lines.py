@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from jaxmatch.errors import InputError
@@ -24,24 +24,29 @@ _OPEN_QUOTE = re.compile(r'(^|[,;|\t])"([^"]|"")*$')
 def line_batches(path: Path) -> Iterator[list[str]]:
     """Yield the file's lines without their ends, a megabyte at a time."""
     with open_text(path, newline="", legacy="cp1252") as text:
-        rest = ""
-        while piece := text.read(_PIECE_CHARACTERS):
-            if "\0" in piece:
-                raise InputError(
-                    "binary data, not numbers as text: state the samples' dtype, or repair the file"
-                )
-            piece = rest + piece.replace("\u2212", "-")
-            whole = piece.rstrip("\r")
-            *lines, rest = _one_line_end(whole).split("\n")
-            if '"' in whole:
-                lines, unclosed = _with_quotes_closed(lines)
-                rest = unclosed + rest
-            rest += piece[len(whole) :]
-            if len(rest) > _LONGEST_LINE:
-                raise InputError("a line is over a megabyte long, or a quote is never closed")
-            yield lines
-        if rest:
-            yield _one_line_end(rest).removesuffix("\n").split("\n")
+        yield from lines_in(iter(lambda: text.read(_PIECE_CHARACTERS), ""))
+
+
+def lines_in(pieces: Iterable[str]) -> Iterator[list[str]]:
+    """For each piece of a text, the lines that it completes, without their ends."""
+    rest = ""
+    for piece in pieces:
+        if "\0" in piece:
+            raise InputError(
+                "binary data, not numbers as text: state the samples' dtype, or repair the file"
+            )
+        piece = rest + piece.replace("\u2212", "-")
+        whole = piece.rstrip("\r")
+        *lines, rest = _one_line_end(whole).split("\n")
+        if '"' in whole:
+            lines, unclosed = _with_quotes_closed(lines)
+            rest = unclosed + rest
+        rest += piece[len(whole) :]
+        if len(rest) > _LONGEST_LINE:
+            raise InputError("a line is over a megabyte long, or a quote is never closed")
+        yield lines
+    if rest:
+        yield _one_line_end(rest).removesuffix("\n").split("\n")
 
 
 def _with_quotes_closed(lines: list[str]) -> tuple[list[str], str]:

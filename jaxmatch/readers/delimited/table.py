@@ -1,7 +1,7 @@
 """The rows of a table whose layout is known, checked and turned into numbers."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.readers.column_choice import is_axis
 from jaxmatch.readers.delimited import dates, numbers
 from jaxmatch.readers.delimited.layout import TableLayout, ambiguous_blank
-from jaxmatch.readers.delimited.lines import cells_of, is_comment, line_batches, plain_columns
+from jaxmatch.readers.delimited.lines import cells_of, is_comment, plain_columns
 from jaxmatch.readers.request import Request
 
 # A lone "3,25" could be two columns of integers, but nobody writes the integers 05 or -0.
@@ -50,10 +50,10 @@ class TableParser:
         self._has_whole = False
         self._fits_both, self._is_surely_split = True, layout.is_surely_split
 
-    def pieces(self) -> Iterator[np.ndarray]:
-        """Yield `(rows, columns)` float64 values."""
+    def pieces(self, batches: Iterable[list[str]]) -> Iterator[np.ndarray]:
+        """Yield `(rows, columns)` float64 values, for each batch of the file's lines."""
         done = 0
-        for lines in line_batches(self._request.path):
+        for lines in batches:
             skipped = min(max(self._layout.first_line - 1 - done, 0), len(lines))
             first, done, lines = done + skipped + 1, done + len(lines), lines[skipped:]
             times, values = self._parse_quickly(lines) or self._parse_by_line(lines, first)

@@ -133,7 +133,7 @@ def _pieces(frames: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, np.ndarray
     for sample, frame in frames:
         if frame is None or sample != end or end - first > _PIECE_SAMPLES:
             if end > first:
-                yield first, _planes(queue.read())
+                yield first, planes_of(queue.read())
             first = sample
         if frame is None:
             yield sample, None
@@ -143,13 +143,13 @@ def _pieces(frames: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, np.ndarray
             queue.write(frame)
         except ValueError:  # Its rate, channels or sample type are new.
             if sample > first:
-                yield first, _planes(queue.read())
+                yield first, planes_of(queue.read())
             queue, first = av.AudioFifo(), sample
             queue.write(frame)
         end = sample + frame.samples
 
 
-def _planes(frame: Any) -> np.ndarray:
+def planes_of(frame: Any) -> np.ndarray:
     """A frame as `(channels, n)` floats, with full scale at 1."""
     values = frame.to_ndarray()
     if not frame.format.is_planar:

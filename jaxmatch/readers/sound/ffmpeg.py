@@ -37,24 +37,27 @@ class NoDecoderError(InputError):
 @contextlib.contextmanager
 def opened(path: Path, span: framing.ByteSpan, track: int) -> Iterator[Any]:
     """Yield the sound track with this number, from 0, or None if the span has no such track."""
-    av = require("av", "audio")
-    # FFmpeg gets an open file and may use no protocol, so it can reach nothing else.
-    options = {"protocol_whitelist": "none", "format_whitelist": _allowed_formats()}
+    options = {}
     if framing.wav_excess(path, span) > 0:
         options["ignore_length"] = "1"
     if framing.is_adts(path, span):
         # The parser would renumber the bytes, and so hide those that the demuxer passes over.
         options["fflags"] = "+noparse+nofillin"
+    with (
+        path.open("rb") as file,
+        track_in(framing.FileWindow(file, span), track, options) as stream,
+    ):
+        yield stream
+
+
+@contextlib.contextmanager
+def track_in(file: Any, track: int, options: dict[str, str]) -> Iterator[Any]:
+    """As `opened`, for an open file and these options of FFmpeg."""
+    av = require("av", "audio")
+    # FFmpeg gets an open file and may use no protocol, so it can reach nothing else.
+    options = options | {"protocol_whitelist": "none", "format_whitelist": _allowed_formats()}
     try:
-        with (
-            path.open("rb") as file,
-            av.open(
-                framing.FileWindow(file, span),
-                "r",
-                container_options=options,
-                metadata_errors="ignore",
-            ) as container,
-        ):
+        with av.open(file, "r", container_options=options, metadata_errors="ignore") as container:
             stream = next(iter(container.streams.audio[track:]), None)
             for other in container.streams:
                 if other is not stream:

@@ -1,0 +1,214 @@
+"""Many known queries against a stream that never ends."""
+
+import dataclasses
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmatch import notices
+from jaxmatch.api import array_likes, opening_data
+from jaxmatch.api.opening_queries import QueryOpener
+from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch.kinds import Kind
+from jaxmatch.kinds.guessing import Hints
+from jaxmatch.kinds.query import Query
+from jaxmatch.kinds.signals.samples import channels_of
+from jaxmatch.kinds.sources import Excerpt, read
+from jaxmatch.kinds.symbols.text import Text
+from jaxmatch.readers import Reading
+from jaxmatch.search.options import Options
+from jaxmatch.search.watching import stepping
+from jaxmatch.search.watching.planning import Watch
+from jaxmatch.search.watching.recent import Recent
+from jaxmatch.search.watching.settling import Candidate
+from jaxmatch.segments.sources import Entry
+from jaxmatch.units import Amount
+
+_VALUES_AT_ONCE = 2**22
+"""Of a chunk, that are taken in at once, so that a huge one is never copied: 16 MB of float32."""
+
+
+class StreamHit(NamedTuple):
+    """A match in a stream: its query's name, and the rest as in a `Hit`."""
+
+    query: str
+    position: int
+    end: int
+    score: float
+    mismatches: int | None
+    strand: str | None
+    seconds: float | None
+
+
+class Watcher:
+    """Finds many queries in a stream, as it comes. Its memory does not grow, and it can be pickled.
+
+    It gives the hits that `find` would give on the whole stream, however that is cut, each once.
+    Arguments that are not listed are those of `find`.
+
+    Args:
+        queries: Each one's name, and an array, text, bytes or the `pathlib.Path` of a file. They
+            are not copied, so they must stay as they are.
+        max_delay: The most by which a hit comes after its end: samples, or a duration such as "5s".
+            Default: twice the longest query. A shorter one takes more work.
+        sample_rate: Of the stream, and of queries that state none. Default: that of the queries.
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> watcher = jm.Watcher({"alarm": "out of memory", "done": "exit 0"})
+        >>> rows = watcher.feed("step 7: out of me") + watcher.feed("mory, exit 0")
+        >>> [(row.query, row.position) for row in rows + watcher.close()]
+        [('alarm', 8), ('done', 23)]
+    """
+
+    _sample: Entry
+    _watch: Watch
+    _state: stepping.WatchState | None
+
+    @notices.counted()
+    def __init__(
+        self,
+        queries: Mapping[str, Any],
+        max_delay: int | str | None = None,
+        *,
+        mismatch_rate: float | None = None,
+        min_score: float | None = None,
+        kind: str | None = None,
+        sample_rate: float | None = None,
+        either_sign: bool = False,
+    ) -> None:
+        if not isinstance(queries, Mapping) or not all(isinstance(name, str) for name in queries):
+            raise InputTypeError("queries must be a mapping from names, as str, to queries")
+        if not queries:
+            raise InputError("there are no queries to watch for")
+        paths = [query for query in queries.values() if isinstance(query, os.PathLike)]
+        hints = Hints(kind, mismatch_rate, min_score, sample_rate)
+        form = opening_data.form_of(paths or queries, None, hints, Reading())
+        options = Options.asked(either_sign=either_sign)
+        options.check_kind(form.kind.encoder())
+        opener = QueryOpener(form, [], sample_rate, options)
+        opened = [
+            each for name, query in queries.items() for each in opener.open(query, None, name)
+        ]
+        self._start(form.kind, opened, max_delay, sample_rate)
+
+    @notices.counted()
+    def feed(self, chunk: Any) -> list[StreamHit]:
+        """Take in the stream's next samples. Returns the hits that are now settled, by end.
+
+        `chunk` is an array `(n,)` or `(n, channels)`, bytes or text. If it is refused, or the call
+        is interrupted, the watcher is as it was before.
+        """
+        if self._state is None:
+            raise InputError("the watcher is closed")
+        data = array_likes.as_sliceable(chunk, self._kind.encoder.has_strands)
+        if not len(data):
+            return []
+        sample, watch, state, found = self._checked(data), self._watch, self._state, []
+        if self._sort_of(sample) != self._sort_of(self._sample):
+            watch = Watch.of(self._kind, self._queries, sample, self._max_delay)
+        count = max(_VALUES_AT_ONCE // channels_of(data), 1)
+        for start in range(0, len(data), count):
+            samples = read(data, start, min(start + count, len(data)))
+            if len(state.recent):
+                samples = samples.reshape(-1, *state.recent.shape[1:])
+            state, given = stepping.advance(watch, state, samples)
+            found += given
+        rows = list(self._rows(found))
+        if not len(self._state.recent):
+            self._sample = sample
+        self._watch, self._state = watch, state
+        return rows
+
+    def close(self) -> list[StreamHit]:
+        """End the stream, and return the hits that were still pending."""
+        rows = list(self._rows(stepping.finish(self._watch, self._state))) if self._state else []
+        self._state = None
+        return rows
+
+    def __repr__(self) -> str:
+        progress = f"samples={len(self._state.recent)}" if self._state else "closed"
+        return f"Watcher(kind={self._kind.name!r}, queries={len(self._queries)}, {progress})"
+
+    @classmethod
+    def _of_queries(
+        cls, kind: Kind, queries: list[Query], max_delay: Any, sample_rate: Any
+    ) -> "Watcher":
+        watcher = cls.__new__(cls)
+        watcher._start(kind, queries, max_delay, sample_rate)
+        return watcher
+
+    def _start(self, kind: Kind, queries: list[Query], max_delay: Any, sample_rate: Any) -> None:
+        """Prepare for a stream like the queries. The first chunk may show another sort."""
+        self._kind, self._queries = kind, [*map(_portable, queries)]
+        self._max_delay = None if max_delay is None else Amount.parse("max_delay", max_delay)
+        rates = {query.sample_rate for query in queries}
+        if sample_rate is None and len(rates) > 1 and kind.encoder.needs_rate:
+            raise InputError(
+                "the queries differ in sample rate, so give the stream's: sample_rate="
+            )
+        rate = rates.pop() if sample_rate is None and len(rates) == 1 else sample_rate
+        parts = [array_likes.as_sliceable(query.data) for query in queries]
+        # Real queries can be sought in a complex stream, and text in bytes.
+        like = max(parts, key=lambda part: (part.dtype.kind == "c", not isinstance(part, Text)))
+        self._sample = _empty_like(like, kind.encoder.checked_rate(rate))
+        self._watch = Watch.of(kind, self._queries, self._sample, self._max_delay)
+        self._restart()
+
+    def _restart(self) -> None:
+        """Begin another stream."""
+        self._state = stepping.WatchState(Recent(np.empty(0)))
+
+    def _checked(self, data: Any) -> Entry:
+        """An empty record of a chunk's sort. Raises if the chunk cannot go on with the stream."""
+        encoder, usual = self._kind.encoder, self._sample
+        if isinstance(data, Text) and not encoder.counts_mismatches:
+            raise InputTypeError(f"a str is text, not {self._kind.name} data")
+        encoder.check_samples(data, "a chunk")
+        if encoder.has_strands and np.dtype(data.dtype).kind == "f":
+            raise InputTypeError('a chunk of DNA must be letters, such as "ACGT", and not floats')
+        sample, has_begun = (
+            _empty_like(data, usual.sample_rate),
+            bool(self._state and len(self._state.recent)),
+        )
+        widths = channels_of(data), channels_of(usual.data)
+        if widths[0] != widths[1] and (has_begun or encoder.keeps_channels):
+            theirs = "stream" if has_begun else "queries"
+            raise InputError(f"the chunk has {widths[0]} channel(s), and the {theirs} {widths[1]}")
+        if has_begun and self._sort_of(sample) != self._sort_of(usual):
+            sorts = (
+                ("bytes or numbers", "text") if encoder.counts_mismatches else ("real", "complex")
+            )
+            ours, theirs = sorts[:: -1 if self._sort_of(sample) else 1]
+            raise InputTypeError(f"the chunk is {ours}, but the stream so far is {theirs}")
+        return sample
+
+    def _sort_of(self, sample: Entry) -> Any:
+        return self._kind.encoder.sort_of(sample)
+
+    def _rows(self, found: list[Candidate]) -> Iterator[StreamHit]:
+        rate, counts = self._sample.sample_rate, self._kind.encoder.counts_mismatches
+        for query, strand, position, end, score, mismatches, _ in found:
+            name, seconds = self._queries[query].name, position / rate if rate else None
+            yield StreamHit(
+                name, position, end, score, mismatches if counts else None, strand or None, seconds
+            )
+
+
+def _empty_like(data: Any, sample_rate: float | None) -> Entry:
+    shape = (0, *getattr(data, "shape", ())[1:])
+    return Entry(
+        "",
+        0,
+        sample_rate,
+        array=Text("") if isinstance(data, Text) else np.empty(shape, data.dtype),
+    )
+
+
+def _portable(query: Query) -> Query:
+    """One that can be pickled, though its data lies in a file."""
+    if isinstance(query.data, str | bytes | np.ndarray):
+        return query
+    return dataclasses.replace(query, data=Excerpt(query.data, 0, len(query.data)))

@@ -1,0 +1,168 @@
+"""From a tile's hit to the whole of the two stretches, by `align`'s extension."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxmatch.core.magnitude import squared
+from jaxmatch.kinds.aligner import Aligner, Comparison, Run
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.query import Query
+from jaxmatch.kinds.sources import Excerpt, Source
+from jaxmatch.search.align.extending import extended
+from jaxmatch.search.hits import Hit
+from jaxmatch.search.repeats.roots import Link
+from jaxmatch.search.repeats.timeline import Stretch, Timeline
+
+_FIRST_REACH, _GROWTH = 2, 4
+"""Least lengths on each side of a tile that are taken as the query at first, and the factor by
+which that grows while the copy reaches an end. The shorter tries then cost a third of the last."""
+
+_LONGEST_EXCERPT = 2**24
+"""Stream samples beyond which it stops growing, to bound memory. A later tile goes on."""
+
+_NEEDED_SURPRISE = 20.0
+"""Nats. The hit is verified and gives the line, so this need not grow with the data."""
+
+_CELLS = 64
+"""Cells of a tile in which a rigid copy's agreement is judged. They allow it 8 standard errors at
+most, and shorter ones would not be independent."""
+
+_RIGID_SIGMAS = 5.0
+"""Standard errors by which those cells must agree, so that a random walk's chance hits do not."""
+
+
+class Linker:
+    """Extends hits.
+
+    Args:
+        timeline: The records.
+        aligner_type: Of their kind.
+        encoders: Of each record.
+    """
+
+    def __init__(
+        self, timeline: Timeline, aligner_type: type[Aligner], encoders: list[Encoder]
+    ) -> None:
+        self._timeline, self._aligner_type, self._encoders = timeline, aligner_type, encoders
+        self._aligner = functools.lru_cache(maxsize=2)(self._new_aligner)
+
+    def links(self, tile: Stretch, record: int, hit: Hit) -> list[Link]:
+        """The stretches that a hit in the record of this number is part of."""
+        timeline, encoder = self._timeline, self._encoders[record]
+        source, target = timeline.entries[tile.record], timeline.entries[record]
+        scale, step = (encoder.samples_per_step(entry.sample_rate) for entry in (source, target))
+        reach, strand = (
+            _FIRST_REACH * timeline.samples(tile.record, timeline.min_length),
+            hit.strand,
+        )
+        while True:
+            start, stop = max(tile.start - reach, 0), min(tile.stop + reach, source.length)
+            query, aligner = self._aligner(Stretch(tile.record, start, stop), encoder)
+            lead = stop - tile.stop if strand == "-" else tile.start - start
+            first, last = (
+                encoder.stream_length(length, source.sample_rate)
+                for length in (lead, lead + tile.stop - tile.start)
+            )
+            near = Run(first, last, hit.position / step + first - lead / scale)
+            rows = _rows(aligner, query, encoder, target, strand or "", near)
+            knots = [_knots(runs) for runs in rows]
+            places = [
+                (stop - scale * ours if strand == "-" else start + scale * ours, step * theirs)
+                for ours, theirs in knots
+            ]
+            edge = (tile.stop - tile.start) / 2
+            goes_on = any(
+                (start > 0 and ours.min() < start + edge)
+                or (stop < source.length and ours.max() > stop - edge)
+                for ours, _ in places
+            )
+            if not goes_on or _GROWTH * aligner.length > _LONGEST_EXCERPT:
+                break
+            reach *= _GROWTH
+        way = -1 if strand == "-" else 1
+        return [
+            Link(
+                np.asarray(timeline.place(tile.record, ours[::way])),
+                np.asarray(timeline.place(record, theirs[::way])),
+                hit.score,
+            )
+            for ours, theirs in places
+        ]
+
+    def _new_aligner(self, excerpt: Stretch, encoder: Encoder) -> tuple[Query, Aligner]:
+        entry = self._timeline.entries[excerpt.record]
+        query = Query(Excerpt(entry.data, *excerpt[1:]), None, entry.sample_rate, 0.0)
+        ranges = self._aligner_type.checked_ranges(encoder, None, 0.0)
+        return query, self._aligner_type(encoder, query, ranges)
+
+
+def _rows(
+    aligner: Aligner, query: Query, encoder: Encoder, record: Source, strand: str, near: Run
+) -> list[list[Run]]:
+    """The runs of each row that extension gives from a tile's line."""
+    comparison = aligner.compare(record, strand, near.length)
+    if run := comparison.confirm(near, 1.0, _NEEDED_SURPRISE):
+        chain = extended(comparison, run)
+        if 2 * chain.covered(*near[:2]) > near.length:
+            rows = [row.runs for row in chain.rows(is_linear=False)]
+            if aligner.is_linear:
+                reach = near.length // encoder.channels // 2 * encoder.channels
+                rows[0][0] = _settled(comparison, rows[0][0], -reach)
+                rows[-1][-1] = _settled(comparison, rows[-1][-1], reach)
+            return rows
+    # `align` discounts what has a short period, or is too smooth to whiten. It repeats even so.
+    ours = aligner.stream if strand else lambda _, start, stop: encoder.stream(query, start, stop)
+    length = encoder.stream_length(len(record.data), record.sample_rate)
+    near = near._replace(start=round(near.start / encoder.channels) * encoder.channels)
+    whole = near.over(0, aligner.length).within(aligner.length, length)
+    return _rigid(
+        functools.partial(ours, strand), functools.partial(encoder.stream, record), whole, near
+    )
+
+
+def _settled(comparison: Comparison, run: Run, reach: int) -> Run:
+    """A run, with its end (or for a negative `reach`, its start) sought again that far beyond.
+
+    Following leaves out a rest that is too short to be believed alone.
+    """
+    here = run.query_end if reach > 0 else run.query_start
+    window = run.over(*sorted((here - 2 * reach, here + reach)))
+    found = comparison.confirm(window, 1.0, _NEEDED_SURPRISE)
+    if found is None or found.query_end < run.query_start or found.query_start > run.query_end:
+        return run
+    if reach > 0:
+        return run.over(run.query_start, max(found.query_end, here))
+    return run.over(min(found.query_start, here), run.query_end)
+
+
+def _rigid(
+    ours: Callable[[int, int], np.ndarray],
+    theirs: Callable[[int, int], np.ndarray],
+    whole: Run,
+    near: Run,
+) -> list[list[Run]]:
+    """The part of a line around `near` in which two streams agree about as well as there."""
+    pair = np.stack([ours(*whole[:2]), theirs(int(whole.start), int(whole.end))]) * np.float32(1)
+    products, powers = pair[1] * pair[0].conj(), squared(pair).mean(axis=0)
+    tile = slice(*(max(end - whole.query_start, 0) for end in near[:2]))
+    cells = np.array([part.sum() for part in np.array_split(products[tile], _CELLS)], complex)
+    total = cells.sum()
+    if not abs(total) ** 2 > _RIGID_SIGMAS**2 * squared(cells).sum():
+        return []
+    gains = (products * (abs(total) / total)).real - abs(total) / powers[tile].sum() / 2 * powers
+    middle = (tile.start + min(tile.stop, len(gains))) // 2
+    before, after = (
+        int(np.argmax(np.cumsum(np.append(0.0, side))))
+        for side in (gains[:middle][::-1], gains[middle:])
+    )
+    first = whole.query_start + middle
+    return [[whole.over(first - before, first + after)]] * bool(before + after)
+
+
+def _knots(runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:
+    """The runs' ends in the query and in the record: float64 `(2 * runs,)`, never falling."""
+    ours = [float(end) for run in runs for end in run[:2]]
+    theirs = [end for run in runs for end in (run.start, run.end)]
+    return np.maximum.accumulate(ours), np.maximum.accumulate(theirs)
