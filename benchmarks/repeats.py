@@ -8,9 +8,11 @@ operons: the genome in the file PATH.
 """
 
 import json
-import resource
+import multiprocessing
+import os
 import subprocess
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -91,7 +93,8 @@ def sound(rng, seconds, rate):
     return (level * noise).astype("f4")
 
 
-def season(rng, folder):
+def write_season(rng, folder):
+    """Returns each occurrence's file, start and end."""
     Path(folder).mkdir(exist_ok=True)
     shared, truth = [sound(rng, seconds, RATE) for seconds in (40, 15, 20, 30, 30, 45)], []
     for number in range(10):
@@ -102,12 +105,20 @@ def season(rng, folder):
             truth.append((str(path), start / RATE, (start + len(shared[part])) / RATE))
         if not path.exists():
             soundfile.write(path, samples, RATE)
+    return truth
+
+
+def season(rng, folder):
+    # A child's peak memory counts its parent's, so the episodes are made elsewhere.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        truth = pool.submit(write_season, rng, folder).result()
     command = [sys.executable, "-m", "jaxmatch", "repeats", folder, "--min-length", "15s"]
-    out, seconds = timed(lambda: subprocess.check_output([*command, "--format", "json"]))
+    process = subprocess.Popen([*command, "--format", "json"], stdout=subprocess.PIPE)
+    out, seconds = timed(process.stdout.read)
     rows = sorted(
         (r["record"], r["start_seconds"], r["end_seconds"]) for r in json.loads(out)["hits"]
     )
-    peak = 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    peak = 1024 * os.wait4(process.pid, 0)[2].ru_maxrss
     error = np.abs(np.array([r[1:] for r in rows]) - [t[1:] for t in truth]).max()
     header(f"Rows of {len(truth)}", "Worst end", "Time", "Peak memory")
     row(len(rows), f"{error:.3f} s", f"{seconds:.0f} s", f"{peak / 1e9:.2f} GB")

@@ -23,6 +23,10 @@ from jaxmatch.segments.settings import MAX_QUERY_LENGTH, make_settings, parse_qu
 
 __all__ = ["Hints", "Reading", "repeats", "repeats_with_records"]
 
+_DECODING_A_SAMPLE = 5e-8
+"""Seconds to decode compressed sound for the sketch and again for the tiles. It serves only the
+forecast; `benchmarks/repeats.py season` shows both."""
+
 
 def repeats(
     data: Any,
@@ -95,7 +99,9 @@ def repeats_with_records(
     sketch, scan = finder(planned).seconds()
     samples = sum(entry.length for entry in mixed.loose) * _width(mixed)
     sketch += costs.COMPILING + samples * kind.encoder.build_cost
-    progress.forecast(min(sketch, scan) if 2 * settings.query_length <= length else scan)
+    decoded = (entry.length for entry in mixed.entries if entry.file and kind.encoder.needs_rate)
+    searching = min(sketch, scan) if 2 * settings.query_length <= length else scan
+    progress.forecast(searching + _DECODING_A_SAMPLE * sum(decoded))
     if sketch < scan:
         for segment in planned:
             compiling.prepare(segment, devices)

@@ -33,8 +33,8 @@ from jaxmatch.units import Amount
 _LENGTH_SLACK = 0.9
 """The share of `min_length` that an occurrence must have, since its ends are inexact."""
 
-_VALUES_A_PASS = 2**24
-"""Numbers in the tiles of one pass, beyond which it takes no more: 64 MB of float32."""
+_VALUES_A_PASS = 2**23
+"""Numbers in the tiles of one pass, beyond which it takes no more: 32 MB of float32."""
 
 _MOST_COPIED = 0.1
 """The share of a tile that may be a later occurrence, as an inexact end makes it. With more it is

@@ -101,14 +101,23 @@ class Roots:
 
     def occurrences(self) -> Iterator[Link]:
         """Each later stretch that runs along its root without a break, in order of place."""
+        tolerance = self._least / _GAPS_A_LENGTH
+        chains = self._chains(itertools.chain.from_iterable(map(self._rooted, self._copies)))
+        # An insertion has a root of its own, and must not break the stretch that it lies in.
+        long = (chain for chain in chains if chain[-1].stop - chain[0].start > tolerance)
+        return map(_as_link, self._chains(itertools.chain.from_iterable(long)))
+
+    def _chains(self, copies: Iterator[_Copy]) -> Iterator[list[_Copy]]:
         chain: list[_Copy] = []
-        for copy in itertools.chain.from_iterable(map(self._rooted, self._copies)):
+        for copy in copies:
+            if copy.stop - copy.start < 1:
+                continue
             if chain and not self._continues(chain[-1], copy, self._least / _GAPS_A_LENGTH):
-                yield _as_link(chain)
+                yield chain
                 chain = []
             chain.append(copy)
         if chain:
-            yield _as_link(chain)
+            yield chain
 
     def _are_alike(self, root: float, other: float) -> bool:
         """Whether they are too near to be two occurrences, or lie in one array of short period."""

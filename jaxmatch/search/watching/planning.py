@@ -36,7 +36,7 @@ _FEWEST_SKETCHED = 8
 """Patterns in a squad from which it may be sketched. Fewer are scanned a hundred times faster than
 sound plays, with nothing to compile."""
 
-_PATTERNS_KEPT = 32
+_PATTERNS_KEPT = 8
 """Of a sketched squad, ready to verify. Each is as large as its query; others are made again."""
 
 

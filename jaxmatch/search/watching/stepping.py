@@ -22,7 +22,7 @@ _SECONDS_BEHIND = 3
 sample, which may be a second earlier, and has margins."""
 
 _VERIFIED_AT_ONCE = 32
-"""Patterns: as many as share one scan. A sketched squad would not hold more."""
+"""Patterns: as many as share one scan. More would only be held in memory."""
 
 
 class WatchState(NamedTuple):
