@@ -1,12 +1,10 @@
 """`align` beside minimap2 on related genomes: python benchmarks/align_genomes.py FASTA..."""
 
-import tempfile
-from pathlib import Path
-
 import mappy
 import numpy as np
 from absl import flags
 from common import header, row, run, timed
+from peers import minimap2
 from rapidfuzz.distance import Levenshtein
 
 import jaxmatch as jm
@@ -14,14 +12,6 @@ import jaxmatch as jm
 QUERIES = flags.DEFINE_integer("queries", 40, "Queries, cut from the genomes.")
 SEED = flags.DEFINE_integer("seed", 0, "Chooses the queries.")
 LENGTH, SHORTEST_LOCUS, LOWEST_IDENTITY = 50_000, 10_000, 0.9
-ALL_CHAINS = 0x800000
-
-
-def minimap2(genomes):
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "genomes.fa")
-        path.write_text("".join(f">{name}\n{bases}\n" for name, bases in genomes.items()))
-        return mappy.Aligner(str(path), preset="asm20", extra_flags=ALL_CHAINS)
 
 
 def covered(locus, found):

@@ -1,7 +1,9 @@
-"""The dense searches that every benchmark is measured against, and how the two sides are timed."""
+"""The searches that every benchmark is measured against, and how the two sides are timed."""
 
 import statistics
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import scipy.fft
@@ -13,6 +15,7 @@ from jaxmatch.cli.dense_peer import DensePeer
 
 STORED, FROM_SAMPLES, OACONVOLVE = "Stored spectra", "From samples", "`oaconvolve`"
 MATCHED_FILTER = "`matchedfilter`"
+ALL_CHAINS = 0x800000
 OACONVOLVE_PIECE = 2**24
 """It needs 22 bytes a sample. In larger pieces, page faults make its time vary threefold."""
 
@@ -59,6 +62,16 @@ class MatchedFilter:
 
         with ThreadPoolExecutor(len(self._filters)) as pool:
             return max(pool.map(peak, self._filters)) / self._size
+
+
+def minimap2(genomes):
+    """An aligner of related genomes that gives all chains, and not only the best."""
+    import mappy
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "genomes.fa")
+        path.write_text("".join(f">{name}\n{bases}\n" for name, bases in genomes.items()))
+        return mappy.Aligner(str(path), preset="asm20", extra_flags=ALL_CHAINS)
 
 
 class Race:

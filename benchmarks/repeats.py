@@ -4,7 +4,7 @@ floats: 2^28 white floats, against a dense search for each tile, compiling inclu
 motifs: a size that pyattimo and stumpy finish, which must be installed.
 season: ten MP3 episodes, written to the folder PATH, through the command.
 jingle: more and more copies of one jingle.
-operons: the genome in the file PATH.
+operons: the genome in the file PATH, beside minimap2.
 """
 
 import json
@@ -15,17 +15,20 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import mappy
 import numpy as np
 import scipy.signal
 import soundfile
 from absl import flags
 from common import header, row, run, timed
+from peers import minimap2
 
 import jaxmatch as jm
 from jaxmatch.cli.dense_peer import DensePeer
 
 SEED = flags.DEFINE_integer("seed", 0, "Of the data.")
-LOG_SIZE = flags.DEFINE_integer("log_size", None, "Default: 28 for floats, and 17 for motifs.")
+LOG_SIZE = flags.DEFINE_integer("log_size", None, "Default: 28 for floats, and 14 for motifs.")
+TOOLS = flags.DEFINE_list("tools", "repeats,stumpy,pyattimo", "Those to run for motifs.")
 RATE = 44_100
 
 
@@ -62,7 +65,7 @@ def motifs(rng):
     import pyattimo
     import stumpy
 
-    size = 2 ** (LOG_SIZE.value or 17)
+    size = 2 ** (LOG_SIZE.value or 14)
     data, starts = planted(rng, size, size // 16, 2)
     length, wide = size // 20, data.astype(float)
     stumpy.stump(wide[:1000], 50)  # It compiles for half a minute.
@@ -80,8 +83,8 @@ def motifs(rng):
         "stumpy": by_stumpy,
         "pyattimo": by_pyattimo,
     }
-    for name, tool in tools.items():
-        pair, seconds = timed(tool)
+    for name in TOOLS.value:
+        pair, seconds = timed(tools[name])
         row(name, np.ptp(pair) == np.ptp(starts), f"{seconds:.2f} s")
 
 
@@ -126,12 +129,12 @@ def season(rng, folder):
 
 def jingle(rng):
     rate = 8000
-    tune = sound(rng, 4, rate)
+    tune = sound(rng, 10, rate)
     header("Copies", "Rows", "Groups", "Time", "For each copy")
-    for count in (10, 100, 300, 1000):
-        gaps = (sound(rng, rng.uniform(2, 6), rate) for _ in range(count))
+    for count in (100, 300, 1000):
+        gaps = (sound(rng, rng.uniform(1, 5), rate) for _ in range(count))
         data = np.concatenate([part for gap in gaps for part in (gap, tune)])
-        found, seconds = timed(lambda data=data: jm.repeats(data, "3s", sample_rate=rate))
+        found, seconds = timed(lambda data=data: jm.repeats(data, "8s", sample_rate=rate))
         groups = len(set(found.groups))
         row(count, len(found), groups, f"{seconds:.1f} s", f"{1000 * seconds / count:.0f} ms")
 
@@ -141,7 +144,9 @@ def operons(_, path):
     header("Group", "Start", "Length", "Strand")
     for each in found:
         row(each.group, f"{each.position:,}", f"{each.end - each.position:,}", each.strand)
-    print(f"\nIt took {seconds:.1f} s.")
+    ((_, genome, _),) = mappy.fastx_read(path)
+    theirs = timed(lambda: list(minimap2({"genome": genome}).map(genome)))[1]
+    print(f"\nIt took {seconds:.1f} s. minimap2 maps the genome to itself in {theirs:.1f} s.")
 
 
 def main(argv):

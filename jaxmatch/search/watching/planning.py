@@ -36,6 +36,11 @@ _FEWEST_SKETCHED = 8
 """Patterns in a squad from which it may be sketched. Fewer are scanned a hundred times faster than
 sound plays, with nothing to compile."""
 
+_UNSCREENED_HEADROOM = 0.5
+"""The share of its score that is planned for, where an index's sketch is so small that nearly every
+block is decoded. A watcher stores no sketch, and a larger one lets the screen clear most queries:
+benchmarks/watch.py ran music five times as fast. A short query gets only what a sketch can hold."""
+
 _PATTERNS_KEPT = 8
 """Of a sketched squad, ready to verify. Each is as large as its query; others are made again."""
 
@@ -131,14 +136,17 @@ class Watch(NamedTuple):
         shortest, longest, block = (
             encoder.stream_length(count, rate) for count in (members[0].window, squad.longest, own)
         )
-        if budget.reals_needed(1, shortest, score * encoder.headroom, Settings.miss_rate) > 1:
+        reals = budget.reals_needed(1, shortest, score * encoder.headroom, Settings.miss_rate)
+        if reals > 1:
             return None
+        share = 1 if encoder.has_screening_stage else max(_UNSCREENED_HEADROOM, math.sqrt(reals))
         # Rounding to the stream's rate may add a sample to either.
         layout = Layout(0, block + 2 * encoder.channels, longest + encoder.channels)
-        plan = plan_for(layout, shortest, Settings(kind.name, length, threshold), encoder, score)
+        settings = Settings(kind.name, length, threshold)
+        plan = plan_for(layout, shortest, settings, encoder, share * score)
         segment = Segment("", Stream([stream], encoder), encoder, layout, plan, None)
         fitted = dataclasses.replace(squad, encoder=encoder)
-        sketch, scan = costs.of_search(segment, fitted.pattern(members[0]), 1.0, len(members))
+        sketch, scan = costs.of_search(segment, fitted.pattern(members[0]), 1 / share, len(members))
         # A scan of one step reads a whole block.
         if len(members) * (scan * layout.block_length - sketch * layout.hop) < costs.A_PASS:
             return None
