@@ -81,6 +81,9 @@ def repeats_with_records(
     """`repeats`'s table, with what it takes to report and draw it."""
     min_count = checks.whole_number("min_count", min_count, 2)
     mixed = MixedData.open(data, None, hints, reading, mesh)
+    # A file that an index holds already is no copy of itself.
+    stored = {entry.place for part in mixed.segments for entry in part.stream.live} - {None}
+    mixed = mixed._replace(loose=[entry for entry in mixed.loose if entry.place not in stored])
     kind, threshold, devices = mixed.form.kind, mixed.form.threshold, mixed.devices
     length = _checked_length(mixed, min_length)
     if mixed.indexes:

@@ -73,6 +73,8 @@ class StreamWatch:
         If the stream turns out to be damaged, those that are pending come before the error.
         """
         encoder = self._kind.encoder
+        if channels is not None and not self._reading.dtype:
+            raise InputError("--channels is for raw samples: state their type with --dtype")
         usual = channels_of(self._queries[0].data) if encoder.keeps_channels else 1
         count = usual if channels is None else checks.whole_number("channels", channels, 1)
         chunks = streams.chunks_of(stream, self._kind, self._reading, count, should_end)

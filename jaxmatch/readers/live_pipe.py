@@ -24,36 +24,18 @@ _LONGEST_LINE = 2**12
 """Characters of a line that are held back for its end. A header is shorter, and bases need none."""
 
 
-class LivePipe(io.RawIOBase):
-    """Standard input or a named pipe. A read gives what has come, and ends once `should_end()`."""
+class LivePipe:
+    """Standard input or a named pipe, which ends early once `should_end()`."""
 
     def __init__(self, path: Path, should_end: Callable[[], bool]) -> None:
         if not path.exists() and (sys.stdin is None or sys.stdin.isatty()):
             raise InputError("nothing is piped to standard input: pipe a stream in, or name one")
-        self._should_end, self._rest, self._has_ended = should_end, b"", False
+        self._should_end, self._has_ended = should_end, False
         self._pieces: queue.Queue[bytes | OSError] = queue.Queue(_PIECES_AHEAD)
         threading.Thread(None, self._fetch, "jaxmatch pipe", [path], daemon=True).start()
 
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, out: Any) -> int:
-        while len(self._rest) < len(out) and not self._pieces.empty() and self._take():
-            pass
-        if not self._rest:
-            self._take()
-        count = min(len(out), len(self._rest))
-        out[:count], self._rest = self._rest[:count], self._rest[count:]
-        return count
-
-    def head(self, is_enough: Callable[[bytes], bool]) -> bytes:
-        """The first bytes, which are still to be read; fewer than enough only if that is all."""
-        while not is_enough(self._rest) and self._take():
-            pass
-        return self._rest
-
-    def _take(self) -> bool:
-        """Wait for another piece. False if there will be none."""
+    def read(self) -> bytes:
+        """Wait for the next bytes. There are none at the end."""
         while not self._has_ended:
             is_last = self._should_end()
             try:
@@ -63,9 +45,9 @@ class LivePipe(io.RawIOBase):
                 continue
             if isinstance(piece, OSError):
                 raise piece
-            self._rest, self._has_ended = self._rest + piece, not piece
-            return bool(piece)
-        return False
+            self._has_ended = not piece
+            return piece
+        return b""
 
     def _fetch(self, path: Path) -> None:
         try:
@@ -77,6 +59,33 @@ class LivePipe(io.RawIOBase):
             self._pieces.put(b"")
         except OSError as error:
             self._pieces.put(error)
+
+
+class LiveBytes(io.RawIOBase):
+    """A file that cannot seek, of what `more` gives. A read waits only if nothing has come."""
+
+    def __init__(self, more: Callable[[], bytes]) -> None:
+        self._more, self._rest = more, b""
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, out: Any) -> int:
+        self._rest = self._rest or self._more()
+        count = min(len(out), len(self._rest))
+        out[:count], self._rest = self._rest[:count], self._rest[count:]
+        return count
+
+    def piece(self) -> bytes:
+        """What has come, or else the next bytes. There are none at the end."""
+        piece, self._rest = self._rest or self._more(), b""
+        return piece
+
+    def head(self, is_enough: Callable[[bytes], bool]) -> bytes:
+        """The first bytes, which are still to be read; fewer than enough only if that is all."""
+        while not is_enough(self._rest) and (piece := self._more()):
+            self._rest += piece
+        return self._rest
 
 
 class LiveText(io.TextIOBase):

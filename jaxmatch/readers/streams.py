@@ -1,6 +1,5 @@
 """A stream becomes pieces of samples as it comes. A file is read as any other, piece by piece."""
 
-import functools
 import itertools
 import math
 import re
@@ -16,7 +15,7 @@ from jaxmatch.kinds import Kind
 from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import compression, delimited, files, formats, pipes, raw, sequences
 from jaxmatch.readers.delimited.lines import lines_in
-from jaxmatch.readers.live_pipe import LivePipe, LiveText
+from jaxmatch.readers.live_pipe import LiveBytes, LivePipe, LiveText
 from jaxmatch.readers.reading import Reading
 from jaxmatch.readers.request import Request, naming_errors
 from jaxmatch.readers.sound import live
@@ -26,9 +25,6 @@ _MAGIC_BYTES = 12
 
 _HEAD_LINES, _HEAD_BYTES = 32, 2**14
 """A text is judged once it has this many lines or bytes. More would hold back a slow sensor."""
-
-_PIECE_BYTES = 2**20
-"""The most that are read at once."""
 
 
 class Chunk(NamedTuple):
@@ -61,7 +57,9 @@ def chunks_of(
     with naming_errors(path), tempfile.TemporaryDirectory() as folder:
         as_rows = kind.encoder.has_rows and not kind.encoder.needs_rate
         request = Request(Path(folder, "head"), str(path), reading.column, as_rows=as_rows)
-        chunks = _piped(request, LivePipe(path, should_end), kind, reading, channels)
+        chunks = _piped(
+            request, LiveBytes(LivePipe(path, should_end).read), kind, reading, channels
+        )
         try:
             for number, (samples, rate, name) in enumerate(chunks):
                 if (reading.is_iq or reading.column == ("iq",)) and _is_pair(samples):
@@ -74,60 +72,53 @@ def chunks_of(
 
 
 def _piped(
-    request: Request, pipe: LivePipe, kind: Kind, reading: Reading, channels: int
+    request: Request, pipe: LiveBytes, kind: Kind, reading: Reading, channels: int
 ) -> Iterator[Chunk]:
     content = kind.reads_as(Content.RESIDUES, True) if reading.is_parsed else kind.supposes
-    is_bytes = reading.dtype or (kind.takes_bytes and not reading.parses)
-    head = pipe.head(lambda head: bool(is_bytes and head) or len(head) >= _MAGIC_BYTES)
-    if not head:
-        return
-    packing = (
-        None
-        if is_bytes and not reading.decompress
-        else compression.begins_as(pipe.head(lambda head: len(head) >= _MAGIC_BYTES))
-    )
+    is_bare = bool(reading.dtype) or (kind.takes_bytes and not reading.parses)
+    may_be_packed = reading.decompress or not is_bare
+    packing = compression.begins_as(pipe.head(_has_magic)) if may_be_packed else None
     if packing == "zip":
         raise InputError("a zip cannot be read as it comes: unpack it into the pipe")
-    with compression.unpacked(pipe, packing) as stream:  # type: ignore[arg-type]
-        read = functools.partial(stream.read1 if packing else stream.read, _PIECE_BYTES)  # type: ignore[attr-defined]
+    with compression.unpacked(pipe, packing) as unpacked:  # type: ignore[arg-type]
+        stream = LiveBytes(unpacked.read1) if packing else pipe  # type: ignore[attr-defined]
+        if not (head := stream.head(bool if is_bare else _has_magic)):
+            return
         is_sound = re.match(formats.SOUND.magic, head, re.DOTALL) and not kind.takes_bytes
         if head.startswith(np.lib.format.MAGIC_PREFIX):
-            shape, is_fortran, dtype = raw.npy_header(stream)
+            shape, is_fortran, dtype = raw.npy_header(stream)  # type: ignore[arg-type]
             if (is_fortran and len(shape) > 1) or len(shape) > 2 or dtype.kind not in "biufc":
-                raise InputError(
-                    "a piped .npy must hold numbers, a row for each sample, in C order"
-                )
-            yield from _raw(request, read, dtype, math.prod(shape[1:]))
-        elif is_bytes:
-            yield from _raw(request, read, raw.sample_type(reading.dtype or "uint8"), channels)
+                raise InputError("a piped .npy must hold a row of numbers for each sample")
+            yield from _raw(request, stream, dtype, math.prod(shape[1:]))
+        elif is_bare:
+            yield from _raw(request, stream, raw.sample_type(reading.dtype or "uint8"), channels)
         elif is_sound or content is Content.SOUND:
             with live.decoding(request, stream) as (rate, pieces):
                 yield from (Chunk(_chosen(piece, request), rate) for piece in pieces)
         else:
-            yield from _text(request, read, Content.SAMPLES if reading.column else content)
+            yield from _text(request, stream, Content.SAMPLES if reading.column else content)
 
 
-def _raw(
-    request: Request, read: Callable[[], bytes], dtype: np.dtype, channels: int
-) -> Iterator[Chunk]:
+def _has_magic(head: bytes) -> bool:
+    return len(head) >= _MAGIC_BYTES
+
+
+def _raw(request: Request, stream: LiveBytes, dtype: np.dtype, channels: int) -> Iterator[Chunk]:
     rest, size = b"", dtype.itemsize * channels
-    while piece := read():
+    while piece := stream.piece():
         whole = rest + piece
-        count, rest = len(whole) // size * channels, whole[len(whole) // size * size :]
-        yield Chunk(
-            _chosen(raw.native(np.frombuffer(whole, dtype, count)).reshape(-1, channels), request)
-        )
+        rows = len(whole) // size
+        samples = raw.native(np.frombuffer(whole, dtype, rows * channels))
+        rest = whole[rows * size :]
+        yield Chunk(_chosen(samples.reshape(rows, channels), request))
     if rest:
         request.warn(f"it ends {len(rest)} bytes into a sample of {size}: check the dtype")
 
 
-def _text(request: Request, read: Callable[[], bytes], content: Content) -> Iterator[Chunk]:
-    head = b""
-    while head.count(b"\n") < _HEAD_LINES and len(head) < _HEAD_BYTES and (piece := read()):
-        head += piece
+def _text(request: Request, stream: LiveBytes, content: Content) -> Iterator[Chunk]:
+    head = stream.head(lambda head: head.count(b"\n") >= _HEAD_LINES or len(head) >= _HEAD_BYTES)
     request.path.write_bytes(head[: head.rfind(b"\n") + 1] or head)
-    pieces = itertools.chain([head], iter(read, b""))
-    text: Any = LiveText(lambda: next(pieces, b""))
+    text: Any = LiveText(stream.piece)
     if content is Content.SAMPLES:
         yield from map(Chunk, delimited.stream_numbers(request, lines_in(iter(text.read, ""))))
     else:

@@ -71,7 +71,13 @@ def test_raw_sound_needs_its_rate(watch, air):
     assert status == 2 and "--sample-rate" in err
 
 
-@pytest.mark.parametrize("form", ["raw", "npy", "text", "table", "gzip", "xz"])
+def test_compressed_sound_and_channels_with_no_dtype(watch, air, command):
+    packed = gzip.compress(saved(soundfile.write, air, RATE, format="WAV"))
+    assert [row["start"] for row in watch(packed, "jingle.wav")[1]] == [3 * RATE]
+    assert "--dtype" in command("watch", "jingle.wav", "--channels", 2)[2]
+
+
+@pytest.mark.parametrize("form", ["raw", "npy", "text", "table", "gzip", "xz", "packed npy"])
 def test_numbers(watch, rng, form):
     values = rng.standard_normal(3000).astype("f4")
     np.save("q.npy", values[2500:])
@@ -83,6 +89,7 @@ def test_numbers(watch, rng, form):
         "text": (text,),
         "table": (table.encode(), "--column", "level"),
         "gzip": (gzip.compress(text),),
+        "packed npy": (gzip.compress(saved(np.save, values)),),
         "xz": (lzma.compress(text),),
     }[form]
     status, rows, err = watch(content, "q.npy", *flags)

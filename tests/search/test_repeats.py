@@ -246,3 +246,41 @@ def test_the_command_prints_tables_and_a_plot(rng, command, tmp_path):
     ]
     status, out, err = command("repeats", "g.fa", "--min-length", "3k", "--format", "tsv", "--plot")
     assert status == 1 and out.startswith("group\trecord") and "no repeats" in err
+
+
+@pytest.mark.parametrize(("arm", "spacer"), [(1000, 120), (1500, 20), (2000, 0)])
+def test_a_hairpin_is_two_arms(rng, arm, spacer):
+    gene = bases(rng, arm)
+    data = bases(rng, 500) + gene + bases(rng, spacer) + other_strand(gene) + bases(rng, 500)
+    found, second = jm.repeats(data, 1000, kind="dna"), 500 + arm + spacer
+    assert_groups(found, [[(500, 500 + arm), (second, second + arm)]], 15)
+    assert found.strands.tolist() == ["+", "-"]
+
+
+def test_copies_at_even_steps_keep_their_own_ends(rng):
+    word = letters(rng, 800)
+    data = np.concatenate([part for _ in range(4) for part in (word, letters(rng, 200))])
+    assert_groups(jm.repeats(data, 500), [[(at, at + 800) for at in range(0, 4000, 1000)]], 3)
+    assert len(jm.repeats(data, 1000)) == 0
+
+
+def test_a_duplicate_is_covered_however_its_inner_repeats_cut_it(rng):
+    smooth = scipy.signal.butter(4, 0.002, output="sos")
+    data = scipy.signal.sosfilt(smooth, rng.standard_normal(24_000))
+    covered = np.zeros(len(data), bool)
+    for row in jm.repeats({"a": data, "b": data}, 2000):
+        covered[row.position : row.end] |= row.record == "b"
+    assert np.diff(np.flatnonzero(np.r_[True, covered, True])).max() < 2000
+
+
+def test_an_exact_copy_scores_one_and_sparse_data_gets_a_reason(rng):
+    data = rng.standard_normal(9000)
+    data[5000:7000] = data[100:2100]
+    assert jm.repeats(data, 1600).scores == pytest.approx([1, 1], abs=0.01)
+    assert "silence" in jm.repeats(data * (np.arange(9000) % 900 == 0), 1600).reason
+
+
+@pytest.mark.usefixtures("no_compiling_ahead")
+def test_a_file_that_an_index_holds_is_no_copy_of_itself(rng, build, tmp_path):
+    (path := tmp_path / "data").write_bytes(rng.bytes(5000))
+    assert len(jm.repeats([build(path), path], 1000)) == 0

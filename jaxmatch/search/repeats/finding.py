@@ -77,11 +77,13 @@ class RepeatFinder:
         self._tile_length = min(settings.query_length, min_length // 2)
         self._tiles = list(self._timeline.tiles(self._tile_length))
         self._encoders = [part.encoder for part in segments for _ in part.stream.entries]
-        self._linker = Linker(self._timeline, kind_named(settings.kind).aligner, self._encoders)
+        self._linker = Linker(
+            self._timeline, kind_named(settings.kind).aligner, self._encoders, threshold
+        )
         self._least = _LENGTH_SLACK * min_length
         # Links too short to report are kept apart, since they would cut up those that are not.
         self._roots, self._known, self._links = Roots(self._least), Roots(self._least), list[Link]()
-        self._scanned_shares, self._faults = list[float](), list[str]()
+        self._scanned_shares, self._faults, self._pauses = list[float](), list[str](), 0
 
     def seconds(self) -> costs.SearchCosts:
         """Roughly what all the searches would take, each way."""
@@ -126,6 +128,8 @@ class RepeatFinder:
             longest_pause = np.diff(changes(samples), prepend=0, append=len(samples)).max()
             if 2 * longest_pause <= len(samples):
                 yield tile, Query(samples, None, entry.sample_rate, self._threshold)
+            else:
+                self._pauses += 1
 
     def _is_copied(self, tile: Stretch) -> bool:
         return self._roots.copied(*self._timeline.span(tile)) > _MOST_COPIED * self._tile_length
@@ -183,6 +187,8 @@ class RepeatFinder:
         reasons = self._faults[:1]
         if self._has_index and self._tile_length < self._settings.query_length:
             reasons.append("The data was scanned: min_length is under twice the query length.")
+        if 2 * self._pauses > len(self._tiles):
+            reasons.append("Most of the data is constant for so long that it counts as silence.")
         return Repeats(
             **place_columns(self._view, entries, [1] * len(entries), positions, ends),
             scores=np.array([member.score for member, _ in members], float),

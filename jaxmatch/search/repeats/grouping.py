@@ -34,16 +34,25 @@ def groups(roots: Roots, links: list[Link], least: float, trim: Trim) -> list[li
     """
     found = list(_cut_apart(list(roots.occurrences()), least, trim))
     # Many cuts can leave nothing long enough. A repeat that is long enough itself must not vanish.
+    while more := list(_most_shared(links := _uncovered(links, found, least), least, trim)):
+        found += more
+    return found
+
+
+def _uncovered(links: list[Link], found: list[list[Member]], least: float) -> list[Link]:
+    """The long parts of the links whose targets lie in no group."""
     spans = sorted(member[:2] for group in found for member in group)
-    ends = np.maximum.accumulate([-1, -1, *(end for span in spans for end in span)])
-    covered = np.repeat(np.cumsum([0, *(ends[1::2] - ends[::2])]), 2)[1:-1]
-    lost = [
-        link
-        for link in links
-        if link.length >= least
-        and np.ptp(np.interp(link.target[[0, -1]], ends, covered)) < least / 2
-    ]
-    return [*found, *_most_shared(lost, least, trim)]
+    ends = np.maximum.accumulate([-np.inf, *(end for span in spans for end in span), np.inf])
+    gaps = ends.reshape(-1, 2)
+    gaps = gaps[gaps[:, 1] - gaps[:, 0] >= least]
+    return [part for link in links for part in _parts_in(link, gaps) if part.length >= least]
+
+
+def _parts_in(link: Link, gaps: np.ndarray) -> Iterator[Link]:
+    """The parts of a link whose target lies in one of `(n, 2)` sorted ranges."""
+    source, target = link.source[:: link.direction], link.target[:: link.direction]
+    for gap in gaps[gaps[:, 1].searchsorted(target[0]) : gaps[:, 0].searchsorted(target[-1])]:
+        yield link.part(*np.sort(np.interp(gap, target, source)))
 
 
 def _cut_apart(occurrences: list[Link], least: float, trim: Trim) -> Iterator[list[Member]]:
@@ -76,7 +85,7 @@ def _are_rests_of_loops(occurrences: list[Link], least: float) -> np.ndarray:
 
 
 def _most_shared(links: list[Link], least: float, trim: Trim) -> Iterator[list[Member]]:
-    """Groups that hold every one of these links, each of as many as share a long enough stretch."""
+    """Groups that hold a part of every link, each of as many as share a long enough stretch."""
     links = sorted(links, key=lambda link: link.source[0])
     starts, stops = np.array([link.source[[0, -1]] for link in links]).reshape(-1, 2).T
     is_left = np.ones(len(links), bool)

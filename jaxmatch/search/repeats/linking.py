@@ -1,13 +1,17 @@
 """From a tile's hit to the whole of the two stretches, by `align`'s extension."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from jaxmatch.core.magnitude import squared
+from jaxmatch.core.runner import NUMPY
+from jaxmatch.errors import InputError
 from jaxmatch.kinds.aligner import Aligner, Comparison, Run
 from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.patterns import Wanted
 from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.sources import Excerpt, Source
 from jaxmatch.search.align.extending import extended
@@ -25,6 +29,14 @@ _LONGEST_EXCERPT = 2**24
 _NEEDED_SURPRISE = 20.0
 """Nats. The hit is verified and gives the line, so this need not grow with the data."""
 
+_GAPS_A_LENGTH = 10
+"""Symbols are not followed over a gap of more than the least length over this. `align` crosses 300,
+which would join short copies that lie at even steps."""
+
+_REACHES_A_TILE = 100
+"""A tile is scored again within its length over this of its line: beyond a frame of a spectrogram,
+and too little to add to the time."""
+
 _CELLS = 64
 """Cells of a tile in which a rigid copy's agreement is judged. They allow it 8 standard errors at
 most, and shorter ones would not be independent."""
@@ -40,12 +52,18 @@ class Linker:
         timeline: The records.
         aligner_type: Of their kind.
         encoders: Of each record.
+        threshold: Of a hit.
     """
 
     def __init__(
-        self, timeline: Timeline, aligner_type: type[Aligner], encoders: list[Encoder]
+        self,
+        timeline: Timeline,
+        aligner_type: type[Aligner],
+        encoders: list[Encoder],
+        threshold: float,
     ) -> None:
         self._timeline, self._aligner_type, self._encoders = timeline, aligner_type, encoders
+        self._threshold = threshold
         self._aligner = functools.lru_cache(maxsize=2)(self._new_aligner)
 
     def links(self, tile: Stretch, record: int, hit: Hit) -> list[Link]:
@@ -67,6 +85,8 @@ class Linker:
             )
             near = Run(first, last, hit.position / step + first - lead / scale)
             rows = _rows(aligner, query, encoder, target, strand or "", near)
+            if not aligner.is_linear:
+                rows = [part for runs in rows for part in _apart(runs, timeline.min_length)]
             knots = [_knots(runs) for runs in rows]
             places = [
                 (stop - scale * ours if strand == "-" else start + scale * ours, step * theirs)
@@ -82,7 +102,7 @@ class Linker:
                 break
             reach *= _GROWTH
         way = -1 if strand == "-" else 1
-        return [
+        links = [
             Link(
                 np.asarray(timeline.place(tile.record, ours[::way])),
                 np.asarray(timeline.place(record, theirs[::way])),
@@ -90,6 +110,29 @@ class Linker:
             )
             for ours, theirs in places
         ]
+        return [self._rescored(link, tile, record) for link in links]
+
+    def _rescored(self, link: Link, tile: Stretch, record: int) -> Link:
+        """If the tile sticks out of a link, that gets the score of the nearest one within it."""
+        timeline, (start, stop) = self._timeline, self._timeline.span(tile)
+        shift = max(link.source[0] - start, 0) + min(link.source[-1] - stop, 0)
+        if not shift or link.length < stop - start:
+            return link
+        ours, target = timeline.stretch(start + shift, stop + shift), timeline.entries[record]
+        source = timeline.entries[ours.record]
+        query = Query(Excerpt(source.data, *ours[1:]), None, source.sample_rate, self._threshold)
+        try:
+            pattern = self._encoders[record].patterns(query)[link.direction < 0]
+        except InputError:  # It may lie in a pause.
+            return link
+        position = timeline.stretch(*link.image(start + shift, stop + shift)).start
+        low, high = pattern.valid_starts(target.length, target.sample_rate)
+        reach = (ours.stop - ours.start) // _REACHES_A_TILE + 1
+        wanted = Wanted(pattern, max(position - reach, low), min(position + reach + 1, high))
+        if wanted.start >= wanted.stop:
+            return link
+        scores = pattern.scan(NUMPY, target, [wanted])[0].scores
+        return link._replace(score=float(max([link.score, *scores])))
 
     def _new_aligner(self, excerpt: Stretch, encoder: Encoder) -> tuple[Query, Aligner]:
         entry = self._timeline.entries[excerpt.record]
@@ -159,6 +202,16 @@ def _rigid(
     )
     first = whole.query_start + middle
     return [[whole.over(first - before, first + after)]] * bool(before + after)
+
+
+def _apart(runs: list[Run], min_length: int) -> list[list[Run]]:
+    """A row of symbols, cut at the gaps that are too long for so short a repeat."""
+    parts = [runs[:1]]
+    for before, run in itertools.pairwise(runs):
+        gap = max(run.query_start - before.query_end, run.start - before.end)
+        parts += [[]] * (gap * _GAPS_A_LENGTH > min_length)
+        parts[-1].append(run)
+    return parts
 
 
 def _knots(runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:

@@ -47,6 +47,13 @@ class Link(NamedTuple):
         low, high = sorted(np.interp(ends, self.source, self.target) + self.direction * beyond)
         return float(low), float(high)
 
+    def part(self, start: float, stop: float) -> "Link":
+        """The link over a range within its source."""
+        inside = (self.source > start) & (self.source < stop)
+        first, last = np.interp([start, stop], self.source, self.target)
+        source, target = self.source[inside], self.target[inside]
+        return Link(np.r_[start, source, stop], np.r_[first, target, last], self.score)
+
 
 class _Copy(NamedTuple):
     """A range, and where its two ends lie in an earlier one."""
@@ -63,25 +70,27 @@ class _Copy(NamedTuple):
 
 
 class Roots:
-    """Two places are never joined if they are nearer than `least`, the shortest repeat."""
+    """Places on one strand are not joined if they are nearer than `least`, the shortest repeat."""
 
     def __init__(self, least: float) -> None:
         self._least, self._copies, self._starts = least, list[_Copy](), list[float]()
         self._arrays: list[tuple[float, float]] = []
 
     def add(self, link: Link) -> Link:
-        """Join a link's two stretches. Returns it, shifted by more periods if it has short ones."""
-        shift = float(link.target[0] - link.source[0])
-        if link.direction > 0 and 0 < shift < min(self._least, link.length + 1):
-            extra = shift * (np.ceil(self._least / shift) - 1)
-            last = max(link.source[-1] - extra, link.source[0] + _TINY)
-            source = np.append(link.source[link.source < last], last)
-            target = np.interp(source, link.source, link.target) + extra
-            array, link = (link.source[0], link.target[-1]), Link(source, target, link.score)
-            self._join(link)
+        """Join a link's two stretches. Returns the link as it was joined."""
+        (first, last), shift = link.source[[0, -1]], float(link.target[0] - link.source[0])
+        array = None
+        if link.direction < 0 and link.target[-1] < last:
+            # A hairpin's two arms end where they meet.
+            link = link.part(first, float(np.interp(0, link.source - link.target, link.source)))
+        elif link.direction > 0 and 0 < shift < min(self._least, link.length + 1):
+            # An array of short period is joined at a shift of several.
+            extra, array = shift * (np.ceil(self._least / shift) - 1), (first, link.target[-1])
+            link = link.part(first, max(last - extra, first + _TINY))
+            link = link._replace(target=link.target + extra)
+        self._join(link)
+        if array:
             bisect.insort(self._arrays, array)
-        else:
-            self._join(link)
         return link
 
     def root(self, place: float) -> float:
@@ -165,10 +174,12 @@ class Roots:
                 share = min(shares, default=min(self._least / max(lengths), 0.5))
                 cut = [a + share * (b - a) for a, b in zip(starts, stops, strict=True)]
                 pending += [(cut, stops), (starts, cut)]
-            elif not self._are_alike(*middles):
+            else:
                 earlier, later = sorted(zip(starts, stops, strict=True))
                 way = 1 if later[0] < later[1] else -1
-                self._insert(_Copy._make([*later[::way], *earlier[::way], link.score]))
+                is_hairpin = way * (earlier[1] - earlier[0]) < 0 <= min(later) - max(earlier) + 1
+                if is_hairpin or not self._are_alike(*middles):
+                    self._insert(_Copy._make([*later[::way], *earlier[::way], link.score]))
 
     def _insert(self, copy: _Copy) -> None:
         number, bend = bisect.bisect(self._starts, copy.start), self._least / _BENDS_A_LENGTH

@@ -30,8 +30,8 @@ class Repeats(Hits):
 
     Attributes:
         groups: int64, from 0 for the group that covers the most samples.
-        scores: That of the hit which joined the occurrence to its group, as `find` gives it. A
-            group's first row has its best.
+        scores: `find`'s, for a part of the occurrence against an earlier one. A group's first row
+            has its best.
         strands: For DNA, "+" for those on the strand of their group's first row, and else "-".
         mismatches: Always None, since occurrences may differ in length.
 
