@@ -89,11 +89,12 @@ class LiveBytes(io.RawIOBase):
 
 
 class LiveText(io.TextIOBase):
-    """UTF-8 from a stream. A `read` gives the whole lines that have come, whatever its size."""
+    """Text from a stream. A `read` gives the whole lines that have come, whatever its size."""
 
-    def __init__(self, read: Callable[[], bytes]) -> None:
-        utf8 = codecs.getincrementaldecoder("utf-8-sig")("backslashreplace")
-        self._read, self._decoder, self._rest = read, io.IncrementalNewlineDecoder(utf8, True), ""
+    def __init__(self, read: Callable[[], bytes], encoding: str) -> None:
+        decoder = codecs.getincrementaldecoder(encoding)("backslashreplace")
+        self._read, self._rest = read, ""
+        self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
 
     def read(self, size: int | None = -1) -> str:
         while "\n" not in self._rest and len(self._rest) < _LONGEST_LINE and self._more():

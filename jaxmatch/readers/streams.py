@@ -19,6 +19,7 @@ from jaxmatch.readers.live_pipe import LiveBytes, LivePipe, LiveText
 from jaxmatch.readers.reading import Reading
 from jaxmatch.readers.request import Request, naming_errors
 from jaxmatch.readers.sound import live
+from jaxmatch.readers.text import detect_encoding
 
 _MAGIC_BYTES = 12
 """Those that tell a compression, `.npy` or WAV."""
@@ -117,8 +118,11 @@ def _raw(request: Request, stream: LiveBytes, dtype: np.dtype, channels: int) ->
 
 def _text(request: Request, stream: LiveBytes, content: Content) -> Iterator[Chunk]:
     head = stream.head(lambda head: head.count(b"\n") >= _HEAD_LINES or len(head) >= _HEAD_BYTES)
-    request.path.write_bytes(head[: head.rfind(b"\n") + 1] or head)
-    text: Any = LiveText(stream.piece)
+    encoding, mark = detect_encoding(head)
+    stream.read(len(mark))
+    lines = head[len(mark) :].decode(encoding, "replace")
+    request.path.write_bytes((lines[: lines.rfind("\n") + 1] or lines).encode())
+    text: Any = LiveText(stream.piece, encoding)
     if content is Content.SAMPLES:
         yield from map(Chunk, delimited.stream_numbers(request, lines_in(iter(text.read, ""))))
     else:

@@ -33,7 +33,7 @@ def open_text(path: Path, newline: str | None = None, legacy: str = "UTF-8") -> 
     """
     with open_unpacked(path) as stream:
         head = stream.read(_HEAD_BYTES)
-        encoding, mark = _detect_encoding(head[:1024])
+        encoding, mark = detect_encoding(head[:1024])
         try:
             codecs.getincrementaldecoder(encoding)().decode(head)
         except UnicodeDecodeError:
@@ -54,8 +54,8 @@ def encoding_warning(query: bytes, data_head: bytes) -> str | None:
     query_text, data_text = _plain_text(query), _plain_text(data_head)
     if not query_text or not data_text:
         return None
-    query_encoding, query_mark = _detect_encoding(query)
-    data_encoding, data_mark = _detect_encoding(data_head)
+    query_encoding, query_mark = detect_encoding(query)
+    data_encoding, data_mark = detect_encoding(data_head)
     query_ends, data_ends = _line_ends(query_text), _line_ends(data_text)
     if query_encoding != data_encoding:
         # A piece cut from UTF-16 at an odd byte looks like the other byte order.
@@ -74,7 +74,7 @@ def encoding_warning(query: bytes, data_head: bytes) -> str | None:
     return f"{difference}; files are matched as bytes, so save the query {remedy}."
 
 
-def _detect_encoding(head: bytes) -> tuple[str, bytes]:
+def detect_encoding(head: bytes) -> tuple[str, bytes]:
     """Return the encoding, and the byte-order mark that `head` starts with (or none)."""
     for encoding, mark in _MARKS.items():
         if head.startswith(mark):
@@ -88,7 +88,7 @@ def _detect_encoding(head: bytes) -> tuple[str, bytes]:
 
 def _plain_text(head: bytes) -> str | None:
     """Decode `head`, or return None if it looks binary."""
-    encoding, mark = _detect_encoding(head)
+    encoding, mark = detect_encoding(head)
     try:
         text = codecs.getincrementaldecoder(encoding)().decode(head[len(mark) :])
     except UnicodeDecodeError:

@@ -77,7 +77,9 @@ def test_compressed_sound_and_channels_with_no_dtype(watch, air, command):
     assert "--dtype" in command("watch", "jingle.wav", "--channels", 2)[2]
 
 
-@pytest.mark.parametrize("form", ["raw", "npy", "text", "table", "gzip", "xz", "packed npy"])
+@pytest.mark.parametrize(
+    "form", ["raw", "npy", "text", "table", "gzip", "xz", "packed npy", "utf-16"]
+)
 def test_numbers(watch, rng, form):
     values = rng.standard_normal(3000).astype("f4")
     np.save("q.npy", values[2500:])
@@ -90,6 +92,7 @@ def test_numbers(watch, rng, form):
         "table": (table.encode(), "--column", "level"),
         "gzip": (gzip.compress(text),),
         "packed npy": (gzip.compress(saved(np.save, values)),),
+        "utf-16": (text.decode().encode("utf-16"),),
         "xz": (lzma.compress(text),),
     }[form]
     status, rows, err = watch(content, "q.npy", *flags)
