@@ -98,6 +98,10 @@ class DnaAligner(SymbolAligner):
 
     strands = ("+", "-")
 
+    def finest_piece(self, piece: int) -> int:
+        """Twice that of text, whose lines are short. Bases that few would be mostly chance."""
+        return 2 * self.shortest
+
     def _read_query(self, encoder: Encoder, query: Query) -> tuple[np.ndarray, np.ndarray]:
         letters, wildcards = query_symbols(query.values, query.wildcards, data_is_text=False)
         encoder.patterns(query)  # It refuses what is neither a base nor a code.

@@ -42,10 +42,10 @@ _FINE_SIGMAS = 12.0
 """How high an exact copy of a finer piece must stand in the sketch: twice an anchor's height, since
 only about half of such a piece agrees."""
 
-_SKETCH_SECONDS, _SCAN_SECONDS, _PROBE_SECONDS = 5e-9, 1.5e-8, 5e-4
+_SKETCH_SECONDS, _SCAN_SECONDS, _PROBE_SECONDS = 5e-9, 2e-8, 1e-3
 """Roughly what a probe costs: for each coefficient, for each sample scanned, and by itself."""
 
-_FINE_SECONDS, _FEWEST_FINE, _MOST_FINE = 0.4, 4, 16
+_FINE_SECONDS, _FEWEST_FINE, _MOST_FINE = 0.2, 4, 16
 """What a finer length may cost beyond what the first did; the fewest pieces worth trying; and the
 most, beyond two for each long piece. One anchor is enough to follow a whole copy."""
 

@@ -63,8 +63,8 @@ class BlockScanner:
             stride *= pieces.stride
             variance = float(np.square(heights).sum()) * stride / self._present
             noise = math.sqrt(variance / (2 if odds.is_complex else 1)) or 1.0
-            places = _peaks(heights, max(pieces.length // stride // _PEAKS_A_PIECE, 1))
-            places = places[heights[places] > odds.sigmas_under(odds.of_an_anchor) * noise]
+            width = max(pieces.length // stride // _PEAKS_A_PIECE, 1)
+            places = _peaks(heights, width, odds.sigmas_under(odds.of_an_anchor) * noise)
             for place in places[odds.surprise(heights[places] / noise) >= odds.of_an_anchor]:
                 position, height = self._start + int(place) * stride, float(heights[place])
                 if low <= position < high:
@@ -101,7 +101,8 @@ def _read_block(segment: Segment, block: int, view: IndexView) -> tuple[np.ndarr
     return np.concatenate(parts), is_whole
 
 
-def _peaks(heights: np.ndarray, width: int) -> np.ndarray:
-    """The index of the highest value in each stretch of `width`."""
-    stretches = np.pad(heights, (0, -len(heights) % width)).reshape(-1, width)
-    return stretches.argmax(axis=1) + width * np.arange(len(stretches))
+def _peaks(heights: np.ndarray, width: int, least: float) -> np.ndarray:
+    """The index of the highest value in each stretch of `width`, where that is above `least`."""
+    places = np.flatnonzero(heights > least)
+    places = places[np.argsort(-heights[places], kind="stable")]
+    return places[np.unique(places // width, return_index=True)[1]]
