@@ -15,7 +15,7 @@ from jaxmatch.kinds import Kind
 from jaxmatch.kinds.guessing import Hints
 from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.signals.samples import channels_of
-from jaxmatch.kinds.sources import Excerpt, read
+from jaxmatch.kinds.sources import LazyExcerpt, read
 from jaxmatch.kinds.symbols.text import Text
 from jaxmatch.readers import Reading
 from jaxmatch.search.options import Options
@@ -211,4 +211,4 @@ def _portable(query: Query) -> Query:
     """One that can be pickled, though its data lies in a file."""
     if isinstance(query.data, str | bytes | np.ndarray):
         return query
-    return dataclasses.replace(query, data=Excerpt(query.data, 0, len(query.data)))
+    return dataclasses.replace(query, data=LazyExcerpt(query.data, 0, len(query.data)))

@@ -32,7 +32,7 @@ class Span(NamedTuple):
     stop: int
 
 
-class Excerpt:
+class LazyExcerpt:
     """A half-open range of some data, which is read only when it is sliced."""
 
     def __init__(self, data: Any, start: int, stop: int) -> None:

@@ -28,7 +28,7 @@ _HEAD_LINES, _HEAD_BYTES = 32, 2**14
 """A text is judged once it has this many lines or bytes. More would hold back a slow sensor."""
 
 
-class Chunk(NamedTuple):
+class StreamChunk(NamedTuple):
     """Some samples, `(n,)` or `(n, channels)`, and their rate if the stream states one.
 
     `record` is the name of the record that they begin, or None if they go on with the last.
@@ -41,7 +41,7 @@ class Chunk(NamedTuple):
 
 def chunks_of(
     path: Path, kind: Kind, reading: Reading, channels: int, should_end: Callable[[], bool]
-) -> Iterator[Chunk]:
+) -> Iterator[StreamChunk]:
     """The chunks of a file, a pipe or `-`, until it ends or `should_end()`.
 
     Raw samples have this many interleaved `channels`.
@@ -53,7 +53,7 @@ def chunks_of(
         for record in files.read_file(path, kind.name, reading):
             pieces = itertools.takewhile(lambda _: not should_end(), record.data.pieces())
             for number, piece in enumerate(pieces):
-                yield Chunk(piece, record.sample_rate, None if number else record.name)
+                yield StreamChunk(piece, record.sample_rate, None if number else record.name)
         return
     with naming_errors(path), tempfile.TemporaryDirectory() as folder:
         as_rows = kind.encoder.has_rows and not kind.encoder.needs_rate
@@ -65,7 +65,9 @@ def chunks_of(
             for number, (samples, rate, name) in enumerate(chunks):
                 if (reading.is_iq or reading.column == ("iq",)) and _is_pair(samples):
                     samples = samples[:, 0] + np.complex64(1j) * samples[:, 1]
-                yield Chunk(samples, rate, name if number and name is None else name or str(path))
+                yield StreamChunk(
+                    samples, rate, name if number and name is None else name or str(path)
+                )
         except InputError:
             # A stream that was told to end is cut anywhere, which is no fault of its own.
             if not should_end():
@@ -74,7 +76,7 @@ def chunks_of(
 
 def _piped(
     request: Request, pipe: LiveBytes, kind: Kind, reading: Reading, channels: int
-) -> Iterator[Chunk]:
+) -> Iterator[StreamChunk]:
     content = kind.reads_as(Content.RESIDUES, True) if reading.is_parsed else kind.supposes
     is_bare = bool(reading.dtype) or (kind.takes_bytes and not reading.parses)
     may_be_packed = reading.decompress or not is_bare
@@ -95,7 +97,7 @@ def _piped(
             yield from _raw(request, stream, raw.sample_type(reading.dtype or "uint8"), channels)
         elif is_sound or content is Content.SOUND:
             with live.decoding(request, stream) as (rate, pieces):
-                yield from (Chunk(_chosen(piece, request), rate) for piece in pieces)
+                yield from (StreamChunk(_chosen(piece, request), rate) for piece in pieces)
         else:
             yield from _text(request, stream, Content.SAMPLES if reading.column else content)
 
@@ -104,19 +106,21 @@ def _has_magic(head: bytes) -> bool:
     return len(head) >= _MAGIC_BYTES
 
 
-def _raw(request: Request, stream: LiveBytes, dtype: np.dtype, channels: int) -> Iterator[Chunk]:
+def _raw(
+    request: Request, stream: LiveBytes, dtype: np.dtype, channels: int
+) -> Iterator[StreamChunk]:
     rest, size = b"", dtype.itemsize * channels
     while piece := stream.piece():
         whole = rest + piece
         rows = len(whole) // size
         samples = raw.native(np.frombuffer(whole, dtype, rows * channels))
         rest = whole[rows * size :]
-        yield Chunk(_chosen(samples.reshape(rows, channels), request))
+        yield StreamChunk(_chosen(samples.reshape(rows, channels), request))
     if rest:
         request.warn(f"it ends {len(rest)} bytes into a sample of {size}: check the dtype")
 
 
-def _text(request: Request, stream: LiveBytes, content: Content) -> Iterator[Chunk]:
+def _text(request: Request, stream: LiveBytes, content: Content) -> Iterator[StreamChunk]:
     head = stream.head(lambda head: head.count(b"\n") >= _HEAD_LINES or len(head) >= _HEAD_BYTES)
     encoding, mark = detect_encoding(head)
     stream.read(len(mark))
@@ -124,10 +128,12 @@ def _text(request: Request, stream: LiveBytes, content: Content) -> Iterator[Chu
     request.path.write_bytes((lines[: lines.rfind("\n") + 1] or lines).encode())
     text: Any = LiveText(stream.piece, encoding)
     if content is Content.SAMPLES:
-        yield from map(Chunk, delimited.stream_numbers(request, lines_in(iter(text.read, ""))))
+        yield from map(
+            StreamChunk, delimited.stream_numbers(request, lines_in(iter(text.read, "")))
+        )
     else:
         for name, letters in sequences.stream_letters(request, text, content):
-            yield Chunk(np.frombuffer(letters, np.uint8), None, name)
+            yield StreamChunk(np.frombuffer(letters, np.uint8), None, name)
 
 
 def _chosen(samples: np.ndarray, request: Request) -> np.ndarray:

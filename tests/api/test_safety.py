@@ -79,7 +79,7 @@ def test_search_many_names_what_it_leaves_out(build, data):
 
 
 def test_one_short_query_among_long_ones_is_the_only_one_scanned(rng, command, monkeypatch):
-    monkeypatch.setattr(cost_model, "_COMPILING", 0)
+    monkeypatch.setattr(cost_model, "COMPILING", 0)
     genome = bases(rng, 600_000)
     Path("genome.fa").write_text(f">chr\n{genome}\n")
     cuts = [(1000 * n, 20_000) for n in range(6)] + [(500, 40)]

@@ -91,11 +91,11 @@ def test_the_screen_clears_on_its_first_stages_only_with_margin_to_spare(rng):
 
 
 def test_find_scans_unless_this_call_alone_repays_compiling(data, monkeypatch, compilations):
-    monkeypatch.setattr(cost_model, "_COMPILING", 0.01)
+    monkeypatch.setattr(cost_model, "COMPILING", 0.01)
     with compilations() as compiled:
         scanned = [jm.find(data, data[5 : 5 + M], RATE) for _ in range(8)]
     assert (compiled, {(hits.dense_fraction, hits.reason) for hits in scanned}) == ([], {(1, "")})
-    monkeypatch.setattr(cost_model, "_COMPILING", 0.001)
+    monkeypatch.setattr(cost_model, "COMPILING", 0.001)
     sketched = jm.find(data, data[5 : 5 + M], RATE)
     assert_from_the_sketch(sketched, [5])
     assert list(sketched) == list(scanned[0])

@@ -45,7 +45,7 @@ _SHORT_PIECE_SHARE = 0.75
 on noise. It only chooses the message; rounding alone makes pieces somewhat short."""
 
 
-class _Member(NamedTuple):
+class _BankProbe(NamedTuple):
     """One probe of a bank: its round's number, its piece, and its trial."""
 
     round: int
@@ -85,7 +85,7 @@ def _run_banks(
     devices: Devices,
     view: bank.BankView,
     rounds: Sequence[ProbingRound],
-) -> Iterator[tuple[list[_Member], np.ndarray, bank.BankPeaks]]:
+) -> Iterator[tuple[list[_BankProbe], np.ndarray, bank.BankPeaks]]:
     """For each bank in the view's band, and each device's part of each batch: blocks and peaks."""
     # A round's first trial is its widest, and all but the narrow ones share that one's banks.
     tried = [
@@ -99,12 +99,12 @@ def _run_banks(
     flattening = devices.share(rounds[0].pieces.aligner.flattening(frequencies))
     width = min(max(_BANK_COEFFICIENTS // len(frequencies), _SMALLEST_BANK), _LARGEST_BANK)
     probes = (
-        (_Member(number, piece, trial), spectrum)
+        (_BankProbe(number, piece, trial), spectrum)
         for number, current in enumerate(rounds)
         for piece, trial, spectrum in current.pieces.probes(current.chosen, tried[number])
     )
 
-    def banks() -> Iterator[list[tuple[list[_Member], Any]]]:
+    def banks() -> Iterator[list[tuple[list[_BankProbe], Any]]]:
         """Each bank is a group of its own, since there may be too many to hold at once."""
         while some := list(itertools.islice(probes, width)):
             multipliers = np.zeros((width, len(frequencies)), np.complex64)
@@ -135,7 +135,7 @@ def _add_anchors(
     segment: Segment,
     view: bank.BankView,
     current: ProbingRound,
-    member: _Member,
+    member: _BankProbe,
     blocks: np.ndarray,
     peaks: bank.BankPeaks,
     findings: Findings,

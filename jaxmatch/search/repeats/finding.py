@@ -21,7 +21,7 @@ from jaxmatch.search.repeats import grouping
 from jaxmatch.search.repeats.linking import Linker
 from jaxmatch.search.repeats.roots import Link, Roots
 from jaxmatch.search.repeats.table import Repeats
-from jaxmatch.search.repeats.timeline import Stretch, Timeline, changes
+from jaxmatch.search.repeats.timeline import RecordStretch, Timeline, changes
 from jaxmatch.search.scope import Scope
 from jaxmatch.search.search import QUERIES_A_PASS, Search
 from jaxmatch.search.view import IndexView
@@ -120,7 +120,7 @@ class RepeatFinder:
             ]
         )
 
-    def _queries(self, tiles: Iterator[Stretch]) -> Iterator[tuple[Stretch, Query]]:
+    def _queries(self, tiles: Iterator[RecordStretch]) -> Iterator[tuple[RecordStretch, Query]]:
         """The tiles that are worth a search when their turn comes."""
         for tile in itertools.filterfalse(self._is_copied, tiles):
             entry = self.entries[tile.record]
@@ -131,10 +131,10 @@ class RepeatFinder:
             else:
                 self._pauses += 1
 
-    def _is_copied(self, tile: Stretch) -> bool:
+    def _is_copied(self, tile: RecordStretch) -> bool:
         return self._roots.copied(*self._timeline.span(tile)) > _MOST_COPIED * self._tile_length
 
-    def _search(self, batch: list[tuple[Stretch, Query]]) -> None:
+    def _search(self, batch: list[tuple[RecordStretch, Query]]) -> None:
         """Probe these tiles at once. Their anchors are verified in turn, if still of interest."""
         (first, _), view = batch[0], self._view
         passed = {entry: entry.length for entry in self.entries[: first.record]}
@@ -157,7 +157,7 @@ class RepeatFinder:
             else:
                 self._faults.append(f"Some of the data could not be searched for: {hits}.")
 
-    def _is_new(self, tile: Stretch, record: int, position: int) -> bool:
+    def _is_new(self, tile: RecordStretch, record: int, position: int) -> bool:
         """Whether a hit there would follow the tile, and is not joined to it yet."""
         if (record, position) < (tile.record, tile.stop):
             return False
@@ -166,7 +166,7 @@ class RepeatFinder:
         joined = sum(self._known.are_joined(here + step, there + step) for step in steps)
         return 2 * joined < len(steps)
 
-    def _follow(self, tile: Stretch, hits: Hits) -> None:
+    def _follow(self, tile: RecordStretch, hits: Hits) -> None:
         self._scanned_shares.append(hits.dense_fraction)
         if not hits.complete:
             self._faults.append(hits.reason)
@@ -178,7 +178,7 @@ class RepeatFinder:
                     if stop - start >= self._least:
                         self._links.append(self._roots.add(link))
 
-    def _table(self, groups: list[list[tuple[Stretch, grouping.Member]]]) -> Repeats:
+    def _table(self, groups: list[list[tuple[RecordStretch, grouping.GroupMember]]]) -> Repeats:
         rows = [(*at, number) for number, group in enumerate(groups) for at, _ in group]
         records, positions, ends, numbers = np.array(rows, np.int64).reshape(-1, 4).T.copy()
         members = [(member, group[0][1]) for group in groups for _, member in group]
@@ -203,7 +203,7 @@ class RepeatFinder:
         )
 
 
-def _one_pass(left: Iterator[tuple[Stretch, Query]]) -> list[tuple[Stretch, Query]]:
+def _one_pass(left: Iterator[tuple[RecordStretch, Query]]) -> list[tuple[RecordStretch, Query]]:
     batch, values = [], 0
     for tile, query in left:
         batch.append((tile, query))

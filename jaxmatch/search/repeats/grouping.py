@@ -18,7 +18,7 @@ _JOINTS_A_LENGTH = 10
 Trim = Callable[[float, float], tuple[float, float]]
 
 
-class Member(NamedTuple):
+class GroupMember(NamedTuple):
     """One occurrence in a group: its places, whether it is on the other strand, and its score."""
 
     start: float
@@ -27,7 +27,7 @@ class Member(NamedTuple):
     score: float
 
 
-def groups(roots: Roots, links: list[Link], least: float, trim: Trim) -> list[list[Member]]:
+def groups(roots: Roots, links: list[Link], least: float, trim: Trim) -> list[list[GroupMember]]:
     """The groups of occurrences that are at least `least` long once `trim` has cut their pauses.
 
     `roots` has joined the `links`.
@@ -39,7 +39,7 @@ def groups(roots: Roots, links: list[Link], least: float, trim: Trim) -> list[li
     return found
 
 
-def _uncovered(links: list[Link], found: list[list[Member]], least: float) -> list[Link]:
+def _uncovered(links: list[Link], found: list[list[GroupMember]], least: float) -> list[Link]:
     """The long parts of the links whose targets lie in no group."""
     spans = sorted(member[:2] for group in found for member in group)
     ends = np.maximum.accumulate([-np.inf, *(end for span in spans for end in span), np.inf])
@@ -55,7 +55,7 @@ def _parts_in(link: Link, gaps: np.ndarray) -> Iterator[Link]:
         yield link.part(*np.sort(np.interp(gap, target, source)))
 
 
-def _cut_apart(occurrences: list[Link], least: float, trim: Trim) -> Iterator[list[Member]]:
+def _cut_apart(occurrences: list[Link], least: float, trim: Trim) -> Iterator[list[GroupMember]]:
     """The groups between the occurrences' ends. They must be in order of place."""
     occurrences = [link for link in occurrences if link.length >= least]
     is_rest = _are_rests_of_loops(occurrences, least)
@@ -84,7 +84,7 @@ def _are_rests_of_loops(occurrences: list[Link], least: float) -> np.ndarray:
     return is_rest
 
 
-def _most_shared(links: list[Link], least: float, trim: Trim) -> Iterator[list[Member]]:
+def _most_shared(links: list[Link], least: float, trim: Trim) -> Iterator[list[GroupMember]]:
     """Groups that hold a part of every link, each of as many as share a long enough stretch."""
     links = sorted(links, key=lambda link: link.source[0])
     starts, stops = np.array([link.source[[0, -1]] for link in links]).reshape(-1, 2).T
@@ -101,16 +101,16 @@ def _most_shared(links: list[Link], least: float, trim: Trim) -> Iterator[list[M
 
 def _group(
     links: list[Link], start: float, stop: float, least: float, trim: Trim
-) -> Iterator[list[Member]]:
+) -> Iterator[list[GroupMember]]:
     """A range of the links' source and its images, unless it is too short once trimmed."""
     start, stop = trim(start, stop)
     if stop - start < least:
         return
-    members = [Member(start, stop, False, max(link.score for link in links))]
+    members = [GroupMember(start, stop, False, max(link.score for link in links))]
     slack = least / _ENDS_A_LENGTH
     for link in links:
         # Only the rest of a loop stops short.
         first, last = link.source[[0, -1]]
         ends = first if first > start + slack else start, last if last < stop - slack else stop
-        members.append(Member(*link.image(*ends), link.direction < 0, link.score))
+        members.append(GroupMember(*link.image(*ends), link.direction < 0, link.score))
     yield sorted(members)

@@ -13,11 +13,11 @@ from jaxmatch.kinds.aligner import Aligner, Comparison, Run
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.patterns import Wanted
 from jaxmatch.kinds.query import Query
-from jaxmatch.kinds.sources import Excerpt, Source
+from jaxmatch.kinds.sources import LazyExcerpt, Source
 from jaxmatch.search.align.extending import extended
 from jaxmatch.search.hits import Hit
 from jaxmatch.search.repeats.roots import Link
-from jaxmatch.search.repeats.timeline import Stretch, Timeline
+from jaxmatch.search.repeats.timeline import RecordStretch, Timeline
 
 _FIRST_REACH, _GROWTH = 2, 4
 """Least lengths on each side of a tile that are taken as the query at first, and the factor by
@@ -66,7 +66,7 @@ class Linker:
         self._threshold = threshold
         self._aligner = functools.lru_cache(maxsize=2)(self._new_aligner)
 
-    def links(self, tile: Stretch, record: int, hit: Hit) -> list[Link]:
+    def links(self, tile: RecordStretch, record: int, hit: Hit) -> list[Link]:
         """The stretches that a hit in the record of this number is part of."""
         timeline, encoder = self._timeline, self._encoders[record]
         source, target = timeline.entries[tile.record], timeline.entries[record]
@@ -77,7 +77,7 @@ class Linker:
         )
         while True:
             start, stop = max(tile.start - reach, 0), min(tile.stop + reach, source.length)
-            query, aligner = self._aligner(Stretch(tile.record, start, stop), encoder)
+            query, aligner = self._aligner(RecordStretch(tile.record, start, stop), encoder)
             lead = stop - tile.stop if strand == "-" else tile.start - start
             first, last = (
                 encoder.stream_length(length, source.sample_rate)
@@ -112,7 +112,7 @@ class Linker:
         ]
         return [self._rescored(link, tile, record) for link in links]
 
-    def _rescored(self, link: Link, tile: Stretch, record: int) -> Link:
+    def _rescored(self, link: Link, tile: RecordStretch, record: int) -> Link:
         """If the tile sticks out of a link, that gets the score of the nearest one within it."""
         timeline, (start, stop) = self._timeline, self._timeline.span(tile)
         shift = max(link.source[0] - start, 0) + min(link.source[-1] - stop, 0)
@@ -120,7 +120,9 @@ class Linker:
             return link
         ours, target = timeline.stretch(start + shift, stop + shift), timeline.entries[record]
         source = timeline.entries[ours.record]
-        query = Query(Excerpt(source.data, *ours[1:]), None, source.sample_rate, self._threshold)
+        query = Query(
+            LazyExcerpt(source.data, *ours[1:]), None, source.sample_rate, self._threshold
+        )
         try:
             pattern = self._encoders[record].patterns(query)[link.direction < 0]
         except InputError:  # It may lie in a pause.
@@ -134,9 +136,9 @@ class Linker:
         scores = pattern.scan(NUMPY, target, [wanted])[0].scores
         return link._replace(score=float(max([link.score, *scores])))
 
-    def _new_aligner(self, excerpt: Stretch, encoder: Encoder) -> tuple[Query, Aligner]:
+    def _new_aligner(self, excerpt: RecordStretch, encoder: Encoder) -> tuple[Query, Aligner]:
         entry = self._timeline.entries[excerpt.record]
-        query = Query(Excerpt(entry.data, *excerpt[1:]), None, entry.sample_rate, 0.0)
+        query = Query(LazyExcerpt(entry.data, *excerpt[1:]), None, entry.sample_rate, 0.0)
         ranges = self._aligner_type.checked_ranges(encoder, None, 0.0)
         return query, self._aligner_type(encoder, query, ranges)
 
@@ -148,7 +150,7 @@ def _rows(
     comparison = aligner.compare(record, strand, near.length)
     if run := comparison.confirm(near, 1.0, _NEEDED_SURPRISE):
         chain = extended(comparison, run)
-        if 2 * chain.covered(*near[:2]) > near.length:
+        if 2 * chain.length > near.length:
             rows = [row.runs for row in chain.rows(is_linear=False)]
             if aligner.is_linear:
                 reach = near.length // encoder.channels // 2 * encoder.channels
@@ -168,16 +170,17 @@ def _rows(
 def _settled(comparison: Comparison, run: Run, reach: int) -> Run:
     """A run, with its end (or for a negative `reach`, its start) sought again that far beyond.
 
-    Following leaves out a rest that is too short to be believed alone.
+    Following leaves out a rest that is too short to be believed alone, and rounds up to a window.
     """
     here = run.query_end if reach > 0 else run.query_start
     window = run.over(*sorted((here - 2 * reach, here + reach)))
     found = comparison.confirm(window, 1.0, _NEEDED_SURPRISE)
     if found is None or found.query_end < run.query_start or found.query_start > run.query_end:
         return run
-    if reach > 0:
-        return run.over(run.query_start, max(found.query_end, here))
-    return run.over(min(found.query_start, here), run.query_end)
+    there = found.query_end if reach > 0 else found.query_start
+    if (here - there) / reach > 0.5 or abs(here - there) >= run.length:
+        return run
+    return run.over(run.query_start, there) if reach > 0 else run.over(there, run.query_end)
 
 
 def _rigid(

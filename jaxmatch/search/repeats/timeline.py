@@ -20,7 +20,7 @@ _SHORTEST_PAUSE = 32
 """Equal samples from which a run at a stretch's end is cut off. Bits give that once in 4e9."""
 
 
-class Stretch(NamedTuple):
+class RecordStretch(NamedTuple):
     """A half-open range of a record's own samples. `record` is its number in the index."""
 
     record: int
@@ -52,30 +52,30 @@ class Timeline:
         """A length in places, as a record's own samples."""
         return math.ceil(length * self._scales[record])
 
-    def span(self, stretch: Stretch) -> tuple[float, float]:
+    def span(self, stretch: RecordStretch) -> tuple[float, float]:
         return self.place(stretch.record, stretch.start), self.place(stretch.record, stretch.stop)
 
-    def stretch(self, start: float, stop: float) -> Stretch:
+    def stretch(self, start: float, stop: float) -> RecordStretch:
         """The part of a range of places that lies in its record."""
         record = int(self._origins.searchsorted(start + self._gap / 2, "right")) - 1
         origin, scale, entry = self._origins[record], self._scales[record], self.entries[record]
         ends = (min(max(round((end - origin) * scale), 0), entry.length) for end in (start, stop))
-        return Stretch(record, *ends)
+        return RecordStretch(record, *ends)
 
-    def tiles(self, length: int) -> Iterator[Stretch]:
+    def tiles(self, length: int) -> Iterator[RecordStretch]:
         """The fewest stretches of this length, such that every repeat holds a whole one."""
         for record, entry in enumerate(self.entries):
             size = self.samples(record, length)
             stride = max(self.samples(record, self.min_length) - size, 1)
             starts = () if entry.removed else range(0, entry.length - size + 1, stride)
-            yield from (Stretch(record, start, start + size) for start in starts)
+            yield from (RecordStretch(record, start, start + size) for start in starts)
 
     def without_pauses(self, start: float, stop: float) -> tuple[float, float]:
         """A range of places, less the silence or other constant run at each end."""
         record, first, last = self.stretch(start, stop)
         data = self.entries[record].data
         first += _pause(data, first, last)
-        return self.span(Stretch(record, first, last - _pause(data, last, first)))
+        return self.span(RecordStretch(record, first, last - _pause(data, last, first)))
 
 
 def changes(samples: np.ndarray) -> np.ndarray:
