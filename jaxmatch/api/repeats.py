@@ -5,7 +5,6 @@ from typing import Any
 from jax.sharding import Mesh
 
 from jaxmatch import notices, progress
-from jaxmatch.api import cost_model
 from jaxmatch.api.mixed_data import MixedData
 from jaxmatch.core import checks
 from jaxmatch.errors import InputError
@@ -22,6 +21,10 @@ from jaxmatch.segments.planning import plan_segment, runs_of_one_sort
 from jaxmatch.segments.settings import MAX_QUERY_LENGTH, make_settings, parse_query_length
 
 __all__ = ["Hints", "Reading", "repeats", "repeats_with_records"]
+
+_TILE_SHARE = 1 / 3
+"""A tile's length over `min_length`, where there is no index. A half makes the least searching, but
+a third adds only an eighth to that, and halves the probes to make (benchmarks/repeats.py)."""
 
 _DECODING_A_SAMPLE = 5e-8
 """Seconds to decode compressed sound for the sketch and again for the tiles. It serves only the
@@ -45,8 +48,8 @@ def repeats(
 ) -> Repeats:
     """Find every stretch that occurs more than once, with no query and no index to keep.
 
-    Arguments that are not listed are those of `find`. The threshold applies to a part of a third to
-    a half of `min_length`, and the stretch then goes on for as long as `align` would follow it.
+    Arguments that are not listed are those of `find`. The threshold applies to a part of a third of
+    `min_length`, and the stretch then goes on for as long as `align` would follow it.
 
     Args:
         data: As for `Index.build`; or a list of paths and `Index` objects, in any mix.
@@ -90,7 +93,7 @@ def repeats_with_records(
         settings = max((index._settings for index in mixed.indexes), key=lambda s: s.query_length)
     else:
         longest = MAX_QUERY_LENGTH // _width(mixed)
-        tile = cost_model.planned_length(min(length // 2, longest))
+        tile = min(max(int(_TILE_SHARE * length), kind.aligner.shortest_repeat // 2), longest)
         settings = make_settings(kind.name, tile, threshold, {})
     runs = runs_of_one_sort(mixed.loose, kind.encoder) if mixed.loose else []
     planned = [plan_segment(run, settings, devices) for run in runs]

@@ -110,6 +110,13 @@ def test_a_clip_that_keeps_its_waveform_only_briefly_is_found(show, fault):
     np.testing.assert_allclose(line, 30 + places[middles] / RATE, atol=1e-3)
 
 
+def test_a_lull_under_each_recorders_own_noise_does_not_end_a_row(rng):
+    scene = sound(rng, 20 * RATE)
+    scene[8 * RATE : 9 * RATE] = 0
+    one, two = (scene + 0.6 * sound(rng, len(scene)) for _ in "ab")
+    assert [row[1:3] for row in jm.align(one, two, sample_rate=RATE)] == [(0, 20 * RATE)]
+
+
 def test_min_length_finds_a_short_stretch_and_leaves_out_shorter_rows(rng, show):
     samples, index = show
     parts = [samples[5 * RATE :][:RATE], sound(rng, 9 * RATE), samples[40 * RATE :][: 6 * RATE]]

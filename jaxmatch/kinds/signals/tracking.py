@@ -98,8 +98,10 @@ class WaveComparison(Tracker):
             return True
         usual = np.fmax(self._powers(before), self._powers(after))
         quieter, louder = sorted(powers / (usual + 1e-300))
-        noise = 2 * (1 - min(abs(before.score), abs(after.score)))
-        return quieter < _QUIET and louder < _QUIET + noise
+        noise = 1 - min(abs(before.score), abs(after.score))
+        # Where both have noise, a lull leaves that on both. A long stretch of it may be anything.
+        is_brief = gap.length < self._tolerance(0)
+        return quieter < _QUIET + noise * is_brief and louder < _QUIET + 2 * noise
 
     def _powers(self, run: Run) -> np.ndarray:
         own = self._query.power(run.query_start, run.query_end)

@@ -6,7 +6,7 @@ An echo is a second alignment of the same copy, shifted, as a loop or a tandem a
 import bisect
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class ExtendedChain:
     def evidence(self) -> float:
         return self.rank * sum(run.evidence for run in self.runs)
 
-    @property
+    @functools.cached_property
     def span(self) -> tuple[int, int]:
         """Its half-open range in the query."""
         return self.runs[0].query_start, self.runs[-1].query_end
@@ -62,14 +62,13 @@ class ExtendedChain:
 
     def covered(self, first: int, stop: int) -> float:
         """How much of a range of the query its runs cover."""
-        if stop <= self.span[0] or first >= self.span[1]:
-            return 0.0
-        return float(np.ptp(np.interp((first, stop), *self._sums[:2])))
+        is_apart = stop <= self.span[0] or first >= self.span[1]
+        return 0.0 if is_apart else self._totals(first, stop)[0]
 
     def density(self, first: int, stop: int) -> float:
         """Its evidence for each sample that it covers of a range of the query."""
-        evidence = float(np.ptp(np.interp((first, stop), *self._sums[::2])))
-        return evidence / (self.covered(first, stop) or 1)
+        length, evidence = self._totals(first, stop)
+        return evidence / (length or 1)
 
     def is_beaten_by(self, first: int, stop: int, density: float) -> bool:
         return density > _CLEARLY_DENSER * self.density(first, stop)
@@ -106,12 +105,12 @@ class ExtendedChain:
         return (row for row in rows if row.evidence >= least)
 
     @functools.cached_property
-    def _sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The runs' ends in the query, and the length and the evidence up to each."""
+    def _totals(self) -> Callable[[int, int], list[float]]:
+        """The length and evidence in a range of the query. A loop's anchors ask for few ranges."""
         ends = np.maximum.accumulate([end for run in self.runs for end in run[:2]])
         totals = np.cumsum([(0, 0), *((run.length, run.evidence) for run in self.runs)], axis=0)
-        lengths, evidence = np.repeat(totals, 2, axis=0)[1:-1].T
-        return ends, lengths, evidence
+        sums = np.repeat(totals, 2, axis=0)[1:-1].T
+        return functools.cache(lambda *at: [float(np.ptp(np.interp(at, ends, s))) for s in sums])
 
 
 def line_of(runs: list[Run]) -> tuple[Run, float]:
