@@ -68,49 +68,47 @@ class Linker:
 
     def links(self, tile: RecordStretch, record: int, hit: Hit) -> list[Link]:
         """The stretches that a hit in the record of this number is part of."""
+        timeline, source = self._timeline, self._timeline.entries[tile.record]
+        reach = _FIRST_REACH * timeline.samples(tile.record, timeline.min_length)
+        edge = timeline.place(tile.record, tile.stop) - timeline.place(tile.record, tile.start)
+        while True:
+            start, stop = max(tile.start - reach, 0), min(tile.stop + reach, source.length)
+            excerpt = RecordStretch(tile.record, start, stop)
+            links, (low, high) = self._within(excerpt, tile, record, hit), timeline.span(excerpt)
+            goes_on = any(
+                (start > 0 and link.source[0] < low + edge / 2)
+                or (stop < source.length and link.source[-1] > high - edge / 2)
+                for link in links
+            )
+            length = self._encoders[record].stream_length(stop - start, source.sample_rate)
+            if not goes_on or _GROWTH * length > _LONGEST_EXCERPT:
+                return [self._rescored(link, tile, record) for link in links]
+            reach *= _GROWTH
+
+    def _within(
+        self, excerpt: RecordStretch, tile: RecordStretch, record: int, hit: Hit
+    ) -> list[Link]:
+        """The links whose source lies in an excerpt around the tile."""
         timeline, encoder = self._timeline, self._encoders[record]
         source, target = timeline.entries[tile.record], timeline.entries[record]
         scale, step = (encoder.samples_per_step(entry.sample_rate) for entry in (source, target))
-        reach, strand = (
-            _FIRST_REACH * timeline.samples(tile.record, timeline.min_length),
-            hit.strand,
-        )
-        while True:
-            start, stop = max(tile.start - reach, 0), min(tile.stop + reach, source.length)
-            query, aligner = self._aligner(RecordStretch(tile.record, start, stop), encoder)
-            lead = stop - tile.stop if strand == "-" else tile.start - start
-            first, last = (
-                encoder.stream_length(length, source.sample_rate)
-                for length in (lead, lead + tile.stop - tile.start)
-            )
-            near = Run(first, last, hit.position / step + first - lead / scale)
-            rows = _rows(aligner, query, encoder, target, strand or "", near)
-            if not aligner.is_linear:
-                rows = [part for runs in rows for part in _apart(runs, timeline.min_length)]
-            knots = [_knots(runs) for runs in rows]
-            places = [
-                (stop - scale * ours if strand == "-" else start + scale * ours, step * theirs)
-                for ours, theirs in knots
-            ]
-            edge = (tile.stop - tile.start) / 2
-            goes_on = any(
-                (start > 0 and ours.min() < start + edge)
-                or (stop < source.length and ours.max() > stop - edge)
-                for ours, _ in places
-            )
-            if not goes_on or _GROWTH * aligner.length > _LONGEST_EXCERPT:
-                break
-            reach *= _GROWTH
-        way = -1 if strand == "-" else 1
-        links = [
+        query, aligner = self._aligner(excerpt, encoder)
+        # On the other strand, the query is the excerpt backwards.
+        origin, way = (excerpt.stop, -1) if hit.strand == "-" else (excerpt.start, 1)
+        ends = sorted(abs(end - origin) for end in (tile.start, tile.stop))
+        first, last = (encoder.stream_length(end, source.sample_rate) for end in ends)
+        near = Run(first, last, hit.position / step + first - ends[0] / scale)
+        rows = _rows(aligner, query, encoder, target, hit.strand or "", near)
+        if not aligner.is_linear:
+            rows = [part for runs in rows for part in _apart(runs, timeline.min_length)]
+        return [
             Link(
-                np.asarray(timeline.place(tile.record, ours[::way])),
-                np.asarray(timeline.place(record, theirs[::way])),
+                np.asarray(timeline.place(tile.record, origin + way * scale * ours[::way])),
+                np.asarray(timeline.place(record, step * theirs[::way])),
                 hit.score,
             )
-            for ours, theirs in places
+            for ours, theirs in map(_knots, rows)
         ]
-        return [self._rescored(link, tile, record) for link in links]
 
     def _rescored(self, link: Link, tile: RecordStretch, record: int) -> Link:
         """If the tile sticks out of a link, that gets the score of the nearest one within it."""
