@@ -264,13 +264,13 @@ def test_copies_at_even_steps_keep_their_own_ends(rng):
     assert len(jm.repeats(data, 1000)) == 0
 
 
-def test_a_duplicate_is_mostly_covered_however_its_inner_repeats_cut_it(rng):
+def test_a_duplicate_loses_only_slivers_however_its_inner_repeats_cut_it(rng):
     smooth = scipy.signal.butter(4, 0.002, output="sos")
     data = scipy.signal.sosfilt(smooth, rng.standard_normal(24_000))
     covered = np.zeros(len(data), bool)
     for row in jm.repeats({"a": data, "b": data}, 2000):
         covered[row.position : row.end] |= row.record == "b"
-    assert covered.mean() > 0.75
+    assert np.diff(np.flatnonzero(np.r_[True, covered, True])).max() < 2000
 
 
 def test_an_exact_copy_scores_one_and_sparse_data_gets_a_reason(rng):
@@ -284,3 +284,9 @@ def test_an_exact_copy_scores_one_and_sparse_data_gets_a_reason(rng):
 def test_a_file_that_an_index_holds_is_no_copy_of_itself(rng, build, tmp_path):
     (path := tmp_path / "data").write_bytes(rng.bytes(5000))
     assert len(jm.repeats([build(path), path], 1000)) == 0
+
+
+def test_a_replaced_stretch_parts_two_groups(rng):
+    one = rng.standard_normal(9000)
+    two = np.concatenate([one[:4000], rng.standard_normal(500), one[4500:]])
+    assert_groups(jm.repeats({"a": one, "b": two}, 2000), [[(0, 4000)] * 2, [(4500, 9000)] * 2], 30)

@@ -170,7 +170,9 @@ class RepeatFinder:
         self._scanned_shares.append(hits.dense_fraction)
         if not hits.complete:
             self._faults.append(hits.reason)
-        for record, hit in zip(hits._record_numbers.tolist(), hits, strict=True):
+        placed = zip(hits._record_numbers.tolist(), hits, strict=True)
+        # An array may be its own other strand, and must be known as an array first.
+        for record, hit in sorted(placed, key=lambda pair: pair[1].strand == "-"):
             if self._is_new(tile, record, hit.position):
                 for link in self._linker.links(tile, record, hit):
                     self._known.add(link)

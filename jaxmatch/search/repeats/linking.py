@@ -9,7 +9,7 @@ import numpy as np
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.runner import NUMPY
 from jaxmatch.errors import InputError
-from jaxmatch.kinds.aligner import Aligner, Comparison, Run
+from jaxmatch.kinds.aligner import Aligner, Comparison, Run, holes_in
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.patterns import Wanted
 from jaxmatch.kinds.query import Query
@@ -40,6 +40,10 @@ and too little to add to the time."""
 _CELLS = 64
 """Cells of a tile in which a rigid copy's agreement is judged. They allow it 8 standard errors at
 most, and shorter ones would not be independent."""
+
+_HOLES_A_TILE = 10
+"""A rigid copy is not preferred to `align`'s if it spans an unshared stretch of a tile over this:
+twice what `align` allows, since smooth data disagrees for longer by chance."""
 
 _RIGID_SIGMAS = 5.0
 """Standard errors by which those cells must agree, so that a random walk's chance hits do not."""
@@ -145,40 +149,63 @@ def _rows(
     aligner: Aligner, query: Query, encoder: Encoder, record: Source, strand: str, near: Run
 ) -> list[list[Run]]:
     """The runs of each row that extension gives from a tile's line."""
-    comparison = aligner.compare(record, strand, near.length)
-    if run := comparison.confirm(near, 1.0, _NEEDED_SURPRISE):
-        chain = extended(comparison, run)
-        if 2 * chain.length > near.length:
-            rows = [row.runs for row in chain.rows(is_linear=False)]
-            if aligner.is_linear:
-                reach = near.length // encoder.channels // 2 * encoder.channels
-                rows[0][0] = _settled(comparison, rows[0][0], -reach)
-                rows[-1][-1] = _settled(comparison, rows[-1][-1], reach)
-            return rows
+    rows = _followed(aligner, aligner.compare(record, strand, near.length), near)
+    if rows and (encoder.needs_rate or not aligner.is_linear):
+        return rows
     # `align` discounts what has a short period, or is too smooth to whiten. It repeats even so.
     ours = aligner.stream if strand else lambda _, start, stop: encoder.stream(query, start, stop)
     length = encoder.stream_length(len(record.data), record.sample_rate)
     near = near._replace(start=round(near.start / encoder.channels) * encoder.channels)
     whole = near.over(0, aligner.length).within(aligner.length, length)
-    return _rigid(
-        functools.partial(ours, strand), functools.partial(encoder.stream, record), whole, near
-    )
+    readers = functools.partial(ours, strand), functools.partial(encoder.stream, record)
+    if (run := _rigid(*readers, whole, near)) is None:
+        return rows
+    followed = sum(runs[-1].query_end - runs[0].query_start for runs in rows)
+    is_better = not run.holes and run.length > followed + near.length / 2
+    return [[run]] if is_better or not rows else rows
 
 
-def _settled(comparison: Comparison, run: Run, reach: int) -> Run:
-    """A run, with its end (or for a negative `reach`, its start) sought again that far beyond.
+def _followed(aligner: Aligner, comparison: Comparison, near: Run) -> list[list[Run]]:
+    """The rows that `align` would give, unless they are shorter than half the tile."""
+    run = comparison.confirm(near, 1.0, _NEEDED_SURPRISE)
+    if run is None or 2 * (chain := extended(comparison, run)).length <= near.length:
+        return []
+    rows = [row.runs for row in chain.rows(is_linear=False)]
+    if not aligner.is_linear:
+        return rows
+    reach = near.length // aligner.channels // 2 * aligner.channels
+    return [
+        _over(
+            runs,
+            _settled_end(comparison, runs[0], -reach, runs is rows[0]),
+            _settled_end(comparison, runs[-1], reach, runs is rows[-1]),
+        )
+        for runs in rows
+    ]
+
+
+def _settled_end(comparison: Comparison, run: Run, reach: int, may_grow: bool) -> int:
+    """A run's end in the query (or for a negative `reach`, its start), sought that far beyond.
 
     Following leaves out a rest that is too short to be believed alone, and rounds up to a window.
     """
     here = run.query_end if reach > 0 else run.query_start
     window = run.over(*sorted((here - 2 * reach, here + reach)))
-    found = comparison.confirm(window, 1.0, _NEEDED_SURPRISE)
-    if found is None or found.query_end < run.query_start or found.query_start > run.query_end:
-        return run
+    if (found := comparison.confirm(window, 1.0, _NEEDED_SURPRISE)) is None:
+        return here
     there = found.query_end if reach > 0 else found.query_start
-    if (here - there) / reach > 0.5 or abs(here - there) >= run.length:
-        return run
-    return run.over(run.query_start, there) if reach > 0 else run.over(there, run.query_end)
+    shrinking = (here - there) / reach
+    return there if shrinking <= 0.5 and (may_grow or shrinking > 0) else here
+
+
+def _over(runs: list[Run], start: int, stop: int) -> list[Run]:
+    """A row, cut or drawn out to a range of the query."""
+    kept = [run for run in runs if run.query_end > start and run.query_start < stop]
+    if not kept or start >= stop:
+        return runs
+    kept[0] = kept[0].over(start, kept[0].query_end)
+    kept[-1] = kept[-1].over(kept[-1].query_start, stop)
+    return kept
 
 
 def _rigid(
@@ -186,7 +213,7 @@ def _rigid(
     theirs: Callable[[int, int], np.ndarray],
     whole: Run,
     near: Run,
-) -> list[list[Run]]:
+) -> Run | None:
     """The part of a line around `near` in which two streams agree about as well as there."""
     pair = np.stack([ours(*whole[:2]), theirs(int(whole.start), int(whole.end))]) * np.float32(1)
     products, powers = pair[1] * pair[0].conj(), squared(pair).mean(axis=0)
@@ -194,15 +221,18 @@ def _rigid(
     cells = np.array([part.sum() for part in np.array_split(products[tile], _CELLS)], complex)
     total = cells.sum()
     if not abs(total) ** 2 > _RIGID_SIGMAS**2 * squared(cells).sum():
-        return []
+        return None
     gains = (products * (abs(total) / total)).real - abs(total) / powers[tile].sum() / 2 * powers
     middle = (tile.start + min(tile.stop, len(gains))) // 2
     before, after = (
         int(np.argmax(np.cumsum(np.append(0.0, side))))
         for side in (gains[:middle][::-1], gains[middle:])
     )
-    first = whole.query_start + middle
-    return [[whole.over(first - before, first + after)]] * bool(before + after)
+    first = whole.query_start + middle - before
+    holes = holes_in(gains[middle - before : middle + after], near.length / _HOLES_A_TILE, first)
+    return (
+        whole.over(first, first + before + after)._replace(holes=holes) if before + after else None
+    )
 
 
 def _apart(runs: list[Run], min_length: int) -> list[list[Run]]:
