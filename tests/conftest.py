@@ -129,10 +129,19 @@ def optimised_common_programs():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def no_compiling_ahead():
+    """A build compiles no search: many indexes here are never searched, and no core is idle."""
+    prepare = compiling.prepare
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiling, "prepare", lambda *_: None)
+        yield prepare
+
+
 @pytest.fixture
-def no_compiling_ahead(monkeypatch):
-    """A build compiles no search, which is wasted on an index that is never searched."""
-    monkeypatch.setattr("jaxmatch.api.index.prepare", lambda *_: None)
+def compiling_ahead(no_compiling_ahead, monkeypatch):
+    """A build compiles its search on a thread, as a user's does."""
+    monkeypatch.setattr(compiling, "prepare", no_compiling_ahead)
 
 
 @pytest.fixture

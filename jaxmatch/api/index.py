@@ -22,8 +22,8 @@ from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.kinds import Kind, kind_named
 from jaxmatch.kinds.guessing import Hints
 from jaxmatch.readers import Reading, pipes
+from jaxmatch.search import compiling
 from jaxmatch.search.align.alignments import Alignments
-from jaxmatch.search.compiling import prepare
 from jaxmatch.search.frozen import Frozen, freeze
 from jaxmatch.search.hits import Hits
 from jaxmatch.search.options import Options
@@ -114,7 +114,7 @@ class Index:
         if not is_files(data) or name is not None:
             form, entries = opening_data.open_data(data, None, hints, reading, name)
             settings = settings_for(form, entries[0])
-            segments = appending.sketched(entries, settings, devices, on_planned=prepare)
+            segments = appending.sketched(entries, settings, devices, on_planned=compiling.prepare)
             return cls(IndexState(settings).holding(segments), devices)
         paths, bad_files = as_paths(data), BadFiles(skip_errors)
         found = bad_files.readable(bad_files.list_files(paths).values())
@@ -126,7 +126,8 @@ class Index:
             IndexState(settings_for(form, chooser.first_record(chosen))), chosen
         )
         # An index that goes straight to disk is not about to be searched.
-        state = sketch_files(diff, chooser, devices, sink or Sink(), None if sink else prepare)
+        on_planned = None if sink else compiling.prepare
+        state = sketch_files(diff, chooser, devices, sink or Sink(), on_planned)
         return cls(state, devices, sink)
 
     @classmethod

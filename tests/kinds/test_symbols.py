@@ -189,7 +189,7 @@ def test_records_that_are_empty_short_or_split_a_copy(build, data, query, verify
 
 @pytest.mark.parametrize("verify", [True, False])
 @pytest.mark.parametrize("length", [0, 10, 200_000])
-def test_a_query_longer_than_every_record(build, data, length, verify, no_compiling_ahead):
+def test_a_query_longer_than_every_record(build, data, length, verify):
     with pytest.warns(UserWarning, match="longer than every record"):
         assert_from_the_sketch(build(data[:length]).search(data[:200_001], verify=verify), [])
 

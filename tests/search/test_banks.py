@@ -40,7 +40,7 @@ def test_a_dense_bank_of_any_lengths_gives_each_query_its_own_hits(signal_index,
 
 
 @pytest.mark.parametrize("rate", [0.03, 0.3])
-def test_a_dense_bank_of_symbols_agrees_with_counting(rng, rate, no_compiling_ahead):
+def test_a_dense_bank_of_symbols_agrees_with_counting(rng, rate):
     data = rng.integers(0, 2, 30_000, np.uint8)
     queries = [data[start:][:n] for start, n in ((0, 200), (9, 201), (29_790, 210), (70, 33))]
     answers = jm.Index.build(data, M).search_many(queries, mismatch_rate=rate, scan=True)

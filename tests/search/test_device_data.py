@@ -105,7 +105,7 @@ def test_a_new_query_length_seldom_compiles(build, data, compilations):
     assert compiled == []
 
 
-@pytest.mark.usefixtures("on_cpu_device", "no_compiling_ahead")
+@pytest.mark.usefixtures("on_cpu_device")
 def test_a_step_with_very_many_matches_is_counted_in_full(rng):
     data = (rng.random(40_000) < 0.001).astype(np.int8)
     hits = jm.Index.build(jnp.asarray(data), 3000).search(
@@ -158,7 +158,7 @@ def test_an_unknown_platform_is_named(monkeypatch, build, data):
         build(data)
 
 
-@pytest.mark.usefixtures("on_cpu_device", "no_compiling_ahead")
+@pytest.mark.usefixtures("on_cpu_device")
 def test_close_calls_are_as_on_the_host_whatever_the_checks_for_nan(rng):
     data = scipy.ndimage.gaussian_filter1d(rng.standard_normal(100_000), 300).astype("f4")
     starts = rng.integers(99_000, size=4).tolist()

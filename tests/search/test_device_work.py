@@ -90,6 +90,7 @@ def test_the_screen_clears_on_its_first_stages_only_with_margin_to_spare(rng):
     assert not quiet(rows, 0.35).any()
 
 
+@pytest.mark.usefixtures("compiling_ahead")
 def test_find_scans_unless_this_call_alone_repays_compiling(data, monkeypatch, compilations):
     monkeypatch.setattr(cost_model, "COMPILING", 0.01)
     with compilations() as compiled:
@@ -101,8 +102,7 @@ def test_find_scans_unless_this_call_alone_repays_compiling(data, monkeypatch, c
     assert list(sketched) == list(scanned[0])
 
 
-def test_compiling_ahead_ends_before_compilations_are_counted(rng, compilations):
-    """Otherwise an earlier build's program would be counted against a later test."""
+def test_a_build_compiles_all_that_its_first_search_needs(rng, compiling_ahead, compilations):
     index = jm.Index.build(rng.bytes(40_000), 1500, 0.05, stages=2, branches=2)
     with compilations() as compiled:
         assert compiling.THREAD_NAME not in [thread.name for thread in threading.enumerate()]

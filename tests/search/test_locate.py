@@ -104,7 +104,7 @@ def test_with_too_many_matches_the_best_are_kept():
     assert (positions, status) == (places[:3], jm.Status.OVERFLOW)
 
 
-def test_a_dead_channel_in_the_data_is_not_vouched_for(no_compiling_ahead):
+def test_a_dead_channel_in_the_data_is_not_vouched_for():
     data = indexed("two complex channels")[0].copy()
     data[100_000:120_000, 1] = 0
     assert listed(jm.locate(jm.Index.build(data, M).freeze(), data[:M]))[2] == jm.Status.NOISY
@@ -182,7 +182,6 @@ def test_a_record_keeps_its_positions_among_removed_ones(rng, tmp_path, build):
     assert listed(jm.locate(frozen, first[-M:]))[::2] == ([], jm.Status.OK)
 
 
-@pytest.mark.usefixtures("no_compiling_ahead")
 def test_wide_symbols_are_found_as_integers_and_not_vouched_for_as_floats(rng, build):
     data = rng.integers(2**31, 2**32, 40_000)
     frozen, query = build(data).freeze(), data[777:][:M]
@@ -190,7 +189,6 @@ def test_wide_symbols_are_found_as_integers_and_not_vouched_for_as_floats(rng, b
     assert listed(jm.locate(frozen, query.astype(float)))[2] == jm.Status.NOISY
 
 
-@pytest.mark.usefixtures("no_compiling_ahead")
 def test_double_precision_is_narrowed_only_where_nothing_is_lost(rng):
     signal = rng.standard_normal(100_000)
     np.testing.assert_array_equal(jm.Index.build(signal, M).freeze().data, signal.astype("f4"))
@@ -201,7 +199,6 @@ def test_double_precision_is_narrowed_only_where_nothing_is_lost(rng):
         jm.Index.build(signal + 1e9 * (np.arange(100_000) > 50_000), M).freeze()
 
 
-@pytest.mark.usefixtures("no_compiling_ahead")
 def test_freeze_names_what_it_cannot_take(rng, tmp_path, build, data):
     build(data).save(tmp_path)
     for index, cause in (

@@ -182,7 +182,6 @@ def test_an_index_answers_from_its_sketch_without_its_removed_records(data, buil
     assert found.dense_fraction == 0 and len(passes) <= 1 + len(data) // QUERY_LENGTH // 60
 
 
-@pytest.mark.usefixtures("no_compiling_ahead")
 def test_an_index_says_when_it_scans_and_needs_its_data(rng, build, tmp_path):
     index = build(np.tile(letters(rng, 3000), 2))
     found = index.repeats(1000)
@@ -280,7 +279,6 @@ def test_an_exact_copy_scores_one_and_sparse_data_gets_a_reason(rng):
     assert "silence" in jm.repeats(data * (np.arange(9000) % 900 == 0), 1600).reason
 
 
-@pytest.mark.usefixtures("no_compiling_ahead")
 def test_a_file_that_an_index_holds_is_no_copy_of_itself(rng, build, tmp_path):
     (path := tmp_path / "data").write_bytes(rng.bytes(5000))
     assert len(jm.repeats([build(path), path], 1000)) == 0

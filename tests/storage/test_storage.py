@@ -171,7 +171,7 @@ def test_nodes_merge_whatever_their_length_and_content(rng, build, data):
     [{"query_length": M + 1}, {"mismatch_rate": 0.05}, {"seed": 1}, {"kind": "dna"}],
     ids=lambda change: next(iter(change)),
 )
-def test_indexes_that_differ_are_refused_by_the_setting(build, change, no_compiling_ahead):
+def test_indexes_that_differ_are_refused_by_the_setting(build, change):
     other = jm.Index.build("ACGT", **{"query_length": M, "mismatch_rate": RATE, **change})
     with pytest.raises(ValueError, match=f"whose {next(iter(change))} differs"):
         jm.Index.merge([build("ACGT"), other])
