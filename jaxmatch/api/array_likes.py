@@ -136,7 +136,8 @@ def as_sliceable(data: Any, for_bases: bool = False) -> Any:
         if data.dtype in (np.dtype("S1"), np.dtype("U1")):
             data = data.view(f"u{data.itemsize}")
     if np.dtype(data.dtype).kind not in "biufc":
-        hint = f"; {NAMING_FILES}" if np.dtype(data.dtype).kind == "U" else ""
+        hints = {"U": f"; {NAMING_FILES}", "O": "; if it holds rows, join them with numpy.stack"}
+        hint = hints.get(np.dtype(data.dtype).kind, "")
         raise InputTypeError(f"expected numbers, bytes or text, not an array of {data.dtype}{hint}")
     return data
 

@@ -29,8 +29,9 @@ _QUIETEST = 1e-2
 """A band's power over the frame's mean, below which it hardly counts. At 1e-4, clips from across a
 room keep a sixth less."""
 
-_LEAST_CHANGE = 1e-6
-"""A row's energy, below which it is only rounding: the sound is silent or steady."""
+_LEAST_CHANGE = 0.05
+"""A row's energy, below which the sound is silent or steady. A mains hum leaks up to 0.014 into the
+bands, and music and speech have over 0.25."""
 
 MARGIN = (FRAME - HOP) // 2 + _NEIGHBOUR_FRAMES * HOP
 """Samples that are needed before the first frame's hop, and after the last."""
@@ -41,10 +42,11 @@ def features(static: None, samples: Array) -> Array:
     xp, count = arrays.namespace(samples), (len(samples) - 2 * MARGIN) // HOP
     window, filters, centring = _tables()
     frames = arrays.overlapping(samples, count + 2 * _NEIGHBOUR_FRAMES, FRAME, HOP)
+    frames = frames - frames[:, FRAME // 2, None]  # An offset must not set a frame's scale.
     peaks = xp.abs(frames).max(axis=1, keepdims=True)
     frames = (frames / xp.where(peaks > 0, peaks, 1)).astype(np.float32) * window
     power = arrays.matmul(squared(arrays.fft_for(frames).rfft(frames)), filters)
-    # The small number keeps the rounding of a constant frame from counting as sound.
+    # The small number keeps rounding, and what lies outside the bands, from counting as sound.
     levels = xp.log(power / (power.mean(axis=1, keepdims=True) + 1e-3) + _QUIETEST)
     levels = arrays.matmul(levels, centring)
     around = [levels[first : first + count] for first in range(2 * _NEIGHBOUR_FRAMES + 1)]

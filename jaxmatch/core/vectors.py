@@ -41,7 +41,9 @@ def unit_rows(rows: Array) -> Array:
     rows = xp.where(is_finite, rows, 0)
     # Scaling first keeps the squares within range. It cancels below, so it needs no gradient.
     peaks = arrays.constant(xp.abs(rows).max(axis=1, keepdims=True))
-    rows = rows / xp.where(peaks > 0, peaks, 1)
+    # XLA may multiply by a reciprocal, and that of a peak near float32's limit rounds to zero.
+    shrinking = xp.where(peaks > 1, 2.0**-8, 1).astype(rows.dtype)
+    rows = rows * shrinking / xp.where(peaks > 0, peaks * shrinking, 1)
     return rows * (1 / xp.sqrt(xp.where(peaks > 0, arrays.row_energies(rows)[:, None], 1)))
 
 

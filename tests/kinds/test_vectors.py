@@ -19,7 +19,7 @@ import soundfile
 import soxr
 
 import jaxmatch as jm
-from jaxmatch.core import bins, spectrogram
+from jaxmatch.core import bins, spectrogram, vectors
 from jaxmatch.core.decimation import decimation
 from jaxmatch.core.plan import flat_plan
 from jaxmatch.core.planner import with_screening_stage
@@ -306,3 +306,58 @@ def test_what_has_no_spectrogram_is_refused(song):
         song[2].search(np.zeros(80_000))
     with pytest.raises(ValueError, match="not of spectrogram"):
         song[2].freeze()
+
+
+def shots(rng, count, length, noise):
+    """Frames that are each held for about `length` rows."""
+    lengths = rng.integers(length // 2, 3 * length // 2, count) if noise else length
+    rows = np.repeat(rng.standard_normal((count, WIDTH)), lengths, axis=0)[:count]
+    return rows + noise * rng.standard_normal(rows.shape)
+
+
+@pytest.mark.parametrize(("length", "noise"), [(5, 0), (20, 0), (30, 0.1)])
+def test_cuts_that_line_up_by_chance_give_no_row(rng, length, noise):
+    data = shots(rng, 4000, length, noise)
+    for start in (500, 1700, 3100):
+        query = shots(rng, 600, length, noise)
+        assert len(jm.align(data, query[:300], kind="vectors")) == 0
+        query[150:450] = data[start:][:300]
+        (row,) = jm.align(data, query, kind="vectors")
+        assert row.position - row.query_start == start - 150
+        assert row[3:5] == pytest.approx((150, 450), abs=length)
+
+
+def test_a_repeat_of_a_few_shots_has_its_true_ends(rng):
+    for _ in range(4):
+        data = shots(rng, 4000, 40, 0.05)
+        data[3000:3300] = data[1000:1300]
+        found = jm.repeats(data, 200, kind="vectors")
+        assert [*found.positions, *found.ends] == pytest.approx([1000, 3000, 1300, 3300], abs=8)
+
+
+def test_rows_near_the_limit_of_single_precision_keep_their_direction(rng):
+    rows = rng.uniform(-3e38, 3e38, (4, WIDTH)).astype("f4")
+    np.testing.assert_allclose(jax.jit(vectors.unit_rows)(rows), units(rows), atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["audio", "spectrogram"])
+def test_sound_is_found_under_an_offset_and_beside_a_missing_channel(song, kind):
+    song, start = song[1][: 20 * RATE], 8 * spectrogram.HOP * 20
+    clip, missing = song[start:][: 5 * RATE], np.full(len(song), np.nan)
+    for data in (song.astype(float) + 1e5, np.c_[song, missing], np.c_[missing, song]):
+        hits = jm.find(data, clip, kind=kind, sample_rate=RATE)
+        assert (hits.positions.tolist(), hits.scores[0] > 0.95) == ([start], True)
+    assert jm.align(data, clip, kind=kind, sample_rate=RATE).positions.round(-3) == round(start, -3)
+
+
+@pytest.mark.parametrize("hertz", [0, 50, 60, 120, 440])
+def test_a_steady_hum_is_a_gap_and_no_query(song, hertz):
+    hum = np.cos(2 * np.pi * hertz / RATE * np.arange(3 * RATE))
+    assert not spectrogram.features(None, hum).any()
+    with pytest.raises(ValueError, match="silent, steady"):
+        song[2].search(hum)
+
+
+def test_a_query_of_the_wrong_shape_among_many_is_named(film):
+    with pytest.raises(ValueError, match="query 1: as vectors"):
+        film[1].search_many([film[0][:M], film[0][0]])

@@ -27,18 +27,23 @@ def lopsided_mix(samples: np.ndarray) -> np.ndarray:
     """One channel of `(n,)` or `(n, channels)`. The first counts extra, so a pair never cancels."""
     if samples.ndim == 1:
         return samples
-    return middle(samples) + _FIRST_CHANNEL_EXTRA * samples[:, 0]
+    mean, first = middle(samples), samples[:, 0]
+    if not (is_known := np.isfinite(first)).all():
+        first = np.where(is_known, first, mean)
+    return mean + _FIRST_CHANNEL_EXTRA * first
 
 
 def middle(samples: np.ndarray) -> np.ndarray:
-    """The `(n,)` mean of `(n, channels)` samples."""
-    # A sum of columns is many times faster than a reduction along the short axis.
+    """The `(n,)` mean of `(n, channels)` samples, over the channels that are not missing."""
+    if samples.shape[1] == 1:
+        return samples[:, 0]
     with np.errstate(invalid="ignore"):
-        return (
-            sum(samples.T[1:], samples[:, 0]) / samples.shape[1]
-            if samples.shape[1] > 1
-            else samples[:, 0]
-        )
+        # A sum of columns is many times faster than a reduction along the short axis.
+        mean = sum(samples.T[1:], samples[:, 0]) / samples.shape[1]
+        if not (is_whole := np.isfinite(mean)).all():
+            is_known = np.isfinite(rows := samples[~is_whole])
+            mean[~is_whole] = rows.sum(axis=1, where=is_known) / is_known.sum(axis=1)
+    return mean
 
 
 def side(samples: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.query import Query
 from jaxmatch.kinds.signals.exact import query_samples
 from jaxmatch.kinds.signals.pearson import FULL_OVERLAP
-from jaxmatch.kinds.sources import Source
+from jaxmatch.kinds.sources import Source, pieces
 from jaxmatch.kinds.vectors.encoder import VectorEncoder
 from jaxmatch.kinds.vectors.locator import VectorLocator
 
@@ -30,6 +30,12 @@ overlap, and so varies by only a tenth among clips of music."""
 _FRAMES_A_LAUNCH = 2048
 """Frames that one compiled program makes: a minute of sound, and 8 MB of its frames. A shorter
 range, such as a query or a hit, is made in NumPy, which compiles nothing."""
+
+_EDGE_FRAMES = -(-MARGIN // HOP) + 1
+"""At each end of a query, those that depend on what lies beyond it, or on the resampler's start."""
+
+_FRAMES_A_LOOK = 32
+"""Frames made at once to see whether a query has any sound. It changes only the work done."""
 
 _MIXER = AudioEncoder(rate=RATE)
 
@@ -95,7 +101,11 @@ class SpectrogramEncoder(VectorEncoder):
 
     def query_rows(self, query: Query) -> tuple[Any, None]:
         samples = query.data if query.mask is None else query_samples(query, is_complex=False)
-        if not len(rows := self.rows_of(BareSource(samples, query.sample_rate))):
+        rows = self.rows_of(BareSource(samples, query.sample_rate))
+        # Even a steady sound changes where it starts and stops, so its ends prove nothing.
+        edge = min(_EDGE_FRAMES, max(len(rows) - 1, 0) // 2)
+        inner = pieces(max(len(rows) - 2 * edge, 1), _FRAMES_A_LOOK)
+        if not any(rows[edge + part.start : edge + part.stop].any() for part in inner):
             raise InputError(self.why_empty)
         return rows, None
 

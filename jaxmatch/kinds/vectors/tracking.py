@@ -11,6 +11,7 @@ import scipy.fft
 import scipy.interpolate
 
 from jaxmatch.core import arrays, vectors
+from jaxmatch.core.magnitude import squared
 from jaxmatch.kinds.aligner import Ranges, Run, best_range, holes_in
 from jaxmatch.kinds.signals.line_fitting import refined_peak, steps_to
 from jaxmatch.kinds.signals.spectra import line_gains
@@ -38,6 +39,9 @@ frames of sound are made without their context."""
 _OTHER_BINS = (1, 2, 3)
 """How far apart the frequencies are at which two sequences are compared to learn what chance gives.
 Nearer ones have the same power, and more of them measure it better."""
+
+_CHANNELS_CROSSED = 32
+"""The most channels that `_coincidence` reads. Their 496 pairs measure it to about 6 %."""
 
 
 class RowComparison(Tracker):
@@ -71,7 +75,7 @@ class RowComparison(Tracker):
         if run.length < self._shortest:
             return None
         pair = self._pair(run)
-        first, stop, gains = _extent(*map(_centred, pair))
+        first, stop, gains = _extent(*pair)
         pair = pair[:, first:stop]
         if stop - first < self._shortest or (surprise := _surprise(pair)) < needed:
             return None
@@ -127,16 +131,22 @@ class RowComparison(Tracker):
         return run._replace(start=round(start) if is_rigid else start, speed=speed)
 
 
+def _mean_row(rows: np.ndarray) -> np.ndarray:
+    """`(d,)`, of those `(n, d)` rows that are not gaps."""
+    return rows.sum(axis=0) / max(np.count_nonzero(rows.any(axis=1)), 1)
+
+
 def _centred(rows: np.ndarray) -> np.ndarray:
     """`(n, d)` rows less their mean. Gaps stay zeros."""
-    is_row = rows.any(axis=1, keepdims=True)
-    return (rows - rows.sum(axis=0) / max(np.count_nonzero(is_row), 1)) * is_row
+    return (rows - _mean_row(rows)) * rows.any(axis=1, keepdims=True)
 
 
 def _extent(query: np.ndarray, record: np.ndarray) -> tuple[int, int, np.ndarray]:
-    """The half-open range in which two centred `(n, d)` sequences agree, and each row's gain."""
-    products = arrays.row_dots(query, record)
+    """The half-open range in which two `(n, d)` sequences agree, and each row's gain."""
     is_pair = np.asarray(query.any(axis=1) & record.any(axis=1))
+    # Centring each row would make unshared rows agree, in a window of only a few shots.
+    by_chance = _mean_row(query) @ _mean_row(record)
+    products = (arrays.row_dots(query, record) - by_chance) * is_pair
     products = products if products.sum() > 0 else -products
     first, stop, level = 0, len(products), 0.0
     # The range gives the copy's level, and that gives a better range.
@@ -163,7 +173,26 @@ def _surprise(pair: np.ndarray) -> float:
         for step in _OTHER_BINS
         for one, other in (spectra, spectra[::-1])
     ]
-    variance = (
-        np.mean([arrays.dot(part, part) / len(part) for part in others]) * spectra.shape[1] / 2
-    )
-    return total**2 / (2 * float(variance) + 1e-30)
+    powers, coincidence = squared(np.concatenate(others)).astype(float), _coincidence(spectra)
+    variance = powers.mean() * spectra.shape[1] / 2 * coincidence + 1e-30
+    # Student's tail, since a few distinct rows measure that variance badly.
+    freedom = _freedom(spectra) / coincidence**2
+    return freedom / 2 * math.log1p(total**2 / variance / freedom)
+
+
+def _freedom(spectra: np.ndarray) -> float:
+    """About how many independent real numbers `_surprise` averages, if frequencies are so."""
+    weights = np.prod(arrays.row_energies(spectra).astype(float), axis=0)
+    return 4 * len(_OTHER_BINS) * float(weights.sum() ** 2 / (weights @ weights + 1e-60)) + 1
+
+
+def _coincidence(spectra: np.ndarray) -> float:
+    """The factor on chance's variance where both sides change at the same rows, as held frames do.
+
+    Their frequencies are then not independent. It is measured between unlike channels of the
+    `(2, bins, d)` spectra, in the antisymmetric part, to which a true copy adds nothing.
+    """
+    first, second = some = spectra[..., :: -(-spectra.shape[2] // _CHANNELS_CROSSED)]
+    crossed = (first.conj().T @ second).real
+    if_independent = arrays.dot(*arrays.row_energies(some))
+    return max(float(np.square(crossed - crossed.T).sum() / (if_independent + 1e-30)), 1)

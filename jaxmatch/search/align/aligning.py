@@ -146,8 +146,9 @@ class Aligning:
             least = math.ceil(
                 aligner.shortest * aligner.channels * encoder.samples_per_step(aligner.sample_rate)
             )
+            unit = "rows" if encoder.has_rows and not encoder.needs_rate else "samples"
             raise InputError(
-                f"the query has {aligner.own_length:,} samples, and align needs {least:,} to tell "
+                f"the query has {aligner.own_length:,} {unit}, and align needs {least:,} to tell "
                 "a copy from chance; use search or find"
             )
         return aligner
