@@ -24,6 +24,10 @@ _CLEAR_SCORE, _MOST_LENIENCE = 0.5, 5
 """A copy that scores less can be drowned for a while. Its tolerance grows as the inverse square of
 its score, as the time to tell it from noise does, by at most this factor."""
 
+_KEPT = 0.7
+"""The share of a clear run's score at which the next window is believed without trying the others.
+A window that straddles a step, or a change of sign, keeps about half."""
+
 _FOLLOWING_SURPRISE = 20.0
 """Nats that the next window needs, for a chance of 2e-9 on each line tried. Only lines near the
 last run are tried, so it need not grow with the data."""
@@ -41,8 +45,8 @@ _BLUR_LAGS, _BLUR_DRIFTS = 4, 6
 either loses copies, and a check costs about their product."""
 
 _ADVANCES_A_WINDOW, _LEAST_ADVANCE = 32, 8
-"""A window must extend a run by its length over the first, and by the second in samples. Less may
-be only the uncertainty in where the run ends."""
+"""A window must extend a run by its length over the first, or by up to twice that to make the
+second in samples. Less may be only the uncertainty in where the run ends."""
 
 
 def largest_step(piece: int) -> int:
@@ -72,21 +76,28 @@ class Tracker(Comparison):
         limit = limits.query_end if direction > 0 else limits.query_start
         if direction * (limit - here) <= 0:
             return None
-        for behind, size, lag, drift in self._attempts(run, abs(limit - here)):
-            ends = sorted((here - direction * behind, here + direction * (size - behind)))
-            found = self._copy_within(run.over(*ends), lag, drift, _FOLLOWING_SURPRISE)
-            if found is None:
-                continue
-            reached = found.query_end if direction > 0 else found.query_start
-            least = max(size // _ADVANCES_A_WINDOW, _LEAST_ADVANCE)
-            if reached == limit or direction * (reached - here) > least:
-                new = found.over(max(found.query_start, min(here, reached)), reached)
-                new = new if direction > 0 else found.over(reached, min(found.query_end, here))
-                return new._replace(evidence=found.evidence * new.length / found.length)
-        return None
+        best = None
+        for attempt in self._attempts(run, abs(limit - here)):
+            found = self._beyond(run, direction, limit, *attempt)
+            if found and (best is None or abs(found.score) > abs(best.score)):
+                best = found
+            # A wrong line can pass near where it crosses the right one, but it scores far less.
+            if best and (abs(run.score) < _CLEAR_SCORE or abs(best.score / run.score) > _KEPT):
+                break
+        # The run's own line may go on for a rest that is too short to be believed alone.
+        gap = self._finest // 2
+        if best:
+            gap = best.query_start - here if direction > 0 else here - best.query_end
+        if abs(run.score) < _CLEAR_SCORE or (best and gap <= _LEAST_TOLERANCE):
+            return best
+        behind = min(max(gap, self._finest), run.length)
+        size = behind + gap + _LEAST_ADVANCE
+        return self._beyond(run, direction, limit, behind, size, 1, 0) or best
 
     def bridges(self, before: Run, after: Run) -> bool:
         gap, score = after.query_start - before.query_end, min(abs(before.score), abs(after.score))
+        if score >= _CLEAR_SCORE and self._breaks(before, after):
+            return False
         return gap < self._tolerance(score) or self._is_hidden(before, after)
 
     def finish(self, runs: list[Run], bounds: tuple[int, int]) -> tuple[list[Run], float, int]:
@@ -96,6 +107,31 @@ class Tracker(Comparison):
         gaps = (after.query_start - run.query_end for run, after in itertools.pairwise(runs))
         span = lengths.sum() + sum(gap for gap in gaps if 0 < gap < self._tolerance(0))
         return runs, float(np.copysign(np.abs(scores) @ lengths / span, scores @ lengths)), -1
+
+    def _beyond(
+        self, run: Run, direction: int, limit: int, behind: int, size: int, lag: float, drift: float
+    ) -> Run | None:
+        """What one of `_attempts` adds to a run, whose line ends at `limit` in the query."""
+        here = run.query_end if direction > 0 else run.query_start
+        ends = sorted((here - direction * behind, here + direction * (size - behind)))
+        if (found := self._copy_within(run.over(*ends), lag, drift, _FOLLOWING_SURPRISE)) is None:
+            return None
+        reached = found.query_end if direction > 0 else found.query_start
+        least = max(size // _ADVANCES_A_WINDOW, min(_LEAST_ADVANCE, 2 * size // _ADVANCES_A_WINDOW))
+        if reached != limit and direction * (reached - here) <= least:
+            return None
+        new = found.over(max(found.query_start, min(here, reached)), reached)
+        new = new if direction > 0 else found.over(reached, min(found.query_end, here))
+        return new._replace(evidence=found.evidence * new.length / found.length)
+
+    def _breaks(self, before: Run, after: Run) -> bool:
+        """Whether two clear runs differ in sign, or by a step that a line would take for speed."""
+        middle, gap = (
+            (before.query_end + after.query_start) / 2,
+            after.query_start - before.query_end,
+        )
+        slack = self.line_tolerance / 2 * (1 + max(gap, 0) / min(before.length, after.length))
+        return before.score * after.score < 0 or abs(after.at(middle) - before.at(middle)) > slack
 
     def _attempts(self, run: Run, rest: int) -> Iterator[tuple[int, int, float, float]]:
         """Windows beyond a run, cheapest first: the overlap, size, lag and drift of each."""

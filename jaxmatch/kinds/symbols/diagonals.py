@@ -144,19 +144,21 @@ class DiagonalComparison(Comparison):
         for reach, cells in _SEARCHES:
             if seed := self._next_seed(run.model, here, direction, reach, cells):
                 break
-        else:
-            return None
-        step, seed_end = seed
+        # A rest that is too short for a seed may still lie on the same diagonal.
+        step, seed_end = seed or (0, 0)
         skipped = max(-step, 0)
         here = here[0] + direction * skipped, here[1] + direction * (skipped + step)
         first, stop, evidence = self._run_around_seed(
             run.model, here, direction, seed_end - skipped
         )
+        if not seed and evidence < _SEED_EVIDENCE:
+            return None
         offset = first if direction > 0 else -stop
         start = here[0] + offset
-        return Run(
-            start, start + stop - first, here[1] + offset, evidence=evidence, model=run.model
-        )
+        gain, loss, *_ = run.model
+        score = (evidence / max(stop - first, 1) + loss) / (gain + loss)
+        found = Run(start, start + stop - first, here[1] + offset)
+        return found._replace(score=score, evidence=evidence, model=run.model)
 
     def gap_cost(self, run: Run, samples: float) -> float:
         return samples * run.model.mean / 2

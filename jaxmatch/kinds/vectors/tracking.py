@@ -40,8 +40,9 @@ _OTHER_BINS = (1, 2, 3)
 """How far apart the frequencies are at which two sequences are compared to learn what chance gives.
 Nearer ones have the same power, and more of them measure it better."""
 
-_CHANNELS_CROSSED = 32
-"""The most channels that `_coincidence` reads. Their 496 pairs measure it to about 6 %."""
+_CHANNELS_CROSSED, _NEAR_SHARE = 32, 8
+"""The most channels that `_coincidence` reads, which measure it to about 7 %; and their number over
+the distance within which it leaves pairs out: 4 bands of a spectrogram, twice its local mean's."""
 
 
 class RowComparison(Tracker):
@@ -194,5 +195,7 @@ def _coincidence(spectra: np.ndarray) -> float:
     """
     first, second = some = spectra[..., :: -(-spectra.shape[2] // _CHANNELS_CROSSED)]
     crossed = (first.conj().T @ second).real
-    if_independent = arrays.dot(*arrays.row_energies(some))
-    return max(float(np.square(crossed - crossed.T).sum() / (if_independent + 1e-30)), 1)
+    # A change of pitch moves a true copy into the neighbouring channels.
+    apart = (crossed - crossed.T)[np.triu_indices(len(crossed), 1 + len(crossed) // _NEAR_SHARE)]
+    if_independent = arrays.dot(*arrays.row_energies(some)) / crossed.size
+    return max(float(np.square(apart).mean() / (if_independent + 1e-30)), 1)

@@ -106,9 +106,9 @@ class Aligning:
     def remedy(self, has_index: bool) -> list[str]:
         """What a user of the command might try where there is no row."""
         encoder, (speed, frequency) = self._encoder, self.ranges
+        remedies = ["for a shorter stretch, lower --min-length"] * bool(self._options.min_length)
         if encoder.counts_mismatches:
-            return []
-        remedies = []
+            return remedies
         if encoder.dtype.kind == "c":
             if frequency < MAX_FREQUENCY_OFFSET:
                 remedies.append("for a copy further off its carrier, raise --max-frequency-offset")
@@ -135,7 +135,9 @@ class Aligning:
         scanned, lost = task.scanned.values(), task.lost.values()
         reason = causes.reason(scanned, lost, self._view.blocks, self._settings)
         if Cause.BLIND in lost:
-            reason = "The query is too repetitive to have any one place; `search` finds its copies."
+            reason = (
+                "The query is too repetitive or smooth to be aligned; `search` finds its copies."
+            )
         own_length = max(aligner.own_length for aligner in task.aligners.values())
         return self._view.with_lack_noted(self._table(task.found, own_length, not lost, reason))
 

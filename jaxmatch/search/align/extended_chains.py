@@ -20,6 +20,10 @@ _CLEARLY_DENSER = 1.04
 """The evidence for each sample, over an echo's, from which a chain is the true copy though it is
 shorter. A part that is 14 dB under a loop adds a tenth."""
 
+_CLEARLY_CLOSER, _LEAST_FLAW = 1.5, 0.002
+"""It is the true copy too if an echo's score falls short of 1 by this factor more, and by this much
+besides: 4 symbols of a usual piece. Evidence cannot tell an exact copy from one 99 % alike."""
+
 _LEAST_ROW_EVIDENCE = 20.0
 """Nats that a row needs once it is cut from its chain, whose other rows say where to look."""
 
@@ -67,11 +71,22 @@ class ExtendedChain:
 
     def density(self, first: int, stop: int) -> float:
         """Its evidence for each sample that it covers of a range of the query."""
-        length, evidence = self._totals(first, stop)
+        length, evidence, _ = self._totals(first, stop)
         return evidence / (length or 1)
 
-    def is_beaten_by(self, first: int, stop: int, density: float) -> bool:
-        return density > _CLEARLY_DENSER * self.density(first, stop)
+    def flaw(self, first: int, stop: int) -> float:
+        """By how much its score falls short of 1, in what it covers of a range of the query."""
+        length, _, agreement = self._totals(first, stop)
+        return 1 - agreement / (length or 1)
+
+    def has_room_to_improve(self) -> bool:
+        return self.flaw(*self.span) > _LEAST_FLAW
+
+    def is_beaten_by(self, other: "ExtendedChain") -> bool:
+        """Whether another agrees clearly better, in the part of the query that both span."""
+        both = max(self.span[0], other.span[0]), min(self.span[1], other.span[1])
+        is_closer = self.flaw(*both) > _CLEARLY_CLOSER * other.flaw(*both) + _LEAST_FLAW
+        return is_closer or other.density(*both) > _CLEARLY_DENSER * self.density(*both)
 
     def step_to(self, run: Run) -> float:
         """How many samples another run lies off this chain's line, where they are nearest."""
@@ -106,9 +121,10 @@ class ExtendedChain:
 
     @functools.cached_property
     def _totals(self) -> Callable[[int, int], list[float]]:
-        """The length and evidence in a range of the query. A loop's anchors ask for few ranges."""
+        """The length, evidence and summed score in a range of the query. Few are asked for."""
         ends = np.maximum.accumulate([end for run in self.runs for end in run[:2]])
-        totals = np.cumsum([(0, 0), *((run.length, run.evidence) for run in self.runs)], axis=0)
+        each = ((run.length, run.evidence, run.length * abs(run.score)) for run in self.runs)
+        totals = np.cumsum([(0, 0, 0), *each], axis=0)
         sums = np.repeat(totals, 2, axis=0)[1:-1].T
         return functools.cache(lambda *at: [float(np.ptp(np.interp(at, ends, s))) for s in sums])
 
@@ -142,7 +158,7 @@ def without_echoes(found: list[ExtendedChain], reach: int) -> list[ExtendedChain
                 continue
             shared = other.covered(*chain.span)
             is_alike = 2 * min(shared, chain.length) >= other.length
-            if is_alike and other.is_beaten_by(*chain.span, chain.density(*other.span)):
+            if is_alike and other.is_beaten_by(chain):
                 rank = max(1.01 * other.evidence / chain.evidence, 1) * chain.rank
                 chain = dataclasses.replace(chain, rank=rank)
                 if other.step_to(middle) > reach:

@@ -44,6 +44,10 @@ _NEARLY_AS_GOOD = 0.85
 """Chains with this share of the best one's surprise are followed in order of the room that they
 have, since the shifts of a loop differ by about that much by chance."""
 
+_RIVALS = 200
+"""Times a kind's `false_checks`: the echoes that are checked against a chain though their anchors
+are no higher. That is 400 shifts of a tandem array, and takes under a second for any kind."""
+
 
 class Demands(NamedTuple):
     """What one round asks of a copy.
@@ -53,11 +57,13 @@ class Demands(NamedTuple):
         length: Of its extended chain.
         patience: Checking stops once this many anchors have failed in a row, as the weaker chains
             are then noise too.
+        piece: The length that sets the windows in which it is compared.
     """
 
     surprise: float
     length: float
     patience: float
+    piece: int
 
 
 class _Site(NamedTuple):
@@ -85,6 +91,7 @@ class ChainExtender:
         self._found: dict[tuple[int, str], list[ExtendedChain]] = collections.defaultdict(list)
         # For a chain and a piece, the highest anchor that has been compared with that chain.
         self._heights: dict[tuple[ExtendedChain, int], float] = {}
+        self._rivals = collections.Counter[ExtendedChain]()
         self.looping: list[tuple[str, float]] = []
 
     def extend(self, chains: list[Chain], demands: Demands) -> None:
@@ -149,7 +156,7 @@ class ChainExtender:
             sure = (c for c in site.chains if c.surprise >= demands.surprise + _CHOICE_OF_ENDS)
             found += itertools.chain.from_iterable(map(self._from_anchors_alone, sure))
             return 0
-        comparison = self._aligner.compare(entry, site.strand, self._piece)
+        comparison = self._aligner.compare(entry, site.strand, demands.piece)
         echoes: dict[int, list[float]] = collections.defaultdict(list)
         for chain in site.chains:
             count, failed = len(found), 0
@@ -181,8 +188,12 @@ class ChainExtender:
             return False
         if run.evidence >= demands.surprise:
             echoes[run.query_start].append(outer.in_query((run.start + run.end) / 2))
-        if height <= self._heights.get((outer, run.query_start), 0.0):
-            return True
+        highest = self._heights.get((outer, run.query_start), 0.0)
+        if height <= highest:
+            # Heights are noisy, so the true copy's may be a little lower than an echo's.
+            is_rival = height > _NEARLY_AS_GOOD * highest and outer.has_room_to_improve()
+            self._rivals[outer] += is_rival
+            return not is_rival or self._rivals[outer] > _RIVALS * self._aligner.false_checks
         self._heights[outer, run.query_start] = height
         return False
 
@@ -207,7 +218,7 @@ class ChainExtender:
         if run is None:
             return False
         outer = self._enclosing(run, found)
-        if outer is None or outer.is_beaten_by(*run[:2], run.evidence / run.length):
+        if outer is None or outer.is_beaten_by(ExtendedChain([run], comparison)):
             chain = extended(comparison, run)
             if chain.length >= demands.length:
                 self._heights[chain, anchor.run.query_start] = abs(anchor.run.score)

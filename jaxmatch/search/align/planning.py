@@ -32,7 +32,8 @@ def piece_length(kind: Kind, query: Query, entries: list[Entry], options: Option
     if options.min_length:
         rate = query.sample_rate or entries[0].sample_rate
         least = encoder.stream_length(options.min_length.samples(rate), rate)
-        wanted = min(wanted, least // 2)
+        if least // 2 <= wanted:
+            return max(least // 2, aligner.shortest)
     if wanted == aligner.usual_piece:
         return wanted
     return min(max(1 << max(wanted.bit_length() - 1, 0), aligner.shortest), MAX_QUERY_LENGTH)

@@ -198,6 +198,9 @@ class Rounds:
         pieces, odds, stream, weak = level.pieces, level.odds, self._segment.stream, list[Anchor]()
         false_checks = self._aligner.false_checks
         lowest = odds.for_each_piece(false_checks)
+        # A stretch as short as was asked for would fill too little of a long piece's window.
+        window = min(self._pieces.length, _FINER * pieces.length)
+        window = window if level.is_owed else self._pieces.length
         for chosen in stages:
             new = distinct((yield level._replace(chosen=chosen)), pieces.length)
             worthy = [
@@ -206,7 +209,7 @@ class Rounds:
                 if chain.surprise >= lowest and self._view.scope.holds(stream.entries[chain.record])
             ]
             patience = _PATIENCE * false_checks * len(chosen)
-            self.extender.extend(worthy, Demands(odds.of_a_row, least_length, patience))
+            self.extender.extend(worthy, Demands(odds.of_a_row, least_length, patience, window))
             # These may yet make a chain with the anchors of later pieces.
             weak += [anchor for anchor in new if odds.surprise(anchor.sigmas) < lowest]
 
