@@ -173,3 +173,54 @@ def test_a_hint_never_names_an_option_at_its_limit(rng, tmp_path):
     )
     assert "--max-frequency-offset" in usual and "--max-frequency-offset" not in widest
     assert "swapped" in widest
+
+
+@pytest.mark.parametrize(("start", "stop"), [(8000, 10_000), (5600, 7500)])
+def test_a_row_ends_where_the_sign_changes(rng, start, stop):
+    data = rng.standard_normal(60_000)
+    query = data[10_000:30_000].copy()
+    query[start:stop] *= -1
+    found = jm.align(data, query)
+    ends = np.c_[found.query_starts, found.query_ends]
+    np.testing.assert_allclose(ends, [[0, start], [stop, 20_000]], atol=100)
+
+
+@pytest.mark.parametrize("lost", [8, 12, 24])
+def test_a_few_lost_samples_are_no_speed(rng, lost):
+    data = sound(rng, 20 * RATE)
+    query = np.delete(data[2 * RATE : 18 * RATE], np.s_[53_300 : 53_300 + lost])
+    found = jm.align(data, query, sample_rate=RATE)
+    assert found.positions - found.query_starts - 2 * RATE == pytest.approx([0, lost], abs=2)
+    assert np.abs(found.speeds - 1).max() < 2e-5
+
+
+@pytest.mark.parametrize(("unit", "redrawn"), [(2000, 0.02), (500, 0.01)])
+def test_an_exact_part_of_a_tandem_array_comes_first(rng, unit, redrawn):
+    array = np.resize(rng.choice(BASES, unit), 40_000)
+    array = np.where(rng.random(len(array)) < redrawn, rng.choice(BASES, len(array)), array)
+    (row,) = jm.align(array, array[5000:30_000], kind="dna", top_k=1)
+    assert (row.position, row.end, row.edits) == (5000, 30_000, 0)
+
+
+@pytest.mark.parametrize(("kind", "length"), [("dna", 128), ("signal", 512), ("vectors", 32)])
+def test_a_stretch_of_just_the_least_min_length_is_found_anywhere(rng, kind, length):
+    make = KINDS[kind][0]
+    data = make(rng, 5000)
+    for start in range(3 * length, 4 * length, length // 4 - 1):
+        query = make(rng, 8 * length)
+        query[start : start + length] = data[100 : 100 + length]
+        (row,) = jm.align(data, query, kind=kind, min_length=length)
+        assert row.position - row.query_start == 100 - start
+
+
+def test_a_stretch_far_shorter_than_an_indexs_pieces_is_found_on_request(rng, show):
+    data, index = show
+    query = np.r_[sound(rng, RATE), data[80_000:84_000], sound(rng, RATE)]
+    (row,) = index.align(query, min_length="0.5s")
+    assert (row.position, row.end) == pytest.approx((80_000, 84_000), abs=100)
+
+
+def test_an_empty_answer_names_min_length(rng, command, tmp_path):
+    (tmp_path / "data").write_bytes(rng.bytes(1000))
+    status, _, messages = command("align", "data", "data", "--min-length", 5000)
+    assert (status, "lower --min-length" in messages) == (1, True)

@@ -188,10 +188,9 @@ class ChainExtender:
             return False
         if run.evidence >= demands.surprise:
             echoes[run.query_start].append(outer.in_query((run.start + run.end) / 2))
-        highest = self._heights.get((outer, run.query_start), 0.0)
-        if height <= highest:
-            # Heights are noisy, so the true copy's may be a little lower than an echo's.
-            is_rival = height > _NEARLY_AS_GOOD * highest and outer.has_room_to_improve()
+        if height <= self._heights.get((outer, run.query_start), 0.0):
+            # Noise, or the array's own end, can lift an echo's anchor above the true copy's.
+            is_rival = run.evidence >= demands.surprise and outer.has_room_to_improve()
             self._rivals[outer] += is_rival
             return not is_rival or self._rivals[outer] > _RIVALS * self._aligner.false_checks
         self._heights[outer, run.query_start] = height
