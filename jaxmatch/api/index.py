@@ -370,12 +370,7 @@ class Index:
         opener, opened = QueryOpener(form, self._state.entries, sample_rate, options), []
         for number, query in enumerate(listed):
             name = f"query {number}" if len(listed) > 1 else ""
-            try:
-                opened += opener.open(query, None if masks is None else masks[number], name)
-            except (InputError, InputTypeError) as error:
-                if name:
-                    error.args = (f"{name}: {error}",)
-                raise
+            opened += opener.open(query, None if masks is None else masks[number], name)
         return search.run(opened).tables
 
     def align(

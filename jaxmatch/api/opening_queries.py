@@ -14,7 +14,7 @@ from jaxmatch.api import array_likes, form_checks
 from jaxmatch.api.array_likes import NAMING_FILES, as_sliceable
 from jaxmatch.api.opening_data import DataForm
 from jaxmatch.api.precedents import Precedents
-from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch.errors import InputError, InputTypeError, naming
 from jaxmatch.kinds import Kind
 from jaxmatch.kinds.query import Query
 from jaxmatch.search.options import Options
@@ -77,13 +77,17 @@ class QueryOpener:
 
     def open(self, query: Any, mask: Any = None, name: str = "") -> list[Query]:
         """One query from an array, text, bytes or a file; or several, from `EachRecord`."""
-        kind = self._form.kind
         if isinstance(query, EachRecord):
             return self._each_record(query.paths)
+        with naming(name):
+            return [self._one(query, mask, name)]
+
+    def _one(self, query: Any, mask: Any, name: str) -> Query:
+        kind = self._form.kind
         if isinstance(query, os.PathLike):
             if len(records := self._records(Path(query))) != 1:
                 raise InputError(f"{query} holds {len(records)} records, but a query must be one")
-            return [self._of_record(records[0], mask, name)]
+            return self._of_record(records[0], mask, name)
         form_checks.check_not_a_path(query, "query")
         if isinstance(query, str | bytes) and not kind.encoder.counts_mismatches:
             raise InputTypeError(
@@ -92,9 +96,9 @@ class QueryOpener:
         rate = array_likes.timing(query)[0]
         form_checks.check_array_query(query, kind, self._entries)
         form_checks.check_rate("the query", rate, kind, self._entries)
-        return [
-            self._of_array(query.data if array_likes.is_trace(query) else query, rate, mask, name)
-        ]
+        return self._of_array(
+            query.data if array_likes.is_trace(query) else query, rate, mask, name
+        )
 
     @functools.cached_property
     def _precedents(self) -> Precedents:
@@ -104,11 +108,8 @@ class QueryOpener:
         files, queries = readers.list_files(paths), []
         for path in readers.one_for_each_recording(files, self._form.kind, self._form.reading):
             for record in self._records(path):
-                try:
+                with naming(record.name):
                     queries.append(self._of_record(record, None, record.name))
-                except ValueError as error:
-                    cause = str(error).removeprefix(f"{record.name}: ")
-                    raise InputError(f"{record.name}: {cause}") from error
         if not queries:
             raise InputError("the query file holds no records")
         return queries

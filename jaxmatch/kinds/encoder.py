@@ -83,6 +83,11 @@ class Encoder(abc.ABC):
     most_channels: ClassVar[int] = 0
     field_values: ClassVar[Mapping[str, Container[Any]]] = {}
 
+    @classmethod
+    def takes_rows(cls) -> bool:
+        """Whether the user's own data is rows. A spectrogram's are made from samples."""
+        return cls.has_rows and not cls.needs_rate
+
     @property
     def channels(self) -> int:
         """How many are interleaved in the stream."""

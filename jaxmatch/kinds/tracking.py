@@ -126,10 +126,8 @@ class Tracker(Comparison):
 
     def _breaks(self, before: Run, after: Run) -> bool:
         """Whether two clear runs differ in sign, or by a step that a line would take for speed."""
-        middle, gap = (
-            (before.query_end + after.query_start) / 2,
-            after.query_start - before.query_end,
-        )
+        middle = (before.query_end + after.query_start) / 2
+        gap = after.query_start - before.query_end
         slack = self.line_tolerance / 2 * (1 + max(gap, 0) / min(before.length, after.length))
         return before.score * after.score < 0 or abs(after.at(middle) - before.at(middle)) > slack
 

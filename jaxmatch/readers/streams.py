@@ -56,7 +56,7 @@ def chunks_of(
                 yield StreamChunk(piece, record.sample_rate, None if number else record.name)
         return
     with naming_errors(path), tempfile.TemporaryDirectory() as folder:
-        as_rows = kind.encoder.has_rows and not kind.encoder.needs_rate
+        as_rows = kind.encoder.takes_rows()
         request = Request(Path(folder, "head"), str(path), reading.column, as_rows=as_rows)
         chunks = _piped(
             request, LiveBytes(LivePipe(path, should_end).read), kind, reading, channels

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, naming
 from jaxmatch.kinds.query import Query
 from jaxmatch.notices import AnswerWarning, warn
 from jaxmatch.segments.sources import Entry
@@ -103,9 +103,8 @@ def with_failures_left_out(
     One that failed gets a warning and `empty_table(reason)`. If all did, the first error is raised.
     """
     if outcomes and all(isinstance(outcome, InputError) for outcome in outcomes):
-        if name := queries[0].name:
-            raise InputError(f"{name}: {outcomes[0]}") from outcomes[0]
-        raise outcomes[0]
+        with naming(queries[0].name):
+            raise outcomes[0]
     tables = []
     for query, outcome in zip(queries, outcomes, strict=True):
         if isinstance(outcome, InputError):

@@ -132,21 +132,23 @@ class RowComparison(Tracker):
         return run._replace(start=round(start) if is_rigid else start, speed=speed)
 
 
-def _mean_row(rows: np.ndarray) -> np.ndarray:
-    """`(d,)`, of those `(n, d)` rows that are not gaps."""
-    return rows.sum(axis=0) / max(np.count_nonzero(rows.any(axis=1)), 1)
+def _mean_row(rows: np.ndarray, is_present: np.ndarray) -> np.ndarray:
+    """`(d,)`, of `(n, d)` rows, where bool `(n,)` is false at the gaps."""
+    return rows.sum(axis=0) / max(np.count_nonzero(is_present), 1)
 
 
 def _centred(rows: np.ndarray) -> np.ndarray:
     """`(n, d)` rows less their mean. Gaps stay zeros."""
-    return (rows - _mean_row(rows)) * rows.any(axis=1, keepdims=True)
+    is_present = np.asarray(rows.any(axis=1))
+    return (rows - _mean_row(rows, is_present)) * is_present[:, None]
 
 
 def _extent(query: np.ndarray, record: np.ndarray) -> tuple[int, int, np.ndarray]:
     """The half-open range in which two `(n, d)` sequences agree, and each row's gain."""
-    is_pair = np.asarray(query.any(axis=1) & record.any(axis=1))
+    in_query, in_record = (np.asarray(rows.any(axis=1)) for rows in (query, record))
+    is_pair = in_query & in_record
     # Centring each row would make unshared rows agree, in a window of only a few shots.
-    by_chance = _mean_row(query) @ _mean_row(record)
+    by_chance = _mean_row(query, in_query) @ _mean_row(record, in_record)
     products = (arrays.row_dots(query, record) - by_chance) * is_pair
     products = products if products.sum() > 0 else -products
     first, stop, level = 0, len(products), 0.0

@@ -148,7 +148,7 @@ class Aligning:
             least = math.ceil(
                 aligner.shortest * aligner.channels * encoder.samples_per_step(aligner.sample_rate)
             )
-            unit = "rows" if encoder.has_rows and not encoder.needs_rate else "samples"
+            unit = "rows" if encoder.takes_rows() else "samples"
             raise InputError(
                 f"the query has {aligner.own_length:,} {unit}, and align needs {least:,} to tell "
                 "a copy from chance; use search or find"

@@ -46,7 +46,7 @@ have, since the shifts of a loop differ by about that much by chance."""
 
 _RIVALS = 200
 """Times a kind's `false_checks`: the echoes that are checked against a chain though their anchors
-are no higher. That is 400 shifts of a tandem array, and takes under a second for any kind."""
+are no higher. That is 400 shifts of a tandem array. Each costs one read of the data."""
 
 
 class Demands(NamedTuple):

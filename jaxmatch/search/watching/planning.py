@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxmatch.core import budget
-from jaxmatch.errors import InputError
+from jaxmatch.errors import InputError, naming
 from jaxmatch.kinds import Kind
 from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
 from jaxmatch.kinds.patterns import Pattern
@@ -159,12 +159,10 @@ class Watch(NamedTuple):
 
 def _patterns(query: Query, encoder: Encoder) -> list[Pattern]:
     """They are made from a copy, so that the query itself holds nothing that was read."""
-    try:
+    with naming(query.name):
         if not len(query.data):
             raise InputError("the query is empty")
         return encoder.patterns(dataclasses.replace(query))
-    except InputError as error:
-        raise InputError(f"{query.name}: {error}") from error
 
 
 def _as_record(query: Query) -> Entry:
