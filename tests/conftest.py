@@ -24,12 +24,13 @@ from jaxmatch.segments import devices
 jax.config.update("jax_num_cpu_devices", 4)
 
 # The tests' data is small, so compiling costs far more than running. XLA's options come and go, and
-# an unknown one is fatal, so the last two are given only to the release they were measured on.
+# an unknown one is fatal, so the last three are given only to the release they were measured on.
 QUICK_TO_COMPILE = ["--xla_backend_optimization_level=0"]
 if jaxlib.__version__.startswith("0.10."):
     QUICK_TO_COMPILE += [
         "--xla_cpu_use_fusion_emitters=false",
         "--xla_cpu_parallel_codegen_split_count=1",
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
     ]
 
 # Workers and child processes inherit these.
