@@ -7,11 +7,13 @@ jingle: more and more copies of one jingle.
 operons: the genome in the file PATH, beside minimap2.
 """
 
+import contextlib
 import json
 import multiprocessing
 import os
 import subprocess
 import sys
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -75,7 +77,9 @@ def motifs(rng):
         return (best := int(profile[:, 0].argmin())), int(profile[best, 1])
 
     def by_pyattimo():
-        return next(pyattimo.MotifletsIterator(wide, length, support=2, top_k=1)).indices
+        # It writes a log of several MB to the working folder.
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            return next(pyattimo.MotifletsIterator(wide, length, support=2, top_k=1)).indices
 
     header("Tool", "Right shift", "Time")
     tools = {
