@@ -23,6 +23,7 @@ threads fill the cores."""
 _QUICK_TO_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
 """These shorten compiling on a CPU, which benchmarks/first_call.py times. They leave comparisons of
 bytes 20 times slower."""

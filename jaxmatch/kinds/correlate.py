@@ -27,13 +27,17 @@ GROUP = 64
 """Neighbouring windows that a signal's scan bounds together, and so what a tile's hop is a multiple
 of. A larger group is cheaper, but one high window sends more of its neighbours to be scored."""
 
-_SHORTEST_TILE, _CACHED_TILE = 2**11, 2**18
-"""Samples in a scan's shortest transform, and in the longest that stays in a CPU's cache. Up to the
-second, a tile is at least 6 queries long. Beyond, 2.2 are quicker, in spite of their overlap."""
+_SHORTEST_TILE = 2**11
+"""Samples in a scan's shortest transform."""
 
-_FEWEST_TILES, _MOST_SAMPLES = 4, 2**20
-"""Tiles in one step of a scan, since transforms vectorise across 4; unless they would hold more
-than this many samples, which bounds a scan's memory."""
+_FEWEST_TILES = 4
+"""Tiles in one step of a scan, if they fit in it, since transforms vectorise across 4. A tile is
+at least 6 queries long while that many fit. Beyond, 2.2 are quicker, in spite of their overlap."""
+
+_HOST_SAMPLES, _DEVICE_SAMPLES = 2**19, 2**20
+"""The most that those tiles may hold, which bounds a scan's memory. Each of the host's threads has
+a step of its own. Twice as many there scan for a query of 10^5 about 1.5 times as fast, but take
+60 MB on two cores, not 35."""
 
 
 class Tiles(NamedTuple):
@@ -52,10 +56,11 @@ class Tiles(NamedTuple):
     @classmethod
     def of(cls, runner: Runner, width: int, windows: int | None = None) -> "Tiles":
         """The tiles of one step; or fewer and shorter ones, if there are only so many windows."""
+        most = _HOST_SAMPLES if runner.device is None else _DEVICE_SAMPLES
         size = max(1 << (6 * width).bit_length(), _SHORTEST_TILE)
-        if size > _CACHED_TILE:
-            size = max(1 << (11 * width // 5).bit_length(), _CACHED_TILE)
-        fewest = min(_FEWEST_TILES, _MOST_SAMPLES // size)
+        if size * _FEWEST_TILES > most:
+            size = max(1 << (11 * width // 5).bit_length(), most // _FEWEST_TILES)
+        fewest = min(_FEWEST_TILES, most // size)
         usual = cls(width, size, max(runner.platform.scan_samples // size, fewest, 1))
         if windows is None or windows >= usual.windows:
             return usual

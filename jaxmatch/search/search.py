@@ -18,6 +18,7 @@ from jaxmatch.search import costs, scanning
 from jaxmatch.search.anchors import Doubt, Findings, ProbedPattern, find_anchors
 from jaxmatch.search.causes import Cause
 from jaxmatch.search.collecting import HitCollector
+from jaxmatch.search.heap import keep_freed_memory
 from jaxmatch.search.hits import Hit, Hits
 from jaxmatch.search.options import Options
 from jaxmatch.search.table import Answers, with_failures_left_out
@@ -138,6 +139,7 @@ class Search:
 
         An anchor is dropped unverified unless `is_wanted(record's number, position in it)`.
         """
+        keep_freed_memory()  # No sooner: while XLA compiles, it would raise the peak.
         view, queries = self._view, sketch_pass.queries
         collectors = {n: self._new_collector() for n in numbers if n in sketch_pass.patterns}
         work = collections.defaultdict(list)

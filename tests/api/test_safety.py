@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import platform
 import subprocess
 import sys
 import tracemalloc
@@ -206,3 +207,18 @@ def test_nothing_found_says_what_was_asked_and_points_to_align(command):
     status, _, messages = command("find", "query", "data")
     assert (status, messages.count("\n")) == (1, 1)
     assert "--mismatch-rate 0" in messages and "jaxmatch align" in messages
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators have other rules")
+def test_a_scan_in_a_fresh_process_reuses_its_memory(monkeypatch):
+    monkeypatch.delenv("GLIBC_TUNABLES")
+    program = """
+import resource, numpy as np, jaxmatch as jm
+data = np.random.default_rng(0).standard_normal(2**24, np.float32)
+for _ in range(2):
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    assert jm.find(data, data[7:100_007], scan=True).positions.tolist() == [7]
+print((resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before) * resource.getpagesize())
+"""
+    faulted_bytes = int(subprocess.check_output([sys.executable, "-c", program]))
+    assert faulted_bytes < 2**26
