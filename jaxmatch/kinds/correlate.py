@@ -31,13 +31,16 @@ _SHORTEST_TILE = 2**11
 """Samples in a scan's shortest transform."""
 
 _FEWEST_TILES = 4
-"""Tiles in one step of a scan, if they fit in it, since transforms vectorise across 4. A tile is
-at least 6 queries long while that many fit. Beyond, 2.2 are quicker, in spite of their overlap."""
+"""Tiles in one step of a scan, since transforms vectorise across 4. Two gain nothing."""
+
+_QUERIES_A_TILE = 2.2
+"""The fewest in each of those tiles, which hold 6 where there is room. With fewer they are mostly
+overlap, and one long tile is quicker."""
 
 _HOST_SAMPLES, _DEVICE_SAMPLES = 2**19, 2**20
 """The most that those tiles may hold, which bounds a scan's memory. Each of the host's threads has
-a step of its own. Twice as many there scan for a query of 10^5 about 1.5 times as fast, but take
-60 MB on two cores, not 35."""
+a step of its own. Twice as many there scan for a query of 10^5 a third faster, but take 60 MB on
+two cores, not 40."""
 
 
 class Tiles(NamedTuple):
@@ -58,10 +61,10 @@ class Tiles(NamedTuple):
         """The tiles of one step; or fewer and shorter ones, if there are only so many windows."""
         most = _HOST_SAMPLES if runner.device is None else _DEVICE_SAMPLES
         size = max(1 << (6 * width).bit_length(), _SHORTEST_TILE)
-        if size * _FEWEST_TILES > most:
-            size = max(1 << (11 * width // 5).bit_length(), most // _FEWEST_TILES)
-        fewest = min(_FEWEST_TILES, most // size)
-        usual = cls(width, size, max(runner.platform.scan_samples // size, fewest, 1))
+        size, fewest = min(size, most // _FEWEST_TILES), _FEWEST_TILES
+        if size <= _QUERIES_A_TILE * width:
+            size, fewest = max(1 << (3 * width).bit_length(), most), 1
+        usual = cls(width, size, max(runner.platform.scan_samples // size, fewest))
         if windows is None or windows >= usual.windows:
             return usual
         if runner.device is not None:

@@ -28,8 +28,9 @@ _DOMINANT = 0.6
 balanced bits have none."""
 
 _HOST_STEP, _DEVICE_STEP = 2**19, 2**24
-"""About the symbols that are compared place by place in one step. The host's stay in its cache. On
-a device, launching a shorter step would take a fifth of the time."""
+"""About the symbols that are compared place by place in one step. Twice as many on the host take
+a third less time, but twice the memory where every window matches. On a device, launching a shorter
+step would take a fifth of the time."""
 
 _MOST_CANDIDATES = 1024
 """Windows that a device counts in one step. With more, the step's symbols go to the host, since the
