@@ -132,6 +132,8 @@ def dot(first: Array, second: Array) -> Array:
     first, second, whole = first.ravel(), second.ravel(), first.size // DOT_PIECE * DOT_PIECE
     if not is_on_host(first, second):
         return (first * second.conj()).real.sum()
+    if not whole:
+        return np.vecdot(second, first).real
     heads = np.vecdot(second[:whole].reshape(-1, DOT_PIECE), first[:whole].reshape(-1, DOT_PIECE))
     return (heads.sum() + np.vecdot(second[whole:], first[whole:])).real
 

@@ -139,10 +139,10 @@ def choose_shifts(period: int, branches: int, rng: np.random.Generator) -> tuple
     # For real data, shifts s and -s hold the same information.
     distinct = (period - 1) // 2
     draws = [1 + rng.choice(distinct, branches - 1, replace=False) for _ in range(_SHIFT_DRAWS)]
-    rows = np.arange(1, period // 2 + 1)
+    rows, cosines = np.arange(1, period // 2 + 1), np.cos(2 * np.pi / period * np.arange(period))
 
     def coherence(shifts: np.ndarray) -> float:
-        return np.cos(2 * np.pi / period * (np.outer(shifts, rows) % period)).sum(axis=0).max()
+        return cosines[np.outer(shifts, rows) % period].sum(axis=0).max()
 
     return (0, *sorted(int(shift) for shift in min(draws, key=coherence)))
 

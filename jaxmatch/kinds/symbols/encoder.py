@@ -135,16 +135,21 @@ def planned_score(streams: list[np.ndarray], mismatch_rate: float) -> float:
 
 def _best_hash(samples: list[np.ndarray]) -> tuple[int, int]:
     """The multiplier and increment that leave the least mean and correlation between neighbours."""
-    joined = np.concatenate([np.zeros(1, np.uint8), *samples]).astype(np.int32)
-    shares = np.bincount(joined, minlength=256) / len(joined)
-    pairs = np.bincount(joined[:-1] * 256 + joined[1:], minlength=256**2).reshape(256, 256) / len(
-        joined
-    )
+    joined = np.concatenate([np.zeros(1, np.uint8), *samples]).astype(np.uint16)
+    pair_counts = np.bincount(joined[:-1] * 256 + joined[1:], minlength=256**2).reshape(256, 256)
+    counts = pair_counts.sum(axis=0)
+    counts[joined[0]] += 1
+    used = np.flatnonzero(counts)
+    shares, pairs = counts[used] / len(joined), pair_counts[np.ix_(used, used)] / len(joined)
     family = np.array([(a, b) for a in range(1, 256, 2) for b in (0, 43, 85)])
-    signs = 1.0 - 2 * ((family[:, :1] * np.arange(256) + family[:, 1:]) >> 7 & 1)
+
+    def signs_of(some_keys: Array) -> np.ndarray:
+        return 1.0 - 2 * ((family[:, :1] * some_keys + family[:, 1:]) >> 7 & 1)
+
+    signs = signs_of(used)
     faults = (signs @ shares) ** 2 + ((signs @ pairs) * signs).sum(axis=1) ** 2
     # Of hashes that suit the data, take one that also suits queries unlike it. Rounding makes
     # equally good ones tie, so that like data gets the same one.
-    common = sum(signs[:, list(alphabet)].mean(axis=1) ** 2 for alphabet in _COMMON_ALPHABETS)
+    common = sum(signs_of(list(alphabet)).mean(axis=1) ** 2 for alphabet in _COMMON_ALPHABETS)
     multiplier, increment = family[np.argmin(np.round(faults + 0.01 * common, 3))]
     return int(multiplier), int(increment)
