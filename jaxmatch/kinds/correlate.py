@@ -33,9 +33,12 @@ _SHORTEST_TILE = 2**11
 _FEWEST_TILES = 4
 """Tiles in one step of a scan, since transforms vectorise across 4. Two gain nothing."""
 
-_QUERIES_A_TILE = 2.2
-"""The fewest in each of those tiles, which hold 6 where there is room. With fewer they are mostly
-overlap, and one long tile is quicker."""
+_QUERIES_A_TILE, _FEWEST_QUERIES_A_TILE = 6, 2.2
+"""Query lengths in each of those tiles where there is room, and at the least. More save little
+overlap. With fewer the tiles are mostly overlap, and one long tile is quicker on a CPU."""
+
+_QUERIES_A_LONG_TILE = 3
+"""The fewest query lengths in that one, so that at most a third of it is overlap."""
 
 _HOST_SAMPLES, _DEVICE_SAMPLES = 2**19, 2**20
 """The most that those tiles may hold, which bounds a scan's memory. Each of the host's threads has
@@ -60,10 +63,10 @@ class Tiles(NamedTuple):
     def of(cls, runner: Runner, width: int, windows: int | None = None) -> "Tiles":
         """The tiles of one step; or fewer and shorter ones, if there are only so many windows."""
         most = _HOST_SAMPLES if runner.device is None else _DEVICE_SAMPLES
-        size = max(1 << (6 * width).bit_length(), _SHORTEST_TILE)
+        size = max(1 << (_QUERIES_A_TILE * width).bit_length(), _SHORTEST_TILE)
         size, fewest = min(size, most // _FEWEST_TILES), _FEWEST_TILES
-        if size <= _QUERIES_A_TILE * width:
-            size, fewest = max(1 << (3 * width).bit_length(), most), 1
+        if size <= _FEWEST_QUERIES_A_TILE * width:
+            size, fewest = max(1 << (_QUERIES_A_LONG_TILE * width).bit_length(), most), 1
         usual = cls(width, size, max(runner.platform.scan_samples // size, fewest))
         if windows is None or windows >= usual.windows:
             return usual
@@ -72,6 +75,11 @@ class Tiles(NamedTuple):
         if windows > usual.hop:
             return usual._replace(rows=-(-windows // usual.hop))
         return cls(width, GROUP * arrays.fast_length((windows + width) // GROUP + 4), 1)
+
+    @classmethod
+    def single(cls, width: int, windows: int) -> "Tiles":
+        """One tile for at least so many windows, of a size that need not suit a transform."""
+        return cls(width, width + GROUP * (-(-windows // GROUP) + 1), 1)
 
     @property
     def hop(self) -> int:

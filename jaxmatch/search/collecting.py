@@ -23,8 +23,8 @@ from jaxmatch.segments.sources import Entry
 from jaxmatch.units import sample_interval
 
 _SLACK_ROWS = 2**16
-"""Surplus matches held under `top_k` before the weakest are dropped. Dropping sorts them all, so
-fewer sort more often, and more hold more memory, at 24 bytes each."""
+"""Surplus matches held under `top_k` before the weakest are dropped. Dropping reads them all, so
+fewer do it more often, and more hold more memory, at 24 bytes each."""
 
 _FILTERED_AT_ONCE = 256
 """Matches that one NumPy step rids of those already excluded, before Python visits the rest. Fewer
@@ -120,7 +120,7 @@ class HitCollector:
     def _keep_best(self, count: int) -> None:
         """Keep the strongest matches and, of equal ones, the first."""
         tracks = sorted(self._tracks)
-        joined = [_joined(self._tracks.pop(track)) for track in tracks]
+        joined = [_strongest(_joined(self._tracks.pop(track)), count) for track in tracks]
         sizes = [len(found.positions) for found in joined]
         everything = Found(*map(np.concatenate, zip(NOTHING, *joined, strict=True)))
         records = np.repeat([track.record for track in tracks], sizes)
@@ -219,6 +219,17 @@ def _joined(parts: list[Found]) -> Found:
     if (found.positions[1:] > found.positions[:-1]).all():
         return found
     return _take(found, np.unique(found.positions, return_index=True)[1])
+
+
+def _strongest(found: Found, count: int) -> Found:
+    """At most `count` of the sorted matches and, of equal ones, the first. It sorts nothing."""
+    if len(found.scores) <= count:
+        return found
+    sizes = abs(found.scores)
+    weakest = np.partition(sizes, -count)[-count]
+    is_kept = sizes > weakest
+    is_kept[np.flatnonzero(sizes == weakest)[: count - np.count_nonzero(is_kept)]] = True
+    return _take(found, is_kept)
 
 
 def _best_of_neighbours(found: Found, distance: int) -> Found:

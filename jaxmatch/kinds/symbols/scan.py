@@ -27,10 +27,13 @@ _DOMINANT = 0.6
 """The share of a query above which one symbol counts as its background. It is over a half, so that
 balanced bits have none."""
 
-_HOST_STEP, _DEVICE_STEP = 2**19, 2**24
-"""About the symbols that are compared place by place in one step. Twice as many on the host take
-a third less time, but twice the memory where every window matches. On a device, launching a shorter
-step would take a fifth of the time."""
+_HOST_STEP, _DEVICE_STEP = 3 * 2**18, 2**24
+"""Windows that are compared place by place in one step. With half as many, the host's threads queue
+for Python and take nearly twice as long; more take more memory where every window matches. On a
+device, launching a shorter step would take a fifth of the time."""
+
+_SHORTEST_DEVICE_STEP = 2**12
+"""A device's steps are powers of two from this, since each length is compiled."""
 
 _MOST_CANDIDATES = 1024
 """Windows that a device counts in one step. With more, the step's symbols go to the host, since the
@@ -74,10 +77,13 @@ class Distances:
         return Bounding(alphabet, rounded_length(self.width), by_transform)
 
     def tiles(self, runner: Runner, windows: int | None = None) -> Tiles:
-        if not self.bounding.by_transform:
-            samples = _HOST_STEP if runner.device is None else _DEVICE_STEP
-            runner = Runner(runner.device, runner.platform._replace(scan_samples=samples))
-        return Tiles.of(runner, self.bounding.width, windows)
+        if self.bounding.by_transform:
+            return Tiles.of(runner, self.bounding.width, windows)
+        # A step reads a query's length beyond its windows. That should be a third of it at most.
+        most = max(_HOST_STEP if runner.device is None else _DEVICE_STEP, 2 * self.bounding.width)
+        if windows is not None and runner.device is not None:
+            windows = max(1 << (windows - 1).bit_length(), _SHORTEST_DEVICE_STEP)
+        return Tiles.single(self.bounding.width, min(windows or most, most))
 
     def kernel(self, runner: Runner, tiles: Tiles) -> Any:
         """What `scan_bounds.bounder` takes. The last one is kept."""
@@ -209,7 +215,8 @@ def _on_host(
         distances, count = member.distances, min(max(member.stop - origin, 0), tiles.windows)
         starts = np.flatnonzero(may_match(distances.kernel(NUMPY, tiles))[:count])
         counts = distances.counts(codes[: max(count, 1) + distances.width - 1], starts)
-        found.append(member.found(origin + starts, counts))
+        starts += origin
+        found.append(member.found(starts, counts))
     return found
 
 
