@@ -1,11 +1,9 @@
 """Lengths and positions as people write them: 4096, "100k", "10s" or "1:05:00"."""
 
-import functools
 import math
 import numbers
 import re
 import sys
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 from jaxmatch.errors import InputError, InputTypeError
@@ -14,8 +12,6 @@ _AMOUNT = re.compile(r"(\d+\.?\d*(?:e\d+)?|\.\d+)\s*(?:([kKMG]?)[bB]?|(ms|s|min|
 _CLOCK = re.compile(r"(?:(\d+):(?=[0-5]?\d:))?(\d+):([0-5]?\d(?:\.\d+)?)")
 _COUNTS = {"": 1, "k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600}
-_RATE_ERROR = 5e-12
-"""Relative. A measured rate is stored to twelve digits, so it may be off by this much."""
 
 
 class Amount(NamedTuple):
@@ -63,18 +59,6 @@ class Amount(NamedTuple):
         if not math.isfinite(samples := self.value * sample_rate):
             raise InputError(f"{self.name} of {self.value:g}s is too long at this sample rate")
         return round(samples)
-
-
-@functools.lru_cache
-def sample_interval(sample_rate: float) -> tuple[int, float]:
-    """The whole nanoseconds between samples, and the fraction of one that is left.
-
-    No float holds a rate such as one an hour, and its error would grow with the position.
-    """
-    interval = 10**9 / Fraction(str(sample_rate))
-    nearest = round(interval, -3)
-    whole, rest = divmod(nearest if abs(nearest / interval - 1) <= _RATE_ERROR else interval, 1)
-    return int(whole), float(rest)
 
 
 def clock(seconds: float, decimals: int = 3) -> str:

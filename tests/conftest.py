@@ -3,9 +3,11 @@
 import contextlib
 import functools
 import gc
+import json
 import os
 import sys
 import threading
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -211,5 +213,24 @@ def command(capsys, tmp_path, monkeypatch):
     def run(*arguments):
         status = main(parser.parse_args([str(argument) for argument in arguments]))
         return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def watch(command):
+    """Run `watch` on bytes that come through a pipe, 999 at a time."""
+
+    def run(content, *arguments):
+        def write():
+            with contextlib.suppress(BrokenPipeError), open("pipe", "wb", 0) as pipe:
+                for start in range(0, len(content), 999):
+                    pipe.write(content[start : start + 999])
+
+        Path("pipe").unlink(missing_ok=True)
+        os.mkfifo("pipe")
+        threading.Thread(target=write, daemon=True).start()
+        status, out, err = command("watch", "--stream", "pipe", "--format", "json", *arguments)
+        return status, [json.loads(line) for line in out.splitlines()], err
 
     return run

@@ -1,5 +1,6 @@
 """Many known queries against a stream that never ends."""
 
+import copy
 import dataclasses
 import os
 from collections.abc import Iterator, Mapping
@@ -28,6 +29,9 @@ from jaxmatch.units import Amount
 
 _VALUES_AT_ONCE = 2**22
 """Of a chunk, that are taken in at once, so that a huge one is never copied: 16 MB of float32."""
+
+_SYMBOLS_JUDGED = 4096
+"""The first symbols of a query by which it is told from bytes. This is done for each chunk."""
 
 
 class StreamHit(NamedTuple):
@@ -98,14 +102,16 @@ class Watcher:
     def feed(self, chunk: Any) -> list[StreamHit]:
         """Take in the stream's next samples. Returns the hits that are now settled, by end.
 
-        `chunk` is an array `(n,)` or `(n, channels)`, bytes or text. If it is refused, or the call
-        is interrupted, the watcher is as it was before.
+        `chunk` is an array `(n,)` or `(n, channels)`; for symbols and DNA it may also be bytes or
+        text. If it is refused, or the call is interrupted, the watcher is as it was before.
         """
         if self._state is None:
             raise InputError("the watcher is closed")
         data = array_likes.as_sliceable(chunk, self._kind.encoder.has_strands)
         if not len(data):
             return []
+        if isinstance(chunk, bytes | bytearray | memoryview) and data.dtype == np.uint8:
+            self._check_bytes_are_samples()
         sample, watch, state, found = self._checked(data), self._watch, self._state, []
         if self._sort_of(sample) != self._sort_of(self._sample):
             watch = Watch.of(self._kind, self._queries, sample, self._max_delay)
@@ -155,11 +161,26 @@ class Watcher:
         like = max(parts, key=lambda part: (part.dtype.kind == "c", not isinstance(part, Text)))
         self._sample = _empty_like(like, kind.encoder.checked_rate(rate))
         self._watch = Watch.of(kind, self._queries, self._sample, self._max_delay)
-        self._restart()
-
-    def _restart(self) -> None:
-        """Begin another stream."""
         self._state = stepping.WatchState(Recent(np.empty(0)))
+
+    def _for_another_stream(self) -> "Watcher":
+        """Return a watcher at the start of a stream, which shares this one's prepared queries."""
+        watcher = copy.copy(self)
+        watcher._state = stepping.WatchState(Recent(np.empty(0)))
+        return watcher
+
+    def _check_bytes_are_samples(self) -> None:
+        """Raise unless each byte of a chunk could be one sample of what the queries hold."""
+        if self._kind.encoder.counts_mismatches:
+            if any(_fits_in_bytes(query) for query in self._queries):
+                return
+        elif np.dtype(self._sample.data.dtype) == np.uint8:
+            return
+        raise InputTypeError(
+            "bytes do not state the type of their samples, and the queries are not bytes: give "
+            'the type, as in numpy.frombuffer(chunk, "int16"), and reshape(-1, channels) if there '
+            "are several"
+        )
 
     def _checked(self, data: Any) -> Entry:
         """An empty record of a chunk's sort. Raises if the chunk cannot go on with the stream."""
@@ -205,6 +226,15 @@ def _empty_like(data: Any, sample_rate: float | None) -> Entry:
         sample_rate,
         array=Text("") if isinstance(data, Text) else np.empty(shape, data.dtype),
     )
+
+
+def _fits_in_bytes(query: Query) -> bool:
+    """Return whether a query of symbols could occur in bytes, to judge by its first symbols."""
+    data = array_likes.as_sliceable(query.data)
+    if isinstance(data, Text) or np.dtype(data.dtype).itemsize == 1:
+        return True
+    head = read(data, 0, min(len(data), _SYMBOLS_JUDGED))
+    return bool(np.mean((head < 0) | (head > 255)) < 0.5)
 
 
 def _portable(query: Query) -> Query:

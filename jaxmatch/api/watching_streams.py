@@ -1,12 +1,16 @@
 """A `Watcher` of query files, fed from a pipe or a file, as the command asks."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxmatch import notices, readers
+import numpy as np
+
+from jaxmatch import notices, readers, timing
 from jaxmatch.api import kind_detection, opening_data
 from jaxmatch.api.opening_queries import EachRecord, QueryOpener
 from jaxmatch.api.watcher import StreamHit, Watcher
@@ -15,12 +19,26 @@ from jaxmatch.errors import InputError, UserError
 from jaxmatch.kinds.guessing import Hints
 from jaxmatch.kinds.signals.samples import channels_of
 from jaxmatch.readers import Reading, formats, streams
+from jaxmatch.readers.streams import StreamChunk
 from jaxmatch.search.options import Options
 
-__all__ = ["Hints", "Reading", "StreamHit", "StreamWatch"]
+__all__ = ["Hints", "Reading", "StreamRow", "StreamWatch"]
 
 _GRACE_SECONDS = 5.0
 """Of work beyond the stream's own time, before it counts as falling behind. Compiling takes 3."""
+
+_RATES_PREPARED = 2
+"""Sample rates for which the queries are kept ready. Each takes about the queries' own memory."""
+
+
+class StreamRow(NamedTuple):
+    """A hit, with the record that it lies in and its times, where those are known."""
+
+    record: str
+    hit: StreamHit
+    start_seconds: float | None
+    end_seconds: float | None
+    time: np.datetime64 | None
 
 
 class StreamWatch:
@@ -53,24 +71,15 @@ class StreamWatch:
         self._queries = QueryOpener(form, [], self._rate, options).open(EachRecord(paths))
         self.names = [query.name for query in self._queries]
 
-    @property
-    def fields(self) -> set[str]:
-        """Those of a `StreamHit` that only some kinds have, and that these may."""
-        encoder = self._kind.encoder
-        is_timed = encoder.checked_rate(self._rate or self._queries[0].sample_rate)
-        has = {
-            "mismatches": encoder.counts_mismatches,
-            "strand": encoder.has_strands,
-            "seconds": is_timed,
-        }
-        return {name for name in has if has[name]}
-
-    def rows(
+    def open(
         self, stream: Path, max_delay: Any, channels: int | None, should_end: Callable[[], bool]
-    ) -> Iterator[tuple[str, float | None, StreamHit]]:
-        """Each hit as soon as it is settled, after its record's name and rate.
+    ) -> tuple[set[str], Iterator[StreamRow]]:
+        """Wait for the stream's first samples.
 
-        If the stream turns out to be damaged, those that are pending come before the error.
+        Returns:
+            Which of "mismatches", "strand", "seconds" and "time" its rows may have; and the rows,
+            each as soon as it is settled. If the stream turns out to be damaged, those that are
+            pending come before the error.
         """
         encoder = self._kind.encoder
         if channels is not None and not self._reading.dtype:
@@ -78,31 +87,50 @@ class StreamWatch:
         usual = channels_of(self._queries[0].data) if encoder.keeps_channels else 1
         count = usual if channels is None else checks.whole_number("channels", channels, 1)
         chunks = streams.chunks_of(stream, self._kind, self._reading, count, should_end)
-        watcher: Watcher | None = None
-        record, rate, lag = "", None, _Lag(readers.is_pipe(stream))
+        first = next(chunks, None)
+        if first is None and not should_end():
+            raise InputError(f"{stream}: the stream is empty")
+        rate = (first and first.sample_rate) or self._rate or self._queries[0].sample_rate
+        is_dated = first is not None and first.is_dated and not encoder.counts_mismatches
+        has = {
+            "mismatches": encoder.counts_mismatches,
+            "strand": encoder.has_strands,
+            "seconds": is_dated or encoder.checked_rate(rate),
+            "time": is_dated,
+        }
+        chunks = itertools.chain([first] if first else [], chunks)
+        rows = self._rows(chunks, max_delay, _Lag(readers.is_pipe(stream)))
+        return {name for name in has if has[name]}, rows
 
-        def pending() -> list[tuple[str, float | None, StreamHit]]:
-            return [(record, rate, row) for row in watcher.close()] if watcher else []
+    def _rows(
+        self, chunks: Iterator[StreamChunk], max_delay: Any, lag: "_Lag"
+    ) -> Iterator[StreamRow]:
+        lanes: dict[str, _WatchedRecord] = {}
+
+        @functools.lru_cache(_RATES_PREPARED)
+        def prepared(rate: float | None) -> Watcher:
+            return Watcher._of_queries(self._kind, self._queries, max_delay, rate)
+
+        def pending() -> list[StreamRow]:
+            return [row for record in lanes.values() for row in record.close()]
 
         try:
-            for samples, own_rate, name in chunks:
-                if name is not None:
-                    yield from pending()
-                    if watcher is None or rate != self._rate_of(own_rate):
-                        rate, watcher = self._rate_of(own_rate), None
-                        watcher = Watcher._of_queries(self._kind, self._queries, max_delay, rate)
-                    record = name
-                    watcher._restart()
-                assert watcher
-                start = monotonic()
-                found = watcher.feed(samples)
-                lag.note(monotonic() - start, rate and len(samples) / rate)
-                yield from ((record, rate, row) for row in found)
+            for chunk in chunks:
+                if chunk.new_record is not None:
+                    if chunk.lane in lanes:
+                        yield from lanes.pop(chunk.lane).close()
+                    rate = self._rate_of(chunk.sample_rate)
+                    watcher = prepared(rate)._for_another_stream()
+                    lanes[chunk.lane] = _WatchedRecord(chunk.new_record, watcher, rate, self._rate)
+                record, start = lanes[chunk.lane], monotonic()
+                rows = record.feed(chunk)
+                # Sound tracks play at the same time.
+                played = record.rate and len(chunk.samples) / record.rate / len(lanes)
+                lag.note(monotonic() - start, played)
+                yield from rows
         except UserError:
             yield from pending()
             raise
-        if watcher is None and not should_end():
-            raise InputError(f"{stream}: the stream is empty")
         yield from pending()
 
     def _rate_of(self, stated: float | None) -> float | None:
@@ -117,6 +145,37 @@ class StreamWatch:
                 "are matched sample by sample: resample one of them"
             )
         return rate
+
+
+@dataclasses.dataclass
+class _WatchedRecord:
+    """One record of a stream, with its own watcher, and its timing as the latest chunk gave it.
+
+    `given_rate` is the caller's sample rate, for a stream that states none.
+    """
+
+    name: str
+    watcher: Watcher
+    rate: float | None
+    given_rate: float | None
+    start_time: int | None = None
+
+    def feed(self, chunk: StreamChunk) -> list[StreamRow]:
+        if chunk.is_dated:
+            # A table's rate is known better with each row, and lapses if its times turn uneven.
+            self.rate, self.start_time = chunk.sample_rate or self.given_rate, chunk.start_time
+        return [self._row(hit) for hit in self.watcher.feed(chunk.samples)]
+
+    def close(self) -> list[StreamRow]:
+        return [self._row(hit) for hit in self.watcher.close()]
+
+    def _row(self, hit: StreamHit) -> StreamRow:
+        if not self.rate:
+            return StreamRow(self.name, hit, None, None, None)
+        places = np.array([hit.position, hit.end])
+        start, end = timing.seconds_at(places, [self.rate], [2]).tolist()
+        time = timing.times_at(places[:1], [self.rate], [self.start_time], [1])[0]
+        return StreamRow(self.name, hit, start, end, time)
 
 
 class _Lag:

@@ -60,6 +60,11 @@ def live_lines(
         yield from _table_lines(columns, itertools.chain([first], rows), widths)
 
 
+def time_text(time: Any) -> str | None:
+    """Return a `numpy.datetime64` as ISO 8601 text in UTC, or None if it is not known."""
+    return None if time is None or str(time) == "NaT" else f"{time}Z"
+
+
 def as_text(name: str) -> str:
     """A name that no spreadsheet takes for a formula, and no parser for a quote or a comment."""
     name = printable(name)

@@ -112,7 +112,7 @@ def _rows(answers: Answers) -> Iterator[formats.Row]:
 def _cell(name: str, column: Any, row: int) -> Any:
     """A plain value, or None for one that is unknown."""
     if name == "time":
-        return None if str(column[row]) == "NaT" else f"{column[row]}Z"
+        return formats.time_text(column[row])
     value = column.item(row)
     if name == "file":
         return value or ""

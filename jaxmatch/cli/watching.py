@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from jaxmatch import progress
-from jaxmatch.api.watching_streams import Hints, Reading, StreamHit, StreamWatch
+from jaxmatch.api.watching_streams import Hints, Reading, StreamRow, StreamWatch
 from jaxmatch.cli import cache, formats
 from jaxmatch.cli.terminal import Exit, progress_bar, say
 
@@ -19,8 +19,9 @@ _OPTIONAL_COLUMNS = {
     "strand": "strand",
     "start_seconds": "seconds",
     "end_seconds": "seconds",
+    "time": "time",
 }
-"""Each one's field of a `StreamHit`."""
+"""Each column that only some streams have, and what `StreamWatch.open` calls it."""
 
 
 def watch(arguments: argparse.Namespace) -> Exit:
@@ -31,28 +32,31 @@ def watch(arguments: argparse.Namespace) -> Exit:
     )
     reading = Reading.asked(arguments.dtype, arguments.column, arguments.decompress)
     stream = StreamWatch([*map(Path, arguments.paths)], hints, reading, arguments.either_sign)
-    columns = ["query", "record", "start", "end", "score"]
-    columns += [column for column, field in _OPTIONAL_COLUMNS.items() if field in stream.fields]
     count = 0
 
-    def rows(should_end: Callable[[], bool]) -> Iterator[formats.Row]:
+    def printed(rows: Iterator[StreamRow]) -> Iterator[formats.Row]:
         nonlocal count
-        options = arguments.max_delay, arguments.channels, should_end
-        for record, rate, hit in stream.rows(Path(arguments.stream), *options):
+        for row in rows:
             count += 1
-            yield _row(record, rate, hit)
+            yield _printed_row(row)
 
     with _asked_to_end() as should_end, progress.listening(progress_bar):
-        for line in formats.live_lines(columns, rows(should_end), stream.names, arguments.format):
+        fields, rows = stream.open(
+            Path(arguments.stream), arguments.max_delay, arguments.channels, should_end
+        )
+        columns = ["query", "record", "start", "end", "score"]
+        columns += [column for column, field in _OPTIONAL_COLUMNS.items() if field in fields]
+        for line in formats.live_lines(columns, printed(rows), stream.names, arguments.format):
             print(line, flush=True)
     if not count:
         say("no hits")
     return Exit.DONE if count else Exit.NOTHING_FOUND
 
 
-def _row(record: str, rate: float | None, hit: StreamHit) -> formats.Row:
-    row = hit._asdict() | {"record": record, "start": hit.position, "record_length": hit.end}
-    return row | {"start_seconds": hit.seconds, "end_seconds": rate and hit.end / rate}
+def _printed_row(row: StreamRow) -> formats.Row:
+    hit = row.hit
+    place = {"start": hit.position, "record_length": hit.end, "time": formats.time_text(row.time)}
+    return hit._asdict() | row._asdict() | place
 
 
 @contextlib.contextmanager

@@ -18,6 +18,9 @@ _MOST_LISTED = 20
 _FIRST_ROWS_NOTED = 64
 """Rows whose times are all checked. A fixed step alone could miss the pattern of their rounding."""
 
+_MAX_TIMES_KEPT = 4096
+"""Times that a stream's clock keeps. A few thousand fix the rate as well as all would."""
+
 _AXIS_NAME = re.compile(
     r"(t|ts|n|no|nr|i|x|id|idx|row|sec|seconds?|ms|us|ns|samples?|epoch|utc|zeit|temps|tiempo|)"
     r"([^a-z].*)?|.*(time|date|index|elapsed|unnamed).*",
@@ -160,6 +163,17 @@ class Clock:
         exact = np.full(len(fits), "NaT", "datetime64[ns]")
         exact[fits] = np.array(times[fits], "datetime64[ns]")
         self._times.append(exact)
+
+    def thin(self) -> None:
+        """Forget some of the times noted, so that an endless stream's take bounded memory.
+
+        The first and the last stay. A lost row shifts all later times, so it still shows.
+        """
+        if not self._rows:
+            return
+        rows, times = np.concatenate(self._rows), np.concatenate(self._times)
+        kept = self.rows_to_note(len(rows), 1 + len(rows) // _MAX_TIMES_KEPT)
+        self._rows, self._times = [rows[kept]], [times[kept]]
 
     def timing(self) -> tuple[float | None, int | None]:
         """The sample rate and start time, if they place every row noted within half a sample."""

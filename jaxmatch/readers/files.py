@@ -100,15 +100,30 @@ def read_file(
                 kind, is_parsed = guessing.guess(guessing.Evidence(look.holds), guessing.Hints())
                 reading = dataclasses.replace(reading, is_parsed=is_parsed)
             keeps = reading.keeps and not is_piped
-            as_rows = kind_named(kind).encoder.has_rows and look.holds is not Content.SOUND
-            request = Request(file, name, reading.column, reading.dtype, is_query, keeps, as_rows)
-            tracks = _tracks(request, look, kind_named(kind), reading)
-            tracks = [_spooled_track(track, request) for track in tracks] if is_piped else tracks
+            request = Request(file, name, reading.column, reading.dtype, is_query, keeps)
+            return _records(request, look, kind_named(kind), reading, is_temporary=is_piped)
     finally:
         pipes.forget(Path(path))
-    source = None if is_piped else file
+
+
+def read_copy(copy: Path, name: str, kind: Kind, reading: Reading) -> list[Record]:
+    """Open a temporary copy of the pipe `name` as records, which outlive the copy."""
+    request = Request(copy, name, reading.column, reading.dtype)
+    look = look_as(formats.format_of(copy), copy, reading)
+    return _records(request, look, kind, reading, is_temporary=True)
+
+
+def _records(
+    request: Request, look: Look, kind: Kind, reading: Reading, is_temporary: bool
+) -> list[Record]:
+    as_rows = kind.encoder.has_rows and look.holds is not Content.SOUND
+    request = dataclasses.replace(request, as_rows=as_rows)
+    tracks = _tracks(request, look, kind, reading)
+    if is_temporary:
+        tracks = [_spooled_track(track, request) for track in tracks]
+    source = None if is_temporary else request.path
     return [
-        Record(label or name, data, kind, rate, source, start)
+        Record(label or request.name, data, kind.name, rate, source, start)
         for data, rate, start, label in tracks
     ]
 

@@ -7,11 +7,14 @@ import os
 import queue
 import sys
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 from jaxmatch.errors import InputError
+from jaxmatch.readers.request import Request
+from jaxmatch.readers.spool import needing_room
 
 _PIECE_BYTES, _PIECES_AHEAD = 2**16, 256
 """Bytes in one read, which is what a pipe holds, and reads that may wait their turn. So a recorder
@@ -22,6 +25,21 @@ _PATIENCE = 0.2
 
 _LONGEST_LINE = 2**12
 """Characters of a line that are held back for its end. A header is shorter, and bases need none."""
+
+_COPY_NOTICE_SECONDS = 5
+"""How long a pipe is copied to a file before the user is told why no rows come."""
+
+
+def copy_to_file(pieces: Iterable[bytes], request: Request) -> None:
+    """Write a pipe's bytes to `request.path`, for a format that can only be read by seeking."""
+    notice_time: float | None = time.monotonic() + _COPY_NOTICE_SECONDS
+    with request.path.open("wb") as file:
+        for piece in pieces:
+            with needing_room():
+                file.write(piece)
+            if notice_time is not None and time.monotonic() > notice_time:
+                notice_time = None
+                request.warn("its format cannot be read as it comes, so its hits wait for its end")
 
 
 class LivePipe:

@@ -1,5 +1,11 @@
-"""A stream becomes pieces of samples as it comes. A file is read as any other, piece by piece."""
+"""A stream becomes chunks of samples as it comes, with the values that the same file would give.
 
+Sound, tables, sequences and bare samples are decoded from a pipe as they arrive. Any other format
+needs seeking, so it is copied to a temporary file and read when the pipe ends.
+"""
+
+import dataclasses
+import io
 import itertools
 import math
 import re
@@ -15,34 +21,53 @@ from jaxmatch.kinds import Kind
 from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import compression, delimited, files, formats, pipes, raw, sequences
 from jaxmatch.readers.delimited.lines import lines_in
-from jaxmatch.readers.live_pipe import LiveBytes, LivePipe, LiveText
+from jaxmatch.readers.live_pipe import LiveBytes, LivePipe, LiveText, copy_to_file
 from jaxmatch.readers.reading import Reading
+from jaxmatch.readers.record import Record
 from jaxmatch.readers.request import Request, naming_errors
 from jaxmatch.readers.sound import live
 from jaxmatch.readers.text import detect_encoding
 
 _MAGIC_BYTES = 12
-"""Those that tell a compression, `.npy` or WAV."""
+"""The first bytes of a pipe that show a compression, `.npy` or WAV."""
 
-_HEAD_LINES, _HEAD_BYTES = 32, 2**14
-"""A text is judged once it has this many lines or bytes. More would hold back a slow sensor."""
+_HEAD_LINES = 32
+"""A text's layout is judged once it has this many lines. More would hold back a slow sensor."""
+
+_HEAD_BYTES = 2**14
+"""It is also judged once it has this many bytes, since its lines may be long."""
+
+_TEXT_FORMATS = (formats.BYTES, formats.DELIMITED, formats.DNA, formats.PROTEIN)
+"""What the head of a pipe may look like, for it to be read as text while it comes."""
 
 
 class StreamChunk(NamedTuple):
-    """Some samples, `(n,)` or `(n, channels)`, and their rate if the stream states one.
+    """The next samples of one record of a stream.
 
-    `record` is the name of the record that they begin, or None if they go on with the last.
+    Records in one lane follow each other. A broadcast's sound tracks come interleaved, and so
+    each has a lane of its own.
+
+    Attributes:
+        samples: `(n,)` or `(n, channels)`.
+        new_record: The name of the record that they begin, or None if they go on with the last.
+        sample_rate: Samples a second, if the stream states it.
+        start_time: Of the record's first sample, in nanoseconds since 1970 UTC, if that is known.
+        is_dated: Whether this or a later chunk may have a `start_time`.
+        lane: Names the lane.
     """
 
     samples: np.ndarray
+    new_record: str | None = None
     sample_rate: float | None = None
-    record: str | None = None
+    start_time: int | None = None
+    is_dated: bool = False
+    lane: str = ""
 
 
 def chunks_of(
     path: Path, kind: Kind, reading: Reading, channels: int, should_end: Callable[[], bool]
 ) -> Iterator[StreamChunk]:
-    """The chunks of a file, a pipe or `-`, until it ends or `should_end()`.
+    """Yield the chunks of a file, a pipe or `-`, until it ends or `should_end()`.
 
     Raw samples have this many interleaved `channels`.
     """
@@ -50,97 +75,155 @@ def chunks_of(
         pipes.is_pipe(path) or files.look_at(path, reading).format is formats.RAW
     )
     if not is_raw and not pipes.is_pipe(path):
-        for record in files.read_file(path, kind.name, reading):
-            pieces = itertools.takewhile(lambda _: not should_end(), record.data.pieces())
-            for number, piece in enumerate(pieces):
-                yield StreamChunk(piece, record.sample_rate, None if number else record.name)
+        yield from _chunks_of_records(files.read_file(path, kind.name, reading), should_end)
         return
     with naming_errors(path), tempfile.TemporaryDirectory() as folder:
         as_rows = kind.encoder.takes_rows()
-        request = Request(Path(folder, "head"), str(path), reading.column, as_rows=as_rows)
-        chunks = _piped(
-            request, LiveBytes(LivePipe(path, should_end).read), kind, reading, channels
-        )
+        request = Request(Path(folder, path.name), str(path), reading.column, as_rows=as_rows)
+        pipe = LiveBytes(LivePipe(path, should_end).read)
+        reader = _PipeReader(request, kind, reading, channels, should_end)
+        is_iq = reading.is_iq or reading.column == ("iq",)
+        lanes: set[str] = set()
         try:
-            for number, (samples, rate, name) in enumerate(chunks):
-                if (reading.is_iq or reading.column == ("iq",)) and _is_pair(samples):
-                    samples = samples[:, 0] + np.complex64(1j) * samples[:, 1]
-                yield StreamChunk(
-                    samples, rate, name if number and name is None else name or str(path)
-                )
+            for chunk in reader.chunks(pipe):
+                if chunk.lane not in lanes:
+                    lanes.add(chunk.lane)
+                    chunk = chunk._replace(new_record=chunk.new_record or chunk.lane or str(path))
+                yield chunk._replace(samples=_as_iq(chunk.samples)) if is_iq else chunk
         except InputError:
             # A stream that was told to end is cut anywhere, which is no fault of its own.
             if not should_end():
                 raise
 
 
-def _piped(
-    request: Request, pipe: LiveBytes, kind: Kind, reading: Reading, channels: int
+def _chunks_of_records(
+    records: list[Record], should_end: Callable[[], bool]
 ) -> Iterator[StreamChunk]:
-    content = kind.reads_as(Content.RESIDUES, True) if reading.is_parsed else kind.supposes
-    is_bare = bool(reading.dtype) or (kind.takes_bytes and not reading.parses)
-    may_be_packed = reading.decompress or not is_bare
-    packing = compression.begins_as(pipe.head(_has_magic)) if may_be_packed else None
-    if packing == "zip":
-        raise InputError("a zip cannot be read as it comes: unpack it into the pipe")
-    with compression.unpacked(pipe, packing) as unpacked:  # type: ignore[arg-type]
-        stream = LiveBytes(unpacked.read1) if packing else pipe  # type: ignore[attr-defined]
-        if not (head := stream.head(bool if is_bare else _has_magic)):
+    is_dated = any(record.start_time is not None for record in records)
+    for record in records:
+        pieces = itertools.takewhile(lambda _: not should_end(), record.data.pieces())
+        for number, piece in enumerate(pieces):
+            name = None if number else record.name
+            yield StreamChunk(piece, name, record.sample_rate, record.start_time, is_dated)
+
+
+@dataclasses.dataclass(frozen=True)
+class _PipeReader:
+    """Chooses how a pipe is decoded, from its first bytes. Its request names a temporary file."""
+
+    request: Request
+    kind: Kind
+    reading: Reading
+    channels: int
+    should_end: Callable[[], bool]
+
+    def chunks(self, pipe: LiveBytes) -> Iterator[StreamChunk]:
+        reading = self.reading
+        is_bare = bool(reading.dtype) or (self.kind.takes_bytes and not reading.parses)
+        may_be_packed = reading.decompress or not is_bare
+        packing = compression.begins_as(pipe.head(_has_magic)) if may_be_packed else None
+        if packing == "zip":
+            yield from self._through_file(pipe)
             return
+        with compression.unpacked(pipe, packing) as unpacked:  # type: ignore[arg-type]
+            stream = LiveBytes(unpacked.read1) if packing else pipe  # type: ignore[attr-defined]
+            if not (head := stream.head(bool if is_bare else _has_magic)):
+                return
+            if head.startswith(np.lib.format.MAGIC_PREFIX):
+                yield from self._npy(stream)
+            elif is_bare:
+                dtype = raw.sample_type(reading.dtype or "uint8")
+                yield from self._raw(stream, dtype, self.channels)
+            else:
+                yield from self._parsed(stream, head)
+
+    def _parsed(self, stream: LiveBytes, head: bytes) -> Iterator[StreamChunk]:
+        """Return the chunks of a stream that is neither `.npy` nor bare samples."""
+        kind = self.kind
+        content = kind.reads_as(Content.RESIDUES, True) if self.reading.is_parsed else kind.supposes
         is_sound = re.match(formats.SOUND.magic, head, re.DOTALL) and not kind.takes_bytes
-        if head.startswith(np.lib.format.MAGIC_PREFIX):
-            shape, is_fortran, dtype = raw.npy_header(stream)  # type: ignore[arg-type]
-            if (is_fortran and len(shape) > 1) or len(shape) > 2 or dtype.kind not in "biufc":
-                raise InputError("a piped .npy must hold a row of numbers for each sample")
-            yield from _raw(request, stream, dtype, math.prod(shape[1:]))
-        elif is_bare:
-            yield from _raw(request, stream, raw.sample_type(reading.dtype or "uint8"), channels)
-        elif is_sound or content is Content.SOUND:
-            with live.decoding(request, stream) as (rate, pieces):
-                yield from (StreamChunk(_chosen(piece, request), rate) for piece in pieces)
+        if is_sound or content is Content.SOUND:
+            return self._sound(stream)
+        head = stream.head(_has_text_head)
+        copy = self.request.path
+        copy.write_bytes(head)
+        look = files.look_as(formats.format_of(copy), copy, self.reading)
+        if look.format in _TEXT_FORMATS:
+            return self._text(stream, head, Content.SAMPLES if self.reading.column else content)
+        # This raises at once, and not at the pipe's end, if the kind cannot take that format.
+        known = files.reader_for(look, kind, self.reading, self.request)
+        return self._sound(stream) if known is formats.SOUND else self._through_file(stream)
+
+    def _sound(self, stream: LiveBytes) -> Iterator[StreamChunk]:
+        for track, samples, rate in live.sound_in_pipe(self.request, stream.piece, self.should_end):
+            yield StreamChunk(self._chosen_channels(samples), sample_rate=rate, lane=track)
+
+    def _npy(self, stream: LiveBytes) -> Iterator[StreamChunk]:
+        header = io.BytesIO(stream.head(_has_npy_header))
+        shape, is_fortran, dtype = raw.npy_header(header)
+        channels = math.prod(shape[1:])
+        # A signal's channels lie along the shorter axis. A live writer may state a length of 0.
+        is_planar = len(shape) > 1 and (
+            is_fortran or (0 < shape[0] < channels and not self.request.as_rows)
+        )
+        if is_planar or len(shape) > 2 or dtype.kind not in "biufc":
+            return self._through_file(stream)
+        stream.read(header.tell())
+        return self._raw(stream, dtype, channels)
+
+    def _raw(self, stream: LiveBytes, dtype: np.dtype, channels: int) -> Iterator[StreamChunk]:
+        rest, size = b"", dtype.itemsize * channels
+        while piece := stream.piece():
+            whole = rest + piece
+            rows = len(whole) // size
+            samples = raw.native(np.frombuffer(whole, dtype, rows * channels))
+            rest = whole[rows * size :]
+            yield StreamChunk(self._chosen_channels(samples.reshape(rows, channels)))
+        if rest:
+            self.request.warn(f"it ends {len(rest)} bytes into a sample of {size}: check the dtype")
+
+    def _text(self, stream: LiveBytes, head: bytes, content: Content) -> Iterator[StreamChunk]:
+        encoding, mark = detect_encoding(head)
+        stream.read(len(mark))
+        lines = head[len(mark) :].decode(encoding, "replace")
+        self.request.path.write_bytes((lines[: lines.rfind("\n") + 1] or lines).encode())
+        text: Any = LiveText(stream.piece, encoding)
+        if content is Content.SAMPLES:
+            batches = lines_in(iter(text.read, ""))
+            for track, is_dated in delimited.stream_numbers(self.request, batches):
+                yield StreamChunk(track.data, None, track.sample_rate, track.start_time, is_dated)
         else:
-            yield from _text(request, stream, Content.SAMPLES if reading.column else content)
+            for name, letters in sequences.stream_letters(self.request, text, content):
+                yield StreamChunk(np.frombuffer(letters, np.uint8), name)
+
+    def _through_file(self, stream: LiveBytes) -> Iterator[StreamChunk]:
+        """Read a format that needs seeking, once all of it has come."""
+        copy_to_file(iter(stream.piece, b""), self.request)
+        records = files.read_copy(self.request.path, self.request.name, self.kind, self.reading)
+        # Ctrl-C is how an endless pipe is ended, and what has come by then is still searched.
+        yield from _chunks_of_records(records, lambda: False)
+
+    def _chosen_channels(self, samples: np.ndarray) -> np.ndarray:
+        """Return the channels that were asked for, of `(n, channels)`; `(n,)` if that is one."""
+        samples = samples[:, raw.channel_places(samples.shape[1], self.request)]
+        return samples[:, 0] if samples.shape[1] == 1 else samples
 
 
 def _has_magic(head: bytes) -> bool:
     return len(head) >= _MAGIC_BYTES
 
 
-def _raw(
-    request: Request, stream: LiveBytes, dtype: np.dtype, channels: int
-) -> Iterator[StreamChunk]:
-    rest, size = b"", dtype.itemsize * channels
-    while piece := stream.piece():
-        whole = rest + piece
-        rows = len(whole) // size
-        samples = raw.native(np.frombuffer(whole, dtype, rows * channels))
-        rest = whole[rows * size :]
-        yield StreamChunk(_chosen(samples.reshape(rows, channels), request))
-    if rest:
-        request.warn(f"it ends {len(rest)} bytes into a sample of {size}: check the dtype")
+def _has_text_head(head: bytes) -> bool:
+    return head.count(b"\n") >= _HEAD_LINES or len(head) >= _HEAD_BYTES
 
 
-def _text(request: Request, stream: LiveBytes, content: Content) -> Iterator[StreamChunk]:
-    head = stream.head(lambda head: head.count(b"\n") >= _HEAD_LINES or len(head) >= _HEAD_BYTES)
-    encoding, mark = detect_encoding(head)
-    stream.read(len(mark))
-    lines = head[len(mark) :].decode(encoding, "replace")
-    request.path.write_bytes((lines[: lines.rfind("\n") + 1] or lines).encode())
-    text: Any = LiveText(stream.piece, encoding)
-    if content is Content.SAMPLES:
-        yield from map(
-            StreamChunk, delimited.stream_numbers(request, lines_in(iter(text.read, "")))
-        )
-    else:
-        for name, letters in sequences.stream_letters(request, text, content):
-            yield StreamChunk(np.frombuffer(letters, np.uint8), None, name)
+def _has_npy_header(head: bytes) -> bool:
+    """Return whether all of a `.npy` header has come. It ends its line, after the closing brace."""
+    return bool(re.search(rb"\} *\n", head)) or len(head) >= _HEAD_BYTES
 
 
-def _chosen(samples: np.ndarray, request: Request) -> np.ndarray:
-    """The channels that were asked for, of `(n, channels)`; `(n,)` if that is one."""
-    samples = samples[:, raw.channel_places(samples.shape[1], request)]
-    return samples[:, 0] if samples.shape[1] == 1 else samples
-
-
-def _is_pair(samples: np.ndarray) -> bool:
-    return samples.shape[1:] == (2,) and samples.dtype.kind != "c"
+def _as_iq(samples: np.ndarray) -> np.ndarray:
+    """Return two real channels as one complex one, and any other samples as they are."""
+    if samples.shape[1:] != (2,) or samples.dtype.kind == "c":
+        return samples
+    return samples[:, 0] + np.complex64(1j) * samples[:, 1]

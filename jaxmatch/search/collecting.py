@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmatch import timing
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.patterns import NOTHING, Found, Pattern
 from jaxmatch.search.causes import Cause, reason
@@ -20,7 +21,6 @@ from jaxmatch.search.view import IndexView
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.settings import Settings
 from jaxmatch.segments.sources import Entry
-from jaxmatch.units import sample_interval
 
 _SLACK_ROWS = 2**16
 """Surplus matches held under `top_k` before the weakest are dropped. Dropping reads them all, so
@@ -170,29 +170,14 @@ def place_columns(
         "seconds": None,
         "files": per_hit([entry.file and str(entry.file.path) for entry in entries], object),
     }
+    rates = [entry.sample_rate for entry in entries]
     if view.has_rates:
-        rates = per_hit([entry.sample_rate or np.nan for entry in entries], float)
-        periods = per_hit([_whole_seconds(entry.sample_rate) for entry in entries], float)
-        for name, places in ("seconds", positions), ("end_seconds", ends):
-            columns[name] = np.where(periods, places * periods, places / rates)
+        columns["seconds"] = timing.seconds_at(positions, rates, sizes)
+        columns["end_seconds"] = timing.seconds_at(ends, rates, sizes)
     if view.has_rates and view.has_start_times:
-        origins = per_hit([entry.start_time for entry in entries], "datetime64[ns]")
-        # A record with no start has no times, so any interval will do for it.
-        intervals = [
-            sample_interval((entry.start_time is not None and entry.sample_rate) or 1)
-            for entry in entries
-        ]
-        elapsed = positions * per_hit([whole for whole, _ in intervals], np.int64)
-        parts = positions * per_hit([part for _, part in intervals], float)
-        elapsed += np.rint(parts).astype(np.int64)
-        columns["times"] = origins + elapsed.view("m8[ns]")
+        starts = [entry.start_time for entry in entries]
+        columns["times"] = timing.times_at(positions, rates, starts, sizes)
     return columns
-
-
-def _whole_seconds(sample_rate: float | None) -> float:
-    """The seconds between samples if they are a whole number, or else 0."""
-    seconds, rest = divmod(sample_interval(sample_rate)[0] if sample_rate else 0, 10**9)
-    return 0 if rest else seconds
 
 
 def _take(found: Found, rows: np.ndarray) -> Found:

@@ -8,7 +8,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -20,25 +19,6 @@ from jaxmatch.api import watching_streams
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="it needs named pipes")
 RATE = 16_000
-
-
-@pytest.fixture
-def watch(command):
-    """Run it on bytes that come through a pipe, 999 at a time."""
-
-    def run(content, *arguments):
-        def write():
-            with open("pipe", "wb", 0) as pipe:
-                for start in range(0, len(content), 999):
-                    pipe.write(content[start : start + 999])
-
-        if not Path("pipe").exists():
-            os.mkfifo("pipe")
-        threading.Thread(target=write, daemon=True).start()
-        status, out, err = command("watch", "--stream", "pipe", "--format", "json", *arguments)
-        return status, [json.loads(line) for line in out.splitlines()], err
-
-    return run
 
 
 @pytest.fixture
@@ -146,7 +126,7 @@ def test_a_file_as_a_table_tsv_and_bed(command, air):
 
 
 def test_it_says_when_it_falls_behind(watch, air, monkeypatch):
-    seconds = iter(range(10**6))
+    seconds = iter(range(0, 10**7, 10))
     monkeypatch.setattr(watching_streams, "monotonic", lambda: next(seconds))
     assert (
         "falling behind" in watch(saved(soundfile.write, air, RATE, format="WAV"), "jingle.wav")[2]

@@ -14,7 +14,8 @@ from oracles import sound
 from recordings import bare_mp3, encoded, video
 
 from jaxmatch import readers
-from jaxmatch.readers.sound import ffmpeg, framing
+from jaxmatch.readers.sound import ffmpeg
+from jaxmatch.readers.sound.byte_sources import ByteSpan
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -213,6 +214,6 @@ def test_tags_that_are_not_utf8_do_not_matter(tmp_path):
         container.mux([*stream.encode(frame), *stream.encode(None)])
     assert b"caf??" in path.read_bytes()
     path.write_bytes(path.read_bytes().replace(b"caf??", "café!".encode("latin-1")))
-    with ffmpeg.opened(path, framing.ByteSpan(0, path.stat().st_size), 0) as stream:
+    with ffmpeg.opened(path, ByteSpan(0, path.stat().st_size), 0) as stream:
         decoded = [frame.to_ndarray()[0] for frame in stream.container.decode(stream)]
     np.testing.assert_array_equal(np.concatenate(decoded), sound)

@@ -33,16 +33,28 @@ def read_delimited(request: Request) -> list[Track]:
     return cache.decoded_copy(request, "delimited", lambda: [_track(request)])
 
 
-def stream_numbers(request: Request, batches: Iterable[list[str]]) -> Iterator[np.ndarray]:
-    """As `read_delimited`, for lines as they come. The request's file holds the first of them."""
+def stream_numbers(request: Request, batches: Iterable[list[str]]) -> Iterator[tuple[Track, bool]]:
+    """Read a table's lines as they come. The request's file holds the first of them.
+
+    Yields:
+        For each batch, its values with the rate and start that the table's times have shown so
+        far; and whether the table has a column of times.
+    """
     layout = layout_of(request.path, bool(request.columns))
     places = choose(layout.columns, request)
     table = TableParser(request, layout, places, layout.marks[0])
-    table.clock = TextClock(())  # Its times would only pile up.
+    was_even = False
     for number, values in enumerate(table.pieces(batches)):
         if not number:
             table.check_marks()
-        yield values if len(places) > 1 else values[:, 0]
+        rate, start_time = table.clock.timing()
+        table.clock.thin()
+        if was_even and rate is None:
+            request.warn("its times are no longer evenly spaced, so later hits have no time")
+            table.clock = TextClock(())
+        was_even = rate is not None
+        samples = values if len(places) > 1 else values[:, 0]
+        yield Track(samples, rate, start_time), layout.times is not None
 
 
 def layout_may_differ(request: Request) -> bool:

@@ -45,6 +45,11 @@ class TextClock:
             except ValueError:
                 del self._clocks[form]
 
+    def thin(self) -> None:
+        """Forget some of the times noted, as `Clock.thin` does."""
+        for clock in self._clocks.values():
+            clock.thin()
+
     def timing(self) -> tuple[float | None, int | None]:
         """As `Clock.timing`. Dates that are even with either day or month first give neither."""
         timings = {clock.timing() for clock in self._clocks.values()} - {(None, None)}

@@ -1,8 +1,9 @@
 """Audio, and the sound of video, as float32 `(n,)` or `(n, channels)` that can be read by range.
 
 Uncompressed audio is measured (`headers`, `extents`) and read in place (`uncompressed`, `sndfile`).
-Anything else is cut where files were joined (`framing`), gone through once to learn what it really
-holds (`survey`, `counting`, `clock`), and from then on decoded by range (`decoded`).
+Anything else is cut where files were joined (`joints`), and its samples are numbered by a
+`timeline`. A file is gone through once in that way (`survey`, `counting`), and from then on decoded
+by range (`decoded`). A pipe goes through the same steps as its bytes come (`live`).
 """
 
 import itertools
@@ -14,7 +15,8 @@ from jaxmatch import notices
 from jaxmatch.readers import cache
 from jaxmatch.readers.raw import FileArray, chosen_channels
 from jaxmatch.readers.request import Request, Track
-from jaxmatch.readers.sound import decoded, ffmpeg, framing, sndfile, survey
+from jaxmatch.readers.sound import decoded, faults, ffmpeg, framing, sndfile, survey
+from jaxmatch.readers.sound.byte_sources import ByteSpan
 from jaxmatch.readers.sound.extents import Extent, extents_of, is_ordinary
 from jaxmatch.readers.sound.uncompressed import read_uncompressed
 
@@ -33,23 +35,29 @@ def read_sound(request: Request) -> list[Track]:
     """Read each sound track, all of it, whatever its header says of its length."""
     if not request.path.stat().st_size:
         return [Track(FileArray(request.path, np.dtype(np.float32), 0, 0), _EMPTY_FILE_RATE)]
-    extents = extents_of(request)
-    unread = sum(extent.unread for extent in extents)
-    if track := read_uncompressed(request, extents):
-        tracks = {1: track}
-    else:
-        found = survey.tracks_of(request, [extent.span for extent in extents])
-        tracks = {parts[0].track + 1: decoded.joined(request.path, parts) for parts in found}
-        unread += sum(_bytes_ffmpeg_misses(request.path, extent) for extent in extents)
-    if unread:
-        request.warn(f"{unread:,} bytes after the sound that its header states were left unread")
+    tracks = sound_tracks(request)
     return [
         track._replace(
             data=chosen_channels(track.data, request),
-            name=f"{request.name}#{number}" if len(tracks) > 1 else "",
+            name=f"{request.name}#{number + 1}" if len(tracks) > 1 else "",
         )
         for number, track in tracks.items()
     ]
+
+
+def sound_tracks(request: Request) -> dict[int, Track]:
+    """Return all the channels of each sound track that can be decoded, by its number from 0."""
+    extents = extents_of(request)
+    unread = sum(extent.unread for extent in extents)
+    if track := read_uncompressed(request, extents):
+        tracks = {0: track}
+    else:
+        found = survey.tracks_of(request, [extent.span for extent in extents])
+        tracks = {parts[0].track: decoded.joined(request.path, parts) for parts in found}
+        unread += sum(_bytes_ffmpeg_misses(request.path, extent) for extent in extents)
+    if unread:
+        request.warn(faults.left_unread(unread))
+    return tracks
 
 
 def _bytes_ffmpeg_misses(path: Path, extent: Extent) -> int:
@@ -79,7 +87,7 @@ def has_sound(path: Path) -> bool:
     """Whether FFmpeg finds a sound track in a file of no known format."""
     for track in itertools.count():
         try:
-            with ffmpeg.opened(path, framing.ByteSpan(0, path.stat().st_size), track) as stream:
+            with ffmpeg.opened(path, ByteSpan(0, path.stat().st_size), track) as stream:
                 return stream is not None and bool(stream.rate)
         except ffmpeg.NoDecoderError:
             continue

@@ -13,7 +13,9 @@ from jaxmatch.extras import require
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Track, naming_errors
 from jaxmatch.readers.sound import ffmpeg, framing, joining
-from jaxmatch.readers.sound.counting import BARE_FORMATS, Mark, SoundPart
+from jaxmatch.readers.sound.byte_sources import file_bytes
+from jaxmatch.readers.sound.counting import Mark, SoundPart
+from jaxmatch.readers.sound.timeline import BARE_FORMATS
 from jaxmatch.readers.views import Slice
 
 _SOUGHT_BY_BYTE = {*BARE_FORMATS, "ogg", "flac", "mpeg", "mpegts"}
@@ -36,9 +38,10 @@ def joined(path: Path, parts: list[SoundPart]) -> Track:
             part.runs, [*(r.start for r in part.runs[1:]), part.length], strict=True
         )
     ]
-    # FFmpeg decodes all Opus at 48 kHz, whatever it was made from.
+    with file_bytes(path) as source:
+        heads = {part.span: source.at(part.span.start, framing.HEAD_BYTES) for part in parts}
     rate, channels = joining.commonest_form(
-        (framing.opus_rate(path, part.span) or run.rate, run.channels, length / run.rate)
+        (framing.opus_rate(heads[part.span]) or run.rate, run.channels, length / run.rate)
         for part, run, length in runs
     )
     sounds: list[tuple[RangedArray, int]] = [

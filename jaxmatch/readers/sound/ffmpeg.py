@@ -1,14 +1,15 @@
-"""Opening a local file, and nothing else, with FFmpeg. PyAV keeps it from printing."""
+"""Opening a local file or a pipe, and nothing else, with FFmpeg. PyAV keeps it from printing."""
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.sound import framing
+from jaxmatch.readers.sound.byte_sources import ByteSource, ByteSpan, FileBytes
 
 # These hold no media, but name other files or addresses that do.
 _REFERRING_FORMATS = {
@@ -24,10 +25,17 @@ _REFERRING_FORMATS = {
     "vobsub",
 }
 
-_MOST_FAULTS_IN_A_ROW = 1000
+MAX_FAULTS_IN_A_ROW = 1000
 """Failed reads after which a stream is given up. A demuxer may get past damage, or never move."""
 
+IGNORE_WAV_SIZE = {"ignore_length": "1"}
+"""The option that has a WAV read to the end of its bytes, whatever size it states."""
+
 NO_DECODER = "FFmpeg has no decoder for its sound: convert it to WAV or FLAC"
+
+
+class UndecodableError(InputError):
+    """FFmpeg cannot make sense of a recording."""
 
 
 class NoDecoderError(InputError):
@@ -35,52 +43,64 @@ class NoDecoderError(InputError):
 
 
 @contextlib.contextmanager
-def opened(path: Path, span: framing.ByteSpan, track: int) -> Iterator[Any]:
+def opened(path: Path, span: ByteSpan, track: int) -> Iterator[Any]:
     """Yield the sound track with this number, from 0, or None if the span has no such track."""
-    options = {}
-    if framing.wav_excess(path, span) > 0:
-        options["ignore_length"] = "1"
-    if framing.is_adts(path, span):
+    with path.open("rb") as file:
+        options = options_for(FileBytes(file), span.start)
+        if framing.wav_excess(path, span) > 0:
+            options |= IGNORE_WAV_SIZE
+        with container_of(framing.FileWindow(file, span), options) as container:
+            stream = next(iter(container.streams.audio[track:]), None)
+            if stream is not None and stream.codec_context is None:
+                raise NoDecoderError(NO_DECODER)
+            select([] if stream is None else [stream], container)
+            yield stream
+
+
+def options_for(source: ByteSource, start: int) -> dict[str, str]:
+    """Return FFmpeg's options for the recording that begins at `start`."""
+    if framing.is_adts(source, start):
         # The parser would renumber the bytes, and so hide those that the demuxer passes over.
-        options["fflags"] = "+noparse+nofillin"
-    with (
-        path.open("rb") as file,
-        track_in(framing.FileWindow(file, span), track, options) as stream,
-    ):
-        yield stream
+        return {"fflags": "+noparse+nofillin"}
+    return {}
 
 
 @contextlib.contextmanager
-def track_in(file: Any, track: int, options: dict[str, str]) -> Iterator[Any]:
-    """As `opened`, for an open file and these options of FFmpeg."""
+def container_of(file: Any, options: dict[str, str]) -> Iterator[Any]:
+    """Yield FFmpeg's container for an open file, which need not be able to seek."""
     av = require("av", "audio")
     # FFmpeg gets an open file and may use no protocol, so it can reach nothing else.
     options = options | {"protocol_whitelist": "none", "format_whitelist": _allowed_formats()}
     try:
         with av.open(file, "r", container_options=options, metadata_errors="ignore") as container:
-            stream = next(iter(container.streams.audio[track:]), None)
-            for other in container.streams:
-                if other is not stream:
-                    other.discard = av.stream.Discard.all
-            if stream is not None and stream.codec_context is None:
-                raise NoDecoderError(NO_DECODER)
-            if stream is not None and stream.codec_context.name == "flac":
-                stream.codec_context.options = {"err_detect": "crccheck+explode"}
-            yield stream
+            yield container
     except av.FFmpegError as error:
-        raise InputError(
+        raise UndecodableError(
             f"cannot be decoded as audio ({error.strerror}): it is damaged, cut short or not a "
             "recording. Use kind 'symbols' to match its bytes"
         ) from error
 
 
-def packets(stream: Any) -> Iterator[Any]:
-    """Yield the stream's packets, and None at damage. The last is empty, and drains the decoder."""
+def select(streams: Sequence[Any], container: Any) -> None:
+    """Set up these streams' decoders, and have the demuxer pass over all other streams."""
+    chosen = {stream.index for stream in streams}
+    for stream in container.streams:
+        if stream.index not in chosen:
+            stream.discard = require("av", "audio").stream.Discard.all
+        elif stream.codec_context.name == "flac":
+            stream.codec_context.options = {"err_detect": "crccheck+explode"}
+
+
+def packets(*streams: Any) -> Iterator[Any]:
+    """Yield the packets of some streams of one container, and None wherever the demuxer fails.
+
+    Each stream's last packet is empty, and drains its decoder.
+    """
     av = require("av", "audio")
     faults = 0
-    while faults < _MOST_FAULTS_IN_A_ROW:
+    while faults < MAX_FAULTS_IN_A_ROW:
         try:
-            for packet in stream.container.demux(stream):
+            for packet in streams[0].container.demux(streams):
                 faults = 0
                 yield packet
             return

@@ -1,46 +1,24 @@
-"""What decoders overlook: where files were joined end to end, and sizes that a header has wrong."""
+"""What decoders overlook in a recording's framing: tags, and sizes that a header has wrong."""
 
 import io
-import itertools
 import re
 import struct
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from jaxmatch.readers.sizes import PIECE_BYTES
-
-_ID3 = rb"ID3[\x02-\x04]\x00[\x00\x10\x20\x40\x80\xc0][\x00-\x7f]{4}[A-Z\x00][A-Z0-9\x00]{2}"
-_FLAC = rb"fLaC[\x00\x80]\x00\x00\x22"
-_OGG_FIRST_PAGE = rb"OggS\x00\x02\x00{8}....\x00{4}"
-_WAV = rb"RIFF....WAVE(?:fmt |JUNK|bext|LIST)"
-_MATROSKA = rb"\x1a\x45\xdf\xa3.{1,8}\x42\x86\x81\x01"
-_MP4 = rb"\x00\x00\x00.ftyp(?:M4[ABV] |isom|iso[2-9]|mp4[12]|qt  |dash|3gp)"
-_ASF = rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11\xa6\xd9"
-_MPEG_FRAME = rb"\xff[\xe2-\xff]"
-_MP3_HEADER = rb"\xff[\xe2-\xfb]..\x00{9,32}(?:Xing|Info)\x00\x00\x00"
-# For a file that starts like the first pattern, the second starts another file.
-_JOINS = {start: start for start in (_OGG_FIRST_PAGE, _FLAC, _WAV, _MATROSKA, _MP4, _ASF)}
-_JOINS[_ID3] = _JOINS[_MPEG_FRAME] = _ID3 + b"|" + _MP3_HEADER
-
-_LONGEST_MARK = 64
-"""Bytes by which scanned pieces overlap. The longest pattern above, `_MP3_HEADER`, takes 43."""
-
-
-_OGG_PAGE_BYTES = 1 << 16
-"""Bytes that hold any Ogg page. The format's limit is 65,307."""
+from jaxmatch.readers.sound.byte_sources import KEPT_BEHIND_BYTES, ByteSource, ByteSpan
 
 TAG = re.compile(rb"TAG|APETAGEX|ID3[\x02-\x04]|LYRICSBEGIN")
-COMPRESSED = re.compile(
-    b"|".join((_OGG_FIRST_PAGE, _FLAC, _MATROSKA, _MP4, _ASF, _MP3_HEADER)), re.S
-)
-"""The start of a compressed recording."""
+"""The start of an ID3, APE or Lyrics3 tag."""
 
+HEAD_BYTES = 128
+"""Bytes at the start of a recording that hold its stated size, or the original rate of Opus."""
 
-class ByteSpan(NamedTuple):
-    """The bytes `[start, stop)` of a file."""
+_XING_FRAME_BYTES = 192
+"""Bytes of an MP3's first frame that hold its Xing and LAME headers."""
 
-    start: int
-    stop: int
+_MP3_DECODER_DELAY = 529
+"""Samples by which any MP3 decoder's output lags its input."""
 
 
 class FileWindow(io.RawIOBase):
@@ -68,47 +46,50 @@ class FileWindow(io.RawIOBase):
         return self._file.seek(min(max(place, start), stop)) - start
 
 
-def spans_of(path: Path) -> list[ByteSpan]:
-    """The files that were joined to make this one. Most often there is one."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        head = file.read(_LONGEST_MARK)
-        mark = next((_JOINS[start] for start in _JOINS if re.match(start, head, re.DOTALL)), None)
-        starts = [0]
-        for offset in range(0, size if mark else 0, PIECE_BYTES):
-            file.seek(offset)
-            for found in re.finditer(mark or b"", file.read(PIECE_BYTES + _LONGEST_MARK), re.S):
-                place = offset + found.start()
-                if place > starts[-1] and not _is_within_header(file, starts[-1], place):
-                    starts.append(place)
-    return [ByteSpan(*pair) for pair in itertools.pairwise([*starts, size])]
-
-
-def _is_within_header(file: Any, start: int, place: int) -> bool:
-    """Whether a mark at `place` is part of the header at `start`: a second tag or Ogg stream."""
-    file.seek(start)
-    head = file.read(512)
-    if head.startswith(b"ID3"):
-        return place <= start + id3_bytes(head) + 10
-    if head.startswith(b"OggS"):
-        file.seek(start)
-        pages = re.findall(rb"OggS\x00(.)", file.read(min(place - start, 4096)), re.DOTALL)
-        return set(pages) == {b"\x02"} and place - start < 4096
-    return False
-
-
 def id3_bytes(head: bytes) -> int:
     """The size of the ID3 tag that `head` starts with, if any."""
     size = sum(byte << 7 * place for place, byte in enumerate(head[9:5:-1]))
     return 10 + size if head.startswith(b"ID3") else 0
 
 
-def is_adts(path: Path, span: ByteSpan) -> bool:
-    """Whether a span is bare frames of AAC."""
-    with path.open("rb") as file:
-        file.seek(span.start)
-        file.seek(span.start + id3_bytes(file.read(10)))
-        return bool(re.match(rb"\xff[\xf0\xf1\xf8\xf9]", file.read(2)))
+def is_adts(source: ByteSource, start: int) -> bool:
+    """Return whether the recording that begins at `start` is bare frames of AAC."""
+    first_frame = start + id3_bytes(source.at(start, 10))
+    return bool(re.match(rb"\xff[\xf0\xf1\xf8\xf9]", source.at(first_frame, 2)))
+
+
+def mp3_end_padding(source: ByteSource, start: int) -> range:
+    """Return the samples that an MP3's LAME header marks as the encoder's padding, if it has one.
+
+    They are numbered as FFmpeg stamps the frames. FFmpeg drops them only if it can learn the
+    file's size, which a pipe does not have.
+    """
+    frame = source.at(start + id3_bytes(source.at(start, 10)), _XING_FRAME_BYTES)
+    found = re.match(rb"\xff(.)..\x00{9,32}(?:Xing|Info)\0\0\0(.)(....)", frame, re.DOTALL)
+    if not found or not found[2][0] & 1:
+        return range(0)
+    # The flags say which of a size, a seek table and a quality come before the encoder's name.
+    skipped = sum(size for flag, size in ((2, 4), (4, 100), (8, 4)) if found[2][0] & flag)
+    tag = frame[found.end() + skipped :]
+    if not tag.startswith((b"LAME", b"Lavf", b"Lavc")):
+        return range(0)
+    is_mpeg_1 = found[1][0] & 0x08
+    stop = int.from_bytes(found[3]) * (1152 if is_mpeg_1 else 576)
+    padding = int.from_bytes(tag[22:24]) & 0xFFF
+    return range(stop - padding + _MP3_DECODER_DELAY, stop)
+
+
+def has_index_at_end(source: ByteSource, start: int) -> bool:
+    """Return whether an MP4 has its samples before the index that is needed to decode them."""
+    if source.at(start + 4, 4) != b"ftyp":
+        return False
+    place = start
+    while len(box := source.at(place, 8)) == 8:
+        size, name = struct.unpack(">I4s", box)
+        if name in (b"moov", b"mdat") or size < 8:
+            return name == b"mdat"
+        place += size
+    return False
 
 
 def wav_excess(path: Path, span: ByteSpan) -> int:
@@ -144,37 +125,36 @@ def _is_unpadded(file: Any, end: int) -> bool:
     return file.read(4).lower() in (b"list", b"id3 ", b"cue ")
 
 
-def states_more_bytes(path: Path, span: ByteSpan) -> bool:
-    """Whether an AVI's or a Matroska file's header gives it more bytes than it has."""
-    with path.open("rb") as file:
-        file.seek(span.start)
-        head = file.read(128)
-    stated = 0
+def stated_bytes(head: bytes) -> int:
+    """Return the size that an AVI or a Matroska file states in its `head`, or 0 if none."""
     if found := re.match(rb"RIFF(....)AVI ", head, re.DOTALL):
-        stated = int.from_bytes(found[1], "little") % 0xFFFFFFFF
+        return int.from_bytes(found[1], "little") % 0xFFFFFFFF
     # A live stream states all ones, which this pattern does not match.
-    elif found := re.match(rb"\x1a\x45\xdf\xa3.*?\x18\x53\x80\x67\x01\x00(.{6})", head, re.DOTALL):
-        stated = int.from_bytes(found[1], "big")
-    return stated > span.stop - span.start
+    if found := re.match(rb"\x1a\x45\xdf\xa3.*?\x18\x53\x80\x67\x01\x00(.{6})", head, re.DOTALL):
+        return int.from_bytes(found[1], "big")
+    return 0
 
 
-def last_ogg_pages(path: Path, span: ByteSpan) -> list[tuple[int, int]]:
-    """The flags and the granule position of the last few pages."""
-    with path.open("rb") as file:
-        file.seek(max(span.stop - 2 * _OGG_PAGE_BYTES, span.start))
-        tail = file.read(span.stop - file.tell())
+def last_ogg_pages(source: ByteSource, span: ByteSpan) -> list[tuple[int, int]]:
+    """Return the flags and the granule position of each of a recording's last few pages."""
+    first = max(span.stop - KEPT_BEHIND_BYTES, span.start)
+    tail = source.at(first, span.stop - first)
     headers = re.findall(rb"OggS\x00([\x00-\x07])(.{8})", tail, re.DOTALL)
     return [(flags[0], int.from_bytes(end, "little", signed=True)) for flags, end in headers]
 
 
-def opus_rate(path: Path, span: ByteSpan) -> int | None:
-    """The rate at which libsndfile gives Ogg Opus: the lowest of Opus's that covers the original.
+def lacks_last_ogg_page(source: ByteSource, span: ByteSpan) -> bool:
+    """Return whether the final Ogg page lacks flag 4, which marks the end of a stream."""
+    return not any(flags & 4 for flags, _ in last_ogg_pages(source, span)[-1:])
 
-    None for other formats, and where that rate is 48 kHz.
+
+def opus_rate(head: bytes) -> int | None:
+    """Return the rate for Ogg Opus: the lowest of Opus's rates that covers the original's.
+
+    FFmpeg decodes all Opus at 48 kHz, whatever it was made from, but libsndfile gives this rate.
+    It is None for other formats, and where it would be 48 kHz.
     """
-    with path.open("rb") as file:
-        file.seek(span.start)
-        found = re.match(rb"OggS.{24}OpusHead.{4}(.{4})", file.read(64), re.DOTALL)
+    found = re.match(rb"OggS.{24}OpusHead.{4}(.{4})", head, re.DOTALL)
     original = int.from_bytes(found[1], "little") if found else 0
     return next((rate for rate in (8000, 12_000, 16_000, 24_000) if 0 < original <= rate), None)
 

@@ -5,9 +5,9 @@ libsndfile reads all else in these headers, but it does not tell where the sound
 
 import re
 from collections.abc import Callable
-from typing import IO, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-from jaxmatch.readers.sound.framing import ByteSpan
+from jaxmatch.readers.sound.byte_sources import SIGNATURE_BYTES, ByteSource, ByteSpan
 
 Order = Literal["little", "big"]
 
@@ -30,12 +30,13 @@ class SizeField(NamedTuple):
     extra: int = 0
     is_optional: bool = False
 
-    def stated(self, file: IO[bytes]) -> int | None:
+    def stated(self, source: ByteSource) -> int | None:
         """The bytes of sound, or None if the writer left a placeholder."""
-        number = _number(file, self.place, self.width, self.order)
+        number = _number(source, self.place, self.width, self.order)
         is_open = number >= _PLACEHOLDER_BYTES * 256.0 ** (self.width - 4)
-        is_held = self.place + number <= file.seek(0, 2)
-        return None if is_open and not is_held else max(number - self.extra, 0)
+        if is_open and not source.reaches(self.place + number):
+            return None
+        return max(number - self.extra, 0)
 
     def stating(self, size: int) -> bytes:
         """The field for so many bytes of sound. Raises OverflowError if it is too narrow."""
@@ -57,9 +58,9 @@ class Chunking(NamedTuple):
     def header_bytes(self) -> int:
         return self.name_bytes + self.size_bytes
 
-    def body(self, file: IO[bytes], place: int) -> ByteSpan:
+    def body(self, source: ByteSource, place: int) -> ByteSpan:
         """The stated body of the chunk that starts at `place`."""
-        size = _number(file, place + self.name_bytes, self.size_bytes, self.order)
+        size = _number(source, place + self.name_bytes, self.size_bytes, self.order)
         start = place + self.header_bytes
         return ByteSpan(start, (place if self.counts_header else start) + size)
 
@@ -84,44 +85,50 @@ class SoundHeader(NamedTuple):
     is_in_place: bool = True
 
 
-def header_at(file: IO[bytes], start: int) -> SoundHeader | None:
+def header_at(source: ByteSource, start: int) -> SoundHeader | None:
     """The header that starts at this byte, or None if there is no whole one."""
-    head = bytes_at(file, start, LONGEST_MARK)
+    head = source.at(start, SIGNATURE_BYTES)
     for mark, read in _READERS.items():
         if re.match(mark, head, re.DOTALL):
-            header = read(file, start)
-            return header if header and start < header.sound_start <= file.seek(0, 2) else None
+            header = read(source, start)
+            is_whole = header and header.sound_start > start and source.reaches(header.sound_start)
+            return header if is_whole else None
     return None
 
 
-def bytes_at(file: IO[bytes], place: int, count: int) -> bytes:
-    """Up to `count` bytes from `place`, which a damaged size may have put far past the end."""
-    file.seek(min(place, file.seek(0, 2)))
-    return file.read(count)
+def patches_stating(size: int, header: SoundHeader, magic: bytes, start: int) -> dict[int, bytes]:
+    """Return what to write over a header, by place, so that libsndfile reads `size` bytes of sound.
+
+    The recording begins at `start`, with the four bytes `magic`.
+    """
+    patches = {field.place: field.stating(size) for field in header.fields}
+    if magic == b"BW64":  # RF64 under another name, which libsndfile does not know.
+        patches[start] = b"RF64"
+    return patches
 
 
-def _number(file: IO[bytes], place: int, width: int, order: Order) -> int:
-    return int.from_bytes(bytes_at(file, place, width), order)
+def _number(source: ByteSource, place: int, width: int, order: Order) -> int:
+    return int.from_bytes(source.at(place, width), order)
 
 
 def _chunked(
     chunking: Chunking, first: int, name: bytes, preamble: int = 0, is_size_heeded: bool = True
-) -> Callable[[IO[bytes], int], SoundHeader | None]:
+) -> Callable[[ByteSource, int], SoundHeader | None]:
     """A reader for chunks from byte `first` on, with sound `preamble` bytes into chunk `name`."""
 
-    def read(file: IO[bytes], start: int) -> SoundHeader | None:
+    def read(source: ByteSource, start: int) -> SoundHeader | None:
         place = start + first
-        while (found := bytes_at(file, place, 4)).strip(b"\0"):
-            body = chunking.body(file, place)
+        while (found := source.at(place, 4)).strip(b"\0"):
+            body = chunking.body(source, place)
             if found == name:
                 extra = preamble + chunking.counts_header * chunking.header_bytes
                 at = place + chunking.name_bytes
                 field = SizeField(at, chunking.size_bytes, chunking.order, extra)
-                size = field.stated(file)
+                size = field.stated(source)
                 return SoundHeader(body.start + preamble, size, (field,), chunking, is_size_heeded)
             place = max(body)
             # Padding is zeros, and some writers leave it out.
-            if not bytes_at(file, place, 1).isalpha():
+            if not source.at(place, 1).isalpha():
                 place += (start - place) % chunking.alignment
         return None
 
@@ -131,28 +138,28 @@ def _chunked(
 _riff = _chunked(Chunking("little"), 12, b"data")
 
 
-def _rf64(file: IO[bytes], start: int) -> SoundHeader | None:
+def _rf64(source: ByteSource, start: int) -> SoundHeader | None:
     """RIFF whose `ds64` chunk has the size, when the data chunk's own is all ones."""
-    if (header := _riff(file, start)) is None:
+    if (header := _riff(source, start)) is None:
         return None
     wide = SizeField(start + 28, 8, "little")
-    if bytes_at(file, header.fields[0].place, 4) == b"\xff" * 4:
-        return header._replace(size=wide.stated(file), fields=(wide,))
+    if source.at(header.fields[0].place, 4) == b"\xff" * 4:
+        return header._replace(size=wide.stated(source), fields=(wide,))
     return header._replace(fields=(*header.fields, wide))
 
 
-def _au(file: IO[bytes], start: int) -> SoundHeader:
-    order: Order = "big" if bytes_at(file, start, 1) == b"." else "little"
+def _au(source: ByteSource, start: int) -> SoundHeader:
+    order: Order = "big" if source.at(start, 1) == b"." else "little"
     field = SizeField(start + 8, 4, order, is_optional=True)
-    sound_start = start + _number(file, start + 4, 4, order)
-    size = field.stated(file)
+    sound_start = start + _number(source, start + 4, 4, order)
+    size = field.stated(source)
     if size is not None and size >= 2**31:  # libsndfile would take it to be negative.
         size = None
     return SoundHeader(sound_start, size, (field,), is_size_heeded=True)
 
 
-def _nist(file: IO[bytes], start: int) -> SoundHeader:
-    text = bytes_at(file, start, 1024)
+def _nist(source: ByteSource, start: int) -> SoundHeader:
+    text = source.at(start, 1024)
     sound_start = start + int(text[8:].split()[0])
     counts = dict(re.findall(rb"\n(\w+) -(?:i|s\d) (\d{1,18})\b", text))
     names = b"sample_count", b"channel_count", b"sample_n_bytes"
@@ -162,20 +169,20 @@ def _nist(file: IO[bytes], start: int) -> SoundHeader:
     return SoundHeader(sound_start, frames * channels * width)
 
 
-def _voc(file: IO[bytes], start: int) -> SoundHeader | None:
+def _voc(source: ByteSource, start: int) -> SoundHeader | None:
     """Blocks of a type and a 3-byte size. Types 1 and 9 start the sound, and 2 continues it."""
 
     def after(block: int) -> int:
-        return block + 4 + _number(file, block + 1, 3, "little")
+        return block + 4 + _number(source, block + 1, 3, "little")
 
     place = start + 26
-    while (block_type := _number(file, place, 1, "little")) not in (1, 9):
+    while (block_type := _number(source, place, 1, "little")) not in (1, 9):
         if not block_type:
             return None
         place = after(place)
     preamble = 2 if block_type == 1 else 12
-    sound_start, end, size = place + 4 + preamble, after(place), file.seek(0, 2)
-    while _number(file, end, 1, "little") == 2 and after(end) <= size:
+    sound_start, end = place + 4 + preamble, after(place)
+    while _number(source, end, 1, "little") == 2 and source.reaches(after(end)):
         end = after(end)
     if end > after(place):
         return SoundHeader(sound_start, end - sound_start, is_in_place=False)
@@ -184,12 +191,12 @@ def _voc(file: IO[bytes], start: int) -> SoundHeader | None:
     return SoundHeader(sound_start, None, (field,) if block_type == 1 else ())
 
 
-def _sizeless(header_bytes: int) -> Callable[[IO[bytes], int], SoundHeader]:
+def _sizeless(header_bytes: int) -> Callable[[ByteSource, int], SoundHeader]:
     return lambda _, start: SoundHeader(start + header_bytes)
 
 
 # Each mark is long enough not to occur in sound by chance.
-_READERS: dict[bytes, Callable[[IO[bytes], int], SoundHeader | None]] = {
+_READERS: dict[bytes, Callable[[ByteSource, int], SoundHeader | None]] = {
     rb"RIFF....WAVE": _riff,
     rb"RIFX....WAVE": _chunked(Chunking("big"), 12, b"data"),
     rb"RF64....WAVEds64": _rf64,
@@ -214,6 +221,3 @@ _READERS: dict[bytes, Callable[[IO[bytes], int], SoundHeader | None]] = {
 }
 MARK = re.compile(b"|".join(_READERS), re.DOTALL)
 """The start of a recording, in any of these containers."""
-
-LONGEST_MARK = 32
-"""Bytes that are enough to match `MARK`."""

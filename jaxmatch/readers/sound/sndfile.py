@@ -6,6 +6,7 @@ So an index that was made through libsndfile is verified through it.
 
 import contextlib
 import functools
+import io
 import os
 import re
 import sys
@@ -21,6 +22,7 @@ from jaxmatch.extras import require
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request, Track, naming_errors
 from jaxmatch.readers.sound import framing
+from jaxmatch.readers.sound.byte_sources import ByteSpan, file_bytes
 from jaxmatch.readers.spool import spooled
 
 # Checked before libsndfile sees a file, since its MP3 decoder prints.
@@ -38,13 +40,19 @@ _PIECE_FRAMES = 1 << 16
 _RUN_UP_FRAMES = 1 << 16
 """Frames decoded before a range of lossy audio, which depends on what precedes it: about 1.5 s."""
 
+_SAMPLE_BYTES = {
+    **dict.fromkeys(("PCM_S8", "PCM_U8", "ULAW", "ALAW"), 1),
+    **{"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8},
+}
+"""The size of a sample, in each coding whose samples can be decoded one by one."""
+
 _muting = threading.RLock()
 
 
 class Excerpt(NamedTuple):
     """Some bytes of a file to read as a file, with `patches` over those at certain places."""
 
-    span: framing.ByteSpan
+    span: ByteSpan
     patches: dict[int, bytes]
 
 
@@ -76,6 +84,26 @@ def read_excerpt(request: Request, excerpt: Excerpt) -> Track:
             return Track(spooled(_pieces(sound), np.float32, row, request), sound.samplerate)
         data = AudioArray(request.path, (sound.frames, *row), 0, sound.frames, excerpt)
         return Track(data, sound.samplerate)
+
+
+def frame_bytes_of(content: bytes) -> int | None:
+    """Return the bytes that one sample of all channels takes in a recording that is in memory.
+
+    It is None if libsndfile cannot open the recording, or if its samples are coded in blocks.
+    """
+    soundfile = require("soundfile", "audio")
+    if _MPEG.match(content):
+        return None
+    try:
+        info = soundfile.info(io.BytesIO(content))
+    except soundfile.LibsndfileError:
+        return None
+    return _SAMPLE_BYTES.get(info.subtype, 0) * info.channels or None
+
+
+def decode_bytes(content: bytes) -> tuple[np.ndarray, int]:
+    """Decode a recording that is in memory. Returns float32 `(n, channels)`, and the rate."""
+    return require("soundfile", "audio").read(io.BytesIO(content), dtype="float32", always_2d=True)
 
 
 def read_any(request: Request) -> Track:
@@ -215,6 +243,7 @@ def _length_from_tail(path: Path, start: int) -> int | None:
 
 def _last_ogg_page(path: Path) -> int:
     """Count the frames in the last page. A seek into it lands off by the page's padding."""
-    pages = framing.last_ogg_pages(path, framing.ByteSpan(0, path.stat().st_size))
+    with file_bytes(path) as source:
+        pages = framing.last_ogg_pages(source, ByteSpan(0, source.size))
     ends = sorted({0, *(max(end, 0) for _, end in pages)})
     return ends[-1] - ends[-2] if len(ends) > 1 else 0

@@ -6,13 +6,12 @@ from pathlib import Path
 from jaxmatch.errors import InputError
 from jaxmatch.readers import cache
 from jaxmatch.readers.request import Request
-from jaxmatch.readers.sound import clock, counting, ffmpeg, framing
+from jaxmatch.readers.sound import clock, counting, faults, ffmpeg, framing, joints
+from jaxmatch.readers.sound.byte_sources import ByteSpan
 from jaxmatch.readers.sound.counting import SoundPart
 
-CUT_SHORT = "it is cut short; what there is of it is searched"
 
-
-def tracks_of(request: Request, spans: list[framing.ByteSpan]) -> list[list[SoundPart]]:
+def tracks_of(request: Request, spans: list[ByteSpan]) -> list[list[SoundPart]]:
     """The parts of each sound track that can be decoded, with a warning of any that is not whole.
 
     Args:
@@ -24,34 +23,30 @@ def tracks_of(request: Request, spans: list[framing.ByteSpan]) -> list[list[Soun
     )
     parts = [SoundPart.from_stored(row) for row in rows]
     if not parts:
-        request.warn("it has no sound to search")
+        request.warn(faults.NO_SOUND)
     numbers = sorted({part.track for part in parts if part.length})
     lost = {part.track: part for part in parts if part.faults and part.track not in numbers}
     if lost and not numbers:
         if not any(part.has_decoder for part in lost.values()):
             raise InputError(ffmpeg.NO_DECODER)
-        raise InputError("cannot be decoded as audio: all of its sound is damaged")
+        raise InputError(faults.ALL_DAMAGED)
     for number, part in lost.items():
-        cause = "all of it is damaged" if part.has_decoder else "FFmpeg has no decoder for it"
-        request.warn(f"sound track {number + 1} is left out, since {cause}; the rest is searched")
+        request.warn(faults.track_left_out(number, part.has_decoder))
     parts = [part for part in parts if part.track not in lost]
-    if faults := [(part, second) for part in parts for second in part.faults]:
-        part, second = faults[0]
+    if places := [(part, second) for part in parts for second in part.faults]:
+        part, second = places[0]
         earlier = (p for p in parts[: parts.index(part)] if p.track == part.track and p.runs)
         second += sum(p.length / p.runs[0].rate for p in earlier)
-        request.warn(
-            f"damaged, or missing some sound, first at {second:.1f} s. What follows is searched, "
-            "but its times may be off"
-        )
+        request.warn(faults.damaged(second))
     elif any(part.is_cut for part in parts):
-        request.warn(CUT_SHORT)
+        request.warn(faults.CUT_SHORT)
     return [[part for part in parts if part.track == n and part.length] for n in numbers]
 
 
 def stated_seconds(path: Path) -> float:
     """The sum of the durations of the first track's packets, which takes no decoding."""
     total = 0.0
-    for span in framing.spans_of(path):
+    for span in joints.spans_of(path):
         with ffmpeg.opened(path, span, 0) as stream:
             if stream is not None:
                 ticks = sum(packet.duration or 0 for packet in filter(None, ffmpeg.packets(stream)))
@@ -61,10 +56,10 @@ def stated_seconds(path: Path) -> float:
 
 def has_late_or_lost_track(path: Path) -> bool:
     """Whether a video has a track that starts after its picture, or that has no decoder."""
-    with ffmpeg.opened(path, framing.ByteSpan(0, path.stat().st_size), 0) as stream:
+    with ffmpeg.opened(path, ByteSpan(0, path.stat().st_size), 0) as stream:
         if stream is None or clock.origin(stream.container) is None:
             return False
-    for span in framing.spans_of(path):
+    for span in joints.spans_of(path):
         for track in itertools.count():
             try:
                 with ffmpeg.opened(path, span, track) as stream:
@@ -77,9 +72,9 @@ def has_late_or_lost_track(path: Path) -> bool:
     return False
 
 
-def _survey(request: Request, spans: list[framing.ByteSpan]) -> list[SoundPart]:
+def _survey(request: Request, spans: list[ByteSpan]) -> list[SoundPart]:
     parts: list[SoundPart] = []
-    spans = spans or framing.spans_of(request.path)
+    spans = spans or joints.spans_of(request.path)
     for span in spans:
         try:
             found = (_part(request, span, track) for track in itertools.count())
@@ -92,7 +87,7 @@ def _survey(request: Request, spans: list[framing.ByteSpan]) -> list[SoundPart]:
     return parts
 
 
-def _part(request: Request, span: framing.ByteSpan, track: int) -> SoundPart | None:
+def _part(request: Request, span: ByteSpan, track: int) -> SoundPart | None:
     try:
         with ffmpeg.opened(request.path, span, track) as stream:
             part = stream and counting.by_stamps(stream, SoundPart(span, track), request)
@@ -104,7 +99,7 @@ def _part(request: Request, span: framing.ByteSpan, track: int) -> SoundPart | N
         return counting.by_decoding(stream, SoundPart(span, track), request)
 
 
-def _is_tag(path: Path, span: framing.ByteSpan) -> bool:
+def _is_tag(path: Path, span: ByteSpan) -> bool:
     """Whether a span that holds no sound is a tag, put after the recording."""
     with path.open("rb") as file:
         file.seek(span.start)

@@ -3,11 +3,10 @@
 from pathlib import Path
 
 from jaxmatch.readers.request import Request, Track
-from jaxmatch.readers.sound import framing, sndfile
+from jaxmatch.readers.sound import faults, framing, headers, sndfile
+from jaxmatch.readers.sound.byte_sources import ByteSpan, file_bytes
 from jaxmatch.readers.sound.extents import Extent, is_ordinary
-from jaxmatch.readers.sound.framing import ByteSpan
 from jaxmatch.readers.sound.joining import end_to_end
-from jaxmatch.readers.sound.survey import CUT_SHORT
 
 
 def read_uncompressed(request: Request, extents: list[Extent]) -> Track | None:
@@ -20,7 +19,7 @@ def read_uncompressed(request: Request, extents: list[Extent]) -> Track | None:
         # Where the size was not read here, only libsndfile can tell of a cut.
         is_unsized = all(e.header.size is None and not e.header.chunking for e in extents)
         if is_unsized and sndfile.notes_a_cut(request.path):
-            request.warn(CUT_SHORT)
+            request.warn(faults.CUT_SHORT)
         return sndfile.read_any(request)
     if not all(extent.header.is_in_place for extent in extents):
         return None
@@ -29,18 +28,15 @@ def read_uncompressed(request: Request, extents: list[Extent]) -> Track | None:
     except (ValueError, OverflowError):  # Its coding is unknown, or its size needs a wider field.
         return None
     if any(extent.excess < 0 for extent in extents):
-        request.warn(CUT_SHORT)
+        request.warn(faults.CUT_SHORT)
     return end_to_end([track for track in tracks if len(track.data)] or tracks[:1])
 
 
 def _patched_excerpt(path: Path, extent: Extent) -> sndfile.Excerpt:
     """One recording's bytes, with its real size written over the one in its header."""
     span, header = extent.span, extent.header
-    patches = {field.place: field.stating(extent.size) for field in header.fields}
-    with path.open("rb") as file:
-        file.seek(span.start)
-        if file.read(4) == b"BW64":  # RF64 under another name.
-            patches[span.start] = b"RF64"
+    with file_bytes(path) as source:
+        patches = headers.patches_stating(extent.size, header, source.at(span.start, 4), span.start)
     # Chunks that describe the sound may come after it.
     stop = span.stop if header.is_size_heeded and header.chunking else extent.sound_stop
     return sndfile.Excerpt(ByteSpan(span.start, stop), patches)
