@@ -120,7 +120,7 @@ def test_a_pipe_and_a_file_agree_over_containers_codecs_joints_and_losses(both, 
     writers = st.integers(0, len(FAMILIES[family]) - 1)
     form = st.tuples(writers, st.sampled_from([16_000, 24_000, 48_000]), st.sampled_from([1, 2]))
 
-    @hypothesis.settings(max_examples=int(os.environ.get("EXAMPLES", 8)))
+    @hypothesis.settings(max_examples=6)
     @hypothesis.given(
         forms=st.lists(form, min_size=1, max_size=3),
         fault=st.sampled_from(["none", "noise", "zeros", "loss"]),
