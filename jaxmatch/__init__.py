@@ -8,6 +8,9 @@ the dense search, and `whiten`, `make_plan`, `sketch` and `match` are the core, 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+# Unlike the rest, this is loaded at once, so that it sees every fork from now on.
+from jaxmatch import forks as _forks  # noqa: F401
+
 if TYPE_CHECKING:
     from jaxmatch.api.align import align
     from jaxmatch.api.correlate import correlate
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     from jaxmatch.core.planner import make_plan
     from jaxmatch.core.results import Matches, Status
     from jaxmatch.core.sketch import Sketch, sketch
+    from jaxmatch.errors import InputError
     from jaxmatch.notices import AnswerWarning, FileWarning, JaxmatchWarning
     from jaxmatch.search.align.alignments import Alignments
     from jaxmatch.search.frozen import Frozen
@@ -37,6 +41,7 @@ __all__ = [
     "Frozen",
     "Hits",
     "Index",
+    "InputError",
     "JaxmatchWarning",
     "Matches",
     "Plan",
@@ -65,6 +70,7 @@ _HOMES = {
     "Frozen": "search.frozen",
     "Hits": "search.hits",
     "Index": "api.index",
+    "InputError": "errors",
     "JaxmatchWarning": "notices",
     "Matches": "core.results",
     "Plan": "core.plan",

@@ -9,7 +9,16 @@ class UserError(Exception):
 
 
 class InputError(UserError, ValueError):
-    """An argument, a query, a file or a stored index cannot be used as it is."""
+    """An argument, a query, a file or a stored index cannot be used as it is.
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> try:
+        ...     jm.find("some text", "")
+        ... except jm.InputError as error:
+        ...     print(error)
+        the query is empty
+    """
 
 
 class InputTypeError(UserError, TypeError):
@@ -18,6 +27,21 @@ class InputTypeError(UserError, TypeError):
 
 class MissingExtraError(UserError, ImportError):
     """A library that this kind of data needs is not installed."""
+
+
+class DeletedArrayError(InputError, RuntimeError):
+    """A JAX array is needed after its memory was given up. JAX itself raises a `RuntimeError`."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "a JAX array that this call needs has been deleted, or donated to a jitted function. "
+            "An index keeps the array that it was given, and makes no copy: if you donate or "
+            "delete it, give the index array.copy()"
+        )
+
+
+class ForkedProcessError(UserError, RuntimeError):
+    """JAX is needed in a process that was forked after JAX had started."""
 
 
 @contextlib.contextmanager

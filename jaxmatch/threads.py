@@ -38,7 +38,7 @@ def map_ahead(work: Callable[[Job], Result], jobs: Iterable[Job], workers: int) 
     pending: collections.deque[Future[Result]] = collections.deque()
     with _pool(workers, pending) as pool:
         for job in jobs:
-            pending.append(pool.submit(work, job))
+            pending.append(_submit(pool, work, job))
             if len(pending) > workers:
                 yield pending.popleft().result()
         while pending:
@@ -60,20 +60,37 @@ def map_beside(work: Callable[[Job], Result], jobs: Iterable[Job], cores: int) -
     def oldest() -> Result:
         for place in reversed(range(len(pending))):
             if not pending[0].done() and pending[place].cancel():
-                result = work(waiting.pop(pending[place]))
-                pending[place] = Future()
-                pending[place].set_result(result)
+                pending[place] = _finished(work(waiting.pop(pending[place])))
         waiting.pop(pending[0], None)
         return pending.popleft().result()
 
     with _pool(cores - 1, pending) as pool:
         for job in jobs:
-            pending.append(pool.submit(work, job))
+            pending.append(_submit(pool, work, job))
             waiting[pending[-1]] = job
             if len(pending) > 2 * cores:
                 yield oldest()
         while pending:
             yield oldest()
+
+
+def _submit(pool: ThreadPoolExecutor, work: Callable[[Job], Result], job: Job) -> Future[Result]:
+    """Hand a job to the pool, or do it at once if Python has closed its pools.
+
+    Python does that when the main thread returns, though other threads and exit handlers go on.
+    """
+    try:
+        return pool.submit(work, job)
+    except RuntimeError as error:
+        if "shutdown" not in str(error):
+            raise
+    return _finished(work(job))
+
+
+def _finished(result: Result) -> Future[Result]:
+    future: Future[Result] = Future()
+    future.set_result(result)
+    return future
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmatch import threads
+from jaxmatch import forks, threads
 from jaxmatch.core import arrays, platforms
 from jaxmatch.core.arrays import Array
 
@@ -59,6 +59,7 @@ class Runner:
         """The array, where this runner works."""
         if self.device is None:
             return np.asarray(array)
+        forks.check_jax_can_run()
         if isinstance(array, np.generic):
             return _scalar_on(self.device, array, array.dtype)
         is_there = not arrays.is_on_host(array) and array.devices() == {self.device}

@@ -26,6 +26,16 @@ _writing = threading.Lock()
 _current: "weakref.WeakValueDictionary[int, Spool]" = weakref.WeakValueDictionary()
 
 
+def _renew_lock() -> None:
+    """Give a forked child a lock of its own, as the thread that held the parent's is not there."""
+    global _writing
+    _writing = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
 class Spool:
     """An append-only temporary file, or else `file`. It closes when the last array in it goes."""
 
@@ -33,7 +43,8 @@ class Spool:
         self.size = 0
         self._file = file or tempfile.TemporaryFile()  # noqa: SIM115
         self._seeking = threading.Lock()
-        weakref.finalize(self, self._file.close)
+        # It stays open at exit, since an exit handler may still search what it holds.
+        weakref.finalize(self, self._file.close).atexit = False
 
     def append(self, data: bytes) -> None:
         with self._seeking, needing_room():

@@ -70,6 +70,9 @@ def prepare(segment: Segment, devices: Devices) -> None:
     A search that comes before that is done waits for it. Hosts must launch their programs in
     one order, so under a mesh nothing is started.
     """
+    # Nothing would wait for a thread that an exit handler starts, and it could outlive JAX.
+    if not threading.main_thread().is_alive():
+        return
     how, count = decoding(segment, devices.platform), segment.coefficients
     # A sketch as large as the data is read only by a search that cannot scan.
     if (how, devices.home) in _started or 2 * count >= segment.plan.length:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmatch import forks
 from jaxmatch.core import arrays
 from jaxmatch.core.block_search import Decoding
 from jaxmatch.core.plan import Plan
@@ -87,6 +88,7 @@ class Frozen:
 def freeze(segments: list[Segment], settings: Settings, devices: Devices) -> Frozen:
     """The index of these segments, on their devices."""
     segments[0].encoder.locator(settings.threshold)  # The kind is the first cause to name.
+    forks.check_jax_can_run()
     segment, number = _only_record(segments, devices)
     encoder, entry = segment.encoder, segment.stream.entries[number]
     locator, blocks = encoder.locator(settings.threshold), Scope().blocks(segment)

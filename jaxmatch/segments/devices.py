@@ -14,7 +14,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmatch import threads
+from jaxmatch import forks, threads
 from jaxmatch.core import platforms
 from jaxmatch.core.runner import NUMPY, Runner, compiler_options
 from jaxmatch.errors import InputError, InputTypeError
@@ -115,6 +115,7 @@ class Devices:
 
         `quick_compile` suits a program of many small operations, which runs no slower for it.
         """
+        forks.check_jax_can_run()
         return _program(
             function, static, self._mesh, quick_compile and self.device.platform == "cpu"
         )
@@ -148,6 +149,7 @@ class Devices:
 
     def place(self, arrays: list[np.ndarray]) -> jax.Array:
         """Send each of this process's devices its own array. Under a mesh they are stacked."""
+        forks.check_jax_can_run()
         if self._mesh is None:
             return jax.device_put(arrays[0])
         of_device = dict(zip(self._local, arrays, strict=True))
@@ -159,6 +161,7 @@ class Devices:
 
     def share(self, arguments: Any) -> Any:
         """A tree of arrays, copied to every device unless it is already there."""
+        forks.check_jax_can_run()
         if self._mesh is None:
             return jax.device_put(arguments)
         everywhere = NamedSharding(self._mesh, PartitionSpec())
@@ -188,6 +191,7 @@ class Devices:
         """Every host's JSON-like `value`, in order. All hosts must call this together."""
         if self.hosts == 1:
             return [value]
+        forks.check_jax_can_run()
         message = np.frombuffer(json.dumps(value).encode(), np.uint8)
         sizes = multihost_utils.process_allgather(np.array(message.size, np.int32))
         padded = np.pad(message, (0, (1 << int(sizes.max()).bit_length()) - message.size))
