@@ -9,6 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxmatch.core import arrays, meshes, platforms
+from jaxmatch.core.entry_points import entry_point
 from jaxmatch.core.gradients import with_tangent_of
 from jaxmatch.core.runner import with_numpy_promotion
 from jaxmatch.errors import InputError
@@ -20,6 +21,7 @@ _DIFFERENTIATED_PASSES = 6
 quiet run between its spikes or steps, of which at most four fit in it."""
 
 
+@entry_point()
 @jax.jit
 def correlate(x: ArrayLike, y: ArrayLike) -> jax.Array:
     """The Pearson correlation of a query with every window of a signal, by dense transforms.

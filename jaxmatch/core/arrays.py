@@ -264,3 +264,8 @@ def _lax() -> Any:
 
 def _meshes() -> Any:
     return importlib.import_module("jaxmatch.core.meshes")
+
+
+def in_native_order(values: np.ndarray) -> np.ndarray:
+    """Return the values in this machine's byte order, which is the only one that JAX takes."""
+    return values if values.dtype.isnative else values.astype(values.dtype.newbyteorder("="))

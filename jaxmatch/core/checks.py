@@ -10,18 +10,19 @@ _LEAST_SCORE = 1e-12
 square, which must not underflow."""
 
 
-def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+def whole_number(name: str, value: Any, low: int, high: int | None = None, unit: str = "") -> int:
     """`value` as an int from `low` to `high`. A float such as 1e5 passes if it is whole."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not float(value).is_integer():
         raise InputTypeError(f"{name} must be a whole number, not {value!r}")
     if value < low or (high is not None and value > high):
         bounds = f"at least {low:,}" if high is None else f"from {low:,} to {high:,}"
+        bounds = f"{bounds} {unit}".strip()
         raise InputError(f"{name} must be {bounds}, not {int(value):,}")
     return int(value)
 
 
-def number_in(name: str, value: Any, low: float, high: float, ends: str) -> float:
+def number_in(name: str, value: Any, low: float, high: float, ends: str, unit: str = "") -> float:
     """`value` as a float in an interval whose `ends` are written "[)", "(]" or "[]"."""
     if not isinstance(value, numbers.Real) or isinstance(value, bool):
         raise InputTypeError(f"{name} must be a number, not {value!r}")
@@ -29,7 +30,8 @@ def number_in(name: str, value: Any, low: float, high: float, ends: str) -> floa
     above = number >= low if ends[0] == "[" else number > low
     below = number <= high if ends[1] == "]" else number < high
     if not (above and below):
-        raise InputError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {number:g}")
+        bounds = f"{ends[0]}{low:g}, {high:g}{ends[1]} {unit}".strip()
+        raise InputError(f"{name} must lie in {bounds}, not {number:g}")
     return number
 
 

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmatch.core import checks, meshes, phases, platforms, quantize
 from jaxmatch.core.arrays import cut
+from jaxmatch.core.entry_points import entry_point
 from jaxmatch.core.fold import float_dtype, fold
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.sketch import Sketch, sketch_of_folds
@@ -17,6 +18,7 @@ from jaxmatch.core.tiling import Tiling, Whitening
 from jaxmatch.errors import InputError
 
 
+@entry_point()
 @functools.partial(jax.jit, static_argnames="frame")
 def whiten(x: ArrayLike, *, frame: int = 512) -> jax.Array:
     """Make a signal white and of unit power, as `sketch` and `match` expect it.

@@ -14,17 +14,38 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxmatch.core.bins import Bins, bins_of_query, energies, noise_variance
-from jaxmatch.core.match import checked_positions, read_scores
+from jaxmatch.core.entry_points import entry_point
+from jaxmatch.core.match import (
+    check_known_positions,
+    checked_positions,
+    known_integers,
+    read_scores,
+)
 from jaxmatch.core.meshes import on_any_mesh
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import checked_query
 from jaxmatch.core.sketch import Sketch
+from jaxmatch.notices import warn
 
 _SHARPNESS = 3.0
 """In the soft maximum, a bin's weight grows by e to this power for each sigma of its height. Lower,
 the many bins of noise outweigh a match; higher, only the loudest bin gets a gradient."""
 
 
+def _check_labels(plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike | None = None) -> None:
+    """Raise if a known label is beyond the block, and warn if all seem to count from its end."""
+    check_known_positions(plan, s, y, positions)
+    known = known_integers(positions)
+    is_all_known = len(known) == len(jax.tree.leaves(positions))
+    # `Matches` pads with -1, so a result with no match is no slip.
+    if known and is_all_known and max(part.max() for part in known) < -1:
+        warn(
+            "every position is negative, and so is taken as padding, which gives a loss of 0: "
+            "count positions from the start of the block"
+        )
+
+
+@entry_point(_check_labels)
 @jax.jit
 def retrieval_loss(
     plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike | None = None
@@ -39,8 +60,9 @@ def retrieval_loss(
         s: The block's sketch.
         y: The query, real or complex `(m,)` or `(m, plan.channels)`. Zeros are wildcards.
         positions: Where the query truly occurs: integers of any shape, over which the loss is
-            averaged. Negative ones are padding, as in `Matches`. Without positions, the height is
-            a soft maximum of each stage's bins, which takes a stronger match or a larger batch.
+            averaged. Negative ones are padding, as in `Matches`. One beyond the block is an error,
+            or if it is traced, makes the loss NaN. Without positions, the height is a soft maximum
+            of each stage's bins, which takes a stronger match or a larger batch.
 
     Returns:
         A real scalar, lower for a clearer match, and differentiable in `s` and `y`. It is 0 if
@@ -57,7 +79,7 @@ def retrieval_loss(
         True
     """
     y = checked_query(plan, s, y)
-    positions = None if positions is None else checked_positions(positions) * plan.channels
+    positions = None if positions is None else checked_positions(plan, positions)
     return on_any_mesh(functools.partial(_loss, plan), s, y, positions)
 
 
@@ -66,7 +88,8 @@ def _loss(plan: Plan, s: Sketch, y: jax.Array, positions: jax.Array | None) -> j
     if positions is None:
         return -jnp.arcsinh(_soft_peak(bins))
     counted = (positions >= 0).astype(bins.real_dtype)
-    losses = -jnp.arcsinh(read_scores(bins, positions))
+    losses = -jnp.arcsinh(read_scores(bins, positions * plan.channels))
+    losses = jnp.where(positions < plan.length, losses, jnp.nan)
     return (losses * counted).sum() / jnp.maximum(counted.sum(), 1)
 
 

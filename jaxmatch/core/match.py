@@ -4,11 +4,13 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
 from jaxmatch.core import budget, checks, coherent_decoder, paper_decoder
 from jaxmatch.core.bins import Bins, bins_of_query, combine, make_bins, stage_estimates
+from jaxmatch.core.entry_points import entry_point
 from jaxmatch.core.magnitude import squared
 from jaxmatch.core.meshes import on_any_mesh
 from jaxmatch.core.plan import Plan, flat_plan
@@ -17,12 +19,14 @@ from jaxmatch.core.results import Matches, Status
 from jaxmatch.core.sketch import Sketch, stream_of
 from jaxmatch.core.thresholds import Target, allow_for_capture
 from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch.spelling import suggestion
 
 _LEAST_CAPTURED = 0.5
 """The `QuerySketch.captured` share up to which the paper's decoder reports NOISY. Its thresholds
 are fixed, so it cannot allow for a query that the sketch mostly misses."""
 
 
+@entry_point()
 @functools.partial(jax.jit, static_argnames=("max_matches", "decoder"))
 def match(
     plan: Plan, s: Sketch, y: ArrayLike, max_matches: int = 64, decoder: str = "coherent"
@@ -73,11 +77,36 @@ def _match(plan: Plan, max_matches: int, decoder: str, s: Sketch, y: jax.Array) 
         status = jnp.where(captured > _LEAST_CAPTURED, found.status, int(Status.NOISY))
         found = found._replace(status=status)
     else:
-        raise InputError(f'decoder must be "coherent" or "paper", not {decoder!r}')
+        advice = suggestion(decoder, ["coherent", "paper"])
+        raise InputError(f'decoder must be "coherent" or "paper", not {decoder!r}{advice}')
     scores = jnp.where(found.valid, read_scores(bins, found.positions), 0)
     return found._replace(positions=found.positions // channels, scores=scores)
 
 
+def check_known_positions(
+    plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike | None = None
+) -> None:
+    """Raise if a position whose value is known lies beyond the block."""
+    largest = max((int(part.max()) for part in known_integers(positions)), default=0)
+    if isinstance(plan, Plan) and largest >= plan.length:
+        unit = "rows" if plan.channels > 1 else "samples"
+        raise InputError(
+            f"position {largest:,} is beyond the block, which has {plan.length:,} {unit}: count "
+            "positions from the start of the block that was sketched"
+        )
+
+
+def known_integers(positions: ArrayLike | None) -> list[np.ndarray]:
+    """Return those integer arrays among `positions` that are neither traced nor empty."""
+    known = [
+        np.asarray(jax.device_get(part))
+        for part in jax.tree.leaves(positions)
+        if not isinstance(part, jax.core.Tracer) and getattr(part, "is_fully_addressable", True)
+    ]
+    return [part for part in known if part.dtype.kind in "iu" and part.size]
+
+
+@entry_point(check_known_positions)
 @jax.jit
 def score_at(plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike) -> jax.Array:
     """Estimate `<window, y> / <y, y>` at given positions, differentiably in `s` and `y`.
@@ -86,7 +115,8 @@ def score_at(plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike) -> jax.A
         plan: The plan that made `s`.
         s: The block's sketch.
         y: The query, real or complex `(m,)` or `(m, plan.channels)`.
-        positions: Integers of any shape.
+        positions: Integers of any shape. One beyond the block is an error, or if it is traced, its
+            score is NaN.
 
     Returns:
         Real scores shaped like `positions`; for complex data, their magnitudes.
@@ -99,16 +129,23 @@ def score_at(plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike) -> jax.A
         >>> (scores > 0.5).tolist()
         [True, False]
     """
-    y, positions = checked_query(plan, s, y), checked_positions(positions) * plan.channels
-    return on_any_mesh(lambda s, y, at: read_scores(bins_of_query(plan, s, y), at), s, y, positions)
+    y = checked_query(plan, s, y)
+    return on_any_mesh(functools.partial(_score_at, plan), s, y, checked_positions(plan, positions))
 
 
-def checked_positions(positions: ArrayLike) -> jax.Array:
-    """`positions` as int32."""
+def _score_at(plan: Plan, s: Sketch, y: jax.Array, positions: jax.Array) -> jax.Array:
+    scores = read_scores(bins_of_query(plan, s, y), positions * plan.channels)
+    return jnp.where(positions < plan.length, scores, jnp.nan)
+
+
+def checked_positions(plan: Plan, positions: ArrayLike) -> jax.Array:
+    """Return `positions` as int32, with any that lie beyond the block set to its length."""
     positions = jnp.asarray(positions)
     if not jnp.issubdtype(positions.dtype, jnp.integer):
         raise InputTypeError(f"positions must be integers, not {positions.dtype}")
-    return positions.astype(jnp.int32)
+    # A larger value could wrap round into the block, here or when multiplied by the channels.
+    limit = min(plan.length, jnp.iinfo(positions.dtype).max)
+    return jnp.minimum(positions, limit).astype(jnp.int32)
 
 
 def read_scores(bins: Bins, positions: jax.Array) -> jax.Array:

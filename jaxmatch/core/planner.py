@@ -10,6 +10,7 @@ from jaxmatch.core import geometry as shapes
 from jaxmatch.core.plan import MAX_LENGTH, Plan, bin_dimensions
 from jaxmatch.core.vectors import MOST_CHANNELS
 from jaxmatch.errors import InputError
+from jaxmatch.spelling import checked_keywords, suggestion
 
 _STAGES, _BRANCHES = 4, 3
 """The default stages, and branches in each. At equal size this shape missed least of 3 x 3, 4 x 2,
@@ -35,6 +36,7 @@ _PAPER_CLASS_SIGMAS = 10
 The lowest class threshold is half a match's height, so this puts it at 5 sigmas."""
 
 
+@checked_keywords()
 def make_plan(
     length: int,
     query_length: int,
@@ -117,7 +119,8 @@ def make_plan(
         lengths = _stage_lengths(length, reals, sample_gain, stages or _STAGES, branches, channels)
         periods = tuple(max(count, 2 * branches - 1) for count in choose_periods(length, lengths))
     else:
-        raise InputError(f'geometry must be "smooth" or "paper", not {geometry!r}')
+        advice = suggestion(geometry, ["smooth", "paper"])
+        raise InputError(f'geometry must be "smooth" or "paper", not {geometry!r}{advice}')
 
     # Coefficients beyond the data's own number add nothing.
     held = min(sum(lengths) * bin_dimensions(branches, is_complex=False), length)

@@ -9,6 +9,7 @@ import os
 from typing import Any, NamedTuple
 
 from jaxmatch.errors import InputError
+from jaxmatch.spelling import suggestion
 
 VARIABLE = "JAXMATCH_PLATFORM"
 
@@ -78,7 +79,8 @@ def current(device: Any = None) -> Platform:
     """The sizes for a device, by default JAX's, unless the environment names others."""
     name = os.environ.get(VARIABLE)
     if name and name not in ("cpu", "accelerator"):
-        raise InputError(f'{VARIABLE} must be "cpu" or "accelerator", not {name!r}')
+        advice = suggestion(name, ["cpu", "accelerator"])
+        raise InputError(f'{VARIABLE} must be "cpu" or "accelerator", not {name!r}{advice}')
     name = name or (device or default_device()).platform
     return CPU if name == "cpu" else ACCELERATOR
 

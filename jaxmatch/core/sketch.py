@@ -2,15 +2,17 @@
 
 import functools
 import numbers
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxmatch import forks
 from jaxmatch.core import checks
 from jaxmatch.core.arrays import Array, batched, fft_for, namespace
+from jaxmatch.core.entry_points import entry_point
 from jaxmatch.core.fold import float_dtype, fold, moved
 from jaxmatch.core.meshes import on_any_mesh
 from jaxmatch.core.plan import Plan, coefficient_count, zero_branch_size
@@ -20,6 +22,8 @@ from jaxmatch.errors import InputError, InputTypeError
 
 class Sketch(NamedTuple):
     """Fourier coefficients of one block. Made by `sketch`.
+
+    Sketches of one plan add: `a + b`, or `sum` of several, is the sketch of the sum of their data.
 
     Attributes:
         coefficients: complex `(count,)`, stage by stage and branch by branch.
@@ -32,10 +36,35 @@ class Sketch(NamedTuple):
 
     coefficients: jax.Array
 
+    def __add__(self, other: Any) -> Any:
+        """Return the sketch of the sum. With any other tuple, join the two as tuples do."""
+        if not isinstance(other, Sketch):
+            return tuple.__add__(self, other)
+        forks.check_jax_can_run()
+        ours, theirs = np.shape(self.coefficients), np.shape(other.coefficients)
+        if ours[-1:] != theirs[-1:]:
+            raise InputError(
+                f"sketches of shapes {ours} and {theirs} cannot be added: make both with one plan, "
+                "and if either's data is complex, sketch both as complex"
+            )
+        return Sketch(self.coefficients + other.coefficients)
+
+    def __radd__(self, other: Any) -> Any:
+        """Let `sum` begin, as it does, with the number 0."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
 
 jax.export.register_namedtuple_serialization(Sketch, serialized_name="jaxmatch.Sketch")
 
 
+def _check_offset(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> None:
+    """Raise if an offset is known, and would put some of the chunk outside the block."""
+    if isinstance(offset, numbers.Integral) and isinstance(plan, Plan):
+        checks.whole_number("offset", offset, 0, max(plan.length - np.size(x) // plan.channels, 0))
+
+
+@entry_point(_check_offset)
+@jax.jit
 def sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Sketch:
     """Sketch one block, or a chunk of it. The result is linear in `x`. It is jitted.
 
@@ -44,8 +73,8 @@ def sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Sket
         x: Real or complex `(n,)` or `(n, plan.channels)`, with `n` at most `plan.length`. Zeros
             fill the rest.
         offset: An integer scalar: where `x` begins in the block. The sketches of chunks add up to
-            the block's, leaf by leaf. If it is traced, and puts a value other than zero outside
-            the block, the sketch is NaN, and so `match` says NOISY.
+            the block's, with `+` or `sum`. If it is traced, and puts a value other than zero
+            outside the block, the sketch is NaN, and so `match` says NOISY.
 
     Returns:
         A pytree of about `plan.length / plan.sample_gain` coefficients: complex64, or complex128
@@ -58,13 +87,6 @@ def sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Sket
         >>> jm.sketch(plan, x).coefficients.size < 2000
         True
     """
-    if isinstance(offset, numbers.Integral) and isinstance(plan, Plan):
-        checks.whole_number("offset", offset, 0, max(plan.length - np.size(x) // plan.channels, 0))
-    return _sketch(plan, x, offset=offset)
-
-
-@jax.jit
-def _sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Sketch:
     x = checked_signal(plan, x, "the block")
     if offset is None:
         return on_any_mesh(functools.partial(_sketch_whole, plan), x)
@@ -72,11 +94,6 @@ def _sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Ske
     if offset.ndim or not jnp.issubdtype(offset.dtype, jnp.integer):
         raise InputTypeError(f"offset must be one integer, not {offset.dtype} {offset.shape}")
     return on_any_mesh(functools.partial(_sketch_chunk, plan), x, offset)
-
-
-# Only a plain function can check a known offset. These keep it usable wherever a jitted one is.
-for _method in ("trace", "lower", "eval_shape", "clear_cache"):
-    setattr(sketch, _method, getattr(_sketch, _method))
 
 
 def _sketch_chunk(plan: Plan, x: jax.Array, offset: jax.Array) -> Sketch:

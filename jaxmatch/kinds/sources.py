@@ -8,7 +8,7 @@ import numpy as np
 from jaxmatch.core import arrays
 from jaxmatch.core.arrays import Array, namespace
 from jaxmatch.core.runner import Runner
-from jaxmatch.errors import InputError
+from jaxmatch.errors import DeletedArrayError, InputError
 
 _ALIGNMENT = 64
 """Bytes. XLA's CPU backend may copy a host buffer that does not start at a multiple of this."""
@@ -69,6 +69,8 @@ class DeviceArray:
     def __getitem__(self, span: slice) -> np.ndarray:
         if self._view is not None:
             return self._view[span].astype(self.dtype, copy=False)
+        if self.array.is_deleted():
+            raise DeletedArrayError
         start, stop, _ = span.indices(len(self))
         runner, count = Runner(self.device), max(stop - start, 0)
         rows = runner.cut(self.array, start, runner.padded_length(max(count, 1)), 0)
@@ -129,13 +131,13 @@ def aligned_empty(length: int, dtype: np.dtype, make: Any = np.empty) -> np.ndar
 
 
 def read(data: Any, start: int, stop: int) -> np.ndarray:
-    """`data[start:stop]` as an array. The range must lie within the data."""
+    """`data[start:stop]` as an array, in native byte order. The range must lie within the data."""
     values = np.asarray(data[start:stop])
     if len(values) != stop - start:
         raise InputError(
             f"data[{start}:{stop}] gave {len(values)} items, though len(data) is {len(data)}"
         )
-    return values
+    return arrays.in_native_order(values)
 
 
 def read_padded(data: Any, start: int, stop: int, dtype: np.dtype | type) -> np.ndarray:

@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from jaxmatch.core import arrays, checks, meshes
 from jaxmatch.core.block_search import decode_loud_blocks
 from jaxmatch.core.coherent_decoder import Peaks
+from jaxmatch.core.entry_points import entry_point
 from jaxmatch.core.gradients import with_tangent_of
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.results import Matches, Status, first_status
@@ -84,6 +85,7 @@ class _List(NamedTuple):
         )
 
 
+@entry_point()
 @functools.partial(jax.jit, static_argnames="max_matches")
 def locate(frozen: Frozen, y: ArrayLike, max_matches: int = 64) -> Matches:
     """Find every match of a query, as `Index.search` does, in one pure and jitted function.

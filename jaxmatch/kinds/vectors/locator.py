@@ -32,7 +32,7 @@ class VectorLocator(Locator):
     def frozen_data(self, data: Any, query_length: int) -> np.ndarray:
         rows = read(data, 0, len(data))
         if is_single(rows.dtype) or importlib.import_module("jax").config.jax_enable_x64:
-            return rows.astype(rows.dtype.newbyteorder("="), copy=False)
+            return rows
         # A cosine ignores a row's scale, but gradients are simpler if it is kept.
         peaks = np.abs(rows).max(axis=1, keepdims=True)
         is_extreme = (peaks > 0) & ((peaks < _PLAIN_PEAKS[0]) | (peaks > _PLAIN_PEAKS[1]))
