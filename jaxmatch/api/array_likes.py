@@ -7,15 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch import forks
+from jaxmatch.errors import DeletedArrayError, InputError, InputTypeError
 from jaxmatch.kinds.guessing import Content
 from jaxmatch.kinds.sources import DeviceArray, read
 from jaxmatch.kinds.symbols.text import Text
+from jaxmatch.notices import listed
 from jaxmatch.readers.column_choice import Column, choose
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request
 
 NAMING_FILES = "name files with pathlib.Path, or use Index.from_files"
+_SEVERAL = (
+    'give several records as a dict by name, such as {"a": first, "b": second}, and several '
+    "queries to Index.search_many"
+)
 _SAMPLED_VALUES = 2**24
 """Values of a query that are checked for fractions: all, up to the longest `query_length`."""
 
@@ -60,11 +66,47 @@ def is_trace(data: Any) -> bool:
     return hasattr(getattr(data, "stats", None), "sampling_rate")
 
 
+def _is_stream(data: Any) -> bool:
+    """Tell whether `data` is an ObsPy stream."""
+    return hasattr(data, "traces") and hasattr(data, "merge")
+
+
+def single_trace(data: Any) -> Any:
+    """Return an ObsPy stream's one channel as a trace, merged across gaps. Other data is kept."""
+    if not _is_stream(data):
+        return data
+    traces = unwrapped(data, ())
+    if not traces:
+        raise InputError("the ObsPy stream is empty")
+    if len(traces) > 1:
+        raise InputError(
+            f"the ObsPy stream holds {len(traces)} channels ({listed([*traces])}), but one is "
+            "needed here: choose it with stream.select, or search for each with search_many"
+        )
+    return next(iter(traces.values()))
+
+
+def without_empty_columns(data: Any) -> Any:
+    """Return a DataFrame without the columns that hold no value at all. Other data is kept.
+
+    A vector with a missing number is a gap, so one empty column would make a gap of every row.
+    """
+    if not _is_frame(data):
+        return data
+    is_filled = data.notna().any().to_numpy()
+    return data.iloc[:, is_filled] if is_filled.any() and not is_filled.all() else data
+
+
+def _is_frame(data: Any) -> bool:
+    """Tell whether `data` is a pandas DataFrame."""
+    return hasattr(data, "iloc") and hasattr(data, "columns")
+
+
 def unwrapped(data: Any, columns: tuple[str | int, ...]) -> Any:
     """An ObsPy stream's traces by id, merged across gaps; a DataFrame's columns; else `data`."""
-    if hasattr(data, "traces") and hasattr(data, "merge"):
+    if _is_stream(data):
         return {trace.id: trace for trace in data.copy().merge(method=1)}
-    if not (columns and hasattr(data, "iloc") and hasattr(data, "columns")):
+    if not (columns and _is_frame(data)):
         return data
     heads = [np.empty(0) if dtype.kind in "biufc" else None for dtype in data.dtypes]
     places = choose([*map(Column, map(str, data.columns), heads)], Request(Path(), "", columns))
@@ -80,7 +122,7 @@ def content_of(data: Any) -> Content:
     """What something in memory holds, by its type."""
     if isinstance(data, str | bytes | bytearray):
         return Content.BYTES
-    if is_trace(data):
+    if is_trace(data) or _is_stream(data):
         return Content.SAMPLES
     dtype = data.dtype if np.ma.isMaskedArray(data) else as_sliceable(data).dtype
     return Content.FLOATS if np.dtype(dtype).kind in "fc" else Content.INTEGERS
@@ -104,6 +146,7 @@ def as_sliceable(data: Any, for_bases: bool = False) -> Any:
 
     What is masked becomes a gap: NaN, or `N` if it is `for_bases`.
     """
+    data = single_trace(data)
     data = data.data if is_trace(data) else data
     if np.ma.isMaskedArray(data):
         plain = as_sliceable(data.data)
@@ -136,7 +179,11 @@ def as_sliceable(data: Any, for_bases: bool = False) -> Any:
         if data.dtype in (np.dtype("S1"), np.dtype("U1")):
             data = data.view(f"u{data.itemsize}")
     if np.dtype(data.dtype).kind not in "biufc":
-        hints = {"U": f"; {NAMING_FILES}", "O": "; if it holds rows, join them with numpy.stack"}
+        hints = {
+            "U": f"; {NAMING_FILES}; {_SEVERAL}",
+            "S": f"; {_SEVERAL}",
+            "O": f"; if it holds rows, join them with numpy.stack; {_SEVERAL}",
+        }
         hint = hints.get(np.dtype(data.dtype).kind, "")
         raise InputTypeError(f"expected numbers, bytes or text, not an array of {data.dtype}{hint}")
     return data
@@ -152,6 +199,10 @@ def _can_stay_on_device(data: Any) -> bool:
             "an Index works on the host, and takes no traced array: inside a transformation, use "
             "jaxmatch.locate with index.freeze()"
         )
+    if data.is_deleted():
+        raise DeletedArrayError
+    if not data.is_ready():
+        forks.check_jax_can_run()
     is_narrow = data.dtype.itemsize <= (8 if data.dtype.kind == "c" else 4)
     is_plain = is_narrow and (data.dtype.kind in "biufc" or data.dtype.name == "bfloat16")
     return is_plain and data.ndim > 0 and 0 < len(data) < 2**31 and len(data.devices()) == 1
@@ -185,9 +236,13 @@ def _plain_type(dtype: np.dtype) -> np.dtype:
 
 
 def _as_array(data: Any) -> np.ndarray:
-    array = np.asarray(data)
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        if "inhomogeneous" not in str(error):
+            raise
+        raise InputError(f"the items of this list differ in length; {_SEVERAL}") from None
     # NumPy makes objects of a DataFrame whose columns are of pandas' nullable types.
-    is_frame = hasattr(data, "iloc") and hasattr(data, "columns")
-    if array.dtype == object and is_frame and all(d.kind in "biuf" for d in data.dtypes):
+    if array.dtype == object and _is_frame(data) and all(d.kind in "biuf" for d in data.dtypes):
         return data.to_numpy(np.float64, na_value=np.nan)
     return array

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch import readers
-from jaxmatch.api.array_likes import as_sliceable, unwrapped
+from jaxmatch.api.array_likes import as_sliceable, unwrapped, without_empty_columns
 from jaxmatch.api.file_choice import is_files
 from jaxmatch.errors import InputError
 from jaxmatch.segments.sources import Entry, fingerprint
@@ -50,7 +50,9 @@ def _with_arrays(state: IndexState, data: Any) -> IndexState:
     def supplied(entry: Entry) -> Entry:
         if entry not in given:
             return entry
-        array = as_sliceable(given[entry], state.settings.encoder_type.has_strands)
+        encoder = state.settings.encoder_type
+        part = without_empty_columns(given[entry]) if encoder.takes_rows() else given[entry]
+        array = as_sliceable(part, encoder.has_strands)
         # Format 1 took the values under a mask for data.
         forms = [array, given[entry].data] if np.ma.isMaskedArray(given[entry]) else [array]
         if len(array) != entry.length or all(fingerprint(x) != entry.fingerprint for x in forms):

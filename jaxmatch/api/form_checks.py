@@ -11,8 +11,11 @@ import numpy as np
 
 from jaxmatch import readers
 from jaxmatch.api import array_likes
+from jaxmatch.errors import InputError
 from jaxmatch.kinds import Kind, guessing
 from jaxmatch.kinds.guessing import Content
+from jaxmatch.kinds.sources import read
+from jaxmatch.kinds.symbols.text import Text
 from jaxmatch.notices import quoted, warn
 from jaxmatch.readers import Look, Reading, formats, pipes
 from jaxmatch.readers.compression import compression_of
@@ -21,6 +24,12 @@ from jaxmatch.segments.sources import Entry
 
 _HEAD_BYTES = 2**16
 """Of a file, to tell its encoding and line ends by: hundreds of lines."""
+
+_HEAD_SYMBOLS = 4096
+"""Symbols of an array that are looked at to tell text from other numbers."""
+
+_FOREIGN_SHARE = 0.05
+"""Numbers are not taken for text if more than this share of them could not be bytes of text."""
 
 _LONGEST_PATH = 4096
 """Characters: Linux's PATH_MAX."""
@@ -73,8 +82,15 @@ def check_query_file(path: Path, kind: Kind, reading: Reading, entries: Sequence
 
 
 def check_array_query(query: Any, kind: Kind, entries: Sequence[Entry]) -> None:
-    """Warn if numbers are matched against the bytes of a file that is more than bytes."""
-    if not kind.takes_bytes or isinstance(query, str | bytes):
+    """Warn if text is matched against numbers, or numbers against text or a file's bytes."""
+    if not kind.takes_bytes:
+        return
+    with contextlib.suppress(InputError):  # If the search needs that data, it says what is wrong.
+        for data in _first_data(entries, kind, isinstance(query, str | bytes)):
+            if fault := between_text_and_numbers(query, data):
+                warn(fault)
+                return
+    if isinstance(query, str | bytes):
         return
     values = array_likes.as_sliceable(query)
     if np.dtype(values.dtype).itemsize > 1 and len(values):
@@ -84,6 +100,60 @@ def check_array_query(query: Any, kind: Kind, entries: Sequence[Entry]) -> None:
             if is_bytes and (is_too_large or data.format is not formats.BYTES):
                 warn(_as_bytes(data), entry.name)
                 return
+
+
+def between_text_and_numbers(query: Any, data: Any) -> str | None:
+    """Say what is wrong, if one of the two is text and the other holds numbers such as token ids.
+
+    Wide integers may well hold characters, so their values decide, and not their type.
+    """
+    if not len(data):
+        return None
+    if isinstance(query, str | bytes):
+        if isinstance(data, Text) or np.dtype(data.dtype).itemsize == 1:
+            return None
+        head = _first_values(data)
+        is_control = (head < ord(" ")) & ~np.isin(head, list(b"\0\t\n\r"))
+        if _share_beyond_a_byte(head) > _FOREIGN_SHARE or (
+            isinstance(query, str) and is_control.mean() > _FOREIGN_SHARE
+        ):
+            return (
+                "the query is text, and is sought as its bytes, but the data holds other numbers: "
+                "if they are token ids, encode the query with the same tokenizer"
+            )
+        return None
+    values = array_likes.as_sliceable(query)
+    if np.dtype(values.dtype).itemsize == 1 or np.dtype(values.dtype).kind == "c":
+        return None
+    if isinstance(data, Text):
+        is_foreign = ~np.isin(head := _first_values(values), _first_values(data))
+        is_unlike = is_foreign.sum() > len(head) / 2
+    else:
+        is_unlike = data.dtype == np.uint8 and _share_beyond_a_byte(_first_values(values)) > 1 / 2
+    if not is_unlike:
+        return None
+    return (
+        "the data is text or bytes, but the query holds other numbers: if they are token ids, "
+        "decode them to text, or encode the data with the same tokenizer"
+    )
+
+
+def _first_data(entries: Sequence[Entry], kind: Kind, with_files: bool) -> Iterator[Any]:
+    """Yield the first few records in memory, and if asked the first file's, unless it is bytes."""
+    first = entries[:_FILES_COMPARED]
+    yield from (entry.array for entry in first if entry.array is not None)
+    if with_files:
+        for entry, _, look, is_bytes in itertools.islice(_sample(first, kind), 1):
+            if look.is_wide and not is_bytes:
+                yield entry.data
+
+
+def _first_values(data: Any) -> np.ndarray:
+    return read(data, 0, min(len(data), _HEAD_SYMBOLS))
+
+
+def _share_beyond_a_byte(values: np.ndarray) -> float:
+    return np.count_nonzero((values < 0) | (values > 255)) / max(values.size, 1)
 
 
 def check_rate(name: str, rate: float | None, kind: Kind, entries: Sequence[Entry]) -> None:

@@ -76,6 +76,9 @@ def entries_of(
             raise InputTypeError(f"a record's name must be a str, not {key!r}")
         if isinstance(part, str) and not encoder.counts_mismatches:
             raise InputTypeError(f"a str is text, not {kind.name} data; {NAMING_FILES}")
+        part = array_likes.single_trace(part)
+        if encoder.takes_rows():
+            part = array_likes.without_empty_columns(part)
         array, (rate, start) = as_sliceable(part, encoder.has_strands), array_likes.timing(part)
         encoder.check_samples(array, f"record {key!r}")
         rate = encoder.checked_rate(rate or sample_rate)

@@ -93,6 +93,9 @@ class QueryOpener:
             raise InputTypeError(
                 f"a {kind.name} query must be an array, not {type(query).__name__}; {NAMING_FILES}"
             )
+        query = array_likes.single_trace(query)
+        if kind.encoder.takes_rows():
+            query = array_likes.without_empty_columns(query)
         rate = array_likes.timing(query)[0]
         form_checks.check_array_query(query, kind, self._entries)
         form_checks.check_rate("the query", rate, kind, self._entries)

@@ -20,7 +20,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import Spool, SpooledArray
 
-_REVISION = 3
+_REVISION = 4
 """Part of every key. Raise it when a reader changes what it gives, to retire the old entries."""
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from jaxmatch.errors import InputError
 from jaxmatch.readers import rates
 from jaxmatch.readers.request import Request
+from jaxmatch.spelling import suggestion
 
 _MOST_LISTED = 20
 """Columns named in an error message: a few lines of a terminal."""
@@ -54,11 +55,17 @@ class Column(NamedTuple):
     is_auxiliary: bool = False
 
 
-def choose(columns: Sequence[Column], request: Request, noun: str = "column") -> list[int]:
+def choose(
+    columns: Sequence[Column],
+    request: Request,
+    noun: str = "column",
+    filled_later: Callable[[list[int]], Iterable[int]] = lambda _: (),
+) -> list[int]:
     """The indices of the columns that were asked for, or else of the one that holds the signal.
 
     A query need not have the data's names: it may give its own signals, if they are as many or one.
-    `noun` is the format's word for a column, for messages.
+    `noun` is the format's word for a column, for messages. `filled_later` is given the indices of
+    a table's columns whose heads are empty, and returns those that hold numbers further down.
     """
     numeric = [place for place, column in enumerate(columns) if column.head is not None]
     signals = likely_signals(columns)
@@ -70,24 +77,46 @@ def choose(columns: Sequence[Column], request: Request, noun: str = "column") ->
     if request.as_rows and (request.is_query or not named):
         # Vectors are one array with two axes, or else all the columns of a table.
         wide = [place for place in numeric if columns[place].head.ndim > 1]  # type: ignore[union-attr]
-        if len(wide) == 1 or (not wide and noun == "column" and len(signals) > 1):
-            return wide or [place for place in numeric if not is_axis(columns[place])]
+        if len(wide) > 1 and noun == "column":
+            wide = _without_empty(columns, wide, filled_later)
+        if len(wide) == 1:
+            return wide
+        if not wide and noun == "column" and len(signals) > 1:
+            others = [place for place in numeric if not is_axis(columns[place])]
+            return _without_empty(columns, others, filled_later)
     if request.is_query and named and len(signals) == len(named):
         return signals
     if len(signals) == 1 and (request.is_query or not named):
         return signals
+    advice = ""
     if named:
         wanted, place = next(
             pair for pair in zip(asked, named, strict=True) if pair[1] not in numeric
         )
         fault = f"it has no {noun} {wanted!r}" if place is None else f"{wanted!r} is not a signal"
+        if place is None:
+            advice = suggestion(wanted, (columns[each].name for each in numeric))
     else:
         fault = f"it has several {noun}s of numbers" if signals else f"it has no {noun} of samples"
     listed = [f"{place + 1} {column.name[:60]!r}" for place, column in enumerate(columns)]
     more = f" and {len(listed) - _MOST_LISTED:,} more" if len(listed) > _MOST_LISTED else ""
     listing = ", ".join(listed[:_MOST_LISTED]).replace(" ''", " (unnamed)") + more
     remedy = "choose with --column, by name or number, from" if numeric else "it has"
-    raise InputError(f"{fault}; {remedy}: {listing or 'nothing'}")
+    raise InputError(f"{fault}; {remedy}: {listing or 'nothing'}{advice}")
+
+
+def _without_empty(
+    columns: Sequence[Column], places: list[int], filled_later: Callable[[list[int]], Iterable[int]]
+) -> list[int]:
+    """Leave out the columns that hold no number, unless that is all of them.
+
+    A vector with a missing number is a gap, so one empty column would make a gap of every row.
+    """
+    blank = [place for place in places if np.isnan(columns[place].head).all()]  # type: ignore[arg-type]
+    if len(blank) in (0, len(places)):
+        return places
+    empty = set(blank).difference(filled_later(blank))
+    return [place for place in places if place not in empty]
 
 
 def likely_signals(columns: Sequence[Column]) -> list[int]:

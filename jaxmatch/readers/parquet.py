@@ -75,7 +75,15 @@ def _track(table: _Parquet | _Arrow, request: Request) -> Track:
         Column(name, _numbers(first[name]) if name in numeric else None)
         for name in table.schema.names
     ]
-    names = [columns[place].name for place in choose(columns, request)]
+
+    def filled_later(places: list[int]) -> Iterator[int]:
+        for place in places:
+            name = columns[place].name
+            values = (_numbers(batch[name]) for batch in table.batches([name], _BATCH_ROWS))
+            if not all(np.isnan(part).all() for part in values):
+                yield place
+
+    names = [columns[place].name for place in choose(columns, request, filled_later=filled_later)]
     heads = [_numbers(first[name]) for name in names]
     widths = [head.shape[1] if head.ndim > 1 else 1 for head in heads]
     clock, row = Clock(), (sum(widths),) if sum(widths) > 1 else ()

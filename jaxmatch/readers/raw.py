@@ -16,8 +16,14 @@ from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.suffixes import SAMPLE_TYPES
 from jaxmatch.readers.views import Channel, shaped, side_by_side
+from jaxmatch.spelling import suggestion
 
 _SIGMF_TYPE = re.compile(r"([cr])(f32|f64|[ius](?:8|16|32))(?:_([lb])e)?")
+_USUAL_TYPES = (
+    *("int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"),
+    *("float16", "float32", "float64", "complex64", "complex128"),
+    *("cu8", "ci8", "ri16_le", "rf32_le", "ci16_le", "cf32_le"),
+)
 _MISTAKEN_TYPES = {"u8": "uint8", "i8": "int8"}
 
 
@@ -69,6 +75,7 @@ def sample_type(dtype: str) -> np.dtype:
     raise InputError(
         f"{dtype!r} is not a sample type: use a NumPy name such as int16, >f4 or complex64, "
         "or a SigMF name such as ri16_le or, for interleaved IQ, cu8, ci16_le or cf32_le"
+        + suggestion(dtype, _USUAL_TYPES)
     )
 
 

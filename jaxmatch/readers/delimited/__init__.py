@@ -4,6 +4,7 @@
 values from a title. `table` then parses every row. `lines`, `numbers` and `dates` serve both.
 """
 
+import functools
 import itertools
 import warnings
 from collections.abc import Iterable, Iterator
@@ -16,7 +17,8 @@ from jaxmatch.readers import cache
 from jaxmatch.readers.column_choice import choose
 from jaxmatch.readers.delimited.dates import ISO, TextClock
 from jaxmatch.readers.delimited.layout import TableLayout, layout_of
-from jaxmatch.readers.delimited.lines import cells_of, line_batches
+from jaxmatch.readers.delimited.lines import cells_of, is_comment, line_batches
+from jaxmatch.readers.delimited.numbers import is_missing, is_number
 from jaxmatch.readers.delimited.table import OtherMarkError, TableParser
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import spooled
@@ -109,9 +111,25 @@ def _heads(layout: TableLayout) -> list[np.ndarray]:
     return [head for _, head, _ in layout.columns if head is not None and len(head)]
 
 
+def _filled_columns(path: Path, layout: TableLayout, places: list[int]) -> set[int]:
+    """Find which of these columns hold a number anywhere in the file."""
+    lines = itertools.chain.from_iterable(line_batches(path))
+    filled = set()
+    for line in itertools.islice(lines, layout.first_line - 1, None):
+        row = cells_of(line, layout.separator)
+        if is_comment(line) or row in layout.headers:
+            continue
+        cells = {place: row[place] for place in places if place < len(row)}
+        filled |= {p for p, cell in cells.items() if not is_missing(cell) and is_number(cell)}
+        if len(filled) == len(places):
+            break
+    return filled
+
+
 def _track(request: Request) -> Track:
     layout = layout_of(request.path, bool(request.columns) and not request.is_query)
-    places = choose(layout.columns, request)
+    filled_later = functools.partial(_filled_columns, request.path, layout)
+    places = choose(layout.columns, request, filled_later=filled_later)
     row = (len(places),) if len(places) > 1 else ()
     failure = None
     for mark in layout.marks:
