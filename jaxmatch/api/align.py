@@ -22,6 +22,7 @@ from jaxmatch.search.align.aligning import Aligning
 from jaxmatch.search.align.alignments import Alignments
 from jaxmatch.search.align.planning import piece_length, segments_for
 from jaxmatch.search.options import Options
+from jaxmatch.spelling import checked_keywords
 
 _FROM_SPECTROGRAM = (
     "The waveform gave no row, so these are the spectrogram's: their scores are mean cosines, and "
@@ -31,6 +32,7 @@ _FROM_SPECTROGRAM = (
 _Outcomes = dict[Query, Alignments | InputError]
 
 
+@checked_keywords()
 @notices.counted()
 def align(
     data: Any,

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxmatch.kinds import kind_named
+from jaxmatch.kinds import Kind, kind_named
+from jaxmatch.kinds.encoder import NOMINAL_RATE
 from jaxmatch.readers.listing import INDEX_MANIFEST
 from jaxmatch.segments.sources import Entry
 from jaxmatch.storage import manifest, parts, tables
@@ -48,15 +49,38 @@ def describe(folder: Path, check: bool) -> dict[str, Any]:
     return manifest.consistently(folder, lambda stored: _facts(folder, stored, check))
 
 
-def totals(segments: list[manifest.Listing]) -> dict[str, Any]:
+def sample_gain(folder: Path, kind: Kind, segments: list[manifest.Listing]) -> float:
+    """Work out `Index.sample_gain` from a manifest's segments."""
+    sketched = 0
+    for listed in segments:
+        with tables.distrusting(folder):
+            encoder = kind.encoder.from_stored(listed["encoder"])
+            if encoder.needs_rate:
+                length = round((_seconds(folder, kind, listed) or 0) * NOMINAL_RATE)
+                sketched += encoder.stream_length(length, NOMINAL_RATE)
+            else:
+                sketched += encoder.stream_length(listed["samples"], None)
+    return sketched / sum(listed["blocks"] * listed["coefficients"] for listed in segments)
+
+
+def _seconds(folder: Path, kind: Kind, listed: manifest.Listing) -> float | None:
+    """Give the duration of a segment's records, or None if none has a sample rate."""
+    if "seconds" in listed:
+        return listed["seconds"]
+    # Format 1 kept no durations in its manifest.
+    rows = rows_of(tables.read(folder, listed, kind))
+    durations = [row.length / row.sample_rate for row in rows if row.sample_rate]
+    return sum(durations) if durations else None
+
+
+def _totals(folder: Path, kind: Kind, segments: list[manifest.Listing]) -> dict[str, Any]:
     samples = sum(segment["samples"] for segment in segments)
-    coefficients = sum(segment["blocks"] * segment["coefficients"] for segment in segments)
     return {
         "segments": len(segments),
         "records": sum(segment["record_count"] for segment in segments),
         "samples": samples,
         "blocks": sum(segment["blocks"] for segment in segments),
-        "sample_gain": round(samples / coefficients, 1),
+        "sample_gain": round(sample_gain(folder, kind, segments), 1),
         "bytes": sum(part["bytes"] for part in manifest.parts_of(segments)),
     }
 
@@ -65,14 +89,14 @@ def _facts(folder: Path, stored: dict[str, Any], check: bool) -> dict[str, Any]:
     settings, segments = tables.settings_of(folder, stored), stored["segments"]
     for part in manifest.parts_of(segments):
         parts.check(folder, part, 0, None if check else 0)
-    facts = {"format_version": stored["version"], **settings.named(), **totals(segments)}
+    kind = kind_named(settings.kind)
+    facts = {"format_version": stored["version"], **settings.named()}
+    facts |= _totals(folder, kind, segments)
     facts["checksums_verified"] = check
     if settings.encoder_type.needs_rate:
         facts["query_length"] = settings.spelled_length
-    seconds = [segment["seconds"] for segment in segments if segment.get("seconds") is not None]
-    # Format 1 kept no durations in its manifest.
-    older = _rows(folder, stored, [segment for segment in segments if "seconds" not in segment])
-    seconds += [row.length / row.sample_rate for row in older if row.sample_rate]
+    durations = (_seconds(folder, kind, segment) for segment in segments)
+    seconds = [duration for duration in durations if duration is not None]
     return facts | {"duration_seconds": sum(seconds)} if seconds else facts
 
 

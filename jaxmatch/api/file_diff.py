@@ -18,6 +18,7 @@ from jaxmatch.notices import FileWarning
 from jaxmatch.readers.radio import samples_file
 from jaxmatch.segments.sources import MISSING, Entry, SourceFile, digest_of, stamp_of
 from jaxmatch.segments.state import IndexState
+from jaxmatch.spelling import suggestion
 
 
 @dataclasses.dataclass
@@ -133,7 +134,8 @@ def without_named(state: IndexState, names: Iterable[str]) -> IndexState:
     paths = {name: Path(os.path.realpath(name)) for name in names if name not in own}
     for name, path in paths.items():
         if path not in files:
-            raise InputError(f"the index has no record or file named {name!r}")
+            advice = suggestion(name, (entry.name for entry in state.entries))
+            raise InputError(f"the index has no record or file named {name!r}{advice}")
     unwanted = set(paths.values())
     return state.without(lambda e: e.name in names or bool(e.file and e.file.path in unwanted))
 

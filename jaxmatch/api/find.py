@@ -23,10 +23,12 @@ from jaxmatch.search.search import Search
 from jaxmatch.segments.build import sketch_segment
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.planning import plan_segment, runs_of_one_sort
-from jaxmatch.segments.settings import MAX_QUERY_LENGTH, make_settings
+from jaxmatch.segments.settings import MAX_QUERY_LENGTH, PLAN_OPTIONS, make_settings
 from jaxmatch.segments.sources import Entry
+from jaxmatch.spelling import checked_keywords
 
 
+@checked_keywords(*PLAN_OPTIONS)
 @notices.counted()
 def find(
     data: Any,

@@ -93,7 +93,8 @@ class _FolderSink(Sink):
         if not keeps_draft:
             disk.drop_draft(self.writer.folder)
         nbytes = sum(share["bytes"] for listed in listings for share in listed["sketch"])
-        return ChangeSummary(nbytes, describing.totals(listings)["sample_gain"], self.tally)
+        gain = describing.sample_gain(self.writer.folder, index._kind, listings)
+        return ChangeSummary(nbytes, gain, self.tally)
 
 
 def build(

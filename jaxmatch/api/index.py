@@ -33,9 +33,16 @@ from jaxmatch.segments import appending
 from jaxmatch.segments.compaction import compacted
 from jaxmatch.segments.devices import Devices
 from jaxmatch.segments.segment import Segment
-from jaxmatch.segments.settings import Settings, make_settings, parse_query_length, threshold_for
+from jaxmatch.segments.settings import (
+    PLAN_OPTIONS,
+    Settings,
+    make_settings,
+    parse_query_length,
+    threshold_for,
+)
 from jaxmatch.segments.sources import Entry
 from jaxmatch.segments.state import IndexState, checked_merge
+from jaxmatch.spelling import checked_keywords
 from jaxmatch.storage import loading, saving
 
 _Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -55,10 +62,21 @@ class Index:
         ([654321], [500])
     """
 
+    def __new__(cls, *arguments: Any, **options: Any) -> Index:
+        """Refuse data in place of an index's state. Unpickling passes no argument at all."""
+        given = [*arguments, *options.values()]
+        if given and cls.__init__ is Index.__init__ and not isinstance(given[0], IndexState):
+            raise InputTypeError(
+                "an Index is not made by calling the class: use Index.build(data, query_length) "
+                "for arrays or text, Index.from_files for files, or Index.load for a saved index"
+            )
+        return super().__new__(cls)
+
     def __init__(self, state: IndexState, devices: Devices, sink: Sink | None = None) -> None:
         self._state, self._devices, self._sink = state, devices, sink or Sink()
 
     @classmethod
+    @checked_keywords(*PLAN_OPTIONS, "_sink")
     def build(
         cls,
         data: Any,
@@ -153,6 +171,7 @@ class Index:
         return cls.build(as_paths(paths), query_length, mismatch_rate, **options)
 
     @classmethod
+    @checked_keywords()
     def load(
         cls, path: str | os.PathLike[str], data: Any = None, *, mesh: Mesh | None = None
     ) -> Index:
@@ -169,6 +188,7 @@ class Index:
         return cls(attaching.with_sources(loading.load(Path(path), devices), data), devices)
 
     @classmethod
+    @checked_keywords()
     def merge(cls, indexes: Iterable[Index]) -> Index:
         """One index with the records of all, in order. Their settings must agree.
 
@@ -193,6 +213,7 @@ class Index:
             raise InputError("cannot merge indexes whose mesh differs")
         return cls(checked_merge([part._state for part in parts]), devices)
 
+    @checked_keywords()
     def add(
         self,
         data: Any,
@@ -221,6 +242,7 @@ class Index:
             added = appending.sketched(entries, self._settings, self._devices, state.segments)
             self._state = state.holding([*state.segments, *added])
 
+    @checked_keywords()
     def update(
         self,
         paths: _Paths,
@@ -249,6 +271,7 @@ class Index:
         diff = file_diff.compare(self._state, as_paths(paths), chooser, True, prune)
         self._state = sketch_files(diff, chooser, self._devices, self._sink)
 
+    @checked_keywords()
     def remove(self, names: _Paths) -> None:
         """Take out every record of these names, or of the files at these paths.
 
@@ -257,6 +280,7 @@ class Index:
         listed = [names] if isinstance(names, str | os.PathLike) else names
         self._state = file_diff.without_named(self._state, [os.fspath(n) for n in listed])
 
+    @checked_keywords()
     def compact(self) -> None:
         """Sketch again what was added piecemeal or partly removed, to be as small as one build.
 
@@ -265,6 +289,7 @@ class Index:
         segments = map(self._sink.keep_rows, compacted(self._state, self._devices))
         self._state = self._state.holding(segments)
 
+    @checked_keywords()
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the index in a folder. A crash or a full disk leaves what was there whole.
 
@@ -284,6 +309,7 @@ class Index:
         """
         saving.save(Path(path), self._state, self._devices, overwrite)
 
+    @checked_keywords()
     @notices.counted()
     def search(
         self,
@@ -334,6 +360,7 @@ class Index:
         queries = QueryOpener(form, self._state.entries, sample_rate, options).open(query, mask)
         return as_asked(query, search.run(queries))
 
+    @checked_keywords()
     @notices.counted()
     def search_many(
         self,
@@ -373,6 +400,7 @@ class Index:
             opened += opener.open(query, None if masks is None else masks[number], name)
         return search.run(opened).tables
 
+    @checked_keywords()
     def align(
         self,
         query: Any,
@@ -435,6 +463,7 @@ class Index:
             min_length=min_length,
         )
 
+    @checked_keywords()
     def repeats(
         self,
         min_length: int | str | None = None,
@@ -454,6 +483,7 @@ class Index:
             self, min_length, min_count, across, mismatch_rate=mismatch_rate, min_score=min_score
         )
 
+    @checked_keywords()
     def freeze(self) -> Frozen:
         """The index as a pytree on its devices, to search with `locate` inside a transformation.
 
@@ -480,9 +510,18 @@ class Index:
 
     @property
     def sample_gain(self) -> float:
-        """The records' samples for each complex coefficient, counting overlap and padding."""
+        """The numbers sketched for each complex coefficient, counting overlap and padding.
+
+        They are counted as `build`'s `sample_gain` counts them: every channel of a signal, every
+        number of a vector or of a spectrogram's frame, and sound at the rate it is sketched at.
+        """
         stored = sum(part.layout.blocks * part.coefficients for part in self._state.segments)
-        return sum(entry.length for entry in self._state.entries) / stored
+        sketched = sum(
+            part.encoder.stream_length(entry.length, entry.sample_rate)
+            for part in self._state.segments
+            for entry in part.stream.live
+        )
+        return sketched / stored
 
     @property
     def nbytes(self) -> int:

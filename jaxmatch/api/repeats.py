@@ -8,7 +8,6 @@ from jaxmatch import notices, progress
 from jaxmatch.api.mixed_data import MixedData
 from jaxmatch.core import checks
 from jaxmatch.errors import InputError
-from jaxmatch.kinds.encoder import NOMINAL_RATE
 from jaxmatch.kinds.guessing import Hints
 from jaxmatch.kinds.signals.samples import channels_of
 from jaxmatch.readers import Reading
@@ -19,6 +18,7 @@ from jaxmatch.search.table import Answers
 from jaxmatch.segments.build import sketch_segment
 from jaxmatch.segments.planning import plan_segment, runs_of_one_sort
 from jaxmatch.segments.settings import MAX_QUERY_LENGTH, make_settings, parse_query_length
+from jaxmatch.spelling import checked_keywords
 
 __all__ = ["Hints", "Reading", "repeats", "repeats_with_records"]
 
@@ -31,6 +31,7 @@ _DECODING_A_SAMPLE = 5e-8
 forecast; `benchmarks/repeats.py season` shows both."""
 
 
+@checked_keywords()
 def repeats(
     data: Any,
     min_length: int | str | None = None,
@@ -126,13 +127,13 @@ def _checked_length(mixed: MixedData, given: Any) -> int:
     """`min_length`, in the units of a query length."""
     kind = mixed.form.kind
     if given is None and not mixed.indexes:
-        raise InputError('repeats needs min_length, such as 10_000 or "15s", or else an index')
+        raise InputError('repeats needs min_length, such as 10000 or "15s", or else an index')
     rate = next(filter(None, (entry.sample_rate for entry in mixed.entries)), None)
     if given is None:
         length = 2 * max(index._settings.query_length for index in mixed.indexes)
     else:
         length = parse_query_length(kind.encoder, given, rate, "min_length")
     if length < (least := kind.aligner.shortest_repeat):
-        spelled = f"{least / NOMINAL_RATE:g}s" if kind.encoder.needs_rate else f"{least:,}"
+        spelled = kind.encoder.with_unit(least)
         raise InputError(f"min_length must be at least {spelled}, to tell a repeat from chance")
     return length

@@ -67,6 +67,6 @@ def _tell(folder: Path, done: in_place.ChangeSummary, tallies: bool = False) -> 
         say(f"went on from an earlier run, which had saved {tally['resumed']:,} of the files")
     if (tallies or tally["skipped"]) and tally.total():
         say("files: " + ", ".join(f"{tally[fate]:,} {fate}" for fate in _FATES if tally[fate]))
-    decimals = 0 if sample_gain >= 1 else 2  # A sketch can hold more numbers than there are rows.
+    decimals = 0 if sample_gain >= 1 else 2  # The sketch of short data can be larger than it is.
     say(f"{folder} holds a sketch of {size(nbytes)}, at sample gain {sample_gain:,.{decimals}f}")
     return Exit.INCOMPLETE if tally["skipped"] else Exit.DONE

@@ -24,6 +24,7 @@ from jaxmatch.kinds.symbols.encoder import SymbolEncoder
 from jaxmatch.kinds.vectors.align import SpectrogramAligner, VectorAligner
 from jaxmatch.kinds.vectors.encoder import VectorEncoder
 from jaxmatch.kinds.vectors.spectrogram import SpectrogramEncoder
+from jaxmatch.spelling import suggestion
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,5 +91,6 @@ KINDS = {
 def kind_named(name: Any) -> Kind:
     """The kind that a caller or a stored index names."""
     if not isinstance(name, str) or name not in KINDS:
-        raise InputError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {name!r}")
+        choices = ", ".join(map(repr, KINDS))
+        raise InputError(f"kind must be one of {choices}, not {name!r}{suggestion(name, KINDS)}")
     return KINDS[name]

@@ -88,6 +88,15 @@ class Encoder(abc.ABC):
         """Whether the user's own data is rows. A spectrogram's are made from samples."""
         return cls.has_rows and not cls.needs_rate
 
+    @classmethod
+    def with_unit(cls, length: int) -> str:
+        """Spell out a query length with its unit. For sound it counts at the nominal rate."""
+        if cls.needs_rate:
+            return f"{length / NOMINAL_RATE:g}s"
+        if cls.counts_mismatches:
+            return f"{length:,} {'bases' if cls.has_strands else 'symbols'}"
+        return f"{length:,} {'rows' if cls.has_rows else 'samples'}"
+
     @property
     def channels(self) -> int:
         """How many are interleaved in the stream."""
@@ -130,10 +139,10 @@ class Encoder(abc.ABC):
         if cls.needs_rate:
             if sample_rate is None:
                 raise InputError("audio that is not from an audio file needs sample_rate=")
-            return checks.whole_number("sample_rate", sample_rate, 1, MAX_SAMPLE_RATE)
+            return checks.whole_number("sample_rate", sample_rate, 1, MAX_SAMPLE_RATE, "Hz")
         if sample_rate is None or cls.counts_mismatches:
             return None
-        return checks.number_in("sample_rate", sample_rate, 0, 1e15, "(]")
+        return checks.number_in("sample_rate", sample_rate, 0, 1e15, "(]", "Hz")
 
     @classmethod
     def is_looser(cls, threshold: float, other: float) -> bool:

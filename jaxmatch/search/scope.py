@@ -9,6 +9,7 @@ import numpy as np
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.segments.segment import Segment
 from jaxmatch.segments.sources import Entry, SourceFile
+from jaxmatch.spelling import suggestion
 from jaxmatch.units import Amount
 
 _UNBOUNDED = 2**62
@@ -48,7 +49,8 @@ class Scope(NamedTuple):
         """Raise if a record that was named is not there."""
         for name in sorted(self.records or ()):
             if not any(name in segment.stream.numbers_by_name for segment in segments):
-                raise InputError(f"there is no record named {name!r}")
+                known = (each for segment in segments for each in segment.stream.numbers_by_name)
+                raise InputError(f"there is no record named {name!r}{suggestion(name, known)}")
 
     def among(self, entries: Sequence[Entry]) -> "Scope":
         """This scope, without the names that none of these records has."""

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmatch.core import checks
-from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch.errors import InputError
 from jaxmatch.kinds import Kind, kind_named
 from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
 from jaxmatch.units import Amount
@@ -62,6 +63,10 @@ class Settings:
         """The settings under the names that callers know them by."""
         names = {"threshold": self.encoder_type.threshold_name}
         return {names.get(name, name): value for name, value in dataclasses.asdict(self).items()}
+
+
+PLAN_OPTIONS = tuple(field.name for field in dataclasses.fields(Settings)[3:])
+"""The keywords that `Index.build` and `find` pass on to `make_plan`."""
 
 
 class Layout(NamedTuple):
@@ -120,18 +125,27 @@ def make_settings(
     kind: str, query_length: int, threshold: float, options: dict[str, Any]
 ) -> Settings:
     """Settings from a caller's keywords, with NumPy scalars made plain for storage."""
-    known = [field.name for field in dataclasses.fields(Settings)[3:]]
-    if unknown := options.keys() - known:
-        raise InputTypeError(f"unknown option {unknown.pop()!r}; the plan's are {', '.join(known)}")
     if query_length > MAX_QUERY_LENGTH:
+        limit, given = map(kind_named(kind).encoder.with_unit, (MAX_QUERY_LENGTH, query_length))
         raise InputError(
-            f"query_length must be at most {MAX_QUERY_LENGTH:,}, not {query_length:,}; "
+            f"query_length must be at most {limit}, not {given}; "
             "longer queries still work on an index sized for that"
         )
     plain = {name: v.item() if isinstance(v, np.generic) else v for name, v in options.items()}
     if plain.get("sample_gain") is not None:
-        checks.number_in("sample_gain", plain["sample_gain"], 1, math.inf, "[)")
+        _check_sample_gain(plain["sample_gain"])
     return Settings(kind, max(query_length, 1), threshold, **plain)
+
+
+def _check_sample_gain(gain: Any) -> None:
+    """Raise unless it is at least 1. An index of short data can itself show less than that."""
+    if isinstance(gain, numbers.Real) and 0 < float(gain) < 1:
+        raise InputError(
+            f"sample_gain must be at least 1, which gives the largest sketch, not {gain:g}. An "
+            "index of short data shows a lower gain than it was planned for, which is "
+            "index.plan.sample_gain"
+        )
+    checks.number_in("sample_gain", gain, 1, math.inf, "[)")
 
 
 def threshold_for(
@@ -157,5 +171,5 @@ def parse_query_length(
     amount, encoder = Amount.parse(name, length), encoder_type()
     if amount.is_seconds and encoder.needs_rate:
         sample_rate = NOMINAL_RATE
-    samples = checks.whole_number(name, amount.samples(sample_rate), 1)
+    samples = checks.whole_number(name, amount.samples(sample_rate), 1, unit="sample")
     return encoder.stream_length(samples, sample_rate)

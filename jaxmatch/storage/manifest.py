@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 
 from jaxmatch.errors import InputError
 from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_MANIFEST
+from jaxmatch.spelling import suggestion
 from jaxmatch.storage.parts import DamagedIndexError, Part
 
 FORMAT = "jaxmatch index"
@@ -41,7 +43,17 @@ def read(folder: Path, name: str = INDEX_MANIFEST) -> dict[str, Any]:
     """The manifest in `folder`, if it is whole, in today's form whatever its `version`."""
     path = folder / name
     if not folder.exists():
-        raise FileNotFoundError(f"there is no index at {str(folder)!r}: no such folder")
+        advice = suggestion(str(folder), map(str, _indexes_in(folder.parent)))
+        raise FileNotFoundError(f"there is no index at {str(folder)!r}: no such folder{advice}")
+    if not folder.is_dir():
+        if os.path.isfile(folder.parent / INDEX_MANIFEST):
+            advice = f"give the folder that holds it, {str(folder.parent)!r}"
+        else:
+            advice = (
+                "an index is a folder, which `jaxmatch index` or Index.save writes. To search a "
+                "file that has no index, use find"
+            )
+        raise InputError(f"{str(folder)!r} is not an index, but a file: {advice}")
     if not path.is_file():
         is_begun = (folder / INDEX_DRAFT).exists()
         advice = "; its build is not finished, and the same command goes on with it" * is_begun
@@ -68,6 +80,14 @@ def read(folder: Path, name: str = INDEX_MANIFEST) -> dict[str, Any]:
     except (KeyError, TypeError):
         pass
     raise DamagedIndexError(folder, f"{name} lacks a field, or has one of a wrong type")
+
+
+def _indexes_in(folder: Path) -> list[Path]:
+    """List the indexes directly inside a folder, or none if it cannot be read."""
+    try:
+        return [path for path in folder.iterdir() if os.path.isfile(path / INDEX_MANIFEST)]
+    except OSError:
+        return []
 
 
 def consistently(folder: Path, work: Callable[[dict[str, Any]], _T]) -> _T:

@@ -125,7 +125,7 @@ class SignalEncoder(SampleEncoder):
     ) -> tuple[Self, float]:
         check_same_channels(sources)
         channels, is_complex = channels_of(sources[0].data), is_complex_data(sources)
-        check_stream_query(query_length, channels)
+        check_stream_query(query_length, channels, "samples")
         frame = max(n for n in _FRAMES if n == _FRAMES[0] or n * _FRAMES_A_QUERY <= query_length)
         dtype = np.complex128 if is_complex else np.float64
         whole = (np.asarray(s.data, dtype)[: len(s.data) // frame * frame] for s in samples)

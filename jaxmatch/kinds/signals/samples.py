@@ -56,12 +56,12 @@ def check_same_channels(sources: Sequence[Source]) -> None:
         raise InputError(f"the records must have as many channels each, not {counts}")
 
 
-def check_stream_query(query_length: int, channels: int) -> None:
+def check_stream_query(query_length: int, channels: int, unit: str) -> None:
     """Raise if no block could hold queries of this length."""
     if query_length * channels > _LONGEST_STREAM_QUERY:
         raise InputError(
             f"with {channels} channels, query_length must be at most "
-            f"{_LONGEST_STREAM_QUERY // channels:,}; longer queries still work"
+            f"{_LONGEST_STREAM_QUERY // channels:,} {unit}; longer queries still work"
         )
 
 

@@ -165,7 +165,7 @@ class VectorEncoder(Encoder):
     ) -> tuple[Self, float]:
         check_same_channels(sources)
         channels = channels_of(sources[0].data)
-        check_stream_query(query_length, channels)
+        check_stream_query(query_length, channels, "rows")
         queries = [cosines.cosine_query(None, sample.data[:query_length]) for sample in samples]
         queries = [query for query in queries if query.size]
         mean = _spelled_mean(queries)
