@@ -1,7 +1,11 @@
 """The command line's grammar. Imports nothing heavy, so that `--help` is instant."""
 
 import argparse
-from typing import Any
+import itertools
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
 from absl.flags import argparse_flags
 
@@ -15,13 +19,53 @@ from jaxmatch.cli.common_flags import (
     add_sources_flag,
     add_threshold_flags,
 )
+from jaxmatch.cli.terminal import printable
+from jaxmatch.spelling import suggestion
 
 _EXIT_STATUS = "exit status: 0 found or done, 1 nothing found, 2 error, 3 answer incomplete"
 
 
+class _SuggestingParser(argparse.ArgumentParser):
+    """A parser whose errors name the nearest flag, command or choice to a misspelt one."""
+
+    _words: Sequence[str] = ()
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        self._words = sys.argv[1:] if args is None else list(args)
+        return super().parse_known_args(args, namespace)
+
+    def error(self, message: str) -> NoReturn:
+        """Exit with the message, and with the flag that an unknown one may have been meant as."""
+        known = self._known_flags()
+        words = itertools.takewhile(lambda word: word != "--", self._words)
+        given = [word.partition("=")[0] for word in words if re.match("--?[a-zA-Z]{2}", word)]
+        advice = (suggestion(flag, known) for flag in given if flag not in known)
+        super().error(printable(message + next(filter(None, advice), "")))
+
+    def _known_flags(self) -> list[str]:
+        """List the flags of the command that was named, or else this parser's own."""
+        for action in self._actions:
+            if isinstance(action.choices, dict):
+                for word in self._words:
+                    if word in action.choices:
+                        return action.choices[word]._known_flags()
+        return [flag for action in self._actions for flag in action.option_strings]
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        try:
+            super()._check_value(action, value)
+        except argparse.ArgumentError as error:
+            error.message += suggestion(value, action.choices or ())
+            raise
+
+
+class _MainParser(_SuggestingParser, argparse_flags.ArgumentParser):
+    """The parser that takes absl's own flags, and then a command."""
+
+
 def make_parser() -> argparse.ArgumentParser:
     """The parser of every command."""
-    parser = argparse_flags.ArgumentParser(
+    parser = _MainParser(
         prog="jaxmatch",
         description="Find a long query, exact or noisy, in files of bytes, DNA, signals, "
         "sound or vectors.",
@@ -29,7 +73,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxmatch {jaxmatch.__version__}")
     commands = parser.add_subparsers(
-        dest="command", required=True, metavar="COMMAND", parser_class=argparse.ArgumentParser
+        dest="command", required=True, metavar="COMMAND", parser_class=_SuggestingParser
     )
 
     def command(name: str, module: str, summary: str) -> argparse.ArgumentParser:

@@ -14,7 +14,8 @@ from typing import Any
 from absl import app, flags, logging
 
 from jaxmatch.cli.flags import make_parser
-from jaxmatch.cli.terminal import Exit, printable, say
+from jaxmatch.cli.terminal import Exit, say
+from jaxmatch.cli.wording import with_flags
 from jaxmatch.errors import UserError
 
 
@@ -36,7 +37,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     try:
         return parser.parse_args(argv[1:])
     except (flags.Error, OSError, UnicodeError) as error:  # absl reads --flagfile.
-        parser.error(printable(str(error)))
+        parser.error(str(error))
 
 
 def main(arguments: argparse.Namespace) -> int:
@@ -56,7 +57,7 @@ def main(arguments: argparse.Namespace) -> int:
         say("interrupted")
         return int(Exit.ERROR)
     except (UserError, OSError, MemoryError) as error:
-        say(f"error: {str(error) or type(error).__name__}")
+        say(f"error: {with_flags(str(error)) or type(error).__name__}")
         return int(Exit.ERROR)
     except Exception:
         # Python's own status for a crash is 1, which scripts would read as "nothing found".
@@ -67,4 +68,4 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    say(f"warning: {message}")
+    say(f"warning: {with_flags(str(message))}")

@@ -9,6 +9,7 @@ from typing import Any
 from jaxmatch.api.opening_queries import Answers
 from jaxmatch.cli import formats
 from jaxmatch.cli.terminal import Exit, say
+from jaxmatch.cli.wording import with_flags
 from jaxmatch.notices import Notice, summarised
 
 _COLUMNS = {
@@ -43,7 +44,7 @@ def show(answers: Answers, arguments: argparse.Namespace) -> Exit:
     for line in formats.lines(rows, arguments.format):
         print(line)
     reasons = (
-        Notice(table.reason, name, "note: " if table.complete else "incomplete: ")
+        Notice(with_flags(table.reason), name, "note: " if table.complete else "incomplete: ")
         for name, table in zip(_names(answers), tables, strict=True)
         # `find` has no index whose settings the user could improve.
         if table.reason and not (table.complete and arguments.command == "find")

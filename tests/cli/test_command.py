@@ -78,7 +78,7 @@ def test_index_append_merge_and_info(files, data, command):
     command("index", "more.bin", "-o", "b", *SETTINGS)
     assert command("merge", "a", "b", "-o", "merged")[0] == 0
     assert (
-        "mismatch_rate"
+        "--mismatch-rate"
         in command("index", "more.bin", "-o", "a", "--append", "--mismatch-rate=0")[2]
     )
     assert command("index", "data.bin", "more.bin", "-o", "a", "--append")[0] == 0
