@@ -71,6 +71,8 @@ def after_main_thread():
     note("late thread", lambda: search(build()))
 
 atexit.register(at_exit)  # It runs after JAX's own handler, which is registered later.
+import jax
+in_child("starter", lambda: jax.devices() and in_child("imported after the fork", build))
 import jaxmatch as jm
 from jaxmatch.readers import spool
 in_child("before JAX", lambda: int(jm.correlate(data[:100], data[7:17]).argmax()))
@@ -90,9 +92,10 @@ with spool.borrow_spool():  # As if another thread were decoding a file at the t
 threading.Thread(target=after_main_thread).start()
 """
     outcomes = outcomes_of(script, tmp_path / "numbers.csv")
-    for name in ("search", "build", "align", "freeze", "core"):
+    for name in ("search", "build", "align", "freeze", "core", "imported after the fork"):
         assert "spawn" in outcomes.pop(name)
     assert outcomes == {
+        "starter": None,
         "before JAX": 7,
         "scan": [7],
         "file": [9],
@@ -100,12 +103,6 @@ threading.Thread(target=after_main_thread).start()
         "exit handler": [7],
         "decoded file at exit": [9],
     }
-
-
-@needs_linux
-def test_a_worker_that_imports_jaxmatch_only_after_the_fork_names_spawn():
-    script = "import jax\njax.devices()\nin_child('build', build)"
-    assert "spawn" in outcomes_of(script)["build"]
 
 
 @pytest.mark.parametrize(
