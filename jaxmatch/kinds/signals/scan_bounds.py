@@ -166,7 +166,7 @@ def _data_bounds(
         over(squares, inner),
         over(by_stretch(values), inner),
     )
-    whole = xp.count_nonzero(inner).astype(np.float32) * step
+    whole = xp.asarray(xp.count_nonzero(inner), np.float32) * step
 
     def with_gaps() -> tuple[Array, Array, Array, Array]:
         missing = by_stretch((~xp.isfinite(raw)).astype(np.float32))
