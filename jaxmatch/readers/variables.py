@@ -133,7 +133,12 @@ def _member(archive: zipfile.ZipFile, name: str, request: Request) -> RangedArra
 
 def _listed(file: Any) -> list[tuple[str, tuple[int, ...], str]]:
     """The name, shape and class of each variable of a MATLAB file that has a shape."""
-    from scipy.io.matlab import varmats_from_mat, whosmat
+    from scipy.io.matlab import whosmat
+
+    try:
+        from scipy.io.matlab import varmats_from_mat
+    except ImportError:  # SciPy 1.14 has the same function, but does not export it.
+        from scipy.io.matlab._mio5 import varmats_from_mat
 
     try:
         return whosmat(file)
