@@ -6,7 +6,7 @@ import pytest
 
 from jaxmatch.api.array_likes import as_sliceable
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 def test_a_dataframe_of_nullable_columns_has_gaps():

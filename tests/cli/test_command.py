@@ -42,6 +42,7 @@ def process(*arguments, **environment):
     return subprocess.run(command, capture_output=True, text=True, env=inherited | environment)
 
 
+@pytest.mark.smoke
 def test_find_in_every_format(files, command):
     def output(style):
         flags = "--mismatch-rate", 0.1, "--format", style
@@ -183,6 +184,7 @@ def test_names_stay_text_on_one_row(command, name):
     )
 
 
+@pytest.mark.smoke
 def test_progress_is_drawn_only_on_a_terminal(monkeypatch):
     items = range(3)
     assert terminal.progress_bar(items, "work", 3) is items

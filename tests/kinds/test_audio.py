@@ -33,6 +33,7 @@ def check(index, clip, seconds, **options):
     return hits[0]
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("rate", [8000, 22_050, 48_000])
 def test_a_clip_at_another_rate_level_and_channel_count(recording, rate):
     clip = scipy.signal.resample_poly(clip_of(recording, 12.3456), rate, RATE)

@@ -40,6 +40,7 @@ def test_find_equals_brute_force_on_both_strands(genome, query, rate):
     assert rows(jm.find(genome, query, rate, kind="dna")) == expected
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("verify", [True, False])
 def test_a_reverse_complement_is_reported_in_forward_coordinates(build, genome, verify):
     query = genome[1000 : 1000 + M]
@@ -55,6 +56,7 @@ def test_a_palindrome_gives_one_hit_a_strand(build, genome):
     assert rows(index.search(half + reverse_complement(half))) == [(start, "+", 0), (start, "-", 0)]
 
 
+@pytest.mark.smoke
 def test_codes_match_their_bases_beside_mismatches(rng, build, genome):
     query = list(genome[300_000 : 300_000 + M])
     for place in range(0, M, 10):

@@ -51,6 +51,7 @@ def check(data, query, starts=STARTS, **options):
     return hits
 
 
+@pytest.mark.smoke
 def test_scores_are_pearsons(signal, query):
     expected = [pearson(signal[start : start + M], query) for start in STARTS]
     np.testing.assert_allclose(check(signal, query).scores, expected, atol=1e-9)
@@ -113,6 +114,7 @@ def test_any_scale_and_storage_gives_the_same_hits(signal, query, form):
     check(FORMS[form](signal), FORMS[form](query))
 
 
+@pytest.mark.smoke
 def test_wildcards_and_gaps_in_the_query(signal, query):
     mask = (np.arange(M) > 3000) & (np.arange(M) < 3700)
     masked = check(signal, np.where(mask, 1e6, query), mask=mask)
@@ -223,6 +225,7 @@ def test_a_scan_finds_a_window_that_shares_only_the_slow_part(rng, signal):
         jm.find(signal, query, scan=True, verify=False)
 
 
+@pytest.mark.smoke
 @given(st.integers(0, 10**6), st.integers(130, 700), st.sets(st.sampled_from(range(7))))
 def test_the_scans_bounds_lose_no_window(seed, size, faults):
     rng = np.random.default_rng(seed)
@@ -357,6 +360,7 @@ def test_an_exact_copy_is_found_through_faults_within_it(rng, fault):
     assert jm.Index.build(data, M).search(query, min_score=0.9).positions.tolist() == [50_000]
 
 
+@pytest.mark.smoke
 def test_a_gap_in_one_channel_counts_alike_in_a_long_scan_and_a_short_one(rng):
     data = rng.standard_normal((20_000, 2))
     query = data[5000:6000].copy()

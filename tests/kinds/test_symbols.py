@@ -108,6 +108,7 @@ def test_an_absent_query(build, data, query):
     assert (list(hits), repr(hits)) == ([], "Hits(0 hits, verified, complete)")
 
 
+@pytest.mark.smoke
 def test_a_short_query_is_scanned_with_a_notice_or_is_incomplete(build, data):
     index = build(data)
     with pytest.warns(UserWarning, match="shorter than"):
@@ -145,6 +146,7 @@ def test_a_stricter_threshold_top_k_and_exclusion(rng, build, data, query):
     assert_from_the_sketch(index.search(query, exclusion=10_001), [10_000, 400_000])
 
 
+@pytest.mark.smoke
 def test_wildcards(rng, build, data):
     query, mask = data[300_000:][: 2 * M].copy(), rng.random(2 * M) < 0.4
     query[mask] += 1
@@ -220,6 +222,7 @@ ALPHABETS = {
 }
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("alphabet", ALPHABETS)
 def test_any_alphabet(rng, build, alphabet):
     data = ALPHABETS[alphabet](rng, 300_000)

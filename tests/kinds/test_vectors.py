@@ -71,6 +71,7 @@ def film():
     return rows, jm.Index.build(rows, M, kind="vectors")
 
 
+@pytest.mark.smoke
 @hypothesis.settings(max_examples=25)
 @hypothesis.given(st.integers(0, 2**32), st.integers(2, 9), st.integers(4, 60), st.floats(0, 0.3))
 def test_a_scan_gives_the_slow_mean_cosines(seed, width, length, gaps):
@@ -155,6 +156,7 @@ def test_decimated_bins_are_the_aliased_dense_correlation_at_whole_rows(rng):
     assert np.allclose(found.values[0, 0], expected, atol=0.01)
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("speed", [1, 1.03])
 def test_part_of_a_clip_is_aligned_from_the_sketch_and_by_a_scan(rng, film, speed):
     rows, index = film
@@ -270,6 +272,7 @@ def test_features_are_the_same_in_jax_and_ignore_level_and_silence(song):
     assert rows.shape == (40, spectrogram.BANDS) and not rows[14:22].any() and rows[:10].all()
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("start", [-4000, 300_123, 563_000])
 def test_a_clip_at_another_rate_is_found_to_a_frame(rng, song, start):
     _, samples, index = song

@@ -12,7 +12,7 @@ import pytest
 import scipy.io
 from sample_files import NAMED, ROWS, X, Y, read, values, write_hdf5
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 @pytest.fixture(autouse=True)

@@ -29,7 +29,7 @@ STARTS = {
     "FASTA": b">a\nACGT\n",
 }
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 @pytest.fixture(autouse=True)

@@ -12,6 +12,8 @@ from jaxmatch.errors import UserError
 from jaxmatch.readers.spool import Spool
 from jaxmatch.units import Amount
 
+pytestmark = pytest.mark.smoke
+
 
 @pytest.mark.parametrize("dtype", [np.int16, np.dtype(">f4")])
 def test_an_index_of_a_raw_file_is_saved_with_a_numpy_type(rng, tmp_path, dtype):

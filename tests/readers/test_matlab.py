@@ -14,7 +14,7 @@ from jaxmatch import readers
 from jaxmatch.readers import hdf5, variables
 from jaxmatch.readers.request import Request
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 X, Y, Z = np.random.default_rng(0).normal(size=(3, 2000))
 

@@ -18,7 +18,7 @@ from jaxmatch.readers.request import Request
 with mock.patch.dict(os.environ):
     import netCDF4
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 X, Y = np.random.default_rng(0).normal(size=(2, 5000))
 ROWS = np.arange(len(X))

@@ -17,7 +17,7 @@ RNG = np.random.default_rng(0)
 A, B = RNG.integers(-99, 100, (2, 6000)).astype("f4").view("c8")
 NOON = np.datetime64("2024-05-01T12:00:00", "ns")
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 @pytest.fixture(autouse=True)

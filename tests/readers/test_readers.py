@@ -12,6 +12,8 @@ from oracles import sound
 
 from jaxmatch import readers
 
+pytestmark = pytest.mark.smoke
+
 FASTA = ">one first\nACGTAC\nGT\n>two\nGGATCCAA\n>one\nTTTTACGA\n"
 FASTQ = (
     "@one first\nACGTACGT\n+\n@IIIIIII\n"

@@ -8,7 +8,7 @@ import obspy
 import pytest
 from sample_files import ROWS, START, WRITERS, X, Y, read, trace, values, write_sigmf
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,7 @@ from jaxmatch import readers
 from jaxmatch.readers.sound import ffmpeg
 from jaxmatch.readers.sound.byte_sources import ByteSpan
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 RATE, SECONDS = 16_000, 8
 SOUND = sound(np.random.default_rng(0), SECONDS, RATE)

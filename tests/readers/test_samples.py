@@ -27,7 +27,7 @@ from sample_files import (
 from jaxmatch import readers
 from jaxmatch.readers import request
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ from jaxmatch import readers
 from jaxmatch.readers import seismic
 from jaxmatch.readers.request import Request
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 X, Y, Z = np.random.default_rng(0).integers(-3000, 3000, (3, 3000)).astype(np.int32)
 START = obspy.UTCDateTime(2023, 5, 6)

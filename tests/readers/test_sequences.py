@@ -9,6 +9,8 @@ import jaxmatch as jm
 from jaxmatch import readers
 from jaxmatch.readers import request
 
+pytestmark = pytest.mark.smoke
+
 QUALITIES = "".join(map(chr, range(33, 127)))
 
 

@@ -11,7 +11,7 @@ from jaxmatch import readers
 from jaxmatch.readers import delimited
 from jaxmatch.readers.request import Request
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 START = np.datetime64("2024-05-01", "ns")
 VALUES = np.random.default_rng(0).normal(size=1500).round(4)

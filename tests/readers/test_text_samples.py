@@ -17,7 +17,7 @@ from sample_files import (
 
 from jaxmatch.readers.delimited import lines
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ import jaxmatch as jm
 from jaxmatch import readers
 from jaxmatch.readers.request import Request
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 RATE = 8000
 A, B = np.random.default_rng(0).integers(-9000, 9000, (2, 4001)) / 32_768

@@ -9,7 +9,7 @@ import jaxmatch as jm
 from jaxmatch import readers
 from jaxmatch.readers.request import Request
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.smoke, pytest.mark.filterwarnings("error::UserWarning")]
 
 RATE = 32_000
 SOUND = scipy.signal.resample_poly(np.random.default_rng(0).standard_normal(RATE // 4), 4, 1) / 8

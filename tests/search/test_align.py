@@ -58,6 +58,7 @@ def spans(found):
     return [(row.position, row.end, row.query_start, row.query_end) for row in found]
 
 
+@pytest.mark.smoke
 @hypothesis.given(st.sampled_from(sorted(ALPHABETS)), st.integers(0, 2**32), st.floats(0, 0.1))
 def test_an_edited_copy_is_one_row_with_its_true_edit_distance(name, seed, substitutions):
     rng, alphabet = np.random.default_rng(seed), ALPHABETS[name]
@@ -193,6 +194,7 @@ def test_a_window_reads_what_padding_would(ranges):
         assert window(start, start + count).tolist() == padded[start + 200 :][:count].tolist()
 
 
+@pytest.mark.smoke
 def test_the_command_prints_every_format_and_draws(rng, command):
     genome = bases(rng, 20_000)
     Path("genome.fa").write_text(f">=chr\n{genome}\n")

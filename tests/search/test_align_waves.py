@@ -89,6 +89,7 @@ def test_unrelated_sound_gives_nothing_even_with_the_same(rng, shared):
     assert [len(jm.align(recording(8), recording(4), sample_rate=RATE)) for _ in "ab"] == [0, 0]
 
 
+@pytest.mark.smoke
 @hypothesis.settings(max_examples=12)
 @hypothesis.given(st.integers(0, 2**32), st.floats(-0.02, 0.02), st.integers(-2000, 2000))
 def test_the_speed_and_the_overlap_of_a_signal_are_measured(seed, change, start):

@@ -163,6 +163,7 @@ def test_queries_can_be_shared_out_by_shard_map():
     assert all(start in row for start, row in zip(starts, found.positions, strict=True))
 
 
+@pytest.mark.smoke
 def test_an_exported_locate_survives_serialisation():
     data, index, frozen, _ = indexed("bytes")
     stored = jax.export.export(jm.locate)(frozen, data[:M]).serialize()

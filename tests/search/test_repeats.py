@@ -86,6 +86,7 @@ def test_groups_are_numbered_by_size_and_chosen_by_count_and_record(rng):
         assert [(row.group, row.record) for row in chosen] == [(0, "a"), (0, "b"), (0, "b")]
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize(
     ("kind", "shape", "length", "within"),
     [("signal", (), 3000, 60), ("signal", (3,), 2000, 60), ("vectors", (12,), 100, 8)],

@@ -69,6 +69,7 @@ def watched(watcher, stream, cuts, delay):
     return rows + rest
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("sort", SORTS)
 @hypothesis.settings(max_examples=4)
 @hypothesis.given(st.integers(0, 2**32), st.sampled_from([1, 40, 300]), st.sampled_from([0.4, 2]))

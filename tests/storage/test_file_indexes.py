@@ -10,6 +10,8 @@ import jaxmatch as jm
 from jaxmatch import readers
 from jaxmatch.kinds import KINDS
 
+pytestmark = pytest.mark.smoke
+
 STORED = Path(__file__).parents[1] / "file_indexes"
 MP3_DELAY = 1105
 """The samples of silence that an MP3 starts with, where no header says to drop them."""

@@ -49,6 +49,7 @@ def test_saved_appended_and_merged_indexes_equal_one_built_at_once(tmp_path, kin
         assert (places(alone), alone.verified) == (specimen.places, False)
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("folder", STORED, ids=lambda folder: f"{folder.parent.name}-{folder.name}")
 def test_indexes_of_every_released_format_still_open(folder):
     specimen = collection(folder.name)
@@ -145,6 +146,7 @@ def test_an_index_is_pickled_to_a_worker(tmp_path, monkeypatch, project, build, 
         assert pool.apply(found_in, (indexes, data[:M])) == expected
 
 
+@pytest.mark.smoke
 def test_appending_rewrites_nothing(tmp_path, build, data):
     def segment_files():
         paths = [path for path in tmp_path.iterdir() if path.stem != "jaxmatch"]
