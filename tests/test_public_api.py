@@ -22,7 +22,7 @@ def library():
         value = getattr(jm, name)
         if not inspect.isclass(value):
             yield from parameters(name, value)
-        elif issubclass(value, Warning):
+        elif issubclass(value, Exception):
             yield f"{name} is a {value.__base__.__name__}"
         elif value is jm.Status:
             yield from (f"Status.{status.name} = {status.value}" for status in value)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmatch import notices
-from jaxmatch.api import array_likes, opening_data
+from jaxmatch.api import array_likes, form_checks, opening_data
 from jaxmatch.api.opening_queries import QueryOpener
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.kinds import Kind
@@ -25,6 +25,7 @@ from jaxmatch.search.watching.planning import Watch
 from jaxmatch.search.watching.recent import Recent
 from jaxmatch.search.watching.settling import Candidate
 from jaxmatch.segments.sources import Entry
+from jaxmatch.spelling import checked_keywords
 from jaxmatch.units import Amount
 
 _VALUES_AT_ONCE = 2**22
@@ -71,6 +72,7 @@ class Watcher:
     _watch: Watch
     _state: stepping.WatchState | None
 
+    @checked_keywords()
     @notices.counted()
     def __init__(
         self,
@@ -115,6 +117,10 @@ class Watcher:
         sample, watch, state, found = self._checked(data), self._watch, self._state, []
         if self._sort_of(sample) != self._sort_of(self._sample):
             watch = Watch.of(self._kind, self._queries, sample, self._max_delay)
+        if self._kind.takes_bytes and not len(state.recent):
+            for query in self._queries:
+                if fault := form_checks.between_text_and_numbers(query.data, data):
+                    notices.warn(fault, query.name)
         count = max(_VALUES_AT_ONCE // channels_of(data), 1)
         for start in range(0, len(data), count):
             samples = read(data, start, min(start + count, len(data)))

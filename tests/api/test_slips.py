@@ -293,3 +293,10 @@ def test_half_the_gain_that_an_index_shows_gives_a_larger_sketch(rng, shape, len
     index = jm.Index.build(data, length, **options)
     larger = jm.Index.build(data, length, sample_gain=index.sample_gain / 2, **options)
     assert 1.8 < larger.nbytes / index.nbytes < 4
+
+
+def test_a_watcher_names_a_misspelt_option_and_text_sought_among_token_ids(rng):
+    with pytest.raises(TypeError, match="did you mean 'max_delay'"):
+        jm.Watcher({"alarm": "out of memory"}, maxdelay=5)
+    with pytest.warns(jm.JaxmatchWarning, match="alarm: .* same tokenizer"):
+        jm.Watcher({"alarm": "out of memory"}).feed(rng.integers(0, 50_000, 1000))

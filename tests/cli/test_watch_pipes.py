@@ -22,7 +22,10 @@ from recordings import bare_mp3, encoded
 
 import jaxmatch as jm
 
-pytestmark = pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="it needs named pipes")
+pytestmark = [
+    pytest.mark.smoke,
+    pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="it needs named pipes"),
+]
 
 RATE = 16_000
 JINGLE = sound(np.random.default_rng(0), 1, RATE)

@@ -49,6 +49,16 @@ _SAMPLE_BYTES = {
 _muting = threading.RLock()
 
 
+def _renew_lock() -> None:
+    """Give a forked child a lock of its own, as the thread that held the parent's is not there."""
+    global _muting
+    _muting = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
 class Excerpt(NamedTuple):
     """Some bytes of a file to read as a file, with `patches` over those at certain places."""
 
