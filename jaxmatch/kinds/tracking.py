@@ -92,7 +92,12 @@ class Tracker(Comparison):
             return best
         behind = min(max(gap, self._finest), run.length)
         size = behind + gap + _LEAST_ADVANCE
-        return self._beyond(run, direction, limit, behind, size, 1, 0) or best
+        rest = self._beyond(run, direction, limit, behind, size, 1, 0)
+        # That window holds a little of the copy on each side of the gap. Together those can pass
+        # for one faint copy, which would take in the unshared stretch between them.
+        if rest and best and rest.holes and abs(rest.score) < _CLEAR_SCORE <= abs(best.score):
+            return best
+        return rest or best
 
     def bridges(self, before: Run, after: Run) -> bool:
         gap, score = after.query_start - before.query_end, min(abs(before.score), abs(after.score))

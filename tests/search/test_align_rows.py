@@ -89,6 +89,15 @@ def test_no_row_spans_what_is_not_shared_and_each_keeps_to_its_line(kind, seed, 
     assert covered.sum() > 0.85 * part * (len(edits) + 1)
 
 
+def test_the_ends_of_two_clear_copies_do_not_pass_for_one_faint_copy():
+    """With this seed, the unshared rows between the first two copies agree a little by chance."""
+    edits = [("replace", 0.999), ("replace", 1.0), ("drop", 1.0)]
+    record, query, _, _ = edited(np.random.default_rng(59475), "vectors", edits)
+    rows = jm.align(record, query, kind="vectors")
+    spans = sorted((row.query_start, row.query_end) for row in rows)
+    assert spans == [(0, 200), (399, 599), (799, 999), (999, 1199)]
+
+
 @pytest.fixture(scope="module")
 def show():
     samples = sound(np.random.default_rng(1), 60 * RATE)
