@@ -57,6 +57,8 @@ def sound(rng, seconds):
     st.lists(st.lists(st.integers(0, 3), min_size=1, max_size=2), min_size=2, max_size=6),
     st.sampled_from(["symbols", "signal"]),
 )
+# By chance, the 32 samples before these copies correlate at 0.3.
+@hypothesis.example(0, [[0], [0, 0]], "signal")
 def test_repeats_agree_with_brute_force(seed, phrases, kind):
     rng = np.random.default_rng(seed)
     words = [letters(rng, count) for count in rng.integers(600, 900, 4)]

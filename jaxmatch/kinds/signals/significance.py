@@ -35,6 +35,10 @@ _END_TOLERANCE = 4.0
 """Nats of evidence against it, up to which a run is taken on to the end of its window. With fewer,
 noise trims the ends of true copies; with more, a run overshoots them."""
 
+_LEAST_REFINED = 16
+"""Complex samples over which an end is refined, however short the cells are. Chance can carry the
+first estimate about this far past a copy's end. A longer reach could trim a copy's faint end."""
+
 
 def extent(pair: np.ndarray, band: float, cell: int, edge: int) -> tuple[int, int, np.ndarray]:
     """The half-open range in which two streams agree, and `(n,)` gains that are negative in holes.
@@ -63,7 +67,7 @@ def extent(pair: np.ndarray, band: float, cell: int, edge: int) -> tuple[int, in
             break
     # Each end is then refined nearby, by every sample's log likelihood ratio.
     gains = (agreement - score / 2 * powers) * (score * density / float(powers[first:stop].mean()))
-    near = min(2 * cell, (stop - first) // 2) + 1
+    near = min(max(2 * cell, _LEAST_REFINED), (stop - first) // 2) + 1
     first += int(np.argmin(np.cumsum(np.append(0, gains[first : first + near - 1]))))
     stop -= int(np.argmin(np.cumsum(np.append(0, gains[stop - near + 1 : stop][::-1]))))
     if first <= edge or gains[edge:first].sum() > -_END_TOLERANCE:
