@@ -90,6 +90,12 @@ def test_every_range_is_at_the_samples_that_were_encoded(read, name, has_extensi
         assert place_of(record, start, start) == start + WRITERS[name][1]
 
 
+@pytest.mark.parametrize("count", [100, 800, 3000])
+def test_vorbis_that_fits_in_one_page_has_about_its_own_length(read, count):
+    (record,) = read("a.ogg", through_libsndfile("OGG")(SOUND[:count], 8000))
+    assert count <= len(record.data) < count + 1000
+
+
 def test_webm_is_read_at_the_rate_of_its_decoder(read):
     (record,) = read("a.webm", encoded(SOUND, RATE, "webm", "libopus"))
     assert (record.sample_rate, len(record.data)) == (48_000, 3 * len(SOUND))

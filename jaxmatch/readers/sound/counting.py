@@ -22,6 +22,9 @@ _RANGED_ALLOWANCE = 16
 It is not held in memory, so this only bounds the time spent counting: 13 hours at 44.1 kHz.
 """
 
+_LONGEST_VORBIS_BLOCK = 8192
+"""Samples in the longest block that the Vorbis specification allows."""
+
 _VORBIS_STRAY_SAMPLES = 512
 """Samples by which FFmpeg may misplace a Vorbis packet where the block size changes.
 
@@ -123,6 +126,9 @@ def by_stamps(stream: Any, part: SoundPart, request: Request) -> SoundPart | Non
             return None
         if not packet.size:
             continue
+        # Where all the sound fits in one page, the last duration can be negative, and wraps round.
+        if packet.duration > _LONGEST_VORBIS_BLOCK:
+            return None
         end = packet.pts + packet.duration
         if origin is None:  # The first packet only primes the decoder.
             origin, video_start = end, clock.origin(stream.container)
