@@ -59,6 +59,8 @@ def sound(rng, seconds):
 )
 # By chance, the 32 samples before these copies correlate at 0.3.
 @hypothesis.example(0, [[0], [0, 0]], "signal")
+# Here 68 samples do, before an exact copy.
+@hypothesis.example(63178, [[3], [0], [2], [2], [3, 1]], "signal")
 def test_repeats_agree_with_brute_force(seed, phrases, kind):
     rng = np.random.default_rng(seed)
     words = [letters(rng, count) for count in rng.integers(600, 900, 4)]

@@ -39,6 +39,12 @@ _LEAST_REFINED = 16
 """Complex samples over which an end is refined, however short the cells are. Chance can carry the
 first estimate about this far past a copy's end. A longer reach could trim a copy's faint end."""
 
+_NEARLY_EXACT = 0.9
+"""The correlation from which a copy's ends are sharp enough to tell from chance agreement."""
+
+_CHANCE_END_SIGMAS = 4.0
+"""Standard deviations that a faint stretch beside such a copy must reach to count as part of it."""
+
 
 def extent(pair: np.ndarray, band: float, cell: int, edge: int) -> tuple[int, int, np.ndarray]:
     """The half-open range in which two streams agree, and `(n,)` gains that are negative in holes.
@@ -74,11 +80,40 @@ def extent(pair: np.ndarray, band: float, cell: int, edge: int) -> tuple[int, in
         first = 0
     if stop >= len(gains) - edge or gains[stop : len(gains) - edge].sum() > -_END_TOLERANCE:
         stop = len(gains)
+    kept = _without_chance_ends(agreement[first:stop], powers[first:stop], density)
+    first, stop = first + kept[0], first + kept[1]
     return (
         first * step,
         min(stop * step, pair.shape[1]),
         np.repeat(agreement - score / 3 * powers, step),
     )
+
+
+def _without_chance_ends(
+    agreement: np.ndarray, powers: np.ndarray, density: float
+) -> tuple[int, int]:
+    """Return the range that is left when chance agreement is cut from a nearly exact copy's ends.
+
+    The low bar that carries a copy over its weak parts also lets it run on into unrelated samples.
+    Beside an exact copy, a faint stretch is therefore kept only if it is significant by itself.
+
+    Args:
+        agreement: `(n,)` products of the two streams.
+        powers: `(n,)` means of their squares.
+        density: Independent real numbers for each of those samples.
+    """
+    first, stop = best_range(agreement - powers / 2)
+    if agreement[first:stop].sum() <= _NEARLY_EXACT * powers[first:stop].sum():
+        return 0, len(powers)
+
+    def is_chance(end: slice) -> bool:
+        standard_errors = math.sqrt(len(powers[end]) * density)
+        return bool(agreement[end].sum() * standard_errors < _CHANCE_END_SIGMAS * powers[end].sum())
+
+    # Whitening blurs the last few samples of even an exact copy, so a short end is left alone.
+    is_start_cut = first > _LEAST_REFINED and is_chance(slice(0, first))
+    is_stop_cut = len(powers) - stop > _LEAST_REFINED and is_chance(slice(stop, None))
+    return first if is_start_cut else 0, stop if is_stop_cut else len(powers)
 
 
 def surprise(pair: np.ndarray, band: float, cell: int) -> float:
