@@ -17,8 +17,7 @@ from absl import flags
 from common import header, random_signs, row, run
 
 import jaxmatch as jm
-from jaxmatch.core import runner
-from jaxmatch.segments import devices
+from jaxmatch.backend import devices, runner
 
 BITS = flags.DEFINE_integer(
     "bits", 28, "The floats number 2^bits, and the bits four times as many."
@@ -113,7 +112,7 @@ def measure_all(name, rng, make, length):
 
 def main(_):
     # An accelerator has no view of its memory, so slices of the data must be fetched.
-    mock.patch("jaxmatch.kinds.sources._host_view", lambda array: None).start()
+    mock.patch("jaxmatch.data.sources._host_view", lambda array: None).start()
     rng = np.random.default_rng(SEED.value)
     header("Step", "Time", "Outside XLA", "Launches", "To the device", "From it")
     measure_all("Bits", rng, lambda count: random_signs(rng, count), 4 * 2**BITS.value)

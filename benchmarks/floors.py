@@ -40,7 +40,7 @@ def main(_):
     if HEIGHTS.value:
         return compare_heights()
     # A scan that is chosen for its speed would say nothing of the floor.
-    mock.patch("jaxmatch.search.costs.SearchCosts.sketch_pays", True).start()
+    mock.patch("jaxmatch.engine.costs.SearchCosts.sketch_pays", True).start()
     results = collections.defaultdict(list)
     for number in range(CASES.value):
         case = draw(number)

@@ -18,20 +18,20 @@ if TYPE_CHECKING:
     from jaxmatch.api.index import Index
     from jaxmatch.api.repeats import repeats
     from jaxmatch.api.watcher import Watcher
-    from jaxmatch.core.encoding import whiten
     from jaxmatch.core.loss import retrieval_loss
     from jaxmatch.core.match import match, score_at
     from jaxmatch.core.plan import Plan
     from jaxmatch.core.planner import make_plan
     from jaxmatch.core.results import Matches, Status
     from jaxmatch.core.sketch import Sketch, sketch
+    from jaxmatch.engine.frozen import Frozen
+    from jaxmatch.engine.hits import Hits
+    from jaxmatch.engine.locate import locate
     from jaxmatch.errors import InputError
+    from jaxmatch.index.sketching import whiten
     from jaxmatch.notices import AnswerWarning, FileWarning, JaxmatchWarning
-    from jaxmatch.search.align.alignments import Alignments
-    from jaxmatch.search.frozen import Frozen
-    from jaxmatch.search.hits import Hits
-    from jaxmatch.search.locating import locate
-    from jaxmatch.search.repeats.table import Repeats
+    from jaxmatch.tasks.align.alignments import Alignments
+    from jaxmatch.tasks.repeats.table import Repeats
 
 __version__ = "0.1.0"
 __all__ = [
@@ -64,31 +64,31 @@ __all__ = [
 
 # Names load on first use, so that `jaxmatch --help` and `jaxmatch info` never import JAX.
 _HOMES = {
-    "Alignments": "search.align.alignments",
+    "Alignments": "tasks.align.alignments",
     "AnswerWarning": "notices",
     "FileWarning": "notices",
-    "Frozen": "search.frozen",
-    "Hits": "search.hits",
+    "Frozen": "engine.frozen",
+    "Hits": "engine.hits",
     "Index": "api.index",
     "InputError": "errors",
     "JaxmatchWarning": "notices",
     "Matches": "core.results",
     "Plan": "core.plan",
-    "Repeats": "search.repeats.table",
+    "Repeats": "tasks.repeats.table",
     "Sketch": "core.sketch",
     "Status": "core.results",
     "Watcher": "api.watcher",
     "align": "api.align",
     "correlate": "api.correlate",
     "find": "api.find",
-    "locate": "search.locating",
+    "locate": "engine.locate",
     "make_plan": "core.planner",
     "match": "core.match",
     "repeats": "api.repeats",
     "retrieval_loss": "core.loss",
     "score_at": "core.match",
     "sketch": "core.sketch",
-    "whiten": "core.encoding",
+    "whiten": "index.sketching",
 }
 
 

@@ -17,11 +17,11 @@ import pytest
 from oracles import QUERY_LENGTH, RATE
 
 import jaxmatch as jm
+from jaxmatch.backend import devices
 from jaxmatch.cli.flags import make_parser
 from jaxmatch.cli.main import main
-from jaxmatch.core.encoding import sketch_block
-from jaxmatch.search import compiling
-from jaxmatch.segments import devices
+from jaxmatch.engine.candidates import compiling
+from jaxmatch.index.sketching import sketch_block
 
 jax.config.update("jax_num_cpu_devices", 4)
 

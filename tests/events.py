@@ -7,10 +7,10 @@ import scipy.optimize
 import scipy.signal
 from oracles import coloured, dense_hits, pearson
 
-from jaxmatch.core.runner import NUMPY
-from jaxmatch.kinds.query import Query
-from jaxmatch.kinds.signals.encoder import SignalEncoder
-from jaxmatch.segments.sources import Entry
+from jaxmatch.backend.runner import NUMPY
+from jaxmatch.data.query import Query
+from jaxmatch.index.sources import Entry
+from jaxmatch.metrics.pearson.metric import SignalEncoder
 
 MIN_SCORE = 0.7
 

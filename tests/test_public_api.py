@@ -6,8 +6,8 @@ from pathlib import Path
 
 import jaxmatch as jm
 from jaxmatch.cli.flags import make_parser
-from jaxmatch.search.align.alignments import Alignment
-from jaxmatch.search.hits import Hit
+from jaxmatch.engine.hits import Hit
+from jaxmatch.tasks.align.alignments import Alignment
 
 
 def parameters(name, function):

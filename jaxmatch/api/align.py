@@ -11,18 +11,18 @@ from jaxmatch import notices
 from jaxmatch.api.align_ranges import checked_ranges
 from jaxmatch.api.mixed_data import MixedData
 from jaxmatch.api.opening_queries import QueryOpener, as_asked, sample_query
+from jaxmatch.data.query import Query
+from jaxmatch.engine.options import Options
 from jaxmatch.errors import InputError
 from jaxmatch.kinds import Kind, kind_named
-from jaxmatch.kinds.aligner import Ranges
 from jaxmatch.kinds.guessing import Hints
-from jaxmatch.kinds.query import Query
+from jaxmatch.metrics.alignment import Ranges
 from jaxmatch.progress import tracked
 from jaxmatch.readers import Reading
-from jaxmatch.search.align.aligning import Aligning
-from jaxmatch.search.align.alignments import Alignments
-from jaxmatch.search.align.planning import piece_length, segments_for
-from jaxmatch.search.options import Options
 from jaxmatch.spelling import checked_keywords
+from jaxmatch.tasks.align.aligning import Aligning
+from jaxmatch.tasks.align.alignments import Alignments
+from jaxmatch.tasks.align.planning import piece_length, segments_for
 
 _FROM_SPECTROGRAM = (
     "The waveform gave no row, so these are the spectrogram's: their scores are mean cosines, and "

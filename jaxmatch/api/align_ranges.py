@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from jaxmatch.core import checks
+from jaxmatch import checks
 from jaxmatch.errors import InputError
-from jaxmatch.kinds.aligner import MAX_FREQUENCY_OFFSET, MAX_SPEED_CHANGE
-from jaxmatch.segments.sources import Entry
+from jaxmatch.index.sources import Entry
+from jaxmatch.metrics.alignment import MAX_FREQUENCY_OFFSET, MAX_SPEED_CHANGE
 
 _RANGE = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*")
 _SHARES = {"": 1, "%": 1e-2, "ppm": 1e-6}

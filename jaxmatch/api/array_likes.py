@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxmatch import forks
+from jaxmatch.data.sources import DeviceArray, read
+from jaxmatch.data.text import Text
 from jaxmatch.errors import DeletedArrayError, InputError, InputTypeError
 from jaxmatch.kinds.guessing import Content
-from jaxmatch.kinds.sources import DeviceArray, read
-from jaxmatch.kinds.symbols.text import Text
 from jaxmatch.notices import listed
 from jaxmatch.readers.column_choice import Column, choose
 from jaxmatch.readers.ranged import RangedArray

@@ -11,8 +11,8 @@ from jaxmatch import readers
 from jaxmatch.api.array_likes import as_sliceable, unwrapped, without_empty_columns
 from jaxmatch.api.file_choice import is_files
 from jaxmatch.errors import InputError
-from jaxmatch.segments.sources import Entry, fingerprint
-from jaxmatch.segments.state import IndexState
+from jaxmatch.index.sources import Entry, fingerprint
+from jaxmatch.index.state import IndexState
 
 
 def with_sources(state: IndexState, data: Any) -> IndexState:

@@ -8,13 +8,14 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmatch.core import arrays, meshes, platforms
-from jaxmatch.core.entry_points import entry_point
-from jaxmatch.core.gradients import with_tangent_of
-from jaxmatch.core.runner import with_numpy_promotion
+from jaxmatch.backend import arrays, meshes, platforms
+from jaxmatch.backend.entry_points import entry_point
+from jaxmatch.backend.gradients import with_tangent_of
+from jaxmatch.backend.runner import with_numpy_promotion
 from jaxmatch.errors import InputError
-from jaxmatch.kinds.signals import pearson, scan
-from jaxmatch.kinds.signals.exact import as_floats, standard_channels
+from jaxmatch.metrics.pearson import scan
+from jaxmatch.metrics.pearson import scores as pearson
+from jaxmatch.metrics.pearson.prepared import as_floats, standard_channels
 
 _DIFFERENTIATED_PASSES = 6
 """Passes of `pearson.window_scores` that have a gradient. A tile takes one, and one more for each

@@ -6,9 +6,9 @@ Only their ratios matter, and those vary less between machines than the costs do
 from typing import NamedTuple
 
 from jaxmatch.core import budget
+from jaxmatch.engine.costs import COMPILING, SCREENING_A_REAL
+from jaxmatch.index.settings import Settings
 from jaxmatch.kinds.encoder import Encoder
-from jaxmatch.search.costs import COMPILING, SCREENING_A_REAL
-from jaxmatch.segments.settings import Settings
 
 _MOST_REALS_A_SAMPLE = 0.5
 """A larger sketch makes so many bins loud by chance that its search is no faster than a scan,

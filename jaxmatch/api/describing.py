@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind, kind_named
 from jaxmatch.kinds.encoder import NOMINAL_RATE
 from jaxmatch.readers.listing import INDEX_MANIFEST
-from jaxmatch.segments.sources import Entry
 from jaxmatch.storage import manifest, parts, tables
 
 

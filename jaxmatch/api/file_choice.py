@@ -11,11 +11,11 @@ from jaxmatch import notices, readers
 from jaxmatch.api import form_checks
 from jaxmatch.api.precedents import Precedents
 from jaxmatch.errors import InputError
+from jaxmatch.index.sources import Entry, SourceFile
 from jaxmatch.kinds import Kind
-from jaxmatch.kinds.signals.samples import channels_of
+from jaxmatch.metrics.pearson.samples import channels_of
 from jaxmatch.notices import FileWarning
 from jaxmatch.readers import Reading, listing, pipes
-from jaxmatch.segments.sources import Entry, SourceFile
 
 FILE_FAULTS = (ValueError, TypeError, OSError, ImportError)
 """What opening or reading a bad file can raise."""

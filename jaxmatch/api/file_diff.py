@@ -13,11 +13,11 @@ from pathlib import Path
 from jaxmatch import notices, readers
 from jaxmatch.api.file_choice import ChosenFile, FileChooser
 from jaxmatch.errors import InputError
+from jaxmatch.index.sources import MISSING, Entry, SourceFile, digest_of, stamp_of
+from jaxmatch.index.state import IndexState
 from jaxmatch.kinds import guessing
 from jaxmatch.notices import FileWarning
 from jaxmatch.readers.radio import samples_file
-from jaxmatch.segments.sources import MISSING, Entry, SourceFile, digest_of, stamp_of
-from jaxmatch.segments.state import IndexState
 from jaxmatch.spelling import suggestion
 
 

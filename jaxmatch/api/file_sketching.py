@@ -9,14 +9,14 @@ from typing import NamedTuple
 from jaxmatch.api import file_diff
 from jaxmatch.api.file_choice import FILE_FAULTS, BadFiles, ChosenFile, FileChooser
 from jaxmatch.api.file_diff import FileDiff
-from jaxmatch.kinds.sources import read
+from jaxmatch.backend.devices import Devices
+from jaxmatch.data.sources import read
+from jaxmatch.index import appending
+from jaxmatch.index.segment import Segment
+from jaxmatch.index.settings import Settings
+from jaxmatch.index.sources import Entry
+from jaxmatch.index.state import IndexState
 from jaxmatch.progress import tracked
-from jaxmatch.segments import appending
-from jaxmatch.segments.devices import Devices
-from jaxmatch.segments.segment import Segment
-from jaxmatch.segments.settings import Settings
-from jaxmatch.segments.sources import Entry
-from jaxmatch.segments.state import IndexState
 
 _BATCHES, _LEAST_BATCH_BYTES, _MOST_BATCH_BYTES = 16, 2**24, 2**32
 """A batch is this share of the files' bytes, so a killed build loses little. Below the least,

@@ -11,20 +11,20 @@ from jaxmatch import notices
 from jaxmatch.api import cost_model, opening_data
 from jaxmatch.api.opening_data import DataForm
 from jaxmatch.api.opening_queries import QueryOpener, as_asked, sample_query
+from jaxmatch.backend.devices import Devices
+from jaxmatch.data.query import IncomparableError, Query
+from jaxmatch.engine.candidates import compiling
+from jaxmatch.engine.hits import Hits
+from jaxmatch.engine.options import Options
+from jaxmatch.engine.search import Search
 from jaxmatch.errors import InputError
+from jaxmatch.index.build import sketch_segment
+from jaxmatch.index.planning import plan_segment, runs_of_one_sort
+from jaxmatch.index.settings import MAX_QUERY_LENGTH, PLAN_OPTIONS, make_settings
+from jaxmatch.index.sources import Entry
 from jaxmatch.kinds.encoder import NOMINAL_RATE
 from jaxmatch.kinds.guessing import Hints
-from jaxmatch.kinds.query import IncomparableError, Query
 from jaxmatch.readers import Reading
-from jaxmatch.search import compiling
-from jaxmatch.search.hits import Hits
-from jaxmatch.search.options import Options
-from jaxmatch.search.search import Search
-from jaxmatch.segments.build import sketch_segment
-from jaxmatch.segments.devices import Devices
-from jaxmatch.segments.planning import plan_segment, runs_of_one_sort
-from jaxmatch.segments.settings import MAX_QUERY_LENGTH, PLAN_OPTIONS, make_settings
-from jaxmatch.segments.sources import Entry
 from jaxmatch.spelling import checked_keywords
 
 

@@ -11,16 +11,16 @@ import numpy as np
 
 from jaxmatch import readers
 from jaxmatch.api import array_likes
+from jaxmatch.data.sources import read
+from jaxmatch.data.text import Text
 from jaxmatch.errors import InputError
+from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind, guessing
 from jaxmatch.kinds.guessing import Content
-from jaxmatch.kinds.sources import read
-from jaxmatch.kinds.symbols.text import Text
 from jaxmatch.notices import quoted, warn
 from jaxmatch.readers import Look, Reading, formats, pipes
 from jaxmatch.readers.compression import compression_of
 from jaxmatch.readers.raw import dtype_warning
-from jaxmatch.segments.sources import Entry
 
 _HEAD_BYTES = 2**16
 """Of a file, to tell its encoding and line ends by: hundreds of lines."""

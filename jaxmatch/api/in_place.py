@@ -14,10 +14,10 @@ from jaxmatch.api import attaching, describing
 from jaxmatch.api.file_diff import FileDiff
 from jaxmatch.api.file_sketching import FileBatch, Sink
 from jaxmatch.api.index import Index
+from jaxmatch.backend.devices import Devices
 from jaxmatch.errors import InputError
-from jaxmatch.segments.devices import Devices
-from jaxmatch.segments.segment import Segment
-from jaxmatch.segments.settings import Settings, parse_query_length
+from jaxmatch.index.segment import Segment
+from jaxmatch.index.settings import Settings, parse_query_length
 from jaxmatch.storage import folder as disk
 from jaxmatch.storage import manifest
 from jaxmatch.storage.writer import Writer

@@ -17,33 +17,33 @@ from jaxmatch.api.file_choice import BadFiles, FileChooser, as_paths, is_files
 from jaxmatch.api.file_sketching import Sink, sketch_files
 from jaxmatch.api.opening_data import DataForm
 from jaxmatch.api.opening_queries import QueryOpener, array_rate, as_asked
+from jaxmatch.backend.devices import Devices
 from jaxmatch.core.plan import Plan
+from jaxmatch.engine.candidates import compiling
+from jaxmatch.engine.frozen import Frozen, freeze
+from jaxmatch.engine.hits import Hits
+from jaxmatch.engine.options import Options
+from jaxmatch.engine.search import Search
 from jaxmatch.errors import InputError, InputTypeError
-from jaxmatch.kinds import Kind, kind_named
-from jaxmatch.kinds.guessing import Hints
-from jaxmatch.readers import Reading, pipes
-from jaxmatch.search import compiling
-from jaxmatch.search.align.alignments import Alignments
-from jaxmatch.search.frozen import Frozen, freeze
-from jaxmatch.search.hits import Hits
-from jaxmatch.search.options import Options
-from jaxmatch.search.repeats.table import Repeats
-from jaxmatch.search.search import Search
-from jaxmatch.segments import appending
-from jaxmatch.segments.compaction import compacted
-from jaxmatch.segments.devices import Devices
-from jaxmatch.segments.segment import Segment
-from jaxmatch.segments.settings import (
+from jaxmatch.index import appending
+from jaxmatch.index.compaction import compacted
+from jaxmatch.index.segment import Segment
+from jaxmatch.index.settings import (
     PLAN_OPTIONS,
     Settings,
     make_settings,
     parse_query_length,
     threshold_for,
 )
-from jaxmatch.segments.sources import Entry
-from jaxmatch.segments.state import IndexState, checked_merge
+from jaxmatch.index.sources import Entry
+from jaxmatch.index.state import IndexState, checked_merge
+from jaxmatch.kinds import Kind, kind_named
+from jaxmatch.kinds.guessing import Hints
+from jaxmatch.readers import Reading, pipes
 from jaxmatch.spelling import checked_keywords
 from jaxmatch.storage import loading, saving
+from jaxmatch.tasks.align.alignments import Alignments
+from jaxmatch.tasks.repeats.table import Repeats
 
 _Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 

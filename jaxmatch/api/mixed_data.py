@@ -7,12 +7,12 @@ from jax.sharding import Mesh
 from jaxmatch.api import opening_data
 from jaxmatch.api.index import Index
 from jaxmatch.api.opening_data import DataForm
+from jaxmatch.backend.devices import Devices
 from jaxmatch.errors import InputError
+from jaxmatch.index.segment import Segment
+from jaxmatch.index.sources import Entry
 from jaxmatch.kinds.guessing import Hints
 from jaxmatch.readers import Reading
-from jaxmatch.segments.devices import Devices
-from jaxmatch.segments.segment import Segment
-from jaxmatch.segments.sources import Entry
 
 
 class MixedData(NamedTuple):

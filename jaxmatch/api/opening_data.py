@@ -10,12 +10,12 @@ from jaxmatch.api import array_likes, form_checks, kind_detection
 from jaxmatch.api.array_likes import NAMING_FILES, as_sliceable
 from jaxmatch.api.file_choice import BadFiles, FileChooser, as_paths, is_files
 from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch.index.settings import threshold_for
+from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind, guessing, kind_named
 from jaxmatch.kinds.guessing import Hints
 from jaxmatch.progress import tracked
 from jaxmatch.readers import Reading, pipes
-from jaxmatch.segments.settings import threshold_for
-from jaxmatch.segments.sources import Entry
 
 
 class DataForm(NamedTuple):

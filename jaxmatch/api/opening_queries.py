@@ -14,12 +14,12 @@ from jaxmatch.api import array_likes, form_checks
 from jaxmatch.api.array_likes import NAMING_FILES, as_sliceable
 from jaxmatch.api.opening_data import DataForm
 from jaxmatch.api.precedents import Precedents
+from jaxmatch.data.query import Query
+from jaxmatch.engine.options import Options
+from jaxmatch.engine.table import Answers
 from jaxmatch.errors import InputError, InputTypeError, naming
+from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind
-from jaxmatch.kinds.query import Query
-from jaxmatch.search.options import Options
-from jaxmatch.search.table import Answers
-from jaxmatch.segments.sources import Entry
 
 __all__ = ["Answers", "EachRecord", "QueryOpener", "array_rate", "as_asked", "sample_query"]
 

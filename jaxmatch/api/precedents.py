@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jaxmatch import readers
+from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind, guessing
 from jaxmatch.notices import silenced, warn
 from jaxmatch.readers import Reading, formats
-from jaxmatch.segments.sources import Entry
 
 _SAMPLES_COMPARED = 4096
 """From the start of a query, to tell whether two ways of reading it give the same samples."""

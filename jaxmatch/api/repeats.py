@@ -4,21 +4,21 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxmatch import notices, progress
+from jaxmatch import checks, notices, progress
 from jaxmatch.api.mixed_data import MixedData
-from jaxmatch.core import checks
+from jaxmatch.engine import costs
+from jaxmatch.engine.candidates import compiling
+from jaxmatch.engine.table import Answers
 from jaxmatch.errors import InputError
+from jaxmatch.index.build import sketch_segment
+from jaxmatch.index.planning import plan_segment, runs_of_one_sort
+from jaxmatch.index.settings import MAX_QUERY_LENGTH, make_settings, parse_query_length
 from jaxmatch.kinds.guessing import Hints
-from jaxmatch.kinds.signals.samples import channels_of
+from jaxmatch.metrics.pearson.samples import channels_of
 from jaxmatch.readers import Reading
-from jaxmatch.search import compiling, costs
-from jaxmatch.search.repeats.finding import RepeatFinder
-from jaxmatch.search.repeats.table import Repeats
-from jaxmatch.search.table import Answers
-from jaxmatch.segments.build import sketch_segment
-from jaxmatch.segments.planning import plan_segment, runs_of_one_sort
-from jaxmatch.segments.settings import MAX_QUERY_LENGTH, make_settings, parse_query_length
 from jaxmatch.spelling import checked_keywords
+from jaxmatch.tasks.repeats.finding import RepeatFinder
+from jaxmatch.tasks.repeats.table import Repeats
 
 __all__ = ["Hints", "Reading", "repeats", "repeats_with_records"]
 

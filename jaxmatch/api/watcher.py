@@ -11,21 +11,21 @@ import numpy as np
 from jaxmatch import notices
 from jaxmatch.api import array_likes, form_checks, opening_data
 from jaxmatch.api.opening_queries import QueryOpener
+from jaxmatch.data.query import Query
+from jaxmatch.data.sources import LazyExcerpt, read
+from jaxmatch.data.text import Text
+from jaxmatch.engine.options import Options
 from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind
 from jaxmatch.kinds.guessing import Hints
-from jaxmatch.kinds.query import Query
-from jaxmatch.kinds.signals.samples import channels_of
-from jaxmatch.kinds.sources import LazyExcerpt, read
-from jaxmatch.kinds.symbols.text import Text
+from jaxmatch.metrics.pearson.samples import channels_of
 from jaxmatch.readers import Reading
-from jaxmatch.search.options import Options
-from jaxmatch.search.watching import stepping
-from jaxmatch.search.watching.planning import Watch
-from jaxmatch.search.watching.recent import Recent
-from jaxmatch.search.watching.settling import Candidate
-from jaxmatch.segments.sources import Entry
 from jaxmatch.spelling import checked_keywords
+from jaxmatch.tasks.watch import stepping
+from jaxmatch.tasks.watch.planning import Watch
+from jaxmatch.tasks.watch.recent import Recent
+from jaxmatch.tasks.watch.settling import Candidate
 from jaxmatch.units import Amount
 
 _VALUES_AT_ONCE = 2**22

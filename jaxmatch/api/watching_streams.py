@@ -10,17 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmatch import notices, readers, timing
+from jaxmatch import checks, notices, readers, timing
 from jaxmatch.api import kind_detection, opening_data
 from jaxmatch.api.opening_queries import EachRecord, QueryOpener
 from jaxmatch.api.watcher import StreamHit, Watcher
-from jaxmatch.core import checks
+from jaxmatch.engine.options import Options
 from jaxmatch.errors import InputError, UserError
 from jaxmatch.kinds.guessing import Hints
-from jaxmatch.kinds.signals.samples import channels_of
+from jaxmatch.metrics.pearson.samples import channels_of
 from jaxmatch.readers import Reading, formats, streams
 from jaxmatch.readers.streams import StreamChunk
-from jaxmatch.search.options import Options
 
 __all__ = ["Hints", "Reading", "StreamRow", "StreamWatch"]
 

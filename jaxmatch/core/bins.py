@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmatch.backend.magnitude import squared
 from jaxmatch.core import phases
 from jaxmatch.core.decimation import decimated_plan, decimated_product, decimation
-from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import Plan, bin_dimensions, flat_plan
 from jaxmatch.core.query import checked_query, sketch_query
 from jaxmatch.core.sketch import Sketch, holds_complex_data, mirrored, split_stages, stream_of

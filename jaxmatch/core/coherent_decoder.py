@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmatch.backend import meshes
+from jaxmatch.backend.magnitude import squared
 from jaxmatch.core import bins as ops
-from jaxmatch.core import meshes
 from jaxmatch.core.bins import Bins
-from jaxmatch.core.magnitude import squared
 from jaxmatch.core.plan import has_screening_stage
 from jaxmatch.core.results import Matches, capacity_for, first_status, strongest
 from jaxmatch.core.thresholds import Target, Thresholds, thresholds

@@ -14,8 +14,9 @@ import chex
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmatch.core import arrays, phases, platforms
-from jaxmatch.core.arrays import Array, cut
+from jaxmatch.backend import arrays, platforms
+from jaxmatch.backend.arrays import Array, cut
+from jaxmatch.core import phases
 from jaxmatch.core.plan import Plan
 
 _REPEATS_A_STEP = 8

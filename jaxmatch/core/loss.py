@@ -13,15 +13,15 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxmatch.backend.entry_points import entry_point
+from jaxmatch.backend.meshes import on_any_mesh
 from jaxmatch.core.bins import Bins, bins_of_query, energies, noise_variance
-from jaxmatch.core.entry_points import entry_point
 from jaxmatch.core.match import (
     check_known_positions,
     checked_positions,
     known_integers,
     read_scores,
 )
-from jaxmatch.core.meshes import on_any_mesh
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import checked_query
 from jaxmatch.core.sketch import Sketch

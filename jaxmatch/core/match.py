@@ -8,11 +8,12 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxmatch.core import budget, checks, coherent_decoder, paper_decoder
+from jaxmatch import checks
+from jaxmatch.backend.entry_points import entry_point
+from jaxmatch.backend.magnitude import squared
+from jaxmatch.backend.meshes import on_any_mesh
+from jaxmatch.core import budget, coherent_decoder, paper_decoder
 from jaxmatch.core.bins import Bins, bins_of_query, combine, make_bins, stage_estimates
-from jaxmatch.core.entry_points import entry_point
-from jaxmatch.core.magnitude import squared
-from jaxmatch.core.meshes import on_any_mesh
 from jaxmatch.core.plan import Plan, flat_plan
 from jaxmatch.core.query import checked_query, sketch_query
 from jaxmatch.core.results import Matches, Status

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmatch.backend import meshes
 from jaxmatch.core import bins as ops
-from jaxmatch.core import budget, meshes
+from jaxmatch.core import budget
 from jaxmatch.core.bins import Bins
 from jaxmatch.core.results import Matches, capacity_for, first_status, strongest
 from jaxmatch.errors import InputError

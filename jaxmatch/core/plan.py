@@ -7,7 +7,8 @@ from typing import Any
 
 import jax
 
-from jaxmatch.core import budget, checks
+from jaxmatch import checks
+from jaxmatch.core import budget
 from jaxmatch.core.geometry import MAX_BRANCHES, MAX_STAGES
 from jaxmatch.core.vectors import MOST_CHANNELS
 from jaxmatch.errors import InputError

@@ -5,7 +5,8 @@ import math
 
 import numpy as np
 
-from jaxmatch.core import budget, checks
+from jaxmatch import checks
+from jaxmatch.core import budget
 from jaxmatch.core import geometry as shapes
 from jaxmatch.core.plan import MAX_LENGTH, Plan, bin_dimensions
 from jaxmatch.core.vectors import MOST_CHANNELS

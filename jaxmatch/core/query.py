@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmatch.core import arrays
-from jaxmatch.core.arrays import Array
+from jaxmatch.backend import arrays
+from jaxmatch.backend.arrays import Array
 from jaxmatch.core.fold import float_dtype, fold
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.sketch import (

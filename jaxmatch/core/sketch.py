@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmatch import forks
-from jaxmatch.core import checks
-from jaxmatch.core.arrays import Array, batched, fft_for, namespace
-from jaxmatch.core.entry_points import entry_point
+from jaxmatch import checks, forks
+from jaxmatch.backend.arrays import Array, batched, fft_for, namespace
+from jaxmatch.backend.entry_points import entry_point
+from jaxmatch.backend.meshes import on_any_mesh
 from jaxmatch.core.fold import float_dtype, fold, moved
-from jaxmatch.core.meshes import on_any_mesh
 from jaxmatch.core.plan import Plan, coefficient_count, zero_branch_size
 from jaxmatch.core.vectors import flattened
 from jaxmatch.errors import InputError, InputTypeError

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmatch.backend.arrays import Array, namespace
 from jaxmatch.core import budget
-from jaxmatch.core.arrays import Array, namespace
 from jaxmatch.core.plan import Plan, bin_dimensions
 
 _PEEL_SIGMAS = 5.0

@@ -9,8 +9,8 @@ import hashlib
 
 import numpy as np
 
-from jaxmatch.core import arrays
-from jaxmatch.core.arrays import Array
+from jaxmatch.backend import arrays
+from jaxmatch.backend.arrays import Array
 
 MOST_CHANNELS = 4096
 """Numbers in a row: the width of the largest common embeddings."""

@@ -11,19 +11,19 @@ import dataclasses
 from typing import Any
 
 from jaxmatch.errors import InputError
-from jaxmatch.kinds.aligner import Aligner
+from jaxmatch.frontends.spectrogram import SpectrogramEncoder
 from jaxmatch.kinds.audio.align import AudioAligner
-from jaxmatch.kinds.audio.encoder import AudioEncoder
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.kinds.guessing import ARRAYS, NUMBERS, Content
-from jaxmatch.kinds.signals.align import SignalAligner
-from jaxmatch.kinds.signals.encoder import SignalEncoder
-from jaxmatch.kinds.symbols.align import DnaAligner, SymbolAligner
-from jaxmatch.kinds.symbols.dna import DnaEncoder
-from jaxmatch.kinds.symbols.encoder import SymbolEncoder
-from jaxmatch.kinds.vectors.align import SpectrogramAligner, VectorAligner
-from jaxmatch.kinds.vectors.encoder import VectorEncoder
-from jaxmatch.kinds.vectors.spectrogram import SpectrogramEncoder
+from jaxmatch.metrics.alignment import Aligner
+from jaxmatch.metrics.cosine.align import SpectrogramAligner, VectorAligner
+from jaxmatch.metrics.cosine.metric import VectorEncoder
+from jaxmatch.metrics.hamming.align import DnaAligner, SymbolAligner
+from jaxmatch.metrics.hamming.bases import DnaEncoder
+from jaxmatch.metrics.hamming.metric import SymbolEncoder
+from jaxmatch.metrics.pearson.align import SignalAligner
+from jaxmatch.metrics.pearson.metric import SignalEncoder
+from jaxmatch.metrics.pearson.waveform import AudioEncoder
 from jaxmatch.spelling import suggestion
 
 

@@ -10,13 +10,14 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxmatch.core import checks, tiling
-from jaxmatch.core.arrays import Array
+from jaxmatch import checks
+from jaxmatch.backend.arrays import Array
+from jaxmatch.data.query import Query
+from jaxmatch.data.sources import Source, Span, aligned_empty
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.kinds.locator import Locator
-from jaxmatch.kinds.patterns import Pattern
-from jaxmatch.kinds.query import Query
-from jaxmatch.kinds.sources import Source, Span, aligned_empty
+from jaxmatch.metrics import tiling
+from jaxmatch.metrics.prepared import Pattern
 
 MAX_SAMPLE_RATE = 10**7
 """Hertz, for audio. It is far above any recorder's, and only catches a mistaken value."""

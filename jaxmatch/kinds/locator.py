@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmatch.core.arrays import Array
-from jaxmatch.kinds.patterns import Probe
+from jaxmatch.backend.arrays import Array
+from jaxmatch.metrics.prepared import Probe
 
 
 class PreparedQuery(NamedTuple):

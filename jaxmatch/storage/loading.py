@@ -4,16 +4,17 @@ import math
 from pathlib import Path
 from typing import Any
 
-from jaxmatch.core import checks, quantize
+from jaxmatch import checks
+from jaxmatch.backend.devices import Devices
 from jaxmatch.core.decimation import decimation
 from jaxmatch.core.plan import Plan, checked_plan, coefficient_count
 from jaxmatch.errors import InputError
+from jaxmatch.index import quantize
+from jaxmatch.index.hosts import together
+from jaxmatch.index.segment import Segment, Stream
+from jaxmatch.index.settings import MAX_BLOCK_LENGTH, Layout
+from jaxmatch.index.state import IndexState
 from jaxmatch.kinds import kind_named
-from jaxmatch.segments.devices import Devices
-from jaxmatch.segments.hosts import together
-from jaxmatch.segments.segment import Segment, Stream
-from jaxmatch.segments.settings import MAX_BLOCK_LENGTH, Layout
-from jaxmatch.segments.state import IndexState
 from jaxmatch.storage import manifest, sketches, tables
 
 _MOST_FOLDED_ROWS = 2**22

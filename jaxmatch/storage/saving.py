@@ -8,10 +8,10 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
+from jaxmatch.backend.devices import Devices
+from jaxmatch.index.hosts import host_number, together
+from jaxmatch.index.state import IndexState, merged
 from jaxmatch.readers.listing import INDEX_MANIFEST
-from jaxmatch.segments.devices import Devices
-from jaxmatch.segments.hosts import host_number, together
-from jaxmatch.segments.state import IndexState, merged
 from jaxmatch.storage import folder as disk
 from jaxmatch.storage import manifest
 from jaxmatch.storage.writer import Writer, write_share

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from jaxmatch.core import checks
+from jaxmatch import checks
 from jaxmatch.errors import InputTypeError
+from jaxmatch.index.settings import MAX_QUERY_LENGTH, Settings, threshold_for
+from jaxmatch.index.sources import Entry, SourceFile, WatchedFile, fingerprint
 from jaxmatch.kinds import Kind, kind_named
-from jaxmatch.kinds.signals.dropouts import Dropout
+from jaxmatch.metrics.pearson.dropouts import Dropout
 from jaxmatch.readers import Outline, Reading, beside
-from jaxmatch.segments.settings import MAX_QUERY_LENGTH, Settings, threshold_for
-from jaxmatch.segments.sources import Entry, SourceFile, WatchedFile, fingerprint
 from jaxmatch.storage import parts
 from jaxmatch.storage.manifest import Listing
 

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxmatch.backend.devices import Devices
 from jaxmatch.errors import InputError
+from jaxmatch.index.segment import Segment
+from jaxmatch.index.settings import Settings
+from jaxmatch.index.state import IndexState
 from jaxmatch.kinds import kind_named
 from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_MANIFEST
-from jaxmatch.segments.devices import Devices
-from jaxmatch.segments.segment import Segment
-from jaxmatch.segments.settings import Settings
-from jaxmatch.segments.state import IndexState
 from jaxmatch.storage import folder as disk
 from jaxmatch.storage import loading, manifest, parts, sketches, tables
 from jaxmatch.storage.manifest import Listing

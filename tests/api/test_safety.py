@@ -21,8 +21,8 @@ from jaxmatch import threads
 from jaxmatch.api import cost_model
 from jaxmatch.api.opening_queries import EachRecord
 from jaxmatch.cli import main
-from jaxmatch.kinds.symbols import scan, scan_bounds
-from jaxmatch.search import collecting
+from jaxmatch.engine import select as collecting
+from jaxmatch.metrics.hamming import scan, scan_bounds
 
 M = QUERY_LENGTH
 

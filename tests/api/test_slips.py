@@ -13,8 +13,8 @@ import pytest
 from oracles import QUERY_LENGTH
 
 import jaxmatch as jm
-from jaxmatch.kinds import sources
-from jaxmatch.segments import devices
+from jaxmatch.backend import devices
+from jaxmatch.data import sources
 
 PLAN = jm.make_plan(4000, 1000)
 

@@ -16,8 +16,8 @@ from oracles import QUERY_LENGTH, RATE, sound
 import jaxmatch as jm
 from jaxmatch import readers
 from jaxmatch.api import file_sketching
+from jaxmatch.index import appending
 from jaxmatch.readers import raw
-from jaxmatch.segments import appending
 from jaxmatch.storage import manifest, parts
 
 M = QUERY_LENGTH

@@ -9,9 +9,9 @@ from oracles import QUERY_LENGTH, RATE
 import jaxmatch as jm
 from jaxmatch.cli.dense_peer import Blocking, DensePeer
 from jaxmatch.cli.flags import make_parser
+from jaxmatch.engine.candidates.sketch import Verifier
 from jaxmatch.kinds import KINDS
-from jaxmatch.kinds.symbols.exact import HammingPattern
-from jaxmatch.search.verify import Verifier
+from jaxmatch.metrics.hamming.prepared import HammingPattern
 
 M = QUERY_LENGTH
 

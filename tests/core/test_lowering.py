@@ -15,10 +15,12 @@ from jax.interpreters import mlir
 from oracles import coloured
 
 import jaxmatch as jm
-from jaxmatch.core import block_search, platforms, tiling
+from jaxmatch.backend import platforms
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.thresholds import Target
-from jaxmatch.segments.build import Sketching, sketch_block
+from jaxmatch.engine.candidates import block_search
+from jaxmatch.index.build import Sketching, sketch_block
+from jaxmatch.metrics import tiling
 
 PLAN = jm.make_plan(2**24, 2**16)
 PLATFORMS = ("cpu", "cuda", "tpu")

@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from oracles import circular_scores, signs
 
 import jaxmatch as jm
-from jaxmatch.core import paper_decoder, phases, quantize
+from jaxmatch.core import paper_decoder, phases
 from jaxmatch.core.bins import Bins, bins_of_query
 from jaxmatch.core.fold import fold
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.sketch import split_stages
+from jaxmatch.index import quantize
 
 PLANS = {
     "short periods": jm.make_plan(20_011, 5000),

@@ -10,18 +10,18 @@ from hypothesis import strategies as st
 from oracles import assert_from_the_sketch, coloured, dense_hits, pearson, plant
 
 import jaxmatch as jm
-from jaxmatch.core import platforms
-from jaxmatch.core.encoding import sketch_encoded
-from jaxmatch.core.runner import NUMPY, rounded_length
-from jaxmatch.core.tiling import Tiling
-from jaxmatch.kinds.correlate import GROUP, Tiles, slide
-from jaxmatch.kinds.signals import scan_bounds
-from jaxmatch.kinds.signals.encoder import SignalEncoder
-from jaxmatch.kinds.signals.pearson import standardised
-from jaxmatch.kinds.signals.scan import channel_scores, pearson_query
-from jaxmatch.kinds.signals.whitened import WhitenedEncoder
-from jaxmatch.kinds.sources import Span
-from jaxmatch.segments.sources import Entry
+from jaxmatch.backend import platforms
+from jaxmatch.backend.runner import NUMPY, rounded_length
+from jaxmatch.data.sources import Span
+from jaxmatch.index.sketching import sketch_encoded
+from jaxmatch.index.sources import Entry
+from jaxmatch.metrics.correlation import GROUP, Tiles, slide
+from jaxmatch.metrics.pearson import scan_bounds
+from jaxmatch.metrics.pearson.metric import SignalEncoder
+from jaxmatch.metrics.pearson.scan import channel_scores, pearson_query
+from jaxmatch.metrics.pearson.scores import standardised
+from jaxmatch.metrics.pearson.whitened import WhitenedEncoder
+from jaxmatch.metrics.tiling import Tiling
 
 M, LENGTH = 8000, 1_100_003
 STARTS = [0, 200_000, 490_000, LENGTH - M]

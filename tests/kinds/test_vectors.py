@@ -19,10 +19,11 @@ import soundfile
 import soxr
 
 import jaxmatch as jm
-from jaxmatch.core import bins, spectrogram, vectors
+from jaxmatch.core import bins, vectors
 from jaxmatch.core.decimation import decimation
 from jaxmatch.core.plan import flat_plan
 from jaxmatch.core.planner import with_screening_stage
+from jaxmatch.frontends import spectrogram_frames as spectrogram
 
 M, WIDTH, RATE = 200, 32, 8000
 

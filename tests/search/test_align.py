@@ -13,8 +13,8 @@ from jax.sharding import Mesh
 from oracles import QUERY_LENGTH
 
 import jaxmatch as jm
-from jaxmatch.kinds.tiled_sequence import TiledSequence
-from jaxmatch.search.align import rounds
+from jaxmatch.data.tiled_sequence import TiledSequence
+from jaxmatch.tasks.align import rounds
 
 M = QUERY_LENGTH
 ALPHABETS = {

@@ -8,8 +8,8 @@ import scipy.signal
 
 import jaxmatch as jm
 from jaxmatch.api.opening_queries import EachRecord
-from jaxmatch.kinds.symbols.diagonals import DiagonalComparison
-from jaxmatch.search.align import probing
+from jaxmatch.metrics.hamming.diagonals import DiagonalComparison
+from jaxmatch.tasks.align import probing
 
 RATE = 8000
 BASES = np.frombuffer(b"ACGT", np.uint8)

@@ -13,11 +13,12 @@ import soundfile
 import soxr
 
 import jaxmatch as jm
-from jaxmatch.core import bank, quantize
 from jaxmatch.core.plan import coefficient_count
-from jaxmatch.kinds.patterns import Variant
-from jaxmatch.search.align.piece_spectra import PieceSpectrum, Trial
-from jaxmatch.search.align.probes import NARROW
+from jaxmatch.index import quantize
+from jaxmatch.metrics.prepared import Variant
+from jaxmatch.tasks.align import bank
+from jaxmatch.tasks.align.piece_spectra import PieceSpectrum, Trial
+from jaxmatch.tasks.align.probes import NARROW
 
 RATE = 8000
 

@@ -10,12 +10,13 @@ from oracles import QUERY_LENGTH, assert_from_the_sketch, coloured, dense_hits, 
 
 import jaxmatch as jm
 from jaxmatch import threads
-from jaxmatch.core import bins, coherent_decoder, planner, quantize, screen
+from jaxmatch.core import bins, coherent_decoder, planner
 from jaxmatch.core.plan import has_screening_stage
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.thresholds import Target
-from jaxmatch.kinds.signals import scan_bounds
-from jaxmatch.search import sketch_pass
+from jaxmatch.engine.candidates import screen, sketch_pass
+from jaxmatch.index import quantize
+from jaxmatch.metrics.pearson import scan_bounds
 
 M = QUERY_LENGTH
 

@@ -10,11 +10,11 @@ import scipy.ndimage
 from oracles import QUERY_LENGTH, RATE, bases, changed, coloured, hamming_search, reverse_complement
 
 import jaxmatch as jm
-from jaxmatch.core import platforms
-from jaxmatch.core.encoding import Sketching, sketch_block
-from jaxmatch.core.tiling import Normalising, Tiling
-from jaxmatch.kinds import sources
-from jaxmatch.kinds.symbols.alphabets import Alphabet, keys
+from jaxmatch.backend import platforms
+from jaxmatch.data import sources
+from jaxmatch.index.sketching import Sketching, sketch_block
+from jaxmatch.metrics.hamming.alphabets import Alphabet, keys
+from jaxmatch.metrics.tiling import Normalising, Tiling
 
 M = QUERY_LENGTH
 

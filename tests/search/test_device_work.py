@@ -10,12 +10,11 @@ from oracles import QUERY_LENGTH, RATE, assert_from_the_sketch, plant, signs
 
 import jaxmatch as jm
 from jaxmatch.api import cost_model
-from jaxmatch.core import quantize, screen
+from jaxmatch.backend.devices import Devices
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.thresholds import Target
-from jaxmatch.search import compiling
-from jaxmatch.segments import device_cache
-from jaxmatch.segments.devices import Devices
+from jaxmatch.engine.candidates import compiling, screen
+from jaxmatch.index import device_cache, quantize
 
 M = QUERY_LENGTH
 

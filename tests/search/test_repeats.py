@@ -13,8 +13,8 @@ from oracles import QUERY_LENGTH, exact_repeats
 
 import jaxmatch as jm
 from jaxmatch.cli import searching
-from jaxmatch.search.repeats.linking import Linker
-from jaxmatch.search.search import Search
+from jaxmatch.engine.search import Search
+from jaxmatch.tasks.repeats.linking import Linker
 
 RATE = 8000
 

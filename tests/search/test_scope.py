@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from oracles import QUERY_LENGTH, plant
 
 import jaxmatch as jm
-from jaxmatch.segments import device_cache
+from jaxmatch.index import device_cache
 from jaxmatch.units import Amount, clock
 
 M, HOP = QUERY_LENGTH, 2**18 - 2 * QUERY_LENGTH

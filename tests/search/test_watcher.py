@@ -10,8 +10,8 @@ import pytest
 import scipy.signal
 
 import jaxmatch as jm
-from jaxmatch.search import scanning
-from jaxmatch.search.watching.settling import Candidate, settle
+from jaxmatch.engine import scan as scanning
+from jaxmatch.tasks.watch.settling import Candidate, settle
 
 RATE = 8000
 BASES = np.frombuffer(b"ACGT", np.uint8)

@@ -9,8 +9,7 @@ from oracles import QUERY_LENGTH, assert_from_the_sketch
 from specimens import collection
 
 import jaxmatch as jm
-from jaxmatch.core import quantize
-from jaxmatch.segments import appending, joining
+from jaxmatch.index import appending, joining, quantize
 
 M = QUERY_LENGTH
 

@@ -15,9 +15,9 @@ from oracles import QUERY_LENGTH, assert_from_the_sketch, plant, spread_out
 from two_hosts import places, planted
 
 import jaxmatch as jm
-from jaxmatch.core import block_search
-from jaxmatch.segments import devices
-from jaxmatch.segments.build import sketch_block
+from jaxmatch.backend import devices
+from jaxmatch.engine.candidates import block_search
+from jaxmatch.index.build import sketch_block
 from jaxmatch.storage import sketches
 
 M, HOP = QUERY_LENGTH, 2**18 - 2 * QUERY_LENGTH

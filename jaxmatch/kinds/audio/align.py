@@ -1,7 +1,7 @@
 """Aligning audio, which is aligned as a signal is."""
 
 from jaxmatch.kinds.encoder import NOMINAL_RATE
-from jaxmatch.kinds.signals.align import SignalAligner
+from jaxmatch.metrics.pearson.align import SignalAligner
 
 
 class AudioAligner(SignalAligner):

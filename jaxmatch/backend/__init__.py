@@ -1,0 +1,1 @@
+"""Where numerical work runs: in NumPy or JAX, and on which devices."""

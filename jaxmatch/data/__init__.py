@@ -1,0 +1,1 @@
+"""Records and queries as the engine reads them."""

@@ -1,0 +1,181 @@
+"""A record's samples, and reading them by range."""
+
+import itertools
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from jaxmatch.backend import arrays
+from jaxmatch.backend.arrays import Array, namespace
+from jaxmatch.backend.runner import Runner
+from jaxmatch.errors import DeletedArrayError, InputError
+
+_ALIGNMENT = 64
+"""Bytes. XLA's CPU backend may copy a host buffer that does not start at a multiple of this."""
+
+
+class Source(Protocol):
+    """A record's samples."""
+
+    @property
+    def data(self) -> Any: ...
+
+    @property
+    def sample_rate(self) -> float | None: ...
+
+
+class Span(NamedTuple):
+    """A range of a record's stream."""
+
+    source: Source
+    start: int
+    stop: int
+
+
+class LazyExcerpt:
+    """A half-open range of some data, which is read only when it is sliced."""
+
+    def __init__(self, data: Any, start: int, stop: int) -> None:
+        self._data, self._start, self.dtype = data, start, np.dtype(data.dtype)
+        self.shape = (stop - start, *getattr(data, "shape", ())[1:])
+
+    def __reduce__(self) -> tuple[Any, tuple[np.ndarray]]:
+        return np.asarray, (self[:],)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        start, stop, _ = span.indices(len(self))
+        return read(self._data, self._start + start, self._start + max(stop, start))
+
+
+class DeviceArray:
+    """A JAX array of one device, which stays there. Its slices are on the host, in `dtype`."""
+
+    is_thread_safe = True
+
+    def __init__(self, array: Array, dtype: np.dtype) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, dtype
+        (self.device,) = array.devices()
+        self._view = _host_view(array)
+
+    def __reduce__(self) -> tuple[Any, tuple[np.ndarray]]:
+        return np.asarray, (self[:],)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        if self._view is not None:
+            return self._view[span].astype(self.dtype, copy=False)
+        if self.array.is_deleted():
+            raise DeletedArrayError
+        start, stop, _ = span.indices(len(self))
+        runner, count = Runner(self.device), max(stop - start, 0)
+        rows = runner.cut(self.array, start, runner.padded_length(max(count, 1)), 0)
+        return np.asarray(rows, self.dtype)[:count]
+
+
+def _host_view(array: Array) -> np.ndarray | None:
+    """A CPU's array in NumPy. It costs nothing, and lasts if the array is deleted or donated."""
+    return np.asarray(array) if next(iter(array.devices())).platform == "cpu" else None
+
+
+def on_device(data: Any, runner: Runner, as_floats: bool) -> Array | None:
+    """The JAX array behind `data`, if it is on this runner's device and can be worked on there.
+
+    Samples must be exact in single precision, and symbols must be integers.
+    """
+    if not isinstance(data, DeviceArray) or data.device != runner.device or data.array.is_deleted():
+        return None
+    return (
+        data.array if (is_single(data.dtype) if as_floats else data.dtype.kind in "biu") else None
+    )
+
+
+def is_single(dtype: np.dtype) -> bool:
+    """Whether single precision holds every value of this type."""
+    return np.result_type(dtype, np.float32) in (np.float32, np.complex64)
+
+
+class Passage(NamedTuple):
+    """Part of a record that has been read; or all of one that lies on a device.
+
+    Attributes:
+        samples: `(n,)` or `(n, channels)`.
+        origin: The position of the first.
+    """
+
+    samples: Array
+    origin: int
+
+    @classmethod
+    def of(cls, runner: Runner, data: Any, start: int, stop: int, as_floats: bool) -> "Passage":
+        """One that holds all that the data has of `[start, stop)`."""
+        if (array := on_device(data, runner, as_floats)) is not None:
+            return cls(array, 0)
+        return cls(read(data, max(start, 0), min(stop, len(data))), max(start, 0))
+
+    def cut(self, runner: Runner, start: int, count: int) -> Array:
+        """`count` samples from a position in the record. Beyond its ends, the last is repeated."""
+        return runner.cut(self.samples, start - self.origin, count, None)
+
+
+def aligned_empty(length: int, dtype: np.dtype, make: Any = np.empty) -> np.ndarray:
+    """A `(length,)` buffer from `make`, which XLA's CPU backend can use without copying it."""
+    size = length * dtype.itemsize
+    memory = make(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype)
+
+
+def read(data: Any, start: int, stop: int) -> np.ndarray:
+    """`data[start:stop]` as an array, in native byte order. The range must lie within the data."""
+    values = np.asarray(data[start:stop])
+    if len(values) != stop - start:
+        raise InputError(
+            f"data[{start}:{stop}] gave {len(values)} items, though len(data) is {len(data)}"
+        )
+    return arrays.in_native_order(values)
+
+
+def read_padded(data: Any, start: int, stop: int, dtype: np.dtype | type) -> np.ndarray:
+    """`data[start:stop]` as a float `dtype`, with NaN outside the data. It may be a view."""
+    low, high = (min(max(bound, 0), len(data)) for bound in (start, stop))
+    inside = read(data, low, high)
+    if len(inside) == stop - start:
+        return inside.astype(dtype, copy=False)
+    values = np.empty((stop - start, *inside.shape[1:]), dtype)
+    before = min(max(low - start, 0), len(values))
+    values[:before] = values[before + len(inside) :] = np.nan
+    values[before : before + len(inside)] = inside
+    return values
+
+
+def pieces(length: int, longest: int) -> list[slice]:
+    """The fewest equal pieces of at most `longest` that make up `length`."""
+    edges = piece_edges(np.int64(length), -(-length // longest)).tolist()
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
+
+
+def piece_edges(length: Array, count: int) -> Array:
+    """`(count + 1,)`: where each of so many equal pieces starts, and where the last stops."""
+    numbers = namespace(length).arange(count + 1, dtype=length.dtype)
+    return length // count * numbers + namespace(length).minimum(numbers, length % count)
+
+
+def cut_into_pieces(values: Array, length: Array, count: int, row: int = 1) -> Array:
+    """`(count, longest)`: the first `length` of `(n,)` values in equal, zero-padded pieces.
+
+    They are cut only at multiples of `row`.
+    """
+    if count == 1:
+        return values[None]
+    edges, longest = row * piece_edges(length // row, count), row * -(-len(values) // (row * count))
+    values, places = arrays.padded(values, 0, longest), np.arange(longest, dtype=np.int32)
+
+    def piece(start: Array, stop: Array) -> Array:
+        return arrays.cut(values, start, longest) * (places < stop - start)
+
+    return arrays.in_turn(piece, edges[:-1], edges[1:])

@@ -1,0 +1,101 @@
+"""The shapes of a segment's search program, and compiling it while the sketch is built."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Hashable
+
+import jax
+import numpy as np
+
+from jaxmatch.backend.devices import Devices
+from jaxmatch.backend.platforms import Platform
+from jaxmatch.engine.candidates import block_search
+from jaxmatch.engine.candidates.probe_banks import blank_bank
+from jaxmatch.index.quantize import row_bytes
+from jaxmatch.index.segment import Segment
+
+_MOST_GROUPS = 10
+"""Groups in a batch. More would be mostly padding in a small index."""
+
+_MOST_MATCHES_A_BLOCK = 1024
+"""The cap on the decoder's room for matches, which sizes every block's result. A block with more
+reports OVERFLOW, and is scanned instead."""
+
+_SPARE_MATCHES = 64
+"""Room for matches beyond those that fit in a block back to back, since copies may overlap."""
+
+_BINS_AT_ONCE = 8
+"""Loud blocks that are transformed together, since XLA vectorises across 8 transforms on CPU."""
+
+THREAD_NAME = "jaxmatch compiling"
+
+_started: set[Hashable] = set()
+
+
+def batch_size(segment: Segment, platform: Platform) -> int:
+    """Blocks in a batch: enough that handing it to another thread costs little beside the work."""
+    group = _group_size(segment, platform)
+    fitting = platform.batch_coefficients // (group * segment.coefficients)
+    return group * min(max(fitting, 1), _MOST_GROUPS)
+
+
+def bank_size(segment: Segment, platform: Platform) -> int:
+    """Probes in one launch."""
+    return min(max(platform.bank_coefficients // segment.coefficients, 1), platform.bank_probes)
+
+
+def _group_size(segment: Segment, platform: Platform) -> int:
+    """Blocks screened at once: enough for transforms to vectorise, and few enough for the cache."""
+    fitting = max(platform.group_coefficients // segment.coefficients, 1)
+    return min(1 << fitting.bit_length() - 1, platform.group_blocks)
+
+
+def decoding(segment: Segment, platform: Platform) -> block_search.Decoding:
+    """The decoder's static arguments: room for copies that lie back to back, and some more."""
+    plan, is_complex = segment.plan, segment.encoder.dtype.kind == "c"
+    most = min(plan.length // plan.query_length + _SPARE_MATCHES, _MOST_MATCHES_A_BLOCK)
+    width = segment.encoder.row_width
+    spread = min(segment.encoder.spread // width, min(plan.stage_lengths) // 4)
+    group = _group_size(segment, platform)
+    # A plan is made without a screening stage for a kind whose blocks are nearly all decoded.
+    at_once = 1 if segment.encoder.has_screening_stage else min(group, _BINS_AT_ONCE)
+    return block_search.Decoding(
+        plan, is_complex, group, most, segment.layout.overlap, spread, at_once, width
+    )
+
+
+def prepare(segment: Segment, devices: Devices) -> None:
+    """Start to compile what a search of this planned segment needs, on a thread of its own.
+
+    A search that comes before that is done waits for it. Hosts must launch their programs in
+    one order, so under a mesh nothing is started.
+    """
+    # Nothing would wait for a thread that an exit handler starts, and it could outlive JAX.
+    if not threading.main_thread().is_alive():
+        return
+    how, count = decoding(segment, devices.platform), segment.coefficients
+    # A sketch as large as the data is read only by a search that cannot scan.
+    if (how, devices.home) in _started or 2 * count >= segment.plan.length:
+        return
+    _started.add((how, devices.home))
+    if devices.is_sharded:
+        return
+    size, width = batch_size(segment, devices.platform), bank_size(segment, devices.platform)
+
+    def search_nothing() -> None:
+        arguments = devices.share(
+            (blank_bank(segment, width), block_search.packed_targets([], width))
+        )
+        empty = np.zeros((size, row_bytes(count)), np.int8), np.zeros(size, bool)
+        batch = tuple(devices.place([part]) for part in empty)
+        jax.block_until_ready(
+            devices.program(block_search.search_blocks, how, quick_compile=True)(batch, *arguments)
+        )
+
+    threading.Thread(None, _quietly, THREAD_NAME, [devices.on_this_device(search_nothing)]).start()
+
+
+def _quietly(work: Callable[[], object]) -> None:
+    # Whatever fails here fails again, and is reported, in the search that needs it.
+    with contextlib.suppress(Exception):
+        work()

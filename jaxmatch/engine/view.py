@@ -1,0 +1,122 @@
+"""One call's view of an index: the blocks in scope, and which data is at hand."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxmatch.backend.devices import Devices
+from jaxmatch.data.query import IncomparableError, Query
+from jaxmatch.engine.scope import Scope
+from jaxmatch.errors import InputError
+from jaxmatch.index.segment import Segment
+from jaxmatch.index.sources import Entry, lost_files, misread_files
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.notices import warn
+
+T = TypeVar("T")
+TableType = TypeVar("TableType", bound=Any)
+
+_UNVERIFIED = (
+    "Hits there are unverified. If files have moved, give their folder with --sources or data="
+)
+
+
+class SegmentInScope(NamedTuple):
+    """A segment that has something in scope.
+
+    Attributes:
+        segment: The segment.
+        first_record: The number of its first record in the whole index.
+        blocks: int64 `(n,)`, sorted: its blocks in scope.
+        held: Those of them that this process answers for.
+    """
+
+    segment: Segment
+    first_record: int
+    blocks: np.ndarray
+    held: np.ndarray
+
+
+class IndexView:
+    """What one call searches. Its source files are checked for changes once, on creation.
+
+    Attributes:
+        entries: The records of all segments, in order, in scope or not.
+        parts: The segments that have something in scope.
+        blocks: How many blocks are in scope.
+        verified: Whether every hit can be compared with the data, on every host.
+    """
+
+    def __init__(
+        self, segments: list[Segment], devices: Devices, scope: Scope, verify: bool
+    ) -> None:
+        scope.check(segments)
+        self.segments, self.devices, self.scope, self._verify = segments, devices, scope, verify
+        self.entries: list[Entry] = []
+        self.parts: list[SegmentInScope] = []
+        for segment in segments:
+            if len(blocks := scope.blocks(segment)):
+                mine = devices.held(segment.layout.blocks)
+                held = blocks[slice(*blocks.searchsorted([mine.start, mine.stop]))]
+                self.parts.append(SegmentInScope(segment, len(self.entries), blocks, held))
+            self.entries += segment.stream.entries
+        self.blocks = sum(len(part.blocks) for part in self.parts)
+        searched = [part.segment for part in self.parts] if verify else []
+        files = dict.fromkeys(file for segment in searched for file in scope.files(segment))
+        self._lost = lost_files(list(files), _UNVERIFIED)
+        lacks_arrays = any(
+            not self.at_hand(segment.stream.entries[number])
+            for segment in searched
+            if segment.stream.lacks_arrays
+            for number in scope.numbers(segment)
+        )
+        self.verified = all(devices.gather(verify and not self._lost and not lacks_arrays))
+        self._lacking = misread_files(files)
+
+    def at_hand(self, entry: Entry) -> bool:
+        """Whether a record's data may be read."""
+        has_data = entry.file not in self._lost if entry.file else entry.array is not None
+        return self._verify and has_data
+
+    @functools.cached_property
+    def has_rates(self) -> bool:
+        """Whether any record has a sample rate."""
+        return any(entry.sample_rate and not entry.removed for entry in self.entries)
+
+    @functools.cached_property
+    def has_start_times(self) -> bool:
+        """Whether any record states when it starts."""
+        return any(entry.start_time is not None and not entry.removed for entry in self.entries)
+
+    def with_lack_noted(self, table: TableType) -> TableType:
+        """The table; marked incomplete, with the remedy, if the index has some file wrong."""
+        if not self._lacking:
+            return table
+        reason = f"{self._lacking}. {table.reason}".strip()
+        return dataclasses.replace(table, complete=False, reason=reason)
+
+    def for_each_encoder(
+        self, query: Query, prepare: Callable[[Query, Encoder], T]
+    ) -> dict[Encoder, T]:
+        """A query, prepared for each encoder whose records can be compared with it.
+
+        Real records cannot be compared with a complex query, nor text with bytes that are not
+        UTF-8. Such records are skipped with a warning; if no others are in scope, it is an error.
+        """
+        if not len(query.data):
+            raise InputError("the query is empty")
+        prepared, refusals = {}, {}
+        for encoder in dict.fromkeys(segment.encoder for segment in self.segments):
+            try:
+                prepared[encoder] = prepare(query, encoder)
+            except IncomparableError as error:
+                refusals[encoder] = error
+        in_scope = [part.segment.encoder for part in self.parts] or [*prepared, *refusals]
+        if error_in_scope := next(filter(None, map(refusals.get, in_scope)), None):
+            if not prepared or (self.parts and prepared.keys().isdisjoint(in_scope)):
+                raise error_in_scope
+            warn(f"some records were passed over: {error_in_scope}", query.name)
+        return prepared

@@ -1,0 +1,1 @@
+"""Questions that are built on the engine: `align`, `repeats` and `watch`."""
