@@ -85,6 +85,11 @@ def current(device: Any = None) -> Platform:
     return CPU if name == "cpu" else ACCELERATOR
 
 
+def has_x64() -> bool:
+    """Return whether JAX is set to keep 64-bit types."""
+    return bool(importlib.import_module("jax").config.jax_enable_x64)
+
+
 def default_device() -> Any:
     """Where JAX puts a new array, on this thread."""
     jax = importlib.import_module("jax")

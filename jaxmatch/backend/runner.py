@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import importlib
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +35,20 @@ _LENGTH_DIGITS = 3
 _BANK_SIZES = (16, 4, 1)
 """Queries that a device scans for at once. Sixteen share nearly all the work on the data."""
 
+_HOST_SCAN_SAMPLES = 2**19
+"""Each of the host's threads has a step of its own. Twice as many samples would scan for a query
+of 10^5 a third faster, but take 60 MB on two cores, not 40."""
+
+_DEVICE_SCAN_SAMPLES = 2**20
+"""A device has one step under way, so it can be twice as long as one of the host's."""
+
+_HOST_COMPARED_WINDOWS = 3 * 2**18
+"""With half as many, the host's threads queue for Python and take nearly twice as long. More take
+more memory where every window matches."""
+
+_DEVICE_COMPARED_WINDOWS = 2**24
+"""On a device, launching a shorter step would take a fifth of the time."""
+
 
 class Call(NamedTuple):
     """`function(static, *arguments)`. The arguments are arrays, NumPy scalars or trees of them."""
@@ -51,6 +65,29 @@ class Runner:
     device: Any = None
     platform: platforms.Platform = platforms.CPU
 
+    @property
+    def compiles(self) -> bool:
+        """Whether each new shape costs a compilation, and no array may be sized by a value."""
+        return self.device is not None
+
+    @property
+    def max_scan_samples(self) -> int:
+        """The most samples in one step of a scan by transforms, which bounds its memory."""
+        return _DEVICE_SCAN_SAMPLES if self.compiles else _HOST_SCAN_SAMPLES
+
+    @property
+    def max_compared_windows(self) -> int:
+        """The most windows in one step of a scan that compares symbols place by place."""
+        return _DEVICE_COMPARED_WINDOWS if self.compiles else _HOST_COMPARED_WINDOWS
+
+    def beside(self, array: Array) -> "Runner":
+        """Return the runner for work too brief to repay sending `array` anywhere."""
+        return NUMPY if arrays.is_on_host(array) else self
+
+    def padded_count(self, count: int, choices: Iterable[int]) -> int:
+        """Return `count`; or where shapes are compiled, the first of `choices` that holds it."""
+        return next(choice for choice in choices if choice >= count) if self.compiles else count
+
     def padded_length(self, length: int) -> int:
         """The length that an array of this many rows is given."""
         return length if self.device is None else rounded_length(length)
@@ -64,6 +101,14 @@ class Runner:
             return _scalar_on(self.device, array, array.dtype)
         is_there = not arrays.is_on_host(array) and array.devices() == {self.device}
         return array if is_there else _jax().device_put(array, self.device)
+
+    def fetch(self, array: Array) -> Array:
+        """Return a small result in a form that the caller can go on with: in NumPy, if it can."""
+        return np.asarray(array)
+
+    def all_true(self, length: int) -> Array:
+        """Return `hold` of so many true flags. A device keeps them, so they are sent only once."""
+        return _all_true(self, length) if self.compiles else np.ones(length, bool)
 
     def cut(self, array: Array, start: int, count: int, fill: float | None) -> Array:
         """`arrays.cut_beyond`, with the result here. A `fill` of None repeats the last row."""
@@ -113,7 +158,30 @@ class Runner:
         return results[: len(bank)]
 
 
+class _TracingRunner(Runner):
+    """Runs calls inside a trace that is already under way, with no padding and no program."""
+
+    def padded_length(self, length: int) -> int:
+        return length
+
+    def take(self, array: Array) -> Array:
+        return _jax().numpy.asarray(array)
+
+    def fetch(self, array: Array) -> Array:
+        return array
+
+    def all_true(self, length: int) -> Array:
+        return self.take(np.ones(length, bool))
+
+    def hold(self, array: Array, length: int, fill: float) -> Array:
+        return self.take(array)
+
+    def run(self, call: Call) -> Any:
+        return call.function(call.static, *_jax().tree.map(self.take, call.arguments))
+
+
 NUMPY = Runner()
+TRACING = _TracingRunner("traced")
 
 
 def run_each(calls: Sequence[tuple[Runner, Call]]) -> Iterator[Any]:
@@ -188,6 +256,11 @@ def _signature(call: Call) -> Hashable:
 def _scalar_on(device: Any, value: np.generic, dtype: np.dtype) -> Array:
     """Lengths and thresholds recur, and sending one takes longer than most of its uses."""
     return _jax().device_put(value, device)
+
+
+@functools.lru_cache(maxsize=8)
+def _all_true(runner: Runner, length: int) -> Array:
+    return runner.hold(np.ones(length, bool), length, 0)
 
 
 def _jax() -> Any:

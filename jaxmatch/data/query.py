@@ -47,6 +47,19 @@ class Query:
         return np.zeros(len(self.data), bool) if self.mask is None else self.mask
 
 
+def query_samples(query: Query, is_complex: bool) -> np.ndarray:
+    """Return a query as float `(m, channels)`, complex if the data is, with NaN for wildcards."""
+    if not isinstance(query.values, np.ndarray):
+        raise InputTypeError(f"a signal query must be an array, not {type(query.values).__name__}")
+    if np.iscomplexobj(query.values) and not is_complex:
+        raise ComplexQueryError
+    dtype = np.result_type(query.values.dtype, np.complex64 if is_complex else np.float32)
+    samples = query.values.astype(dtype.newbyteorder("="), copy=query.mask is not None)
+    if query.mask is not None:
+        samples[query.mask] = np.nan
+    return samples.reshape(len(samples), -1)
+
+
 class IncomparableError(Exception):
     """A query cannot be compared with one encoder's records, though it may be with another's."""
 

@@ -1,13 +1,15 @@
 """A record's samples, and reading them by range."""
 
+import dataclasses
 import itertools
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array, namespace
-from jaxmatch.backend.runner import Runner
+from jaxmatch.backend.runner import TRACING, Runner
 from jaxmatch.errors import DeletedArrayError, InputError
 
 _ALIGNMENT = 64
@@ -32,12 +34,27 @@ class Span(NamedTuple):
     stop: int
 
 
-class LazyExcerpt:
-    """A half-open range of some data, which is read only when it is sliced."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class BareSource:
+    """Samples that belong to no index, as a `Source`."""
 
-    def __init__(self, data: Any, start: int, stop: int) -> None:
-        self._data, self._start, self.dtype = data, start, np.dtype(data.dtype)
-        self.shape = (stop - start, *getattr(data, "shape", ())[1:])
+    data: Any
+    sample_rate: float | None = None
+
+
+class LazyArray:
+    """An array whose rows are made only when it is sliced. It is pickled as its values.
+
+    Args:
+        shape: The shape of all of it.
+        dtype: The type of its values.
+        make: Returns rows `[start, stop)`, for `0 <= start < stop <= shape[0]`.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, make: Callable[[int, int], np.ndarray]) -> None:
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
+        self._make = make
 
     def __reduce__(self) -> tuple[Any, tuple[np.ndarray]]:
         return np.asarray, (self[:],)
@@ -47,7 +64,21 @@ class LazyExcerpt:
 
     def __getitem__(self, span: slice) -> np.ndarray:
         start, stop, _ = span.indices(len(self))
-        return read(self._data, self._start + start, self._start + max(stop, start))
+        if start >= stop:
+            return np.empty((0, *self.shape[1:]), self.dtype)
+        return self._make(start, stop)
+
+
+def lazy_excerpt(data: Any, start: int, stop: int) -> LazyArray:
+    """Return `data[start:stop]`, to be read only when it is sliced."""
+    shape = (stop - start, *getattr(data, "shape", ())[1:])
+    return LazyArray(shape, data.dtype, lambda low, high: read(data, start + low, start + high))
+
+
+def channels_of(data: Any) -> int:
+    """Return the channels of `(n, channels)` data, or 1 for `(n,)` data."""
+    shape: tuple[int, ...] = getattr(data, "shape", ())
+    return shape[1] if len(shape) > 1 else 1
 
 
 class DeviceArray:
@@ -82,16 +113,18 @@ def _host_view(array: Array) -> np.ndarray | None:
     return np.asarray(array) if next(iter(array.devices())).platform == "cpu" else None
 
 
-def on_device(data: Any, runner: Runner, as_floats: bool) -> Array | None:
-    """The JAX array behind `data`, if it is on this runner's device and can be worked on there.
+def on_device(data: Any, runner: Runner, suits: Callable[[np.dtype], bool] = lambda _: True) -> Array | None:
+    """Return the JAX array behind `data`, if it lies where this runner works and its type suits."""
+    if runner is TRACING:
+        return data
+    is_there = isinstance(data, DeviceArray) and data.device == runner.device
+    return data.array if is_there and suits(data.dtype) and not data.array.is_deleted() else None
 
-    Samples must be exact in single precision, and symbols must be integers.
-    """
-    if not isinstance(data, DeviceArray) or data.device != runner.device or data.array.is_deleted():
-        return None
-    return (
-        data.array if (is_single(data.dtype) if as_floats else data.dtype.kind in "biu") else None
-    )
+
+def check_same_channels(counts: Iterable[int]) -> None:
+    """Raise unless these counts of records' channels are all the same."""
+    if len(distinct := sorted(set(counts))) > 1:
+        raise InputError(f"the records must have as many channels each, not {distinct}")
 
 
 def is_single(dtype: np.dtype) -> bool:
@@ -111,9 +144,9 @@ class Passage(NamedTuple):
     origin: int
 
     @classmethod
-    def of(cls, runner: Runner, data: Any, start: int, stop: int, as_floats: bool) -> "Passage":
+    def of(cls, runner: Runner, data: Any, start: int, stop: int) -> "Passage":
         """One that holds all that the data has of `[start, stop)`."""
-        if (array := on_device(data, runner, as_floats)) is not None:
+        if (array := on_device(data, runner)) is not None:
             return cls(array, 0)
         return cls(read(data, max(start, 0), min(stop, len(data))), max(start, 0))
 

@@ -1,27 +1,11 @@
-"""What files and arrays may hold, and the one place where a kind is guessed."""
+"""The one place where a kind is guessed."""
 
-import enum
 from typing import Any, NamedTuple
 
+from jaxmatch.data.content import ARRAYS, NUMBERS, Content
 from jaxmatch.errors import InputError
 
 
-class Content(enum.Enum):
-    """What a file or an array holds."""
-
-    BYTES = enum.auto()
-    BASES = enum.auto()
-    RESIDUES = enum.auto()
-    SOUND = enum.auto()
-    INTEGERS = enum.auto()
-    """A bare array, such as `.npy`."""
-    FLOATS = enum.auto()
-    SAMPLES = enum.auto()
-    """A format that is made for measurements, such as CSV or miniSEED."""
-
-
-ARRAYS = {Content.INTEGERS, Content.FLOATS}
-NUMBERS = {*ARRAYS, Content.SAMPLES}
 _SUGGESTED = {
     Content.BASES: "dna",
     Content.SOUND: "audio",

@@ -1,21 +1,17 @@
-"""The interface between `align` and a kind of data.
+"""The interface between `align` and a metric.
 
-An `Aligner` holds one query. It gives the stream to cut probes from, and a `Comparison` with any
-record, which checks an anchor against the data and follows the copy from one `Run` to the next.
+A `StrandAligner` holds one query. It gives the stream to cut probes from, and a `Comparison` with
+any record, which checks an anchor against the data and follows the copy from one `Run` to the next.
 All positions here count stream samples, within the record and within the query on its strand.
 """
 
 import abc
-import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmatch.data.query import Query
 from jaxmatch.data.sources import Source
-from jaxmatch.errors import InputError
-from jaxmatch.kinds.encoder import Encoder
 
 MAX_SPEED_CHANGE = 0.1
 """As a share. The speeds to try grow with it, and film on television is only 4 % fast."""
@@ -127,106 +123,55 @@ class Comparison(abc.ABC):
         """
 
 
-class Aligner(abc.ABC):
-    """One query, ready to be aligned with the records of one encoder.
+class AlignTraits(NamedTuple):
+    """What a metric's alignments are like.
 
     Attributes:
-        length: The query's, in stream samples.
-        own_length: The query's, in its own samples.
-        sample_rate: The query's, for audio.
-        ranges: How far a copy may be altered.
-        channels: How many the stream interleaves.
-        is_smooth: Whether a copy may lie between two samples of the stream, or in a band of it.
+        is_linear: Whether an alignment keeps to one line, so that its offset and speed place all
+            of it. Otherwise it may hold insertions and deletions.
+        has_sign: Whether an inverted copy is told from an upright one.
+        is_smooth: Whether a copy may lie between two values of the stream, or in one band of it.
     """
 
-    strands: ClassVar[tuple[str, ...]] = ("",)
-    has_sign: ClassVar[bool] = True
-    """Whether an inverted copy is told from an upright one."""
-
-    is_read_by_range: ClassVar[bool] = False
-    """Whether the query is read a range at a time, so that its size needs no limit."""
-
-    has_rows: ClassVar[bool] = False
-    """Whether its channels are the numbers of one vector, so that only whole rows are positions."""
-
-    is_linear: ClassVar[bool] = True
-    """Whether a row keeps to one line, so that its offset and speed place all of it."""
-
-    is_threaded: ClassVar[bool] = False
-    """Whether its comparisons are mostly long calls, which several threads can make at once."""
-
-    shortest: ClassVar[int]
-    """The fewest stream samples, in each channel, that can be told from chance."""
-
-    shortest_repeat: ClassVar[int]
-    """The least `min_length` of `repeats`, in a query length's units: twice `shortest` or so."""
-
-    fewest_pieces: ClassVar[int] = 1
-    """How many pieces a short query is cut into, where there is no index. With one, every insertion
-    or deletion splits the query's only peak."""
-
-    usual_piece: ClassVar[int]
-    """The piece length to choose where there is no index, in the units of a query length."""
-
-    usual_threshold: ClassVar[float]
-    """The threshold that the sketch is then sized for."""
-
-    clear_score: ClassVar[float] = 0.0
-    """A run that scores less may be the blur of a copy that finer pieces would show."""
-
-    false_checks: ClassVar[float]
-    """How many false anchors each piece may send to be checked against the data. More find weaker
-    copies, so a kind whose checks are cheap allows more."""
-
-    length: int
-    own_length: int
-    sample_rate: float | None = None
-    ranges: Ranges
-    channels: int = 1
+    is_linear: bool = True
+    has_sign: bool = True
     is_smooth: bool = False
 
-    @abc.abstractmethod
-    def __init__(self, encoder: Encoder, query: Query, ranges: Ranges) -> None:
-        """Raises ValueError or TypeError if the query cannot be aligned."""
 
-    @classmethod
-    def checked_ranges(cls, encoder: Encoder, speed: float | None, frequency: float) -> Ranges:
-        """The caller's ranges, or the defaults. Raises ValueError if one does not apply."""
-        for name, value in (("max_speed_change", speed), ("max_frequency_offset", frequency)):
-            if value:
-                raise InputError(
-                    f"{name} does not apply to {encoder.kind} data, whose insertions and "
-                    "deletions are found without it"
-                )
-        return Ranges(0.0, 0.0)
+class PieceSizes(NamedTuple):
+    """The lengths that a comparison works with, in elements.
+
+    Attributes:
+        usual: That of a piece of the query.
+        finest: That of the shortest piece that is tried.
+        shortest: That of the shortest stretch that can be told from chance.
+    """
+
+    usual: int
+    finest: int
+    shortest: int
+
+
+class StrandAligner(abc.ABC):
+    """One strand of a query, as a fitted metric aligns it."""
+
+    traits = AlignTraits()
 
     @abc.abstractmethod
-    def stream(self, strand: str, start: int, stop: int) -> np.ndarray:
-        """A `(stop - start,)` range of the query's stream on one strand, after `flattening`."""
+    def stream(self, start: int, stop: int) -> np.ndarray:
+        """Return `[start, stop)` of the query's stream, after `flattening`."""
 
     def flattening(self, frequencies: np.ndarray) -> np.ndarray:
-        """The float32 `(n,)` gains that whiten the data's stream, at `(n,)` cycles a sample."""
+        """Return the float32 `(n,)` gains that whiten the data, at `(n,)` cycles a sample."""
         return np.ones(len(frequencies), np.float32)
 
     @abc.abstractmethod
-    def compare(self, record: Source, strand: str, piece: int) -> Comparison:
-        """One strand against a record, for pieces of this length."""
+    def compare(self, record: Source, sizes: PieceSizes) -> Comparison:
+        """Return the comparison of the query with a record."""
 
     @abc.abstractmethod
     def largest_step(self, piece: int) -> int:
-        """The longest insertion or deletion that is followed, in stream samples."""
-
-    @abc.abstractmethod
-    def finest_piece(self, piece: int) -> int:
-        """The shortest pieces that are tried unasked where these fail, in stream samples."""
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class BareSource:
-    """Samples that belong to no index, as a `Source`."""
-
-    data: Any
-    sample_rate: float | None = None
+        """Return the longest insertion or deletion that is followed. Both count elements."""
 
 
 def best_range(gains: np.ndarray) -> tuple[int, int]:

@@ -40,11 +40,6 @@ overlap. With fewer the tiles are mostly overlap, and one long tile is quicker o
 _QUERIES_A_LONG_TILE = 3
 """The fewest query lengths in that one, so that at most a third of it is overlap."""
 
-_HOST_SAMPLES, _DEVICE_SAMPLES = 2**19, 2**20
-"""The most that those tiles may hold, which bounds a scan's memory. Each of the host's threads has
-a step of its own. Twice as many there scan for a query of 10^5 a third faster, but take 60 MB on
-two cores, not 40."""
-
 
 class Tiles(NamedTuple):
     """How a scan cuts data for overlap-save. Static.
@@ -62,7 +57,7 @@ class Tiles(NamedTuple):
     @classmethod
     def of(cls, runner: Runner, width: int, windows: int | None = None) -> "Tiles":
         """The tiles of one step; or fewer and shorter ones, if there are only so many windows."""
-        most = _HOST_SAMPLES if runner.device is None else _DEVICE_SAMPLES
+        most = runner.max_scan_samples
         size = max(1 << (_QUERIES_A_TILE * width).bit_length(), _SHORTEST_TILE)
         size, fewest = min(size, most // _FEWEST_TILES), _FEWEST_TILES
         if size <= _FEWEST_QUERIES_A_TILE * width:
@@ -70,7 +65,7 @@ class Tiles(NamedTuple):
         usual = cls(width, size, max(runner.platform.scan_samples // size, fewest))
         if windows is None or windows >= usual.windows:
             return usual
-        if runner.device is not None:
+        if runner.compiles:
             return usual._replace(rows=min(1 << (windows // usual.hop).bit_length(), usual.rows))
         if windows > usual.hop:
             return usual._replace(rows=-(-windows // usual.hop))

@@ -1,49 +1,37 @@
-"""A query, as a kind of data sees it.
+"""The interface of a query that a metric has prepared.
 
-A pattern gives the `Probe`s that are sought in the sketch, and compares itself with the data.
+A prepared query serves both halves of a search. Its *probes* are correlated with the sketch, to
+find where matches may be. Its *kernel* scores windows of the data exactly. The same object is made
+on the host for `search`, and inside a trace for `locate`: it does all its work through a `Runner`.
 """
 
 import abc
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxmatch.backend.arrays import Array
 from jaxmatch.backend.runner import NUMPY, Call, Runner
-from jaxmatch.data.sources import Source
-
-
-class Variant(NamedTuple):
-    """One way in which a copy may differ from the query as given.
-
-    Attributes:
-        strand: "+" or "-" for DNA, else empty.
-        speed: The copy's duration over the query's.
-        frequency_offset: How far the copy lies above the query, in cycles a sample.
-    """
-
-    strand: str = ""
-    speed: float = 1.0
-    frequency_offset: float = 0.0
+from jaxmatch.data.sources import Passage, Source
 
 
 class Probe(NamedTuple):
-    """One piece of a query, ready to correlate with the stream; or with a leading axis, all.
+    """One piece of a query, ready to be correlated with the stream; or with a leading axis, all.
 
-    Heights are `<stream, template> / <template, template>`.
+    The *height* of a window is `<stream, template> / <template, template>`.
 
     Attributes:
-        offset: Where the piece starts in the query, in stream samples.
-        length: Its stream samples.
+        offset: Where the piece starts in the query, in values of the stream.
+        length: The piece's length, in values of the stream.
         template: float32 or complex64 `(m,)`, with zeros past the length.
         exact: The height of an exact copy; 0 if the piece says nothing.
-        floor: The lowest height of a match.
-        reach: The lowest height worth a look.
-        is_sought: False if the other pieces suffice to find a match.
-        required: Whether a block must be scanned if the sketch cannot vouch for this piece there.
+        floor: The lowest height that a match can have.
+        reach: The lowest height that is worth checking, where the sketch has margin to spare.
+        is_sought: False if the other pieces are enough to find any match.
+        required: Whether a block must be scanned if the sketch could miss this piece there.
         radius: How far a match may lie from its peak, if that depends on the query's spectrum.
-            The larger of this and `Pattern.radius` counts.
+            The larger of this and `PreparedQuery.radius` counts.
     """
 
     offset: Any
@@ -62,12 +50,21 @@ class Probe(NamedTuple):
         return np.asarray(self.template)[: self.length]
 
     def listed(self) -> list["Probe"]:
-        """Each piece that says something; none if the sketch cannot see the query."""
-        columns = [np.asarray(column).tolist() for column in (*self[:2], *self[3:])]
-        rows = [Probe._make((*row[:2], None, *row[2:])) for row in zip(*columns, strict=True)]
-        if any(row.required and not row.exact for row in rows):
+        """Split all the pieces into one `Probe` each, leaving out those that say nothing.
+
+        The list is empty if a required piece says nothing, since the sketch then proves nothing.
+        """
+        names = [name for name in self._fields if name != "template"]
+        columns = [np.asarray(getattr(self, name)).tolist() for name in names]
+        rows = zip(*columns, strict=True)
+        probes = [Probe(template=None, **dict(zip(names, row, strict=True))) for row in rows]
+        if any(probe.required and not probe.exact for probe in probes):
             return []
-        return [row._replace(template=self.template[n]) for n, row in enumerate(rows) if row.exact]
+        return [
+            probe._replace(template=self.template[number])
+            for number, probe in enumerate(probes)
+            if probe.exact
+        ]
 
 
 class Found(NamedTuple):
@@ -78,100 +75,140 @@ class Found(NamedTuple):
     mismatches: np.ndarray
 
     @classmethod
+    def scored(cls, positions: np.ndarray, scores: np.ndarray) -> "Found":
+        """Return matches whose mismatches are not counted."""
+        return cls(positions, scores.astype(float), np.full(len(positions), -1))
+
+    @classmethod
     def joined(cls, parts: Iterable["Found"]) -> "Found":
+        """Return these matches end to end."""
         listed = list(parts) or [NOTHING]
-        return (
-            listed[0] if len(listed) == 1 else cls(*map(np.concatenate, zip(*listed, strict=True)))
-        )
+        if len(listed) == 1:
+            return listed[0]
+        return cls(*map(np.concatenate, zip(*listed, strict=True)))
 
 
 NOTHING = Found(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
 
 
-class Wanted(NamedTuple):
-    """A pattern, and a half-open range of its `valid_starts` in one record."""
-
-    pattern: Any
-    start: int
-    stop: int
-
-
-class Pattern(abc.ABC):
-    """One variant of a query. Several threads may scan with it at once.
+class Windows(NamedTuple):
+    """The windows of one record in which one kernel's matches are wanted. Positions are elements.
 
     Attributes:
-        stream_length: Its length in stream samples.
-        variant: Which it is.
-        runner: Where its probes are made.
-        either_sign: Whether a negative peak in the sketch may be a match.
-        radius: How far a match may lie from its peak in the sketch, in stream samples.
-        channels: A bit for each of the stream's channels in which it varies, if there are several.
-        idle_sigmas: A block is searched for peaks below a probe's floor only if they would stand
-            this many standard deviations above its noise.
+        kernel: The `ScanKernel`.
+        start: The first window's position.
+        stop: One past the last window's position.
+        limits: The half-open range of the windows that exist, as neighbours of a peak.
     """
 
-    stream_length: int
-    variant = Variant()
-    runner = NUMPY
-    either_sign = False
-    radius = 0
-    channels = 0
-    idle_sigmas = 0.0
+    kernel: Any
+    start: int
+    stop: int
+    limits: tuple[int, int]
+
+
+class Judge(NamedTuple):
+    """Scores a fixed number of neighbouring windows, inside a trace.
+
+    Attributes:
+        matches: Takes the elements that the windows cover, and the half-open range of the windows
+            that exist. Returns `(windows,)` flags and scores. The neighbours at each end of the
+            windows never match.
+        windows: How many windows it takes.
+        dtype: The type of the scores.
+    """
+
+    matches: Callable[[Array, Array, Array], tuple[Array, Array]]
+    windows: int
+    dtype: Any
+
+
+class ScanKernel(abc.ABC):
+    """Scores windows of data against one query, exactly. Several threads may use it at once.
+
+    Attributes:
+        neighbours: Windows on each side that a match must beat, and so that must be read too.
+        width: The query's length, in elements.
+        fits_a_device: Whether the query has a type that a device can hold.
+    """
+
+    neighbours: ClassVar[int] = 1
+    width: int
+    fits_a_device = True
+
+    @property
+    @abc.abstractmethod
+    def key(self) -> Hashable:
+        """Kernels of one call whose keys are equal can share the work on the data."""
 
     @abc.abstractmethod
-    def probing(self, longest: int) -> Call:
-        """What gives the `Probe` of all its pieces, of at most `longest` stream samples each."""
-
-    @abc.abstractmethod
-    def scan_key(self, source: Source) -> Hashable:
-        """Patterns of one call for which this is equal can be scanned for together."""
-
-    @abc.abstractmethod
-    def scan_step(self, runner: Runner, source: Source) -> int:
-        """The most windows that one `scan` should take. It is the same for equal keys."""
+    def max_windows(self, runner: Runner) -> int:
+        """Return the most windows that one `scan` can take. It is the same for equal keys."""
 
     @staticmethod
     @abc.abstractmethod
-    def scan(runner: Runner, source: Source, bank: Sequence[Wanted]) -> list[Found]:
-        """The true matches of each of a bank of patterns with one key."""
+    def scan(runner: Runner, data: Passage, batch: Sequence[Windows]) -> list[Found]:
+        """Return the matches of each of a batch, which has one key and one `start`."""
+
+    @abc.abstractmethod
+    def judge(self) -> Judge:
+        """Return what scores a few windows inside a trace."""
+
+
+class PreparedQuery(abc.ABC):
+    """One strand of a query, as a fitted metric seeks it.
+
+    Attributes:
+        stream_length: Its length, in values of the stream.
+        faults: Each reason why it might be impossible to seek, with a bool scalar that says
+            whether that holds. A search raises it, and `locate` gives a status.
+        runner: Where its probes are made.
+        either_sign: Whether a negative peak in the sketch may be a match.
+        radius: How far a match may lie from its peak in the sketch, in values of the stream.
+        varying_channels: bool `(channels,)`: those of its channels that a dropout would hide.
+        idle_sigmas: Peaks below a probe's floor are sought in a block only if they would stand
+            this many standard deviations above its noise.
+        scan_work: What scanning for it costs, as a multiple of its kind's `scan_cost`.
+        shares_scans: Whether much of that is work on the data alone, which a batch does once.
+    """
+
+    stream_length: int
+    faults: Mapping[str, Array]
+    runner = NUMPY
+    either_sign = False
+    radius = 0
+    varying_channels: Array = np.zeros(1, bool)
+    idle_sigmas = 0.0
+    scan_work = 1.0
+    shares_scans = True
+
+    @abc.abstractmethod
+    def probing(self, longest: int) -> Call:
+        """Return the call that makes the `Probe` of all its pieces, each of at most this length."""
+
+    @abc.abstractmethod
+    def kernel(self, sample_rate: float | None) -> ScanKernel:
+        """Return what compares it with a record at this rate."""
 
     @abc.abstractmethod
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
-        """The query and the data at a match, as `(m,)` arrays to draw over each other."""
+        """Return the query and the data at a match, as `(m,)` arrays to draw over each other."""
 
     def chance_heights(self, probe: Probe, starts: np.ndarray) -> np.ndarray:
-        """The standard deviation of a probe's height in unrelated data, at a block's `(n,)` starts.
+        """Return the standard deviation of a probe's height in unrelated data, at `(n,)` starts.
 
-        It is zero unless some positions are noisier than a block's bins show.
+        It is zero unless some positions in a block are noisier than the block's bins show.
         """
         return np.zeros(len(starts))
 
-    def estimates(self, scores: np.ndarray) -> np.ndarray:
-        """The sketch's signed `(n,)` scores, as they are reported."""
-        return np.minimum(np.abs(scores), 1)
-
-    @property
-    def scan_cost(self) -> float:
-        """Roughly the seconds that `scan` takes for each sample of the data."""
-        return 8e-9
-
-    @property
-    def shares_scans(self) -> bool:
-        """Whether much of a scan is work on the data alone, which a bank does once."""
-        return True
+    def estimates(self, heights: np.ndarray) -> np.ndarray:
+        """Return the scores to report for unverified peaks, from heights over an exact copy's."""
+        return np.minimum(np.abs(heights), 1)
 
     def sought_pieces(self, pieces: int) -> int:
-        """The most of so many pieces that are sought in the sketch."""
+        """Return how many of so many pieces, at most, are sought in the sketch."""
         return pieces
 
     def caveat(self, positions: int) -> str | None:
-        """Why its matches among this many positions may mean nothing, if so."""
+        """Return why its matches among this many positions may mean nothing, if they may."""
         return None
-
-    def window(self, sample_rate: float | None) -> int:
-        """The length of a match, in the samples of a record at this rate."""
-        return self.stream_length
-
-    def valid_starts(self, length: int, sample_rate: float | None) -> tuple[int, int]:
-        """The half-open range in which a match can begin, in a record of this length."""
-        return 0, length - self.window(sample_rate) + 1

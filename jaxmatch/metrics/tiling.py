@@ -5,88 +5,30 @@ CPU, a temporary as large as a block would cost more in page faults than all the
 """
 
 import dataclasses
+from typing import Protocol
 
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 from jaxmatch.backend.platforms import Platform
-from jaxmatch.core import vectors
-from jaxmatch.metrics.pearson import normalising, whitening
 
 
-@dataclasses.dataclass(frozen=True)
-class Normalising:
-    """Normalises frames of `frame` samples in each of `channels` interleaved channels."""
-
-    frame: int
-    channels: int
+class Encoding(Protocol):
+    """A hashable, traceable step that turns one tile of raw values into the stream."""
 
     @property
     def step(self) -> int:
-        """The stream samples that a tile must be a multiple of."""
-        return self.frame * self.channels
+        """A tile's length must be a multiple of this."""
 
     @property
     def margins(self) -> tuple[int, int]:
-        """The raw samples needed before and after a tile."""
-        return 0, 0
-
-    def __call__(self, samples: Array, platform: Platform) -> Array:
-        """The stream of a tile."""
-        frames = normalising.frames_of(samples, self.frame, self.channels)
-        if not platform.has_cheap_branches:
-            return normalising.interleaved(normalising.normalise(frames))
-        return normalising.interleaved(normalising.normalise_quickly(frames))
-
-
-@dataclasses.dataclass(frozen=True)
-class Whitening:
-    """Whitens frames of `frame` samples."""
-
-    frame: int
+        """The raw values that are needed before and after a tile."""
 
     @property
-    def step(self) -> int:
-        return self.frame
-
-    @property
-    def margins(self) -> tuple[int, int]:
-        return whitening.margins(self.frame, self.frame)
+    def tile_factor(self) -> int:
+        """How many times longer than a tile of float32 its tiles can be, and stay in the cache."""
 
     def __call__(self, samples: Array, platform: Platform) -> Array:
-        """The stream of a tile, given with its margins."""
-        cells = whitening.analyse(samples, self.frame)
-        return whitening.synthesise(cells.white, self.frame, len(samples) - sum(self.margins))
-
-
-@dataclasses.dataclass(frozen=True)
-class Signs:
-    """Leaves int8 values of -1, 0 and 1 as they are."""
-
-    step = 1
-    margins = (0, 0)
-
-    def __call__(self, samples: Array, platform: Platform) -> Array:
-        return samples
-
-
-@dataclasses.dataclass(frozen=True)
-class UnitRows:
-    """Brings rows of `channels` numbers to length 1, and subtracts a `vectors.mean_row`."""
-
-    channels: int
-    mean: str
-    margins = (0, 0)
-
-    @property
-    def step(self) -> int:
-        return self.channels
-
-    def __call__(self, samples: Array, platform: Platform) -> Array:
-        scale = vectors.unit_rows_quickly if platform.has_cheap_branches else vectors.unit_rows
-        return vectors.centred_stream(scale(samples.reshape(-1, self.channels)), self.mean)
-
-
-Encoding = Normalising | Whitening | Signs | UnitRows
+        """Return the stream of a tile that is given with its margins."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,8 +41,8 @@ class Tiling:
 
     @property
     def tile(self) -> int:
-        """Stream samples in a tile. Signs take a quarter of a float's room, and their sums half."""
-        samples = self.platform.tile_samples * (2 if isinstance(self.encoding, Signs) else 1)
+        """The values of the stream in one tile."""
+        samples = self.platform.tile_samples * self.encoding.tile_factor
         step = self.encoding.step
         return max(min(samples // step, -(-self.length // step)), 1) * step
 

@@ -1,1 +1,1 @@
-"""Sequences of vectors, matched by the mean cosine of their rows; and sound as such a sequence."""
+"""Sequences of vectors, compared by the mean cosine of the rows that line up."""

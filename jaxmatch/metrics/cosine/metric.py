@@ -7,26 +7,26 @@ they stay alike, which is measured.
 import dataclasses
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxmatch.backend import arrays
+from jaxmatch.backend import arrays, platforms
 from jaxmatch.backend.arrays import Array
 from jaxmatch.backend.magnitude import squared
+from jaxmatch.backend.platforms import Platform
 from jaxmatch.core import vectors
 from jaxmatch.data.query import Query
-from jaxmatch.data.sources import Source, is_single, read
+from jaxmatch.data.sources import Source, channels_of, check_same_channels, is_single, read
 from jaxmatch.errors import InputError, InputTypeError
-from jaxmatch.kinds.encoder import Encoder
-from jaxmatch.metrics import tiling
+from jaxmatch.metrics.alignment import Ranges, StrandAligner
 from jaxmatch.metrics.cosine import scores as cosines
-from jaxmatch.metrics.cosine.locator import VectorLocator
-from jaxmatch.metrics.cosine.prepared import VectorPattern
+from jaxmatch.metrics.cosine.align import RowAligner
+from jaxmatch.metrics.cosine.prepared import PreparedRows
 from jaxmatch.metrics.cosine.probes import SPREAD_ROWS, VectorProbing, floor_of
-from jaxmatch.metrics.pearson.samples import channels_of, check_same_channels, check_stream_query
-from jaxmatch.metrics.prepared import Pattern
+from jaxmatch.metrics.metric import Metric, Sizing, check_query_fits
+from jaxmatch.metrics.prepared import PreparedQuery
 
 _LEAST_MEAN = 0.02
 """The squared length from which a mean row is subtracted. A shorter one adds little noise, and
@@ -51,6 +51,9 @@ _STEPS_AN_OCTAVE = 16
 """Planned scores are rounded to these steps, so that like data shares compiled code. That changes a
 sketch's size by at most 4 %."""
 
+_PLAIN_PEAKS = (1e-30, 1e30)
+"""A row's largest magnitude, between which single precision holds it. Its range is about 1e±38."""
+
 
 class _Means:
     """The set of all valid `vectors.mean_row` strings."""
@@ -61,113 +64,83 @@ class _Means:
 
 
 @dataclasses.dataclass(frozen=True)
-class VectorEncoder(Encoder):
-    """Encodes `(n, d)` rows. A subclass may make them from other samples, in `rows_of`.
+class UnitRows:
+    """The encoding that brings rows of `channels` numbers to length 1, and subtracts their mean."""
+
+    channels: int
+    mean: str
+
+    margins = (0, 0)
+    tile_factor = 1
+
+    @property
+    def step(self) -> int:
+        return self.channels
+
+    def __call__(self, samples: Array, platform: Platform) -> Array:
+        scale = vectors.unit_rows_quickly if platform.has_cheap_branches else vectors.unit_rows
+        return vectors.centred_stream(scale(samples.reshape(-1, self.channels)), self.mean)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cosine(Metric):
+    """A window of `(n, d)` rows matches if its mean cosine is a peak that reaches the threshold.
 
     Attributes:
-        channels: d. Until it is fitted it is 1, so that lengths count rows.
-        mean: Of the unit rows, as `vectors.mean_row` spells it.
-        decimation: As for `Encoder`.
-        overhang: The share of a match that may lie beyond an end of its record.
-        scan_cost: As for `Pattern`.
-        why_empty: What is wrong with a query that has only gaps.
+        channels: d.
+        mean: The mean of the unit rows, as `vectors.mean_row` spells it; empty if it is near zero.
+        decimation: As for `Metric`.
     """
 
     channels: int = 1
     mean: str = ""
     decimation: int = 1
 
-    kind = "vectors"
-    threshold_name = "min_score"
-    default_threshold = 0.7
-    """As for signals: rows in noise as strong as themselves have a cosine just above this."""
-    default_exclusion = 1 / 8
-    """As for signals."""
-    headroom = 0.82
-    """Room for queries that are smoother than the usual one. With less, the screening stage clears
-    fewer blocks; benchmarks/vectors.py shows that, and the size."""
-    queries_a_block = 24
-    """The overlap then makes the sketch 9 % larger. Longer blocks would make a query's own sketch,
-    which is as large as a block's, take longer than all else in a short search."""
-    keeps_channels = has_rows = True
-    most_channels = vectors.MOST_CHANNELS
-    field_values: ClassVar[dict[str, Any]] = {
-        "channels": range(2, most_channels + 1),
+    sizing = Sizing(headroom=0.82, queries_per_block=24)
+    """The headroom is for queries that are smoother than usual. With less, the screening stage
+    clears fewer blocks, as benchmarks/vectors.py shows. The overlap makes the sketch 9 % larger.
+    With longer blocks, a query's own sketch would take longer than all else in a short search."""
+
+    stored_values: ClassVar = {
+        "channels": range(2, vectors.MOST_CHANNELS + 1),
         "mean": _Means(),
         "decimation": _DECIMATIONS,
     }
 
-    overhang: ClassVar[float] = 0.0
-    scan_cost: ClassVar[float] = 4e-9
-    why_empty: ClassVar[str] = "every row of the query is a gap: zero, not finite, or a wildcard"
-
     @classmethod
-    def from_stored(cls, fields: dict[str, Any]) -> Encoder:
-        encoder = super().from_stored(fields)
-        assert isinstance(encoder, VectorEncoder)
-        if encoder.channels == 1 or len(encoder.mean) not in (0, 4 * encoder.channels):
+    def from_stored(cls, fields: Mapping[str, Any]) -> Self:
+        metric = super().from_stored(fields)
+        if metric.channels == 1 or len(metric.mean) not in (0, 4 * metric.channels):
             raise InputError("its encoder's mean does not fit its channels")
-        return encoder
-
-    @classmethod
-    def check_samples(cls, data: Any, what: str) -> None:
-        shape: tuple[int, ...] = getattr(data, "shape", (len(data),))
-        if len(shape) != 2 or not 2 <= shape[1] <= cls.most_channels:
-            raise InputError(
-                f"as vectors, {what} must have shape (rows, d), with d from 2 to "
-                f"{cls.most_channels}, not {shape}"
-            )
-        if np.dtype(data.dtype).kind == "c":
-            raise InputTypeError(f"{what} is complex: give vectors its two parts side by side")
+        return metric
 
     @classmethod
     def rough_score(cls, threshold: float) -> float:
-        return cls.headroom * _USUAL_SCORE_SHARE * threshold
+        return _USUAL_SCORE_SHARE * threshold
 
     @property
     def dtype(self) -> np.dtype:
         return np.dtype(np.float32)
 
     @property
-    def encoding(self) -> tiling.UnitRows:
-        return tiling.UnitRows(self.channels, self.mean)
+    def encoding(self) -> UnitRows:
+        return UnitRows(self.channels, self.mean)
+
+    @property
+    def row_width(self) -> int:
+        return self.channels
 
     @property
     def spread(self) -> int:
         return SPREAD_ROWS * self.channels
 
-    def rows_of(self, source: Source) -> Any:
-        """A record's or a query's rows: something that slices into real `(n, channels)` arrays."""
-        return source.data
-
-    def query_rows(self, query: Query) -> tuple[Any, np.ndarray | None]:
-        """`rows_of` a query, and its wildcards. Raises ValueError if it does not suit the data."""
-        if (width := channels_of(query.data)) != self.channels:
-            raise InputError(
-                f"the query's rows have {width:,} numbers, and the data's have {self.channels:,}"
-            )
-        return query.data, query.mask
-
-    def samples_per_row(self, sample_rate: float | None) -> float:
-        """A record's own samples from one row to the next."""
-        return 1
-
-    def samples_per_step(self, sample_rate: float | None) -> float:
-        return self.samples_per_row(sample_rate) / self.channels
-
-    def stream_length(self, length: int, sample_rate: float | None) -> int:
-        return length * self.channels
-
+    @classmethod
     def fit(
-        self,
-        sources: Sequence[Source],
-        samples: Iterable[Source],
-        query_length: int,
-        threshold: float,
+        cls, sources: Sequence[Source], samples: Iterable[Source], query_length: int, threshold: float
     ) -> tuple[Self, float]:
-        check_same_channels(sources)
+        check_same_channels(channels_of(source.data) for source in sources)
         channels = channels_of(sources[0].data)
-        check_stream_query(query_length, channels, "rows")
+        check_query_fits(query_length, channels, "rows")
         queries = [cosines.cosine_query(None, sample.data[:query_length]) for sample in samples]
         queries = [query for query in queries if query.size]
         mean = _spelled_mean(queries)
@@ -177,41 +150,67 @@ class VectorEncoder(Encoder):
         if score < _LEAST_SCORE_SHARE * threshold:
             score = _USUAL_SCORE_SHARE * threshold
         steps = round(_STEPS_AN_OCTAVE * math.log2(min(score, threshold)))
-        return type(self)(channels, mean, decimation), 2 ** (steps / _STEPS_AN_OCTAVE)
+        return cls(channels, mean, decimation), 2 ** (steps / _STEPS_AN_OCTAVE)
 
     def suits(self, sources: Sequence[Source]) -> bool:
         return all(channels_of(source.data) == self.channels for source in sources)
 
-    def is_like(self, other: Encoder) -> bool:
-        assert isinstance(other, VectorEncoder)
+    def is_like(self, other: Self) -> bool:
         means = [vectors.mean_row(each.mean or "0000") for each in (self, other)]
         return bool(squared(means[0] - means[1]).sum() < _UNLIKE_MEANS)
 
     def fill(self, source: Source, start: int, out: np.ndarray) -> None:
         first, skipped = divmod(start, self.channels)
-        rows = read(self.rows_of(source), first, -(-(start + len(out)) // self.channels))
+        rows = read(source.data, first, -(-(start + len(out)) // self.channels))
         # Single precision could overflow, or round a faint row to a gap.
         rows = rows if is_single(rows.dtype) else cosines.as_unit_rows(rows)
         out[:] = rows.reshape(-1)[skipped : skipped + len(out)]
 
-    def raw_values(self, samples: Array) -> Array:
-        return samples.reshape(-1).astype(self.dtype)
-
-    def unit_rows(self, source: Source, start: int, stop: int) -> np.ndarray:
-        """float32 `(stop - start, channels)`: a range of a record's rows, at length 1."""
-        rows = cosines.as_unit_rows(read(self.rows_of(source), start, stop))
-        return rows.astype(np.float32, copy=False)
-
     def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
         first, skipped = divmod(start, self.channels)
-        rows = self.unit_rows(source, first, -(-stop // self.channels))
+        rows = cosines.read_unit_rows(source, first, -(-stop // self.channels))
         return vectors.centred_stream(rows, self.mean)[skipped : skipped + stop - start]
 
-    def patterns(self, query: Query) -> list[Pattern]:
-        return [VectorPattern(query, self)]
+    def prepare(self, query: Query) -> PreparedQuery:
+        self._check_width(query)
+        return PreparedRows(query, self.mean)
 
-    def locator(self, threshold: float) -> VectorLocator:
-        return VectorLocator(self.channels, self.mean, threshold)
+    def aligner(self, query: Query, ranges: Ranges) -> StrandAligner:
+        self._check_width(query)
+        return RowAligner(query, ranges, self.mean)
+
+    def frozen_data(self, data: Any, query_length: int) -> np.ndarray:
+        rows = read(data, 0, len(data))
+        if is_single(rows.dtype) or platforms.has_x64():
+            return rows
+        # A cosine ignores a row's scale, but gradients are simpler if it is kept.
+        peaks = np.abs(rows).max(axis=1, keepdims=True)
+        is_extreme = (peaks > 0) & ((peaks < _PLAIN_PEAKS[0]) | (peaks > _PLAIN_PEAKS[1]))
+        with np.errstate(invalid="ignore"):
+            return (rows / np.where(is_extreme, peaks, 1)).astype(np.float32)
+
+    def traced_query(self, y: Array, data_dtype: np.dtype) -> tuple[Array, Array]:
+        if y.shape[1:] != (self.channels,):
+            raise InputError(
+                f"the query must have shape (rows, {self.channels}), as the data's rows have "
+                f"{self.channels} numbers, not {y.shape}; vmap over other axes"
+            )
+        if np.iscomplexobj(y):
+            raise InputTypeError("the query is complex, but vectors are real")
+        return y.astype(arrays.namespace(y).result_type(y, data_dtype, np.float32)), np.True_
+
+    def window_scorer(self) -> Callable[[Array, Array], Array]:
+        def score(window: Array, y: Array) -> Array:
+            dtype = arrays.namespace(y).result_type(y, window, np.float32)
+            return cosines.mean_cosine(window.astype(dtype), y.astype(dtype))
+
+        return score
+
+    def _check_width(self, query: Query) -> None:
+        if (width := channels_of(query.data)) != self.channels:
+            raise InputError(
+                f"the query's rows have {width:,} numbers, and the data's have {self.channels:,}"
+            )
 
 
 def _spelled_mean(stretches: list[cosines.CosineQuery]) -> str:

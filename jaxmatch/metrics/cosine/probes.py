@@ -12,7 +12,7 @@ from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 from jaxmatch.core import vectors
 from jaxmatch.metrics.cosine.scores import CosineQuery
-from jaxmatch.metrics.pearson.probes import SignalTemplate, probes_of
+from jaxmatch.metrics.templates import Template, probes_of
 from jaxmatch.metrics.pearson.scores import FULL_OVERLAP
 from jaxmatch.metrics.prepared import Probe
 
@@ -40,7 +40,7 @@ def vector_probes(how: VectorProbing, query: CosineQuery, length: Array, min_sco
     stream = vectors.centred_stream(rows, how.mean) if how.mean else values
     floor = floor_of(how, query, min_score).astype(np.float32)
     radius = np.int32(SPREAD_ROWS * width)
-    whole = SignalTemplate(values, stream, floor, np.float32(1), np.float32(0), radius)
+    whole = Template(values, stream, floor, np.float32(1), np.float32(0), radius)
     return probes_of(whole, length * width, how.pieces, width)
 
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch.data.sources import Source, read
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 from jaxmatch.core import vectors
 from jaxmatch.metrics.correlation import slide, window_dots
-from jaxmatch.metrics.pearson.scan import local_peaks
+from jaxmatch.metrics.peaks import local_peaks
 from jaxmatch.metrics.pearson.scores import FULL_OVERLAP, LEAST_OVERLAP
 
 
@@ -27,7 +28,7 @@ class CosineQuery(NamedTuple):
     size: Array
 
 
-class CosineKernel(NamedTuple):
+class QuerySpectra(NamedTuple):
     """A query for one size of tile: `(bins, d)` spectra, and `cares` at the bank's width."""
 
     spectra: Array
@@ -49,6 +50,11 @@ def as_unit_rows(rows: Array) -> Array:
     return vectors.unit_rows_quickly(rows.astype(dtype, copy=False))
 
 
+def read_unit_rows(source: Source, start: int, stop: int) -> np.ndarray:
+    """Return rows `[start, stop)` of a record at length 1, as float32."""
+    return as_unit_rows(read(source.data, start, stop)).astype(np.float32, copy=False)
+
+
 def cosine_query(static: None, rows: Array, *wildcards: Array) -> CosineQuery:
     """From real `(m, d)` rows, and bool `(m,)` wildcards if there are any."""
     units = as_unit_rows(rows)
@@ -58,12 +64,12 @@ def cosine_query(static: None, rows: Array, *wildcards: Array) -> CosineQuery:
     return CosineQuery(units, cares, cares.sum())
 
 
-def cosine_kernel(sizes: tuple[int, int], query: CosineQuery) -> CosineKernel:
+def query_spectra(sizes: tuple[int, int], query: CosineQuery) -> QuerySpectra:
     """For a tile's rows, and the longest query's in the bank."""
     tile, width = sizes
     spectra = arrays.fft_for(query.rows).rfft(query.rows.astype(np.float32), tile, axis=0)
     cares = arrays.padded(query.cares, 0, width - len(query.cares)).astype(np.float32)
-    return CosineKernel(spectra, cares, query.size.astype(np.float32))
+    return QuerySpectra(spectra, cares, query.size.astype(np.float32))
 
 
 def few_peaks(
@@ -77,7 +83,7 @@ def few_peaks(
 
 
 def tile_peaks(
-    either_sign: bool, bank: Sequence[tuple[CosineKernel, Threshold]], data: Array
+    either_sign: bool, bank: Sequence[tuple[QuerySpectra, Threshold]], data: Array
 ) -> tuple[Array, Array]:
     """`_peaks` of a `(tile, d)` for each of a bank, as `(queries, tile - width + 1)` arrays.
 
@@ -89,7 +95,7 @@ def tile_peaks(
     count = len(data) - len(bank[0][0].cares) + 1
 
     def of_query(member: tuple[Array, ...]) -> tuple[Array, Array]:
-        kernel, threshold = CosineKernel(*member[:3]), Threshold(*member[3:])
+        kernel, threshold = QuerySpectra(*member[:3]), Threshold(*member[3:])
         sums = fft.irfft(arrays.row_dots(spectra, kernel.spectra), len(data))[:count]
         pairs = arrays.branch(
             present.all(),

@@ -1,1 +1,1 @@
-"""Symbols and DNA: matched by Hamming distance, and aligned by edit distance."""
+"""Symbols of any alphabet, compared by the share of them that differ."""

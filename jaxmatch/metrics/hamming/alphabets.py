@@ -101,8 +101,11 @@ def floats_as_integers(symbols: np.ndarray) -> np.ndarray:
 def keys(symbols: Array) -> Array:
     """A uint8 for each symbol: its low byte, plus a hash of any higher ones.
 
-    Floats must be on the host.
+    Equal values get equal keys, whatever their dtypes.
     """
+    if symbols.dtype.kind not in "biu" and not arrays.is_on_host(symbols):
+        # These are a traced query's. A fraction matches no symbol, so any key will do for it.
+        symbols = symbols.astype(int)
     if symbols.dtype.itemsize == 1:
         return symbols.view(np.uint8) if arrays.is_on_host(symbols) else symbols.astype(np.uint8)
     if symbols.dtype.kind == "f":

@@ -5,37 +5,22 @@ from a small family, as the one that makes a sample of the data look most like c
 """
 
 import dataclasses
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import ClassVar, Self
 
 import numpy as np
 
-from jaxmatch.backend.arrays import Array
+from jaxmatch.backend.arrays import Array, namespace
+from jaxmatch.data import text
 from jaxmatch.data.query import Query
 from jaxmatch.data.sources import Source, on_device, read
-from jaxmatch.data.text import Text, query_symbols
-from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.errors import InputError, InputTypeError
+from jaxmatch.metrics.alignment import Ranges, StrandAligner
+from jaxmatch.metrics.hamming.align import SymbolAligner
 from jaxmatch.metrics.hamming.alphabets import Hashed, keys
-from jaxmatch.metrics.hamming.locator import SymbolLocator
-from jaxmatch.metrics.hamming.prepared import HammingPattern, allowed_mismatches
-from jaxmatch.metrics.hamming.probes import strength
-from jaxmatch.metrics.prepared import Pattern
-
-HEADROOM = 0.8
-"""The share of the score that a sketch is planned for. It is `1 / 0.8**2` times as large, but has
-almost no false bins, which makes it quick."""
-
-_SIZE_STEPS = (1.0, 0.7, 0.5, 0.35)
-"""Shares of white data's score that may be planned for. They make the sketch about 1, 2, 4 or 8
-times as large. Few steps mean few compilations."""
-
-_STEP_TOLERANCE = 0.85
-"""The share of a step that the data must reach to be given it. `HEADROOM` covers the shortfall."""
-
-_BUSY_CHANGES = 0.2
-"""Changes of sign for each symbol, below which data counts as partly silent. Coin flips have 0.5.
-Higher would shrink the sketch of ordinary text, which `benchmarks/text.py` would show."""
+from jaxmatch.metrics.hamming.base import Hamming, planned_score
+from jaxmatch.metrics.hamming.prepared import PreparedSymbols
+from jaxmatch.metrics.prepared import PreparedQuery
 
 _COMMON_ALPHABETS = (
     b"\x00\x01",
@@ -50,7 +35,7 @@ and English."""
 
 
 @dataclasses.dataclass(frozen=True)
-class SymbolEncoder(Encoder):
+class SymbolHamming(Hamming):
     """Hashes each symbol to a sign; see `Hashed`.
 
     Attributes:
@@ -63,36 +48,23 @@ class SymbolEncoder(Encoder):
     increment: int = 0
     is_text: bool = False
 
-    kind = "symbols"
-    threshold_name = "mismatch_rate"
-    default_threshold = 0.0
-    headroom = HEADROOM
-    counts_mismatches = True
-    field_values: ClassVar = {"multiplier": range(256), "increment": range(256), "is_text": (0, 1)}
+    stored_values: ClassVar = {"multiplier": range(256), "increment": range(256), "is_text": (0, 1)}
 
-    @property
-    def dtype(self) -> np.dtype:
-        return np.dtype(np.int8)
-
+    @classmethod
     def fit(
-        self,
-        sources: Sequence[Source],
-        samples: Iterable[Source],
-        query_length: int,
-        threshold: float,
+        cls, sources: Sequence[Source], samples: Iterable[Source], query_length: int, threshold: float
     ) -> tuple[Self, float]:
         stretches = [sample.data for sample in samples]
-        is_text = any(isinstance(source.data, Text) for source in sources)
         multiplier, increment = _best_hash([keys(stretch) for stretch in stretches])
-        fitted = type(self)(multiplier, increment, is_text)
+        fitted = cls(multiplier, increment, any(map(text.is_text, sources)))
         return fitted, planned_score([*map(fitted.alphabet.signs, stretches)], threshold)
 
     @classmethod
     def sort_of(cls, source: Source) -> bool:
-        return isinstance(source.data, Text)
+        return text.is_text(source)
 
     def suits(self, sources: Sequence[Source]) -> bool:
-        return self.is_text == any(isinstance(source.data, Text) for source in sources)
+        return self.is_text == any(map(text.is_text, sources))
 
     @property
     def alphabet(self) -> Hashed:
@@ -101,36 +73,33 @@ class SymbolEncoder(Encoder):
     def fill(self, source: Source, start: int, out: np.ndarray) -> None:
         self.alphabet.signs(read(source.data, start, start + len(out)), out)
 
-    def raw_values(self, samples: Array) -> Array:
-        return self.alphabet.signs(samples)
+    @property
+    def device_values(self) -> Callable[[Array], Array]:
+        return self.alphabet.signs
 
-    def patterns(self, query: Query) -> list[Pattern]:
-        symbols, wildcards = on_device(query.data, query.runner, as_floats=False), query.wildcards
-        if symbols is None:
-            symbols, wildcards = query_symbols(query.values, wildcards, self.is_text)
-        return [HammingPattern(symbols, wildcards, query, self.alphabet)]
+    def decoded_query(self, query: Query) -> Query:
+        return text.decoded(query, self.is_text)
 
-    def locator(self, threshold: float) -> SymbolLocator:
-        return SymbolLocator(self.alphabet, threshold)
+    def prepare(self, query: Query) -> PreparedQuery:
+        array = on_device(query.data, query.runner, self.suits_device)
+        values = query.values if array is None else array
+        return PreparedSymbols(*text.query_symbols(values, query.wildcards), query, self.alphabet)
 
+    def aligner(self, query: Query, ranges: Ranges) -> StrandAligner:
+        return SymbolAligner(self, query)
 
-def planned_score(streams: list[np.ndarray], mismatch_rate: float) -> float:
-    """The score to plan for, so that queries like these int8 stretches of the stream are found."""
-    white = 1 - 2 * mismatch_rate
-    strengths = [
-        strength(stream, allowed_mismatches(mismatch_rate, len(stream))) / white
-        for stream in streams
-    ]
-    # Long runs of one symbol add no noise, so the rest of such data is easier to find.
-    changes = [int(np.count_nonzero(s[1:] != s[:-1])) / max(len(s), 1) for s in streams]
-    relief = math.sqrt(max(_BUSY_CHANGES / (float(np.mean(changes or [1.0])) + 1e-3), 1))
-    # Stretches that no sketch could find, such as runs of one symbol, do not set the size.
-    weakest = min((value for value in strengths if value > _SIZE_STEPS[-1] / 2), default=1.0)
-    step = next(
-        (step for step in _SIZE_STEPS if relief * weakest >= _STEP_TOLERANCE * step),
-        _SIZE_STEPS[-1],
-    )
-    return white * step
+    def traced_query(self, y: Array, data_dtype: np.dtype) -> tuple[Array, Array]:
+        if y.ndim != 1:
+            raise InputError(f"a query of symbols must have one axis, not shape {y.shape}")
+        if np.iscomplexobj(y):
+            raise InputTypeError("the query is complex, but the data is symbols")
+        if y.dtype == np.int32 and data_dtype == np.uint32:
+            # With x64 off, `jit` has wrapped such symbols from int64.
+            return y.astype(np.uint32), np.True_
+        if y.dtype == np.float32 and data_dtype.itemsize == 4:
+            # Single precision may have rounded symbols this large.
+            return y, ~(namespace(y).isfinite(y) & (abs(y) >= 2**24)).any()
+        return y, np.True_
 
 
 def _best_hash(samples: list[np.ndarray]) -> tuple[int, int]:

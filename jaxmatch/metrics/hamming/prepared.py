@@ -1,24 +1,18 @@
 """A query of symbols, which matches within a Hamming distance."""
 
 import math
-from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from jaxmatch.backend.arrays import Array, is_on_host
-from jaxmatch.backend.runner import NUMPY, Call, Runner
+from jaxmatch.backend.runner import NUMPY, Call
 from jaxmatch.data.query import Query
-from jaxmatch.data.sources import Passage, Source, read
-from jaxmatch.errors import InputError
-from jaxmatch.metrics.hamming.alphabets import Alphabet, fits_a_device, narrowed
+from jaxmatch.data.sources import Source, read
+from jaxmatch.metrics.hamming.alphabets import Alphabet, narrowed
 from jaxmatch.metrics.hamming.probes import SymbolProbing, symbol_probes
-from jaxmatch.metrics.hamming.scan import Distances, SymbolMember, scan_symbols
+from jaxmatch.metrics.hamming.scan import HammingKernel
 from jaxmatch.metrics.hamming.scan_bounds import COMPARISONS_FOR_A_TRANSFORM, comparisons
-from jaxmatch.metrics.prepared import Found, Pattern, Wanted
-
-_SECONDS_A_COMPARISON = 5e-11
-"""Roughly, for one byte of a vectorised comparison. It steers only choices of speed, such as
-whether to sketch. `benchmarks/break_even.py` shows where sketch and scan cross."""
+from jaxmatch.metrics.prepared import PreparedQuery
 
 _NOTABLE_CHANCE = 0.01
 """Expected chance matches in a whole search, from which a query with wildcards gets a warning."""
@@ -38,36 +32,28 @@ def _chance(length: int, allowed: int, differing: float) -> float:
     return math.exp(-length * (divergence + (1 - share) * math.log((1 - share) / (1 - differing))))
 
 
-class HammingPattern(Pattern):
-    """Matches wherever at most a given share of the symbols differ.
+class PreparedSymbols(PreparedQuery):
+    """A query that matches wherever at most a given share of the symbols differ.
 
     Args:
-        symbols: The query's, `(m,)`, on the host or on a device.
+        symbols: The query's, `(m,)`, on the host, on a device or traced.
         wildcards: bool `(m,)`.
         query: Its threshold is a share of the whole length, wildcards included.
         alphabet: How symbols compare.
     """
 
-    def __init__(
-        self, symbols: Array, wildcards: np.ndarray, query: Query, alphabet: Alphabet
-    ) -> None:
-        if wildcards.all():
-            raise InputError("every position of the query is a wildcard")
-        if query.runner.device is not None and is_on_host(symbols):
+    def __init__(self, symbols: Array, wildcards: Array, query: Query, alphabet: Alphabet) -> None:
+        if query.runner.compiles and is_on_host(symbols):
             symbols = narrowed(symbols)
-        self.stream_length, self._fits_a_device = len(symbols), fits_a_device(symbols)
-        self.runner = query.runner if self._fits_a_device else NUMPY
-        self._cares, self._alphabet = ~wildcards, alphabet
+        self._cares = ~wildcards
+        self._alphabet = alphabet
         self._allowed = allowed_mismatches(query.threshold, len(symbols))
-        self._distances = Distances(symbols, self._cares, self._allowed, alphabet)
-
-    @property
-    def scan_cost(self) -> float:
-        return comparisons(self._allowed) * _SECONDS_A_COMPARISON
-
-    @property
-    def shares_scans(self) -> bool:
-        return comparisons(self._allowed) == COMPARISONS_FOR_A_TRANSFORM
+        self._kernel = HammingKernel(symbols, self._cares, self._allowed, alphabet)
+        self.stream_length = len(symbols)
+        self.faults = {"every position of the query is a wildcard": wildcards.all()}
+        self.runner = query.runner if self._kernel.fits_a_device else NUMPY
+        self.scan_work = comparisons(self._allowed)
+        self.shares_scans = self.scan_work == COMPARISONS_FOR_A_TRANSFORM
 
     def sought_pieces(self, pieces: int) -> int:
         return min(pieces, self._allowed + 1)
@@ -75,14 +61,14 @@ class HammingPattern(Pattern):
     def probing(self, longest: int) -> Call:
         how = SymbolProbing(self._alphabet, -(-self.stream_length // longest))
         counts = np.int32(self.stream_length), np.int32(self._allowed)
-        return Call(symbol_probes, how, (*self._distances.query(self.runner), *counts))
+        return Call(symbol_probes, how, (*self._kernel.query(self.runner), *counts))
 
     def caveat(self, positions: int) -> str | None:
         known = int(np.count_nonzero(self._cares))
         if known == self.stream_length:
             return None
         # How often unrelated symbols differ, judged by the query's own; at least as often as bits.
-        counts = np.unique(self._distances.symbols[self._cares][:4096], return_counts=True)[1]
+        counts = np.unique(self._kernel.symbols[self._cares][:4096], return_counts=True)[1]
         differing = 1 - min(np.square(counts / counts.sum()).sum(), 0.5)
         masked, whole = (
             positions * _chance(n, self._allowed, differing) for n in (known, self.stream_length)
@@ -96,21 +82,10 @@ class HammingPattern(Pattern):
             "by chance; lower the mismatch rate, or cut the wildcards out"
         )
 
-    def scan_key(self, source: Source) -> Hashable:
-        return self._distances.bounding, self._fits_a_device
-
-    def scan_step(self, runner: Runner, source: Source) -> int:
-        return self._distances.tiles(runner).windows
-
-    @staticmethod
-    def scan(runner: Runner, source: Source, bank: Sequence[Wanted]) -> list[Found]:
-        runner = runner if bank[0].pattern._fits_a_device else NUMPY
-        start = min(wanted.start for wanted in bank)
-        stop = max(stop + pattern.stream_length - 1 for pattern, _, stop in bank)
-        members = [SymbolMember(pattern._distances, *span) for pattern, *span in bank]
-        return scan_symbols(runner, Passage.of(runner, source.data, start, stop, False), members)
+    def kernel(self, sample_rate: float | None) -> HammingKernel:
+        return self._kernel
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
         data = self._alphabet.codes(read(source.data, position, position + self.stream_length))
-        symbols = self._distances.symbols
+        symbols = self._kernel.symbols
         return symbols, np.where(self._alphabet.differ(data, symbols) & self._cares, data, symbols)

@@ -12,13 +12,13 @@ import numpy as np
 
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
-from jaxmatch.backend.runner import NUMPY, Call, Runner, rounded_length
+from jaxmatch.backend.runner import NUMPY, TRACING, Call, Runner, rounded_length
 from jaxmatch.data.sources import Passage
 from jaxmatch.metrics.correlation import GROUP, Tiles, slide, window_sums
 from jaxmatch.metrics.hamming import scan_bounds
 from jaxmatch.metrics.hamming.alphabets import Alphabet, Background, Hashed, fits_a_device
 from jaxmatch.metrics.hamming.scan_bounds import COMPARISONS_FOR_A_TRANSFORM, Bounding, PlacesKernel
-from jaxmatch.metrics.prepared import Found
+from jaxmatch.metrics.prepared import Found, Judge, ScanKernel, Windows
 
 _COMPARISONS_FOR_A_PAIR = 60
 """About what tallying one pair of places costs, in vectorised comparisons. It changes no answer."""
@@ -26,11 +26,6 @@ _COMPARISONS_FOR_A_PAIR = 60
 _DOMINANT = 0.6
 """The share of a query above which one symbol counts as its background. It is over a half, so that
 balanced bits have none."""
-
-_HOST_STEP, _DEVICE_STEP = 3 * 2**18, 2**24
-"""Windows that are compared place by place in one step. With half as many, the host's threads queue
-for Python and take nearly twice as long; more take more memory where every window matches. On a
-device, launching a shorter step would take a fifth of the time."""
 
 _SHORTEST_DEVICE_STEP = 2**12
 """A device's steps are powers of two from this, since each length is compiled."""
@@ -40,17 +35,55 @@ _MOST_CANDIDATES = 1024
 answer may be about as large."""
 
 
-class Distances:
-    """A query, as it is compared with the data. It keeps what it has made for each runner.
+class HammingKernel(ScanKernel):
+    """Counts a query's mismatches with windows of data. It keeps what it has made for each runner.
 
-    The arguments are as for `HammingPattern`. `cares` is bool `(m,)`, and false at each wildcard.
+    Args:
+        symbols: The query's, `(m,)`.
+        cares: bool `(m,)`, false at each wildcard.
+        allowed: The most mismatches in a match.
+        alphabet: How symbols compare.
     """
 
-    def __init__(self, symbols: Array, cares: np.ndarray, allowed: int, alphabet: Alphabet) -> None:
-        self._symbols, self._cares, self.width = symbols, cares, len(cares)
-        self.allowed, self.alphabet = allowed, alphabet
+    neighbours = 0
+
+    def __init__(self, symbols: Array, cares: Array, allowed: int, alphabet: Alphabet) -> None:
+        self._symbols = symbols
+        self._cares = cares
+        self.width = len(cares)
+        self.allowed = allowed
+        self.alphabet = alphabet
+        self.fits_a_device = not arrays.is_on_host(symbols) or fits_a_device(symbols)
         self._queries: dict[Hashable, tuple[Array, Array]] = {}
         self._kernels: dict[Hashable, Any] = {}
+
+    @property
+    def key(self) -> Hashable:
+        return self.bounding, self.fits_a_device
+
+    def max_windows(self, runner: Runner) -> int:
+        return self.tiles(runner).windows
+
+    @staticmethod
+    def scan(runner: Runner, data: Passage, batch: Sequence[Windows]) -> list[Found]:
+        start = batch[0].start
+        count = max(windows.stop for windows in batch) - start
+        if count == 1:
+            return [_at_one_start(runner.beside(data.samples), data, windows) for windows in batch]
+        tiles = batch[0].kernel.tiles(runner, count)
+        samples = data.cut(runner, start, tiles.samples)
+        # A compiled program cannot size an array by how many windows the bound leaves.
+        scan = functools.partial(_on_device, runner) if runner.compiles else _on_host
+        return [found for some in runner.banks(batch) for found in scan(tiles, samples, start, some)]
+
+    def judge(self) -> Judge:
+        symbols, cares = self.query(TRACING)
+
+        def matches(window: Array, first: Array, stop: Array) -> tuple[Array, Array]:
+            count = scan_bounds.mismatches(self.alphabet, window[None], symbols, cares)
+            return count <= self.allowed, 1 - count.astype(np.float32) / self.width
+
+        return Judge(matches, 1, np.float32)
 
     @functools.cached_property
     def symbols(self) -> np.ndarray:
@@ -60,12 +93,8 @@ class Distances:
     def query(self, runner: Runner) -> tuple[Array, Array]:
         """The symbols and which of them count, padded."""
         if runner.device not in self._queries:
-            is_plain = runner.device is not None and self._cares.all()
-            cares = (
-                _all_cares(runner, self.width)
-                if is_plain
-                else runner.hold(self._cares, self.width, 0)
-            )
+            is_whole = arrays.is_on_host(self._cares) and self._cares.all()
+            cares = runner.all_true(self.width) if is_whole else runner.hold(self._cares, self.width, 0)
             self._queries[runner.device] = runner.hold(self._symbols, self.width, 0), cares
         return self._queries[runner.device]
 
@@ -80,12 +109,12 @@ class Distances:
         if self.bounding.by_transform:
             return Tiles.of(runner, self.bounding.width, windows)
         # A step reads a query's length beyond its windows. That should be a third of it at most.
-        most = max(_HOST_STEP if runner.device is None else _DEVICE_STEP, 2 * self.bounding.width)
-        if windows is not None and runner.device is not None:
+        most = max(runner.max_compared_windows, 2 * self.bounding.width)
+        if windows is not None and runner.compiles:
             windows = max(1 << (windows - 1).bit_length(), _SHORTEST_DEVICE_STEP)
         return Tiles.single(self.bounding.width, min(windows or most, most))
 
-    def kernel(self, runner: Runner, tiles: Tiles) -> Any:
+    def bound_kernel(self, runner: Runner, tiles: Tiles) -> Any:
         """What `scan_bounds.bounder` takes. The last one is kept."""
         how, key = self.bounding, (runner.device, self.bounding.by_transform and tiles.size)
         if (kernel := self._kernels.get(key)) is None:
@@ -163,43 +192,18 @@ class Distances:
         return np.rint(total).astype(np.int64)
 
 
-class SymbolMember(NamedTuple):
-    """One query of a bank, and the half-open range in which its matches are wanted."""
-
-    distances: Distances
-    start: int
-    stop: int
-
-    def found(self, starts: np.ndarray, counts: np.ndarray) -> Found:
-        """The matches, among windows with these mismatches."""
-        close = (counts <= self.distances.allowed) & (starts >= self.start) & (starts < self.stop)
-        counts = counts[close].astype(np.int64)
-        return Found(starts[close], 1 - counts / self.distances.width, counts)
+def _matches(windows: Windows, starts: np.ndarray, counts: np.ndarray) -> Found:
+    """Return the wanted matches, among windows that have these starts and counts of mismatches."""
+    close = (counts <= windows.kernel.allowed) & (starts >= windows.start) & (starts < windows.stop)
+    counts = counts[close].astype(np.int64)
+    return Found(starts[close], 1 - counts / windows.kernel.width, counts)
 
 
-def scan_symbols(runner: Runner, data: Passage, bank: Sequence[SymbolMember]) -> list[Found]:
-    """Each member's matches. They have one `bounding`, and `data` holds all their windows."""
-    start, stop = min(member.start for member in bank), max(member.stop for member in bank)
-    if not fits_a_device(data.samples):
-        runner = NUMPY
-    if stop - start == 1:
-        runner = NUMPY if arrays.is_on_host(data.samples) else runner
-        return [_at_one_start(runner, data, member) for member in bank]
-    tiles, parts = bank[0].distances.tiles(runner, stop - start), []
-    for first in range(start, stop, tiles.windows):
-        samples = data.cut(runner, first, tiles.samples)
-        scan = _on_host if runner.device is None else functools.partial(_on_device, runner)
-        parts.append(
-            [row for some in runner.banks(bank) for row in scan(tiles, samples, first, some)]
-        )
-    return [Found.joined(column) for column in zip(*parts, strict=True)]
-
-
-def _at_one_start(runner: Runner, data: Passage, member: SymbolMember) -> Found:
-    query = member.distances.query(runner)
+def _at_one_start(runner: Runner, data: Passage, member: Windows) -> Found:
+    query = member.kernel.query(runner)
     arguments = data.cut(runner, member.start, len(query[0])), *query
-    count = runner.run(Call(_window_mismatches, member.distances.alphabet, arguments))
-    return member.found(np.array([member.start]), np.asarray(count)[None])
+    count = runner.run(Call(_window_mismatches, member.kernel.alphabet, arguments))
+    return _matches(member, np.array([member.start]), np.asarray(count)[None])
 
 
 def _window_mismatches(alphabet: Alphabet, window: Array, symbols: Array, cares: Array) -> Array:
@@ -207,37 +211,37 @@ def _window_mismatches(alphabet: Alphabet, window: Array, symbols: Array, cares:
 
 
 def _on_host(
-    tiles: Tiles, samples: np.ndarray, origin: int, bank: Sequence[SymbolMember]
+    tiles: Tiles, samples: np.ndarray, origin: int, bank: Sequence[Windows]
 ) -> list[Found]:
-    codes, found = bank[0].distances.alphabet.codes(samples), []
-    may_match = scan_bounds.bounder(bank[0].distances.bounding, tiles, codes)
+    codes, found = bank[0].kernel.alphabet.codes(samples), []
+    may_match = scan_bounds.bounder(bank[0].kernel.bounding, tiles, codes)
     for member in bank:
-        distances, count = member.distances, min(max(member.stop - origin, 0), tiles.windows)
-        starts = np.flatnonzero(may_match(distances.kernel(NUMPY, tiles))[:count])
-        counts = distances.counts(codes[: max(count, 1) + distances.width - 1], starts)
+        kernel, count = member.kernel, min(max(member.stop - origin, 0), tiles.windows)
+        starts = np.flatnonzero(may_match(kernel.bound_kernel(NUMPY, tiles))[:count])
+        counts = kernel.counts(codes[: max(count, 1) + kernel.width - 1], starts)
         starts += origin
-        found.append(member.found(starts, counts))
+        found.append(_matches(member, starts, counts))
     return found
 
 
 def _on_device(
-    runner: Runner, tiles: Tiles, samples: Array, origin: int, bank: Sequence[SymbolMember]
+    runner: Runner, tiles: Tiles, samples: Array, origin: int, bank: Sequence[Windows]
 ) -> list[Found]:
     members = [
         _DeviceMember(
-            member.distances.kernel(runner, tiles),
-            *member.distances.query(runner),
+            member.kernel.bound_kernel(runner, tiles),
+            *member.kernel.query(runner),
             np.int32(min(member.stop - origin, tiles.windows)),
         )
         for member in bank
     ]
-    how = bank[0].distances.bounding, tiles
+    how = bank[0].kernel.bounding, tiles
     totals, *rest = runner.run(Call(_close_windows, how, (members, samples)))
     if (totals := np.asarray(totals)).max() > _MOST_CANDIDATES:
         return _on_host(tiles, np.asarray(samples), origin, bank)
     starts, counts = map(np.asarray, rest) if totals.any() else np.zeros((2, len(bank), 0), int)
     return [
-        member.found(origin + own[:total].astype(np.int64), wrong[:total])
+        _matches(member, origin + own[:total].astype(np.int64), wrong[:total])
         for member, own, wrong, total in zip(bank, starts, counts, totals, strict=True)
     ]
 
@@ -279,12 +283,6 @@ def _close_windows(
         return arrays.branch(flags.any(), candidates, lambda: (np.int32(0), ranks, ranks))
 
     return arrays.for_each(of_query, bank)
-
-
-@functools.lru_cache(maxsize=8)
-def _all_cares(runner: Runner, width: int) -> Array:
-    """The mask of any query with no wildcard, so that each need not send its own."""
-    return runner.hold(np.ones(width, bool), width, 0)
 
 
 def _evenly_spaced(places: np.ndarray, count: int) -> np.ndarray:

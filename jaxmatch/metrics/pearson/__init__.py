@@ -1,1 +1,1 @@
-"""Signals: real or complex samples in one channel or several, matched by Pearson correlation."""
+"""Samples and sound, compared by Pearson correlation."""

@@ -4,11 +4,11 @@ A match's score leaves a dead channel out, but its height in the sketch falls by
 share. So dropouts are noted while a signal is sketched, and a search scans around them.
 """
 
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxmatch.metrics.metric import Dropout
 from jaxmatch.metrics.pearson.scores import runs
 
 _CELLS_A_QUERY = 8
@@ -24,15 +24,7 @@ its samples, which is at most 2/7 of those in its whole cells. This share is 7 s
 above that, for the 7 * 64 rows that are looked at."""
 
 
-class Dropout(NamedTuple):
-    """A half-open range of the stream, and a bit for each channel that is dead in some of it."""
-
-    start: int
-    stop: int
-    channels: int
-
-
-def find(samples: np.ndarray, query_rows: int) -> list[Dropout]:
+def find_dropouts(samples: np.ndarray, query_rows: int) -> list[Dropout]:
     """Ranges that every window of `query_rows` or more overlaps, if a channel is dead in it.
 
     Args:
@@ -63,14 +55,3 @@ def find(samples: np.ndarray, query_rows: int) -> list[Dropout]:
         )
         for start, stop in runs(is_dead.any(axis=1) & ~is_dead.all(axis=1))
     ]
-
-
-def merged(dropouts: list[Dropout]) -> tuple[Dropout, ...]:
-    """The dropouts in order, with those that overlap made one."""
-    result: list[Dropout] = []
-    for start, stop, channels in sorted(dropouts):
-        if result and start <= result[-1].stop:
-            last = result.pop()
-            start, stop, channels = last.start, max(stop, last.stop), channels | last.channels
-        result.append(Dropout(start, stop, channels))
-    return tuple(result)

@@ -7,38 +7,28 @@ query. docs/signal-floor.md derives what a match then gives in the sketch.
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxmatch.backend.arrays import Array
+from jaxmatch.backend.arrays import Array, namespace
 from jaxmatch.backend.runner import Call
 from jaxmatch.data.query import Query
-from jaxmatch.data.sources import Source, Span, aligned_empty, read
+from jaxmatch.data.sources import Source, Span, aligned_empty, channels_of, check_same_channels, read
 from jaxmatch.errors import InputError
-from jaxmatch.kinds.encoder import Encoder
-from jaxmatch.metrics import tiling
+from jaxmatch.metrics.alignment import Ranges, StrandAligner
+from jaxmatch.metrics.metric import Dropout, Sizing, check_query_fits
 from jaxmatch.metrics.pearson import colour as colours
-from jaxmatch.metrics.pearson import normalising
-from jaxmatch.metrics.pearson.precision import SignalLocator
-from jaxmatch.metrics.pearson.prepared import SignalPattern
-from jaxmatch.metrics.pearson.probes import (
-    IDLE_SIGMAS,
-    SignalProbing,
-    chance_by_phase,
-    signal_probes,
-    typical_score,
-)
-from jaxmatch.metrics.pearson.samples import (
-    SampleEncoder,
-    channels_of,
-    check_same_channels,
-    check_stream_query,
-    is_complex_data,
-)
-from jaxmatch.metrics.pearson.whitened import WhitenedEncoder
-from jaxmatch.metrics.prepared import Pattern, Probe
+from jaxmatch.metrics.pearson import normalising, precision, scan
+from jaxmatch.metrics.pearson.align import NormalisedAligner
+from jaxmatch.metrics.pearson.base import Pearson
+from jaxmatch.metrics.pearson.dropouts import find_dropouts
+from jaxmatch.metrics.pearson.encodings import Normalising
+from jaxmatch.metrics.pearson.prepared import PreparedSamples, as_floats, standard_channels
+from jaxmatch.metrics.pearson.probes import IDLE_SIGMAS, SignalProbing, chance_by_phase, signal_probes, typical_score
+from jaxmatch.metrics.prepared import PreparedQuery, Probe
+from jaxmatch.metrics.tiling import Tiling
 
 _FRAMES = (16, 32, 64, 128, 256, 512, 1024)
 """The frame lengths, in samples, that an index may store. They are part of its format."""
@@ -61,72 +51,51 @@ makes a sketch at most 19 % larger."""
 
 
 @dataclasses.dataclass(frozen=True)
-class SignalEncoder(SampleEncoder):
+class SignalPearson(Pearson):
     """Normalises a signal frame by frame, with its channels interleaved.
 
     Attributes:
-        channels: Of every record.
-        colour: Of the stream, as `colour.measure` spells it.
+        channels: How many every record has.
+        colour: The stream's spectrum, as `colour.measure` spells it.
     """
 
     channels: int = 1
     colour: str = ""
 
-    headroom = 0.8
-    """Room for queries whose floors are below the typical one, which would otherwise be scanned."""
+    sizing = Sizing(headroom=0.8, queries_per_block=20)
+    """The headroom is for queries whose floors are below the typical one, which would otherwise be
+    scanned for. The sketch is larger than that of symbols, so longer blocks would leave the cache."""
 
-    queries_a_block = 20
-    """Its sketch is larger than that of symbols, and longer transforms would leave the cache."""
-
-    build_cost = 2e-9
-    """Seconds a sample, roughly. `benchmarks/float_speed.py` times a build."""
-
-    keeps_channels = has_dropouts = True
-    most_channels = 64
-    """It also catches an array that was given as `(channels, samples)`."""
-
-    field_values: ClassVar[dict[str, Any]] = {
+    stored_values: ClassVar = {
         "frame": _FRAMES,
         "is_complex": (False, True),
-        "channels": range(1, most_channels + 1),
+        "channels": range(1, 65),
         "colour": colours.Spelled(),
     }
 
     @classmethod
-    def from_stored(cls, fields: dict[str, Any]) -> Encoder:
-        # Indexes of format 1 have no colour: their signals are whitened.
-        if "colour" not in fields:
-            return WhitenedEncoder.from_stored(fields)
-        encoder = super().from_stored(fields)
-        assert isinstance(encoder, SignalEncoder)
-        if len(encoder.colour) != 2 * len(colours.bin_weights(encoder.frame, encoder.is_complex)):
+    def from_stored(cls, fields: Mapping[str, Any]) -> Self:
+        metric = super().from_stored(fields)
+        if len(metric.colour) != 2 * len(colours.bin_weights(metric.frame, metric.is_complex)):
             raise InputError("its encoder's colour does not fit its frame")
-        return encoder
+        return metric
 
     @property
-    def encoding(self) -> tiling.Normalising:
-        return tiling.Normalising(self.frame, self.channels)
+    def encoding(self) -> Normalising:
+        return Normalising(self.frame, self.channels)
 
     @property
     def spread(self) -> int:
         return min(self.frame // 4, 32) * self.channels
 
-    def samples_per_step(self, sample_rate: float | None) -> float:
-        return 1 / self.channels
-
-    def stream_length(self, length: int, sample_rate: float | None) -> int:
-        return length * self.channels
-
+    @classmethod
     def fit(
-        self,
-        sources: Sequence[Source],
-        samples: Iterable[Source],
-        query_length: int,
-        threshold: float,
+        cls, sources: Sequence[Source], samples: Iterable[Source], query_length: int, threshold: float
     ) -> tuple[Self, float]:
-        check_same_channels(sources)
-        channels, is_complex = channels_of(sources[0].data), is_complex_data(sources)
-        check_stream_query(query_length, channels, "samples")
+        check_same_channels(channels_of(source.data) for source in sources)
+        channels = channels_of(sources[0].data)
+        is_complex = any(map(cls.sort_of, sources))
+        check_query_fits(query_length, channels, "samples")
         frame = max(n for n in _FRAMES if n == _FRAMES[0] or n * _FRAMES_A_QUERY <= query_length)
         dtype = np.complex128 if is_complex else np.float64
         whole = (np.asarray(s.data, dtype)[: len(s.data) // frame * frame] for s in samples)
@@ -141,17 +110,17 @@ class SignalEncoder(SampleEncoder):
         steps = math.floor(
             _STEPS_AN_OCTAVE * math.log2(min(max(score, _LOWEST_SCORE), _HIGHEST_SCORE))
         )
-        return type(self)(frame, is_complex, channels, colour), 2 ** (steps / _STEPS_AN_OCTAVE)
+        return cls(frame, is_complex, channels, colour), 2 ** (steps / _STEPS_AN_OCTAVE)
 
     @classmethod
     def sort_of(cls, source: Source) -> bool:
-        return is_complex_data([source])
+        return np.dtype(source.data.dtype).kind == "c"
 
     def suits(self, sources: Sequence[Source]) -> bool:
         same_channels = all(channels_of(source.data) == self.channels for source in sources)
-        return same_channels and self.is_complex == is_complex_data(sources)
+        return same_channels and self.is_complex == any(map(self.sort_of, sources))
 
-    def block(self, spans: Sequence[Span], tiles: tiling.Tiling, skipped: int) -> np.ndarray:
+    def block(self, spans: Sequence[Span], tiles: Tiling, skipped: int) -> np.ndarray:
         types = [np.dtype(span.source.data.dtype) for span in spans]
         dtype = np.result_type(self.dtype, *types).newbyteorder("=")
         block = self._laid_out(spans, tiles, skipped, dtype)
@@ -169,8 +138,10 @@ class SignalEncoder(SampleEncoder):
         values = read(source.data, first, -(-(start + len(out)) // self.channels))
         out[:] = values.reshape(-1)[skipped : skipped + len(out)]
 
-    def raw_values(self, samples: Array) -> Array:
-        return samples.reshape(-1).astype(self.dtype)
+    def dropouts(self, block: Array, query_length: int) -> list[Dropout]:
+        if self.channels == 1:
+            return []
+        return find_dropouts(block.reshape(-1, self.channels), query_length // self.channels)
 
     def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
         step = self.frame * self.channels
@@ -186,25 +157,51 @@ class SignalEncoder(SampleEncoder):
         gains = np.tile(colours.power(self.colour, self.frame) ** -0.5, (self.channels, 1))
         return colours.filtered(stream, gains, self.frame)
 
-    def patterns(self, query: Query) -> list[Pattern]:
-        return [_NormalisedPattern(query, self)]
+    def prepare(self, query: Query) -> PreparedQuery:
+        return _NormalisedQuery(query, self)
 
-    def locator(self, threshold: float) -> SignalLocator:
-        return SignalLocator(self.frame, self.is_complex, self.channels, self.colour, threshold)
+    def aligner(self, query: Query, ranges: Ranges) -> StrandAligner:
+        return NormalisedAligner(self, query, ranges)
+
+    def frozen_data(self, data: Any, query_length: int) -> np.ndarray:
+        return precision.frozen_samples(data, query_length)
+
+    def traced_query(self, y: Array, data_dtype: np.dtype) -> tuple[Array, Array]:
+        if y.ndim > 2 or channels_of(y) != self.channels:
+            wanted = "(samples,)" if self.channels == 1 else f"(samples, {self.channels})"
+            raise InputError(f"the query must have shape {wanted}, not {y.shape}; vmap over others")
+        return _as_precise_as(y, data_dtype), ~precision.is_coarse(y.reshape(len(y), -1))
+
+    def window_scorer(self) -> Callable[[Array, Array], Array]:
+        def score(window: Array, y: Array) -> Array:
+            y = _as_precise_as(y, window.dtype)
+            query = scan.pearson_query(None, standard_channels(self.is_complex, y, len(y))[0])
+            rule = scan.PeakRule(takes_strongest=False, either_sign=False)
+            return rule.combine(*scan.channel_scores(query, window))[0]
+
+        return score
 
 
-class _NormalisedPattern(SignalPattern):
+def _as_precise_as(y: Array, data_dtype: np.dtype) -> Array:
+    """Return a traced query as floats that are at least as precise as the data."""
+    y = as_floats(y)
+    return y.astype(namespace(y).result_type(y, data_dtype))
+
+
+class _NormalisedQuery(PreparedSamples):
     """A query of a normalised stream."""
 
     idle_sigmas = IDLE_SIGMAS
 
-    def __init__(self, query: Query, encoder: SignalEncoder) -> None:
-        super().__init__(query, encoder.is_complex, encoder.channels)
-        self._encoder, self._chances = encoder, dict[int, np.ndarray]()
+    def __init__(self, query: Query, metric: SignalPearson) -> None:
+        is_coloured = bool(colours.depths(metric.colour).any())
+        super().__init__(query, metric.is_complex, metric.channels, is_coloured)
+        self._metric = metric
+        self._chances: dict[int, np.ndarray] = {}
 
     def probing(self, longest: int) -> Call:
         pieces = -(-self.stream_length // longest)
-        how = SignalProbing(self._encoder.colour, self._encoder.frame, pieces)
+        how = SignalProbing(self._metric.colour, self._metric.frame, pieces)
         samples = self.runner.hold(self._samples, self._width, np.nan)
         return Call(
             signal_probes, how, (samples, np.int32(self._width), np.float32(self.min_score))
@@ -212,7 +209,7 @@ class _NormalisedPattern(SignalPattern):
 
     def chance_heights(self, probe: Probe, starts: np.ndarray) -> np.ndarray:
         if probe.offset not in self._chances:
-            self._chances[probe.offset] = chance_by_phase(self.samples, probe, self._encoder.frame)
+            self._chances[probe.offset] = chance_by_phase(self.samples, probe, self._metric.frame)
         chances = self._chances[probe.offset]
         return chances[(starts - probe.offset) % len(chances)]
 

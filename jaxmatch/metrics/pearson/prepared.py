@@ -1,73 +1,88 @@
 """A signal's query, compared with the data by Pearson correlation, however that was encoded."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
-from jaxmatch.backend.runner import Call, Runner, rounded_length
-from jaxmatch.data.query import ComplexQueryError, Query
-from jaxmatch.data.sources import Passage, Source, on_device, read
-from jaxmatch.errors import InputError, InputTypeError
-from jaxmatch.metrics.correlation import Tiles
+from jaxmatch.backend.runner import NUMPY, Call
+from jaxmatch.data.query import ComplexQueryError, Query, query_samples
+from jaxmatch.data.sources import Source, channels_of, is_single, on_device, read
+from jaxmatch.errors import InputError
 from jaxmatch.metrics.pearson import scores as pearson
-from jaxmatch.metrics.pearson.samples import channels_of
-from jaxmatch.metrics.pearson.scan import PeakRule, Scorer, SignalMember, scan_signal
-from jaxmatch.metrics.prepared import Found, Pattern, Wanted
+from jaxmatch.metrics.pearson.scan import PeakRule, PearsonKernel
+from jaxmatch.metrics.prepared import PreparedQuery
 
 
-class SignalPattern(Pattern):
+_MISSING, _CONSTANT, _VARYING = 0, 1, 2
+"""The states of a query's channel, as `standard_channels` gives them."""
+
+
+class PreparedSamples(PreparedQuery):
     """A signal's query. A match's score is the mean of its channels' correlations.
 
     A channel that is constant or missing, in the query or in the window, is left out of that mean.
+    A subclass makes the probes, which depend on how the data was encoded.
 
     Attributes:
         min_score: The lowest score of a match.
     """
 
-    def __init__(self, query: Query, is_complex: bool, channels: int) -> None:
-        self.runner, self._width = query.runner, len(query.data)
-        self._samples, self._live = _standard_samples(query, is_complex, channels)
-        self.channels = sum(1 << channel for channel in self._live)
-        self.stream_length, self.min_score = self._width * channels, query.threshold
+    def __init__(self, query: Query, is_complex: bool, channels: int, is_coloured: bool = True) -> None:
+        self._width = len(query.data)
+        samples, home = on_device(query.data, query.runner, is_single), query.runner
+        wildcards = []
+        if samples is None:
+            samples, home = query_samples(query, is_complex), NUMPY
+        elif query.mask is not None:
+            wildcards = [home.hold(query.mask, self._width, 0)]
+        if samples.dtype.kind == "c" and not is_complex:
+            raise ComplexQueryError
+        check_channels(samples, channels)
+        arguments = home.hold(samples, self._width, 0), np.int32(self._width), *wildcards
+        self._samples, states = home.run(Call(standard_channels, is_complex, arguments))
+        states = home.fetch(states)
+        self.runner = query.runner
+        self.stream_length = self._width * channels
+        self.faults = faults_of(states)
+        self.varying_channels = states == _VARYING
+        self.min_score = query.threshold
         self.either_sign = query.either_sign and not is_complex
-        rule = PeakRule(False, self.either_sign)
-        self._scorer = Scorer(self._samples, self._width, rule, self.min_score)
+        rule = PeakRule(takes_strongest=False, either_sign=self.either_sign)
+        self._kernel = PearsonKernel(self._samples, self._width, home, rule, self.min_score, is_coloured)
 
     @functools.cached_property
     def samples(self) -> np.ndarray:
         """`(m, channels)` on the host, each channel standardised, with NaN for wildcards."""
         return np.asarray(self._samples)[: self._width]
 
-    def window(self, sample_rate: float | None) -> int:
-        return self._width
+    def kernel(self, sample_rate: float | None) -> PearsonKernel:
+        return self._kernel
 
-    def scan_key(self, source: Source) -> Hashable:
-        return self._scorer.key
-
-    def scan_step(self, runner: Runner, source: Source) -> int:
-        return Tiles.of(runner, rounded_length(self._width)).windows
-
-    @staticmethod
-    def scan(runner: Runner, source: Source, bank: Sequence[Wanted]) -> list[Found]:
-        members = [
-            SignalMember(pattern._scorer, start, stop, (0, len(source.data) - pattern._width + 1))
-            for pattern, start, stop in bank
-        ]
-        # A peak must beat its neighbours, so one more window is read on each side.
-        start = min(member.start for member in members) - 1
-        stop = max(member.stop + member.scorer.width for member in members)
-        return scan_signal(runner, Passage.of(runner, source.data, start, stop, True), members)
-
-    def estimates(self, scores: np.ndarray) -> np.ndarray:
-        return np.clip(scores, -1, 1)
+    def estimates(self, heights: np.ndarray) -> np.ndarray:
+        return np.clip(heights, -1, 1)
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
-        data = read(source.data, position, position + self._width)
-        channel = data.reshape(len(data), -1)[:, self._live[0]].astype(self.samples.dtype)
-        return self.samples[:, self._live[0]], pearson.standardised(channel)
+        channel = np.argmax(self.varying_channels)
+        data = read(source.data, position, position + self._width).reshape(self._width, -1)
+        drawn = pearson.standardised(data[:, channel].astype(self.samples.dtype))
+        return self.samples[:, channel], drawn
+
+
+def check_channels(query: Any, channels: int) -> None:
+    """Raise unless a query's samples have as many channels as the data."""
+    if (own := channels_of(query)) != channels:
+        raise InputError(f"the query has {own} channel(s) and the data has {channels}")
+
+
+def faults_of(states: Array) -> dict[str, Array]:
+    """Return `PreparedQuery.faults`, from the states of a query's channels."""
+    return {
+        "every position of the query is a wildcard": states.max() == _MISSING,
+        "the query is constant, so it has no correlation with anything": states.max() == _CONSTANT,
+    }
 
 
 def as_floats(samples: Array) -> Array:
@@ -100,54 +115,9 @@ def standard_channels(
         values = pearson.standardised(values)
         varies = ((values.real > 0) | (values.imag > 0) if is_complex else values > 0).any()
         state = arrays.branch(
-            varies, lambda: np.int8(2), lambda: xp.isfinite(values).any().astype("i1")
+            varies, lambda: np.int8(_VARYING), lambda: xp.isfinite(values).any().astype("i1")
         )
         return values, state
 
     channels, states = arrays.vmap(samples, of_channel, samples.T)
     return channels.T, states
-
-
-def _standard_samples(query: Query, is_complex: bool, channels: int) -> tuple[Array, list[int]]:
-    """`varying`, on the query's runner if it lies there, and else on the host."""
-    array, runner = on_device(query.data, query.runner, True), query.runner
-    samples = query_samples(query, is_complex) if array is None else query.data
-    if samples.dtype.kind == "c" and not is_complex:
-        raise ComplexQueryError
-    if (own := channels_of(samples)) != channels:
-        raise InputError(f"the query has {own} channel(s) and the data has {channels}")
-    if array is None:
-        return varying(samples)
-    wildcards = [] if query.mask is None else [runner.hold(query.mask, len(array), 0)]
-    arguments = runner.hold(array, len(array), 0), np.int32(len(array)), *wildcards
-    return _with_live_channels(*runner.run(Call(standard_channels, is_complex, arguments)))
-
-
-def query_samples(query: Query, is_complex: bool) -> np.ndarray:
-    """The query as `(m, channels)`, complex if the data is, with NaN for each wildcard."""
-    if not isinstance(query.values, np.ndarray):
-        raise InputTypeError(f"a signal query must be an array, not {type(query.values).__name__}")
-    if np.iscomplexobj(query.values) and not is_complex:
-        raise ComplexQueryError
-    dtype = np.result_type(query.values.dtype, np.complex64 if is_complex else np.float32)
-    samples = query.values.astype(dtype.newbyteorder("="), copy=query.mask is not None)
-    if query.mask is not None:
-        samples[query.mask] = np.nan
-    return samples.reshape(len(samples), -1)
-
-
-def varying(samples: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """`(m, channels)` samples with each channel standardised, and the channels that vary.
-
-    Raises ValueError if they have no shape to look for.
-    """
-    return _with_live_channels(*standard_channels(np.iscomplexobj(samples), samples, len(samples)))
-
-
-def _with_live_channels(samples: Array, states: Array) -> tuple[Array, list[int]]:
-    states = np.asarray(states).tolist()
-    if not any(states):
-        raise InputError("every position of the query is a wildcard")
-    if max(states) < 2:
-        raise InputError("the query is constant, so it has no correlation with anything")
-    return samples, [channel for channel, state in enumerate(states) if state == 2]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch.metrics.templates import Template, probes_of
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array, dot
 from jaxmatch.backend.magnitude import squared
@@ -80,61 +81,15 @@ class SignalProbing(NamedTuple):
     pieces: int = 1
 
 
-class SignalTemplate(NamedTuple):
-    """A whole query's template.
-
-    Attributes:
-        values: float32 or complex64 `(m * channels,)`, interleaved.
-        stream: Likewise: what an exact copy is encoded as.
-        floor: The lowest inner product of `values` with a match's stream.
-        reach: The share of the floor down to which peaks are sought.
-        score: That of a match in white data that would be as easy to find as the weakest.
-        radius: How far a match may lie from its peak, in stream samples.
-    """
-
-    values: Array
-    stream: Array
-    floor: Array
-    reach: Array
-    score: Array
-    radius: Array
-
-
 def signal_probes(how: SignalProbing, samples: Array, length: Array, min_score: Array) -> Probe:
     """The pieces of `signal_template`."""
     whole = signal_template(how, samples, length, min_score)
     return probes_of(whole, length * samples.shape[1], how.pieces)
 
 
-def probes_of(whole: SignalTemplate, size: Array, pieces: int, row: int = 1) -> Probe:
-    """The first `size` values of a template in pieces, which share its floor by their norms.
-
-    Their inner products add up to the whole template's, so a match cannot fall short in all.
-    Each begins at a multiple of `row`.
-    """
-    xp = arrays.namespace(whole.values)
-    values, stream = (cut_into_pieces(part, size, pieces, row) for part in whole[:2])
-    energies, exacts = arrays.vmap(values, lambda a, b: (dot(a, a), dot(b, a)), values, stream)
-    is_used, edges = exacts > 0, row * piece_edges(size // row, pieces)
-    norms, exacts = xp.sqrt(energies), xp.where(is_used, exacts, 1)
-    floors = whole.floor * norms / (norms.sum() + 1e-30) / exacts
-    scales = xp.where(is_used, exacts / xp.where(is_used, energies, 1), 0)
-    return Probe(
-        offset=edges[:-1],
-        length=xp.diff(edges),
-        template=values * scales[:, None],
-        exact=is_used.astype(np.float32),
-        floor=floors,
-        reach=whole.reach * floors,
-        is_sought=is_used,
-        required=is_used,
-        radius=xp.broadcast_to(whole.radius, pieces),
-    )
-
-
 def signal_template(
     how: SignalProbing, samples: Array, length: Array, min_score: Array
-) -> SignalTemplate:
+) -> Template:
     """A query's template, with its floor.
 
     Args:
@@ -199,7 +154,7 @@ def signal_template(
     # noise may by chance lower its height without lowering its correlation.
     chance = xp.sqrt(floor.noise / (rows * channels * steadiness))
     chance *= _CHANCE_SIGMAS * (1 - steadiness)
-    return SignalTemplate(
+    return Template(
         values=template,
         stream=stream,
         floor=unit * xp.maximum(kept * floor.height * left_by_wildcards - chance, 0),

@@ -14,21 +14,19 @@ import numpy as np
 
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
-from jaxmatch.backend.runner import NUMPY, Call, Runner, rounded_length
+from jaxmatch.backend.runner import NUMPY, TRACING, Call, Runner, rounded_length
 from jaxmatch.data.sources import Passage, is_single
 from jaxmatch.metrics import correlation as correlate
 from jaxmatch.metrics.correlation import GROUP, Tiles
 from jaxmatch.metrics.pearson import scan_bounds
 from jaxmatch.metrics.pearson import scores as pearson
 from jaxmatch.metrics.pearson.scores import FULL_OVERLAP, PearsonQuery, for_channels
-from jaxmatch.metrics.prepared import Found
+from jaxmatch.metrics.prepared import Found, Judge, ScanKernel, Windows
+from jaxmatch.metrics.peaks import local_peaks
 
 FEW_WINDOWS = (16, 80)
 """The counts that a device scores directly: those around a white query's peak, and a group with its
 neighbours."""
-
-_SINGLE_ERROR, _DOUBLE_ERROR = 1e-4, 1e-9
-"""What a score is taken to be off by in each precision, as `pearson.window_scores` resolves it."""
 
 _SCORED_AT_ONCE = 2**17
 """Windows, unless a tile has more. Scoring takes about 100 bytes for each."""
@@ -97,23 +95,6 @@ def window_peaks(
     return is_peak, xp.clip(rule.combine(scores, shares), -1, 1), is_close
 
 
-def local_peaks(
-    evidence: Array, min_score: Array, first: Array, stop: Array
-) -> tuple[Array, Array]:
-    """The first and last results of `window_peaks`, from what must reach the threshold: `(n,)`."""
-    xp = arrays.namespace(evidence)
-    windows = xp.arange(len(evidence), dtype=np.int32)
-    evidence = xp.where((windows >= first) & (windows < stop), evidence, 0)
-    before, middle, after = evidence[:-2], evidence[1:-1], evidence[2:]
-    # No match may be lost to rounding, not even an exact copy at a threshold of 1.
-    error = _SINGLE_ERROR if evidence.dtype == np.float32 else _DOUBLE_ERROR
-    is_high = middle >= xp.maximum(min_score - error, 1e-30)
-    is_peak = is_high & (middle > before) & (middle >= after)
-    lead = middle - xp.maximum(before, after)
-    is_close = is_high & (lead > -error) & ((lead < error) | (middle < min_score + error))
-    return arrays.padded(is_peak, 1, 1, False), is_close.any()
-
-
 def _with_kernel(spare: int, query: PearsonQuery) -> PearsonQuery:
     spectra = functools.partial(correlate.piece_spectra, spare)
     return query._replace(kernel=arrays.vmap(query.values, spectra, query.values))
@@ -125,37 +106,72 @@ def _may_match(
     return scan_bounds.group_bounds(tiles, bank, data) >= min_score - 1e-6
 
 
-class Scorer:
-    """A query, as it is compared with the data. It keeps what it has made for each runner.
+class PearsonKernel(ScanKernel):
+    """Scores windows of a signal against a query. It keeps what it has made for each runner.
 
     Args:
         samples: Standardised `(m, channels)`, with NaN for wildcards; on a device, for padding too.
-        width: Its true length.
+        width: The query's length, without padding.
+        home: The runner that holds `samples`.
         rule: How its channels make one score.
         min_score: The threshold.
+        is_coloured: Whether the data is, so that a peak may be wide.
     """
 
-    def __init__(self, samples: Array, width: int, rule: PeakRule, min_score: float) -> None:
-        self._samples, self.width, self.rule, self.min_score = samples, width, rule, min_score
+    def __init__(
+        self, samples: Array, width: int, home: Runner, rule: PeakRule, min_score: float, is_coloured: bool = True
+    ) -> None:
+        self._samples = samples
+        self._home = home
+        self._is_coloured = is_coloured
+        self.width = width
+        self.rule = rule
+        self.min_score = min_score
         self._queries: dict[Hashable, PearsonQuery] = {}
         self._kernels: dict[Hashable, Any] = {}
 
-    @functools.cached_property
+    @property
     def key(self) -> Hashable:
-        """Equal for queries that share a scan well: of about one length, and with no wildcard."""
-        runner = NUMPY if arrays.is_on_host(self._samples) else Runner(*self._samples.devices())
-        is_whole = (np.asarray(self.query(runner).run) == self.width).all()
-        return (rounded_length(self.width), self.min_score) if is_whole else self
+        """It is shared only by queries of about one length that have no wildcard."""
+        return (rounded_length(self.width), self.min_score) if self._is_whole else self
+
+    @functools.cached_property
+    def _is_whole(self) -> bool:
+        return bool((np.asarray(self.query(self._home).run) == self.width).all())
+
+    def max_windows(self, runner: Runner) -> int:
+        return Tiles.of(runner, rounded_length(self.width)).windows
+
+    @staticmethod
+    def scan(runner: Runner, data: Passage, batch: Sequence[Windows]) -> list[Found]:
+        flags = _promising_groups(runner, data, batch)
+        return [
+            Found.joined(
+                found
+                for low, high in _ranges(row, batch[0].start, windows)
+                for found in windows.kernel.matches(runner, data, low, high, windows.limits)
+            )
+            for windows, row in zip(batch, flags, strict=True)
+        ]
+
+    def judge(self) -> Judge:
+        query = self.query(TRACING)
+
+        def matches(samples: Array, first: Array, stop: Array) -> tuple[Array, Array]:
+            is_peak, scores, _ = window_peaks(self.rule, query, samples, self.min_score, first, stop)
+            return is_peak, scores
+
+        return Judge(matches, FEW_WINDOWS[self._is_coloured], query.size.dtype)
 
     def query(self, runner: Runner) -> PearsonQuery:
         if runner.device not in self._queries:
             samples = runner.hold(self._samples, self.width, np.nan)
-            if runner.device is None:
+            if not runner.compiles:
                 samples = samples.astype(np.result_type(samples, np.float64), copy=False)
             self._queries[runner.device] = runner.run(Call(pearson_query, None, (samples,)))
         return self._queries[runner.device]
 
-    def kernel(self, runner: Runner, tiles: Tiles) -> scan_bounds.ScanKernel:
+    def bound_kernel(self, runner: Runner, tiles: Tiles) -> scan_bounds.ScanKernel:
         return self._made(runner, scan_bounds.scan_kernel, tiles._replace(rows=1))
 
     def _made(self, runner: Runner, function: Callable[..., Any], static: Hashable) -> Any:
@@ -170,15 +186,14 @@ class Scorer:
         self, runner: Runner, data: Passage, start: int, stop: int, limits: tuple[int, int]
     ) -> Iterator[Found]:
         """The matches that begin in `[start, stop)`. Windows exist only within `limits`."""
-        runner = NUMPY if arrays.is_on_host(data.samples) else runner
+        runner = runner.beside(data.samples)
         query = self.query(runner)
         width = query.values.shape[1]
         hop = pearson.tile_length(width) - width + 1
         most = max(_SCORED_AT_ONCE // hop, 1) * hop
         for first in range(start - 1, stop - 1, most - 2):
-            wanted = count = min(stop + 1 - first, most)
-            if runner.device is not None:
-                count = next(n for n in (*FEW_WINDOWS, hop, most) if n >= wanted)
+            wanted = min(stop + 1 - first, most)
+            count = runner.padded_count(wanted, (*FEW_WINDOWS, hop, most))
             spare = correlate.spare_for(count, width)
             prepared = self._made(runner, _with_kernel, spare) if spare else query
             ends = (np.int32(min(max(limit - first, 0), count)) for limit in limits)
@@ -193,49 +208,28 @@ class Scorer:
                 yield from self.matches(NUMPY, fetched, first + 1, first + wanted - 1, limits)
                 continue
             places = np.flatnonzero(is_peak[: wanted - 1])
-            yield Found(first + places, scores[places].astype(float), np.full(len(places), -1))
+            yield Found.scored(first + places, scores[places])
 
 
-class SignalMember(NamedTuple):
-    """One query of a bank, the half-open range in which its matches are wanted, and its limits."""
-
-    scorer: Scorer
-    start: int
-    stop: int
-    limits: tuple[int, int]
-
-
-def scan_signal(runner: Runner, data: Passage, bank: Sequence[SignalMember]) -> list[Found]:
-    """Each member's matches. They have one threshold, and `data` holds all their windows."""
-    start, width = min(member.start for member in bank), max(m.scorer.width for m in bank)
-    windows = max(member.stop for member in bank) - start
-    if windows <= max(correlate.DIRECT_UP_TO, width // correlate.FEW_WINDOWS_A_WIDTH):
-        flags = np.ones((len(bank), math.ceil(windows / GROUP)), bool)
-    else:
-        # Bounds are in single precision, to which only the host can narrow wider samples.
-        bounder = runner if is_single(data.samples.dtype) else NUMPY
-        tiles = Tiles.of(bounder, rounded_length(width), windows)
-        kernels = [member.scorer.kernel(bounder, tiles) for member in bank]
-        threshold, rows = np.float32(bank[0].scorer.min_score), []
-        for first in range(start, start + windows, tiles.windows):
-            samples = data.cut(bounder, first, tiles.samples)
-            calls = [
-                Call(_may_match, tiles, (part, samples, threshold))
-                for part in bounder.banks(kernels)
-            ]
-            rows.append(np.concatenate([np.asarray(part) for part in [*map(bounder.run, calls)]]))
-        flags = np.concatenate(rows, axis=1)
-    return [
-        Found.joined(
-            found
-            for low, high in _ranges(row, start, member)
-            for found in member.scorer.matches(runner, data, low, high, member.limits)
-        )
-        for member, row in zip(bank, flags, strict=True)
-    ]
+def _promising_groups(runner: Runner, data: Passage, batch: Sequence[Windows]) -> np.ndarray:
+    """Return bool `(kernels, groups)`: the groups of windows that the bound cannot rule out."""
+    start = batch[0].start
+    count = max(windows.stop for windows in batch) - start
+    width = max(windows.kernel.width for windows in batch)
+    if count <= max(correlate.DIRECT_UP_TO, width // correlate.FEW_WINDOWS_A_WIDTH):
+        # So few windows are scored sooner than they could be bounded.
+        return np.ones((len(batch), math.ceil(count / GROUP)), bool)
+    tiles = Tiles.of(runner, rounded_length(width), count)
+    kernels = [windows.kernel.bound_kernel(runner, tiles) for windows in batch]
+    samples = data.cut(runner, start, tiles.samples)
+    threshold = np.float32(batch[0].kernel.min_score)
+    calls = [Call(_may_match, tiles, (some, samples, threshold)) for some in runner.banks(kernels)]
+    # All are launched before any is waited for.
+    results = [runner.run(call) for call in calls]
+    return np.concatenate([np.asarray(result) for result in results])
 
 
-def _ranges(flags: np.ndarray, origin: int, member: SignalMember) -> list[tuple[int, int]]:
+def _ranges(flags: np.ndarray, origin: int, member: Windows) -> list[tuple[int, int]]:
     """The member's windows in the flagged groups, joined where that saves work."""
     if not flags.any():
         return []
@@ -243,7 +237,7 @@ def _ranges(flags: np.ndarray, origin: int, member: SignalMember) -> list[tuple[
         (max(origin + first * GROUP, member.start), min(origin + stop * GROUP, member.stop))
         for first, stop in pearson.runs(flags)
     ]
-    ranges, width = [(low, high) for low, high in ranges if low < high], member.scorer.width
+    ranges, width = [(low, high) for low, high in ranges if low < high], member.kernel.width
     # Scoring many windows costs a transform as long as the query, so near ranges share one.
     few = correlate.DIRECT_UP_TO * (1 + (member.stop - member.start) // width)
     if not ranges or (width > _WINDOWS_A_CALL and sum(b - a for a, b in ranges) <= few):

@@ -5,19 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch.data.gaps import LEAST_OVERLAP
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 from jaxmatch.backend.magnitude import squared
 from jaxmatch.metrics.correlation import slide, window_sums
 from jaxmatch.metrics.pearson import normalising
-
-FULL_OVERLAP = 0.9
-"""A window with this share of its samples present counts as whole. It is part of what a match
-means: a copy may lose a tenth to a gap, or to a recording's end."""
-
-LEAST_OVERLAP = 0.25
-"""The share present below which a window is dead, since so few samples may correlate by chance. The
-limit in `dropouts` is derived from it."""
 
 _RESOLVED = {4: 2e-3, 8: 1e-9}
 """By a float's bytes, a window's share of its tile's energy below which rounding would show in its

@@ -1,1 +1,0 @@
-"""Audio: a signal that is mixed, resampled and whitened for the sketch."""

@@ -1,0 +1,1 @@
+"""What earlier releases stored and this one no longer writes. Only the code that loads uses it."""
