@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from jaxmatch.errors import InputError
 from jaxmatch.extras import require
@@ -51,10 +52,11 @@ def _pieces(request: Request) -> Iterator[Piece]:
         with open_text(request.path) as text:
             for count, _ in enumerate(iter(lambda: text.read(PIECE_BYTES), "")):
                 request.check_size(count * PIECE_BYTES * 3 // 4)
-    with open_text(request.path) as text, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    messages: list[str] = []
+    with open_text(request.path) as text:
+        entries = scanner.parse_records(text, do_features=False)
         try:
-            for entry in scanner.parse_records(text, do_features=False):
+            while (entry := _next_entry(entries, messages)) is not None:
                 if len(entry.seq) and not entry.seq.defined:
                     raise InputError(f"entry {entry.id} names its parts, but holds no sequence")
                 yield entry.id.encode("unicode_escape").decode(), str(entry.seq)
@@ -64,6 +66,19 @@ def _pieces(request: Request) -> Iterator[Piece]:
         except (ValueError, AssertionError, LookupError) as error:
             raise InputError(f"not a whole GenBank or EMBL file ({error})") from error
     # Its other warnings are about annotations, which are not used.
-    for fault in (str(warning.message) for warning in caught):
+    for fault in messages:
         if re.match("Premature end|Expected sequence length", fault):
             raise InputError(f"the file is damaged or cut short ({fault})")
+
+
+def _next_entry(entries: Iterator[Any], messages: list[str]) -> Any:
+    """Parse and return the next entry, or None at the end. Append its warnings to `messages`.
+
+    Biopython reports some damage only as a warning. Catching warnings changes the filters of the
+    whole process, so it is done for one entry at a time, and never across a `yield`.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        entry = next(entries, None)
+    messages.extend(str(warning.message) for warning in caught)
+    return entry

@@ -2,6 +2,7 @@
 
 import gzip
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -145,6 +146,26 @@ def test_stray_text_in_a_genbank_sequence_is_shown(read):
     locus = "LOCUS       a                          8 bp    DNA     linear   UNK 01-JAN-1980"
     with pytest.raises(ValueError, match="stray text, at 'ÉCGT'"):
         read("a.gb", f"{locus}\nORIGIN\n        1 acgtécgt\n//\n")
+
+
+def test_a_genbank_file_that_fails_leaves_the_warning_filters_alone(read):
+    locus = "LOCUS       a                          8 bp    DNA     linear   UNK 01-JAN-1980"
+    read("good.gb", f"{locus}\nORIGIN\n        1 acgtacgt\n//\n")  # Imports may add filters.
+    filters = list(warnings.filters)
+    # While the error is held, its traceback keeps the parser suspended between two entries.
+    with pytest.raises(ValueError) as failure:
+        read("a.gb", f"{locus}\nORIGIN\n        1 acgt?cgt\n//\n")
+    assert warnings.filters == filters
+    assert "other than bases" in str(failure.value)
+
+
+@pytest.mark.parametrize(
+    ("ending", "message"), [("acgt\n//\n", "Expected sequence length"), ("acgtacgt\n", "Premature")]
+)
+def test_a_genbank_entry_that_is_cut_short_is_refused(read, ending, message):
+    locus = "LOCUS       a                          8 bp    DNA     linear   UNK 01-JAN-1980"
+    with pytest.raises(ValueError, match=f"damaged or cut short .{message}"):
+        read("a.gb", f"{locus}\nORIGIN\n        1 {ending}")
 
 
 def test_a_pickled_array_is_refused(tmp_path):
