@@ -37,6 +37,11 @@ _LEAST_COPY_BYTES = 1 << 23
 _ENTRY = re.compile(r"[0-9a-f]{64}(\.\w+\.part)?")
 
 
+def is_caching_on() -> bool:
+    """Return whether caches on disk may be read and written: true unless `JAXMATCH_CACHE` is 0."""
+    return os.environ.get("JAXMATCH_CACHE") != "0"
+
+
 def remembered(request: Request, topic: str, work_out: Callable[[], Any]) -> Any:
     """`work_out()`, from the cache if it is there. It must be small, and fit for JSON.
 
@@ -93,6 +98,8 @@ def _read_copy(entry: Path) -> list[Track]:
 
 def _entry(request: Request, topic: str) -> Path | None:
     """Where the entry would be. None for a small file, a query, or a user with no cache folder."""
+    if not is_caching_on():
+        return None
     status = request.path.stat()
     if status.st_size < _LEAST_FILE_BYTES or request.is_query:
         return None

@@ -323,6 +323,19 @@ class TestDecodedCopies:
             self.letters(f"{name}.fa.gz", GENOME)
         assert len(self.entries()) == 3 and notes.exists()
 
+    def test_a_cache_that_is_turned_off_is_neither_written_nor_read(self, monkeypatch):
+        monkeypatch.setenv("JAXMATCH_CACHE", "0")
+        assert self.letters(text=GENOME)["two"] == GENOME
+        assert not Path(".cache").exists()
+
+        monkeypatch.setenv("JAXMATCH_CACHE", "1")
+        self.letters()
+        assert (len(self.entries()), len(self.decodes)) == (1, 2)
+
+        monkeypatch.setenv("JAXMATCH_CACHE", "0")
+        assert self.letters()["two"] == GENOME
+        assert len(self.decodes) == 3
+
     def test_find_leaves_nothing_and_no_cache_is_no_error(self, monkeypatch):
         assert starts(file("b.fa", fasta("chr", GENOME)), GENOME[9:999]) == [9]
         assert not self.entries()
