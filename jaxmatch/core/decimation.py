@@ -1,9 +1,13 @@
-"""Bins at every g-th position only, for a stream whose matches lie at multiples of g.
+"""Decimation: computing only every g-th bin, for a stream whose matches lie at multiples of g.
 
-A plan for wide rows may have stage lengths that share a factor g of their width. Only every g-th
-bin can then hold a match, and those bins are the inverse transform of the mean of g parts of each
-branch. So a search sums first, and its transforms are g times shorter. After that it is the search
-of a smaller plan, whose positions count g samples.
+In a sequence of vectors laid end to end, a match can start only at a whole vector. If every stage
+length shares a factor g with the vectors' width, only every g-th bin can hold a match. Decimating
+the bins is aliasing their spectrum X, of length f:
+
+    ifft(X)[::g] = ifft(mean of the g consecutive parts of X, each of length f / g)
+
+So a search sums first, and its transforms are g times shorter. After that it is the search of a
+smaller plan, in which one position counts g samples.
 """
 
 import dataclasses
@@ -17,12 +21,12 @@ from jaxmatch.core.sketch import holds_complex_data, mirrored, split_stages
 
 
 def decimation(plan: Plan) -> int:
-    """That factor. It is 1 for the usual plan, whose stages are co-prime."""
+    """Return the factor g that all stage lengths share: 1 for the usual, co-prime stages."""
     return math.gcd(*plan.stage_lengths)
 
 
 def decimated_plan(plan: Plan) -> Plan:
-    """The smaller plan."""
+    """Return the plan of the decimated bins, whose lengths are all divided by `decimation`."""
     factor = decimation(plan)
     return dataclasses.replace(
         plan,
@@ -33,25 +37,38 @@ def decimated_plan(plan: Plan) -> Plan:
 
 
 def aliased_product(spectra: jax.Array, multipliers: jax.Array, factor: int) -> jax.Array:
-    """`(..., n / factor)`: the mean of that many parts of the product of two `(..., n)`."""
+    """Multiply two `(..., n)` spectra, and average the product's `factor` consecutive parts.
+
+    The result has shape `(..., n / factor)`.
+    """
     # Separate slices fuse into one pass. On CPU, a reduction of the product is far slower.
-    pairs = zip(*(jnp.split(side, factor, axis=-1) for side in (spectra, multipliers)), strict=True)
-    first, *others = (part * weights for part, weights in pairs)
+    spectrum_parts = jnp.split(spectra, factor, axis=-1)
+    multiplier_parts = jnp.split(multipliers, factor, axis=-1)
+    first, *others = (a * b for a, b in zip(spectrum_parts, multiplier_parts, strict=True))
     return sum(others, first) * (1 / factor) if others else first
 
 
 def decimated_product(plan: Plan, coefficients: jax.Array, multipliers: jax.Array) -> jax.Array:
-    """The product of two `(count,)` arrays, laid out for `decimated_plan`."""
-    if (factor := decimation(plan)) == 1:
+    """Multiply a block's coefficients by a query's multipliers, and alias each branch.
+
+    Both are `(count,)`, laid out as a sketch of `plan`. The result is laid out as a sketch of
+    `decimated_plan(plan)`.
+    """
+    factor = decimation(plan)
+    if factor == 1:
         return coefficients * multipliers
-    is_complex, parts = holds_complex_data(plan, coefficients), []
-    sides = split_stages(plan, coefficients), split_stages(plan, multipliers)
-    for size, (zero, shifted), (own_zero, own_shifted) in zip(
-        plan.stage_lengths, *sides, strict=True
+    is_complex = holds_complex_data(plan, coefficients)
+    data_stages = split_stages(plan, coefficients)
+    query_stages = split_stages(plan, multipliers)
+    parts = []
+    for size, (data_zero, data_shifted), (query_zero, query_shifted) in zip(
+        plan.stage_lengths, data_stages, query_stages, strict=True
     ):
         if not is_complex:
-            zero, own_zero = (mirrored(half, half.conj(), size) for half in (zero, own_zero))
+            # Only half of the zero-shift branch is stored, and aliasing needs all of it.
+            data_zero = mirrored(data_zero, data_zero.conj(), size)
+            query_zero = mirrored(query_zero, query_zero.conj(), size)
         kept = zero_branch_size(size // factor, is_complex)
-        parts.append(aliased_product(zero, own_zero, factor)[:kept])
-        parts.append(aliased_product(shifted, own_shifted, factor).ravel())
+        parts.append(aliased_product(data_zero, query_zero, factor)[:kept])
+        parts.append(aliased_product(data_shifted, query_shifted, factor).ravel())
     return jnp.concatenate(parts)

@@ -1,9 +1,16 @@
 """Folding: sampling a spectrum at every g-th frequency is aliasing the signal.
 
-Cut the signal into rows of one stage length, weight each row by its branch's phase, and add them.
-Rows a period apart have the same phase, so they are added first, with no multiplication. That
-leaves a small matrix product. The work goes a tile of rows at a time, so that no temporary is as
-large as the block in floats.
+Cut the signal into rows of one stage length `f`, weight each sample by its branch's phase, and add
+the rows:
+
+    folded[k] = sum over r of signal[r * f + k] * row_phase[r] * column_phase[k]
+
+The `f`-point transform of `folded` is that branch's comb of the signal's spectrum.
+
+Rows a period apart have the same phase, so they are added first, with no multiplication. The
+distance between them in samples is the stage's span, and each span of the signal is one "repeat".
+That leaves a small matrix product over the rows of one period. The work goes a tile of rows at a
+time, so that no temporary is as large as the block in floats.
 """
 
 import dataclasses
@@ -19,18 +26,17 @@ from jaxmatch.backend.arrays import Array, cut
 from jaxmatch.core import phases
 from jaxmatch.core.plan import Plan
 
-_REPEATS_A_STEP = 8
-"""The most slices, a span apart, added in one loop step. More make fewer passes over the sum, and a
-larger program to compile."""
+_MAX_REPEATS_PER_STEP = 8
+"""Slices, a span apart, that one loop step adds. More make fewer passes over the sum, and a larger
+program to compile."""
 
-
-_HOST_TILE = 2**17
-"""Samples in NumPy's tiles, which usually hold a query's whole span. Its products then stay under
-the size at which BLAS wakes its threads."""
+_HOST_TILE_SAMPLES = 2**17
+"""Samples in a tile when NumPy folds, which usually holds a query's whole span. The matrix products
+then stay under the size at which BLAS wakes its threads."""
 
 
 def float_dtype(dtype: jnp.dtype) -> np.dtype:
-    """The dtype that sums of `dtype` are kept in: single precision, unless it is wider."""
+    """Return the dtype in which to sum `dtype`: itself if at least single precision, or float32."""
     is_wide = jnp.issubdtype(dtype, jnp.inexact) and np.dtype(dtype).itemsize >= 4
     return np.dtype(dtype if is_wide else np.float32)
 
@@ -38,7 +44,7 @@ def float_dtype(dtype: jnp.dtype) -> np.dtype:
 def fold(plan: Plan, signal: Array) -> Array:
     """Fold a JAX or NumPy `signal`, `(n,)` of any numeric dtype, once for each stage and branch.
 
-    With shape `(stages, n)`, each stage folds its own.
+    A signal of shape `(stages, n)` gives each stage a different signal to fold.
 
     Returns:
         complex `(stages, branches, longest stage)`, zero past each stage's own length.
@@ -51,44 +57,60 @@ def fold(plan: Plan, signal: Array) -> Array:
         phases.column_phases(plan, np.result_type(float_dtype(signal.dtype), "c8"))
     )
     for stage, size in enumerate(plan.stage_lengths):
-        own = signal[stage] if signal.ndim == 2 else signal
-        folds[stage, :, :size] = _fold_stages(_one_stage(plan, stage), own, _HOST_TILE)[0]
+        stage_signal = signal[stage] if signal.ndim == 2 else signal
+        stage_plan = _single_stage_plan(plan, stage)
+        folds[stage, :, :size] = _fold_stages(stage_plan, stage_signal, _HOST_TILE_SAMPLES)[0]
     return folds
 
 
 @functools.lru_cache(maxsize=32)
-def _one_stage(plan: Plan, stage: int) -> Plan:
-    fields = ("stage_lengths", "periods", "shifts")
+def _single_stage_plan(plan: Plan, stage: int) -> Plan:
+    """Return the plan with all stages but one removed."""
     return dataclasses.replace(
-        plan, **{name: getattr(plan, name)[stage : stage + 1] for name in fields}
+        plan,
+        stage_lengths=(plan.stage_lengths[stage],),
+        periods=(plan.periods[stage],),
+        shifts=(plan.shifts[stage],),
     )
 
 
 def _fold_stages(plan: Plan, signal: Array, tile_samples: int) -> Array:
-    xp, size, dtype = arrays.namespace(signal), signal.shape[-1], float_dtype(signal.dtype)
-    width, shortest = max(plan.stage_lengths), min(plan.stage_lengths)
-    rows = min(max(plan.periods), -(-size // shortest))
+    """Compute `fold` for all stages at once, in tiles of at most about `tile_samples` samples.
+
+    The stages share one vmapped program, so every array is sized for the stage that needs most.
+    """
+    xp = arrays.namespace(signal)
+    size = signal.shape[-1]
+    dtype = float_dtype(signal.dtype)
+    width = max(plan.stage_lengths)
+    shortest_span = min(phases.spans(plan))
+    # The rows of one period are divided evenly among tiles, and the repeats among loop steps.
+    rows = min(max(plan.periods), -(-size // min(plan.stage_lengths)))
     tiles = -(-rows // max(1, tile_samples // width))
     tile_rows = -(-rows // tiles)
     tile_size = tile_rows * width
-    repeats = -(-size // min(phases.spans(plan)))
-    steps = -(-repeats // _REPEATS_A_STEP)
-    repeats_a_step = -(-repeats // steps)
+    repeats = -(-size // shortest_span)
+    steps = -(-repeats // _MAX_REPEATS_PER_STEP)
+    repeats_per_step = -(-repeats // steps)
     tail_start = max(size - tile_size, 0)
 
     def with_tail(signal: Array) -> tuple[Array, Array]:
+        """Return the signal, at least a tile long, and its last tile followed by as many zeros."""
         # Only the end is padded: on CPU, padding the whole block takes longer than all the sums.
         signal = arrays.padded(signal, 0, max(0, tile_size - size))
         return signal, arrays.padded(signal[tail_start:], 0, tile_size)
 
     def add_repeats(signal: Array, tail: Array, start: Array, span: Array) -> Array:
-        """The sum of the tiles at `start`, `start + span` and so on. `tail` is the padded end."""
+        """Sum the tiles at `start`, `start + span` and so on, to the end of the signal.
+
+        Whole tiles are cut from `signal`, and those that overhang its end from the padded `tail`.
+        """
         whole_repeats = xp.maximum((tail_start - start) // span + 1, 0)
 
         def step(number: Array, total: Array) -> Array:
             # Separate slices fuse into one vectorised sum; on CPU, one gather is 20 times slower.
-            for offset in range(repeats_a_step):
-                repeat = xp.minimum(number * repeats_a_step + offset, whole_repeats)
+            for offset in range(repeats_per_step):
+                repeat = xp.minimum(number * repeats_per_step + offset, whole_repeats)
                 piece = functools.partial(cut, signal, start + repeat * span, tile_size)
                 total = arrays.added_if(repeat < whole_repeats, total, piece)
             return total
@@ -96,49 +118,69 @@ def _fold_stages(plan: Plan, signal: Array, tile_samples: int) -> Array:
         # A slice that starts past the end is clamped into the tail's zeros, so it adds nothing.
         first, *others = (
             cut(tail, start - tail_start + (whole_repeats + offset) * span, tile_size).astype(dtype)
-            for offset in range(min(repeats, -(-tile_size // min(phases.spans(plan)))))
+            for offset in range(min(repeats, -(-tile_size // shortest_span)))
         )
         return arrays.loop(steps, step, sum(others, first))
 
-    def fold_stage(stage_length: Array, span: Array, weights: Array, *own: Array) -> Array:
-        padded, tail = with_tail(*own) if own else shared
+    def fold_stage(
+        stage_length: Array, span: Array, weights: Array, stage_signal: Array | None = None
+    ) -> Array:
+        """Return the real and imaginary parts of the phase-weighted sum of one stage's rows.
+
+        The shape is `(branches, 2, width)`. Without `stage_signal`, the shared signal is folded.
+        """
+        padded, tail = shared_signal if stage_signal is None else with_tail(stage_signal)
 
         def add_tile(tile: Array, total: Array) -> Array:
             summed = add_repeats(padded, tail, tile * tile_rows * stage_length, span)
             matrix = arrays.overlapping(summed, tile_rows, width, stage_length)
-            of_tile = cut(weights, tile, 1)[0]
-            return total + arrays.vmap(summed, lambda row: arrays.matmul(row, matrix), of_tile)
+            tile_weights = cut(weights, tile, 1)[0]
+            return total + arrays.vmap(summed, lambda row: arrays.matmul(row, matrix), tile_weights)
 
         return arrays.loop(tiles, add_tile, arrays.zeros(signal, (plan.branches, 2, width), dtype))
 
-    shared: Any = with_tail(signal) if signal.ndim == 1 else None
-    parts = arrays.vmap(
-        signal,
-        fold_stage,
+    shared_signal: Any = with_tail(signal) if signal.ndim == 1 else None
+    per_stage = [
         xp.array(plan.stage_lengths, np.int32),
         xp.array(phases.spans(plan), np.int32),
         xp.asarray(_tiled_weights(plan, tiles, tile_rows, dtype)),
-        *[signal] * (signal.ndim == 2),
-    ).astype(np.result_type(dtype, np.complex64))
+    ]
+    if signal.ndim == 2:
+        per_stage.append(signal)
+    parts = arrays.vmap(signal, fold_stage, *per_stage).astype(np.result_type(dtype, np.complex64))
+    # Column phases are zero past a stage's length, which also clears the columns that it overran.
     return (parts[:, :, 0] + 1j * parts[:, :, 1]) * phases.column_phases(plan, parts.dtype)
 
 
-def moved(plan: Plan, folds: Array, offset: Array) -> Array:
-    """`fold`'s JAX result for the same signal, if it began at an int32 `offset` of 0 or more."""
-    turns = phases.row_phases(plan, folds.dtype), phases.column_phases(plan, folds.dtype)
+def delayed_folds(plan: Plan, folds: Array, offset: Array) -> Array:
+    """Return the folds of a signal delayed by `offset` samples, given its JAX `folds`.
 
-    def move_stage(folded: Array, size: Array, period: Array, rows: Array, columns: Array) -> Array:
-        places = jnp.arange(folded.shape[1], dtype=jnp.int32)
-        rolled = jnp.where((places < size)[None], folded[:, (places - offset) % size], 0)
-        return rolled * (rows[:, offset // size % period] * columns[:, offset % size])[:, None]
+    A delay rotates the columns, and multiplies each branch by its phase at `offset`, which is an
+    int32 scalar of 0 or more.
+    """
 
-    sizes = (np.array(values, np.int32) for values in (plan.stage_lengths, plan.periods))
-    return arrays.vmap(folds, move_stage, folds, *sizes, *turns)
+    def delay_stage(
+        folded: Array, size: Array, period: Array, row_phases: Array, column_phases: Array
+    ) -> Array:
+        columns = jnp.arange(folded.shape[1], dtype=jnp.int32)
+        rolled = jnp.where((columns < size)[None], folded[:, (columns - offset) % size], 0)
+        phase = row_phases[:, offset // size % period] * column_phases[:, offset % size]
+        return rolled * phase[:, None]
+
+    return arrays.vmap(
+        folds,
+        delay_stage,
+        folds,
+        np.array(plan.stage_lengths, np.int32),
+        np.array(plan.periods, np.int32),
+        phases.row_phases(plan, folds.dtype),
+        phases.column_phases(plan, folds.dtype),
+    )
 
 
 @functools.lru_cache(maxsize=32)
 def _tiled_weights(plan: Plan, tiles: int, tile_rows: int, dtype: np.dtype) -> np.ndarray:
-    """Row phases as real and imaginary parts: `(stages, tiles, branches, 2, tile_rows)`."""
+    """Return row phases as real and imaginary parts: `(stages, tiles, branches, 2, tile_rows)`."""
     table = np.zeros((plan.stages, plan.branches, tiles * tile_rows), complex)
     table[..., : max(plan.periods)] = phases.row_phases(plan)[..., : tiles * tile_rows]
     tiled = table.reshape(plan.stages, plan.branches, tiles, tile_rows).swapaxes(1, 2)

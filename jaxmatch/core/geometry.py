@@ -1,12 +1,22 @@
 """Choosing a plan's stage lengths, phase periods and shifts.
 
-Stage lengths are pairwise co-prime, so two positions that share a bin in one stage seldom do in
-another. A branch's shift turns the phase from one row of a bin to the next, which tells rows apart.
+A stage of length `f` puts position `n` in bin `n % f`, at row `n // f`. Stage lengths are pairwise
+co-prime, so two positions that share a bin in one stage seldom do in another. They are also smooth
+(products of small primes), so that their transforms are fast.
+
+A branch with shift `s` gives row `r` the phase `exp(-2 pi i s r / period)`, which is what tells the
+rows of a bin apart. Two rows a distance `d` apart look alike to the extent that
+
+    sum over shifts s of cos(2 pi s d / period)
+
+is large, so the shifts are chosen to keep its maximum low.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,53 +24,83 @@ _FAST_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31)
 """The factors allowed in a stage length. A transform slows as its largest prime factor grows, but
 co-prime stages cannot share primes, so the smallest few are not enough."""
 
-_SCREENING_PRIMES, _SCREENING_LENGTHS = (3, 7, 11, 13), 6
-"""The factors allowed in a screening stage's length, and how many such lengths are tried. Copies
-often lie a round number apart, and would share a few bins if 2 or 5 were among them."""
+_SCREENING_PRIMES = (3, 7, 11, 13)
+"""The odd factors allowed in a screening stage's length. Copies often lie a round number apart, and
+would share a few bins if 2 or 5 were among them."""
 
 _SPARE_PRIMES = (5, 17, 19)
-"""Further factors for a plan of vectors, whose width rules out its own."""
+"""Further factors for a screening stage of vectors, which may share none with their width."""
 
 LONGEST_QUICK = 3600
-"""Bins. On CPU, a longer transform takes 7 to 11 ns a bin, against 2, unless its length is a
-multiple of 4, which takes 4. So few twos leave a long stage enough bins for any spacing."""
+"""Bins in the longest transform that is fast at any smooth length. On CPU, a longer one takes 7 to
+11 ns a bin, against 2, unless its length is a multiple of 4, which takes 4. So a long screening
+stage gets a factor of 4 or 8, which still leaves enough bins for copies at any spacing."""
 
 _SHORT_PERIODS = (23, 29, 31, 37, 41, 43, 47, 53)
 """Each stage's phase period in rows, a different prime for each. A longer period needs more
 multiplications in folding, and a shorter one leaves more positions with the same phases."""
 
 MAX_STAGES = len(_SHORT_PERIODS)
-"""Each stage needs a period of its own."""
+"""Stages in a plan. Each needs a period of its own."""
 
 MAX_BRANCHES = 64
 """Branches in a stage. Loops over them are unrolled, so this bounds the size of a program."""
 
-_POOL_SIZE, _STARTING_LENGTHS = 400, 30
-"""How many smooth lengths near the target are considered, and how many of those are tried in pairs
-to start a set. They bound the time to plan. Changing them changes the plans of new indexes."""
 
-_UNEVENNESS_COST, _SLOWNESS_COST = 0.1, 0.002
-"""What a set of lengths pays, as a share of the sketch's size, for its relative spread (stages are
-padded to the longest) and for each unit of its mean largest prime factor (transforms are
-slower)."""
+@dataclasses.dataclass(frozen=True)
+class _GeometryTuning:
+    """How widely the geometry is searched. Changing a value changes the plans of new indexes."""
 
-_SHIFT_DRAWS = 16
-"""Random sets of shifts that are compared. More draws tell rows apart a little better, but change
-the plan that a seed gives."""
+    pool_size: int = 400
+    """Smooth lengths near the target that are considered. It bounds the time to plan."""
+
+    starting_lengths: int = 30
+    """Lengths nearest the target that are tried, in pairs, as the start of a set. It bounds the
+    time to plan."""
+
+    screening_lengths: int = 6
+    """Lengths that are tried for a screening stage."""
+
+    unevenness_cost: float = 0.1
+    """What a set of lengths pays for its relative spread, as a share of the sketch's size. Stages
+    are padded to the longest."""
+
+    slowness_cost: float = 0.002
+    """What a set of lengths pays for each unit of its mean largest prime factor, as a share of the
+    sketch's size. Large factors slow the transforms."""
+
+    shift_draws: int = 16
+    """Random sets of shifts that are compared. More tell rows apart a little better."""
+
+
+_TUNING = _GeometryTuning()
+
+
+class PaperDesign(NamedTuple):
+    """Stages as the paper designs them: each length times its period is the padded length."""
+
+    stage_lengths: tuple[int, ...]
+    periods: tuple[int, ...]
 
 
 @functools.lru_cache(maxsize=256)
 def smooth_lengths(total: int, stages: int, at_most: bool, channels: int = 1) -> tuple[int, ...]:
-    """Pairwise co-prime lengths, near each other and quick to transform, that sum to about `total`.
+    """Choose nearly equal, smooth, pairwise co-prime stage lengths. Return them longest first.
 
-    The sum is never above `total` if `at_most`, and never below it otherwise. Longest first.
-    They are co-prime with `channels` too, or whole rows would share a few of the bins.
+    Args:
+        total: The number of bins that the lengths should sum to.
+        stages: How many lengths to choose.
+        at_most: If true, the sum is never above `total`. Otherwise it is never below.
+        channels: The width of the data's vectors. The lengths are co-prime with it too, or the
+            positions at which vectors start would share a few of the bins.
     """
     target = total / stages
-    pool = sorted(_smooth_numbers(int(1.5 * target) + 30), key=lambda n: abs(n - target))
-    pool = [n for n in pool if _is_coprime(n, [channels])][:_POOL_SIZE]
+    pool = _nearest_coprime(
+        _smooth_numbers(int(1.5 * target) + 30), target, _TUNING.pool_size, [channels]
+    )
     options = []
-    for first, second in itertools.combinations(pool[:_STARTING_LENGTHS], 2):
+    # Each option starts from a pair, grows greedily, and ends with the length that best fills it.
+    for first, second in itertools.combinations(pool[: _TUNING.starting_lengths], 2):
         chosen: list[int] = []
         for length in (first, second, *pool):
             if len(chosen) < stages - 1 and _is_coprime(length, chosen):
@@ -71,15 +111,16 @@ def smooth_lengths(total: int, stages: int, at_most: bool, channels: int = 1) ->
         if fitting and len(chosen) == stages - 1:
             options.append([*chosen, max(fitting) if at_most else min(fitting)])
     # Many stages use up the small primes; then slow transforms are the price of being co-prime.
-    step = -1 if at_most else 1
-    start = total // stages if at_most else math.ceil(target)
-    options.append(_coprime_run(start, stages, step, channels))
+    if at_most:
+        options.append(_coprime_sequence(total // stages, stages, -1, channels))
+    else:
+        options.append(_coprime_sequence(math.ceil(target), stages, 1, channels))
 
     def cost(lengths: list[int]) -> float:
         slowness = sum(_largest_prime_factor(n) for n in lengths) / stages
         unevenness = (max(lengths) - min(lengths)) / target
         size_error = abs(sum(lengths) / total - 1)
-        return size_error + _UNEVENNESS_COST * unevenness + _SLOWNESS_COST * slowness
+        return size_error + _TUNING.unevenness_cost * unevenness + _TUNING.slowness_cost * slowness
 
     best = min(options, key=cost)
     return tuple(sorted(best, reverse=True))
@@ -87,40 +128,58 @@ def smooth_lengths(total: int, stages: int, at_most: bool, channels: int = 1) ->
 
 @functools.lru_cache(maxsize=256)
 def screening_lengths(total: int, share: float, channels: int = 1) -> tuple[int, ...]:
-    """Three `smooth_lengths` that sum to about `total`, of which the first takes about `share`.
+    """Choose the lengths of a screening stage and two shorter stages. Return them longest first.
 
-    There are none if `channels` leaves too few factors.
+    A screening stage is long enough to rule out most blocks by itself. It takes about `share` of
+    the bins, of which there are about `total`. The lengths are smooth, and co-prime with each other
+    and with `channels`. The result is empty if `channels` leaves too few factors for that.
     """
-    smooth, firsts = _smooth_numbers(total), [1, 4, 8]
-    for prime in _SCREENING_PRIMES + _SPARE_PRIMES * (channels > 1):
-        powers = [prime**exponent for exponent in range(total.bit_length())]
-        firsts = [n * power for n in firsts for power in powers if n * power < total]
-    firsts = [n for n in firsts if (n % 4 == 0) == (n > LONGEST_QUICK and channels % 2 == 1)]
-
-    def nearest(pool: list[int], target: float, count: int, others: list[int]) -> list[int]:
-        by_distance = sorted(pool, key=lambda n: abs(n - target))
-        fitting = (n for n in by_distance if _is_coprime(n, [channels, *others]))
-        return list(itertools.islice(fitting, count))
-
+    smooth = _smooth_numbers(total)
+    firsts = _screening_numbers(total, channels)
     options = [
         (first, second, third)
-        for first in nearest(firsts, share * total, _SCREENING_LENGTHS, [])
-        for second in nearest(smooth, (total - first) / 2, 3, [first])
-        for third in nearest(smooth, total - first - second, 1, [first, second])
+        for first in _nearest_coprime(firsts, share * total, _TUNING.screening_lengths, [channels])
+        for second in _nearest_coprime(smooth, (total - first) / 2, 3, [channels, first])
+        for third in _nearest_coprime(smooth, total - first - second, 1, [channels, first, second])
     ]
 
     def cost(lengths: tuple[int, ...]) -> float:
         first, second, third = lengths
         # Every search transforms the first stage, and few the others.
         slowness = _largest_prime_factor(first) + _largest_prime_factor(second * third) / 4
-        errors = abs(sum(lengths) / total - 1) + 2 * abs(first / total - share)
-        return errors + _UNEVENNESS_COST * abs(second - third) / total + _SLOWNESS_COST * slowness
+        size_errors = abs(sum(lengths) / total - 1) + 2 * abs(first / total - share)
+        spread_cost = _TUNING.unevenness_cost * abs(second - third) / total
+        return size_errors + spread_cost + _TUNING.slowness_cost * slowness
 
     return tuple(sorted(min(options, key=cost, default=()), reverse=True))
 
 
+def _screening_numbers(limit: int, channels: int) -> list[int]:
+    """Return the numbers below `limit` that a screening stage may have as its length."""
+    primes: tuple[int, ...] = _SCREENING_PRIMES
+    if channels > 1:
+        primes += _SPARE_PRIMES
+    numbers = [1, 4, 8]
+    for prime in primes:
+        powers = [prime**exponent for exponent in range(limit.bit_length())]
+        numbers = [n * power for n in numbers for power in powers if n * power < limit]
+
+    def should_be_even(length: int) -> bool:
+        # Only a long transform gains from a factor of 4, and an even width rules it out.
+        return length > LONGEST_QUICK and channels % 2 == 1
+
+    return [n for n in numbers if (n % 4 == 0) == should_be_even(n)]
+
+
+def _nearest_coprime(pool: list[int], target: float, count: int, others: list[int]) -> list[int]:
+    """Return the `count` numbers in `pool` nearest `target` that share no factor with `others`."""
+    by_distance = sorted(pool, key=lambda n: abs(n - target))
+    fitting = (n for n in by_distance if _is_coprime(n, others))
+    return list(itertools.islice(fitting, count))
+
+
 def short_periods(length: int, stage_lengths: tuple[int, ...]) -> tuple[int, ...]:
-    """Periods of a few dozen rows, so that nearly all of folding is plain addition.
+    """Return periods of a few dozen rows, so that nearly all of folding is plain addition.
 
     A bin then tells a position only up to its period, and the other stages tell the rest. Each
     stage gets its own prime, so that no two stages confuse the same positions.
@@ -130,65 +189,81 @@ def short_periods(length: int, stage_lengths: tuple[int, ...]) -> tuple[int, ...
 
 
 def full_periods(length: int, stage_lengths: tuple[int, ...]) -> tuple[int, ...]:
-    """Periods as long as the block, as in the paper: each position of a bin has its own phases."""
+    """Return periods as long as the block, as in the paper: each row then has its own phases."""
     return tuple(-(-length // stage_length) for stage_length in stage_lengths)
 
 
 def choose_shifts(period: int, branches: int, rng: np.random.Generator) -> tuple[int, ...]:
-    """A stage's shifts: zero, then the random draw under which a bin's rows look least alike."""
+    """Choose a stage's shifts: zero, then the random draw under which rows look least alike."""
     # For real data, shifts s and -s hold the same information.
     distinct = (period - 1) // 2
-    draws = [1 + rng.choice(distinct, branches - 1, replace=False) for _ in range(_SHIFT_DRAWS)]
-    rows, cosines = np.arange(1, period // 2 + 1), np.cos(2 * np.pi / period * np.arange(period))
+    draws = [
+        1 + rng.choice(distinct, branches - 1, replace=False) for _ in range(_TUNING.shift_draws)
+    ]
+    distances = np.arange(1, period // 2 + 1)
+    cosines = np.cos(2 * np.pi / period * np.arange(period))
 
     def coherence(shifts: np.ndarray) -> float:
-        return cosines[np.outer(shifts, rows) % period].sum(axis=0).max()
+        return cosines[np.outer(shifts, distances) % period].sum(axis=0).max()
 
     return (0, *sorted(int(shift) for shift in min(draws, key=coherence)))
 
 
 def paper_lengths(
-    length: int, query_length: int, most_rows: float, stages: int | None
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The paper's stage lengths and periods, from co-prime factors of a padded length.
+    length: int, query_length: int, max_rows: float, stages: int | None
+) -> PaperDesign:
+    """Choose stage lengths and periods as the paper does, from co-prime factors of a padded length.
+
+    The paper has two designs. For a query longer than the square root of the block, the factors can
+    be the stage lengths, which gives few bins. For any query they can be the periods.
 
     Args:
         length: Symbols in a block, before padding.
-        query_length: Its square against `length` decides between the paper's two designs.
-        most_rows: The most positions that may share a bin if its class is to be told.
-        stages: The number of factors, or None for the sparsest design within `most_rows`.
+        query_length: Symbols in the query.
+        max_rows: The most positions that may share a bin if its class is to be told.
+        stages: The number of factors, or None for the sparsest design within `max_rows`.
     """
     counts = [stages] if stages else list(range(2, MAX_STAGES + 1))
-    designs = []
+    factorings = [_coprime_factors(length, count) for count in counts]
+    long_stage_designs = [PaperDesign(_cofactors(factors), factors) for factors in factorings]
+    designs = []  # Sparsest first.
     if query_length**2 > length:
-        for count in reversed(counts):
-            factors = _coprime_factors(length, count)
-            designs.append((factors, tuple(math.prod(factors) // n for n in factors)))
-    for count in counts:
-        factors = _coprime_factors(length, count)
-        designs.append((tuple(math.prod(factors) // n for n in factors), factors))
+        designs += [PaperDesign(factors, _cofactors(factors)) for factors in reversed(factorings)]
+    designs += long_stage_designs
     if stages:
         return designs[0]
-    usable = [d for d in designs if min(d[1]) >= 3 and d[0][0] * d[1][0] <= 2 * length]
-    usable = usable or designs[-len(counts) :][:1]
-    return next((d for d in usable if max(d[1]) <= most_rows), usable[-1])
+
+    def is_usable(design: PaperDesign) -> bool:
+        padded_length = design.stage_lengths[0] * design.periods[0]
+        return min(design.periods) >= 3 and padded_length <= 2 * length
+
+    usable = [design for design in designs if is_usable(design)] or [long_stage_designs[0]]
+    return next((design for design in usable if max(design.periods) <= max_rows), usable[-1])
+
+
+def _cofactors(factors: tuple[int, ...]) -> tuple[int, ...]:
+    """Return, for each factor, the product of all the others."""
+    return tuple(math.prod(factors) // factor for factor in factors)
 
 
 def _coprime_factors(length: int, count: int) -> tuple[int, ...]:
-    """Nearly equal co-prime numbers whose product is at least `length`."""
+    """Return `count` nearly equal, pairwise co-prime numbers whose product is at least `length`."""
     start = max(2, int(length ** (1 / count)) - 2 * count)
-    runs = (_coprime_run(first, count, 1) for first in itertools.count(start))
-    return tuple(next(run for run in runs if math.prod(run) >= length))
+    options = (_coprime_sequence(first, count, 1) for first in itertools.count(start))
+    return tuple(next(factors for factors in options if math.prod(factors) >= length))
 
 
-def _coprime_run(start: int, count: int, step: int, channels: int = 1) -> list[int]:
-    """`count` pairwise co-prime numbers, taken greedily from `start` in steps of `step`."""
-    run: list[int] = []
-    while len(run) < count:
-        if _is_coprime(start, [channels, *run]):
-            run.append(start)
+def _coprime_sequence(start: int, count: int, step: int, channels: int = 1) -> list[int]:
+    """Take `count` numbers greedily, from `start` in steps of `step`, that are pairwise co-prime.
+
+    They are co-prime with `channels` too.
+    """
+    numbers: list[int] = []
+    while len(numbers) < count:
+        if _is_coprime(start, [channels, *numbers]):
+            numbers.append(start)
         start += step
-    return run
+    return numbers
 
 
 def _is_coprime(number: int, others: list[int]) -> bool:
@@ -196,7 +271,10 @@ def _is_coprime(number: int, others: list[int]) -> bool:
 
 
 def _smooth_numbers(limit: int) -> list[int]:
-    """Numbers up to `limit` made of at most two fast primes, which leaves primes for the others."""
+    """Return the numbers from 2 to `limit` that are made of at most two of `_FAST_PRIMES`.
+
+    Using only two leaves primes for the other stages.
+    """
     exponents = range(limit.bit_length())
     products = {
         first**i * second**j

@@ -1,7 +1,12 @@
 """A smooth loss over the bins, for training what comes before the sketch.
 
-A decoder's answer is a step: nothing until a match clears the threshold. How many sigmas the match
-stands above the bins' own noise changes smoothly all the way there, and so can be climbed.
+A decoder's answer is a step: nothing until a match clears the threshold. But the match's height in
+sigmas, which is its estimated score over the standard deviation of the bins' own noise, changes
+smoothly all the way there, so gradient descent can raise it:
+
+    loss = -asinh(score / sigma)
+
+If the match's position is not given, a soft maximum over each stage's bins stands in for its score.
 """
 
 import dataclasses
@@ -29,7 +34,7 @@ from jaxmatch.notices import warn
 
 _SHARPNESS = 3.0
 """In the soft maximum, a bin's weight grows by e to this power for each sigma of its height. Lower,
-the many bins of noise outweigh a match; higher, only the loudest bin gets a gradient."""
+the many bins of noise outweigh a match; higher, only the strongest bin gets a gradient."""
 
 
 def _check_labels(plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike | None = None) -> None:
@@ -50,7 +55,7 @@ def _check_labels(plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike | No
 def retrieval_loss(
     plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike | None = None
 ) -> jax.Array:
-    """How hard the query is to find: `-asinh` of its height in sigmas of the measured noise.
+    """Measure how hard the query is to find: `-asinh` of its height in sigmas of the noise.
 
     The loss is linear in a weak match's height and logarithmic in a strong one's, so in a batch
     the hard cases count most. It needs no decoding, and ignores the scales of `s` and `y`.
@@ -84,6 +89,7 @@ def retrieval_loss(
 
 
 def _loss(plan: Plan, s: Sketch, y: jax.Array, positions: jax.Array | None) -> jax.Array:
+    """Compute `retrieval_loss` for arguments that have been checked."""
     bins = _in_sigmas(bins_of_query(plan, s, y))
     if positions is None:
         return -jnp.arcsinh(_soft_peak(bins))
@@ -94,7 +100,7 @@ def _loss(plan: Plan, s: Sketch, y: jax.Array, positions: jax.Array | None) -> j
 
 
 def _in_sigmas(bins: Bins) -> Bins:
-    """The bins, scaled so that a position's score has unit noise. All zeros stay as they are."""
+    """Scale the bins so that a position's score has unit noise. All zeros stay as they are."""
     # Scaling first keeps the squares within range. It cancels below, so it needs no gradient.
     peak = jnp.abs(lax.stop_gradient(bins.values)).max()
     bins = _scaled(bins, 1 / jnp.where(peak == 0, 1, peak))
@@ -107,7 +113,10 @@ def _scaled(bins: Bins, factor: jax.Array) -> Bins:
 
 
 def _soft_peak(bins: Bins) -> jax.Array:
-    """The height of a match that lay in the loudest bins of every stage, as a smooth scalar."""
+    """Return a smooth estimate of the height of a match that lies in each stage's strongest bin.
+
+    `bins` must be scaled to sigmas. Each stage's maximum is softened to a log-mean-exp.
+    """
     # A bin's magnitude, rounded off at zero, where a square root has no gradient.
     heights = jnp.sqrt(1 + energies(bins)) - 1
     lengths = np.array(bins.plan.stage_lengths)[:, None]

@@ -1,4 +1,9 @@
-"""Matching a query against the sketch of one block."""
+"""Matching a query against the sketch of one block.
+
+`match` sketches the query, multiplies the two sketches into bins (the aliased correlation), and has
+a decoder find the peaks. `score_at` reads the same bins at positions that the caller already knows.
+A position's score estimates `<window, y> / <y, y>`, so an exact copy of the query `y` scores 1.
+"""
 
 import functools
 
@@ -22,9 +27,9 @@ from jaxmatch.core.thresholds import Target, allow_for_capture
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.spelling import suggestion
 
-_LEAST_CAPTURED = 0.5
-"""The `QuerySketch.captured` share up to which the paper's decoder reports NOISY. Its thresholds
-are fixed, so it cannot allow for a query that the sketch mostly misses."""
+_MIN_CAPTURED = 0.5
+"""The `QuerySketch.captured` share at or below which the paper's decoder reports NOISY. Its
+thresholds are fixed, so it cannot allow for a query whose power the sketch mostly misses."""
 
 
 @entry_point()
@@ -59,23 +64,32 @@ def match(
 
 
 def _match(plan: Plan, max_matches: int, decoder: str, s: Sketch, y: jax.Array) -> Matches:
-    channels, plan, y = plan.channels, flat_plan(plan), stream_of(y)
+    """Compute `match` for arguments that have been checked."""
+    channels = plan.channels
+    plan = flat_plan(plan)
+    y = stream_of(y)
     query = sketch_query(plan, y)
     bins = make_bins(plan, s, query.multipliers, channels)
     # A while loop has no reverse gradient, so the scores take theirs from the bins afterwards.
-    fixed, captured = lax.stop_gradient((bins, query.captured))
+    fixed_bins, captured = lax.stop_gradient((bins, query.captured))
     if decoder == "coherent":
         floor = jnp.asarray(plan.min_score, bins.real_dtype)
         sigmas = budget.false_sigmas(plan.miss_rate) - budget.NOISE_TOLERANCE
-        target = Target(floor, floor, sigmas, 0, plan.length - y.size, False)
-        found = coherent_decoder.decode(
-            fixed, allow_for_capture(target, captured), max_matches, y.size
+        target = Target(
+            floor=floor,
+            reach=floor,
+            false_sigmas=sigmas,
+            first=0,
+            last=plan.length - y.size,
+            either_sign=False,
         )
+        target = allow_for_capture(target, captured)
+        found = coherent_decoder.decode(fixed_bins, target, max_matches, lead=y.size)
     elif decoder == "paper":
         if channels > 1:
             raise InputError('decoder="paper" is for one channel')
-        found = paper_decoder.decode(fixed, max_matches, y.size)
-        status = jnp.where(captured > _LEAST_CAPTURED, found.status, int(Status.NOISY))
+        found = paper_decoder.decode(fixed_bins, max_matches, y.size)
+        status = jnp.where(captured > _MIN_CAPTURED, found.status, int(Status.NOISY))
         found = found._replace(status=status)
     else:
         advice = suggestion(decoder, ["coherent", "paper"])
@@ -87,7 +101,10 @@ def _match(plan: Plan, max_matches: int, decoder: str, s: Sketch, y: jax.Array) 
 def check_known_positions(
     plan: Plan, s: Sketch, y: ArrayLike, positions: ArrayLike | None = None
 ) -> None:
-    """Raise if a position whose value is known lies beyond the block."""
+    """Raise if a position that is not traced lies beyond the block.
+
+    It takes all of `score_at`'s arguments, since it is called with them before tracing.
+    """
     largest = max((int(part.max()) for part in known_integers(positions)), default=0)
     if isinstance(plan, Plan) and largest >= plan.length:
         unit = "rows" if plan.channels > 1 else "samples"
@@ -98,7 +115,7 @@ def check_known_positions(
 
 
 def known_integers(positions: ArrayLike | None) -> list[np.ndarray]:
-    """Return those integer arrays among `positions` that are neither traced nor empty."""
+    """Return the non-empty integer arrays in `positions` whose values this process can read."""
     known = [
         np.asarray(jax.device_get(part))
         for part in jax.tree.leaves(positions)
@@ -150,10 +167,11 @@ def checked_positions(plan: Plan, positions: ArrayLike) -> jax.Array:
 
 
 def read_scores(bins: Bins, positions: jax.Array) -> jax.Array:
-    """Real coherent scores at int32 positions of any shape."""
+    """Return the scores at int32 stream positions of any shape, or if complex, their magnitudes."""
     estimates = stage_estimates(bins, positions.ravel() // bins.unit)
     scores = combine(bins, estimates).reshape(positions.shape)
     if not bins.is_complex:
         return scores
     power = squared(scores)
+    # The inner `where` keeps the gradient finite at zero.
     return jnp.where(power == 0, 0, jnp.sqrt(jnp.where(power == 0, 1, power)))

@@ -1,8 +1,17 @@
 """The paper's decoder: Algorithm 1 (peeling) and Algorithm 2 (the singleton decoder).
 
-A bin is classed by its zero-shift value alone, a singleton is located within its own stage, and
-each match is peeled at the height that the plan expects. It needs a sketch several times larger
-than the coherent decoder does.
+Each match adds about 1 to the zero-shift branch of its bins, so that value counts a bin's matches:
+none (a zero-ton), one (a singleton), two (a double-ton) or more (a multi-ton). If a share `eta` of
+a match's symbols may differ, the three thresholds between those classes are
+
+    (1 - 2 eta) / 2,    (3 - 4 eta) / 2,    (5 - 6 eta) / 2.
+
+A singleton's phases across the branches tell which of its positions holds the match. That match is
+then peeled: subtracted, at height `1 - eta`, from its bins in all stages. This turns other bins
+into singletons, and so on until none is left.
+
+Since it classes a bin by one branch and locates a match within one stage, this decoder needs a
+sketch several times larger than `coherent_decoder` does.
 """
 
 from typing import NamedTuple
@@ -21,15 +30,17 @@ ZEROTON, SINGLETON, DOUBLETON, MULTITON = range(4)
 
 
 class _PaperState(NamedTuple):
-    bins: Bins
-    classes: jax.Array
-    positions: jax.Array
+    """The state of the peeling loop."""
+
+    bins: Bins  # What is left after peeling.
+    classes: jax.Array  # `classify(bins)`.
+    positions: jax.Array  # int32 (capacity,): the matches found so far.
     peeled: jax.Array  # How many of `positions` are in use.
     steps: jax.Array
 
 
 def classify(bins: Bins) -> jax.Array:
-    """The class of each bin, int32 `(stages, longest stage)`, by the paper's three thresholds."""
+    """Return each bin's class, from ZEROTON to MULTITON, as int32 `(stages, longest stage)`."""
     eta = _mismatch_rate(bins)
     thresholds = ((1 - 2 * eta) / 2, (3 - 4 * eta) / 2, (5 - 6 * eta) / 2)
     above = [bins.values[:, 0].real > threshold for threshold in thresholds]
@@ -37,7 +48,10 @@ def classify(bins: Bins) -> jax.Array:
 
 
 def decode_singleton(bins: Bins, stage: jax.Array, column: jax.Array, lead: int) -> jax.Array:
-    """Algorithm 2: the position whose phases correlate best with the bin, an int32 scalar."""
+    """Return the position whose phases correlate best with a bin (Algorithm 2), an int32 scalar.
+
+    The bin is `column` of `stage`. The position may lie less than `lead` before the block's start.
+    """
     # The paper's correlation weights all branches alike. The zero shift adds the same to every
     # position of a bin, so any weight on it ranks them in the same order.
     candidates = ops.best_positions(bins, stage, column, 1, lead)[0]
@@ -48,10 +62,11 @@ def decode_singleton(bins: Bins, stage: jax.Array, column: jax.Array, lead: int)
 
 
 def decode(bins: Bins, max_matches: int, query_length: int) -> Matches:
-    """Algorithm 1: peel singletons until none is left."""
+    """Find the matches by peeling singletons until none is left (Algorithm 1)."""
     if bins.is_complex:
         raise InputError('decoder="paper" needs real data: it relies on peaks being positive')
-    plan, eta = bins.plan, _mismatch_rate(bins)
+    plan = bins.plan
+    eta = _mismatch_rate(bins)
     capacity = capacity_for(max_matches)
     slots = jnp.arange(capacity, dtype=jnp.int32)
     height = jnp.full(1, 1 - eta, bins.real_dtype)
@@ -75,7 +90,13 @@ def decode(bins: Bins, max_matches: int, query_length: int) -> Matches:
             steps=state.steps + 1,
         )
 
-    start = _PaperState(bins, classify(bins), jnp.zeros_like(slots), jnp.int32(0), jnp.int32(0))
+    start = _PaperState(
+        bins=bins,
+        classes=classify(bins),
+        positions=jnp.zeros_like(slots),
+        peeled=jnp.int32(0),
+        steps=jnp.int32(0),
+    )
     state = meshes.while_loop(unfinished, step, start)
     inside = (state.positions >= 0) & (state.positions <= plan.length - query_length)
     accepted = inside & (slots < state.peeled)
@@ -89,11 +110,12 @@ def decode(bins: Bins, max_matches: int, query_length: int) -> Matches:
 
 
 def _mismatch_rate(bins: Bins) -> float:
+    """Return the paper's eta: the share of ±1 symbols that differ in the weakest match."""
     return (1 - bins.plan.min_score) / 2
 
 
 def _is_noisy(bins: Bins) -> jax.Array:
-    """Whether noise alone would take about one bin of the block across the lowest threshold."""
+    """Return whether noise alone would take about one bin or more across the lowest threshold."""
     bin_count = sum(bins.plan.stage_lengths)
     noise = jnp.sqrt((bins.values[:, 0].real ** 2).sum() / bin_count)
     return ~(bins.plan.min_score / 2 >= budget.upper_quantile(1 / bin_count) * noise)

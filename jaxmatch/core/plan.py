@@ -1,4 +1,9 @@
-"""The plan: which Fourier coefficients a sketch holds, and what it promises."""
+"""The plan: which Fourier coefficients a sketch holds, and what it promises.
+
+The coefficients form combs of evenly spaced frequencies. A stage is a set of combs with one
+spacing, and a branch is one comb of a stage, shifted by a fraction of that spacing. A comb's
+inverse transform has one bin for each of its coefficients. `planner` chooses the numbers.
+"""
 
 import dataclasses
 import json
@@ -17,11 +22,15 @@ MAX_LENGTH = 2**30
 """Symbols in a block. Positions are int32, and the decoder also looks up to a query's length before
 the block."""
 
-_SHORT_BLOCK = 2**12
-"""Symbols. A stage has a least number of bins and of rows, which only a shorter block can lack."""
+_ALWAYS_VALID_SIZE = 2**12
+"""The stage length or period that a stored plan may have, however short its block. A stage has a
+least number of bins and of rows, which can exceed the bounds that a short block would imply."""
 
-_FORMAT, _VERSION = "jaxmatch plan", 1
-"""What a plan's JSON calls itself. A release reads every version up to its own."""
+_FORMAT = "jaxmatch plan"
+"""What a plan's JSON calls itself."""
+
+_VERSION = 1
+"""The version of a plan's JSON. A release reads every version up to its own."""
 
 
 @jax.tree_util.register_static
@@ -75,7 +84,7 @@ class Plan:
         return self.length * self.channels / coefficient_count(self, is_complex=False)
 
     def to_json(self) -> str:
-        """The plan as text, to keep beside its sketches, which cannot be read without it.
+        """Return the plan as text, to keep beside its sketches, which cannot be read without it.
 
         `make_plan` need not give the same plan in another release, but `from_json` does.
 
@@ -89,7 +98,7 @@ class Plan:
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Plan":
-        """The plan that `to_json` wrote. Raises ValueError for any other text.
+        """Read a plan that `to_json` wrote. Raise ValueError for any other text.
 
         Example:
             >>> import jaxmatch as jm
@@ -121,53 +130,79 @@ jax.export.register_pytree_node_serialization(
 )
 
 
-def checked_plan(fields: dict[str, Any], longest: int, most_rows: float) -> Plan:
-    """A plan from stored fields, of at most this length and this many rows in a stage."""
+def checked_plan(fields: dict[str, Any], max_length: int, max_rows: float) -> Plan:
+    """Build a plan from stored fields, which may be damaged, and raise if any is out of range.
+
+    Args:
+        fields: The plan's fields by name, as read from JSON.
+        max_length: The most samples that a block may have, over all channels.
+        max_rows: The most positions that may share a bin.
+    """
     channels = checks.whole_number("channels", fields.get("channels", 1), 1, MOST_CHANNELS)
-    rows = checks.whole_number("the block length", fields["length"], 1, longest // channels)
-    length = rows * channels
+    length = checks.whole_number("the block length", fields["length"], 1, max_length // channels)
+    samples = length * channels
     checks.whole_number("the number of stages", len(fields["stage_lengths"]), 2, MAX_STAGES)
     branches = checks.whole_number("branches", len(fields["shifts"][0]), 2, MAX_BRANCHES)
-    sizes = max(math.ceil(length / most_rows), 1), min(max(2 * length, _SHORT_BLOCK), longest)
-    stages = []
+    min_size = max(math.ceil(samples / max_rows), 1)
+    max_size = min(max(2 * samples, _ALWAYS_VALID_SIZE), max_length)
+    stage_lengths, periods, all_shifts = [], [], []
     for size, period, shifts in zip(
         fields["stage_lengths"], fields["periods"], fields["shifts"], strict=True
     ):
-        size = checks.whole_number("a stage length", size, *sizes)
-        period = checks.whole_number("a period", period, 3, max(_SHORT_BLOCK, 4 * length // size))
+        size = checks.whole_number("a stage length", size, min_size, max_size)
+        max_period = max(_ALWAYS_VALID_SIZE, 4 * samples // size)
+        period = checks.whole_number("a period", period, 3, max_period)
         shifts = tuple(checks.whole_number("a shift", shift, 0, period) for shift in shifts)
         if len(shifts) != branches or shifts[0] != 0:
             raise InputError("every stage must have as many shifts, of which the first is 0")
-        stages.append((size, period, shifts))
-    rates = (budget.LOWEST_MISS_RATE, budget.HIGHEST_MISS_RATE)
+        stage_lengths.append(size)
+        periods.append(period)
+        all_shifts.append(shifts)
     return Plan(
-        rows,
-        checks.whole_number("query_length", fields["query_length"], 1, rows),
-        checks.number_in("min_score", fields["min_score"], 0, 1, "(]"),
-        checks.number_in("miss_rate", fields["miss_rate"], *rates, "[]"),
-        *(tuple(column) for column in zip(*stages, strict=True)),  # type: ignore[arg-type]
-        channels=channels,  # type: ignore[misc]
+        length=length,
+        query_length=checks.whole_number("query_length", fields["query_length"], 1, length),
+        min_score=checks.number_in("min_score", fields["min_score"], 0, 1, "(]"),
+        miss_rate=checks.number_in(
+            "miss_rate", fields["miss_rate"], budget.MIN_MISS_RATE, budget.MAX_MISS_RATE, "[]"
+        ),
+        stage_lengths=tuple(stage_lengths),
+        periods=tuple(periods),
+        shifts=tuple(all_shifts),
+        channels=channels,
     )
 
 
 def flat_plan(plan: Plan) -> Plan:
-    """The plan of the `vectors.flattened` stream, which is all that the rest of the core knows."""
-    lengths = {name: getattr(plan, name) * plan.channels for name in ("length", "query_length")}
-    return dataclasses.replace(plan, channels=1, **lengths)  # type: ignore[arg-type]
+    """Return the one-channel plan for the vectors laid end to end, whose lengths count samples.
+
+    The bins and the decoders know only such plans.
+    """
+    return dataclasses.replace(
+        plan,
+        length=plan.length * plan.channels,
+        query_length=plan.query_length * plan.channels,
+        channels=1,
+    )
 
 
 def has_screening_stage(plan: Plan) -> bool:
-    """Whether the first stage is about as long as the others together, as an index plans it."""
+    """Return whether the first stage is about as long as the others together.
+
+    An index plans such a stage so that it alone can rule out most blocks.
+    """
     return plan.stages == 3 and plan.stage_lengths[0] > 0.4 * sum(plan.stage_lengths)
 
 
 def zero_branch_size(stage_length: int, is_complex: bool) -> int:
-    """Coefficients kept of the zero-shift branch: for real data, half mirror the others."""
+    """Return how many coefficients of a stage's zero-shift branch are stored.
+
+    For real data, half of them are the conjugates of the others, and are left out.
+    """
     return stage_length if is_complex else stage_length // 2 + 1
 
 
 def coefficient_count(plan: Plan, is_complex: bool) -> int:
-    """Complex coefficients in the sketch of one block."""
+    """Return the number of complex coefficients in the sketch of one block."""
     return sum(
         zero_branch_size(stage_length, is_complex) + (plan.branches - 1) * stage_length
         for stage_length in plan.stage_lengths
@@ -175,5 +210,8 @@ def coefficient_count(plan: Plan, is_complex: bool) -> int:
 
 
 def bin_dimensions(branches: int, is_complex: bool) -> int:
-    """Independent real numbers in one bin."""
+    """Return the number of independent real numbers in one bin.
+
+    Each branch has two, except that the zero-shift branch of real data has one.
+    """
     return 2 * branches if is_complex else 2 * branches - 1

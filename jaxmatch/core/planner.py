@@ -1,4 +1,10 @@
-"""The planner: from what must be found to the geometry that finds it."""
+"""The planner: from what must be found to the geometry that finds it.
+
+`budget` says how many real numbers the sketch must hold. A bin with B branches holds `2 B - 1` of
+them for real data, which gives the number of bins. `geometry` divides those among the stages, and
+chooses each stage's period and shifts. If the size could not follow the budget, the plan records
+the miss rate that it does achieve.
+"""
 
 import dataclasses
 import math
@@ -13,24 +19,31 @@ from jaxmatch.core.vectors import MOST_CHANNELS
 from jaxmatch.errors import InputError
 from jaxmatch.spelling import checked_keywords, suggestion
 
-_STAGES, _BRANCHES = 4, 3
-"""The default stages, and branches in each. At equal size this shape missed least of 3 x 3, 4 x 2,
-4 x 3, 5 x 2 and 5 x 3; see BUILD_NOTES.md."""
+_DEFAULT_STAGES = 4
+"""Stages in a default plan. At equal size, 4 stages of 3 branches missed least of 3 x 3, 4 x 2,
+4 x 3, 5 x 2 and 5 x 3."""
+
+_DEFAULT_BRANCHES = 3
+"""Branches in each stage of a default plan, chosen together with `_DEFAULT_STAGES`."""
 
 _SCREENING_GROWTH = 1.22
 """How much larger a plan with a screening stage is, so that its other stages can still locate."""
 
-_SCREENING_SHARES, _SCREENING_BINS = (0.47, 0.5), (5000, 12_000)
-"""That stage's share of a plan of this many bins. With an index's headroom, the weakest match then
-stands 11 sigmas in it. Noise passes the screen in under 1 % of blocks, which takes a little more
-where they have more bins."""
+_SCREENING_SHARES = (0.47, 0.5)
+"""The screening stage's share of the bins, in a small plan and in a large one. With an index's
+headroom, the weakest match then stands 11 sigmas in that stage. Noise passes the screen in under
+1 % of blocks, which takes a slightly larger share where they have more bins."""
 
-_FEWEST_DECIMATED_BINS = 1000
-"""In all stages. With fewer, a few copies and their sidelobes crowd a block."""
+_SCREENING_BINS = (5000, 12_000)
+"""Bins in the small and the large plan of `_SCREENING_SHARES`. Shares between are interpolated."""
 
-_FEWEST_BINS = 64
-"""The fewest bins in a stage. With fewer, matches often share bins, and the noise is measured from
-too few values."""
+_MIN_DECIMATED_BINS = 1000
+"""Bins that decimation must leave, over all stages. With fewer, a few copies and their sidelobes
+crowd a block."""
+
+_MIN_BINS_PER_STAGE = 64
+"""With fewer bins in a stage, matches often share one, and the noise is measured from too few
+values."""
 
 _PAPER_CLASS_SIGMAS = 10
 """Sigmas that a match must stand above the noise of one bin's zero shift, in the paper's geometry.
@@ -88,10 +101,11 @@ def make_plan(
     channels = checks.whole_number("channels", channels, 1, MOST_CHANNELS)
     rows = checks.whole_number("length", length, 1, MAX_LENGTH // channels)
     query_rows = checks.whole_number("query_length", query_length, 1, rows)
+    # From here on, lengths count the samples of the rows laid end to end.
     length, query_length = rows * channels, query_rows * channels
     mismatch_rate, min_score = checks.thresholds(mismatch_rate, min_score)
     score = min_score or 1 - 2 * (mismatch_rate or 0.0)
-    miss_rate = checks.number_in("miss_rate", miss_rate, budget.LOWEST_MISS_RATE, 0.5, "[]")
+    miss_rate = checks.number_in("miss_rate", miss_rate, budget.MIN_MISS_RATE, 0.5, "[]")
     rng = np.random.default_rng(checks.whole_number("seed", seed, 0))
     if stages is not None:
         stages = checks.whole_number("stages", stages, 2, shapes.MAX_STAGES)
@@ -105,8 +119,8 @@ def make_plan(
             raise InputError('geometry="paper" fixes the size: leave out sample_gain')
         if channels > 1:
             raise InputError('geometry="paper" is for one channel')
-        most_rows = query_length * (score / _PAPER_CLASS_SIGMAS) ** 2
-        lengths, periods = shapes.paper_lengths(length, query_length, most_rows, stages)
+        max_rows = query_length * (score / _PAPER_CLASS_SIGMAS) ** 2
+        lengths, periods = shapes.paper_lengths(length, query_length, max_rows, stages)
         branches = branches or max(2, min(length.bit_length() // 2, (min(periods) + 1) // 2))
         if min(periods) < 2 * branches - 1:
             raise InputError(
@@ -115,45 +129,69 @@ def make_plan(
             )
     elif geometry == "smooth":
         choose_periods = shapes.full_periods if branches else shapes.short_periods
-        branches = branches or _BRANCHES
+        branches = branches or _DEFAULT_BRANCHES
         reals = budget.reals_needed(length, query_length, score, miss_rate)
-        lengths = _stage_lengths(length, reals, sample_gain, stages or _STAGES, branches, channels)
-        periods = tuple(max(count, 2 * branches - 1) for count in choose_periods(length, lengths))
+        lengths = _stage_lengths(
+            length, reals, sample_gain, stages or _DEFAULT_STAGES, branches, channels
+        )
+        periods = _with_room_for_shifts(choose_periods(length, lengths), branches)
     else:
         advice = suggestion(geometry, ["smooth", "paper"])
         raise InputError(f'geometry must be "smooth" or "paper", not {geometry!r}{advice}')
 
     # Coefficients beyond the data's own number add nothing.
-    held = min(sum(lengths) * bin_dimensions(branches, is_complex=False), length)
-    kept_rate = budget.miss_rate_of(length, query_length, score, held)
-    if sample_gain is not None or kept_rate > miss_rate:
-        miss_rate = kept_rate
+    stored_reals = min(sum(lengths) * bin_dimensions(branches, is_complex=False), length)
+    achieved_rate = budget.miss_rate_of(length, query_length, score, stored_reals)
+    if sample_gain is not None or achieved_rate > miss_rate:
+        miss_rate = achieved_rate
     shifts = tuple(shapes.choose_shifts(period, branches, rng) for period in periods)
-    return Plan(rows, query_rows, score, miss_rate, lengths, periods, shifts, channels)
+    return Plan(
+        length=rows,
+        query_length=query_rows,
+        min_score=score,
+        miss_rate=miss_rate,
+        stage_lengths=lengths,
+        periods=periods,
+        shifts=shifts,
+        channels=channels,
+    )
 
 
 def with_screening_stage(plan: Plan, seed: int, decimation: int = 1) -> Plan:
-    """A somewhat larger plan whose first stage alone clears nearly every block without a match.
+    """Return a somewhat larger plan whose first stage alone rules out most blocks without a match.
 
-    The screen adds up the loudest bins of the stages that it reads, and each is loud by chance, so
-    one long stage tells far more than two of half its length. The other stages only locate.
-    `decimation` must divide the plan's channels. It is halved while it would leave too few bins.
+    The screen adds up the strongest bin of each stage that it reads, and each of those is high by
+    chance, so one long stage tells far more than two of half its length. The other stages only
+    locate. The plan is returned unchanged if the larger one would outgrow the data, or if no
+    suitable lengths exist.
+
+    Args:
+        plan: The plan to enlarge.
+        seed: Chooses the shifts.
+        decimation: A factor for all stage lengths to share, which must divide the plan's channels;
+            see the module `decimation`. It is halved while it would leave too few bins.
     """
     total = round(_SCREENING_GROWTH * sum(plan.stage_lengths))
     length = plan.length * plan.channels
     if total * bin_dimensions(plan.branches, is_complex=False) > length:
         return plan
     share = float(np.interp(total, _SCREENING_BINS, _SCREENING_SHARES))
-    while decimation > 1 and total < _FEWEST_DECIMATED_BINS * decimation:
+    while decimation > 1 and total < _MIN_DECIMATED_BINS * decimation:
         decimation //= 2
     lengths = shapes.screening_lengths(total // decimation, share, plan.channels // decimation)
     lengths = tuple(decimation * bins for bins in lengths)
     if sum(lengths) < sum(plan.stage_lengths):
         return plan
-    rows, rng = shapes.short_periods(length, lengths), np.random.default_rng(seed)
-    periods = tuple(max(count, 2 * plan.branches - 1) for count in rows)
+    periods = _with_room_for_shifts(shapes.short_periods(length, lengths), plan.branches)
+    rng = np.random.default_rng(seed)
     shifts = tuple(shapes.choose_shifts(period, plan.branches, rng) for period in periods)
     return dataclasses.replace(plan, stage_lengths=lengths, periods=periods, shifts=shifts)
+
+
+def _with_room_for_shifts(periods: tuple[int, ...], branches: int) -> tuple[int, ...]:
+    """Lengthen any period that is too short to give each branch a distinct shift."""
+    # For real data, shifts s and -s hold the same information, so each branch uses up two.
+    return tuple(max(period, 2 * branches - 1) for period in periods)
 
 
 def _stage_lengths(
@@ -164,12 +202,13 @@ def _stage_lengths(
     branches: int,
     channels: int,
 ) -> tuple[int, ...]:
+    """Choose stage lengths that hold `reals_needed` numbers, or that give `sample_gain` if set."""
     dimensions = bin_dimensions(branches, is_complex=False)
     # With fewer bins, too many positions would share a match's bins in two stages.
-    fewest = stages * max(_FEWEST_BINS, math.isqrt(length) // 8)
+    min_bins = stages * max(_MIN_BINS_PER_STAGE, math.isqrt(length) // 8)
     if sample_gain is None:
         bins = math.ceil(min(reals_needed, length) / dimensions)
     else:
         bins = int((length / sample_gain - stages) * 2 / dimensions)
-    at_most = sample_gain is not None and bins > fewest
-    return shapes.smooth_lengths(max(bins, fewest), stages, at_most, channels)
+    at_most = sample_gain is not None and bins > min_bins
+    return shapes.smooth_lengths(max(bins, min_bins), stages, at_most, channels)

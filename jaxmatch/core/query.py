@@ -1,4 +1,12 @@
-"""The query's side: its sketch, scaled so that an exact copy scores 1 in every branch."""
+"""The query's side of the correlation: what a block's sketch is multiplied by.
+
+Correlating with a query is multiplying by the conjugate of its spectrum Y. The query is folded and
+transformed just as the data is, and each branch is divided by its own mean power:
+
+    multipliers = conj(Y) / mean(|Y|^2), over the frequencies of that branch
+
+An exact copy then scores 1 in every branch, so subtracting it from the bins leaves no residue.
+"""
 
 from typing import NamedTuple
 
@@ -35,7 +43,8 @@ class QuerySketch(NamedTuple):
 
 def sketch_query(plan: Plan, query: Array) -> QuerySketch:
     """Sketch a JAX or NumPy `(m,)` query. It must be complex if, and only if, the data is."""
-    xp, query = arrays.namespace(query), query.astype(float_dtype(query.dtype), copy=False)
+    xp = arrays.namespace(query)
+    query = query.astype(float_dtype(query.dtype), copy=False)
     # Scaling first keeps the squares within range. It cancels below, so it needs no gradient.
     peak = arrays.constant(xp.abs(query).max())
     peak = xp.where(peak > 0, peak, 1)
@@ -45,11 +54,17 @@ def sketch_query(plan: Plan, query: Array) -> QuerySketch:
     energies = arrays.row_energies(folds)
     scales = safe_divide(1 / peak, energies).astype(folds.dtype)[..., None]
     coefficients = sketch_of_folds(plan, folds * scales, np.iscomplexobj(query)).coefficients
-    return QuerySketch(coefficients.conj(), safe_divide(energies.mean(), arrays.dot(query, query)))
+    return QuerySketch(
+        multipliers=coefficients.conj(),
+        captured=safe_divide(energies.mean(), arrays.dot(query, query)),
+    )
 
 
 def checked_query(plan: Plan, data: Sketch, query: ArrayLike) -> jax.Array:
-    """`query` as an array that is complex if the data is."""
+    """Check a caller's query against the plan and sketch, and cast it to the data's precision.
+
+    The result is complex if the data is.
+    """
     query = checked_signal(plan, query, "the query")
     if not isinstance(data, Sketch):
         raise InputTypeError(
@@ -65,7 +80,7 @@ def checked_query(plan: Plan, data: Sketch, query: ArrayLike) -> jax.Array:
 
 
 def safe_divide(numerator: Array, denominator: Array) -> jax.Array:
-    """The quotient, or zero with a zero gradient where the non-negative denominator vanishes."""
+    """Divide, but return zero with a zero gradient where the non-negative denominator vanishes."""
     xp = arrays.namespace(denominator)
     vanishes = denominator < 1e-15
     return xp.where(vanishes, 0, numerator / xp.where(vanishes, 1, denominator))

@@ -1,4 +1,4 @@
-"""What a decoder returns."""
+"""What a decoder returns: the matches, and a status that says whether they are all there are."""
 
 import enum
 from typing import NamedTuple
@@ -15,7 +15,7 @@ class Status(enum.IntEnum):
         NOISY: The noise is above plan: the query is short or periodic, or the data is louder than
             the query or not white. Whiten both, or plan a larger sketch; after `locate`, use
             `correlate`.
-        CROWDED: Loud bins remain that no position explains. Plan a larger sketch.
+        CROWDED: Bins remain above the noise that no position explains. Plan a larger sketch.
         OVERFLOW: There are more matches than `max_matches`. Raise it.
 
     Example:
@@ -56,12 +56,18 @@ jax.export.register_namedtuple_serialization(Matches, serialized_name="jaxmatch.
 
 
 def capacity_for(max_matches: int) -> int:
-    """How many peaks may be peeled: over `max_matches`, as some are ghosts or out of range."""
+    """Return how many peaks a decoder needs room for.
+
+    It is more than `max_matches`, since some peaks turn out to be spurious or out of range.
+    """
     return 2 * max_matches + 16
 
 
 def first_status(noisy: jax.Array, overflow: jax.Array, crowded: jax.Array) -> jax.Array:
-    """The int32 status that names the root cause, from three bool scalars."""
+    """Return the int32 `Status` of the first of these bool scalars that is true, or else OK.
+
+    The order puts the root cause first.
+    """
     status = jnp.where(crowded, jnp.int32(Status.CROWDED), jnp.int32(Status.OK))
     status = jnp.where(overflow, jnp.int32(Status.OVERFLOW), status)
     return jnp.where(noisy, jnp.int32(Status.NOISY), status)
@@ -70,7 +76,10 @@ def first_status(noisy: jax.Array, overflow: jax.Array, crowded: jax.Array) -> j
 def strongest(
     positions: jax.Array, scores: jax.Array, accepted: jax.Array, status: jax.Array, count: int
 ) -> Matches:
-    """The `count` strongest accepted entries of three `(n,)` arrays, as `Matches`."""
+    """Return the `count` accepted peaks of largest magnitude, as `Matches` by rising position.
+
+    `positions`, `scores` and the bool `accepted` are all `(n,)`.
+    """
     best = jax.lax.top_k(jnp.where(accepted, jnp.abs(scores), -1), count)[1]
     keys = jnp.where(accepted[best], positions[best], jnp.iinfo(jnp.int32).max)
     order = jax.lax.sort_key_val(keys, best, is_stable=False)[1]

@@ -1,4 +1,13 @@
-"""The sketch: a few short transforms of the folded data, which are samples of its spectrum."""
+"""The sketch: samples of a block's spectrum, computed with no transform as long as the block.
+
+A branch with shift `s`, in a stage of length `f` and period `P`, holds the `f` coefficients
+
+    X[k] = sum over n of x[n] * exp(-2 pi i n (k + s / P) / f).
+
+They are the `f`-point transform of the data once `fold` has aliased it to `f` samples. A sketch
+lays them out stage by stage: first the branch with no shift, then the shifted ones. For real data
+the unshifted branch is conjugate-symmetric, so only its first half is stored.
+"""
 
 import functools
 import numbers
@@ -13,7 +22,7 @@ from jaxmatch import checks, forks
 from jaxmatch.backend.arrays import Array, batched, fft_for, namespace
 from jaxmatch.backend.entry_points import entry_point
 from jaxmatch.backend.meshes import on_any_mesh
-from jaxmatch.core.fold import float_dtype, fold, moved
+from jaxmatch.core.fold import delayed_folds, float_dtype, fold
 from jaxmatch.core.plan import Plan, coefficient_count, zero_branch_size
 from jaxmatch.core.vectors import flattened
 from jaxmatch.errors import InputError, InputTypeError
@@ -40,7 +49,8 @@ class Sketch(NamedTuple):
         if not isinstance(other, Sketch):
             return tuple.__add__(self, other)
         forks.check_jax_can_run()
-        ours, theirs = np.shape(self.coefficients), np.shape(other.coefficients)
+        ours = np.shape(self.coefficients)
+        theirs = np.shape(other.coefficients)
         if ours[-1:] != theirs[-1:]:
             raise InputError(
                 f"sketches of shapes {ours} and {theirs} cannot be added: make both with one plan, "
@@ -96,12 +106,12 @@ def sketch(plan: Plan, x: ArrayLike, *, offset: ArrayLike | None = None) -> Sket
 
 
 def _sketch_chunk(plan: Plan, x: jax.Array, offset: jax.Array) -> Sketch:
-    room = plan.length - jnp.clip(offset, 0, min(plan.length, jnp.iinfo(offset.dtype).max)).astype(
-        jnp.int32
-    )
+    """Sketch a chunk that begins at `offset`. Give NaN if a non-zero value is outside the block."""
+    max_offset = min(plan.length, jnp.iinfo(offset.dtype).max)
+    room = plan.length - jnp.clip(offset, 0, max_offset).astype(jnp.int32)
     x = stream_of(x)
     is_outside = (offset < 0) | (jnp.arange(x.size, dtype=jnp.int32) >= room * plan.channels)
-    folds = moved(plan, fold(plan, x), (plan.length - room) * plan.channels)
+    folds = delayed_folds(plan, fold(plan, x), (plan.length - room) * plan.channels)
     folds = jnp.where((is_outside & x.astype(bool)).any(), jnp.nan, folds)
     return sketch_of_folds(plan, folds, jnp.iscomplexobj(x))
 
@@ -111,12 +121,15 @@ def _sketch_whole(plan: Plan, x: jax.Array) -> Sketch:
 
 
 def stream_of(signal: jax.Array) -> jax.Array:
-    """A `checked_signal` with one axis."""
+    """Return an `(n,)` signal as it is, or an `(n, channels)` one with its rows end to end."""
     return signal if signal.ndim == 1 else flattened(signal.astype(float_dtype(signal.dtype)))
 
 
 def sketch_of_folds(plan: Plan, folds: Array, is_complex: bool) -> Sketch:
-    """The sketch, from `fold`'s complex `(stages, branches, longest stage)` result."""
+    """Transform `fold`'s result, complex `(stages, branches, longest stage)`, into a sketch.
+
+    `is_complex` says whether the signal that was folded is complex.
+    """
     pieces = []
     # Transforms of unequal length cannot be vmapped, so this one step is unrolled.
     for folded, stage_length in zip(folds, plan.stage_lengths, strict=True):
@@ -127,7 +140,10 @@ def sketch_of_folds(plan: Plan, folds: Array, is_complex: bool) -> Sketch:
 
 
 def checked_signal(plan: Plan, signal: ArrayLike, name: str) -> jax.Array:
-    """`signal` as an array, if it has the plan's channels and fits in the plan's block."""
+    """Return `signal` as an array. Raise unless it has the plan's channels and fits in its block.
+
+    `name` is what an error message calls the signal.
+    """
     if not isinstance(plan, Plan):
         raise InputTypeError(f"the first argument must be a plan from make_plan, not {type(plan)}")
     signal = jnp.asarray(signal)
@@ -150,7 +166,7 @@ def checked_signal(plan: Plan, signal: ArrayLike, name: str) -> jax.Array:
 
 
 def holds_complex_data(plan: Plan, coefficients: jax.Array) -> bool:
-    """Whether these are coefficients of complex data, which has more of them."""
+    """Return whether a sketch is of complex data, judging by its length. Raise on a misfit."""
     for is_complex in (False, True):
         if coefficients.shape == (coefficient_count(plan, is_complex),):
             return is_complex
@@ -161,9 +177,15 @@ def holds_complex_data(plan: Plan, coefficients: jax.Array) -> bool:
 
 
 def split_stages(plan: Plan, coefficients: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
-    """For each stage, its zero branch `(kept,)` and the others `(branches - 1, stage_length)`."""
+    """Split a sketch's coefficients by stage.
+
+    Returns:
+        For each stage, its zero-shift branch `(zero_branch_size,)`, and its other branches
+        `(branches - 1, stage_length)`.
+    """
     is_complex = holds_complex_data(plan, coefficients)
-    stages, start = [], 0
+    stages = []
+    start = 0
     for stage_length in plan.stage_lengths:
         middle = start + zero_branch_size(stage_length, is_complex)
         stop = middle + (plan.branches - 1) * stage_length
@@ -174,5 +196,9 @@ def split_stages(plan: Plan, coefficients: jax.Array) -> list[tuple[jax.Array, j
 
 
 def mirrored(low: jax.Array, high: jax.Array, size: int) -> jax.Array:
-    """`(..., size)`: the half spectrum `low`, and then the rest, which is `high` backwards."""
+    """Build a whole `(..., size)` spectrum from two halves, each `(..., size // 2 + 1)`.
+
+    `low[k]` is the value at frequency `k`, and `high[k]` the value at `-k`. For a real signal,
+    `high` is the conjugate of `low`.
+    """
     return jnp.concatenate([low, high[..., size - low.shape[-1] : 0 : -1]], axis=-1)

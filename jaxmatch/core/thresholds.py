@@ -1,4 +1,14 @@
-"""The coherent decoder's thresholds, from the scores wanted and the noise measured."""
+"""The coherent decoder's thresholds, from the scores wanted and the noise measured.
+
+The caller gives a floor: the lowest score that a match can have. The bins give sigma: the standard
+deviation of an estimated score. The threshold for accepting a peak should satisfy
+
+    false_sigmas * sigma <= accept <= floor - miss_sigmas * sigma,
+
+so that noise stays below it and a match stays above it; `budget` gives both margins. A block in
+which no threshold can do both is "noisy". The other thresholds follow from this one. They say which
+bins are active (worth examining), and which peaks are worth peeling.
+"""
 
 import math
 from typing import NamedTuple
@@ -24,24 +34,27 @@ _FULLY_CAPTURED = 0.9
 """The `QuerySketch.captured` share from which the floor is not lowered. It is under 1 because even
 a white query's share varies by chance."""
 
-_ACROSS_NOISE_SHARE = 0.7
-"""The share of its mean that the screen counts on for the noise in a match's bin, in the dimensions
-orthogonal to the match. Higher examines fewer bins, and misses more (benchmarks/calibration.py)."""
+_ORTHOGONAL_NOISE_SHARE = 0.7
+"""A match's bin also holds noise in the dimensions orthogonal to the match. The screen counts on
+this share of that noise's mean energy. Higher examines fewer bins, and misses more
+(benchmarks/calibration.py)."""
 
 
 class Target(NamedTuple):
-    """What to look for. All are traced scalars, so a new threshold compiles nothing.
+    """What a decoder is to look for. All fields are traced scalars, so new values compile nothing.
 
     Attributes:
-        floor: The lowest score that a match can have. With status OK, all such are found.
-        reach: The lowest score that is worth looking for, at most `floor`.
-        false_sigmas: The fewest sigmas above the noise that a match may stand.
+        floor: The lowest score that a match can have. With status OK, all such matches are found.
+        reach: The lowest score that is worth looking for, at most `floor`. Peaks between the two
+            are found if the noise allows, with no promise.
+        false_sigmas: The fewest sigmas above the noise at which a peak may be accepted.
         first: The lowest position to accept, int32.
         last: The highest position to accept, int32.
         either_sign: Whether a negative score counts too, bool.
-        idle_sigmas: Between `reach` and `floor`, a block is not searched for peaks lower than this,
-            since noise would pass for them in every block.
-        scans_noisy: Whether a NOISY block will be scanned, so that its peaks are not needed.
+        idle_sigmas: The below-floor sigmas: the least height at which peaks below `floor` are
+            sought. With no such limit, noise would pass for them in every block.
+        scans_noisy: Whether the caller will compare a NOISY block with the data itself, and so
+            does not need its peaks, bool.
     """
 
     floor: jax.typing.ArrayLike
@@ -55,15 +68,15 @@ class Target(NamedTuple):
 
 
 class Thresholds(NamedTuple):
-    """Thresholds for one state of the bins.
+    """The thresholds for one level of noise. Those without a shape are scalars.
 
     Attributes:
         weakest: The height of the weakest peak that must get past the screen.
-        screen: `(stages, 1)`: a bin with more energy is examined.
-        unexplained: `(stages, 1)`: a bin left with more energy may hide a match.
-        peel: A stronger peak is subtracted, to see what remains once its neighbours are too.
-        accept: A stronger peak is a match.
-        noisy: Whether a match at the floor could be lost in this noise.
+        screen: `(stages, 1)`: the energy above which a bin is active, and is examined.
+        unexplained: `(stages, 1)`: the energy above which a leftover bin may hide a match.
+        peel: The height above which a peak is subtracted from its bins, even if it is not accepted.
+        accept: The height above which a peak is a match.
+        noisy: Whether a match at the floor could be lost in this noise, bool.
     """
 
     weakest: jax.Array
@@ -86,7 +99,7 @@ def allow_for_capture(target: Target, captured: Array) -> Target:
 
 
 def thresholds(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -> Thresholds:
-    """The thresholds, given the standard deviation `noise` of a position's score."""
+    """Return the thresholds, given the standard deviation `noise` of a position's score."""
     dimensions = bin_dimensions(plan.branches, is_complex)
     shares = (np.array(plan.stage_lengths) / sum(plan.stage_lengths)).astype(noise.dtype)[:, None]
     margin = budget.miss_sigmas(plan.miss_rate) * noise
@@ -96,17 +109,17 @@ def thresholds(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -
     accept = jnp.maximum(jnp.maximum(target.reach - margin, usual), lowest)
     weakest = jnp.maximum(accept + margin, jnp.minimum(target.floor, target.idle_sigmas * noise))
 
-    def screen(height: jax.Array) -> jax.Array:
+    def min_bin_energy(height: jax.Array) -> jax.Array:
+        """Return `(stages, 1)` energies, of which a peak this high nearly always exceeds one."""
         dip = budget.screen_sigmas(plan.miss_rate, plan.stages) * noise
-        along = jnp.maximum(height * shares**0.5 - dip, 0)
-        # A match's bin also holds noise in the dimensions across the match's own phases.
-        return along**2 + _ACROSS_NOISE_SHARE * (dimensions - 1) * noise**2
+        amplitude = jnp.maximum(height * shares**0.5 - dip, 0)
+        return amplitude**2 + _ORTHOGONAL_NOISE_SHARE * (dimensions - 1) * noise**2
 
-    loudest_noise = ((math.sqrt(dimensions) + _UNEXPLAINED_SIGMAS) * noise) ** 2
+    max_noise_energy = ((math.sqrt(dimensions) + _UNEXPLAINED_SIGMAS) * noise) ** 2
     return Thresholds(
         weakest=weakest,
-        screen=screen(weakest),
-        unexplained=jnp.maximum(screen(jnp.asarray(target.floor)), loudest_noise),
+        screen=min_bin_energy(weakest),
+        unexplained=jnp.maximum(min_bin_energy(jnp.asarray(target.floor)), max_noise_energy),
         peel=jnp.minimum(accept, jnp.maximum(_PEEL_SIGMAS * noise, accept / 4)),
         accept=accept,
         noisy=is_noisy(plan, target, noise),
@@ -114,7 +127,7 @@ def thresholds(plan: Plan, is_complex: bool, target: Target, noise: jax.Array) -
 
 
 def is_noisy(plan: Plan, target: Target, noise: jax.Array) -> jax.Array:
-    """Whether a match at the floor could be lost in this noise."""
+    """Return whether a match at the floor could be lost in noise of this standard deviation."""
     # Written so that NaN counts as noisy, and so does a floor of zero in a silent block.
     needed = (budget.miss_sigmas(plan.miss_rate) + target.false_sigmas) * noise
     return jnp.logical_not(target.floor > needed)

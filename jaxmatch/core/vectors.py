@@ -1,7 +1,11 @@
-"""Sequences of vectors as one stream: their rows end to end. These take JAX or NumPy arrays.
+"""Sequences of vectors as one stream of numbers: their rows laid end to end.
 
 The inner product of two sequences is that of their streams, at a shift of whole rows. So a sketch
-need not know of rows, and its size does not depend on their width.
+need not know of rows, and its size does not depend on their width. If the rows are first scaled to
+length 1, that inner product is the sum of the cosines between corresponding rows.
+
+A row that has no direction, because it is zero or not finite, is a "gap" and becomes zeros. The
+functions take JAX or NumPy arrays.
 """
 
 import functools
@@ -13,18 +17,21 @@ from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 
 MOST_CHANNELS = 4096
-"""Numbers in a row: the width of the largest common embeddings."""
+"""The most numbers in a row: the width of the largest common embeddings."""
 
 
 @functools.lru_cache(maxsize=8)
 def channel_signs(channels: int) -> np.ndarray:
-    """float32 `(channels,)` of -1 and 1, as if drawn at random. Stored sketches depend on them."""
+    """Return a fixed pseudo-random sign for each channel, as float32 `(channels,)`.
+
+    Stored sketches depend on these signs, so they must never change.
+    """
     draws = np.frombuffer(hashlib.shake_128(b"jaxmatch channels").digest(channels), np.uint8)
     return np.where(draws & 1, np.float32(1), np.float32(-1))
 
 
 def flattened(rows: Array) -> Array:
-    """The `(n * d,)` stream of float or complex `(n, d)` rows.
+    """Lay float or complex `(n, d)` rows end to end, as an `(n * d,)` stream.
 
     Each channel gets its own sign, which changes no inner product. Neighbouring channels are often
     alike, and would otherwise make a copy correlate at shifts of less than a row too.
@@ -35,7 +42,7 @@ def flattened(rows: Array) -> Array:
 
 
 def unit_rows(rows: Array) -> Array:
-    """Float `(n, d)` rows at length 1. A row that is zero, or not all finite, is a gap of zeros."""
+    """Scale float `(n, d)` rows to length 1. A row that is zero or not all finite becomes zeros."""
     xp = arrays.namespace(rows)
     is_finite = xp.isfinite(rows).all(axis=1, keepdims=True)
     rows = xp.where(is_finite, rows, 0)
@@ -48,7 +55,7 @@ def unit_rows(rows: Array) -> Array:
 
 
 def unit_rows_quickly(rows: Array) -> Array:
-    """`unit_rows`, in a fifth of the time unless a row is a gap or near float32's limits."""
+    """Compute `unit_rows`, five times as fast unless a row is a gap or near float32's limits."""
     xp = arrays.namespace(rows)
     with np.errstate(all="ignore"):
         energies = arrays.row_energies(rows)[:, None]
@@ -57,24 +64,30 @@ def unit_rows_quickly(rows: Array) -> Array:
 
 
 def is_present(units: Array) -> Array:
-    """bool `(n,)`: which of `unit_rows` are not gaps."""
+    """Return bool `(n,)`: which rows of a result of `unit_rows` are not gaps."""
     return arrays.row_energies(units) > 0.5
 
 
-def mean_row(spelled: str) -> np.ndarray:
-    """float32 `(d,)`, from little-endian float16 in hex. Empty text gives an empty row."""
-    return np.frombuffer(bytes.fromhex(spelled), "<f2").astype(np.float32)
+def mean_row(text: str) -> np.ndarray:
+    """Decode a stored mean row, little-endian float16 in hex, to float32 `(d,)`.
+
+    Empty text gives an empty row.
+    """
+    return np.frombuffer(bytes.fromhex(text), "<f2").astype(np.float32)
 
 
 def centred_stream(units: Array, mean: str) -> Array:
-    """The `(n * d,)` stream of `unit_rows`, less a `mean_row` wherever there is no gap."""
+    """Subtract the mean from `(n, d)` unit rows, except at gaps, and flatten them to a stream.
+
+    `mean` is in the form that `mean_row` decodes. If it is empty, nothing is subtracted.
+    """
     if mean:
         units = arrays.namespace(units).where(is_present(units)[:, None], units - mean_row(mean), 0)
     return flattened(units)
 
 
 def rows_at(rows: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """`(k, d)`: `(n, d)` rows on the host, interpolated at `(k,)` places from 0 to `n - 1`."""
+    """Interpolate NumPy `(n, d)` rows linearly at `(k,)` places from 0 to `n - 1`, as `(k, d)`."""
     below = np.minimum(places.astype(np.int64), len(rows) - 1)
     shares = (places - below).astype(np.float32)[:, None]
     if not shares.any():

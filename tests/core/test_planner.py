@@ -22,7 +22,7 @@ def test_any_plan_holds_what_its_miss_rate_needs(bits, exponent, rate, digits):
     plan = jm.make_plan(length, query_length, rate, miss_rate=10**-digits)
     reals = min(2 * length / plan.sample_gain, length)
     needed = budget.reals_needed(length, query_length, 1 - 2 * rate, plan.miss_rate)
-    assert reals >= 0.999 * needed or plan.miss_rate == budget.HIGHEST_MISS_RATE
+    assert reals >= 0.999 * needed or plan.miss_rate == budget.MAX_MISS_RATE
     assert is_pairwise_coprime(plan.stage_lengths)
     for shifts, period in zip(plan.shifts, plan.periods, strict=True):
         assert shifts[0] == 0
