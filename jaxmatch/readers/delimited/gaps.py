@@ -1,4 +1,9 @@
-"""Telling a gap in a table's first rows from a title, which also has no numbers."""
+"""Tell a gap at the top of a table from a title or a row of units, which also have no numbers.
+
+A gap is a row of missing values. It counts as a sample, so a wrong guess would shift the position
+of every later one. A row is taken for a gap if its other cells, such as a time or a station's name,
+look like those of the rows of values below it.
+"""
 
 import itertools
 import re
@@ -15,55 +20,64 @@ _DIGITS = re.compile(r"\d+")
 
 
 def lines_after_gap(head: list[str], rest: Iterator[str]) -> Iterator[tuple[int, str]]:
-    """Skip a gap that outlasts the `head`, and give the `rest` from there, numbered from 1.
+    """Skip a gap that outlasts a file's first lines, and return the lines after it.
 
-    There is such a gap if each line in the head's second half has an empty cell. It ends at the
-    first line with more numbers than those. With no gap, no lines are given.
+    There is such a gap if each line in the second half of `head` has an empty cell. It ends at the
+    first line of `rest` with more groups of digits than any of those.
+
+    Returns:
+        Each line with its number in the file, from 1. There are none if there is no such gap.
     """
-    late = [line.strip(PADDING) for line in head[len(head) // 2 :]]
-    if not all(map(_EMPTY_CELL.search, late)):
+    second_half = [line.strip(PADDING) for line in head[len(head) // 2 :]]
+    if not all(map(_EMPTY_CELL.search, second_half)):
         return iter(())
-    most = max((len(_DIGITS.findall(line)) for line in late), default=0)
-    return itertools.dropwhile(
-        lambda item: len(_DIGITS.findall(item[1])) <= most or is_comment(item[1]),
-        enumerate(rest, len(head) + 1),
-    )
+    max_digit_groups = max((len(_DIGITS.findall(line)) for line in second_half), default=0)
+
+    def is_in_gap(numbered_line: tuple[int, str]) -> bool:
+        _, line = numbered_line
+        return len(_DIGITS.findall(line)) <= max_digit_groups or is_comment(line)
+
+    return itertools.dropwhile(is_in_gap, enumerate(rest, len(head) + 1))
 
 
 def first_gap_row(rows: list[list[str]], start: int, numeric: list[int], dated: list[int]) -> int:
-    """The first of the rows of missing values just above row `start`, or else `start`.
+    """Return the index of the first row of a gap just above row `start`, or `start` if none.
 
     Args:
         rows: Each row's cells.
-        start: The first row that is plainly values.
-        numeric: The places of the columns of numbers.
-        dated: Those of other columns whose cells start with a digit.
+        start: The index of the first row that plainly holds values.
+        numeric: The indices of the columns of numbers.
+        dated: The indices of the other columns whose cells start with a digit, as dates do.
     """
+    if start == len(rows):
+        return start
+    # The candidates are the rows from `top` to `start`, in which every number is missing.
     top = start
     while top and all(numbers.is_missing(_cell(rows[top - 1], place)) for place in numeric):
         top -= 1
-    if start == len(rows):
-        return start
-    model, is_headed = rows[start], bool(top) and names_columns(rows[top - 1], numeric)
+    first_values = rows[start]
+    has_header = top > 0 and names_columns(rows[top - 1], numeric)
 
-    words = [place for place in range(len(model)) if place not in numeric]
-    later = {place: {_cell(row, place) for row in rows[start:]} for place in words}
-    is_varied = all(2 * len(labels) > len(rows) - start for labels in later.values())
+    text_columns = [place for place in range(len(first_values)) if place not in numeric]
+    labels_below = {place: {_cell(row, place) for row in rows[start:]} for place in text_columns}
+    labels_vary = all(2 * len(labels) > len(rows) - start for labels in labels_below.values())
 
-    def is_label(cell: str, place: int) -> bool:
-        recurs = place in later and cell in later[place]
-        return numbers.is_missing(cell) or recurs or _is_written_alike(cell, _cell(model, place))
+    def fits_column(cell: str, place: int) -> bool:
+        """Return whether a cell is missing, or resembles those of the rows of values."""
+        recurs = cell in labels_below.get(place, ())
+        model = _cell(first_values, place)
+        return numbers.is_missing(cell) or recurs or _is_written_alike(cell, model)
 
-    def is_gap(number: int) -> bool:
-        row = rows[number]
+    def is_gap(index: int) -> bool:
+        row = rows[index]
         if not any(row):
-            return is_headed or not top
-        if all(is_label(cell, place) for place, cell in enumerate(row)):
+            return has_header or top == 0
+        if all(fits_column(cell, place) for place, cell in enumerate(row)):
             return True
         # A row of units, just below the header, has no numbers either, but is not a gap.
         is_dated = all(_cell(row, place)[:1].isdigit() for place in dated)
-        is_units = number == top and not is_varied and row not in rows[top + 1 : top + 2]
-        return is_headed and len(row) == len(model) and is_dated and not is_units
+        is_units = index == top and not labels_vary and row != rows[top + 1]
+        return has_header and len(row) == len(first_values) and is_dated and not is_units
 
     while start > top and is_gap(start - 1):
         start -= 1
@@ -71,19 +85,23 @@ def first_gap_row(rows: list[list[str]], start: int, numeric: list[int], dated: 
 
 
 def names_columns(row: list[str], numeric: list[int]) -> bool:
-    """Whether a row above the values is a header, where a title would fill only its first cell."""
+    """Return whether a row above the values is a header. A title fills only its first cell."""
     return sum(map(bool, row)) > 1 or bool(numeric and _cell(row, max(numeric)))
 
 
 def _cell(row: list[str], place: int) -> str:
+    """Return a row's cell, or an empty one if the row is too short."""
     return row[place] if place < len(row) else ""
 
 
 def _is_written_alike(cell: str, other: str) -> bool:
-    """Whether both have digits in one pattern, as two times or two serial numbers do."""
-    # Some writers leave out a fraction of a second that is zero.
-    first, second = (
-        re.sub(r"[^\W\d]+", "a", re.sub(r"(?<=:\d\d)[.,]\d+|(\d)\d*", r"\1", text))
-        for text in (cell, other)
-    )
-    return bool(_DIGITS.search(first)) and _DIGITS.sub("0", first) == _DIGITS.sub("0", second)
+    """Return whether two cells have digits in the same pattern, as times or serial numbers do."""
+    pattern = _digit_pattern(cell)
+    return "0" in pattern and pattern == _digit_pattern(other)
+
+
+def _digit_pattern(cell: str) -> str:
+    """Replace each group of digits by "0" and each word by "a": "12 May" becomes "0 a"."""
+    # A fraction of a second is dropped, since some writers leave out one that is zero.
+    shortened = re.sub(r"(?<=:\d\d)[.,]\d+|(\d)\d*", r"\1", cell)
+    return _DIGITS.sub("0", re.sub(r"[^\W\d]+", "a", shortened))

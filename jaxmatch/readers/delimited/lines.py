@@ -1,4 +1,4 @@
-"""A text file's lines, and a line's cells."""
+"""Split a text file into lines, and a line into cells."""
 
 import csv
 import re
@@ -9,14 +9,15 @@ from jaxmatch.errors import InputError
 from jaxmatch.readers.text import open_text
 
 PADDING = " \r\n\xa0\ufeff\u200b\x1a"
-
+"""Trimmed from lines and cells: spaces, line ends, a byte order mark and DOS's end of file."""
 
 _PIECE_CHARACTERS = 1 << 20
 """Characters read at once. Less than other readers take, since each cell becomes an object."""
 
-_LONGEST_LINE = 1 << 20
-"""Characters. Without a limit, one unclosed quote would draw the whole file into memory."""
+_MAX_LINE_CHARACTERS = 1 << 20
+"""The longest line. Without a limit, one unclosed quote would draw the whole file into memory."""
 
+# A spreadsheet's errors, such as #DIV/0! and #N/A, are cells and not comments.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t])"([^"]|"")*$')
 
@@ -28,7 +29,10 @@ def line_batches(path: Path) -> Iterator[list[str]]:
 
 
 def lines_in(pieces: Iterable[str]) -> Iterator[list[str]]:
-    """For each piece of a text, the lines that it completes, without their ends."""
+    """Yield, for each piece of a text, the lines that it completes, without their ends.
+
+    A quoted cell that spans several lines is joined into one line.
+    """
     rest = ""
     for piece in pieces:
         if "\0" in piece:
@@ -36,22 +40,25 @@ def lines_in(pieces: Iterable[str]) -> Iterator[list[str]]:
                 "binary data, not numbers as text: state the samples' dtype, or repair the file"
             )
         piece = rest + piece.replace("\u2212", "-")
+        # A final CR is held back, since the next piece may start with its LF.
         whole = piece.rstrip("\r")
-        *lines, rest = _one_line_end(whole).split("\n")
+        *lines, rest = _normalize_line_ends(whole).split("\n")
         if '"' in whole:
-            lines, unclosed = _with_quotes_closed(lines)
+            lines, unclosed = _join_quoted_lines(lines)
             rest = unclosed + rest
         rest += piece[len(whole) :]
-        if len(rest) > _LONGEST_LINE:
+        if len(rest) > _MAX_LINE_CHARACTERS:
             raise InputError("a line is over a megabyte long, or a quote is never closed")
         yield lines
     if rest:
-        yield _one_line_end(rest).removesuffix("\n").split("\n")
+        yield _normalize_line_ends(rest).removesuffix("\n").split("\n")
 
 
-def _with_quotes_closed(lines: list[str]) -> tuple[list[str], str]:
+def _join_quoted_lines(lines: list[str]) -> tuple[list[str], str]:
     """Join the lines of each quoted cell that holds line ends. Also return any left unclosed."""
-    joined, held, is_open = [], [], False
+    joined = []
+    held = []
+    is_open = False
     for line in lines:
         if line.count('"') % 2:
             is_open = not is_open and bool(_OPEN_QUOTE.search(line))
@@ -62,7 +69,7 @@ def _with_quotes_closed(lines: list[str]) -> tuple[list[str], str]:
     return joined, "".join(f"{line}\n" for line in held)
 
 
-def _one_line_end(text: str) -> str:
+def _normalize_line_ends(text: str) -> str:
     # CR CR LF, which CSV writers make on Windows, is one line end.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -72,7 +79,10 @@ def is_comment(line: str) -> bool:
 
 
 def cells_of(line: str, separator: str) -> list[str]:
-    """A line's cells, trimmed and unquoted."""
+    """Return a line's cells, trimmed and unquoted.
+
+    A `separator` of " " stands for any number of blanks, and "" for none: the line is one cell.
+    """
     line = line.strip(PADDING)
     if not separator and '"' not in line:
         # Commas at the end are empty cells; one inside may be a decimal mark.
@@ -87,7 +97,10 @@ def cells_of(line: str, separator: str) -> list[str]:
 
 
 def plain_columns(lines: list[str], separator: str, width: int) -> list[list[str]] | None:
-    """The quick way: each column's untrimmed cells, if every line is a row of just so many."""
+    """Split lines into columns of untrimmed cells, faster than `cells_of` can.
+
+    Returns None unless every line has exactly `width` cells and none could be a comment.
+    """
     text = "\n".join(lines)
     if not lines or "#" in text:
         return None
@@ -103,6 +116,7 @@ def plain_columns(lines: list[str], separator: str, width: int) -> list[list[str
             rows = list(reader if '"' in text else map(str.split, lines))
         except csv.Error:
             return None
-        widths, cells = set(map(len, rows)), [cell for row in rows for cell in row]
-    is_even = widths == {width} and len(cells) == width * len(lines)
-    return [cells[place::width] for place in range(width)] if is_even else None
+        widths = set(map(len, rows))
+        cells = [cell for row in rows for cell in row]
+    is_rectangular = widths == {width} and len(cells) == width * len(lines)
+    return [cells[place::width] for place in range(width)] if is_rectangular else None
