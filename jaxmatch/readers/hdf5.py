@@ -1,4 +1,10 @@
-"""HDF5, which is also NetCDF-4 and MATLAB 7.3, through h5py. Datasets are read in place."""
+"""Read HDF5, which is also NetCDF-4 and MATLAB 7.3, through h5py. Datasets are read in place.
+
+Every dataset, and every field of a compound one, is offered to `column_choice` as a column, which
+picks those that were asked for or else the likely signal. `netcdf` says how stored numbers become
+values, with NaN for a gap, and what their times are. `matlab` has the rules for MATLAB's structs
+and cells, and `links` finds the other names that a dataset has.
+"""
 
 import contextlib
 import dataclasses
@@ -43,12 +49,15 @@ def read_hdf5(request: Request) -> list[Track]:
 
 
 def layout_may_differ(request: Request) -> bool:
-    """Always true: opening a file decodes no samples, so a closer look would save nothing."""
+    """Return True, so that an older index's lengths and times are always compared with today's.
+
+    Opening a file decodes no samples, so a closer look would save nothing.
+    """
     return True
 
 
 def values_differ(request: Request) -> bool:
-    """Whether readers of revision 2 chose other datasets, or gave them other values or gaps."""
+    """Return whether revision 2 of the readers chose other datasets, or gave other values."""
     with _opened(request.path) as file:
         datasets = _datasets(file)
         choices = _choices(datasets)
@@ -56,7 +65,7 @@ def values_differ(request: Request) -> bool:
             columns = [_column(choice, datasets) for choice in choices]
             earlier = [choices[place] for place in choose(columns, request)]
         except ValueError:
-            return False  # They refused the file, so no index holds it.
+            return False  # That revision refused the file, so no index holds it.
         if _is_matlab(file):
             chosen = _matlab_records(file, datasets, request)[0]
         else:
@@ -83,31 +92,51 @@ class Dataset(RangedArray):
     ) -> None:
         if reason := _why_unreadable(dataset):
             raise InputError(f"dataset {dataset.name!r} {reason}")
-        self._written, channels, self._is_planar = signal_shape(dataset.shape, request.as_rows)
+        self._path = request.path
+        self._name = dataset.name
+        self._field = field
+        # "Planar" means that the channels' axis is stored before the samples'.
+        self._stored_length, channels, self._is_planar = signal_shape(
+            dataset.shape, request.as_rows
+        )
         if request.as_rows and channels > 1 and "MATLAB_class" in dataset.attrs:
             # MATLAB stores an array's axes in reverse.
-            self._written, channels, self._is_planar = channels, self._written, True
-        self._path, self._name, self._field = request.path, dataset.name, field
-        is_second = request.as_rows and self._is_planar
-        self.axis = dataset.shape.index(self._written, int(is_second))
-        self._packing = packing = Packing.of(dataset)
-        self._row = (channels,) if channels > 1 else ()
-        empty = _numbers(np.empty(0, dataset.dtype), field)
-        length = netcdf.full_length(dataset, self.axis, datasets.values())
-        if empty.dtype.kind in "iu" and empty.itemsize == 8 and packing.default_gap is not None:
-            # Gaps need floats, which would round these, so see first whether there are any.
-            def has_gap() -> bool:
-                meant = packing.unsigned or empty.dtype
-                return any(packing.default_gap in p.astype(meant) for p in self._stored_pieces())
+            self._stored_length, channels = channels, self._stored_length
+            self._is_planar = True
+        first_possible_axis = 1 if request.as_rows and self._is_planar else 0
+        self.axis = dataset.shape.index(self._stored_length, first_possible_axis)
+        self._row_shape = (channels,) if channels > 1 else ()
 
-            if not cache.remembered(request, f"default fill {self._name}", has_gap):
-                self._packing = dataclasses.replace(packing, default_gap=None)
+        self._packing = Packing.of(dataset)
+        empty = _numbers(np.empty(0, dataset.dtype), field)
+        # NetCDF counts the samples that were never written, up to the dimension's length, as gaps.
+        length = netcdf.full_length(dataset, self.axis, datasets.values())
+        if empty.dtype.kind in "iu" and empty.itemsize == 8:
+            self._drop_unused_default_gap(request, empty.dtype)
         dtype = self._packing.unpacked(empty).dtype
-        dtype = np.result_type(dtype, np.float32) if length > self._written else dtype
-        super().__init__((length, *self._row), dtype)
+        if length > self._stored_length:
+            dtype = np.result_type(dtype, np.float32)
+        super().__init__((length, *self._row_shape), dtype)
+
+    def _drop_unused_default_gap(self, request: Request, stored_dtype: np.dtype) -> None:
+        """Stop treating the default fill value as a gap, if no sample has it.
+
+        Gaps need floats, which would round 64-bit integers.
+        """
+        packing = self._packing
+        if packing.default_gap is None:
+            return
+
+        def has_gap() -> bool:
+            dtype = packing.unsigned or stored_dtype
+            pieces = self._stored_pieces()
+            return any(packing.default_gap in piece.astype(dtype) for piece in pieces)
+
+        if not cache.remembered(request, f"default fill {self._name}", has_gap):
+            self._packing = dataclasses.replace(packing, default_gap=None)
 
     def depends_on_more_than_fills(self) -> bool:
-        """Whether a valid range, a default fill value or `_Unsigned` changes any sample."""
+        """Return whether a valid range, a default fill value or `_Unsigned` changes any sample."""
         plain = self._packing.as_stated_by_fills()
         return plain != self._packing and not all(
             np.array_equal(plain.unpacked(piece), self._packing.unpacked(piece), equal_nan=True)
@@ -117,27 +146,32 @@ class Dataset(RangedArray):
     def _read(self, start: int, stop: int) -> np.ndarray:
         values = self._packing.unpacked(self._stored(start, stop)).astype(self.dtype, copy=False)
         if unwritten := stop - start - len(values):
-            values = np.concatenate([values, np.full((unwritten, *self._row), np.nan, self.dtype)])
+            values = np.concatenate(
+                [values, np.full((unwritten, *self._row_shape), np.nan, self.dtype)]
+            )
         return values
 
     def _stored_pieces(self) -> Iterator[np.ndarray]:
-        step = piece_rows(self._row)
-        return (self._stored(start, start + step) for start in range(0, self._written, step))
+        """Return an iterator over all the stored numbers, a piece at a time."""
+        step = piece_rows(self._row_shape)
+        return (self._stored(start, start + step) for start in range(0, self._stored_length, step))
 
     def _stored(self, start: int, stop: int) -> np.ndarray:
-        """The numbers in the file, as `(n,)` or `(n, channels)`, as far as they were written."""
-        count = max(min(stop, self._written) - start, 0)
+        """Read the stored numbers of a range, as far as they go, as `(n,)` or `(n, channels)`."""
+        count = max(min(stop, self._stored_length) - start, 0)
         with naming_errors(self._path), _opened(self._path) as file:
-            stored = file[self._name][(slice(None),) * self.axis + (slice(start, stop),)]
-            values = _numbers(stored, self._field)
-            if values.size != count * math.prod(self._row):
+            index = (slice(None),) * self.axis + (slice(start, stop),)
+            values = _numbers(file[self._name][index], self._field)
+            if values.size != count * math.prod(self._row_shape):
                 raise InputError(f"dataset {self._name!r} has changed since it was opened")
-        values = values.reshape(*self._row, count).T if self._is_planar else values
-        return values.reshape(count, *self._row)
+        if self._is_planar:
+            values = values.reshape(*self._row_shape, count).T
+        return values.reshape(count, *self._row_shape)
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
+    """Open a file with h5py, and turn any failure while it is open into an `InputError`."""
     h5py = require("h5py", "hdf5")
     try:
         with h5py.File(path, "r") as file:
@@ -148,7 +182,7 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _datasets(file: Any) -> dict[str, Any]:
-    """Each dataset, once, by its path. `visititems` follows no link to another file."""
+    """Return each dataset once, by its path. `visititems` follows no link to another file."""
     found = {}
 
     def note(name: str | bytes, item: Any) -> None:
@@ -160,6 +194,7 @@ def _datasets(file: Any) -> dict[str, Any]:
 
 
 def _choices(datasets: dict[str, Any]) -> list[_Choice]:
+    """Return all that could be chosen: each plain dataset, and each field of a compound one."""
     return [_Choice(path, field) for path in datasets for field in _fields(datasets[path].dtype)]
 
 
@@ -168,15 +203,21 @@ def _samples(request: Request, datasets: dict[str, Any], choice: _Choice) -> Dat
 
 
 def _chosen(file: Any, datasets: dict[str, Any], request: Request) -> list[_Choice]:
-    choices, coordinates = _choices(datasets), netcdf.coordinates(datasets)
+    """Return the datasets that the request names, perhaps through links, or else the signal."""
+    choices = _choices(datasets)
+    coordinates = netcdf.coordinates(datasets)
     columns = [_column(c, datasets)._replace(is_auxiliary=c.path in coordinates) for c in choices]
     asked = column_choice.asked_for(columns, request)
     linked = [_linked(file, datasets, columns, wanted) for wanted in asked]
     if any(linked):
-        numbers = [choices.index(link._replace(alias="")) + 1 if link else 0 for link in linked]
-        wanted = tuple(number or name for number, name in zip(numbers, asked, strict=True))
-        request = dataclasses.replace(request, columns=wanted)
+        # `choose` knows no links, so each linked dataset is asked for by its number from 1.
+        resolved = tuple(
+            choices.index(link._replace(alias="")) + 1 if link else name
+            for link, name in zip(linked, asked, strict=True)
+        )
+        request = dataclasses.replace(request, columns=resolved)
     chosen = [choices[place] for place in choose(columns, request, "dataset")]
+    # The first keeps its alias, since the sample rate may be stated beside the link.
     if linked and linked[0] and linked[0].path == chosen[0].path:
         chosen[0] = linked[0]
     return chosen
@@ -185,18 +226,22 @@ def _chosen(file: Any, datasets: dict[str, Any], request: Request) -> list[_Choi
 def _linked(
     file: Any, datasets: dict[str, Any], columns: list[Column], wanted: str | int
 ) -> _Choice | None:
-    """The dataset that a name reaches through links. None if no link is needed, or none fits."""
+    """Return the dataset that a name reaches through links, or None if it needs or has none."""
     name = str(wanted).strip("/")
     if name.isdecimal() or any(column.name == name for column in columns):
         return None
+    # The name may be the whole path of a dataset, or of a compound one followed by a field.
     table, _, last = name.rpartition("/")
     for alias, field in (name, None), (table, last):
         item = links.followed(file, alias)
-        for path, dataset in datasets.items() if item is not None else ():
+        if item is None:
+            continue
+        for path, dataset in datasets.items():
             if dataset == item and field in _fields(dataset.dtype):
                 return _Choice(path, field, alias)
     if column_choice.place_of(columns, wanted) is not None:
         return None
+    # Failing that, it may be the end of a path through a link.
     others = [
         _Choice(path, field, alias)
         for alias, path in links.aliases(file, datasets).items()
@@ -213,6 +258,7 @@ def _is_matlab(file: Any) -> bool:
 
 
 def _matlab_tracks(file: Any, request: Request) -> list[Track]:
+    """Read the chosen arrays of a MATLAB 7.3 file, each with its own struct's rate."""
     datasets = _datasets(file)
     records = _matlab_records(file, datasets, request)
     arrays = {
@@ -234,7 +280,10 @@ def _matlab_tracks(file: Any, request: Request) -> list[Track]:
 
 
 def _matlab_records(file: Any, datasets: dict[str, Any], request: Request) -> list[list[_Choice]]:
-    """The channels of each record. `datasets` gains those in cell arrays and struct arrays."""
+    """Return the chosen channels of each record, and warn of objects and sparse arrays.
+
+    The datasets within cell arrays and struct arrays are added to `datasets`.
+    """
     seen: set[Any] = set()
     for path, dataset in list(datasets.items()):
         if not path.startswith("#subsystem#"):
@@ -256,7 +305,11 @@ def _matlab_records(file: Any, datasets: dict[str, Any], request: Request) -> li
 
 
 def _elements(path: str, item: Any, seen: set[Any]) -> Iterator[tuple[str, Any]]:
-    """Yield the datasets at a path and below it. MATLAB keeps elements elsewhere, by reference."""
+    """Yield each dataset at or below `item` with its path, following MATLAB's references.
+
+    MATLAB stores the elements of cell arrays and struct arrays elsewhere, and refers to them.
+    `seen` collects the containers that have been entered, so that a loop of references ends.
+    """
     is_group = hasattr(item, "keys")
     if not is_group:
         yield path, item
@@ -268,7 +321,10 @@ def _elements(path: str, item: Any, seen: set[Any]) -> Iterator[tuple[str, Any]]
             yield from _elements(f"{path}/{name}", member, seen)
         return
     # A cell array has a class. The references of one field of a struct array have none.
-    array, _, field = (path, "", "") if "MATLAB_class" in item.attrs else path.rpartition("/")
+    if "MATLAB_class" in item.attrs:
+        array, field = path, ""
+    else:
+        array, _, field = path.rpartition("/")
     for number, reference in enumerate(np.ravel(item[()]), 1):
         if reference:
             name = _field_path(f"{array}/{number}", field)
@@ -276,25 +332,26 @@ def _elements(path: str, item: Any, seen: set[Any]) -> Iterator[tuple[str, Any]]
 
 
 def _is_matlab_array(dataset: Any) -> bool:
-    """Whether its numbers are samples, and not an empty array's shape or an object's handle."""
+    """Return whether a dataset holds samples, not an empty array's shape or a handle."""
     is_marked = any(mark in dataset.attrs for mark in ("MATLAB_empty", "MATLAB_object_decode"))
     return not is_marked and "MATLAB_sparse" not in dataset.parent.attrs
 
 
 def _why_unreadable(dataset: Any) -> str | None:
-    """A phrase to follow the dataset's name, or None if it can be read."""
+    """Return why a dataset cannot be read, as a phrase to follow its name, or else None."""
     # HDF5 gives zeros for a source file that is missing, and an index would not see one change.
     sources = dataset.virtual_sources() if dataset.is_virtual else []
     if dataset.external or any(source.file_name != "." for source in sources):
         return "has its samples in other files: search those, or copy the samples into this one"
-    layout = dataset.id.get_create_plist()
-    for code, *_ in map(layout.get_filter, range(layout.get_nfilters())):
+    properties = dataset.id.get_create_plist()
+    for code, *_ in map(properties.get_filter, range(properties.get_nfilters())):
         if not require("h5py", "hdf5").h5z.filter_avail(code):
             return f"needs HDF5 filter {code}: set HDF5_PLUGIN_PATH to a folder with its plugin"
     return None
 
 
 def _fields(dtype: np.dtype) -> tuple[str | None, ...]:
+    """Return the fields of a compound dtype, or `(None,)` for plain or complex numbers."""
     return dtype.names if dtype.names and dtype.names != _COMPLEX_FIELDS else (None,)
 
 
@@ -303,13 +360,16 @@ def _field_path(path: str, field: str | None) -> str:
 
 
 def _numbers(stored: np.ndarray, field: str | None) -> np.ndarray:
+    """Return a field of stored values, or all of them, with any complex pairs combined."""
     if stored.dtype.names == _COMPLEX_FIELDS:
         return stored["real"] + 1j * stored["imag"]
     return stored[field] if field else stored
 
 
 def _column(choice: _Choice, datasets: dict[str, Any]) -> Column:
-    dataset, field = datasets[choice.path], choice.field
+    """Describe a dataset or a field for `choose`, with its first values if it may be a signal."""
+    dataset = datasets[choice.path]
+    field = choice.field
     name = _field_path(choice.path, field)
     empty = _numbers(np.empty(0, dataset.dtype), field)
     is_text = netcdf.text_of(dataset, "MATLAB_class") == "char"
@@ -320,6 +380,7 @@ def _column(choice: _Choice, datasets: dict[str, Any]) -> Column:
     if _why_unreadable(dataset):
         # It may be the signal, so it stays a candidate. It fails only if it is chosen.
         return Column(name, np.zeros(1))
+    # Of a matrix, two values along each axis are enough to show that it is one.
     corner = tuple(slice(HEAD_ROWS if extent == dataset.size else 2) for extent in dataset.shape)
     return Column(name, _numbers(dataset[corner], field).squeeze())
 
@@ -327,7 +388,7 @@ def _column(choice: _Choice, datasets: dict[str, Any]) -> Column:
 def _timing(
     request: Request, dataset: Any, axis: int, datasets: dict[str, Any]
 ) -> tuple[float | None, int | None]:
-    """The rate and start that a time coordinate gives."""
+    """Return the rate in Hz and the start in nanoseconds that a time coordinate gives, if any."""
     times = netcdf.time_coordinate(dataset, axis, datasets)
     if times is None or _why_unreadable(times):
         return None, None
@@ -339,12 +400,12 @@ def _timing(
 
 
 def _sample_rate(choice: _Choice, datasets: dict[str, Any]) -> float | None:
-    """The rate in an attribute of the dataset or a group above it, or in a dataset beside it."""
+    """Return the rate stated in the dataset's attributes, beside it, or in a group above it."""
     dataset = datasets[choice.path]
     # Gravitational-wave observatories state the interval.
     if (interval := column_choice.positive_number(dataset.attrs.get("Xspacing"))) is not None:
         return rates.rate_of_interval(interval)
-    places = [dataset.attrs]
+    scopes = [dataset.attrs]
     for path in filter(None, (choice.alias, choice.path)):
         group = links.followed(dataset.file, path.rpartition("/")[0])
         beside = {
@@ -353,5 +414,5 @@ def _sample_rate(choice: _Choice, datasets: dict[str, Any]) -> float | None:
             if column_choice.is_rate_name(name) and getattr(other, "size", 0) == 1
             if not _why_unreadable(other)
         }
-        places += [beside, group.attrs]
-    return next(filter(None, map(stated_rate, [*places, dataset.file.attrs])), None)
+        scopes += [beside, group.attrs]
+    return next(filter(None, map(stated_rate, [*scopes, dataset.file.attrs])), None)

@@ -1,7 +1,8 @@
-"""Which arrays of a MATLAB file to read, and the rate of each, for every version of the format.
+"""Choose which arrays of a MATLAB file to read, and find their rates, in any version of the format.
 
 An array is named by its path: `run/data` is a struct's field, and `trials/2/data` or `cells/2` is
-in the second element of a struct array or a cell array. A field's name never starts with a digit.
+in the second "element" of a struct array or a cell array. A field's name never starts with a digit.
+The arrays whose paths differ only in their elements' numbers are a "family", such as `trials/data`.
 """
 
 import dataclasses
@@ -22,17 +23,20 @@ _ELEMENT = re.compile(r"/\d+(?=/|$)")
 
 
 def sparse_unread(name: str) -> str:
+    """Return the warning that a sparse array is not read."""
     return f"the sparse array {name!r} is not read: save it with full()"
 
 
 def is_element(name: str) -> bool:
+    """Return whether a path leads into an element of a struct array or a cell array."""
     return bool(_ELEMENT.search(name))
 
 
 def chosen_records(columns: Sequence[Column], request: Request, noun: str) -> list[list[int]]:
-    """For each record, the places of its channels.
+    """Return, for each record to read, the indices in `columns` of its channels.
 
-    A name without its element's number, such as `trials/data`, gives a record for each element.
+    A family's name, such as `trials/data`, gives a record for each element. `noun` is the format's
+    word for a column, for messages.
     """
     columns = [
         column._replace(is_auxiliary=True) if _may_list_rates(column, len(columns)) else column
@@ -62,34 +66,37 @@ class StructRates:
     """Finds each array's rate: in its own struct, or else in the nearest one around it."""
 
     def __init__(self, arrays: Mapping[str, Any]) -> None:
-        """Take the arrays of numbers, from NumPy or h5py."""
+        """Collect the rates among a file's arrays of numbers, from NumPy or h5py, by path."""
         # A shorter array may be a setting, such as a gain for each channel.
         signals = {_parent(name) for name, array in arrays.items() if array.size > MAX_CHANNELS}
+        # By a struct's path: the rate that it states, and those that structs within it state.
         self._stated: dict[str, float] = {}
-        self._lent: dict[str, set[float]] = {}
+        self._from_settings: dict[str, set[float]] = {}
         for owner, value in _rates_by_owner(arrays):
             if (rate := column_choice.stated_rate({"rate": value})) is None:
                 continue
             self._stated.setdefault(owner, rate)
             # A struct with no samples holds settings, so its rate serves the structs around it.
             while owner and owner not in signals and not is_element(owner[owner.rfind("/") :]):
-                self._lent.setdefault(owner := _parent(owner), set()).add(rate)
+                owner = _parent(owner)
+                self._from_settings.setdefault(owner, set()).add(rate)
 
     def of(self, names: Sequence[str]) -> float | None:
-        """The rate of these channels."""
+        """Return the rate that the arrays at these paths share, if any. Raise if they differ."""
         found = {rate for name in names if (rate := self._nearest(name))}
         if len(found) > 1:
             raise InputError("the chosen arrays differ in sample rate: choose those of one rate")
         return next(iter(found), None)
 
     def _nearest(self, name: str) -> float | None:
+        """Return the rate of the innermost struct around a path that has one, unless it has two."""
         while name:
             name, _, leaf = name.rpartition("/")
             for owner in name, f"{_parent(name)}/*/{leaf}":
                 if owner in self._stated:
                     return self._stated[owner]
-            if lent := self._lent.get(name):
-                return min(lent) if len(lent) == 1 else None
+            if rates := self._from_settings.get(name):
+                return min(rates) if len(rates) == 1 else None
         return None
 
 
@@ -110,7 +117,7 @@ def _rates_by_owner(arrays: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _families_asked_for(columns: Sequence[Column], request: Request) -> list[list[int]]:
-    """The records, if every name that was asked for is that of an array in several elements."""
+    """Return a record's channels for each element, or [] unless only families were asked for."""
     families: dict[str, list[int]] = {}
     for place, column in enumerate(columns):
         if column.head is not None and column.head.size and is_element(column.name):
@@ -129,21 +136,21 @@ def _families_asked_for(columns: Sequence[Column], request: Request) -> list[lis
     return [list(places) for places in zip(*channels, strict=True)]
 
 
-def _may_list_rates(column: Column, most: int) -> bool:
-    """Whether it is named as a rate, and is short enough to hold one for each other array."""
-    is_short = column.head is not None and column.head.size < most
+def _may_list_rates(column: Column, array_count: int) -> bool:
+    """Return whether an array is named as a rate, and short enough to hold one for each array."""
+    is_short = column.head is not None and column.head.size < array_count
     return is_short and column_choice.is_rate_name(column.name)
 
 
 def _as_path(wanted: str | int) -> str | int:
-    """MATLAB's own spelling, `trials(2).data` or `cells{2}`, as a path."""
+    """Convert MATLAB's own spelling, `trials(2).data` or `cells{2}`, to a path."""
     if isinstance(wanted, int):
         return wanted
     return re.sub(r"[({](\d+)[)}]", r"/\1", wanted).replace(".", "/")
 
 
 def _family(column: Column) -> str:
-    """Its path without the numbers of elements: `trials/data` for `trials/2/data`."""
+    """Return a column's path without its elements' numbers: `trials/data` for `trials/2/data`."""
     return _ELEMENT.sub("", column.name)
 
 

@@ -1,8 +1,15 @@
-"""miniSEED's channels as tracks, each alone or several on one clock."""
+"""Read miniSEED's channels as tracks, each alone or several on one clock.
+
+A channel comes as timelines: lists of gapless stretches, in order of time. It has more than one
+only where the file holds conflicting samples for the same time. A stretch that starts at time `t`
+is put at sample `round((t - origin) * rate)`, where `origin` is the track's earliest time, and NaN
+fills the gaps. Times are in nanoseconds since 1970, and rates in Hz.
+"""
 
 import collections
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +22,26 @@ from jaxmatch.readers.seismic.traces import read_traces
 from jaxmatch.readers.sizes import LONGEST_GAP
 from jaxmatch.readers.views import Placed, Slice, side_by_side
 
-_STAMP_ERROR = 0.05
-"""In samples. miniSEED 2 stamps to 100 microseconds, which is this much at 500 Hz."""
+_STAMP_ERROR_SAMPLES = 0.05
+"""How far a time stamp may be off. miniSEED 2 stamps to 100 microseconds: this much at 500 Hz."""
+
+
+class _ChannelStretch(NamedTuple):
+    """A stretch, and the index of its channel among those chosen."""
+
+    channel: int
+    stretch: Stretch
+
+
+class _PositionedPart(NamedTuple):
+    """`(n,)` samples, and the position of the first of them in the track."""
+
+    position: int
+    samples: RangedArray
+
+    @property
+    def stop(self) -> int:
+        return self.position + len(self.samples)
 
 
 def read_miniseed(request: Request) -> list[Track]:
@@ -40,41 +65,61 @@ def read_miniseed(request: Request) -> list[Track]:
             tracks.append(track._replace(name=f"{request.name}#{code}"))
     if len(tracks) == 1:
         return [tracks[0]._replace(name="")]
-    names = collections.Counter(track.name for track in tracks)
-    return [
-        track._replace(name=f"{track.name}@{np.datetime64((track.start_time or 0) // 10**9, 's')}")
-        if names[track.name] > 1
-        else track
-        for track in tracks
-    ]
+    return _with_unique_names(tracks)
+
+
+def _with_unique_names(tracks: list[Track]) -> list[Track]:
+    """Add its start time to the name of each track that shares its name with another."""
+    counts = collections.Counter(track.name for track in tracks)
+    renamed = []
+    for track in tracks:
+        if counts[track.name] > 1:
+            start = np.datetime64((track.start_time or 0) // 10**9, "s")
+            track = track._replace(name=f"{track.name}@{start}")
+        renamed.append(track)
+    return renamed
 
 
 def _tracks(channels: list[list[Timeline]], rate: float) -> Iterator[Track]:
-    """Put the channels on one clock. Yield a track for each version, cut at long gaps."""
+    """Yield a track for each version of the channels (see `_versions`), cut at long gaps."""
     for version in _versions(channels):
-        stretches = sorted(
-            ((number, stretch) for number, timeline in version.items() for stretch in timeline),
-            key=lambda pair: pair[1].start,
-        )
+        stretches = [
+            _ChannelStretch(channel, stretch)
+            for channel, timeline in version.items()
+            for stretch in timeline
+        ]
+        stretches.sort(key=lambda item: item.stretch.start)
         for group in _split_at_long_gaps(stretches, rate):
-            origin = group[0][1].start
-            own = {n: _positioned([s for k, s in group if k == n], origin, rate) for n in version}
-            length = max(
-                place + len(part) for positioned in own.values() for place, part in positioned
-            )
-            # A channel that has no second version is given as it is in the first.
-            columns = [
-                own[n] if n in own else _positioned(timelines[0], origin, rate)
-                for n, timelines in enumerate(channels)
-            ]
-            nothing = Slice(group[0][1].parts[0], 0, 0)
-            yield Track(side_by_side([_filled(c, length, nothing) for c in columns]), rate, origin)
+            yield _track_of(group, version, channels, rate)
+
+
+def _track_of(
+    group: list[_ChannelStretch],
+    version: dict[int, Timeline],
+    channels: list[list[Timeline]],
+    rate: float,
+) -> Track:
+    """Put a group of one version's stretches on one clock, with a column for every channel."""
+    earliest = group[0].stretch
+    parts = {}
+    for channel in version:
+        timeline = [item.stretch for item in group if item.channel == channel]
+        parts[channel] = _positioned(timeline, earliest.start, rate)
+    length = max(part.stop for positioned in parts.values() for part in positioned)
+    # A channel that has no second version is given as it is in the first.
+    for channel, timelines in enumerate(channels):
+        if channel not in version:
+            parts[channel] = _positioned(timelines[0], earliest.start, rate)
+    empty = Slice(earliest.parts[0], 0, 0)
+    columns = [_filled(parts[channel], length, empty) for channel in range(len(channels))]
+    return Track(side_by_side(columns), rate, earliest.start)
 
 
 def _versions(channels: list[list[Timeline]]) -> list[dict[int, Timeline]]:
-    """The timelines that are read together, each set as a map from channel number to timeline.
+    """Group the timelines that are read together into versions, each by its channels' indices.
 
-    The first set has every channel's first timeline. Further timelines share a set if they overlap.
+    The first version has every channel's first timeline. Further timelines of different channels
+    share a version if they overlap in time.
     """
     further = [(n, timeline) for n, timelines in enumerate(channels) for timeline in timelines[1:]]
     versions = [{n: timelines[0] for n, timelines in enumerate(channels)}]
@@ -87,45 +132,43 @@ def _versions(channels: list[list[Timeline]]) -> list[dict[int, Timeline]]:
 
 
 def _split_at_long_gaps(
-    stretches: list[tuple[int, Stretch]], rate: float
-) -> list[list[tuple[int, Stretch]]]:
+    stretches: list[_ChannelStretch], rate: float
+) -> list[list[_ChannelStretch]]:
     """Cut stretches, in order of their starts, wherever all channels have a long gap."""
-    reached = list(itertools.accumulate((stretch.end for _, stretch in stretches), max))
+    latest_end = list(itertools.accumulate((item.stretch.end for item in stretches), max))
     cuts = [
-        place
-        for place in range(1, len(stretches))
-        if (stretches[place][1].start - reached[place - 1]) * rate / 1e9 > LONGEST_GAP
+        index
+        for index in range(1, len(stretches))
+        if (stretches[index].stretch.start - latest_end[index - 1]) * rate / 1e9 > LONGEST_GAP
     ]
     return [stretches[first:last] for first, last in itertools.pairwise([0, *cuts, len(stretches)])]
 
 
-def _positioned(timeline: Timeline, origin: int, rate: float) -> list[tuple[int, RangedArray]]:
-    """The timeline's `(n,)` parts, each with its first row on a clock that starts at `origin`."""
-    positioned: list[tuple[int, RangedArray]] = []
-    for number, stretch in enumerate(timeline):
-        place = round((stretch.start - origin) * rate / 1e9)
-        if number:
+def _positioned(timeline: Timeline, origin: int, rate: float) -> list[_PositionedPart]:
+    """Return the timeline's parts, each with its position on a clock that starts at `origin`."""
+    positioned: list[_PositionedPart] = []
+    for index, stretch in enumerate(timeline):
+        position = round((stretch.start - origin) * rate / 1e9)
+        if index > 0 and position <= positioned[-1].stop:
             # A fast clock leaves more samples than their time has room for. The gap stays open.
-            gap = int((stretch.start - timeline[number - 1].end) * rate / 1e9 + _STAMP_ERROR)
-            taken = positioned[-1][0] + len(positioned[-1][1])
-            place = place if place > taken else taken + max(gap, 0)
-        for part in stretch.parts:
-            positioned.append((place, part))
-            place += len(part)
+            gap = int((stretch.start - timeline[index - 1].end) * rate / 1e9 + _STAMP_ERROR_SAMPLES)
+            position = positioned[-1].stop + max(gap, 0)
+        for samples in stretch.parts:
+            positioned.append(_PositionedPart(position, samples))
+            position += len(samples)
     return positioned
 
 
-def _filled(
-    positioned: list[tuple[int, RangedArray]], length: int, nothing: RangedArray
-) -> RangedArray:
-    """Rows `[0, length)` of positioned parts, as `(length,)` float64 with NaN in the gaps.
+def _filled(positioned: list[_PositionedPart], length: int, empty: RangedArray) -> RangedArray:
+    """Return samples `[0, length)` of the parts, as `(length,)` float64 with NaN in the gaps.
 
-    `nothing` is an empty array, which marks the two ends.
+    `empty` is an array of no samples. It is put at both ends, to give the result its extent.
     """
-    starts, parts = [0], [nothing]
-    for place, part in positioned:
-        first, last = max(place, 0), min(place + len(part), length)
-        if first < last:
-            starts.append(first)
-            parts.append(Slice(part, first - place, last - first))
-    return Placed([*starts, length], [*parts, nothing], np.nan)
+    starts = [0]
+    arrays = [empty]
+    for part in positioned:
+        start, stop = max(part.position, 0), min(part.stop, length)
+        if start < stop:
+            starts.append(start)
+            arrays.append(Slice(part.samples, start - part.position, stop - start))
+    return Placed([*starts, length], [*arrays, empty], np.nan)

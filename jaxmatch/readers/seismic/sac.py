@@ -1,4 +1,8 @@
-"""Binary SAC. Its header is read with NumPy, since ObsPy is too heavy to depend on."""
+"""Read binary SAC: a header of 70 floats, 40 integers and some text, and then float32 samples.
+
+The header is read with NumPy, since ObsPy is too heavy to depend on. Names in capitals, such as
+NPTS, are the format's own names for its fields.
+"""
 
 import calendar
 import math
@@ -18,42 +22,54 @@ _UNDEFINED = -12345
 """What the format puts in a field that is not set."""
 
 
-_VERSION_BYTE = 304
+_VERSION_OFFSET = 304
 """The offset of NVHDR, the header's version, which also shows the byte order."""
 
-_INTERVAL_ERROR = 5e-7
-"""Relative: four steps of a float32. Writers often work the interval out in single precision."""
+_INTERVAL_RELATIVE_ERROR = 5e-7
+"""Four steps of a float32. Writers often work the sample interval out in single precision."""
+
+_TIME_SERIES = 1
+"""The value of IFTYPE for a time series, as opposed to a spectrum."""
 
 
 def is_sac(path: Path) -> bool:
-    """Whether a file has the version of a SAC header, and that header's mark for an unset field."""
+    """Return whether a file has a SAC header's version number, and its mark for an unset field."""
     with path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
-    return header[_VERSION_BYTE:][:4].strip(b"\0") in (b"\6", b"\7") and b"-12345" in header
+    version = header[_VERSION_OFFSET : _VERSION_OFFSET + 4].strip(b"\0")
+    return version in (b"\6", b"\7") and b"-12345" in header
 
 
 def read_sac(request: Request) -> list[Track]:
-    """Read binary SAC: 70 floats, 40 integers and some text, and then float32 samples."""
+    """Read a SAC file's one track in place, with its rate and start time."""
     with request.path.open("rb") as file:
         header = file.read(_HEADER_BYTES).ljust(_HEADER_BYTES)
-    order = "<" if header[_VERSION_BYTE] else ">"
+    order = "<" if header[_VERSION_OFFSET] else ">"
     floats = np.frombuffer(header, f"{order}f4", 70)
     integers = np.frombuffer(header, f"{order}i4", 40, 280).tolist()
-    version, length, content, is_even = (integers[place] for place in (6, 9, 15, 35))
-    if version not in (6, 7) or length < 0 or not 0 < floats[0] < math.inf:
+    interval = floats[0]  # DELTA, in seconds.
+    begin = floats[5]  # B, in seconds after the reference time.
+    reference_time = integers[:6]  # NZYEAR to NZMSEC.
+    version = integers[6]  # NVHDR.
+    length = integers[9]  # NPTS.
+    content = integers[15]  # IFTYPE.
+    is_even = integers[35]  # LEVEN.
+    if version not in (6, 7) or length < 0 or not 0 < interval < math.inf:
         raise InputError("not a binary SAC file")
-    if content not in (1, _UNDEFINED) or not is_even:
+    if content not in (_TIME_SERIES, _UNDEFINED) or not is_even:
         raise InputError("it holds a spectrum or uneven samples, and not a SAC time series")
     held = max(request.path.stat().st_size - _HEADER_BYTES, 0) // 4
     if held < length:
         request.warn(f"it is cut short, after {held:,} of its {length:,} samples")
     data = FileArray(request.path, np.dtype(f"{order}f4"), _HEADER_BYTES, min(length, held))
-    rate = rates.round_rate(1 / float(floats[0]), _INTERVAL_ERROR)
-    return [Track(data, rate or rates.rate_of_interval(floats[0]), _start(integers[:6], floats[5]))]
+    rate = rates.round_rate(1 / float(interval), _INTERVAL_RELATIVE_ERROR)
+    return [
+        Track(data, rate or rates.rate_of_interval(interval), _start_time(reference_time, begin))
+    ]
 
 
-def _start(reference: list[int], begin: np.float32) -> int | None:
-    """Nanoseconds since 1970, from a reference time and the seconds after it."""
+def _start_time(reference: list[int], begin: np.float32) -> int | None:
+    """Return the time `begin` seconds after `reference`, in nanoseconds since 1970, if valid."""
     year, day, hour, minute, second, millisecond = reference
     if _UNDEFINED in (*reference, begin):
         return None

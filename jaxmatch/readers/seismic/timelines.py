@@ -1,4 +1,4 @@
-"""A channel's traces in order of time.
+"""Put a channel's traces, which are gapless series of samples, in order of time.
 
 Traces may overlap. Where they agree, the samples are kept once. Where they conflict, neither can
 be preferred, so the later trace starts another timeline, and both are searched.
@@ -16,7 +16,7 @@ class Stretch:
     """Samples without a gap: a trace, and what later ones that agree with it add.
 
     Attributes:
-        start: Of the first sample, in nanoseconds.
+        start: The time of the first sample, in nanoseconds since 1970.
         parts: `(n,)` float64 arrays, end to end.
     """
 
@@ -31,8 +31,12 @@ class Stretch:
         return self._last.end
 
     def absorb(self, trace: JoinedTrace, rate: float) -> bool:
-        """Take in a trace that starts no earlier than any so far, if it repeats their samples."""
-        held, first = self._last.data, self._last.row_at(trace.start, rate)
+        """Add a trace's new samples if it agrees where it overlaps, and return whether it does.
+
+        The trace must start no earlier than any that was added before.
+        """
+        held = self._last.data
+        first = self._last.sample_at(trace.start, rate)
         shared = max(min(len(held) - first, len(trace.data)), 0)
         for start in range(0, shared, PIECE_ROWS):
             stop = min(start + PIECE_ROWS, shared)
@@ -50,17 +54,22 @@ Timeline = list[Stretch]
 
 
 def timelines_of(traces: list[JoinedTrace], rate: float) -> list[Timeline]:
-    """One timeline, and another for each trace that conflicts with those before it."""
+    """Arrange traces as one timeline, and another for each that conflicts with earlier ones."""
     timelines: list[Timeline] = []
+    # The timelines that a later trace could still overlap or continue.
     unfinished: list[Timeline] = []
     half_sample = 0.5e9 / rate
     for trace in sorted(traces, key=lambda trace: (trace.start, -trace.end)):
-        overlapped = [s for s in unfinished if s[-1].end - trace.start > half_sample]
+        overlapped = [
+            timeline for timeline in unfinished if timeline[-1].end - trace.start > half_sample
+        ]
         if unfinished and not overlapped:
-            overlapped = [max(unfinished, key=lambda timeline: timeline[-1].end)]
-            overlapped[0].append(Stretch(trace))
-        elif not any(timeline[-1].absorb(trace, rate) for timeline in overlapped):
+            latest = max(unfinished, key=lambda timeline: timeline[-1].end)
+            latest.append(Stretch(trace))
+            unfinished = [latest]
+        elif any(timeline[-1].absorb(trace, rate) for timeline in overlapped):
+            unfinished = overlapped
+        else:
             timelines.append([Stretch(trace)])
-            overlapped.append(timelines[-1])
-        unfinished = overlapped
+            unfinished = [*overlapped, timelines[-1]]
     return timelines

@@ -1,7 +1,8 @@
-"""The traces into which libmseed joins a file's records, decoded a record at a time.
+"""Decode the traces into which libmseed joins a miniSEED file's records, a record at a time.
 
-It joins a record that starts within half a sample of the end of the one before, so a clock may
-drift any distance within one trace.
+Here a "record" is miniSEED's: a small time-stamped packet of one channel's samples. A "segment" is
+libmseed's name for records that it has joined. It joins a record that starts within half a sample
+of the end of the one before, so a clock may drift any distance within one trace.
 """
 
 import collections
@@ -28,23 +29,24 @@ class JoinedTrace(NamedTuple):
     Attributes:
         data: `(n,)` float64.
         stamps: `(records,)` int64, the time at which each record says that it starts.
-        rows: `(records,)` int64, the first sample of each.
+        first_samples: `(records,)` int64, the index in `data` of each record's first sample.
         end: When the sample after the last is due, by the last record.
     """
 
     data: RangedArray
     stamps: np.ndarray
-    rows: np.ndarray
+    first_samples: np.ndarray
     end: int
 
     @property
     def start(self) -> int:
         return int(self.stamps[0])
 
-    def row_at(self, time: int, rate: float) -> int:
-        """The sample nearest to a time from `start` on, by the record that holds it."""
+    def sample_at(self, time: int, rate: float) -> int:
+        """Return the index of the sample nearest to `time`, which must not precede `start`."""
         record = int(np.searchsorted(self.stamps, time, "right")) - 1
-        return int(self.rows[record]) + round((time - int(self.stamps[record])) * rate / 1e9)
+        offset = round((time - int(self.stamps[record])) * rate / 1e9)
+        return int(self.first_samples[record]) + offset
 
 
 class Irregularity(NamedTuple):
@@ -60,7 +62,7 @@ class Irregularity(NamedTuple):
 
 
 def read_traces(request: Request) -> dict[tuple[str, float], list[JoinedTrace]]:
-    """For each channel's code and rate, its traces. A record that is damaged is a gap."""
+    """Return the traces of each channel, by its code and rate. A damaged record leaves a gap."""
     found: dict[tuple[str, float], list[JoinedTrace]] = collections.defaultdict(list)
     known_rates: dict[str, list[float]] = collections.defaultdict(list)
     with _trace_list(request) as listed, request.path.open("rb") as file, borrow_spool() as spool:
@@ -80,19 +82,22 @@ def read_traces(request: Request) -> dict[tuple[str, float], list[JoinedTrace]]:
 
 
 def irregularity(request: Request) -> Irregularity:
-    """Judge a file by its headers alone."""
+    """Find how irregular a file is from its records' headers, with no decoding."""
     is_uneven = drifts = False
     ends: dict[str, int] = {}
     with _trace_list(request) as listed:
         for code, segment in _segments(listed):
             if code is None:
                 continue
-            rate, start, row = segment.samprate, segment.starttime, 0
-            is_uneven |= rates.meant_rate(rate) != rate or start <= ends.get(code, start - 1)
+            rate = segment.samprate
+            start = segment.starttime
+            overlaps = code in ends and start <= ends[code]
+            is_uneven |= rates.meant_rate(rate) != rate or overlaps
             ends[code] = segment.endtime + round(1e9 / rate)
+            counted = 0
             for entry in segment.recordlist:
-                drifts |= abs((entry.record.starttime - start) * rate / 1e9 - row) >= 0.5
-                row += entry.record.samplecnt
+                drifts |= abs((entry.record.starttime - start) * rate / 1e9 - counted) >= 0.5
+                counted += entry.record.samplecnt
     return Irregularity(is_uneven or drifts, drifts)
 
 
@@ -111,18 +116,18 @@ def _trace_list(request: Request) -> Iterator[Any]:
 
 
 def _segments(listed: Any) -> Iterator[tuple[str | None, Any]]:
-    """Yield each trace with its channel's code, or with None if it is no signal, such as a log."""
+    """Yield `(channel's code, segment)`. The code is None for what is no signal, such as a log."""
     for source in listed:
         try:
-            code = _code(source.sourceid)
+            code = _channel_code(source.sourceid)
         except UnicodeError:
             continue
         for segment in source:
             yield (code if segment.samplecnt and segment.samprate > 0 else None), segment
 
 
-def _code(source: str) -> str:
-    """NETWORK.STATION.LOCATION.CHANNEL, or else the identifier as it is."""
+def _channel_code(source: str) -> str:
+    """Return a source identifier as NETWORK.STATION.LOCATION.CHANNEL, or else as it is."""
     try:
         return ".".join(part or "" for part in require("pymseed", "seismic").sourceid2nslc(source))
     except ValueError:
@@ -130,7 +135,7 @@ def _code(source: str) -> str:
 
 
 def _channel_rate(stored: float, known: list[float]) -> float:
-    """The one of a channel's `known` rates that a trace has. A new one is added to them."""
+    """Return the one of a channel's `known` rates that matches `stored`, adding it if it is new."""
     rate = rates.meant_rate(stored)
     for earlier in known:
         if abs(earlier / rate - 1) < _RATE_TOLERANCE:
@@ -140,39 +145,48 @@ def _channel_rate(stored: float, known: list[float]) -> float:
 
 
 class _RecordDecoder:
-    """Decodes records into a spool, and counts the bytes of those that are not damaged."""
+    """Decodes records into a spool (a temporary file), and counts the undamaged ones' bytes."""
 
     def __init__(self, request: Request, file: IO[bytes], spool: Spool) -> None:
-        self._request, self._file, self._spool = request, file, spool
+        self._request = request
+        self._file = file
+        self._spool = spool
         self._pymseed = require("pymseed", "seismic")
-        self._total_samples = self.good_bytes = 0
+        self._total_samples = 0
+        self.good_bytes = 0
 
     def pass_over(self, segment: Any) -> None:
+        """Count a segment that holds no signal as undamaged, without decoding it."""
         self.good_bytes += sum(entry.record.reclen for entry in segment.recordlist)
 
     def traces(self, segment: Any) -> Iterator[JoinedTrace]:
-        """Yield a trace of libmseed's, in pieces if some of its records cannot be decoded."""
+        """Yield a segment as one trace, or as several if some of its records cannot be decoded."""
         entries = iter(segment.recordlist)
         is_finished = False
         while not is_finished:
-            offset, stamps, rows, end = self._spool.size, [], [0], 0
+            offset = self._spool.size
+            stamps = []
+            first_samples = []
+            length = 0
+            end = 0
             for entry in entries:
                 record = self._decoded(entry)
                 if record is None:
                     break
                 if record.numsamples:
                     stamps.append(record.starttime)
-                    rows.append(rows[-1] + record.numsamples)
+                    first_samples.append(length)
+                    length += record.numsamples
                     end = record.endtime + round(1e9 / segment.samprate)
                     self._spool.append(record.np_datasamples.astype(np.float64).tobytes())
             else:
                 is_finished = True
             if stamps:
-                data = SpooledArray(self._spool, offset, (rows[-1],), np.float64)
-                yield JoinedTrace(data, np.array(stamps), np.array(rows[:-1]), end)
+                data = SpooledArray(self._spool, offset, (length,), np.float64)
+                yield JoinedTrace(data, np.array(stamps), np.array(first_samples), end)
 
     def _decoded(self, entry: Any) -> Any:
-        """The record with its samples, or None if it is damaged or holds text."""
+        """Return the record with its samples, or None if it is damaged or holds text."""
         self._file.seek(entry.fileoffset)
         content = self._file.read(entry.record.reclen)
         is_text = not entry.record.encoding
