@@ -1,4 +1,6 @@
-"""Audio, and the sound of video, as float32 `(n,)` or `(n, channels)` that can be read by range.
+"""Read audio, and the sound of video, as float32 `(n,)` or `(n, channels)` arrays, by range.
+
+A file may be several recordings joined end to end, as by `cat`, and its headers may be wrong.
 
 Uncompressed audio is measured (`headers`, `extents`) and read in place (`uncompressed`, `sndfile`).
 Anything else is cut where files were joined (`joints`), and its samples are numbered by a
@@ -23,8 +25,7 @@ from jaxmatch.readers.sound.uncompressed import read_uncompressed
 _EMPTY_FILE_RATE = 48_000
 """Hz. An empty file states no rate, and any will do."""
 
-
-_MOST_PADDING_SAMPLES = 3000
+_MAX_PADDING_SAMPLES = 3000
 """Samples by which two decoders' lengths may differ with no sound lost.
 
 They differ in how much of an encoder's delay and padding they drop: about two frames of MP3.
@@ -61,14 +62,14 @@ def sound_tracks(request: Request) -> dict[int, Track]:
 
 
 def _bytes_ffmpeg_misses(path: Path, extent: Extent) -> int:
-    """The bytes of sound past the size in the header. Only in a WAV can FFmpeg read on."""
+    """Return the bytes of sound past the stated size. Only in a WAV can FFmpeg read on."""
     return 0 if framing.wav_excess(path, extent.span) > 0 else max(extent.excess, 0)
 
 
 def layout_may_differ(request: Request) -> bool:
-    """Whether readers of revision 2 may have given other records, lengths or rates.
+    """Return whether revision 2 of the readers may have given other records, lengths or rates.
 
-    They passed over joins and stale sizes in most containers, and over a video's late start.
+    That revision passed over joints and stale sizes in most containers, and a video's late start.
     """
     if extents := extents_of(request):
         return not is_ordinary(extents)
@@ -84,7 +85,7 @@ def read_as_format_1(request: Request) -> list[Track]:
 
 
 def has_sound(path: Path) -> bool:
-    """Whether FFmpeg finds a sound track in a file of no known format."""
+    """Return whether FFmpeg finds a sound track in a file of no known format."""
     for track in itertools.count():
         try:
             with ffmpeg.opened(path, ByteSpan(0, path.stat().st_size), track) as stream:
@@ -97,17 +98,21 @@ def has_sound(path: Path) -> bool:
 
 
 def shortfall(request: Request, length: int, rate: float | None) -> str | None:
-    """A phrase for a warning, if there is more sound than the `length` samples indexed."""
+    """Return a phrase for a warning if a file has more sound than was indexed, or else None.
+
+    `length` is the number of samples indexed, and `rate` their rate in Hz, if the index has it.
+    """
     extents = extents_of(request)
     if not is_ordinary(extents):
         with notices.silenced():  # Reading it to search it will warn.
-            seconds = sum(len(t.data) / (t.sample_rate or 1) for t in read_sound(request)[:1])
+            tracks = read_sound(request)
+        seconds = len(tracks[0].data) / (tracks[0].sample_rate or 1) if tracks else 0
     elif extents or framing.is_plainly_whole(request.path):
         return None
     else:
         seconds = cache.remembered(request, "seconds", lambda: survey.stated_seconds(request.path))
     rate = rate or sndfile.read_any(request).sample_rate or _EMPTY_FILE_RATE
-    if seconds * rate - length < _MOST_PADDING_SAMPLES + 0.05 * rate:
+    if seconds * rate - length < _MAX_PADDING_SAMPLES + 0.05 * rate:
         return None
     read = f"{length / rate:.1f} s of its {seconds:.1f} s"
     return f"was read for only {read}, so the index lacks the rest"

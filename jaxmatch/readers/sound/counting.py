@@ -1,7 +1,8 @@
-"""One pass over a sound track, which finds its true length, its damage, and where to seek.
+"""Make one pass over a sound track, to find its true length, its damage, and where to seek.
 
-A `TrackTimeline` numbers the samples. Time stamps are too rough to seek to a sample by, so packets
-are found again by their place in the file and their checksum.
+A `TrackTimeline` numbers the samples. Time stamps are too rough to seek to a sample by, so about
+once a second the pass leaves a `Mark`: a packet's first sample, its byte offset and its checksum.
+`decoded` later seeks to the byte, knows the packet by its checksum, and counts on from there.
 """
 
 import dataclasses
@@ -11,18 +12,18 @@ from typing import Any, NamedTuple
 from jaxmatch.readers.request import Request
 from jaxmatch.readers.sound import clock, ffmpeg, framing
 from jaxmatch.readers.sound.byte_sources import ByteSpan, file_bytes
-from jaxmatch.readers.sound.timeline import SampleRun, TrackTimeline
+from jaxmatch.readers.sound.timeline import SoundStretch, TrackTimeline
 
-_MARK_SECONDS = 1
+_SECONDS_PER_MARK = 1
 """Seconds between marks. Closer ones waste less decoding on each read, but take more memory."""
 
-_RANGED_ALLOWANCE = 16
+_RANGED_QUERY_FACTOR = 16
 """A query that is read by range may have this many times `MAX_QUERY_SAMPLES`.
 
 It is not held in memory, so this only bounds the time spent counting: 13 hours at 44.1 kHz.
 """
 
-_LONGEST_VORBIS_BLOCK = 8192
+_MAX_VORBIS_BLOCK_SAMPLES = 8192
 """Samples in the longest block that the Vorbis specification allows."""
 
 _VORBIS_STRAY_SAMPLES = 512
@@ -38,7 +39,7 @@ class Mark(NamedTuple):
     Attributes:
         packet: Its number in the stream.
         sample: The number of its first sample.
-        byte: Its place in the span, or -1 if it cannot be sought.
+        byte: Its offset in the recording, or -1 if it cannot be sought.
         stamp: Its time stamp, in the stream's own unit.
         checksum: Its CRC-32, which shows that a seek has found it.
     """
@@ -54,12 +55,14 @@ class Mark(NamedTuple):
 class SoundPart:
     """One sound track of one of the files that were joined.
 
+    The cache stores the fields by position, so their order must stay.
+
     Attributes:
         span: The bytes of that file.
         track: Its number among that file's sound tracks, from 0.
         length: In samples.
         marks: About one a second, and one after each gap.
-        runs: Each change of rate or channels.
+        stretches: Each change of rate or channels.
         faults: The seconds at which it is damaged.
         is_cut: Whether it ends before it should.
         has_decoder: Whether FFmpeg knows its coding.
@@ -69,28 +72,38 @@ class SoundPart:
     track: int
     length: int = 0
     marks: list[Mark] = dataclasses.field(default_factory=list)
-    runs: list[SampleRun] = dataclasses.field(default_factory=list)
+    stretches: list[SoundStretch] = dataclasses.field(default_factory=list)
     faults: list[float] = dataclasses.field(default_factory=list)
     is_cut: bool = False
     has_decoder: bool = True
 
     @classmethod
-    def from_stored(cls, row: list[Any]) -> "SoundPart":
-        span, track, length, marks, runs, *rest = row
-        marks, runs = [Mark(*mark) for mark in marks], [SampleRun(*run) for run in runs]
-        return cls(ByteSpan(*span), track, length, marks, runs, *rest)
+    def from_stored(cls, fields: list[Any]) -> "SoundPart":
+        """Rebuild a part from the values of its fields, as the cache's JSON gives them back."""
+        span, track, length, marks, stretches, faults, is_cut, has_decoder = fields
+        return cls(
+            span=ByteSpan(*span),
+            track=track,
+            length=length,
+            marks=[Mark(*mark) for mark in marks],
+            stretches=[SoundStretch(*stretch) for stretch in stretches],
+            faults=faults,
+            is_cut=is_cut,
+            has_decoder=has_decoder,
+        )
 
 
 def by_decoding(stream: Any, part: SoundPart, request: Request) -> SoundPart:
     """Fill in `part` by decoding the whole stream. This works for any format."""
     timeline = TrackTimeline(stream)
-    next_mark, last_byte = 0, None
+    next_mark = 0
+    last_byte = None
     for number, packet in enumerate(ffmpeg.packets(stream)):
         if (placed := timeline.place(packet)) is None:
             continue
         if placed.fault_seconds is not None:
             part.faults.append(placed.fault_seconds)
-        part.runs += placed.new_runs
+        part.stretches += placed.new_stretches
         # Only the first packet at a byte, as of an Ogg page, can be told from the others.
         is_findable = packet.pos not in (None, last_byte) and (
             timeline.is_bare or packet.pts is not None
@@ -99,8 +112,8 @@ def by_decoding(stream: Any, part: SoundPart, request: Request) -> SoundPart:
         if is_due or placed.follows_break:
             byte, stamp = (packet.pos, packet.pts or 0) if is_findable else (-1, 0)
             part.marks.append(Mark(number, placed.start, byte, stamp, zlib.crc32(packet)))
-            next_mark = placed.start + _MARK_SECONDS * timeline.rate
-            request.check_size(placed.start // _RANGED_ALLOWANCE)
+            next_mark = placed.start + _SECONDS_PER_MARK * timeline.rate
+            request.check_size(placed.start // _RANGED_QUERY_FACTOR)
         last_byte = packet.pos
     part.length = timeline.length
     if timeline.failures and not part.length:
@@ -120,28 +133,34 @@ def by_stamps(stream: Any, part: SoundPart, request: Request) -> SoundPart | Non
     """
     if (stream.container.format.name, stream.codec_context.name) != ("ogg", "vorbis"):
         return None
-    origin, last_byte, next_mark, rate = None, None, 0, stream.rate
+    rate = stream.rate
+    origin = None  # The time stamp of sample 0. Ogg's stamps count samples.
+    last_byte = None
+    next_mark = 0
     for number, packet in enumerate(ffmpeg.packets(stream)):
         if packet is None or (packet.size and (packet.pts is None or not packet.duration)):
             return None
         if not packet.size:
             continue
         # Where all the sound fits in one page, the last duration can be negative, and wraps round.
-        if packet.duration > _LONGEST_VORBIS_BLOCK:
+        if packet.duration > _MAX_VORBIS_BLOCK_SAMPLES:
             return None
         end = packet.pts + packet.duration
         if origin is None:  # The first packet only primes the decoder.
-            origin, video_start = end, clock.origin(stream.container)
+            origin = end
+            video_start = clock.origin(stream.container)
             if video_start is not None and origin * stream.time_base > video_start:
                 return None
             continue
-        if not 0 <= end - origin - part.length - packet.duration < _VORBIS_STRAY_SAMPLES:
+        skipped = end - origin - part.length - packet.duration
+        if not 0 <= skipped < _VORBIS_STRAY_SAMPLES:
             return None
         if part.length >= next_mark and packet.pos != last_byte:
             part.marks.append(Mark(number, part.length, packet.pos, packet.pts, zlib.crc32(packet)))
-            next_mark = part.length + _MARK_SECONDS * rate
-        part.length, last_byte = end - origin, packet.pos
-    part.runs.append(SampleRun(max(-(origin or 0), 0), rate, stream.layout.nb_channels))
+            next_mark = part.length + _SECONDS_PER_MARK * rate
+        part.length = end - origin
+        last_byte = packet.pos
+    part.stretches.append(SoundStretch(max(-(origin or 0), 0), rate, stream.layout.nb_channels))
     with file_bytes(request.path) as source:
         part.is_cut = framing.lacks_last_ogg_page(source, part.span)
     return part if part.marks else None

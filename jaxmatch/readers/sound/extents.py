@@ -1,10 +1,10 @@
-"""The bytes that really are sound in uncompressed recordings, whatever their headers say.
+"""Find the bytes that really are sound in uncompressed recordings, whatever their headers say.
 
 A stated size is right if tags, chunks or another recording follow it. Otherwise it is stale, as
 when a recorder loses power, and the sound runs on to the next recording or the end of the file.
 
 `extents_of` applies this rule to a file, where it can jump to a stated end. `sound_pieces` and
-`pieces_after_sound` apply it to a pipe, going forwards only.
+`pieces_after_sound` apply it to a pipe, going forwards only. A "place" is a byte offset.
 """
 
 import math
@@ -35,6 +35,7 @@ _METADATA = re.compile(
     framing.TAG.pattern + rb"|LIST|list|id3 |ID3 |cue |smpl|bext|iXML|axml|_PMX|JUNK|junk|levl|PEAK"
     rb"|COMM|COMT|MARK|INST|APPL|NAME|AUTH|ANNO|info|free|pakt"
 )
+"""The start of a tag, or the name of a chunk that commonly follows the sound."""
 
 
 class Extent(NamedTuple):
@@ -64,7 +65,7 @@ class Extent(NamedTuple):
 
 
 def extents_of(request: Request) -> list[Extent]:
-    """The recordings in a file, or none if it does not start with an uncompressed container."""
+    """Return the recordings in a file, or none if it does not start as an uncompressed one."""
     found: list[Extent] = []
     start = 0
     with file_bytes(request.path) as source:
@@ -82,15 +83,15 @@ def extents_of(request: Request) -> list[Extent]:
 
 
 def is_ordinary(extents: list[Extent]) -> bool:
-    """Whether libsndfile, given the file as it is, reads all of its sound and nothing else."""
+    """Return whether libsndfile, given the file as it is, reads all its sound and nothing else."""
     if len(extents) != 1:
         return not extents
-    ((span, header, sound_stop, _),) = extents
-    if not header.is_in_place or extents[0].excess:
+    (extent,) = extents
+    if not extent.header.is_in_place or extent.excess:
         return False
-    if header.is_size_heeded:
-        return header.size is not None
-    return span.stop + extents[0].unread - sound_stop < _PADDING_BYTES
+    if extent.header.is_size_heeded:
+        return extent.header.size is not None
+    return extent.span.stop + extent.unread - extent.sound_stop < _PADDING_BYTES
 
 
 def sound_pieces(source: ByteSource, start: int, header: SoundHeader) -> Iterator[bytes]:
@@ -161,14 +162,15 @@ def _is_padding(source: ByteSource, sound_stop: int, metadata_stop: int) -> bool
     A long stretch of zeros counts as padding only after metadata. Directly after the sound, it
     may be silence.
     """
-    most = _TAIL_BYTES if metadata_stop > sound_stop else _PADDING_BYTES - 1
-    size, is_blank = 0, True
-    for piece in pieces_until(headers.MARK, source, metadata_stop, metadata_stop + most + 1):
+    max_bytes = _TAIL_BYTES if metadata_stop > sound_stop else _PADDING_BYTES - 1
+    size = 0
+    is_blank = True
+    for piece in pieces_until(headers.MARK, source, metadata_stop, metadata_stop + max_bytes + 1):
         size += len(piece)
         is_blank = is_blank and not piece.strip(b"\0")
         if size >= _PADDING_BYTES and not is_blank:
             return False
-    return size <= most
+    return size <= max_bytes
 
 
 def _trailer_start(
@@ -203,13 +205,17 @@ def _next_recording(request: Request, source: FileBytes, start: int) -> int:
 
 
 def _past_metadata(
-    source: ByteSource, start: int, place: int, chunking: Chunking | None, most: float = math.inf
+    source: ByteSource,
+    start: int,
+    place: int,
+    chunking: Chunking | None,
+    max_bytes: float = math.inf,
 ) -> int:
     """Return where the tags and chunks from `place` on end, in a recording that begins at `start`.
 
-    Those that would end more than `most` bytes after `place` are not counted.
+    Any that would end more than `max_bytes` bytes after `place` are not counted.
     """
-    limit = place + most
+    limit = place + max_bytes
     while True:
         # Some writers leave out the padding that is due.
         places = place + (start - place) % (chunking.alignment if chunking else 1), place
@@ -243,8 +249,8 @@ def _tag_end(source: ByteSource, place: int) -> int | None:
     if not framing.TAG.match(head) or len(head) < 10:
         return None
     if head.startswith(b"ID3"):
-        has_footer = bool(head[5] & 0x10)
-        return place + framing.id3_bytes(head) + 10 * has_footer
+        footer_bytes = 10 if head[5] & 0x10 else 0
+        return place + framing.id3_bytes(head) + footer_bytes
     if head.startswith(b"APE"):
         return place + 32 + int.from_bytes(head[12:16], "little")
     if head.startswith(b"TAG"):

@@ -1,4 +1,7 @@
-"""Opening a local file or a pipe, and nothing else, with FFmpeg. PyAV keeps it from printing."""
+"""Open a local file or a pipe with FFmpeg, through PyAV, and let it reach nothing else.
+
+PyAV keeps FFmpeg from printing. Containers, streams, packets and frames here are PyAV's.
+"""
 
 import contextlib
 import functools
@@ -50,7 +53,8 @@ def opened(path: Path, span: ByteSpan, track: int) -> Iterator[Any]:
         if framing.wav_excess(path, span) > 0:
             options |= IGNORE_WAV_SIZE
         with container_of(framing.FileWindow(file, span), options) as container:
-            stream = next(iter(container.streams.audio[track:]), None)
+            streams = container.streams.audio
+            stream = streams[track] if track < len(streams) else None
             if stream is not None and stream.codec_context is None:
                 raise NoDecoderError(NO_DECODER)
             select([] if stream is None else [stream], container)
@@ -119,4 +123,5 @@ def frames_of(packet: Any) -> list[Any] | None:
 
 @functools.cache
 def _allowed_formats() -> str:
+    """Return FFmpeg's formats, but for those that refer to other files, joined by commas."""
     return ",".join(sorted(require("av", "audio").formats_available - _REFERRING_FORMATS))

@@ -1,10 +1,14 @@
-"""What decoders overlook in a recording's framing: tags, and sizes that a header has wrong."""
+"""Read what decoders overlook in a recording's framing: tags, padding and wrongly stated sizes.
+
+Each function parses a few bytes of one container. A `span` or a `start` gives the recording's byte
+offsets, since a file may be several recordings joined end to end.
+"""
 
 import io
 import re
 import struct
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxmatch.readers.sound.byte_sources import KEPT_BEHIND_BYTES, ByteSource, ByteSpan
 
@@ -20,12 +24,29 @@ _XING_FRAME_BYTES = 192
 _MP3_DECODER_DELAY = 529
 """Samples by which any MP3 decoder's output lags its input."""
 
+_MIN_WAV_PLACEHOLDER_BYTES = 0x7FFF0000
+"""A stated size from here up is a placeholder, if the file is shorter.
+
+A writer to a pipe cannot go back, so it states about the largest size.
+"""
+
+_OGG_END_OF_STREAM = 4
+"""The flag that the Ogg format sets on a stream's last page."""
+
+
+class OggPage(NamedTuple):
+    """An Ogg page's flags, and its granule position: the count of samples at its end."""
+
+    flags: int
+    granule_position: int
+
 
 class FileWindow(io.RawIOBase):
     """A span of an open file, as a file of its own."""
 
     def __init__(self, file: Any, span: ByteSpan) -> None:
-        self._file, self._span = file, span
+        self._file = file
+        self._span = span
         # FFmpeg takes a hint from the extension.
         self.name = "sound" + Path(file.name).suffix.encode("ascii", "ignore").decode()
         file.seek(span.start)
@@ -42,14 +63,17 @@ class FileWindow(io.RawIOBase):
 
     def seek(self, offset: int, whence: int = 0) -> int:
         start, stop = self._span
-        place = (start, self._file.tell(), stop)[whence] + offset
+        origins = {io.SEEK_SET: start, io.SEEK_CUR: self._file.tell(), io.SEEK_END: stop}
+        place = origins[whence] + offset
         return self._file.seek(min(max(place, start), stop)) - start
 
 
 def id3_bytes(head: bytes) -> int:
-    """The size of the ID3 tag that `head` starts with, if any."""
-    size = sum(byte << 7 * place for place, byte in enumerate(head[9:5:-1]))
-    return 10 + size if head.startswith(b"ID3") else 0
+    """Return the size of the ID3 tag that `head` starts with, without any footer, or else 0."""
+    if not head.startswith(b"ID3"):
+        return 0
+    # The header's 10 bytes end with the size of the rest, in four big-endian digits of 7 bits.
+    return 10 + sum(byte << 7 * digit for digit, byte in enumerate(reversed(head[6:10])))
 
 
 def is_adts(source: ByteSource, start: int) -> bool:
@@ -66,15 +90,20 @@ def mp3_end_padding(source: ByteSource, start: int) -> range:
     """
     frame = source.at(start + id3_bytes(source.at(start, 10)), _XING_FRAME_BYTES)
     found = re.match(rb"\xff(.)..\x00{9,32}(?:Xing|Info)\0\0\0(.)(....)", frame, re.DOTALL)
-    if not found or not found[2][0] & 1:
+    if not found:
+        return range(0)
+    flags = found[2][0]
+    has_frame_count = flags & 1
+    if not has_frame_count:
         return range(0)
     # The flags say which of a size, a seek table and a quality come before the encoder's name.
-    skipped = sum(size for flag, size in ((2, 4), (4, 100), (8, 4)) if found[2][0] & flag)
+    skipped = sum(size for flag, size in ((2, 4), (4, 100), (8, 4)) if flags & flag)
     tag = frame[found.end() + skipped :]
     if not tag.startswith((b"LAME", b"Lavf", b"Lavc")):
         return range(0)
     is_mpeg_1 = found[1][0] & 0x08
-    stop = int.from_bytes(found[3]) * (1152 if is_mpeg_1 else 576)
+    samples_per_frame = 1152 if is_mpeg_1 else 576
+    stop = int.from_bytes(found[3]) * samples_per_frame
     padding = int.from_bytes(tag[22:24]) & 0xFFF
     return range(stop - padding + _MP3_DECODER_DELAY, stop)
 
@@ -93,22 +122,22 @@ def has_index_at_end(source: ByteSource, start: int) -> bool:
 
 
 def wav_excess(path: Path, span: ByteSpan) -> int:
-    """The bytes of sound that a WAV holds past the size it states; negative if it is cut short.
+    """Return the bytes of sound that a WAV holds past its stated size; negative if it is cut short.
 
-    A recorder that loses power leaves the size at 0, or stale, and past 4 GB it wraps round.
+    A recorder that loses power leaves the size at 0, or stale, and past 4 GB it wraps round. The
+    result is 0 for any other format, and 1 if the size is only a placeholder.
     """
     with path.open("rb") as file:
         file.seek(span.start)
         if not re.match(rb"RIFF....WAVE", file.read(12), re.DOTALL):
             return 0
-        end = None
+        end = None  # Where the sound is stated to end, once its chunk is found.
         while file.tell() + 8 <= span.stop:
             name, size = struct.unpack("<4sI", file.read(8))
             if name == b"data" and end is None:
                 end = file.tell() + size
                 if end > span.stop:
-                    # A writer to a pipe cannot go back, so it states about the largest size.
-                    return span.stop - end if size < 0x7FFF0000 else 1
+                    return span.stop - end if size < _MIN_WAV_PLACEHOLDER_BYTES else 1
             elif end is not None:
                 is_chunk = re.fullmatch(rb"[\w ]{4}", name) and file.tell() + size <= span.stop
                 if TAG.match(name + size.to_bytes(4, "little")):
@@ -120,7 +149,7 @@ def wav_excess(path: Path, span: ByteSpan) -> int:
 
 
 def _is_unpadded(file: Any, end: int) -> bool:
-    """Whether a usual chunk follows data of odd size without the byte of padding that is due."""
+    """Return whether a usual chunk starts at `end`, without the byte of padding that is due."""
     file.seek(end)
     return file.read(4).lower() in (b"list", b"id3 ", b"cue ")
 
@@ -135,17 +164,18 @@ def stated_bytes(head: bytes) -> int:
     return 0
 
 
-def last_ogg_pages(source: ByteSource, span: ByteSpan) -> list[tuple[int, int]]:
-    """Return the flags and the granule position of each of a recording's last few pages."""
+def last_ogg_pages(source: ByteSource, span: ByteSpan) -> list[OggPage]:
+    """Return a recording's last few Ogg pages, in order."""
     first = max(span.stop - KEPT_BEHIND_BYTES, span.start)
     tail = source.at(first, span.stop - first)
     headers = re.findall(rb"OggS\x00([\x00-\x07])(.{8})", tail, re.DOTALL)
-    return [(flags[0], int.from_bytes(end, "little", signed=True)) for flags, end in headers]
+    return [OggPage(flags[0], int.from_bytes(end, "little", signed=True)) for flags, end in headers]
 
 
 def lacks_last_ogg_page(source: ByteSource, span: ByteSpan) -> bool:
-    """Return whether the final Ogg page lacks flag 4, which marks the end of a stream."""
-    return not any(flags & 4 for flags, _ in last_ogg_pages(source, span)[-1:])
+    """Return whether an Ogg recording stops before the page that marks its end."""
+    pages = last_ogg_pages(source, span)
+    return not (pages and pages[-1].flags & _OGG_END_OF_STREAM)
 
 
 def opus_rate(head: bytes) -> int | None:
@@ -160,7 +190,7 @@ def opus_rate(head: bytes) -> int | None:
 
 
 def is_plainly_whole(path: Path) -> bool:
-    """Whether a file is a WAV whose size is right, or another that libsndfile reads to its end."""
+    """Return whether libsndfile surely reads a file to its end, as a WAV whose size is right."""
     with path.open("rb") as file:
         head = file.read(4)
     if head == b"RIFF":

@@ -1,6 +1,8 @@
-"""Where the header of an uncompressed recording puts its sound, and how to restate its size.
+"""Find where the header of an uncompressed recording puts its sound, and how to restate its size.
 
-libsndfile reads all else in these headers, but it does not tell where the sound lies.
+libsndfile reads all else in these headers, but it does not tell where the sound lies. `_READERS`,
+at the end, pairs each container's signature with a function that parses its header. Each of those
+takes the source and the recording's first byte. A "place" is a byte offset in the source.
 """
 
 import re
@@ -11,7 +13,7 @@ from jaxmatch.readers.sound.byte_sources import SIGNATURE_BYTES, ByteSource, Byt
 
 Order = Literal["little", "big"]
 
-_PLACEHOLDER_BYTES = 0x7F00_0000
+_MIN_PLACEHOLDER_BYTES = 0x7F00_0000
 """Bytes. A 32-bit size from here up may be a placeholder, left by a writer to a pipe.
 
 Such a writer cannot go back, so it states about the largest size. SoX's, in AIFF, is the lowest.
@@ -31,22 +33,25 @@ class SizeField(NamedTuple):
     is_optional: bool = False
 
     def stated(self, source: ByteSource) -> int | None:
-        """The bytes of sound, or None if the writer left a placeholder."""
+        """Return the bytes of sound, or None if the writer left a placeholder."""
         number = _number(source, self.place, self.width, self.order)
-        is_open = number >= _PLACEHOLDER_BYTES * 256.0 ** (self.width - 4)
-        if is_open and not source.reaches(self.place + number):
+        is_placeholder = number >= _MIN_PLACEHOLDER_BYTES * 256.0 ** (self.width - 4)
+        if is_placeholder and not source.reaches(self.place + number):
             return None
         return max(number - self.extra, 0)
 
     def stating(self, size: int) -> bytes:
-        """The field for so many bytes of sound. Raises OverflowError if it is too narrow."""
+        """Encode the field for `size` bytes of sound. Raise OverflowError if it is too narrow."""
         if self.is_optional:
             return b"\xff" * self.width
         return (size + self.extra).to_bytes(self.width, self.order)
 
 
 class Chunking(NamedTuple):
-    """How a container frames its chunks: a name, a size, and a body padded to `alignment`."""
+    """How a container frames its chunks: a name, a size, and a body padded to `alignment`.
+
+    With `counts_header`, the size includes the name and the size field themselves.
+    """
 
     order: Order
     name_bytes: int = 4
@@ -59,7 +64,7 @@ class Chunking(NamedTuple):
         return self.name_bytes + self.size_bytes
 
     def body(self, source: ByteSource, place: int) -> ByteSpan:
-        """The stated body of the chunk that starts at `place`."""
+        """Return the stated body of the chunk that starts at `place`."""
         size = _number(source, place + self.name_bytes, self.size_bytes, self.order)
         start = place + self.header_bytes
         return ByteSpan(start, (place if self.counts_header else start) + size)
@@ -72,7 +77,7 @@ class SoundHeader(NamedTuple):
         sound_start: The place of the first sample.
         size: The bytes of sound, if it states them.
         fields: Where it states them, if a decoder looks there.
-        chunking: Of what may follow the sound, if the container has chunks.
+        chunking: How any chunks after the sound are framed, if the container has chunks.
         is_size_heeded: Whether libsndfile stops at that size, and not at the end of the file.
         is_in_place: Whether the sound is in one piece, in a container that libsndfile knows.
     """
@@ -86,10 +91,10 @@ class SoundHeader(NamedTuple):
 
 
 def header_at(source: ByteSource, start: int) -> SoundHeader | None:
-    """The header that starts at this byte, or None if there is no whole one."""
+    """Return the header that starts at this byte, or None if there is no whole one."""
     head = source.at(start, SIGNATURE_BYTES)
-    for mark, read in _READERS.items():
-        if re.match(mark, head, re.DOTALL):
+    for signature, read in _READERS.items():
+        if re.match(signature, head, re.DOTALL):
             header = read(source, start)
             is_whole = header and header.sound_start > start and source.reaches(header.sound_start)
             return header if is_whole else None
@@ -114,19 +119,27 @@ def _number(source: ByteSource, place: int, width: int, order: Order) -> int:
 def _chunked(
     chunking: Chunking, first: int, name: bytes, preamble: int = 0, is_size_heeded: bool = True
 ) -> Callable[[ByteSource, int], SoundHeader | None]:
-    """A reader for chunks from byte `first` on, with sound `preamble` bytes into chunk `name`."""
+    """Return a function that parses the header of a container made of chunks.
+
+    Args:
+        chunking: How the chunks are framed.
+        first: The offset of the first chunk in the recording.
+        name: The name of the chunk that holds the sound.
+        preamble: The bytes in that chunk's body before the first sample.
+        is_size_heeded: As in `SoundHeader`.
+    """
 
     def read(source: ByteSource, start: int) -> SoundHeader | None:
         place = start + first
         while (found := source.at(place, 4)).strip(b"\0"):
             body = chunking.body(source, place)
             if found == name:
-                extra = preamble + chunking.counts_header * chunking.header_bytes
+                extra = preamble + (chunking.header_bytes if chunking.counts_header else 0)
                 at = place + chunking.name_bytes
                 field = SizeField(at, chunking.size_bytes, chunking.order, extra)
                 size = field.stated(source)
                 return SoundHeader(body.start + preamble, size, (field,), chunking, is_size_heeded)
-            place = max(body)
+            place = max(body.start, body.stop)
             # Padding is zeros, and some writers leave it out.
             if not source.at(place, 1).isalpha():
                 place += (start - place) % chunking.alignment
@@ -139,7 +152,7 @@ _riff = _chunked(Chunking("little"), 12, b"data")
 
 
 def _rf64(source: ByteSource, start: int) -> SoundHeader | None:
-    """RIFF whose `ds64` chunk has the size, when the data chunk's own is all ones."""
+    """Parse RF64: RIFF whose `ds64` chunk has the size, when the data chunk's own is all ones."""
     if (header := _riff(source, start)) is None:
         return None
     wide = SizeField(start + 28, 8, "little")
@@ -149,6 +162,7 @@ def _rf64(source: ByteSource, start: int) -> SoundHeader | None:
 
 
 def _au(source: ByteSource, start: int) -> SoundHeader:
+    """Parse Sun's AU, in either byte order."""
     order: Order = "big" if source.at(start, 1) == b"." else "little"
     field = SizeField(start + 8, 4, order, is_optional=True)
     sound_start = start + _number(source, start + 4, 4, order)
@@ -159,6 +173,7 @@ def _au(source: ByteSource, start: int) -> SoundHeader:
 
 
 def _nist(source: ByteSource, start: int) -> SoundHeader:
+    """Parse NIST SPHERE, whose header is text that counts samples and not bytes."""
     text = source.at(start, 1024)
     sound_start = start + int(text[8:].split()[0])
     counts = dict(re.findall(rb"\n(\w+) -(?:i|s\d) (\d{1,18})\b", text))
@@ -170,21 +185,25 @@ def _nist(source: ByteSource, start: int) -> SoundHeader:
 
 
 def _voc(source: ByteSource, start: int) -> SoundHeader | None:
-    """Blocks of a type and a 3-byte size. Types 1 and 9 start the sound, and 2 continues it."""
+    """Parse Creative's VOC: blocks that each start with a type and a 3-byte size.
 
-    def after(block: int) -> int:
+    Types 1 and 9 start the sound, 2 continues it, and 0 ends the file.
+    """
+
+    def block_end(block: int) -> int:
         return block + 4 + _number(source, block + 1, 3, "little")
 
     place = start + 26
     while (block_type := _number(source, place, 1, "little")) not in (1, 9):
         if not block_type:
             return None
-        place = after(place)
+        place = block_end(place)
     preamble = 2 if block_type == 1 else 12
-    sound_start, end = place + 4 + preamble, after(place)
-    while _number(source, end, 1, "little") == 2 and source.reaches(after(end)):
-        end = after(end)
-    if end > after(place):
+    sound_start = place + 4 + preamble
+    end = block_end(place)
+    while _number(source, end, 1, "little") == 2 and source.reaches(block_end(end)):
+        end = block_end(end)
+    if end > block_end(place):
         return SoundHeader(sound_start, end - sound_start, is_in_place=False)
     field = SizeField(place + 1, 3, "little", preamble)
     # libsndfile looks at the size only in a block of type 1, and miscounts it in some of type 9.
@@ -192,21 +211,27 @@ def _voc(source: ByteSource, start: int) -> SoundHeader | None:
 
 
 def _sizeless(header_bytes: int) -> Callable[[ByteSource, int], SoundHeader]:
+    """Return a function that parses a header of fixed length, which states no size."""
     return lambda _, start: SoundHeader(start + header_bytes)
 
 
-# Each mark is long enough not to occur in sound by chance.
+# Each signature is long enough not to occur in sound by chance.
 _READERS: dict[bytes, Callable[[ByteSource, int], SoundHeader | None]] = {
     rb"RIFF....WAVE": _riff,
     rb"RIFX....WAVE": _chunked(Chunking("big"), 12, b"data"),
     rb"RF64....WAVEds64": _rf64,
     rb"BW64....WAVEds64": _rf64,
     rb"riff\x2e\x91\xcf\x11\xa5\xd6": _chunked(
-        Chunking("little", 16, 8, 8, counts_header=True), 40, b"data", is_size_heeded=False
+        Chunking("little", name_bytes=16, size_bytes=8, alignment=8, counts_header=True),
+        40,
+        b"data",
+        is_size_heeded=False,
     ),
-    rb"FORM....AIF[FC]": _chunked(Chunking("big"), 12, b"SSND", 8),
+    rb"FORM....AIF[FC]": _chunked(Chunking("big"), 12, b"SSND", preamble=8),
     rb"FORM....(?:8SVX|16SV)": _chunked(Chunking("big"), 12, b"BODY", is_size_heeded=False),
-    rb"caff\0\x01\0\0desc": _chunked(Chunking("big", 4, 8, 1), 8, b"data", 4),
+    rb"caff\0\x01\0\0desc": _chunked(
+        Chunking("big", size_bytes=8, alignment=1), 8, b"data", preamble=4
+    ),
     rb"\.snd\0\0.{6}\0\0\0[\x01-\x1b].{4}\0\0": _au,
     rb"dns\...\0\0.{4}[\x01-\x1b]\0\0\0.{6}\0\0": _au,
     rb"NIST_1A\n *\d{1,9}\n": _nist,

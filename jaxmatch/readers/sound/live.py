@@ -88,7 +88,11 @@ class _PipeDecoder:
     def pieces(self) -> Iterator[SoundPiece]:
         is_uncompressed = headers.header_at(self._source, 0) is not None
         try:
-            yield from self._uncompressed_recordings() if is_uncompressed else self._recordings()
+            yield from (
+                self._uncompressed_recordings()
+                if is_uncompressed
+                else self._compressed_recordings()
+            )
         except InputError:
             yield from self._flush()
             raise
@@ -112,6 +116,7 @@ class _PipeDecoder:
         self._source.advance_to(self._place)
 
     def _uncompressed_recordings(self) -> Iterator[SoundPiece]:
+        """Decode a pipe that starts with an uncompressed header, one recording after another."""
         source = self._source
         while source.reaches(self._place + 1):
             start, unread = self._place, 0
@@ -130,6 +135,7 @@ class _PipeDecoder:
                 self._request.warn(faults.left_unread(unread))
 
     def _uncompressed_recording(self, start: int, header: SoundHeader) -> Iterator[SoundPiece]:
+        """Decode one recording: by libsndfile if it can take any piece, else FFmpeg or a file."""
         head = self._source.at(start, header.sound_start - start)
         self._advance(len(head))
         sound = self._consumed(extents.sound_pieces(self._source, start, header))
@@ -154,7 +160,8 @@ class _PipeDecoder:
         if self._place < header.sound_start + (header.size or 0):
             self._warn_of_cut()
 
-    def _recordings(self) -> Iterator[SoundPiece]:
+    def _compressed_recordings(self) -> Iterator[SoundPiece]:
+        """Decode a pipe of compressed recordings, one after another."""
         source, signature = self._source, joints.signature_of(self._source)
         while source.reaches(self._place + 1):
             start = self._place
@@ -198,7 +205,7 @@ class _PipeDecoder:
                 container, timelines, framing.opus_rate(head), padding
             )
             if container.format.name.startswith(_INDEXED_FORMATS) and not failures:
-                collections.deque(content, maxlen=0)
+                collections.deque(content, maxlen=0)  # Consume what follows the sound.
             stopped_at = self._place
             is_followed = self._skip(content)
             if failures > _MAX_TRAILING_FAILURES or self._place - stopped_at > _MAX_TRAILING_BYTES:
@@ -243,7 +250,7 @@ class _PipeDecoder:
                 if placed := timeline.place(packet):
                     track = self._track(number)
                     if number not in reached:
-                        reached[number], rate, channels = placed.new_runs[0]
+                        reached[number], rate, channels = placed.new_stretches[0]
                         yield from track.begin(rate, channels, opus_rate)
                     yield from self._add(
                         track, placed, reached[number], _count_in(padding, packet, timeline.rate)
@@ -284,6 +291,7 @@ class _PipeDecoder:
         return self._source.reaches(self._place + 1)
 
     def _track(self, number: int) -> LiveTrack:
+        """Return the track with this number from 0, starting it if it is new."""
         if number not in self._tracks:
             name = self._request.name
             is_numbered = self._track_count > 1 or bool(self._tracks)
@@ -295,6 +303,7 @@ class _PipeDecoder:
         return max((track.seconds for track in self._tracks.values()), default=0.0)
 
     def _giving_up(self) -> InputError:
+        """Return the error for a pipe whose sound cannot be decoded any further."""
         if not self._tracks:
             return InputError(faults.ALL_DAMAGED)
         return InputError(

@@ -1,4 +1,4 @@
-"""Audio through libsndfile: uncompressed files, and all those of indexes of format 1.
+"""Read audio through libsndfile: uncompressed files, and any file in an index of format 1.
 
 Decoders differ in the delay that they drop, in Opus's sample rate and in what they make of damage.
 So an index that was made through libsndfile is verified through it.
@@ -36,13 +36,19 @@ _MPEG = re.compile(rb"ID3|\xff|\x00|RIFF.{16}[\x50\x55]\x00", re.DOTALL)
 _PIECE_FRAMES = 1 << 16
 """Frames (a sample of each channel) decoded at once: 256 kB a channel, to spread a call's cost."""
 
-
-_RUN_UP_FRAMES = 1 << 16
+_WARM_UP_FRAMES = 1 << 16
 """Frames decoded before a range of lossy audio, which depends on what precedes it: about 1.5 s."""
 
 _SAMPLE_BYTES = {
-    **dict.fromkeys(("PCM_S8", "PCM_U8", "ULAW", "ALAW"), 1),
-    **{"PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8},
+    "PCM_S8": 1,
+    "PCM_U8": 1,
+    "ULAW": 1,
+    "ALAW": 1,
+    "PCM_16": 2,
+    "PCM_24": 3,
+    "PCM_32": 4,
+    "FLOAT": 4,
+    "DOUBLE": 8,
 }
 """The size of a sample, in each coding whose samples can be decoded one by one."""
 
@@ -67,7 +73,7 @@ class Excerpt(NamedTuple):
 
 
 def opens_as_uncompressed(path: Path) -> bool:
-    """Whether a file is one such as WAV or AIFF, in a coding that libsndfile knows."""
+    """Return whether a file is one such as WAV or AIFF, in a coding that libsndfile knows."""
     if not _UNCOMPRESSED.match(_head(path)):
         return False
     try:
@@ -78,7 +84,7 @@ def opens_as_uncompressed(path: Path) -> bool:
 
 
 def notes_a_cut(path: Path) -> bool:
-    """Whether libsndfile logs that the header states more bytes than the file has."""
+    """Return whether libsndfile logs that the header states more bytes than the file has."""
     with _decoder(path) as sound:
         sizes = re.findall(r"(\d+) \(should be (\d+)\)", sound.extra_info)
     return any(int(stated) > int(held) + 64 for stated, held in sizes)
@@ -87,12 +93,18 @@ def notes_a_cut(path: Path) -> bool:
 def read_excerpt(request: Request, excerpt: Excerpt) -> Track:
     """Read an uncompressed recording whose header, once patched, is right."""
     with _decoder(request.path, excerpt) as sound:
-        row = () if sound.channels == 1 else (sound.channels,)
+        row_shape = () if sound.channels == 1 else (sound.channels,)
         if sound.subtype.startswith(("MPEG", "ALAC")):
             raise InputError("its sound is in packets, which its size alone does not count")
         if not sound.can_seek():
-            return Track(spooled(_pieces(sound), np.float32, row, request), sound.samplerate)
-        data = AudioArray(request.path, (sound.frames, *row), 0, sound.frames, excerpt)
+            return Track(spooled(_pieces(sound), np.float32, row_shape, request), sound.samplerate)
+        data = AudioArray(
+            request.path,
+            (sound.frames, *row_shape),
+            warm_up=0,
+            last_seek=sound.frames,
+            excerpt=excerpt,
+        )
         return Track(data, sound.samplerate)
 
 
@@ -117,39 +129,51 @@ def decode_bytes(content: bytes) -> tuple[np.ndarray, int]:
 
 
 def read_any(request: Request) -> Track:
-    """Read as much as libsndfile will."""
+    """Read as much of a file as libsndfile will: by range if it can seek, or else into a spool."""
     path = request.path
     with _decoder(path) as sound:
-        row = () if sound.channels == 1 else (sound.channels,)
+        row_shape = () if sound.channels == 1 else (sound.channels,)
         if sound.can_seek():
             lossy = sound.format == "OGG" or sound.subtype.startswith("MPEG")
-            run_up = _RUN_UP_FRAMES if lossy else 0
-            last_seek = sound.frames - 1 - (_last_ogg_page(path) if sound.format == "OGG" else 0)
-            length = _length_from_tail(path, max(last_seek - run_up, 0))
+            warm_up = _WARM_UP_FRAMES if lossy else 0
+            last_seek = (
+                sound.frames - 1 - (_frames_in_last_ogg_page(path) if sound.format == "OGG" else 0)
+            )
+            length = _length_from_tail(path, max(last_seek - warm_up, 0))
             if length is not None:
-                return Track(AudioArray(path, (length, *row), run_up, last_seek), sound.samplerate)
-        return Track(spooled(_pieces(sound), np.float32, row, request), sound.samplerate)
+                return Track(
+                    AudioArray(path, (length, *row_shape), warm_up, last_seek), sound.samplerate
+                )
+        return Track(spooled(_pieces(sound), np.float32, row_shape, request), sound.samplerate)
 
 
 class AudioArray(RangedArray):
-    """Samples decoded on demand. Each read has a fresh decoder, so no file stays open."""
+    """Samples decoded on demand. Each read has a fresh decoder, so no file stays open.
+
+    Args:
+        path: The file.
+        shape: `(n,)` or `(n, channels)`.
+        warm_up: The frames to decode and drop before each range.
+        last_seek: The last frame to which a seek is exact.
+        excerpt: The part of the file to read, if not all of it.
+    """
 
     def __init__(
         self,
         path: Path,
         shape: tuple[int, ...],
-        run_up: int,
+        warm_up: int,
         last_seek: int,
         excerpt: Excerpt | None = None,
     ) -> None:
         super().__init__(shape, np.dtype(np.float32))
         self._path = path
-        self._run_up = run_up
+        self._warm_up = warm_up
         self._last_seek = last_seek
         self._excerpt = excerpt
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        first = max(min(start, self._last_seek) - self._run_up, 0)
+        first = max(min(start, self._last_seek) - self._warm_up, 0)
         with naming_errors(self._path), _decoder(self._path, self._excerpt) as sound:
             if first:
                 sound.seek(first)
@@ -183,6 +207,7 @@ class _PatchedWindow(framing.FileWindow):
 
 @functools.cache
 def _decoder_type() -> Any:
+    """Return a subclass of `SoundFile`. It is made on first use, as soundfile is optional."""
     soundfile = require("soundfile", "audio")
 
     class Decoder(soundfile.SoundFile):  # type: ignore[name-defined]
@@ -199,6 +224,7 @@ def _decoder_type() -> Any:
 
 @contextlib.contextmanager
 def _decoder(path: Path, excerpt: Excerpt | None = None) -> Iterator[Any]:
+    """Open a file or an excerpt with libsndfile, and turn its failures into `InputError`."""
     soundfile = require("soundfile", "audio")
     try:
         with contextlib.ExitStack() as stack:
@@ -240,7 +266,7 @@ def _pieces(sound: Any) -> Iterator[np.ndarray]:
 
 
 def _length_from_tail(path: Path, start: int) -> int | None:
-    """Decode from frame `start` to the end, since headers overstate; None if it is not there."""
+    """Count a file's frames by decoding from `start` on, since headers overstate; None if none."""
     try:
         with _decoder(path) as sound:
             if start:
@@ -251,9 +277,9 @@ def _length_from_tail(path: Path, start: int) -> int | None:
     return start + count if count else None
 
 
-def _last_ogg_page(path: Path) -> int:
+def _frames_in_last_ogg_page(path: Path) -> int:
     """Count the frames in the last page. A seek into it lands off by the page's padding."""
     with file_bytes(path) as source:
         pages = framing.last_ogg_pages(source, ByteSpan(0, source.size))
-    ends = sorted({0, *(max(end, 0) for _, end in pages)})
+    ends = sorted({0, *(max(page.granule_position, 0) for page in pages)})
     return ends[-1] - ends[-2] if len(ends) > 1 else 0

@@ -1,4 +1,8 @@
-"""What a recording really holds: its sound tracks, each in parts where files were joined."""
+"""Find what a compressed file really holds: its sound tracks, their lengths and their damage.
+
+A file may be several recordings joined end to end, so each track is a list of parts, one for each
+recording. `counting` measures a part, and the result is cached, since that reads the whole file.
+"""
 
 import itertools
 from pathlib import Path
@@ -12,16 +16,16 @@ from jaxmatch.readers.sound.counting import SoundPart
 
 
 def tracks_of(request: Request, spans: list[ByteSpan]) -> list[list[SoundPart]]:
-    """The parts of each sound track that can be decoded, with a warning of any that is not whole.
+    """Return the parts of each sound track that can be decoded, and warn of any that is not whole.
 
     Args:
         request: The file.
         spans: The files that were joined to make it. If none are given, they are looked for.
     """
-    rows = cache.remembered(
+    stored = cache.remembered(
         request, "parts", lambda: [list(vars(part).values()) for part in _survey(request, spans)]
     )
-    parts = [SoundPart.from_stored(row) for row in rows]
+    parts = [SoundPart.from_stored(fields) for fields in stored]
     if not parts:
         request.warn(faults.NO_SOUND)
     numbers = sorted({part.track for part in parts if part.length})
@@ -33,18 +37,27 @@ def tracks_of(request: Request, spans: list[ByteSpan]) -> list[list[SoundPart]]:
     for number, part in lost.items():
         request.warn(faults.track_left_out(number, part.has_decoder))
     parts = [part for part in parts if part.track not in lost]
-    if places := [(part, second) for part in parts for second in part.faults]:
-        part, second = places[0]
-        earlier = (p for p in parts[: parts.index(part)] if p.track == part.track and p.runs)
-        second += sum(p.length / p.runs[0].rate for p in earlier)
-        request.warn(faults.damaged(second))
-    elif any(part.is_cut for part in parts):
-        request.warn(faults.CUT_SHORT)
+    _warn_of_first_fault(request, parts)
     return [[part for part in parts if part.track == n and part.length] for n in numbers]
 
 
+def _warn_of_first_fault(request: Request, parts: list[SoundPart]) -> None:
+    """Warn of the first damage, with its time in the whole track, or else of a part cut short."""
+    for index, part in enumerate(parts):
+        if part.faults:
+            seconds_before = sum(
+                earlier.length / earlier.stretches[0].rate
+                for earlier in parts[:index]
+                if earlier.track == part.track and earlier.stretches
+            )
+            request.warn(faults.damaged(part.faults[0] + seconds_before))
+            return
+    if any(part.is_cut for part in parts):
+        request.warn(faults.CUT_SHORT)
+
+
 def stated_seconds(path: Path) -> float:
-    """The sum of the durations of the first track's packets, which takes no decoding."""
+    """Return the sum of the durations of the first track's packets, which takes no decoding."""
     total = 0.0
     for span in joints.spans_of(path):
         with ffmpeg.opened(path, span, 0) as stream:
@@ -55,7 +68,7 @@ def stated_seconds(path: Path) -> float:
 
 
 def has_late_or_lost_track(path: Path) -> bool:
-    """Whether a video has a track that starts after its picture, or that has no decoder."""
+    """Return whether a video has a track that starts after its picture, or that has no decoder."""
     with ffmpeg.opened(path, ByteSpan(0, path.stat().st_size), 0) as stream:
         if stream is None or clock.origin(stream.container) is None:
             return False
@@ -73,12 +86,16 @@ def has_late_or_lost_track(path: Path) -> bool:
 
 
 def _survey(request: Request, spans: list[ByteSpan]) -> list[SoundPart]:
+    """Measure every sound track of every recording. One bad recording hides no other."""
     parts: list[SoundPart] = []
     spans = spans or joints.spans_of(request.path)
     for span in spans:
         try:
-            found = (_part(request, span, track) for track in itertools.count())
-            parts += itertools.takewhile(bool, found)  # type: ignore[arg-type]
+            for track in itertools.count():
+                part = _measure_part(request, span, track)
+                if part is None:
+                    break
+                parts.append(part)
         except ValueError:
             if len(spans) == 1 or request.is_query:
                 raise
@@ -87,20 +104,23 @@ def _survey(request: Request, spans: list[ByteSpan]) -> list[SoundPart]:
     return parts
 
 
-def _part(request: Request, span: ByteSpan, track: int) -> SoundPart | None:
+def _measure_part(request: Request, span: ByteSpan, track: int) -> SoundPart | None:
+    """Measure one sound track of a recording, or return None if it has no such track."""
     try:
         with ffmpeg.opened(request.path, span, track) as stream:
-            part = stream and counting.by_stamps(stream, SoundPart(span, track), request)
-            if stream is None or part:
+            if stream is None:
+                return None
+            if part := counting.by_stamps(stream, SoundPart(span, track), request):
                 return part
     except ffmpeg.NoDecoderError:
         return SoundPart(span, track, faults=[0.0], has_decoder=False)
+    # The first attempt may have consumed packets, so the stream is opened afresh.
     with ffmpeg.opened(request.path, span, track) as stream:
         return counting.by_decoding(stream, SoundPart(span, track), request)
 
 
 def _is_tag(path: Path, span: ByteSpan) -> bool:
-    """Whether a span that holds no sound is a tag, put after the recording."""
+    """Return whether a span that holds no sound is a tag, put after the recording."""
     with path.open("rb") as file:
         file.seek(span.start)
         return bool(framing.TAG.match(file.read(8)))

@@ -32,7 +32,7 @@ _ROUNDING_SECONDS = 0.002
 """Seconds by which a stamp may be late just after damage: two of Matroska's milliseconds."""
 
 _JITTER_SECONDS = 0.2
-"""Seconds by which it may be late elsewhere. Less would take a live recorder's jitter for gaps."""
+"""Seconds by which a stamp may be late elsewhere. Less would take a recorder's jitter for gaps."""
 
 _SHORTFALL_SECONDS = 0.25
 """Seconds by which a stated duration or start may be off. Less would take padding for a cut."""
@@ -41,10 +41,10 @@ _TAG_SEARCH_BYTES = 200_000
 """How much of a packet that cannot be decoded is searched for a tag, to bound the time taken."""
 
 
-class SampleRun(NamedTuple):
+class SoundStretch(NamedTuple):
     """From sample `start` on, the sound has this rate and so many channels.
 
-    Samples before the first run are not played: an Ogg stream may start before its time 0.
+    Samples before the first stretch are not played: an Ogg stream may start before its time 0.
     """
 
     start: int
@@ -58,14 +58,14 @@ class PlacedFrames(NamedTuple):
     Attributes:
         frames: PyAV's frames. There is at least one.
         start: The number of their first sample. Any samples skipped before it are silence.
-        new_runs: Each change of rate or channels among these frames.
+        new_stretches: Each change of rate or channels among these frames.
         follows_break: Whether damage or missing sound comes just before them.
         fault_seconds: The time of that break, if the user should be told of it.
     """
 
     frames: list[Any]
     start: int
-    new_runs: list[SampleRun]
+    new_stretches: list[SoundStretch]
     follows_break: bool
     fault_seconds: float | None
 
@@ -89,8 +89,8 @@ class TrackTimeline:
         self.rate = stream.rate or 48_000
         self.failures = 0
         self.is_bare = self._format in BARE_FORMATS
-        self._run: SampleRun | None = None
-        self._seconds_before_run = 0.0
+        self._stretch: SoundStretch | None = None
+        self._seconds_before_stretch = 0.0
         self._states_own_duration = True
         # The second at which the next frame is due, by the file's clock. Sound may start late.
         start = stream.container.start_time
@@ -105,7 +105,7 @@ class TrackTimeline:
         gap = self._losses.take_gap(frames[0]) if self.is_bare else self._stamped_gap(frames)
         follows_break = bool(gap or self.failures)
         fault_seconds = self.length / self.rate if follows_break and self.length else None
-        if self._is_video and self._run is None:
+        if self._is_video and self._stretch is None:
             if not self._skip_late_start(frames[0]):
                 fault_seconds = 0.0
         elif gap <= _MAX_FILLED_SECONDS * self.rate:
@@ -152,8 +152,10 @@ class TrackTimeline:
 
     def _seconds(self) -> float:
         """Return the duration of the sound so far."""
-        run = self._run
-        return self._seconds_before_run + (self.length - run.start) / run.rate if run else 0.0
+        stretch = self._stretch
+        if stretch is None:
+            return 0.0
+        return self._seconds_before_stretch + (self.length - stretch.start) / stretch.rate
 
     def _skip_late_start(self, first: Any) -> bool:
         """Skip the time by which a video's sound follows its picture, if that is believable."""
@@ -166,24 +168,26 @@ class TrackTimeline:
         self.length = lead
         return True
 
-    def _count(self, frames: list[Any]) -> list[SampleRun]:
-        """Add the frames to the length, and return the runs that begin among them."""
-        new_runs = []
+    def _count(self, frames: list[Any]) -> list[SoundStretch]:
+        """Add the frames to the length, and return the stretches that begin among them."""
+        new_stretches = []
         for frame in frames:
             form = frame.sample_rate, frame.layout.nb_channels
-            if self._run is None or form != self._run[1:]:
+            if self._stretch is None or form != (self._stretch.rate, self._stretch.channels):
                 start = self.length
-                if self._run is None:
+                if self._stretch is None:
                     start = max(-(frame.pts or 0), 0) if self._format == "ogg" else 0
-                self._seconds_before_run = self._seconds()
-                self._run, self.rate = SampleRun(start, *form), frame.sample_rate
-                new_runs.append(self._run)
+                self._seconds_before_stretch = self._seconds()
+                self._stretch = SoundStretch(start, *form)
+                self.rate = frame.sample_rate
+                new_stretches.append(self._stretch)
             self.length += frame.samples
-        return new_runs
+        return new_stretches
 
     def _stamped_gap(self, frames: list[Any]) -> int:
         """Return the samples missing before these frames. Demuxers drop a bad page in silence."""
-        first, gap = frames[0], 0
+        first = frames[0]
+        gap = 0
         if first.pts is not None:
             second = first.pts * self._seconds_per_tick
             late = 0 if self._due is None else (second - self._due) * self.rate

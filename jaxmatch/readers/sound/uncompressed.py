@@ -1,4 +1,8 @@
-"""Uncompressed recordings, read in place: each is shown to libsndfile alone, at its real size."""
+"""Read uncompressed recordings in place, through libsndfile.
+
+libsndfile believes a header's size, and reads only a file's first recording. So where `extents`
+finds a wrong size or several recordings, each is shown to it alone, with its real size patched in.
+"""
 
 from pathlib import Path
 
@@ -33,10 +37,12 @@ def read_uncompressed(request: Request, extents: list[Extent]) -> Track | None:
 
 
 def _patched_excerpt(path: Path, extent: Extent) -> sndfile.Excerpt:
-    """One recording's bytes, with its real size written over the one in its header."""
-    span, header = extent.span, extent.header
+    """Return one recording's bytes, with its real size written over the one in its header."""
+    span = extent.span
+    header = extent.header
     with file_bytes(path) as source:
-        patches = headers.patches_stating(extent.size, header, source.at(span.start, 4), span.start)
+        magic = source.at(span.start, 4)
+    patches = headers.patches_stating(extent.size, header, magic, span.start)
     # Chunks that describe the sound may come after it.
     stop = span.stop if header.is_size_heeded and header.chunking else extent.sound_stop
     return sndfile.Excerpt(ByteSpan(span.start, stop), patches)
