@@ -5,13 +5,16 @@ from typing import Any
 
 from jaxmatch.errors import InputError, InputTypeError
 
-_LEAST_SCORE = 1e-12
-"""A lower `min_score` is taken as this, which is below a score's rounding. Floors divide by its
-square, which must not underflow."""
+_MIN_SCORE = 1e-12
+"""A smaller `min_score` is raised to this, which is below a score's rounding error. The search
+divides by the square of the threshold, which must not underflow."""
 
 
 def whole_number(name: str, value: Any, low: int, high: int | None = None, unit: str = "") -> int:
-    """`value` as an int from `low` to `high`. A float such as 1e5 passes if it is whole."""
+    """Return `value` as an int, or raise unless it is a whole number from `low` to `high`.
+
+    Both ends are included, and a float such as 1e5 passes. `name` and `unit` are for the message.
+    """
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not float(value).is_integer():
         raise InputTypeError(f"{name} must be a whole number, not {value!r}")
@@ -23,24 +26,31 @@ def whole_number(name: str, value: Any, low: int, high: int | None = None, unit:
 
 
 def number_in(name: str, value: Any, low: float, high: float, ends: str, unit: str = "") -> float:
-    """`value` as a float in an interval whose `ends` are written "[)", "(]" or "[]"."""
+    """Return `value` as a float, or raise unless it lies between `low` and `high`.
+
+    `ends` is "[)", "(]" or "[]", where a square bracket includes that end. `name` and `unit` are
+    for the message.
+    """
     if not isinstance(value, numbers.Real) or isinstance(value, bool):
         raise InputTypeError(f"{name} must be a number, not {value!r}")
     number = float(value)
-    above = number >= low if ends[0] == "[" else number > low
-    below = number <= high if ends[1] == "]" else number < high
-    if not (above and below):
+    meets_low = number >= low if ends[0] == "[" else number > low
+    meets_high = number <= high if ends[1] == "]" else number < high
+    if not (meets_low and meets_high):
         bounds = f"{ends[0]}{low:g}, {high:g}{ends[1]} {unit}".strip()
         raise InputError(f"{name} must lie in {bounds}, not {number:g}")
     return number
 
 
 def thresholds(mismatch_rate: Any, min_score: Any) -> tuple[float | None, float | None]:
-    """The two ways to say how close a match must be, of which at most one may be given."""
+    """Check the two ways to say how close a match must be, and return them as floats or None.
+
+    At most one of `mismatch_rate` and `min_score` may be given.
+    """
     if mismatch_rate is not None and min_score is not None:
         raise InputError("give mismatch_rate (for symbols) or min_score (for signals), not both")
     if mismatch_rate is not None:
         return number_in("mismatch_rate", mismatch_rate, 0, 0.5, "[)"), None
     if min_score is not None:
-        return None, max(number_in("min_score", min_score, 0, 1, "(]"), _LEAST_SCORE)
+        return None, max(number_in("min_score", min_score, 0, 1, "(]"), _MIN_SCORE)
     return None, None

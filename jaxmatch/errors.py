@@ -33,6 +33,7 @@ class DeletedArrayError(InputError, RuntimeError):
     """A JAX array is needed after its memory was given up. JAX itself raises a `RuntimeError`."""
 
     def __init__(self, *_: object) -> None:
+        # The message is fixed, but one is passed in on unpickling, or by another host.
         super().__init__(
             "a JAX array that this call needs has been deleted, or donated to a jitted function. "
             "An index keeps the array that it was given, and makes no copy: if you donate or "
@@ -46,7 +47,10 @@ class ForkedProcessError(UserError, RuntimeError):
 
 @contextlib.contextmanager
 def naming(name: str) -> Iterator[None]:
-    """Begin the message of any bad input with this name, if it is not empty or already there."""
+    """Put `name: ` before the message of any input error that is raised in this context.
+
+    The message is left alone if `name` is empty, or if it already begins with it.
+    """
     try:
         yield
     except (InputError, InputTypeError) as error:

@@ -1,4 +1,8 @@
-"""Warnings. One that many queries of a call would each get is given once, with a count."""
+"""The library's warning classes, and the functions that issue and merge warnings.
+
+A call with a thousand queries should not give the same warning a thousand times. Within `counted`,
+warnings are held back, and those that differ only in their subject and numbers are issued as one.
+"""
 
 import contextlib
 import contextvars
@@ -9,10 +13,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-_NAMES_LISTED = 5
-"""In one message. More would push its cause off the line."""
+_MAX_NAMES_LISTED = 5
+"""Names shown in one message. More would push its cause off the line."""
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE_FOLDER = str(Path(__file__).parent)
 
 
 class JaxmatchWarning(UserWarning):
@@ -50,7 +54,14 @@ class FileWarning(JaxmatchWarning):
 
 
 class Notice(NamedTuple):
-    """A message that reads `{lead}{subject}: {text}`, or just `text` if it has no subject."""
+    """A message that reads `{lead}{subject}: {text}`, or just `text` if it has no subject.
+
+    Attributes:
+        text: What happened.
+        subject: The name of the query or file that it happened to.
+        lead: Words before the subject, such as "note: ".
+        category: The class of warning that it is issued as.
+    """
 
     text: str
     subject: str = ""
@@ -62,25 +73,33 @@ class Notice(NamedTuple):
 
 
 _held: contextvars.ContextVar[list[Notice] | None] = contextvars.ContextVar("held", default=None)
+"""The list that collects notices within `counted` or `silenced`, and otherwise None."""
 
 
 def warn(
     text: str, subject: str = "", lead: str = "", category: type[JaxmatchWarning] = JaxmatchWarning
 ) -> None:
-    """Give a `Notice` as a warning that points at the user's own call."""
-    notice, held = Notice(text, subject, lead, category), _held.get()
+    """Issue a warning that points at the user's own call. `Notice` describes the arguments."""
+    notice = Notice(text, subject, lead, category)
+    held = _held.get()
     if held is not None:
         held.append(notice)
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(str(notice), category, level)
+    own_code = (_PACKAGE_FOLDER, contextlib.__file__)
+    frame = sys._getframe()
+    stacklevel = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(own_code):
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(str(notice), category, stacklevel)
 
 
 @contextlib.contextmanager
 def counted() -> Iterator[None]:
-    """Hold back the warnings of this context until it ends, and then give like ones as one."""
+    """Hold back warnings until the context ends, and then issue similar ones as one.
+
+    If contexts are nested, the outermost one handles all the warnings.
+    """
     if _held.get() is not None:
         yield
         return
@@ -96,7 +115,7 @@ def counted() -> Iterator[None]:
 
 @contextlib.contextmanager
 def silenced() -> Iterator[None]:
-    """Drop the warnings of this context: a first look at what will be read in earnest later."""
+    """Drop the warnings of this context. Use it to peek at data that will be read again later."""
     token = _held.set([])
     try:
         yield
@@ -105,26 +124,36 @@ def silenced() -> Iterator[None]:
 
 
 def summarised(notices: Iterable[Notice]) -> Iterator[Notice]:
-    """One notice for each group whose texts differ only in their numbers. The first's are shown."""
+    """Yield one notice for each group that differs only in its subjects and its numbers."""
     groups: dict[Notice, list[Notice]] = {}
     for notice in notices:
         wording = re.sub(r"\d[\d,.]*", "#", notice.text) if notice.subject else notice.text
         groups.setdefault(notice._replace(text=wording, subject=""), []).append(notice)
-    for first, *others in groups.values():
-        subjects = listed([notice.subject for notice in (first, *others) if notice.subject])
-        if others and len({notice.subject for notice in (first, *others)}) == 1:
-            subjects = first.subject and f"{first.subject} ({len(others) + 1:,} times)"
-        is_exact = all(notice.text == first.text for notice in others)
-        text = first.text if is_exact else f"{first.text} (the figures are for {first.subject})"
-        yield first._replace(subject=subjects, text=text)
+    for group in groups.values():
+        yield _summary(group)
+
+
+def _summary(group: list[Notice]) -> Notice:
+    """Return one notice that names a group's subjects, and has the text of its first member."""
+    first = group[0]
+    if len(group) > 1 and all(notice.subject == first.subject for notice in group):
+        subjects = f"{first.subject} ({len(group):,} times)" if first.subject else ""
+    else:
+        subjects = listed([notice.subject for notice in group if notice.subject])
+    text = first.text
+    if any(notice.text != first.text for notice in group):
+        text += f" (the figures are for {first.subject})"
+    return first._replace(subject=subjects, text=text)
 
 
 def listed(names: Sequence[str]) -> str:
-    """The first few names, and how many there are if that is not all."""
-    rest = f" and others, {len(names):,} in all" if len(names) > _NAMES_LISTED else ""
-    return ", ".join(names[:_NAMES_LISTED]) + rest
+    """Join the first few names with commas, and give the total if there are more."""
+    text = ", ".join(names[:_MAX_NAMES_LISTED])
+    if len(names) > _MAX_NAMES_LISTED:
+        text += f" and others, {len(names):,} in all"
+    return text
 
 
 def quoted(paths: Sequence[Path]) -> str:
-    """`listed`, with each path in quotes."""
+    """Join the first few paths, each in quotes, and give the total if there are more."""
     return listed([repr(str(path)) for path in paths])

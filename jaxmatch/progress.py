@@ -1,4 +1,8 @@
-"""Progress of long steps, for whoever listens. The library itself draws nothing."""
+"""Hooks through which long steps report their progress.
+
+The library draws nothing itself. It wraps its long loops in `tracked`, and a caller that wants a
+progress bar, such as the command, installs one with `listening`.
+"""
 
 import contextlib
 import contextvars
@@ -7,38 +11,40 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 Listener = Callable[[Iterable[Any], str, int], Iterable[Any]]
+"""A function of `(items, label, total)` that passes the items through, as `tqdm` does."""
 
 _listener: contextvars.ContextVar[Listener | None] = contextvars.ContextVar(
     "progress", default=None
 )
-
-
-_forecast: contextvars.ContextVar[Callable[[float], None] | None] = contextvars.ContextVar(
+_on_forecast: contextvars.ContextVar[Callable[[float], None] | None] = contextvars.ContextVar(
     "forecast", default=None
 )
 
 
 def forecast(seconds: float) -> None:
-    """Tell whoever listens how long the job that is about to start may take."""
-    if hear := _forecast.get():
-        hear(seconds)
+    """Report how long the job that is about to start may take, if anyone is listening."""
+    if on_forecast := _on_forecast.get():
+        on_forecast(seconds)
 
 
 def tracked(items: Iterable[T], label: str, total: int) -> Iterable[T]:
-    """`items`, passed through the current listener."""
+    """Return `items`, wrapped by the current listener if there is one. `total` is their number."""
     listener = _listener.get()
     return listener(items, label, total) if listener else items
 
 
 @contextlib.contextmanager
-def listening(listener: Listener, hear: Callable[[float], None] | None = None) -> Iterator[None]:
-    """Within this context, pass each long loop through `listener(items, label, total)`.
+def listening(
+    listener: Listener, on_forecast: Callable[[float], None] | None = None
+) -> Iterator[None]:
+    """Pass each long loop in this context through `listener(items, label, total)`.
 
-    Each `forecast` goes to `hear`.
+    `on_forecast` is called with the seconds of each `forecast`.
     """
-    tokens = _listener.set(listener), _forecast.set(hear)
+    listener_token = _listener.set(listener)
+    forecast_token = _on_forecast.set(on_forecast)
     try:
         yield
     finally:
-        _listener.reset(tokens[0])
-        _forecast.reset(tokens[1])
+        _listener.reset(listener_token)
+        _on_forecast.reset(forecast_token)

@@ -1,4 +1,8 @@
-"""Work on the cores that this process may use."""
+"""Parallel versions of `map`, on thread pools that are kept between calls.
+
+Results come in the order of the jobs. Jobs are drawn only a few ahead of the results, so memory
+stays bounded however many there are.
+"""
 
 import collections
 import contextlib
@@ -11,24 +15,28 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
-_MOST_WORKERS = 8
+_MAX_WORKERS = 8
 """Threads. Each holds a job in memory, so a machine with many cores does not get one for each."""
 
 
-# Starting threads would take a tenth of a short search, so they are kept. A child process has none.
+# Pools that are not in use, by their number of threads. They are kept because starting threads
+# would take a tenth of a short search. A forked child inherits no threads, so it forgets them.
 _idle_pools: dict[int, list[ThreadPoolExecutor]] = collections.defaultdict(list)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle_pools.clear)
 
 
 def worker_count() -> int:
-    """A thread for each core in the process's affinity, up to a few."""
+    """Return the number of threads to use: one for each core that this process may run on.
+
+    It is at most `_MAX_WORKERS`.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_WORKERS)
+    return min(cores or 1, _MAX_WORKERS)
 
 
 def map_ahead(work: Callable[[Job], Result], jobs: Iterable[Job], workers: int) -> Iterator[Result]:
-    """`map(work, jobs)` on threads, with only a few jobs in memory at a time.
+    """Yield `work(job)` for each job, in order, computed ahead on `workers` threads.
 
     `jobs` is consumed in the calling thread. With no workers, the work is done there too.
     """
@@ -46,32 +54,36 @@ def map_ahead(work: Callable[[Job], Result], jobs: Iterable[Job], workers: int) 
 
 
 def map_beside(work: Callable[[Job], Result], jobs: Iterable[Job], cores: int) -> Iterator[Result]:
-    """`map_ahead` for small jobs that take long to make: the calling thread keeps one of the cores.
+    """Yield `work(job)` for each job, in order, with the calling thread as one of the workers.
 
-    It makes jobs while there is room for them, and does one itself rather than wait. With a thread
-    for every core beside it, it would be starved, and then they would.
+    This suits small jobs that take long to produce. The calling thread keeps one of the `cores`:
+    it draws jobs while there is room in the queue, and runs one itself rather than wait. If the
+    pool had a thread on every core, it would starve the producer, and then run out of jobs.
     """
     if cores < 2:
         yield from map(work, jobs)
         return
     pending: collections.deque[Future[Result]] = collections.deque()
-    waiting: dict[Future[Result], Job] = {}
+    job_of: dict[Future[Result], Job] = {}
 
-    def oldest() -> Result:
-        for place in reversed(range(len(pending))):
-            if not pending[0].done() and pending[place].cancel():
-                pending[place] = _finished(work(waiting.pop(pending[place])))
-        waiting.pop(pending[0], None)
+    def next_result() -> Result:
+        """Return the oldest job's result. Until it is ready, run queued jobs, newest first."""
+        for position in reversed(range(len(pending))):
+            # `cancel` succeeds only for a job that no worker has started.
+            if not pending[0].done() and pending[position].cancel():
+                job = job_of.pop(pending[position])
+                pending[position] = _finished(work(job))
+        job_of.pop(pending[0], None)
         return pending.popleft().result()
 
     with _pool(cores - 1, pending) as pool:
         for job in jobs:
             pending.append(_submit(pool, work, job))
-            waiting[pending[-1]] = job
+            job_of[pending[-1]] = job
             if len(pending) > 2 * cores:
-                yield oldest()
+                yield next_result()
         while pending:
-            yield oldest()
+            yield next_result()
 
 
 def _submit(pool: ThreadPoolExecutor, work: Callable[[Job], Result], job: Job) -> Future[Result]:
@@ -88,6 +100,7 @@ def _submit(pool: ThreadPoolExecutor, work: Callable[[Job], Result], job: Job) -
 
 
 def _finished(result: Result) -> Future[Result]:
+    """Return a future that already holds `result`."""
     future: Future[Result] = Future()
     future.set_result(result)
     return future
@@ -95,7 +108,11 @@ def _finished(result: Result) -> Future[Result]:
 
 @contextlib.contextmanager
 def _pool(workers: int, pending: Iterable[Future[Any]]) -> Iterator[ThreadPoolExecutor]:
-    """A pool for the caller alone. On leaving, no job in `pending` is still running."""
+    """Lend the caller a pool that nobody else is using.
+
+    After an exception, the `pending` jobs are cancelled or waited for, and the pool is discarded.
+    Otherwise the caller must have collected every result, and the pool is kept for reuse.
+    """
     idle = _idle_pools[workers]
     try:
         pool = idle.pop()
