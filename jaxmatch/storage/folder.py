@@ -1,7 +1,11 @@
-"""An index's folder, locked for one writer. A crash or a full disk cannot harm what is there.
+"""Locking an index's folder, and writing to it so that a crash or a full disk does no harm.
 
-Every file is written once, under a random name, and synced. Then the manifest is replaced in one
-rename, and the files that it no longer lists are removed.
+Every file is written once, under a random name, and synced. Then the manifest, which lists the
+index's files, is replaced in one rename, and the files that it no longer lists are removed.
+
+Two more files help. The draft is the manifest of an unfinished build: readers ignore it, and the
+next build resumes from it. The journal names every file that a writer is about to create or to stop
+listing, so that whoever next holds the lock can remove the leftovers.
 """
 
 import contextlib
@@ -19,15 +23,20 @@ from jaxmatch.notices import warn
 from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_JOURNAL, INDEX_LOCK, INDEX_MANIFEST
 from jaxmatch.storage import journal, manifest
 
-_PATIENT_SECONDS = 2
+_LOCK_WARNING_SECONDS = 2
 """Seconds of waiting for the lock before a warning: about when a silent command seems stuck."""
 
 _UNCHANGED = "what was stored is unchanged"
+
 _CANNOT_SYNC = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES}
+"""The errors which mean that a folder cannot be synced here, and not that a write failed."""
 
 
 def refuse_to_overwrite(folder: Path, remedy: str = "overwrite=True") -> None:
-    """Raise if `folder` holds anything but what an interrupted first save leaves."""
+    """Raise if `folder` holds anything but what an interrupted first save leaves.
+
+    `remedy` is the keyword or flag that the message suggests.
+    """
     if (folder / INDEX_MANIFEST).exists():
         problem = "already holds another index"
     elif folder.is_dir() and _holds_other_files(folder):
@@ -40,13 +49,16 @@ def refuse_to_overwrite(folder: Path, remedy: str = "overwrite=True") -> None:
 
 
 def is_in_use(folder: Path) -> bool:
-    """Whether a writer is at work in `folder`, or one has been."""
+    """Return whether `folder` holds an index, or the journal of a running or killed writer."""
     return any((folder / name).exists() for name in (INDEX_MANIFEST, INDEX_JOURNAL))
 
 
 @contextlib.contextmanager
 def locked(folder: Path, announce: bool = False) -> Iterator[None]:
-    """Be the folder's only writer, and clear up afterwards. `announce` warns of a long wait."""
+    """Hold the folder's write lock, creating the folder if need be, and clear up afterwards.
+
+    With `announce`, a warning is issued if another writer keeps the lock for long.
+    """
     is_new = not folder.exists()
     if not is_new and not folder.is_dir():
         refuse_to_overwrite(folder)
@@ -55,7 +67,7 @@ def locked(folder: Path, announce: bool = False) -> Iterator[None]:
     with explaining_failure(folder):
         folder.mkdir(parents=True, exist_ok=True)
         try:
-            lock.acquire(_PATIENT_SECONDS if announce else -1)
+            lock.acquire(_LOCK_WARNING_SECONDS if announce else -1)
         except filelock.Timeout:
             warn(f"waiting for another writer of {str(folder)!r}")
             lock.acquire()
@@ -66,17 +78,18 @@ def locked(folder: Path, announce: bool = False) -> Iterator[None]:
         yield
     finally:
         try:
-            _clear(folder)
-            if is_new and [path.name for path in folder.iterdir()] == [INDEX_LOCK]:
-                with contextlib.suppress(OSError):
-                    (folder / INDEX_LOCK).unlink()
-                    folder.rmdir()
+            _remove_unlisted_files(folder)
+            if is_new:
+                _remove_if_unused(folder)
         finally:
             lock.release()
 
 
 def fresh_names(folder: Path, suffix: str, count: int = 1) -> list[str]:
-    """Names for new files, which are removed again unless a manifest comes to list them."""
+    """Return `count` random names for new files, after noting them in the journal.
+
+    The files are removed when the lock is released, unless the manifest or the draft lists them.
+    """
     names = [uuid.uuid4().hex + suffix for _ in range(count)]
     with explaining_failure(folder):
         journal.note(folder, names)
@@ -84,7 +97,7 @@ def fresh_names(folder: Path, suffix: str, count: int = 1) -> list[str]:
 
 
 def create(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
-    """Write a file that has a fresh name, durably."""
+    """Create a file named by `fresh_names`, fill it with `write(file)`, and sync it to disk."""
     with explaining_failure(path.parent), path.open("xb") as file:
         write(file)
         file.flush()
@@ -92,26 +105,32 @@ def create(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
 
 
 def replace(folder: Path, name: str, text: bytes, task: str = "") -> None:
-    """Put a new manifest or draft in place. For `task`, see `was_done`."""
+    """Atomically replace the manifest or the draft, whichever is called `name`, with `text`.
+
+    `task` describes the command that makes the change, so that `was_done` can recognise a retry.
+    """
     (partial,) = fresh_names(folder, ".partial")
     create(folder / partial, lambda file: file.write(text))
     with explaining_failure(folder):
         journal.note(folder, [*_listed_files(folder, name), _commit_receipt(task, text)])
         _sync(folder)
         (folder / partial).replace(folder / name)
-    is_changed = name == INDEX_MANIFEST
-    with explaining_failure(folder, "the change may not last" if is_changed else _UNCHANGED):
+    outcome = "the change may not last" if name == INDEX_MANIFEST else _UNCHANGED
+    with explaining_failure(folder, outcome):
         _sync(folder)
 
 
 def was_done(folder: Path, task: str) -> bool:
-    """Whether the last writer had this task, and was killed only after it had committed it."""
+    """Return whether the last writer had this task, and was killed only after it had committed.
+
+    A writer that ends normally removes the journal, so only a killed one leaves its receipt there.
+    """
     path = folder / INDEX_MANIFEST
-    return path.is_file() and _commit_receipt(task, path.read_bytes()) in journal.words(folder)
+    return path.is_file() and _commit_receipt(task, path.read_bytes()) in journal.entries(folder)
 
 
 def drop_draft(folder: Path) -> None:
-    """Give up an unfinished build."""
+    """Discard an unfinished build. Its files are removed when the lock is released."""
     if (folder / INDEX_DRAFT).exists():
         with contextlib.suppress(OSError):  # On a full disk it is left for the next writer.
             journal.note(folder, _listed_files(folder, INDEX_DRAFT))
@@ -132,31 +151,41 @@ def explaining_failure(folder: Path, outcome: str = _UNCHANGED) -> Iterator[None
 
 
 def _commit_receipt(task: str, text: bytes) -> str:
-    """A word for the journal, which shows that this task wrote this manifest."""
+    """Return the journal entry which shows that `task` wrote the manifest `text`."""
     return "committed:" + hashlib.sha256(ascii(task).encode() + text).hexdigest()
 
 
-def _clear(folder: Path) -> None:
+def _remove_unlisted_files(folder: Path) -> None:
     """Remove the files in the journal that neither the manifest nor the draft lists."""
     if not (folder / INDEX_JOURNAL).exists():
         return
     keep = _listed_files(folder, INDEX_MANIFEST)
-    # A manifest that is damaged, or of a later version, may list files that are noted too.
-    if keep or not (folder / INDEX_MANIFEST).exists():
+    if not keep and (folder / INDEX_MANIFEST).exists():
+        # The manifest is damaged, or of a later version. It may list files that are noted too.
+        return
+    with contextlib.suppress(OSError):
+        if keep:  # Until it is durable, a power cut could bring back the earlier manifest.
+            _sync(folder)
+        journal.clear(folder, keep | _listed_files(folder, INDEX_DRAFT))
+
+
+def _remove_if_unused(folder: Path) -> None:
+    """Remove a folder that holds nothing but the lock file."""
+    if [path.name for path in folder.iterdir()] == [INDEX_LOCK]:
         with contextlib.suppress(OSError):
-            if keep:  # Until it is durable, a power cut could bring back the earlier manifest.
-                _sync(folder)
-            journal.clear(folder, keep | _listed_files(folder, INDEX_DRAFT))
+            (folder / INDEX_LOCK).unlink()
+            folder.rmdir()
 
 
 def _holds_other_files(folder: Path) -> bool:
-    ours = {INDEX_LOCK, INDEX_JOURNAL, INDEX_DRAFT, *journal.noted(folder)}
+    """Return whether a folder with no manifest holds anything that jaxmatch did not put there."""
+    ours = {INDEX_LOCK, INDEX_JOURNAL, INDEX_DRAFT, *journal.noted_files(folder)}
     ours |= _listed_files(folder, INDEX_DRAFT)
     return any(path.name not in ours for path in folder.iterdir())
 
 
 def _listed_files(folder: Path, name: str) -> set[str]:
-    """The files that the manifest or the draft lists; none if it cannot be trusted."""
+    """Return the files that the manifest or draft `name` lists, or none if it is unreadable."""
     try:
         return {part["file"] for part in manifest.parts_of(manifest.read(folder, name)["segments"])}
     except ValueError:

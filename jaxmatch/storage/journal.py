@@ -1,4 +1,4 @@
-"""Which files in an index's folder are jaxmatch's own.
+"""The journal, which tells jaxmatch's own files from the user's in an index's folder.
 
 A name proves nothing, since users name files by their MD5 too. A file is ours only if the manifest
 lists it, or the draft of an unfinished build, or the journal: a writer notes there each file that
@@ -15,19 +15,26 @@ from jaxmatch.storage import manifest
 
 _HEADER = b"jaxmatch journal\n"
 
+_SIGNATURE_SEARCH_BYTES = 4096
+"""Bytes at the start of a file that are searched for the text which marks it as jaxmatch's."""
+
 
 def check_reserved_names(folder: Path) -> None:
     """Raise if a file of the user's has a name that an index needs."""
-    marks = {INDEX_LOCK: b"", INDEX_JOURNAL: _HEADER}
-    marks |= dict.fromkeys((INDEX_MANIFEST, INDEX_DRAFT), manifest.FORMAT.encode())
-    for name, mark in marks.items():
+    signatures = {
+        INDEX_LOCK: b"",  # The lock file is empty.
+        INDEX_JOURNAL: _HEADER,
+        INDEX_MANIFEST: manifest.FORMAT.encode(),
+        INDEX_DRAFT: manifest.FORMAT.encode(),
+    }
+    for name, signature in signatures.items():
         try:
             with (folder / name).open("rb") as file:
-                head = file.read(4096)
+                head = file.read(_SIGNATURE_SEARCH_BYTES)
         except (FileNotFoundError, NotADirectoryError):
             continue
-        # A killed writer may have left only the start of its mark.
-        is_ours = mark.startswith(head) or (mark and mark in head)
+        # A killed writer may have left only the start of the signature.
+        is_ours = signature.startswith(head) or (signature and signature in head)
         if not is_ours or (name == INDEX_JOURNAL and (folder / name).is_symlink()):
             raise FileExistsError(
                 f"{str(folder / name)!r} was not written by jaxmatch, or is damaged, and an index "
@@ -35,13 +42,13 @@ def check_reserved_names(folder: Path) -> None:
             )
 
 
-def noted(folder: Path) -> set[str]:
-    """The names of files in the journal."""
-    return set(filter(manifest.FILE_NAME.fullmatch, words(folder)))
+def noted_files(folder: Path) -> set[str]:
+    """Return the names of the files that are noted in the journal."""
+    return set(filter(manifest.FILE_NAME.fullmatch, entries(folder)))
 
 
-def words(folder: Path) -> list[str]:
-    """Every entry in the journal: the names of files, and the receipts of commits."""
+def entries(folder: Path) -> list[str]:
+    """Return every entry in the journal: file names, and the receipts that record commits."""
     try:
         return (folder / INDEX_JOURNAL).read_bytes().decode("ascii", "replace").split()
     except (FileNotFoundError, NotADirectoryError):
@@ -51,15 +58,18 @@ def words(folder: Path) -> list[str]:
 def note(folder: Path, names: Iterable[str]) -> None:
     """Add names to the journal, durably. The caller holds the lock."""
     with (folder / INDEX_JOURNAL).open("ab") as file:
-        file.write(_HEADER[file.tell() :] + "".join(f"\n{name}\n" for name in names).encode())
+        # A killed writer may have left half a header, or half a name with no newline after it.
+        missing_header = _HEADER[file.tell() :]
+        lines = "".join(f"\n{name}\n" for name in names)
+        file.write(missing_header + lines.encode())
         file.flush()
         os.fsync(file.fileno())
 
 
 def clear(folder: Path, keep: Collection[str]) -> None:
-    """Remove the noted files but those in `keep`, and then the journal."""
+    """Remove the noted files, except those in `keep`, and then the journal."""
     # What cannot be removed now, as on Windows while it is mapped, stays noted for next time.
     with contextlib.suppress(OSError):
-        for name in noted(folder).difference(keep):
+        for name in noted_files(folder).difference(keep):
             (folder / name).unlink(missing_ok=True)
         (folder / INDEX_JOURNAL).unlink(missing_ok=True)

@@ -5,6 +5,7 @@ each new sketch. Only when all have done so does the first one commit the manife
 """
 
 import contextlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,46 +19,65 @@ from jaxmatch.storage.writer import Writer, write_share
 
 
 def save(folder: Path, state: IndexState, devices: Devices, overwrite: bool) -> None:
-    """Store `state`. If it grew from the stored index, other writers' changes are kept too."""
-    host, writer, wanted = host_number(devices), Writer(folder), state
+    """Write `state` to `folder`. Every host must call this together.
+
+    If `state` derives from the index stored there, other writers' changes are kept too. With
+    `overwrite`, whatever is stored is replaced instead.
+    """
+    host = host_number(devices)
+    writer = Writer(folder)
+    to_store = state
 
     def begin() -> dict[str, list[str]]:
-        nonlocal wanted
+        """Take the lock, and return each new segment's file names, one for each host."""
+        nonlocal to_store
         if not overwrite and not disk.is_in_use(folder):
             disk.refuse_to_overwrite(folder)
         stack.enter_context(disk.locked(folder))
         if overwrite:
             writer.salvage(state.segments)
         else:
-            wanted = _reconciled(writer, state)
-        new = filter(writer.lacks, wanted.segments)
+            to_store = _reconciled(writer, state)
+        new = filter(writer.lacks, to_store.segments)
         return {segment.name: disk.fresh_names(folder, ".npy", devices.hosts) for segment in new}
 
     def write() -> dict[str, Any]:
+        """Write this host's share of each new sketch, and return the files' descriptions."""
         return {
-            segment.name: write_share(folder / names[segment.name][host], segment)
+            segment.name: write_share(folder / file_names[segment.name][host], segment)
             for segment in state.segments
-            if segment.name in names and len(segment.rows)
+            if segment.name in file_names and len(segment.rows)
         }
 
     def commit() -> None:
-        for name in names:
-            writer.adopt(name, [of_host[name] for of_host in shares if name in of_host])
-        writer.commit(wanted)
-        if wanted is state:  # It replaces whatever was being built here.
+        """Gather the files that all hosts wrote, and replace the manifest."""
+        for name in file_names:
+            writer.adopt(name, [shares[name] for shares in shares_by_host if name in shares])
+        writer.commit(to_store)
+        if to_store is state:  # It replaces whatever was being built here.
             disk.drop_draft(folder)
 
     with contextlib.ExitStack() as stack:
-        # The other hosts have nothing to do in the first and last steps, and just call `dict`.
-        names = together(devices, begin if host == 0 else dict)[0]
-        shares = together(devices, write)
-        together(devices, commit if host == 0 else dict)
+        file_names = _on_first_host(devices, begin)
+        shares_by_host = together(devices, write)
+        _on_first_host(devices, commit)
+
+
+def _on_first_host(devices: Devices, step: Callable[[], Any]) -> Any:
+    """Run `step` on the first host while the others wait, and return its result on all of them."""
+    is_first = host_number(devices) == 0
+    return together(devices, step if is_first else lambda: None)[0]
 
 
 def _reconciled(writer: Writer, state: IndexState) -> IndexState:
-    """`state`, with whatever other writers have done to the index that it grew from."""
+    """Return `state`, merged with what other writers have done to the index that it derives from.
+
+    Raises:
+        FileExistsError: If the folder holds an unrelated index, or other files.
+    """
     folder = writer.folder
     is_stored = (folder / INDEX_MANIFEST).exists()
+    # An index is identified by the first segment that it ever held.
     if not is_stored or manifest.read(folder)["history"][0] not in state.history:
         disk.refuse_to_overwrite(folder)
         return state
@@ -66,5 +86,5 @@ def _reconciled(writer: Writer, state: IndexState) -> IndexState:
     if set(stored.history).issubset(state.history):
         # No other writer has added anything, so the records keep the order that they have here.
         order = {segment.name: number for number, segment in enumerate(state.segments)}
-        return both.holding(sorted(both.segments, key=lambda part: order.get(part.name, -1)))
+        return both.holding(sorted(both.segments, key=lambda segment: order.get(segment.name, -1)))
     return both

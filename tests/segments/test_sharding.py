@@ -117,7 +117,7 @@ def test_two_processes_save_an_index_that_one_or_two_load(tmp_path, monkeypatch,
     # The second was killed while it wrote its share of a later state into this folder.
     assert (survivor["status"] != 0, killed["status"]) == (True, -9)
     for mapped_from in (2**24, 1):
-        monkeypatch.setattr(sketches, "_MAPPED_FROM_BYTES", mapped_from)
+        monkeypatch.setattr(sketches, "_MIN_MAPPED_BYTES", mapped_from)
         earlier = jm.Index.load(folder / "built", values)
         assert places(earlier.search(query)) == expected
         earlier.save(folder / f"again-{mapped_from}")

@@ -137,7 +137,7 @@ def test_an_index_is_pickled_to_a_worker(tmp_path, monkeypatch, project, build, 
     grown.add(data, "0")
     grown.save(tmp_path / "arrays")
     indexes = [grown, jm.Index.load(tmp_path / "arrays"), jm.Index.load(project / "index")]
-    monkeypatch.setattr(sketches, "_MAPPED_FROM_BYTES", 1)
+    monkeypatch.setattr(sketches, "_MIN_MAPPED_BYTES", 1)
     indexes.append(jm.Index.load(tmp_path / "arrays", [data[::-1], data]))
     expected = found_in(indexes, data[:M])
     assert [verified for _, verified in expected] == [True, False, True, True]
@@ -192,7 +192,7 @@ def test_saving_over_another_index_needs_overwrite(tmp_path, build, data):
 def test_a_large_sketch_is_mapped_and_searched_in_batches(tmp_path, monkeypatch, rng, build):
     data = np.frombuffer(rng.bytes(20_000_000), np.uint8)
     build(data).save(tmp_path)
-    monkeypatch.setattr(sketches, "_MAPPED_FROM_BYTES", 1)
+    monkeypatch.setattr(sketches, "_MIN_MAPPED_BYTES", 1)
     index = jm.Index.load(tmp_path)
     assert isinstance(index._segments[0].rows, np.memmap)
     assert_from_the_sketch(index.search(data[-M:]), [len(data) - M])
