@@ -1,7 +1,11 @@
-"""A segment's sketch on its devices, a batch of blocks at a time.
+"""Sending a segment's sketch to the devices in batches of blocks, and caching it there.
 
-A batch stays there from one search to the next while there is room, and as long as its segment
-lives. Beyond that, batches are sent for each search, so an index may be larger than the device.
+A segment is the records of one build or addition, and each of its blocks has a packed sketch: a
+fixed number of bytes. Each device works on a contiguous range of the blocks, called its share.
+Batches are padded to one size, so that one compiled program serves them all.
+
+A batch stays on its device from one search to the next while there is room, and as long as its
+segment lives. The rest are sent again for each search, so an index may be larger than the device.
 """
 
 import functools
@@ -17,23 +21,41 @@ from jaxmatch.data.sources import aligned_empty
 from jaxmatch.index.quantize import row_bytes
 from jaxmatch.index.segment import Segment
 
-_UNSTATED_ROOM = 2**28
+_DEFAULT_CACHE_BYTES = 2**28
 """Bytes of sketch to keep on a device that states no memory limit, such as a CPU. There they are a
 second copy in the host's memory, so the cap is modest."""
 
-_SPREAD_FROM_COEFFICIENTS = 2**18
-"""A sketch this large takes about a millisecond to screen, which repays a second thread."""
+_MIN_THREADED_COEFFICIENTS = 2**18
+"""Coefficients in a device's share from which its batches are spread evenly over threads. A sketch
+this large takes about a millisecond to screen, which repays a second thread."""
 
-_kept: "weakref.WeakKeyDictionary[Segment, dict[Hashable, jax.Array]]" = weakref.WeakKeyDictionary()
+
+class _BatchKey(NamedTuple):
+    """What identifies a cached batch of one segment.
+
+    Attributes:
+        home: The device or mesh that it is on.
+        size: Its length, with padding.
+        blocks_per_batch: The most blocks that it holds on each device.
+        offset: Its first block, counted from the start of each device's share.
+    """
+
+    home: Hashable
+    size: int
+    blocks_per_batch: int
+    offset: int
+
+
+_cache: weakref.WeakKeyDictionary[Segment, dict[_BatchKey, jax.Array]] = weakref.WeakKeyDictionary()
 
 
 class DeviceBatch(NamedTuple):
-    """Some blocks of every device.
+    """A batch of blocks on each device.
 
     Attributes:
-        rows: int8 `(size, row bytes)` on each device.
-        is_wanted: bool `(size,)`, likewise.
-        blocks: For each local device, the blocks that its first rows belong to.
+        rows: int8 `(size, bytes per block)` on each device: packed sketches, padded with zeros.
+        is_wanted: bool `(size,)` on each device: which of them are to be searched.
+        blocks: For each local device, the numbers of the blocks that precede the padding.
     """
 
     rows: jax.Array
@@ -44,74 +66,94 @@ class DeviceBatch(NamedTuple):
 def batches(
     segment: Segment, devices: Devices, size: int, wanted: np.ndarray
 ) -> Iterator[DeviceBatch]:
-    """The batches of `size` rows a device that hold any of the sorted `wanted` blocks.
+    """Yield the batches that hold any of the `wanted` blocks, placed on the devices.
 
-    Every host gets as many, so that all launch the same programs. Rows of zeros fill each up.
+    Every host gets the same number of batches, so that all launch the same programs.
+
+    Args:
+        segment: The segment whose sketch is searched.
+        devices: Where to place it.
+        size: The length to which each device's batch is padded, in blocks.
+        wanted: Sorted block numbers.
     """
-    shares, kept, room = devices.shares(segment.layout.blocks), _kept.setdefault(segment, {}), None
-    home, filled = devices.home, _blocks_a_batch(segment, devices, size)
+    shares = devices.shares(segment.layout.blocks)
+    blocks_per_batch = _blocks_per_batch(segment, devices, size)
+    home = devices.home
+    cached = _cache.setdefault(segment, {})
+    free_bytes = None  # Measured only if a batch is missing from the cache.
     is_wanted = np.zeros(segment.layout.blocks, bool)
     is_wanted[wanted] = True
-    for first in _batch_offsets(segment, devices, size, wanted):
-        blocks = [share[first : first + filled] for share in shares]
-        if (rows := kept.get(key := (home, size, filled, first))) is None:
-            room = _room(devices) if room is None else room
-            rows = devices.place([_rows(segment, part, size) for part in blocks])
-            room -= size * row_bytes(segment.coefficients)
-            if room >= 0:
-                kept[key] = rows
-        masks = (is_wanted[part.start : part.stop].tobytes().ljust(size, b"\0") for part in blocks)
-        yield DeviceBatch(rows, _placed_masks(devices, home, b"".join(masks), size), blocks)
+    for offset in _batch_offsets(segment, devices, size, wanted):
+        blocks = [share[offset : offset + blocks_per_batch] for share in shares]
+        key = _BatchKey(home, size, blocks_per_batch, offset)
+        packed = cached.get(key)
+        if packed is None:
+            if free_bytes is None:
+                free_bytes = _free_bytes(devices)
+            packed = devices.place([_padded_sketches(segment, own, size) for own in blocks])
+            free_bytes -= size * row_bytes(segment.coefficients)
+            if free_bytes >= 0:
+                cached[key] = packed
+        masks = (is_wanted[own.start : own.stop].tobytes().ljust(size, b"\0") for own in blocks)
+        yield DeviceBatch(packed, _placed_masks(devices, home, b"".join(masks), size), blocks)
 
 
 def is_small(segment: Segment) -> bool:
-    """Whether its sketch is likely to stay on the device, and else is quick to send again."""
-    return segment.nbytes <= _UNSTATED_ROOM // 2
+    """Return whether a segment's sketch is likely to stay cached, or else is quick to resend."""
+    return segment.nbytes <= _DEFAULT_CACHE_BYTES // 2
 
 
 def batch_count(segment: Segment, devices: Devices, size: int, wanted: np.ndarray) -> int:
-    """How many `batches` gives."""
+    """Return how many batches `batches` yields for the same arguments."""
     return len(_batch_offsets(segment, devices, size, wanted))
 
 
 @functools.lru_cache(maxsize=256)
 def _placed_masks(devices: Devices, home: Hashable, masks: bytes, size: int) -> jax.Array:
-    """Masks on the devices, cached since most searches want every block.
+    """Place a bool `(size,)` mask on each device. Cached, since most searches want every block.
 
-    `home` is only part of the cache's key: the default device can change between calls.
+    `masks` holds them end to end, as bytes so that it can be hashed. `home` is only part of the
+    cache's key: the default device can change between calls.
     """
     return devices.place(list(np.frombuffer(masks, bool).reshape(-1, size)))
 
 
-def _blocks_a_batch(segment: Segment, devices: Devices, size: int) -> int:
-    """As many in each, and if they are not few, in a whole number of batches for each thread."""
+def _blocks_per_batch(segment: Segment, devices: Devices, size: int) -> int:
+    """Return how many blocks, at most `size`, go in a batch so that a share is divided evenly.
+
+    For a large share, the number of batches is first rounded up to a multiple of the threads that
+    launch them, so that no thread is left idle at the end.
+    """
     blocks = devices.longest_share(segment.layout.blocks)
-    count, lanes = -(-blocks // size), devices.launches_at_once
-    if blocks * segment.coefficients >= _SPREAD_FROM_COEFFICIENTS:
-        count += -count % lanes
+    count = -(-blocks // size)
+    if blocks * segment.coefficients >= _MIN_THREADED_COEFFICIENTS:
+        count += -count % devices.launches_at_once
     return -(-blocks // count)
 
 
 def _batch_offsets(segment: Segment, devices: Devices, size: int, wanted: np.ndarray) -> list[int]:
-    """The offsets, within any device's share, of the batches that hold a wanted block."""
-    filled = _blocks_a_batch(segment, devices, size)
-    numbers = wanted % devices.longest_share(segment.layout.blocks) // filled
-    return (np.flatnonzero(np.bincount(numbers)) * filled).tolist()
+    """Return the offsets within a share of the batches that hold a wanted block on any device."""
+    blocks_per_batch = _blocks_per_batch(segment, devices, size)
+    offsets_in_share = wanted % devices.longest_share(segment.layout.blocks)
+    wanted_per_batch = np.bincount(offsets_in_share // blocks_per_batch)
+    return (np.flatnonzero(wanted_per_batch) * blocks_per_batch).tolist()
 
 
-def _rows(segment: Segment, blocks: range, size: int) -> np.ndarray:
-    """int8 `(size, row bytes)`: these blocks' rows, and then zeros."""
-    width, start = row_bytes(segment.coefficients), blocks.start - segment.first_block
-    rows = aligned_empty(size * width, np.dtype(np.int8), np.zeros).reshape(size, width)
+def _padded_sketches(segment: Segment, blocks: range, size: int) -> np.ndarray:
+    """Return these blocks' packed sketches and then zeros, as int8 `(size, bytes per block)`."""
+    width = row_bytes(segment.coefficients)
+    packed = aligned_empty(size * width, np.dtype(np.int8), np.zeros).reshape(size, width)
     if blocks:
-        rows[: len(blocks)] = segment.rows[start : start + len(blocks)]
-    return rows
+        start = blocks.start - segment.first_block
+        packed[: len(blocks)] = segment.rows[start : start + len(blocks)]
+    return packed
 
 
-def _room(devices: Devices) -> int:
-    """The bytes that may still be kept on each device. Half its memory is left to the caller."""
+def _free_bytes(devices: Devices) -> int:
+    """Return how many more bytes may be cached on each device. Half its memory is the caller's."""
     memory = devices.device.memory_stats() or {}
     if "bytes_limit" in memory:
         return memory["bytes_limit"] // 2 - memory["bytes_in_use"]
-    arrays = (rows for kept in list(_kept.values()) for rows in list(kept.values()))
-    return _UNSTATED_ROOM - sum(rows.nbytes for rows in arrays)
+    # The lists are snapshots, since other threads may be adding to the cache.
+    arrays = (packed for cached in list(_cache.values()) for packed in list(cached.values()))
+    return _DEFAULT_CACHE_BYTES - sum(packed.nbytes for packed in arrays)

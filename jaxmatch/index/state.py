@@ -1,13 +1,20 @@
-"""What an index holds at one time, and how two states of it are reconciled.
+"""The contents of an index at one moment, and how two such states are merged.
 
-A record keeps its key for life, and a state lists every segment that it has ever held. So a record
-that a state lacks, though it has held that record's first segment, was removed there; any other is
-simply new to it. That is all that it takes to merge the work of two writers.
+A record is one named sequence, described by an `Entry`. A segment holds the records of one build or
+addition, with their sketch. A removed record stays in its segment's sketch, and is only marked.
+
+Two writers' work can be merged without a log of their changes. Each record has a key that it keeps
+for life: (the segment that it was added in, its number there). Each state has a history: the names
+of all the segments that it has ever held. So if a state lacks the record with key (s, n):
+
+    s in history      ->  the record was removed there, and the merge removes it too
+    s not in history  ->  the record is new to that state, and the merge keeps it
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from jaxmatch.errors import InputError
 from jaxmatch.index import joining
@@ -18,14 +25,22 @@ from jaxmatch.index.sources import Entry, Key, SourceFile
 from jaxmatch.notices import warn
 
 
+class LiveRecord(NamedTuple):
+    """A record that has not been removed, with the segment that holds it and its lifelong key."""
+
+    segment: Segment
+    key: Key
+    entry: Entry
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class IndexState:
-    """One state of an index. A change makes another, so one that fails changes nothing.
+    """An immutable state of an index. A change makes a new one, so a failed change does no harm.
 
     Attributes:
         settings: What the index was built to find.
         segments: As they are stored, in order. One stays even when every record is removed.
-        history: The names of all segments that it holds or has held. The first names the index.
+        history: The names of all segments it holds or has held. The first identifies the index.
     """
 
     settings: Settings
@@ -34,150 +49,200 @@ class IndexState:
 
     @functools.cached_property
     def joined(self) -> list[Segment]:
-        """The segments to search, where one process holds all their rows."""
-        runs = joining.runs(self.segments, joining.MOST_JOINED_BYTES)
-        return [joining.joined(run) for run in runs]
+        """The segments to search, with small consecutive ones joined into one.
+
+        This process must hold the whole sketch, and not only one host's share.
+        """
+        groups = joining.runs(self.segments, joining.MAX_JOINED_BYTES)
+        return [joining.joined(group) for group in groups]
 
     @functools.cached_property
     def entries(self) -> list[Entry]:
-        """The records, but for those that are removed."""
+        """The records that have not been removed."""
         return [entry for segment in self.segments for entry in segment.stream.live]
 
     @property
     def files(self) -> list[SourceFile]:
-        return list(dict.fromkeys(file for part in self.segments for file in part.stream.files))
+        """The files of the records that have not been removed, each once."""
+        files = (file for segment in self.segments for file in segment.stream.files)
+        return list(dict.fromkeys(files))
 
     @property
     def is_as_built(self) -> bool:
-        """Whether it has only ever grown."""
+        """Whether the index has only ever grown, with no record removed and no segment dropped."""
         return not _dropped_segments(self) and all(
             segment.stream.is_whole for segment in self.segments
         )
 
-    def keyed(self) -> Iterator[tuple[Segment, Key, Entry]]:
-        """Each record that is not removed, with its segment and its key."""
+    def live_records(self) -> Iterator[LiveRecord]:
+        """Yield each record that has not been removed."""
         for segment in self.segments:
-            yield from ((segment, *pair) for pair in segment.keyed() if not pair[1].removed)
+            for key, entry in segment.keyed():
+                if not entry.removed:
+                    yield LiveRecord(segment, key, entry)
 
     def holding(self, segments: Iterable[Segment]) -> "IndexState":
-        """The next state, with these segments."""
+        """Return the next state, which has these segments in place of the present ones.
+
+        Their names join the history. Those that hold only removed records may be dropped.
+        """
         held = tuple(segments)
         history = dict.fromkeys([*self.history, *(segment.name for segment in held)])
-        return IndexState(self.settings, _without_dead_ends(held), tuple(history))
+        return IndexState(self.settings, _without_empty_segments(held), tuple(history))
 
     def edited(self, edit: Callable[[Entry], Entry]) -> "IndexState":
-        """The next state, with each record that is not removed passed through `edit`."""
+        """Return the next state, with each record that is not removed passed through `edit`.
+
+        If no record changes, this state itself is returned.
+        """
         segments = tuple(
-            part.with_entries([e if e.removed else edit(e) for e in part.stream.entries])
-            for part in self.segments
+            segment.with_entries(
+                [entry if entry.removed else edit(entry) for entry in segment.stream.entries]
+            )
+            for segment in self.segments
         )
         return self if segments == self.segments else self.holding(segments)
 
     def without(self, is_unwanted: Callable[[Entry], bool]) -> "IndexState":
+        """Return the next state, with the unwanted records marked as removed."""
         return self.edited(lambda entry: entry.gone() if is_unwanted(entry) else entry)
 
 
-def checked_merge(parts: Sequence[IndexState]) -> IndexState:
-    """`merged`, for indexes that were built apart. Their settings must agree."""
-    ours = parts[0].settings.named()
-    for theirs in (part.settings.named() for part in parts[1:]):
-        if name := next((name for name in ours if ours[name] != theirs.get(name)), None):
-            values = f"{ours[name]!r} and {theirs[name]!r}"
-            raise InputError(f"cannot merge indexes whose {name} differs: {values}")
-    for part in parts[1:]:
-        check_channels(part.segments[0].encoder.channels, parts[0].segments)
-    if count := len(removed_keys(parts)):
+def checked_merge(states: Sequence[IndexState]) -> IndexState:
+    """Merge indexes that were built separately, or raise if their settings or channels differ."""
+    first, *others = states
+    ours = first.settings.named()
+    for other in others:
+        theirs = other.settings.named()
+        for name in ours:
+            if ours[name] != theirs.get(name):
+                values = f"{ours[name]!r} and {theirs[name]!r}"
+                raise InputError(f"cannot merge indexes whose {name} differs: {values}")
+    for other in others:
+        check_channels(other.segments[0].encoder.channels, first.segments)
+    if count := len(_removed_keys(states)):
         warn(f"left out records that were removed from one of these indexes: {count:,}")
-    return merged(parts)
+    return merged(states)
 
 
-def merged(parts: Sequence[IndexState], on_one_disk: bool = False) -> IndexState:
-    """One state with the records of all, each once, but for those that any of them removed.
+def merged(states: Sequence[IndexState], on_one_disk: bool = False) -> IndexState:
+    """Return a state with the records of all `states`, each once, except those that any removed.
 
     Args:
-        parts: Of the same settings, in the order that their records should have.
+        states: They have the same settings, and are in the order that their records should have.
         on_one_disk: Whether a path means the same file to all. If two have added it, and it changed
             in between, only the later stays. Indexes from several machines may share a path.
     """
-    removed = removed_keys(parts)
-    removed |= _repeated_keys(parts, removed, on_one_disk)
-    segments: dict[str, Segment] = {}
-    for part in parts:
-        segments |= {segment.name: segment for segment in part.segments}
-    # Compaction leaves a record in two segments. The one that no state has dropped holds it.
-    dropped = {name for part in parts for name in _dropped_segments(part)}
-    holders: dict[Key, str] = {}
-    entries: dict[Key, Entry] = {}
-    for part in parts:
-        for segment, key, entry in part.keyed():
-            if key not in removed:
-                if key not in holders or holders[key] in dropped:
-                    holders[key] = segment.name
-                entries[key] = _latest(entries.get(key), entry)
-
-    def reconciled(segment: Segment) -> Segment:
-        def version(key: Key, own: Entry) -> Entry:
-            if holders.get(key) != segment.name:
-                return own.gone()
-            entry = entries[key]
-            return entry if entry.key == own.key else dataclasses.replace(entry, key=own.key)
-
-        return segment.with_entries([version(*pair) for pair in segment.keyed()])
-
-    history = dict.fromkeys(name for part in parts for name in part.history)
-    return IndexState(parts[0].settings, (), tuple(history)).holding(
-        map(reconciled, segments.values())
-    )
+    removed = _removed_keys(states)
+    removed |= _duplicate_keys(states, removed, on_one_disk)
+    survivors = _surviving_records(states, removed)
+    segments = {segment.name: segment for state in states for segment in state.segments}
+    history = dict.fromkeys(name for state in states for name in state.history)
+    empty = IndexState(states[0].settings, segments=(), history=tuple(history))
+    return empty.holding(_with_survivors(segment, survivors) for segment in segments.values())
 
 
-def removed_keys(parts: Sequence[IndexState]) -> set[Key]:
-    """The records that one of these states holds, and another has removed."""
-    held = [{key for _, key, _ in part.keyed()} for part in parts]
-    by_segment: dict[str, list[Key]] = {}
-    for key in set().union(*held):
-        by_segment.setdefault(key[0], []).append(key)
+def _removed_keys(states: Sequence[IndexState]) -> set[Key]:
+    """Return the keys of the records that one of these states holds, and another has removed."""
+    live_keys = [{record.key for record in state.live_records()} for state in states]
+    keys_added_in: dict[str, list[Key]] = {}
+    for key in set().union(*live_keys):
+        segment_name, _ = key
+        keys_added_in.setdefault(segment_name, []).append(key)
     return {
         key
-        for part, keys in zip(parts, held, strict=True)
-        for name in part.history
-        for key in by_segment.get(name, ())
-        if key not in keys
+        for state, own_keys in zip(states, live_keys, strict=True)
+        for segment_name in state.history
+        for key in keys_added_in.get(segment_name, ())
+        if key not in own_keys
     }
 
 
-def _repeated_keys(parts: Sequence[IndexState], removed: set[Key], on_one_disk: bool) -> set[Key]:
-    """The surplus records of files that two states added, each unknown to the other."""
-    repeated, seen = set[Key](), set[Key]()
+def _duplicate_keys(states: Sequence[IndexState], removed: set[Key], on_one_disk: bool) -> set[Key]:
+    """Return the keys to drop where two states independently added the same record of a file.
+
+    Records in `removed` are ignored. `merged` describes `on_one_disk`.
+    """
+    duplicates: set[Key] = set()
+    seen: set[Key] = set()
+    # The records of earlier states, by `Entry.place`: which part of which file they are.
     earlier: dict[object, list[tuple[Key, SourceFile]]] = {}
-    for part in parts:
-        own = {key: entry for _, key, entry in part.keyed() if entry.file and key not in removed}
-        new = [(key, entry.place, entry.file) for key, entry in own.items() if key not in seen]
-        for key, place, file in new:
-            assert file is not None
-            for other_key, other in earlier.get(place, ()):
-                if other_key in own or other_key in repeated:
+    for state in states:
+        own = {
+            record.key: record.entry
+            for record in state.live_records()
+            if record.entry.file and record.key not in removed
+        }
+        new = {key: entry for key, entry in own.items() if key not in seen}
+        for key, entry in new.items():
+            assert entry.file is not None
+            for other_key, other_file in earlier.get(entry.place, ()):
+                if other_key in own or other_key in duplicates:
                     continue
-                is_same = file.stamp == other.stamp or (file.digest or 0) == other.digest
-                if is_same:
+                if _has_same_content(entry.file, other_file):
                     # Chosen by key, not order, or merges in opposite orders would remove both.
-                    repeated.add(max(key, other_key))
+                    duplicates.add(max(key, other_key))
                 elif on_one_disk:
-                    repeated.add(key if file.problem() else other_key)
-        for key, place, file in new:
-            assert file is not None
-            earlier.setdefault(place, []).append((key, file))
+                    is_stale = entry.file.problem()
+                    duplicates.add(key if is_stale else other_key)
+        for key, entry in new.items():
+            assert entry.file is not None
+            earlier.setdefault(entry.place, []).append((key, entry.file))
         seen |= own.keys()
-    return repeated
+    return duplicates
 
 
-def _dropped_segments(part: IndexState) -> set[str]:
-    """The names of the segments that a state once held, and no longer does."""
-    return set(part.history).difference(segment.name for segment in part.segments)
+def _has_same_content(first: SourceFile, second: SourceFile) -> bool:
+    """Return whether two versions of a file are known to be equal, by their stamps or digests."""
+    return first.stamp == second.stamp or (bool(first.digest) and first.digest == second.digest)
 
 
-def _latest(first: Entry | None, second: Entry) -> Entry:
-    """Of two states of a record, the one that has followed its file further, or has its array."""
-    if first is None or first is second:
+def _surviving_records(states: Sequence[IndexState], removed: set[Key]) -> dict[Key, LiveRecord]:
+    """Return, for each key not in `removed`, its latest entry and the segment that will hold it.
+
+    Compaction copies a record into a new segment and drops the old one, so two states may have it
+    in different segments. The first that no state has dropped is chosen.
+    """
+    dropped = {name for state in states for name in _dropped_segments(state)}
+    survivors: dict[Key, LiveRecord] = {}
+    for state in states:
+        for record in state.live_records():
+            if record.key in removed:
+                continue
+            known = survivors.get(record.key, record)
+            holder = record.segment if known.segment.name in dropped else known.segment
+            entry = _latest_entry(known.entry, record.entry)
+            survivors[record.key] = LiveRecord(holder, record.key, entry)
+    return survivors
+
+
+def _with_survivors(segment: Segment, survivors: dict[Key, LiveRecord]) -> Segment:
+    """Return `segment` with the survivors that it holds updated, and its other records removed."""
+    entries = []
+    for key, own in segment.keyed():
+        survivor = survivors.get(key)
+        if survivor is None or survivor.segment.name != segment.name:
+            entries.append(own.gone())
+        elif survivor.entry.key == own.key:
+            entries.append(survivor.entry)
+        else:
+            # `Entry.key` is None in a record's first segment, so it depends on the holder.
+            entries.append(dataclasses.replace(survivor.entry, key=own.key))
+    return segment.with_entries(entries)
+
+
+def _dropped_segments(state: IndexState) -> set[str]:
+    """Return the names of the segments that a state once held, and no longer does."""
+    return set(state.history).difference(segment.name for segment in state.segments)
+
+
+def _latest_entry(first: Entry, second: Entry) -> Entry:
+    """Return the more up to date of two versions of a record. `second` wins a tie.
+
+    For a record in a file, that is the one that has followed the file through more moves. For an
+    array, the result has the data and the fingerprint if either version does.
+    """
+    if first is second:
         return second
     if second.file:
         return first if first.moves > second.moves else second
@@ -187,10 +252,14 @@ def _latest(first: Entry | None, second: Entry) -> Entry:
     )
 
 
-def _without_dead_ends(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:
-    """Drop the segments whose records are all removed, unless they link two that have some."""
+def _without_empty_segments(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:
+    """Drop the segments whose records are all removed, but always keep at least one segment.
+
+    An empty segment also stays if it links two that have records, in a group of which each
+    continues the stream of the one before. Without it, those two could not be joined.
+    """
     kept: list[Segment] = []
-    for run in joining.runs(segments):
-        if alive := [number for number, segment in enumerate(run) if segment.stream.live]:
-            kept += run[alive[0] : alive[-1] + 1]
+    for group in joining.runs(segments):
+        if occupied := [number for number, segment in enumerate(group) if segment.stream.live]:
+            kept += group[occupied[0] : occupied[-1] + 1]
     return tuple(kept) or segments[-1:]

@@ -56,12 +56,12 @@ def test_search_and_align_share_the_sketch_on_the_device(build, data, sent):
 def test_an_index_larger_than_the_device_keeps_what_fits(rng, build, sent, monkeypatch):
     data = np.frombuffer(rng.bytes(20_000_000), np.uint8)
     index = build(data)
-    monkeypatch.setattr(device_cache, "_room", lambda _: 0)
+    monkeypatch.setattr(device_cache, "_free_bytes", lambda _: 0)
     index.search(data[:M])
     sent.clear()
     assert_from_the_sketch(index.search(data[-M:]), [len(data) - M])
     batches, room = len(sent), [np.prod(sent[0])]
-    monkeypatch.setattr(device_cache, "_room", lambda _: room.pop() if room else 0)
+    monkeypatch.setattr(device_cache, "_free_bytes", lambda _: room.pop() if room else 0)
     index.search(data[:M])
     sent.clear()
     assert_from_the_sketch(index.search(data[9 : 9 + M]), [9])

@@ -35,8 +35,8 @@ def test_a_scope_gives_the_whole_answers_hits_that_lie_in_it(rng, build, data, o
 
 def test_a_scope_reads_only_its_own_blocks(rng, build, monkeypatch):
     data = np.frombuffer(rng.bytes(20_000_000), np.uint8)
-    index, read, rows = build(data), [], device_cache._rows
-    monkeypatch.setattr(device_cache, "_rows", lambda *a: read.extend(a[1]) or rows(*a))
+    index, read, rows = build(data), [], device_cache._padded_sketches
+    monkeypatch.setattr(device_cache, "_padded_sketches", lambda *a: read.extend(a[1]) or rows(*a))
     hits = index.search(data[-M:], within=("19.9M", None))
     assert hits.positions.tolist() == [len(data) - M]
     assert 0 < len(read) < len(data) / HOP / 2

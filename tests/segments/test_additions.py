@@ -212,7 +212,7 @@ class Model:
 @pytest.mark.parametrize("seed", range(4))
 def test_random_changes_agree_with_a_dict_and_a_dense_search(tmp_path, monkeypatch, build, seed):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(joining, "MOST_JOINED_BYTES", 2 ** (17 + 2 * seed))
+    monkeypatch.setattr(joining, "MAX_JOINED_BYTES", 2 ** (17 + 2 * seed))
     model = Model(np.random.default_rng(seed), build)
     steps = ["add", "add", "remove", "update", "merge", "compact", "save", "load", "rival"]
     with warnings.catch_warnings(action="error"):
