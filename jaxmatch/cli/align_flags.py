@@ -1,14 +1,11 @@
-"""The grammar of the `align` command."""
+"""The flags of the `align` command."""
 
-import argparse
-from collections.abc import Callable
-
-from jaxmatch.cli.common_flags import add_data_flags, add_result_flags, add_sources_flag
+from jaxmatch.cli.common_flags import AddCommand, add_data_flags, add_result_flags, add_sources_flag
 
 
-def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) -> None:
-    """Add it with `command(name, module, summary)`."""
-    align = command(
+def add_commands(add_command: AddCommand) -> None:
+    """Add the `align` command to the parser."""
+    align = add_command(
         "align", "searching", "find altered or partial copies, in files, folders or stored indexes"
     )
     align.add_argument("query", metavar="QUERY", help="a file; each record in it is a query")

@@ -1,17 +1,26 @@
 """Flags that several commands share."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
+
+AddCommand = Callable[[str, str, str], argparse.ArgumentParser]
+"""A function of `(name, module, summary)` that adds a command, and returns the command's parser.
+
+The command is run by the function called `name` in `jaxmatch.cli.<module>`.
+"""
 
 HIT_FORMATS = ("table", "tsv", "json", "bed")
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the paths of the data, and the flags that say what it is and how to read it."""
     parser.add_argument("paths", metavar="FILE_OR_FOLDER", nargs="+", help="- for standard input")
     add_kind_flags(parser)
 
 
 def add_kind_flags(parser: argparse.ArgumentParser) -> None:
+    """Add `--kind`, which says what the data is, and the flags that say how to read it."""
     parser.add_argument(
         "--kind",
         choices=("symbols", "dna", "signal", "audio", "vectors", "spectrogram"),
@@ -22,6 +31,7 @@ def add_kind_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how to read a file."""
     parser.add_argument(
         "--dtype", help="the sample type of raw files: int16, float32, cu8, ci16_le, ..."
     )
@@ -42,6 +52,7 @@ def add_sources_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def add_threshold_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the two ways to say how close a match must be."""
     parser.add_argument(
         "--mismatch-rate",
         type=float,
@@ -64,6 +75,7 @@ def add_sign_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def add_result_flags(parser: argparse.ArgumentParser, formats: tuple[str, ...]) -> None:
+    """Add the flags that say where to search, which hits to keep, and how to show them."""
     add_sign_flag(parser)
     parser.add_argument("--scan", action="store_true", help="ignore the sketch: read all the data")
     parser.add_argument(
@@ -74,7 +86,7 @@ def add_result_flags(parser: argparse.ArgumentParser, formats: tuple[str, ...]) 
     )
     parser.add_argument(
         "--within",
-        type=_range,
+        type=_parse_range,
         metavar="START-STOP",
         help="search only this part of each record: 0-5M or 1:00:00-1:05:00, ends optional",
     )
@@ -86,7 +98,8 @@ def add_result_flags(parser: argparse.ArgumentParser, formats: tuple[str, ...]) 
     parser.add_argument("--plot", metavar="OUT.png", help="draw the hits")
 
 
-def _range(text: str) -> tuple[str | None, str | None]:
+def _parse_range(text: str) -> tuple[str | None, str | None]:
+    """Split START-STOP. An end that is left out is None, and the library parses the others."""
     if text.count("-") != 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not START-STOP, such as 1:00:00-1:05:00")
     start, stop = text.split("-")

@@ -1,9 +1,9 @@
-"""The grammar of the commands that make, change and describe a stored index."""
+"""The flags of the commands that make, change and describe a stored index."""
 
 import argparse
-from collections.abc import Callable
 
 from jaxmatch.cli.common_flags import (
+    AddCommand,
     add_data_flags,
     add_reading_flags,
     add_sources_flag,
@@ -11,9 +11,9 @@ from jaxmatch.cli.common_flags import (
 )
 
 
-def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) -> None:
-    """Add them with `command(name, module, summary)`."""
-    index = command("index", "indexing", "sketch files into a stored index")
+def add_commands(add_command: AddCommand) -> None:
+    """Add `index`, `update`, `remove`, `compact`, `merge`, `info` and `list` to the parser."""
+    index = add_command("index", "indexing", "sketch files into a stored index")
     add_data_flags(index)
     _add_output_flags(index)
     index.add_argument(
@@ -28,7 +28,7 @@ def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) ->
         "--sample-gain", type=float, metavar="GAIN", help="override the size; lower is more robust"
     )
 
-    update = command("update", "indexing", "follow new, changed and renamed files")
+    update = add_command("update", "indexing", "follow new, changed and renamed files")
     update.add_argument("index", metavar="DIR")
     update.add_argument("paths", metavar="FILE_OR_FOLDER", nargs="+")
     update.add_argument(
@@ -37,28 +37,29 @@ def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) ->
     add_reading_flags(update)
     _add_skip_flag(update)
 
-    remove = command("remove", "indexing", "take records out of a stored index")
+    remove = add_command("remove", "indexing", "take records out of a stored index")
     remove.add_argument("index", metavar="DIR")
     remove.add_argument(
         "names", metavar="NAME", nargs="+", help="a record's name, or a file's path"
     )
 
-    compact = command("compact", "indexing", "make a stored index as small as one build")
+    compact = add_command("compact", "indexing", "make a stored index as small as one build")
     compact.add_argument("index", metavar="DIR")
     add_sources_flag(compact)
 
-    merge = command("merge", "indexing", "join stored indexes that have the same settings")
+    merge = add_command("merge", "indexing", "join stored indexes that have the same settings")
     merge.add_argument("indexes", metavar="DIR", nargs="+")
     _add_output_flags(merge)
 
-    info = command("info", "info", "describe a stored index")
+    info = add_command("info", "info", "describe a stored index")
     info.add_argument("index", metavar="DIR")
     info.add_argument("--check", action="store_true", help="verify every checksum")
     info.add_argument("--format", choices=("table", "json"), default="table")
 
-    listing = command("list", "info", "list the records of a stored index")
+    listing = add_command("list", "info", "list the records of a stored index")
     listing.add_argument("index", metavar="DIR")
     listing.add_argument("--format", choices=("table", "tsv", "json"), default="table")
+    # The function that runs it has another name, so as not to shadow the built-in `list`.
     listing.set_defaults(command="list_records")
 
 
@@ -71,5 +72,6 @@ def _add_skip_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_output_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say where a new index is written."""
     parser.add_argument("-o", "--output", metavar="DIR", required=True, help="the index to write")
     parser.add_argument("--overwrite", action="store_true", help="replace an index that is there")

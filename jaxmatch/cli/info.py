@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jaxmatch.api import describing
 from jaxmatch.cli import formats
-from jaxmatch.cli.terminal import Exit, printable, size
+from jaxmatch.cli.terminal import Exit, format_bytes, printable
 from jaxmatch.units import clock
 
 
@@ -16,7 +16,7 @@ def info(arguments: argparse.Namespace) -> Exit:
     if arguments.format == "json":
         print(json.dumps(facts, indent=1))
         return Exit.DONE
-    facts["bytes"] = size(facts["bytes"])
+    facts["bytes"] = format_bytes(facts["bytes"])
     facts["checksums_verified"] = "yes" if arguments.check else "not asked: give --check"
     if "duration_seconds" in facts:
         facts["duration"] = clock(facts.pop("duration_seconds"))
@@ -35,10 +35,10 @@ def list_records(arguments: argparse.Namespace) -> Exit:
     if arguments.format == "json":
         print(json.dumps({"records": rows}, indent=1))
         return Exit.DONE
-    timing = ["sample_rate", "seconds"] if any(row["sample_rate"] for row in rows) else []
+    time_columns = ["sample_rate", "seconds"] if any(row["sample_rate"] for row in rows) else []
     # The formatters know a record's name as the text of the column "record".
     rows = [{**row, "record": row["name"], "file": row["file"] or ""} for row in rows]
-    table = formats.Rows(["record", "length", *timing, "file"], lambda: rows, [], False)
+    table = formats.Rows(["record", "length", *time_columns, "file"], make=lambda: rows)
     for line in formats.lines(table, arguments.format):
         print(line)
     return Exit.DONE

@@ -20,7 +20,7 @@ from jaxmatch.errors import UserError
 
 
 def run() -> None:
-    """The entry point."""
+    """Run the command in `sys.argv`, and exit with its status. This is the entry point."""
     # Importing and tracing JAX makes many objects and little garbage, so looking for it, during
     # the run and at exit, is a large part of a short command's time.
     gc.set_threshold(1_000_000)
@@ -50,7 +50,8 @@ def main(arguments: argparse.Namespace) -> int:
             status = getattr(module, arguments.command)(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
-        # The reader has all that it wants, as with `| head`.
+        # The reader has all that it wants, as with `| head`. Python flushes standard output at
+        # exit, which would fail again unless it is redirected.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return int(Exit.DONE)
     except KeyboardInterrupt:
@@ -68,4 +69,5 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Print a warning as one line, without Python's file name and line number."""
     say(f"warning: {with_flags(str(message))}")

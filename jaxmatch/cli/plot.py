@@ -1,4 +1,8 @@
-"""The `--plot` picture: where the hits lie, and the query over its best match."""
+"""The `--plot` picture of `find` and `search`.
+
+The upper panel shows where the hits lie in each record. The two below it compare the query with its
+best match: over its whole length, and close up.
+"""
 
 import os
 from pathlib import Path
@@ -13,13 +17,23 @@ from jaxmatch.api.opening_queries import Answers
 from jaxmatch.cli.terminal import printable
 from jaxmatch.errors import InputError
 
-_MOST_RECORDS, _MOST_HITS, _LONGEST_NAME = 12, 2000, 36
-"""What stays legible in the upper panel: records, hits for each query, and characters of a name."""
+_MAX_RECORDS = 12
+"""Records that stay legible in the upper panel."""
 
-_COLUMNS, _CLOSE_UP = 600, 300
-"""Points across the whole match and samples in the close-up: about one for each pixel."""
+_MAX_HITS_PER_QUERY = 2000
+"""Hits of one query that stay legible in the upper panel."""
 
-_QUERY, _DATA = "#d95f02", "#1f6fb4"
+_MAX_NAME_LENGTH = 36
+"""Characters of a name that stay legible as a label."""
+
+_OVERVIEW_POINTS = 600
+"""Points drawn across the whole match: about one for each pixel."""
+
+_CLOSE_UP_SAMPLES = 300
+"""Samples of a signal in the close-up: about one for each pixel."""
+
+_QUERY_COLOUR = "#d95f02"
+_DATA_COLOUR = "#1f6fb4"
 
 
 class _PlacedHit(NamedTuple):
@@ -30,8 +44,8 @@ class _PlacedHit(NamedTuple):
     record: Any
 
 
-def check_name(path: Path) -> None:
-    """Raise if no picture can be written there."""
+def check_path(path: Path) -> None:
+    """Raise unless `path` has the suffix of a picture format, and can be written."""
     known = FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}  # That one needs LaTeX.
     if path.suffix and path.suffix[1:].lower() not in known:
         raise InputError(f"--plot {str(path)!r} must end in one of {', '.join(sorted(known))}")
@@ -43,11 +57,11 @@ def check_name(path: Path) -> None:
 
 
 def draw(path: Path, answers: Answers) -> None:
-    """Write the picture for all queries; the overlay is that of the best hit of any."""
+    """Write a picture of the hits of all queries, with a closer look at the best hit of any."""
     found = [
         _PlacedHit(number, hits[row], answers.record(number, row))
         for number, hits in enumerate(answers.tables)
-        for row in np.argsort(-abs(hits.scores), kind="stable")[:_MOST_HITS]
+        for row in np.argsort(-abs(hits.scores), kind="stable")[:_MAX_HITS_PER_QUERY]
     ]
     found.sort(key=lambda item: -abs(item.hit.score))
     figure = Figure(figsize=(10, 7), layout="constrained")
@@ -55,59 +69,76 @@ def draw(path: Path, answers: Answers) -> None:
     total = sum(map(len, answers.tables))
     axes["where"].set_title(f"{total:,} hit{'' if total == 1 else 's'}", loc="left")
     _draw_places(axes["where"], answers, found)
-    overlay = None
-    if found and answers.overlay:
-        number, hit, record = found[0]
-        overlay = answers.overlay(answers.queries[number], record, hit)
-        title = f"{label(answers.queries[number].name)} over its best match (score {hit.score:.3f})"
-        axes["whole"].set_title(title, loc="left", parse_math=False)
-    if overlay is None:
-        note = "The data is not at hand, so the match cannot be drawn." if found else "No match."
-        axes["whole"].text(0.5, 0.5, note, ha="center")
-        axes["whole"].set_axis_off()
-        axes["close"].set_axis_off()
-    elif answers.tables[0].mismatches is None:
-        _draw_signals(axes["whole"], axes["close"], *overlay)
-    else:
-        _draw_symbols(axes["whole"], axes["close"], *overlay)
-    axes["close"].locator_params(axis="x", nbins=3)
-    axes["close"].ticklabel_format(axis="x", style="plain", useOffset=False)
+    _draw_best_match(axes["whole"], axes["close"], answers, found[0] if found else None)
     figure.savefig(path, dpi=110)
 
 
+def _draw_best_match(whole: Axes, close: Axes, answers: Answers, best: _PlacedHit | None) -> None:
+    """Draw the query over the data at its best hit, or a note that says why that cannot be done."""
+    overlay = None
+    if best and answers.overlay:
+        query = answers.queries[best.query]
+        overlay = answers.overlay(query, best.record, best.hit)
+        title = f"{short_name(query.name)} over its best match (score {best.hit.score:.3f})"
+        whole.set_title(title, loc="left", parse_math=False)
+    if overlay is None:
+        note = "The data is not at hand, so the match cannot be drawn." if best else "No match."
+        whole.text(0.5, 0.5, note, ha="center")
+        whole.set_axis_off()
+        close.set_axis_off()
+    elif answers.tables[0].mismatches is None:
+        _draw_signals(whole, close, *overlay)
+    else:
+        _draw_symbols(whole, close, *overlay)
+    close.locator_params(axis="x", nbins=3)
+    close.ticklabel_format(axis="x", style="plain", useOffset=False)
+
+
 def _draw_places(axes: Axes, answers: Answers, found: list[_PlacedHit]) -> None:
-    """A line for each record with the best hits, or for the first records if there are none."""
+    """Draw a bar for each of the records with the best hits, and mark the hits on it.
+
+    `found` is sorted best first. If it is empty, the first records are drawn bare.
+    """
     records = [entry for entry in answers.entries if not entry.removed]
     shown = list(dict.fromkeys(item.record for item in found)) or records
-    shown = sorted(shown[:_MOST_RECORDS], key=records.index)
+    shown = sorted(shown[:_MAX_RECORDS], key=records.index)
     heights = {record: height for height, record in enumerate(shown)}
     is_timed = all(record.sample_rate for record in shown)
     for record, height in heights.items():
         rate = record.sample_rate if is_timed and record.sample_rate else 1
         axes.hlines(height, 0, record.length / rate, color="0.85", linewidth=8)
-        hits = [hit for _, hit, home in found if home is record]
+        hits = [item.hit for item in found if item.record is record]
         starts, ends = np.array([(hit.position, hit.end) for hit in hits]).reshape(-1, 2).T / rate
-        axes.hlines(np.full(len(hits), height), starts, ends, color=_QUERY, linewidth=8)
-        axes.plot(starts, np.full(len(hits), height), "|", color=_QUERY, markersize=16)
+        axes.hlines(np.full(len(hits), height), starts, ends, color=_QUERY_COLOUR, linewidth=8)
+        axes.plot(starts, np.full(len(hits), height), "|", color=_QUERY_COLOUR, markersize=16)
         for hit, start in zip(hits[:3], starts, strict=False):
             text = f"{hit.score:.3f} {hit.strand or ''}"
             axes.annotate(text, (start, height), (3, 6), textcoords="offset points", fontsize=8)
-    names = [label(record.name) for record in heights]
+    names = [short_name(record.name) for record in heights]
     axes.set_yticks(range(len(heights)), names, parse_math=False, fontsize=8)
     axes.set_ylim(len(heights) - 0.3, -0.7)
     axes.set_xlabel("seconds" if is_timed else "position")
 
 
 def _draw_signals(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray) -> None:
-    query, data = np.nan_to_num(query), np.nan_to_num(data)
-    # The best gain also undoes an inverted polarity or a turned phase.
-    turn = np.vdot(data, query)
-    query, data = query.real, (data * (turn / abs(turn) if turn else 1)).real
-    edges = np.unique(np.linspace(0, len(query) - 1, _COLUMNS).astype(int))
+    """Draw two `(m,)` signals over each other, as envelopes in `whole` and as samples in `close`.
+
+    The close-up is centred where their product is largest. Complex signals show their real part.
+    """
+    query = np.nan_to_num(query)
+    data = np.nan_to_num(data)
+    # Rotating by the phase of their inner product undoes an inverted polarity or a phase offset.
+    inner_product = np.vdot(data, query)
+    rotation = inner_product / abs(inner_product) if inner_product else 1
+    query = query.real
+    data = (data * rotation).real
+    edges = np.unique(np.linspace(0, len(query) - 1, _OVERVIEW_POINTS).astype(int))
     middle = int(np.argmax(np.abs(query * data)))
-    near = np.arange(max(middle - _CLOSE_UP // 2, 0), min(middle + _CLOSE_UP // 2, len(query)))
-    for values, colour, name in ((data, _DATA, "match"), (query, _QUERY, "query")):
-        low, high = np.minimum.reduceat(values, edges), np.maximum.reduceat(values, edges)
+    reach = _CLOSE_UP_SAMPLES // 2
+    near = np.arange(max(middle - reach, 0), min(middle + reach, len(query)))
+    for values, colour, name in ((data, _DATA_COLOUR, "match"), (query, _QUERY_COLOUR, "query")):
+        low = np.minimum.reduceat(values, edges)
+        high = np.maximum.reduceat(values, edges)
         whole.fill_between(edges, low, high, color=colour, alpha=0.5, linewidth=0.8, label=name)
         close.plot(near, values[near], color=colour, linewidth=2.5 if name == "match" else 0.8)
     whole.set(xlabel="sample of the query", ylabel="standard deviations")
@@ -116,19 +147,22 @@ def _draw_signals(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray)
 
 
 def _draw_symbols(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray) -> None:
+    """Draw the local mismatch rate in `whole`, and the first mismatch's surroundings in `close`."""
     differs = query != data
-    edges = np.unique(np.linspace(0, len(query), _COLUMNS // 6).astype(int))
+    edges = np.unique(np.linspace(0, len(query), _OVERVIEW_POINTS // 6).astype(int))
     rates = np.add.reduceat(differs.astype(int), edges[:-1]) / np.diff(edges)
-    whole.stairs(100 * rates, edges, fill=True, color=_QUERY)
+    whole.stairs(100 * rates, edges, fill=True, color=_QUERY_COLOUR)
     whole.set(xlabel="position in the match", ylabel="mismatches, %")
     whole.set_ylim(0, max(1, 110 * rates.max()))
     if not differs.any():
         whole.text(0.5, 0.5, "identical throughout", ha="center", transform=whole.transAxes)
     first = max(int(np.argmax(differs)) - 10, 0)
     near = np.arange(first, min(first + 40, len(query)))
-    symbols, lines = np.unique(np.stack([data[near], query[near]]), return_inverse=True)
-    close.plot(near, lines[0], "o", color=_DATA, markersize=7, label="match")
-    close.plot(near, lines[1], "o", color=_QUERY, markersize=3, label="query")
+    symbols, (data_levels, query_levels) = np.unique(
+        np.stack([data[near], query[near]]), return_inverse=True
+    )
+    close.plot(near, data_levels, "o", color=_DATA_COLOUR, markersize=7, label="match")
+    close.plot(near, query_levels, "o", color=_QUERY_COLOUR, markersize=3, label="query")
     names = [chr(int(symbol)) if 32 < symbol < 127 else f"{symbol:g}" for symbol in symbols]
     close.set_yticks(range(len(names)), names, parse_math=False, fontsize=7)
     close.set(xlabel="position in the match", ylabel="symbol", title="close up")
@@ -136,6 +170,7 @@ def _draw_symbols(whole: Axes, close: Axes, query: np.ndarray, data: np.ndarray)
     close.legend(loc="upper right", ncols=2, fontsize=8)
 
 
-def label(name: str) -> str:
+def short_name(name: str) -> str:
+    """Return a name that is fit for a label: printable, and cut to its end if it is long."""
     name = printable(name)
-    return name if len(name) <= _LONGEST_NAME else f"...{name[3 - _LONGEST_NAME :]}"
+    return name if len(name) <= _MAX_NAME_LENGTH else f"...{name[3 - _MAX_NAME_LENGTH :]}"

@@ -1,19 +1,17 @@
-"""The grammar of the `repeats` command."""
-
-import argparse
-from collections.abc import Callable
+"""The flags of the `repeats` command."""
 
 from jaxmatch.cli.common_flags import (
     HIT_FORMATS,
+    AddCommand,
     add_data_flags,
     add_sources_flag,
     add_threshold_flags,
 )
 
 
-def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) -> None:
-    """Add it with `command(name, module, summary)`."""
-    repeats = command(
+def add_commands(add_command: AddCommand) -> None:
+    """Add the `repeats` command to the parser."""
+    repeats = add_command(
         "repeats", "searching", "find what occurs more than once, in files, folders or indexes"
     )
     add_data_flags(repeats)

@@ -31,53 +31,47 @@ _COLUMNS = {
     "end_seconds": "end_seconds",
     "time": "times",
 }
-"""Each column of the output, in order, and where a table holds it."""
+"""Each column of the output, in order, and the attribute of a result table that holds it."""
 
 _NO_REPEATS = "no repeats; a lower --min-length or a looser threshold would find more"
 
 
 def show(answers: Answers, arguments: argparse.Namespace) -> Exit:
-    """Print all that the user is to know of these answers."""
-    tables, is_align = answers.tables, arguments.command == "align"
-    is_repeats = arguments.command == "repeats"
+    """Print the rows and any notes about them, draw the plot if asked, and return the status."""
+    tables = answers.tables
+    command = arguments.command
     rows = formats.Rows(_columns(answers), lambda: _rows(answers), tables, answers.has_namesakes)
     for line in formats.lines(rows, arguments.format):
         print(line)
-    reasons = (
-        Notice(with_flags(table.reason), name, "note: " if table.complete else "incomplete: ")
-        for name, table in zip(_names(answers), tables, strict=True)
-        # `find` has no index whose settings the user could improve.
-        if table.reason and not (table.complete and arguments.command == "find")
-    )
-    for notice in summarised(reasons):
+    for notice in summarised(_reasons(answers, command)):
         say(str(notice))
     is_found = any(map(len, tables))
     if not is_found:
-        say(_NO_REPEATS if is_repeats else _no_rows(answers) if is_align else _no_hits(answers))
+        say(_nothing_found_message(answers, command))
     elif not tables[0].verified:
-        noun, caveat = (
-            ("rows", "they end where pieces do")
-            if is_align
-            else ("hits", "their scores are estimates")
-        )
-        say(f"note: {noun} come from the sketch and are not all verified; {caveat}")
+        say(_unverified_message(command))
     if arguments.plot:
-        from jaxmatch.cli import align_plot, plot, repeats_plot
-
-        (repeats_plot if is_repeats else align_plot if is_align else plot).draw(
-            Path(arguments.plot), answers
-        )
+        _draw(Path(arguments.plot), answers, command)
     if not all(table.complete for table in tables):
         return Exit.INCOMPLETE
     return Exit.DONE if is_found else Exit.NOTHING_FOUND
 
 
-def _names(answers: Answers) -> list[str]:
-    """Of each table's query. `repeats` has one table, and no query."""
-    return [query.name for query in answers.queries] or [""]
+def _reasons(answers: Answers, command: str) -> Iterator[Notice]:
+    """Yield a notice for each query whose table gives a reason, such as why it is incomplete."""
+    for name, table in zip(_query_names(answers), answers.tables, strict=True):
+        # `find` has no index whose settings the user could improve.
+        if table.reason and not (table.complete and command == "find"):
+            lead = "note: " if table.complete else "incomplete: "
+            yield Notice(with_flags(table.reason), subject=name, lead=lead)
 
 
-def _no_hits(answers: Answers) -> str:
+def _nothing_found_message(answers: Answers, command: str) -> str:
+    """Return the message for an empty answer, with what the user might try next."""
+    if command == "repeats":
+        return _NO_REPEATS
+    if command == "align":
+        return "; ".join(["no stretch of the query was found", *answers.remedy])
     flag = "min-score" if answers.tables[0].mismatches is None else "mismatch-rate"
     return (
         f"no hits at --{flag} {answers.queries[0].threshold:g} for the whole query; "
@@ -85,37 +79,65 @@ def _no_hits(answers: Answers) -> str:
     )
 
 
-def _no_rows(answers: Answers) -> str:
-    return "; ".join(["no stretch of the query was found", *answers.remedy])
+def _unverified_message(command: str) -> str:
+    """Return the caveat for results that were not checked against the data."""
+    template = "note: {} come from the sketch and are not all verified; {}"
+    if command == "align":
+        return template.format("rows", "they end where pieces do")
+    return template.format("hits", "their scores are estimates")
+
+
+def _draw(path: Path, answers: Answers, command: str) -> None:
+    """Write the command's own kind of plot."""
+    from jaxmatch.cli import align_plot, plot, repeats_plot  # They need matplotlib, an extra.
+
+    if command == "repeats":
+        repeats_plot.draw(path, answers)
+    elif command == "align":
+        align_plot.draw(path, answers)
+    else:
+        plot.draw(path, answers)
+
+
+def _query_names(answers: Answers) -> list[str]:
+    """Return the name of each table's query. `repeats` has one table and no query, so gets ""."""
+    return [query.name for query in answers.queries] or [""]
 
 
 def _columns(answers: Answers) -> list[str]:
+    """Return the columns to print: those for which any table has values."""
+
     def is_present(attribute: str) -> bool:
         return any(getattr(table, attribute, None) is not None for table in answers.tables)
 
-    # Only sequences need their file shown. Other records are named after theirs.
-    deciding = _COLUMNS | {"file": "strands"}
-    present = [column for column in _COLUMNS if is_present(deciding[column])]
+    # Only DNA, which has strands, needs its file shown. Other records are named after theirs.
+    deciding_attribute = _COLUMNS | {"file": "strands"}
+    present = [column for column in _COLUMNS if is_present(deciding_attribute[column])]
     return ["query", *present] if answers.queries else present
 
 
 def _rows(answers: Answers) -> Iterator[formats.Row]:
-    for number, (query, table) in enumerate(zip(_names(answers), answers.tables, strict=True)):
+    """Yield every row of every table, with all columns and the lengths that BED and PAF need."""
+    named_tables = zip(_query_names(answers), answers.tables, strict=True)
+    for number, (query, table) in enumerate(named_tables):
         columns = {name: getattr(table, attribute, None) for name, attribute in _COLUMNS.items()}
-        held = {name: column for name, column in columns.items() if column is not None}
-        blank = dict.fromkeys(columns) | {"query": query}
-        blank["query_length"] = getattr(table, "query_length", None)
+        present = {name: column for name, column in columns.items() if column is not None}
+        defaults = dict.fromkeys(columns) | {"query": query}
+        defaults["query_length"] = getattr(table, "query_length", None)
         for row in range(len(table)):
-            cells = {name: _cell(name, column, row) for name, column in held.items()}
-            yield blank | cells | {"record_length": answers.record(number, row).length}
+            cells = {name: _cell(name, column, row) for name, column in present.items()}
+            yield defaults | cells | {"record_length": answers.record(number, row).length}
 
 
 def _cell(name: str, column: Any, row: int) -> Any:
-    """A plain value, or None for one that is unknown."""
+    """Return one value of a NumPy column as a plain Python value, or None if it is unknown."""
     if name == "time":
         return formats.time_text(column[row])
     value = column.item(row)
     if name == "file":
         return value or ""
-    is_unverified = name in ("mismatches", "edits") and value == -1
-    return None if is_unverified or (name.endswith("seconds") and math.isnan(value)) else value
+    if name in ("mismatches", "edits") and value == -1:  # The row was not verified.
+        return None
+    if name.endswith("seconds") and math.isnan(value):
+        return None
+    return value

@@ -17,7 +17,7 @@ from jaxmatch.cli.terminal import Exit, progress_bar, say
 from jaxmatch.extras import require
 from jaxmatch.notices import AnswerWarning
 
-_COMMON = (
+_COMMON_FLAGS = (
     "dtype",
     "column",
     "decompress",
@@ -28,35 +28,38 @@ _COMMON = (
     "records",
     "within",
 )
-_OF_A_SEARCH = (*_COMMON, "mismatch_rate", "min_score", "exclusion")
-_OF_ALIGN = (*_COMMON, "kind", "max_speed_change", "max_frequency_offset", "min_length")
+_SEARCH_FLAGS = (*_COMMON_FLAGS, "mismatch_rate", "min_score", "exclusion")
+_ALIGN_FLAGS = (*_COMMON_FLAGS, "kind", "max_speed_change", "max_frequency_offset", "min_length")
 
-_LONG_SECONDS = 20
+_MIN_ANNOUNCED_SECONDS = 20
 """A job that may take this long is announced, so that nobody takes it for a hang."""
 
-_UNITS = ((86_400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
-"""Each one's seconds."""
+_TIME_UNITS = ((86_400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
+"""The seconds in each unit of time, and its name, from the longest unit down."""
 
 
 def find(arguments: argparse.Namespace) -> Exit:
     """Search files that have no stored index."""
     _prepare(arguments)
-    verb = functools.partial(jm.find, [*map(Path, arguments.paths)], kind=arguments.kind)
-    return report.show(_ask(verb, [arguments.query], keywords(arguments, *_OF_A_SEARCH)), arguments)
+    find_in_files = functools.partial(jm.find, [*map(Path, arguments.paths)], kind=arguments.kind)
+    answers = _run_queries(find_in_files, [arguments.query], keywords(arguments, *_SEARCH_FLAGS))
+    return report.show(answers, arguments)
 
 
 def search(arguments: argparse.Namespace) -> Exit:
     """Search a stored index."""
     _prepare(arguments)
-    verb = jm.Index.load(arguments.index, arguments.sources).search
-    return report.show(_ask(verb, arguments.queries, keywords(arguments, *_OF_A_SEARCH)), arguments)
+    index = jm.Index.load(arguments.index, arguments.sources)
+    answers = _run_queries(index.search, arguments.queries, keywords(arguments, *_SEARCH_FLAGS))
+    return report.show(answers, arguments)
 
 
 def align(arguments: argparse.Namespace) -> Exit:
     """Align with any mix of files, folders and stored indexes."""
     _prepare(arguments)
-    verb = functools.partial(jm.align, _files_and_indexes(arguments))
-    return report.show(_ask(verb, [arguments.query], keywords(arguments, *_OF_ALIGN)), arguments)
+    align_with_data = functools.partial(jm.align, _files_and_indexes(arguments))
+    answers = _run_queries(align_with_data, [arguments.query], keywords(arguments, *_ALIGN_FLAGS))
+    return report.show(answers, arguments)
 
 
 def repeats(arguments: argparse.Namespace) -> Exit:
@@ -66,20 +69,28 @@ def repeats(arguments: argparse.Namespace) -> Exit:
     _prepare(arguments)
     hints = Hints(arguments.kind, arguments.mismatch_rate, arguments.min_score)
     reading = Reading.asked(arguments.dtype, arguments.column, arguments.decompress)
-    options = arguments.min_length, arguments.min_count, arguments.across
     with progress.listening(progress_bar, _say_how_long):
-        answers = repeats_with_records(_files_and_indexes(arguments), *options, hints, reading)
+        answers = repeats_with_records(
+            _files_and_indexes(arguments),
+            arguments.min_length,
+            arguments.min_count,
+            arguments.across,
+            hints,
+            reading,
+        )
     return report.show(answers, arguments)
 
 
 def _say_how_long(seconds: float) -> None:
-    if seconds >= _LONG_SECONDS:
-        size, unit = next(pair for pair in _UNITS if seconds >= 2 * pair[0])
-        rounded = float(f"{seconds / size:.1g}")
+    """Announce a long job, with its expected duration to one significant digit."""
+    if seconds >= _MIN_ANNOUNCED_SECONDS:
+        unit_seconds, unit = next((span, name) for span, name in _TIME_UNITS if seconds >= 2 * span)
+        rounded = float(f"{seconds / unit_seconds:.1g}")
         say(f"this will take roughly {rounded:,.0f} {unit}; a longer --min-length is quicker")
 
 
 def _files_and_indexes(arguments: argparse.Namespace) -> list[Any]:
+    """Return the command's paths, with each that is a stored index replaced by the loaded index."""
     return [
         jm.Index.load(path, arguments.sources) if holds_an_index(path) else path
         for path in map(Path, arguments.paths)
@@ -87,15 +98,19 @@ def _files_and_indexes(arguments: argparse.Namespace) -> list[Any]:
 
 
 def _prepare(arguments: argparse.Namespace) -> None:
+    """Check `--plot`, and set up warnings and the compilation cache for a search."""
     if arguments.plot:  # Fail before the work, not after it, if the plot cannot be made.
         require("matplotlib", "plot")
         from jaxmatch.cli import plot
 
-        plot.check_name(Path(arguments.plot))
+        plot.check_path(Path(arguments.plot))
     warnings.simplefilter("ignore", AnswerWarning)  # The report gives each answer's reason.
     cache.enable()
 
 
-def _ask(verb: Callable[..., Any], query_paths: list[str], options: dict[str, Any]) -> Answers:
+def _run_queries(
+    search_call: Callable[..., Any], query_paths: list[str], options: dict[str, Any]
+) -> Answers:
+    """Run `search_call` with every record in these files as a query, under a progress bar."""
     with progress.listening(progress_bar):
-        return verb(EachRecord([*map(Path, query_paths)]), **options)
+        return search_call(EachRecord([*map(Path, query_paths)]), **options)

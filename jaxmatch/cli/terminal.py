@@ -7,6 +7,8 @@ from typing import Any
 
 
 class Exit(enum.IntEnum):
+    """The command's exit statuses. The first three are as for grep."""
+
     DONE = 0
     NOTHING_FOUND = 1
     ERROR = 2
@@ -14,7 +16,7 @@ class Exit(enum.IntEnum):
 
 
 def printable(text: str) -> str:
-    """`text` on one line, with tabs, terminal escapes and the like spelled out as in Python."""
+    """Return `text` on one line, with tabs and other control characters escaped as in Python."""
     if not text.isascii():
         # Escaping here, and not only in the stream, keeps a table's columns in line.
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
@@ -30,7 +32,7 @@ def say(message: str) -> None:
 
 
 def progress_bar(items: Iterable[Any], label: str, total: int) -> Iterable[Any]:
-    """`items`, with a bar if standard error is a terminal and they take more than a moment."""
+    """Wrap `items` in a bar that shows if standard error is a terminal and they take a while."""
     if not sys.stderr.isatty():
         return items
     from tqdm import tqdm
@@ -38,8 +40,8 @@ def progress_bar(items: Iterable[Any], label: str, total: int) -> Iterable[Any]:
     return tqdm(items, desc=label, total=total, leave=False, delay=0.3, unit="")
 
 
-def size(count: float) -> str:
-    """A number of bytes, to three digits."""
+def format_bytes(count: float) -> str:
+    """Format a number of bytes to three significant digits, such as "1.25 MB"."""
     for unit in ("B", "kB", "MB", "GB"):
         if count < 999.5:
             return f"{count:.3g} {unit}"

@@ -1,19 +1,17 @@
-"""The grammar of the `watch` command."""
-
-import argparse
-from collections.abc import Callable
+"""The flags of the `watch` command."""
 
 from jaxmatch.cli.common_flags import (
     HIT_FORMATS,
+    AddCommand,
     add_kind_flags,
     add_sign_flag,
     add_threshold_flags,
 )
 
 
-def add_commands(command: Callable[[str, str, str], argparse.ArgumentParser]) -> None:
-    """Add it with `command(name, module, summary)`."""
-    watch = command("watch", "watching", "find many queries in a stream, as it comes")
+def add_commands(add_command: AddCommand) -> None:
+    """Add the `watch` command to the parser."""
+    watch = add_command("watch", "watching", "find many queries in a stream, as it comes")
     watch.add_argument(
         "paths", metavar="QUERY", nargs="+", help="files and folders; each record is a query"
     )

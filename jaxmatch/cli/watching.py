@@ -1,4 +1,4 @@
-"""The `watch` command."""
+"""The `watch` command, which prints hits in a live stream until it ends or is interrupted."""
 
 import argparse
 import contextlib
@@ -25,7 +25,7 @@ _OPTIONAL_COLUMNS = {
 
 
 def watch(arguments: argparse.Namespace) -> Exit:
-    """Print each hit in a stream as soon as it is settled."""
+    """Print each hit in a stream as soon as later data can no longer change it."""
     cache.enable()
     hints = Hints(
         arguments.kind, arguments.mismatch_rate, arguments.min_score, arguments.sample_rate
@@ -34,61 +34,69 @@ def watch(arguments: argparse.Namespace) -> Exit:
     stream = StreamWatch([*map(Path, arguments.paths)], hints, reading, arguments.either_sign)
     count = 0
 
-    def printed(rows: Iterator[StreamRow]) -> Iterator[formats.Row]:
+    def counted_rows(rows: Iterator[StreamRow]) -> Iterator[formats.Row]:
         nonlocal count
         for row in rows:
             count += 1
-            yield _printed_row(row)
+            yield _output_row(row)
 
-    with _asked_to_end() as should_end, progress.listening(progress_bar):
+    with _catching_stop_signals() as should_end, progress.listening(progress_bar):
         fields, rows = stream.open(
             Path(arguments.stream), arguments.max_delay, arguments.channels, should_end
         )
         columns = ["query", "record", "start", "end", "score"]
         columns += [column for column, field in _OPTIONAL_COLUMNS.items() if field in fields]
-        for line in formats.live_lines(columns, printed(rows), stream.names, arguments.format):
+        for line in formats.live_lines(columns, counted_rows(rows), stream.names, arguments.format):
             print(line, flush=True)
     if not count:
         say("no hits")
     return Exit.DONE if count else Exit.NOTHING_FOUND
 
 
-def _printed_row(row: StreamRow) -> formats.Row:
+def _output_row(row: StreamRow) -> formats.Row:
+    """Flatten a hit and its times into the columns that `formats` prints."""
     hit = row.hit
-    place = {"start": hit.position, "record_length": hit.end, "time": formats.time_text(row.time)}
-    return hit._asdict() | row._asdict() | place
+    derived = {
+        "start": hit.position,
+        "record_length": hit.end,  # BED clips hits to this, and a stream's length is not known.
+        "time": formats.time_text(row.time),
+    }
+    return hit._asdict() | row._asdict() | derived
 
 
 @contextlib.contextmanager
-def _asked_to_end() -> Iterator[Callable[[], bool]]:
-    """Yield a test of whether a signal has come, or the output's reader has gone.
+def _catching_stop_signals() -> Iterator[Callable[[], bool]]:
+    """Yield a function that says whether to stop: on SIGINT or SIGTERM, or if output is closed.
 
-    A second signal has its usual effect.
+    The first signal only asks the watch to end. A second one has its usual effect.
     """
-    asked = threading.Event()
-    is_main = threading.current_thread() is threading.main_thread()
-    usual = {
-        number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) * is_main
-    }
+    signalled = threading.Event()
+    usual_handlers = {}
+    if threading.current_thread() is threading.main_thread():  # No other may set handlers.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            usual_handlers[number] = signal.getsignal(number)
 
     def restore() -> None:
-        for number, handler in usual.items():
+        for number, handler in usual_handlers.items():
             signal.signal(number, handler)
 
-    def end(*_: object) -> None:
-        asked.set()
+    def on_signal(*_: object) -> None:
+        signalled.set()
         restore()
 
-    for number in usual:
-        signal.signal(number, end)
+    for number in usual_handlers:
+        signal.signal(number, on_signal)
     try:
-        yield lambda: asked.is_set() or _is_unread()
+        yield lambda: signalled.is_set() or _is_output_closed()
     finally:
         restore()
 
 
-def _is_unread() -> bool:
-    """Whether standard output is a pipe with no reader. Without `poll`, the next row shows that."""
+def _is_output_closed() -> bool:
+    """Return whether standard output is a pipe whose reader has gone.
+
+    On a system without `poll` this is False, and printing the next row fails instead.
+    """
     with contextlib.suppress(AttributeError, OSError, ValueError):
         poll = select.poll()
         poll.register(sys.stdout.fileno(), 0)

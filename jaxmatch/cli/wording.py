@@ -9,10 +9,11 @@ _KEYWORDS = (
 """The keywords whose flags have the same names, with dashes."""
 
 _PLAIN_KEYWORDS = "channels|column|dtype|exclusion|kind|records|within"
-"""Likewise, but these are also words of English, so they count only where they begin a message."""
+"""Keywords that are also English words, and so are replaced only where they begin a message."""
 
 # Messages also hold the names of files, records and columns, which must stay as they are. Those are
-# quoted, or are part of a path, or come before a colon.
+# quoted, or are part of a path, or come before a colon. The four alternatives match:
+# quoted text, to skip it; a keyword that stands alone; a plain keyword at the start; `kind="dna"`.
 _KEYWORD = re.compile(
     rf"""(?P<quoted>(?<!\w)'[^']*')
     | (?<![^\s(]) (?P<compound>{_KEYWORDS}) =? (?=$|[\s,;)])
@@ -39,6 +40,7 @@ def with_flags(message: str) -> str:
 
 
 def _flag_for(match: re.Match[str]) -> str:
+    """Return the replacement for one match of `_KEYWORD`."""
     if match["quoted"]:
         return match["quoted"]
     if match["kind"]:

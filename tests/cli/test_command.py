@@ -218,6 +218,6 @@ def test_the_cache_is_private_or_unused(files, tmp_path):
 
 
 def test_the_demo(command, monkeypatch):
-    monkeypatch.setattr(demo, "_LENGTH", 2**22)
+    monkeypatch.setattr(demo, "_DATA_LENGTH", 2**22)
     status, output, _ = command("demo")
     assert (status, output.count("yes"), "overlap-save" in output) == (0, 5, True)

@@ -228,8 +228,8 @@ def test_the_command_finds_an_advert_in_recordings_of_two_rates(rng, command, ki
     rows = [(r["group"], r["start_seconds"], r["end_seconds"]) for r in json.loads(out)["hits"]]
     np.testing.assert_allclose(rows, [(0, 3, 10), (0, 9.01, 16.01)], atol=0.2)
     assert (status, err) == (0, "")
-    monkeypatch.setattr(searching, "_LONG_SECONDS", 0)
-    monkeypatch.setattr(searching, "_UNITS", [(1e-9, "nanoseconds")])
+    monkeypatch.setattr(searching, "_MIN_ANNOUNCED_SECONDS", 0)
+    monkeypatch.setattr(searching, "_TIME_UNITS", [(1e-9, "nanoseconds")])
     _, out, err = command(*arguments, "--format", "bed")
     assert [line.split("\t")[::3] for line in out.splitlines()] == [
         ["'=a.wav", "0"],
