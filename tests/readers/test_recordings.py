@@ -159,6 +159,14 @@ def test_what_follows_damage_is_read_and_no_decoder_prints(read, rng, capfd, nam
     assert capfd.readouterr() == ("", "")
 
 
+def test_damage_after_a_change_of_rate_is_named_at_its_time(read):
+    faster = bytearray(WRITERS["a.aac"][0](SOUND, 2 * RATE))
+    middle = len(faster) // 2
+    faster[middle : middle + 2000] = bytes(2000)
+    with pytest.warns(UserWarning, match=r"first at (9\.9|10\.[0-3]) s"):
+        read("a.aac", content("a.aac") + faster)
+
+
 @pytest.mark.parametrize("share", [0.001, 0.7])
 @pytest.mark.parametrize("name", [name for name in WRITERS if name not in ("bare.mp3", "a.ts")])
 def test_a_recording_that_is_cut_short_is_named(read, name, share):

@@ -104,7 +104,7 @@ class TrackTimeline:
             return None
         gap = self._losses.take_gap(frames[0]) if self.is_bare else self._stamped_gap(frames)
         follows_break = bool(gap or self.failures)
-        fault_seconds = self.length / self.rate if follows_break and self.length else None
+        fault_seconds = self._seconds() if follows_break and self.length else None
         if self._is_video and self._stretch is None:
             if not self._skip_late_start(frames[0]):
                 fault_seconds = 0.0
