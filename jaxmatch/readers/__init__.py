@@ -1,14 +1,15 @@
-"""A file becomes named records that can be read by range, so that none need fit in memory.
+"""Read a file as named records that can be sliced by range, so that none need fit in memory.
 
-`read_file` finds the file's `Format` in the table in `formats`, and gives its reader a `Request`.
-The reader returns `Track`s, whose samples are a lazy `RangedArray`. Each becomes a `Record`.
+`read_file` finds the file's `Format` in the table in `formats`, and gives that format's reader a
+`Request`, which holds the path and the options. The reader returns a `Track` for each sequence in
+the file, whose samples are a lazy `RangedArray`. Each track is then named and becomes a `Record`.
 
 To add a format:
 
 1. Write `read_x(request: Request) -> list[Track]` in a module of its own. `parquet` and
-   `seismic.sac` are short examples. Samples that lie plainly in the file are a `raw.FileArray`;
-   those that can only be decoded forwards go through `spool.spooled`.
-2. Pick among columns with `column_choice.choose`, and get an optional library by `extras.require`.
+   `seismic.sac` are short examples. Use `raw.FileArray` for samples that are stored uncompressed,
+   and `spool.spooled` for samples that can only be decoded from start to end.
+2. Pick among columns with `column_choice.choose`. Import optional libraries with `extras.require`.
 3. Raise `InputError` with the cause alone. The file's name is put in front for you.
 4. Add a `Format` to `formats.FORMATS`, with its extensions and the pattern of its first bytes.
 

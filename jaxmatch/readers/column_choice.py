@@ -1,4 +1,13 @@
-"""Which of a file's columns, datasets or variables is the signal, and what times its samples."""
+"""Choose which of a file's columns is the signal, and find the rate of its samples.
+
+A "column" here is any named array in a file: a table's column, an HDF5 dataset, a MATLAB variable
+or a channel. Each is judged by its name and its "head", which is its first values. A column that
+only counts rows or time is an "axis". If the user names no column, and just one numeric column is
+not an axis, that one is the signal. Otherwise the error lists the columns to choose from.
+
+The sample rate comes from a scalar that is named as one (`stated_rate`), or from a column of evenly
+spaced times (`Clock`).
+"""
 
 import math
 import re
@@ -12,21 +21,31 @@ from jaxmatch.readers import rates
 from jaxmatch.readers.request import Request
 from jaxmatch.spelling import suggestion
 
-_MOST_LISTED = 20
-"""Columns named in an error message: a few lines of a terminal."""
+_MAX_COLUMNS_LISTED = 20
+"""The most columns named in an error message: a few lines of a terminal."""
 
+_MAX_NAME_CHARACTERS = 60
+"""The length to which a column's name is cut in an error message."""
+
+_AXIS_STEP_TOLERANCE = 0.01
+"""A column rises evenly if its steps differ by at most this fraction of the largest."""
 
 _FIRST_ROWS_NOTED = 64
-"""Rows whose times are all checked. A fixed step alone could miss the pattern of their rounding."""
+"""The number of leading rows whose times are all checked.
+
+Rows taken at a fixed step alone could miss the pattern in which the times were rounded.
+"""
 
 _MAX_TIMES_KEPT = 4096
-"""Times that a stream's clock keeps. A few thousand fix the rate as well as all would."""
+"""The times that a stream's clock keeps. A few thousand fix the rate as well as all would."""
 
 _AXIS_NAME = re.compile(
     r"(t|ts|n|no|nr|i|x|id|idx|row|sec|seconds?|ms|us|ns|samples?|epoch|utc|zeit|temps|tiempo|)"
     r"([^a-z].*)?|.*(time|date|index|elapsed|unnamed).*",
     re.IGNORECASE,
 )
+"""The usual names of a counter or a time column. The empty name is one of them."""
+
 _RATE_NAMES = {
     "fs",
     "sr",
@@ -39,6 +58,7 @@ _RATE_NAMES = {
     "samplingfrequency",
     "fsample",
 }
+"""The usual names of a sample rate, in lower case, with letters only and without a final "hz"."""
 
 
 class Column(NamedTuple):
@@ -61,85 +81,129 @@ def choose(
     noun: str = "column",
     filled_later: Callable[[list[int]], Iterable[int]] = lambda _: (),
 ) -> list[int]:
-    """The indices of the columns that were asked for, or else of the one that holds the signal.
+    """Return the indices of the columns that were asked for, or else of the signal's column.
 
-    A query need not have the data's names: it may give its own signals, if they are as many or one.
-    `noun` is the format's word for a column, for messages. `filled_later` is given the indices of
-    a table's columns whose heads are empty, and returns those that hold numbers further down.
+    A query need not use the data's column names. If it lacks them, its own signal columns are
+    taken, provided that there is only one, or as many as were asked for.
+
+    Args:
+        columns: All the file's columns.
+        request: Says which columns were asked for, and whether the file is a query or has vectors.
+        noun: The format's word for a column, for messages. "column" means that it is a table.
+        filled_later: Given the indices of a table's columns whose heads are all NaN, returns those
+            of them that hold numbers further down.
+
+    Raises:
+        InputError: A column that was asked for is missing or not numeric, or the choice is unclear.
     """
-    numeric = [place for place, column in enumerate(columns) if column.head is not None]
+    numeric = _numeric_places(columns)
     signals = likely_signals(columns)
     asked = asked_for(columns, request)
-    named = [place_of(columns, wanted) for wanted in asked]
-    places = [place for place in named if place is not None and place in numeric]
-    if named and len(places) == len(named):
-        return places
-    if request.as_rows and (request.is_query or not named):
+    found = [place_of(columns, wanted) for wanted in asked]
+    usable = [place for place in found if place is not None and place in numeric]
+    if asked and len(usable) == len(asked):
+        return usable
+
+    may_guess = request.is_query or not asked
+    if may_guess and request.as_rows:
         # Vectors are one array with two axes, or else all the columns of a table.
-        wide = [place for place in numeric if columns[place].head.ndim > 1]  # type: ignore[union-attr]
-        if len(wide) > 1 and noun == "column":
-            wide = _without_empty(columns, wide, filled_later)
-        if len(wide) == 1:
-            return wide
-        if not wide and noun == "column" and len(signals) > 1:
-            others = [place for place in numeric if not is_axis(columns[place])]
-            return _without_empty(columns, others, filled_later)
-    if request.is_query and named and len(signals) == len(named):
+        is_table = noun == "column"
+        matrices = [place for place in numeric if columns[place].head.ndim > 1]  # type: ignore[union-attr]
+        if is_table and len(matrices) > 1:
+            matrices = _without_empty(columns, matrices, filled_later)
+        if len(matrices) == 1:
+            return matrices
+        if is_table and not matrices and len(signals) > 1:
+            non_axes = [place for place in numeric if not is_axis(columns[place])]
+            return _without_empty(columns, non_axes, filled_later)
+    if request.is_query and asked and len(signals) == len(asked):
         return signals
-    if len(signals) == 1 and (request.is_query or not named):
+    if may_guess and len(signals) == 1:
         return signals
+    raise _choice_error(columns, asked, noun)
+
+
+def _numeric_places(columns: Sequence[Column]) -> list[int]:
+    """Return the indices of the columns that hold arrays of numbers."""
+    return [place for place, column in enumerate(columns) if column.head is not None]
+
+
+def _choice_error(columns: Sequence[Column], asked: list[str | int], noun: str) -> InputError:
+    """Return an error that says why no column could be chosen, and lists the choices."""
+    numeric = _numeric_places(columns)
     advice = ""
-    if named:
-        wanted, place = next(
-            pair for pair in zip(asked, named, strict=True) if pair[1] not in numeric
-        )
-        fault = f"it has no {noun} {wanted!r}" if place is None else f"{wanted!r} is not a signal"
-        if place is None:
-            advice = suggestion(wanted, (columns[each].name for each in numeric))
+    if asked:
+        wanted = next(name for name in asked if place_of(columns, name) not in numeric)
+        if place_of(columns, wanted) is None:
+            fault = f"it has no {noun} {wanted!r}"
+            advice = suggestion(wanted, (columns[place].name for place in numeric))
+        else:
+            fault = f"{wanted!r} is not a signal"
+    elif likely_signals(columns):
+        fault = f"it has several {noun}s of numbers"
     else:
-        fault = f"it has several {noun}s of numbers" if signals else f"it has no {noun} of samples"
-    listed = [f"{place + 1} {column.name[:60]!r}" for place, column in enumerate(columns)]
-    more = f" and {len(listed) - _MOST_LISTED:,} more" if len(listed) > _MOST_LISTED else ""
-    listing = ", ".join(listed[:_MOST_LISTED]).replace(" ''", " (unnamed)") + more
+        fault = f"it has no {noun} of samples"
     remedy = "choose with --column, by name or number, from" if numeric else "it has"
-    raise InputError(f"{fault}; {remedy}: {listing or 'nothing'}{advice}")
+    return InputError(f"{fault}; {remedy}: {_list_columns(columns) or 'nothing'}{advice}")
+
+
+def _list_columns(columns: Sequence[Column]) -> str:
+    """Return the numbers and names of the first columns, for an error message."""
+    labels = [
+        f"{number} {column.name[:_MAX_NAME_CHARACTERS]!r}"
+        for number, column in enumerate(columns[:_MAX_COLUMNS_LISTED], 1)
+    ]
+    listing = ", ".join(labels).replace(" ''", " (unnamed)")
+    if len(columns) > _MAX_COLUMNS_LISTED:
+        listing += f" and {len(columns) - _MAX_COLUMNS_LISTED:,} more"
+    return listing
 
 
 def _without_empty(
     columns: Sequence[Column], places: list[int], filled_later: Callable[[list[int]], Iterable[int]]
 ) -> list[int]:
-    """Leave out the columns that hold no number, unless that is all of them.
+    """Return the indices `places`, less those of columns with no number, unless that is all.
 
     A vector with a missing number is a gap, so one empty column would make a gap of every row.
     """
-    blank = [place for place in places if np.isnan(columns[place].head).all()]  # type: ignore[arg-type]
+    blank = [place for place in places if _has_blank_head(columns[place])]
     if len(blank) in (0, len(places)):
         return places
     empty = set(blank).difference(filled_later(blank))
     return [place for place in places if place not in empty]
 
 
+def _has_blank_head(column: Column) -> bool:
+    """Return whether the first values of a numeric column are all NaN."""
+    return bool(np.isnan(column.head).all())  # type: ignore[arg-type]
+
+
 def likely_signals(columns: Sequence[Column]) -> list[int]:
-    """The indices of the columns that could be the signal.
+    """Return the indices of the columns that could be the signal.
 
-    Those that have values and are not axes come first. Failing those, ones that start with a gap;
-    and last, ones that rise evenly as an axis does, but are not named as one.
+    Auxiliary columns count only if there are no other numeric ones. The result is the first of
+    these groups that is not empty:
+
+    1. Columns that are not axes, and have a number in their heads.
+    2. Columns that are not axes, but start with a long gap.
+    3. Columns that rise evenly but are not named as axes, or a file's only column.
     """
-    numeric = [place for place, column in enumerate(columns) if column.head is not None]
-    numeric = [place for place in numeric if not columns[place].is_auxiliary] or numeric
-    others = [place for place in numeric if not is_axis(columns[place])]
-    filled = [place for place in others if not np.isnan(columns[place].head).all()]  # type: ignore[arg-type]
+    numeric = _numeric_places(columns)
+    candidates = [place for place in numeric if not columns[place].is_auxiliary] or numeric
+    non_axes = [place for place in candidates if not is_axis(columns[place])]
+    filled = [place for place in non_axes if not _has_blank_head(columns[place])]
     is_alone = sum(bool(column.name) or column.head is not None for column in columns) == 1
-    ramps = [place for place in numeric if is_alone or not _is_named_axis(columns[place])]
-    return filled or others or ramps
+    ramps = [place for place in candidates if is_alone or not _has_axis_name(columns[place])]
+    return filled or non_axes or ramps
 
 
-def _is_named_axis(column: Column) -> bool:
+def _has_axis_name(column: Column) -> bool:
+    """Return whether the last part of a column's path is empty, or names a counter or a time."""
     return bool(_AXIS_NAME.fullmatch(column.name.rpartition("/")[2]))
 
 
 def is_axis(column: Column) -> bool:
-    """Whether a column counts rows or time: it rises evenly, or rises and is named for it."""
+    """Return whether a column counts rows or time: it rises evenly, or rises and is so named."""
     head = column.head
     if head is None or head.ndim > 1 or head.dtype.kind == "c":
         return False
@@ -147,17 +211,18 @@ def is_axis(column: Column) -> bool:
     steps = np.diff(head[np.isfinite(head)].astype(np.float64) / 4)
     if not len(steps) or steps.min() < 0 or not steps.any():
         return False
-    if _is_named_axis(column) and (column.name or len(steps) > 1):
+    if _has_axis_name(column) and (column.name or len(steps) > 1):
         return True
-    return len(steps) > 1 and bool(np.ptp(steps) <= 0.01 * steps.max())
+    return len(steps) > 1 and bool(np.ptp(steps) <= _AXIS_STEP_TOLERANCE * steps.max())
 
 
 def is_rate_name(name: str) -> bool:
+    """Return whether the last part of a path names a sample rate, as "Fs" and "rate_Hz" do."""
     return re.sub("[^a-z]|hz$", "", name.rpartition("/")[2].lower()) in _RATE_NAMES
 
 
 def stated_rate(scalars: Mapping[str, Any]) -> float | None:
-    """The sample rate, if one of these variables or attributes is named as one."""
+    """Return the sample rate, if one of these variables or attributes is named as one."""
     for name in scalars:
         if is_rate_name(name) and (rate := positive_number(scalars[name])) is not None:
             return rates.meant_rate(rate)
@@ -165,14 +230,17 @@ def stated_rate(scalars: Mapping[str, Any]) -> float | None:
 
 
 def positive_number(stored: Any) -> Any:
-    """The one finite number above 0 that a variable or attribute holds, or else None."""
+    """Return a stored value as a NumPy scalar if it is one finite positive number, or else None."""
     values = np.ravel(stored)
     is_one = values.size == 1 and values.dtype.kind in "iuf"
     return values[0] if is_one and 0 < values[0] < math.inf else None
 
 
 class Clock:
-    """Follows a column of times, to learn whether they are evenly spaced."""
+    """Collects some of the times in a column, to learn whether they are evenly spaced.
+
+    Pass each batch's times to `note`, at the rows that `rows_to_note` picks. Then ask for `timing`.
+    """
 
     def __init__(self) -> None:
         self._rows: list[np.ndarray] = []
@@ -180,11 +248,11 @@ class Clock:
 
     @staticmethod
     def rows_to_note(count: int, step: int) -> np.ndarray:
-        """Which of `count` rows to check: the first few, every `step`-th, and the last."""
+        """Return which of `count` rows to check: the first few, every `step`-th, and the last."""
         return np.unique(np.r_[: min(count, _FIRST_ROWS_NOTED), 0:count:step, count - 1])
 
     def note(self, rows: Any, times: np.ndarray) -> None:
-        """Take `(n,)` rising row numbers and their times, as UTC datetime64 or ISO text."""
+        """Record `(n,)` rising row numbers and their times, as UTC datetime64 or ISO text."""
         self._rows.append(np.asarray(rows))
         # Nanoseconds span only the years 1678 to 2261, and NumPy wraps round outside them.
         seconds = np.array(times, "datetime64[s]")
@@ -194,21 +262,27 @@ class Clock:
         self._times.append(exact)
 
     def thin(self) -> None:
-        """Forget some of the times noted, so that an endless stream's take bounded memory.
+        """Forget some of the noted times, so that an endless stream takes bounded memory.
 
-        The first and the last stay. A lost row shifts all later times, so it still shows.
+        The first and the last are kept. A lost row shifts all later times, so it is still noticed.
         """
         if not self._rows:
             return
-        rows, times = np.concatenate(self._rows), np.concatenate(self._times)
+        rows = np.concatenate(self._rows)
+        times = np.concatenate(self._times)
         kept = self.rows_to_note(len(rows), 1 + len(rows) // _MAX_TIMES_KEPT)
-        self._rows, self._times = [rows[kept]], [times[kept]]
+        self._rows = [rows[kept]]
+        self._times = [times[kept]]
 
     def timing(self) -> tuple[float | None, int | None]:
-        """The sample rate and start time, if they place every row noted within half a sample."""
+        """Return the samples per second, and the start time in nanoseconds since 1970 UTC.
+
+        Both are None unless they place every noted row within half a sample of its time.
+        """
         if not self._rows:
             return None, None
-        rows, times = np.concatenate(self._rows), np.concatenate(self._times)
+        rows = np.concatenate(self._rows)
+        times = np.concatenate(self._times)
         if np.isnat(times).any():
             return None, None
         # In two parts, since nanoseconds overflow after 292 years.
@@ -222,18 +296,22 @@ class Clock:
 
 
 def asked_for(columns: Sequence[Column], request: Request) -> list[str | int]:
-    """The names and numbers that a request gives, one for each channel."""
+    """Return the column names and numbers that a request asks for, one for each channel."""
     return [part for wanted in request.columns for part in _split_names(columns, wanted)]
 
 
 def _split_names(columns: Sequence[Column], wanted: str | int) -> Sequence[str | int]:
-    """A list such as "x,y" as its names, unless a column is called that."""
-    is_list = isinstance(wanted, str) and place_of(columns, wanted) is None
-    return str(wanted).split(",") if is_list else [wanted]
+    """Split a list such as "x,y" into its names, unless a column has that very name."""
+    if isinstance(wanted, str) and place_of(columns, wanted) is None:
+        return wanted.split(",")
+    return [wanted]
 
 
 def place_of(columns: Sequence[Column], wanted: str | int) -> int | None:
-    """A column's index, or None. Tried in turn: its name, its number from 1, its name's end."""
+    """Return the index of the column that `wanted` refers to, or None if there is no such column.
+
+    `wanted` is tried as a whole name, then as a number from 1, then as the end of just one name.
+    """
     names = [column.name for column in columns]
     if names.count(wanted) > 1:  # type: ignore[arg-type]
         raise InputError(f"several columns are named {wanted!r}: give --column a number from 1")

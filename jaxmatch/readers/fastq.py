@@ -1,4 +1,10 @@
-"""FASTQ's reads. dnaio parses those of four lines, and Biopython, which is slower, any others."""
+"""Parse the reads of a FASTQ file.
+
+A read is a header line that starts with "@", its bases, a line that starts with "+", and a quality
+character for each base. It usually takes four lines, and dnaio parses such reads. From the first
+batch of reads that does not fit that form, Biopython takes over. It is slower, but allows bases and
+qualities to be wrapped over several lines.
+"""
 
 import io
 import itertools
@@ -9,24 +15,29 @@ from jaxmatch.errors import InputError
 from jaxmatch.extras import require
 from jaxmatch.readers.request import MAX_QUERY_SAMPLES, Request
 
-_PIECE_READS = 256
-"""Reads given to dnaio at once: enough to share the cost of a parser, yet few if they are long."""
+_READS_PER_BATCH = 256
+"""Reads given to dnaio at once: enough to share a parser's cost, yet few, as they may be long."""
 
 
 def fastq_reads(text: TextIO, request: Request) -> Iterator[tuple[str, str]]:
     """Yield each read's header and bases."""
-    lines = _filled_lines(text, request)
-    done = 0
-    while piece := list(itertools.islice(lines, 4 * _PIECE_READS)):
-        if (reads := _four_line_reads(piece)) is None:
-            yield from _any_reads(itertools.chain(piece, lines), done)
+    lines = _nonblank_lines(text, request)
+    reads_done = 0
+    while batch := list(itertools.islice(lines, 4 * _READS_PER_BATCH)):
+        if (reads := _parse_four_line_reads(batch)) is None:
+            yield from _parse_wrapped_reads(itertools.chain(batch, lines), reads_done)
             return
         yield from reads
-        done += len(reads)
+        reads_done += len(reads)
 
 
 def first_bases(lines: list[str], is_whole: bool) -> list[str]:
-    """The lines of bases among a file's first lines, which are trimmed and not blank."""
+    """Return the lines of bases among a file's first lines, to judge whether it holds DNA.
+
+    Args:
+        lines: The first lines, trimmed and without blank ones.
+        is_whole: Whether they are the whole file.
+    """
     found: list[str] = []
     rest = itertools.dropwhile(lambda line: line[0] in ";#", lines)
     while next(rest, "").startswith("@"):
@@ -36,31 +47,41 @@ def first_bases(lines: list[str], is_whole: bool) -> list[str]:
                 break
             bases.append(line)
         else:
-            return found if is_whole and len(bases) > 1 else found + bases
+            # The lines ran out before a "+". If the file ends there too, and there are several of
+            # them, they need not all be bases.
+            if is_whole and len(bases) > 1:
+                return found
+            return found + bases
         found += bases
-        # Qualities may start with any mark, so only their number shows where they end.
-        wanted = sum(map(len, bases))
-        while wanted > 0 and (qualities := next(rest, "")):
-            wanted -= len(qualities)
+        # Qualities may start with "@" or "+", so only their number shows where they end.
+        qualities_left = sum(map(len, bases))
+        while qualities_left > 0 and (qualities := next(rest, "")):
+            qualities_left -= len(qualities)
     return found
 
 
-def _filled_lines(text: TextIO, request: Request) -> Iterator[str]:
-    """Yield the trimmed lines that are not blank, after any comments at the top."""
-    size = 0
-    limit = MAX_QUERY_SAMPLES + 2 if request.is_query else -1
-    # Byte-order marks turn up inside files that were joined with cat.
-    lines = (line.replace("\ufeff", "").strip() for line in iter(lambda: text.readline(limit), ""))
-    for line in filter(None, lines):
+def _nonblank_lines(text: TextIO, request: Request) -> Iterator[str]:
+    """Yield the trimmed lines that are not blank, after any comments at the top.
+
+    Raises:
+        InputError: The text is a query, and is too long for one.
+    """
+    characters_yielded = 0
+    max_line_length = MAX_QUERY_SAMPLES + 2 if request.is_query else -1
+    while line := text.readline(max_line_length):
+        # Byte-order marks turn up inside files that were joined with cat.
+        line = line.replace("\ufeff", "").strip()
+        if not line:
+            continue
         # Headers and qualities are allowed twice the room of the bases.
-        request.check_size(max(len(line), (size + len(line)) // 3))
-        if size or line[0] not in ";#":
-            size += len(line)
+        request.check_size(max(len(line), (characters_yielded + len(line)) // 3))
+        if characters_yielded or line[0] not in ";#":
+            characters_yielded += len(line)
             yield line
 
 
-def _four_line_reads(lines: list[str]) -> list[tuple[str, str]] | None:
-    """The reads, or None unless the lines are whole reads of four lines each."""
+def _parse_four_line_reads(lines: list[str]) -> list[tuple[str, str]] | None:
+    """Return each read's header and bases, or None unless all are whole reads of four lines."""
     dnaio = require("dnaio", "dna")
     # dnaio takes only ASCII, so the names and bases are taken from the lines that it has checked.
     content = "\n".join([*lines, ""]).encode("ascii", "replace")
@@ -75,26 +96,33 @@ def _four_line_reads(lines: list[str]) -> list[tuple[str, str]] | None:
     return [(header[1:], bases) for header, bases in zip(lines[::4], lines[1::4], strict=True)]
 
 
-def _any_reads(lines: Iterator[str], done: int) -> Iterator[tuple[str, str]]:
-    """Yield reads of any number of lines. `done` counts those before them, for messages."""
+def _parse_wrapped_reads(lines: Iterator[str], reads_done: int) -> Iterator[tuple[str, str]]:
+    """Yield the header and bases of reads that may take any number of lines.
+
+    `reads_done` is the number of reads before these, so that an error can name the right one.
+    """
     parse = require("Bio.SeqIO.QualityIO", "dna").FastqGeneralIterator
     # A last read of no bases needs its blank line of qualities.
     stream = _LineStream(itertools.chain(lines, [""]))
     try:
         for header, bases, _ in parse(stream):
-            done += 1
+            reads_done += 1
             yield header, bases
     except ValueError as error:
         if error is stream.failure:
             raise
         raise InputError(
-            f"read {done + 1} is not valid FASTQ ({str(error).rstrip('.')[:200]}): each read "
+            f"read {reads_done + 1} is not valid FASTQ ({str(error).rstrip('.')[:200]}): each read "
             "needs @name, its bases, + and as many qualities as bases"
         ) from error
 
 
 class _LineStream(io.TextIOBase):
-    """Lines as the text file that Biopython wants. `failure` is any error in getting them."""
+    """An iterator of lines, wrapped as the text file that Biopython needs.
+
+    Attributes:
+        failure: Any error that the iterator raised, so that it can be told from Biopython's own.
+    """
 
     def __init__(self, lines: Iterator[str]) -> None:
         self._lines = lines

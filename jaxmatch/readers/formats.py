@@ -1,6 +1,7 @@
-"""The one table that maps a file's first bytes and name to what it holds, and to its reader.
+"""The table of file formats, and the rules that recognise a file by its first bytes and its name.
 
-The package's docstring says how to add a format.
+A format's "magic" is a regular expression for the first bytes of its files. The order of `FORMATS`
+matters, since the first match wins. The package's docstring says how to add a format.
 """
 
 import dataclasses
@@ -27,38 +28,40 @@ from jaxmatch.readers.compression import inner_name, member_name, unpacked_head
 from jaxmatch.readers.request import Request, Track
 
 _HEAD_BYTES = 1 << 13
-"""Bytes that a `magic` is matched on. The longest, five bare frames of MP3, needs about 6,000."""
+"""The bytes that magics are matched on. The longest, five bare MP3 frames, needs about 6,000."""
 
 _SEQUENCES_START = re.compile(rb"[\s\xef\xbb\xbf\xfe\xff]*([>@;#]|LOCUS|ID  |GB\w+\.SEQ)")
+"""How FASTA, FASTQ, GenBank and EMBL files can start, after any space or byte-order mark."""
+
+_NO_MAGIC = rb"(?!)"
+"""A pattern that matches nothing, for a format that its first bytes do not identify."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Format:
     """A file format: how to recognise it, and how to read it.
 
-    A file's extension decides if its first bytes agree, or if that format can start with any bytes.
-    Otherwise it is of the first format whose magic it has, or failing that, whose extension or
-    probe fits.
-
     Attributes:
         name: What messages call it.
         holds: What its reader gives. BYTES for a format that is recognised, but has no reader.
         read: Its reader.
-        suffixes: Those that promise this format, so that a damaged file gives an error.
+        suffixes: Its extensions, separated by spaces. A file with one of them is taken to be of
+            this format even without the magic, so that a damaged file gives an error.
         magic: A pattern for the first bytes, once any compression is undone.
-        probe: A closer look, for formats of sequences.
+        probe: A test of a file's text, for sequence formats, which have no reliable magic.
         is_text: Whether its reader only streams text, and so needs no unpacked copy.
         remedy: What the user can do about a format that has no reader.
         layout_may_differ: For old indexes (see `revisions`). A cheap test of whether readers of
             revision 2 may have given a file other records, lengths, rates or start times.
-        values_differ: Whether they gave it other samples, which an index cannot show.
+        values_differ: For old indexes. A test of whether readers of revision 2 gave a file other
+            sample values, which the index itself cannot show.
     """
 
     name: str
     holds: Content = Content.BYTES
     read: Callable[[Request], list[Track]] = raw.read_bytes
     suffixes: str = ""
-    magic: bytes = b"(?!)"
+    magic: bytes = _NO_MAGIC
     probe: Callable[[Path], bool] | None = None
     is_text: bool = False
     remedy: str = ""
@@ -66,9 +69,14 @@ class Format:
     values_differ: Callable[[Request], bool] | None = None
 
 
-def _without_reader(remedy: str, *formats: tuple[str, str, bytes]) -> list[Format]:
-    """Formats that are recognised only to give advice, from `(name, suffixes, magic)`."""
-    return [Format(name, suffixes=s, magic=magic, remedy=remedy) for name, s, magic in formats]
+def _unsupported(name: str, remedy: str, suffixes: str = "", magic: bytes = _NO_MAGIC) -> Format:
+    """Return a format that has no reader, and is recognised only to give the advice `remedy`."""
+    return Format(name, suffixes=suffixes, magic=magic, remedy=remedy)
+
+
+_SAVE_AS_TABLE = "save the column as CSV, Parquet or .npy"
+_CONVERT_TO_FASTA = "convert it to FASTA or FASTQ"
+_SAVE_AS_NPY = "save its numbers as .npy"
 
 
 BYTES = Format("bytes")
@@ -175,97 +183,124 @@ FORMATS = (
     ),
     RAW_IQ,
     DELIMITED,
-    *(
-        Format("GenBank", holds, genbank.read_genbank, endings, probe=probe, is_text=True)
-        for holds, endings, probe in (
-            (Content.RESIDUES, "", functools.partial(genbank.holds, unit="aa")),
-            (
-                Content.BASES,
-                ".embl .gbff .gbk .genbank",
-                functools.partial(genbank.holds, unit="bp"),
-            ),
-        )
+    Format(
+        "GenBank",
+        Content.RESIDUES,
+        genbank.read_genbank,
+        probe=functools.partial(genbank.has_length_unit, unit="aa"),
+        is_text=True,
+    ),
+    Format(
+        "GenBank",
+        Content.BASES,
+        genbank.read_genbank,
+        ".embl .gbff .gbk .genbank",
+        probe=functools.partial(genbank.has_length_unit, unit="bp"),
+        is_text=True,
     ),
     DNA,
     PROTEIN,
-    *_without_reader(
-        "save the column as CSV, Parquet or .npy",
-        ("a spreadsheet", ".ods .xls .xlsb .xlsm .xlsx", rb"PK\x03\x04.*xl/work"),
-        ("SQLite", "", rb"SQLite format 3\0"),
-        ("NetCDF-3", "", rb"CDF[\1\2\5]\0"),
-        ("FITS", ".fits", rb"SIMPLE  = {20}T"),
-        ("EDF or BDF", ".bdf .edf", rb"(0       |\xffBIOSEMI).{160}(\d\d\.\d\d\.\d\d){2}"),
-        ("TDMS", ".tdms", rb"TDSm.\0\0\0"),
-        ("SEG-Y", ".segy .sgy", rb"(?!)"),
-        ("a pickle", ".pickle .pkl .pt", rb"\x80[\4\5]\x95....\0\0\0\0"),
-        ("JSON", ".json .jsonl", rb"(?!)"),
+    _unsupported(
+        "a spreadsheet", _SAVE_AS_TABLE, ".ods .xls .xlsb .xlsm .xlsx", rb"PK\x03\x04.*xl/work"
     ),
-    *_without_reader(
-        "convert it to FASTA or FASTQ",
-        ("SAM, BAM or CRAM", ".bam .cram .sam", rb"BAM\x01|CRAM[\2-\4]|@HD\tVN:"),
-        ("2bit", ".2bit", rb"(\x43\x27\x41\x1a|\x1a\x41\x27\x43)\0\0\0"),
+    _unsupported("SQLite", _SAVE_AS_TABLE, magic=rb"SQLite format 3\0"),
+    _unsupported("NetCDF-3", _SAVE_AS_TABLE, magic=rb"CDF[\1\2\5]\0"),
+    _unsupported("FITS", _SAVE_AS_TABLE, ".fits", rb"SIMPLE  = {20}T"),
+    _unsupported(
+        "EDF or BDF",
+        _SAVE_AS_TABLE,
+        ".bdf .edf",
+        rb"(0       |\xffBIOSEMI).{160}(\d\d\.\d\d\.\d\d){2}",
     ),
-    *_without_reader(
+    _unsupported("TDMS", _SAVE_AS_TABLE, ".tdms", rb"TDSm.\0\0\0"),
+    _unsupported("SEG-Y", _SAVE_AS_TABLE, ".segy .sgy"),
+    _unsupported("a pickle", _SAVE_AS_TABLE, ".pickle .pkl .pt", rb"\x80[\4\5]\x95....\0\0\0\0"),
+    _unsupported("JSON", _SAVE_AS_TABLE, ".json .jsonl"),
+    _unsupported(
+        "SAM, BAM or CRAM", _CONVERT_TO_FASTA, ".bam .cram .sam", rb"BAM\x01|CRAM[\2-\4]|@HD\tVN:"
+    ),
+    _unsupported("2bit", _CONVERT_TO_FASTA, ".2bit", rb"(\x43\x27\x41\x1a|\x1a\x41\x27\x43)\0\0\0"),
+    _unsupported(
+        "a playlist",
         "name the recordings themselves",
-        ("a playlist", ".m3u .m3u8 .mpd .pls .sdp", rb"#EXTM3U|ffconcat version"),
+        ".m3u .m3u8 .mpd .pls .sdp",
+        rb"#EXTM3U|ffconcat version",
     ),
-    *_without_reader(
-        "save its numbers as .npy",
-        ("an image", "", rb"\x89PNG\r\n|\xff\xd8\xff[\xdb\xe0-\xef]|GIF8[79]a|II\*\0|MM\0\*"),
-        ("PDF", "", rb"%PDF-\d"),
+    _unsupported(
+        "an image",
+        _SAVE_AS_NPY,
+        magic=rb"\x89PNG\r\n|\xff\xd8\xff[\xdb\xe0-\xef]|GIF8[79]a|II\*\0|MM\0\*",
     ),
+    _unsupported("PDF", _SAVE_AS_NPY, magic=rb"%PDF-\d"),
     ARCHIVE,
 )
 
 SUPPOSED = {known.holds: known for known in (BYTES, DELIMITED, DNA, PROTEIN, SOUND)}
-"""For each content, the format to try when the kind needs it but the file does not look so."""
+"""The format to try for each content, when a search needs that content from an unknown file."""
 
 _BY_SUFFIX = {suffix: known for known in FORMATS for suffix in known.suffixes.split()}
 
 
 def format_of(path: Path) -> Format:
-    """The format of a file, or of what it unpacks to."""
-    head, suffix = unpacked_head(path, _HEAD_BYTES), suffix_of(path)
+    """Return the format of a file, or of what it unpacks to.
+
+    The extension decides if the first bytes agree with it, or if its format can start with any
+    bytes. Otherwise the first bytes come before the name, as in `_format_by_magic_first`.
+    """
+    head = unpacked_head(path, _HEAD_BYTES)
+    suffix = suffix_of(path)
     named = _BY_SUFFIX.get(suffix)
-    if named and (suffix in suffixes.WITHOUT_MAGIC or re.match(named.magic, head, re.DOTALL)):
+    if named and (suffix in suffixes.WITHOUT_MAGIC or _starts_as(head, named)):
         return named
-    known = _magic_first(path, head, suffix)
-    # A table's heading can spell any magic that is text.
-    is_table = named is DELIMITED and known is not named and b"\0" not in head
-    return DELIMITED if is_table and delimited.holds_numbers(path) else known
+    known = _format_by_magic_first(path, head, suffix)
+    # A table's heading can happen to spell any magic that is text.
+    may_be_table = named is DELIMITED and known is not DELIMITED and b"\0" not in head
+    if may_be_table and delimited.holds_numbers(path):
+        return DELIMITED
+    return known
 
 
 def format_in_revision_2(path: Path) -> Format:
-    """What readers up to that revision took a file for: its magic always came before its name."""
-    return _magic_first(path, unpacked_head(path, _HEAD_BYTES), own_suffix(path))
+    """Return the format that readers up to revision 2 chose. They always put magic before name."""
+    return _format_by_magic_first(path, unpacked_head(path, _HEAD_BYTES), own_suffix(path))
 
 
 def has_magic(path: Path, known: Format) -> bool:
-    """Whether a file begins as this format does, whatever its name."""
-    return bool(re.match(known.magic, unpacked_head(path, _HEAD_BYTES), re.DOTALL))
+    """Return whether a file starts with a format's magic, whatever its name."""
+    return _starts_as(unpacked_head(path, _HEAD_BYTES), known)
 
 
 def suffix_of(path: Path) -> str:
-    """The extension that gives a file's format. In a zip of one, the member's, if it gives any."""
+    """Return the extension that gives a file's format, in lower case.
+
+    For a zip of one file, it is that file's extension, if that is a known one.
+    """
     member = PurePosixPath(member_name(path) or "").suffix.lower()
     return member if member in _BY_SUFFIX or member in sequences.SUFFIXES else own_suffix(path)
 
 
 def own_suffix(path: Path) -> str:
-    """A file's extension, or the one before that of its compression."""
+    """Return a file's lower-case extension, ignoring its compression's: ".fa" for "a.fa.gz"."""
     return Path(inner_name(path.name)).suffix.lower()
 
 
-def _magic_first(path: Path, head: bytes, suffix: str) -> Format:
-    by_magic = next((known for known in FORMATS if re.match(known.magic, head, re.DOTALL)), None)
+def _starts_as(head: bytes, known: Format) -> bool:
+    """Return whether a file's first bytes match a format's magic."""
+    return bool(re.match(known.magic, head, re.DOTALL))
+
+
+def _format_by_magic_first(path: Path, head: bytes, suffix: str) -> Format:
+    """Return the first format whose magic matches, or else whose extension or probe does.
+
+    A file that fits no format is `BYTES`.
+    """
+    by_magic = next((known for known in FORMATS if _starts_as(head, known)), None)
     # An archive may be the wrapping of a format that its name gives.
     if by_magic and by_magic is not ARCHIVE:
         return by_magic
-    # Probing is slow, and folders can be large.
-    is_probed = suffix in sequences.SUFFIXES or _SEQUENCES_START.match(head.replace(b"\0", b""))
-    by_name = (
-        known
-        for known in FORMATS
-        if suffix in known.suffixes.split() or (is_probed and known.probe and known.probe(path))
-    )
-    return next(by_name, by_magic or BYTES)
+    # Probing is slow, and folders can be large. Dropping zeros lets UTF-16 and UTF-32 match.
+    should_probe = suffix in sequences.SUFFIXES or _SEQUENCES_START.match(head.replace(b"\0", b""))
+    for known in FORMATS:
+        if suffix in known.suffixes.split() or (should_probe and known.probe and known.probe(path)):
+            return known
+    return by_magic or BYTES

@@ -1,4 +1,4 @@
-"""GenBank and EMBL flat files, through Biopython."""
+"""Read the sequences of GenBank and EMBL flat files, through Biopython. Annotations are ignored."""
 
 import re
 import warnings
@@ -17,41 +17,62 @@ from jaxmatch.readers.text import open_text
 _HEAD_CHARACTERS = 1 << 12
 """Characters in which the first entry must start. They leave room for a release's banner."""
 
-_FIRST_LINE = re.compile(r"^(LOCUS|ID) {3,}\S.*\d+ (bp|aa)\b", re.MULTILINE | re.IGNORECASE)
+_FIRST_LINE = re.compile(
+    r"^(?P<keyword>LOCUS|ID) {3,}\S.*\d+ (?P<unit>bp|aa)\b", re.MULTILINE | re.IGNORECASE
+)
+"""The line that opens an entry and states its length. GenBank's keyword is LOCUS, EMBL's is ID."""
+
+_DAMAGE_WARNING = re.compile("Premature end|Expected sequence length")
+"""Biopython's warnings that a sequence is incomplete. Its others are about annotations."""
 
 
-def holds(path: Path, unit: str) -> bool:
-    """Whether it is a flat file whose first entry has its length in this unit, "bp" or "aa"."""
+def has_length_unit(path: Path, unit: str) -> bool:
+    """Return whether a file is GenBank or EMBL, and states its first length in this unit.
+
+    `unit` is "bp" (base pairs) for DNA, or "aa" (amino acids) for protein.
+    """
     try:
-        first = _first_line(path)
+        first_line = _match_first_line(path)
     except (ValueError, ImportError):
         return False
-    return first is not None and first[2].lower() == unit
+    return first_line is not None and first_line["unit"].lower() == unit
 
 
 def read_genbank(request: Request) -> list[Track]:
     """Read each entry's sequence as `(n,)` uint8 upper-case letters, named by its accession."""
     return cache.decoded_copy(
-        request, "genbank", lambda: spooled_sequences(_pieces(request), request)
+        request, "genbank", lambda: spooled_sequences(_entry_sequences(request), request)
     )
 
 
-def _first_line(path: Path) -> re.Match[str] | None:
+def _match_first_line(path: Path) -> re.Match[str] | None:
+    """Return the match of the line that opens the first entry, or None if there is none."""
     with open_text(path) as text:
         head = text.read(_HEAD_CHARACTERS).lstrip()
     # A release of GenBank starts with a banner.
-    return (_FIRST_LINE.search if "Genetic Sequence Data Bank" in head else _FIRST_LINE.match)(head)
+    if "Genetic Sequence Data Bank" in head:
+        return _FIRST_LINE.search(head)
+    return _FIRST_LINE.match(head)
 
 
-def _pieces(request: Request) -> Iterator[Piece]:
-    scanners, first = require("Bio.GenBank.Scanner", "dna"), _first_line(request.path)
-    is_embl = first is not None and first[1] == "ID"
+def _check_query_text_size(request: Request) -> None:
+    """Raise if a query's text is too long. Biopython would hold a whole entry in memory."""
+    with open_text(request.path) as text:
+        characters = 0
+        while text.read(PIECE_BYTES):
+            # With its line numbers and spaces, a sequence takes a third more room.
+            request.check_size(characters * 3 // 4)
+            characters += PIECE_BYTES
+
+
+def _entry_sequences(request: Request) -> Iterator[Piece]:
+    """Yield each entry's accession and letters. Raise `InputError` if the file is damaged."""
+    scanners = require("Bio.GenBank.Scanner", "dna")
+    first_line = _match_first_line(request.path)
+    is_embl = first_line is not None and first_line["keyword"] == "ID"
     scanner = scanners.EmblScanner() if is_embl else scanners.GenBankScanner()
     if request.is_query:
-        # Biopython holds a whole entry. With its numbers, a sequence takes a third more room.
-        with open_text(request.path) as text:
-            for count, _ in enumerate(iter(lambda: text.read(PIECE_BYTES), "")):
-                request.check_size(count * PIECE_BYTES * 3 // 4)
+        _check_query_text_size(request)
     messages: list[str] = []
     with open_text(request.path) as text:
         entries = scanner.parse_records(text, do_features=False)
@@ -65,9 +86,8 @@ def _pieces(request: Request) -> Iterator[Piece]:
             raise InputError(f"a sequence holds stray text, at {stray!r}: remove it") from error
         except (ValueError, AssertionError, LookupError) as error:
             raise InputError(f"not a whole GenBank or EMBL file ({error})") from error
-    # Its other warnings are about annotations, which are not used.
     for fault in messages:
-        if re.match("Premature end|Expected sequence length", fault):
+        if _DAMAGE_WARNING.match(fault):
             raise InputError(f"the file is damaged or cut short ({fault})")
 
 

@@ -1,4 +1,9 @@
-"""A pipe that is read as it comes, and that can be told to end while a read is waiting."""
+"""Read a pipe while it is still being written, and stop on request even if no data comes.
+
+A blocking read cannot be interrupted, so `LivePipe` reads on a background thread and passes the
+bytes through a queue. `LiveBytes` and `LiveText` wrap such a source as file objects for parsers.
+They return what has arrived without waiting to fill a buffer, so that hits are not held back.
+"""
 
 import codecs
 import contextlib
@@ -16,18 +21,23 @@ from jaxmatch.errors import InputError
 from jaxmatch.readers.request import Request
 from jaxmatch.readers.spool import needing_room
 
-_PIECE_BYTES, _PIECES_AHEAD = 2**16, 256
-"""Bytes in one read, which is what a pipe holds, and reads that may wait their turn. So a recorder
-is not held up by a pause of 90 s in sound of CD quality."""
+_PIECE_BYTES = 2**16
+"""The most bytes taken in one read, which is what a pipe holds."""
 
-_PATIENCE = 0.2
-"""Seconds between two looks at whether to end, so that Ctrl-C seems prompt."""
+_MAX_QUEUED_PIECES = 256
+"""Reads that may wait in the queue: enough that a pause of 90 s holds up no CD-quality recorder."""
 
-_LONGEST_LINE = 2**12
-"""Characters of a line that are held back for its end. A header is shorter, and bases need none."""
+_POLL_SECONDS = 0.2
+"""The time between two checks of whether to end: short enough that Ctrl-C seems prompt."""
+
+_MAX_HELD_CHARACTERS = 2**12
+"""How much of an unfinished line is held back to wait for its end.
+
+A FASTA header is shorter than this, and a line of bases can be cut anywhere.
+"""
 
 _COPY_NOTICE_SECONDS = 5
-"""How long a pipe is copied to a file before the user is told why no rows come."""
+"""How long a pipe is copied to a file before the user is told why no hits appear."""
 
 
 def copy_to_file(pieces: Iterable[bytes], request: Request) -> None:
@@ -43,23 +53,30 @@ def copy_to_file(pieces: Iterable[bytes], request: Request) -> None:
 
 
 class LivePipe:
-    """Standard input or a named pipe, which ends early once `should_end()`."""
+    """Standard input or a named pipe, which ends early once `should_end()` returns true.
+
+    A `path` that does not exist, such as `-`, means standard input.
+    """
 
     def __init__(self, path: Path, should_end: Callable[[], bool]) -> None:
         if not path.exists() and (sys.stdin is None or sys.stdin.isatty()):
             raise InputError("nothing is piped to standard input: pipe a stream in, or name one")
-        self._should_end, self._has_ended = should_end, False
-        self._pieces: queue.Queue[bytes | OSError] = queue.Queue(_PIECES_AHEAD)
-        threading.Thread(None, self._fetch, "jaxmatch pipe", [path], daemon=True).start()
+        self._should_end = should_end
+        self._has_ended = False
+        self._pieces: queue.Queue[bytes | OSError] = queue.Queue(_MAX_QUEUED_PIECES)
+        threading.Thread(target=self._fetch, name="jaxmatch pipe", args=[path], daemon=True).start()
 
     def read(self) -> bytes:
-        """Wait for the next bytes. There are none at the end."""
+        """Wait for the next bytes and return them. Return `b""` at the end.
+
+        After a request to end, the bytes that are already queued are still returned.
+        """
         while not self._has_ended:
-            is_last = self._should_end()
+            is_ending = self._should_end()
             try:
-                piece = self._pieces.get(not is_last, _PATIENCE)
+                piece = self._pieces.get(block=not is_ending, timeout=_POLL_SECONDS)
             except queue.Empty:
-                self._has_ended = is_last
+                self._has_ended = is_ending
                 continue
             if isinstance(piece, OSError):
                 raise piece
@@ -68,6 +85,7 @@ class LivePipe:
         return b""
 
     def _fetch(self, path: Path) -> None:
+        """Queue the pipe's bytes, and then `b""` or an error. Runs on the background thread."""
         try:
             with contextlib.ExitStack() as stack:
                 file = stack.enter_context(path.open("rb", 0)) if path.exists() else sys.stdin
@@ -80,56 +98,82 @@ class LivePipe:
 
 
 class LiveBytes(io.RawIOBase):
-    """A file that cannot seek, of what `more` gives. A read waits only if nothing has come."""
+    """A binary file that cannot seek, whose reads wait only if no bytes have arrived.
+
+    `more` waits for the source's next bytes and returns them, or `b""` at the end.
+    """
 
     def __init__(self, more: Callable[[], bytes]) -> None:
-        self._more, self._rest = more, b""
+        self._more = more
+        self._unread = b""
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, out: Any) -> int:
-        self._rest = self._rest or self._more()
-        count = min(len(out), len(self._rest))
-        out[:count], self._rest = self._rest[:count], self._rest[count:]
+        if not self._unread:
+            self._unread = self._more()
+        count = min(len(out), len(self._unread))
+        out[:count] = self._unread[:count]
+        self._unread = self._unread[count:]
         return count
 
     def piece(self) -> bytes:
-        """What has come, or else the next bytes. There are none at the end."""
-        piece, self._rest = self._rest or self._more(), b""
+        """Return all the unread bytes, waiting if there are none. Return `b""` at the end."""
+        piece = self._unread or self._more()
+        self._unread = b""
         return piece
 
     def head(self, is_enough: Callable[[bytes], bool]) -> bytes:
-        """The first bytes, which are still to be read; fewer than enough only if that is all."""
-        while not is_enough(self._rest) and (piece := self._more()):
-            self._rest += piece
-        return self._rest
+        """Wait until the unread bytes satisfy `is_enough` or the source ends, and peek at them."""
+        while not is_enough(self._unread) and (piece := self._more()):
+            self._unread += piece
+        return self._unread
 
 
 class LiveText(io.TextIOBase):
-    """Text from a stream. A `read` gives the whole lines that have come, whatever its size."""
+    """A text file that gives whole lines as soon as they arrive.
+
+    `read` waits for the source's next bytes and returns them, or `b""` at the end.
+    """
 
     def __init__(self, read: Callable[[], bytes], encoding: str) -> None:
         decoder = codecs.getincrementaldecoder(encoding)("backslashreplace")
-        self._read, self._rest = read, ""
         self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
+        self._read = read
+        self._unread = ""
 
     def read(self, size: int | None = -1) -> str:
-        while "\n" not in self._rest and len(self._rest) < _LONGEST_LINE and self._more():
-            pass
-        return self._cut(self._rest.rfind("\n") + 1 or len(self._rest))
+        """Return all the whole lines that have arrived, whatever `size` is.
+
+        Part of a line is returned only if the line is very long, or the source has ended.
+        """
+        while "\n" not in self._unread and len(self._unread) < _MAX_HELD_CHARACTERS:
+            if not self._receive():
+                break
+        return self._take(self._unread.rfind("\n") + 1 or len(self._unread))
 
     def readline(self, size: int = -1) -> str:  # type: ignore[override]
-        """With a `size`, nothing: a reader asks so for the end of a `read`, which is whole."""
-        while size < 0 and "\n" not in self._rest and self._more():
-            pass
-        return self._cut(0 if size >= 0 else self._rest.find("\n") + 1 or len(self._rest))
+        """Wait for the next line and return it. If a `size` is given, return nothing.
 
-    def _more(self) -> bool:
+        A parser passes a size only to finish the last line of a `read`. Here `read` already stops
+        at the end of a line, so waiting for another would only delay the parser.
+        """
+        if size >= 0:
+            return ""
+        while "\n" not in self._unread:
+            if not self._receive():
+                break
+        return self._take(self._unread.find("\n") + 1 or len(self._unread))
+
+    def _receive(self) -> bool:
+        """Wait for more bytes and decode them. Return False if the source has ended."""
         piece = self._read()
-        self._rest += self._decoder.decode(piece, not piece)
+        self._unread += self._decoder.decode(piece, final=not piece)
         return bool(piece)
 
-    def _cut(self, count: int) -> str:
-        text, self._rest = self._rest[:count], self._rest[count:]
+    def _take(self, count: int) -> str:
+        """Remove the first `count` unread characters, and return them."""
+        text = self._unread[:count]
+        self._unread = self._unread[count:]
         return text

@@ -1,4 +1,8 @@
-"""Standard input and other pipes, which can be read only once, and so are copied to a file."""
+"""Let standard input and other pipes be read like files, by copying them to temporary files.
+
+A pipe can be read only once, but a file is opened several times: to find its format, and then to
+read it. `on_disk` makes the copy at the first use, and `forget` deletes it after the last.
+"""
 
 import contextlib
 import os
@@ -15,7 +19,7 @@ from jaxmatch.readers.spool import needing_room
 
 
 class _Copies(threading.local):
-    """The copies of the pipes that have been looked at, but not yet read as records."""
+    """This thread's copies of the pipes that have been examined, but not yet read as records."""
 
     def __init__(self) -> None:
         self.folders: dict[Path, tempfile.TemporaryDirectory[str]] = {}
@@ -25,7 +29,7 @@ _copies = _Copies()
 
 
 def is_pipe(path: Path) -> bool:
-    """Whether `path` is a pipe, or is `-` where no file has that name."""
+    """Return whether `path` is a pipe, or is `-` (standard input) where no file has that name."""
     try:
         mode = path.stat().st_mode
     except (OSError, ValueError):
@@ -34,7 +38,10 @@ def is_pipe(path: Path) -> bool:
 
 
 def on_disk(path: Path) -> Path:
-    """The file itself, or a copy of all that a pipe gives. The copy lasts until `forget`."""
+    """Return `path` itself, or for a pipe, the path of a copy of all its bytes.
+
+    Later calls on this thread return the same copy, until `forget` deletes it.
+    """
     if not is_pipe(path):
         return path
     if path not in _copies.folders:

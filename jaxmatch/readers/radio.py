@@ -1,7 +1,11 @@
-"""SigMF recordings become signals, with NaN for the samples that the recorder lost.
+"""Read SigMF radio recordings as signals, with NaN for the samples that the recorder lost.
 
-The sigmf package reads only one recording of an archive, and neither gaps nor headers among the
-samples. So the samples are laid out here, and are read in place.
+A recording is a "dataset" of raw samples and a JSON "description". The description divides the
+dataset into "captures", each of which may follow some header bytes, or some lost samples. A short
+loss becomes a gap of NaN, so that later positions stay true. A long one starts a new record.
+
+The sigmf package reads only one recording of an archive, and handles neither gaps nor headers among
+the samples. So the samples are located here, and are read in place.
 """
 
 import itertools
@@ -12,7 +16,7 @@ import numpy as np
 
 from jaxmatch.errors import InputError
 from jaxmatch.readers import radio_files
-from jaxmatch.readers.radio_description import Capture, Description, described
+from jaxmatch.readers.radio_description import Capture, Description, parse_description
 from jaxmatch.readers.radio_files import Member, samples_file
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.raw import FileArray, chosen_channels, native
@@ -36,7 +40,12 @@ class _Chunk(NamedTuple):
 
 
 class _RecordLayout(NamedTuple):
-    """One record: its chunks, and each stated time in nanoseconds with its position."""
+    """Where the samples of one record are, and when they were taken.
+
+    Attributes:
+        chunks: Its stretches of samples, in order.
+        times: Pairs of a stated time, in nanoseconds since 1970 UTC, and its position in samples.
+    """
 
     chunks: list[_Chunk]
     times: list[tuple[int, int]]
@@ -53,34 +62,43 @@ def read_sigmf(request: Request) -> list[Track]:
         for label, fields, dataset in recordings:
             name = f"{request.name}#{label}" if len(recordings) > 1 else request.name
             try:
-                own = list(_tracks(described(fields, request), dataset, request))
+                recording_tracks = list(
+                    _recording_tracks(parse_description(fields, request), dataset, request)
+                )
             except ValueError as error:
                 if len(recordings) == 1:
                     raise
                 raise InputError(f"its recording {label!r}: {error}") from error
-            for number, track in enumerate(own, 1):
-                full = f"{name}#{number}" if len(own) > 1 else name
-                tracks.append(track._replace(name="" if full == request.name else full))
+            for number, track in enumerate(recording_tracks, 1):
+                full_name = f"{name}#{number}" if len(recording_tracks) > 1 else name
+                tracks.append(track._replace(name="" if full_name == request.name else full_name))
     return tracks
 
 
 def layout_may_differ(request: Request) -> bool:
-    """Always true: revision 2 did not watch the description for changes, and comparing is cheap."""
+    """Return True, so that the records in an index of reader revision 2 are always compared.
+
+    That revision did not watch the description for changes, and comparing is cheap.
+    """
     return True
 
 
 def values_differ(request: Request) -> bool:
-    """Whether revision 2 took a header for samples, or mixed up the members of an archive."""
+    """Return whether reader revision 2 took a header for samples, or mixed up archive members."""
     with radio_files.recordings(request) as recordings:
-        (_, fields, _), *others = recordings
-    has_header = any(capture.header_bytes for capture in described(fields, request).captures)
-    is_header_missed = has_header and not radio_files.dataset_name(fields)
+        first, *others = recordings
+    captures = parse_description(first.fields, request).captures
+    has_header = any(capture.header_bytes for capture in captures)
+    is_header_missed = has_header and not radio_files.dataset_name(first.fields)
     return bool(others) or is_header_missed or radio_files.has_spare_members(request.path)
 
 
-def _tracks(description: Description, dataset: Member, request: Request) -> Iterator[Track]:
+def _recording_tracks(
+    description: Description, dataset: Member, request: Request
+) -> Iterator[Track]:
+    """Yield a track for each record of one recording."""
     for chunks, times in _record_layouts(description, dataset.size, request):
-        parts = [_samples(description, dataset, chunk, request) for chunk in chunks]
+        parts = [_chunk_samples(description, dataset, chunk, request) for chunk in chunks]
         data = parts[0]
         if len(parts) > 1:
             has_gaps = sum(map(len, parts)) < chunks[-1].position + chunks[-1].length
@@ -90,8 +108,12 @@ def _tracks(description: Description, dataset: Member, request: Request) -> Iter
 
 
 def _record_layouts(description: Description, size: int, request: Request) -> list[_RecordLayout]:
-    """Where each capture's samples lie in a dataset of `size` bytes, and in which record."""
-    width = description.stored.itemsize * description.channels
+    """Locate each capture's samples in a dataset of `size` bytes, and group them into records.
+
+    Warns if the dataset and its description end at different places. There is always at least one
+    layout, and each has at least one chunk, which may be empty.
+    """
+    sample_bytes = description.stored.itemsize * description.channels
     end = size - description.trailing_bytes
     first = description.captures[0]
     if end < first.header_bytes:
@@ -103,45 +125,63 @@ def _record_layouts(description: Description, size: int, request: Request) -> li
     origin = description.offset if first.start >= description.offset else 0
     # Any samples before the first capture are described by none, but are searched all the same.
     captures = [Capture(origin), *description.captures]
-    layouts, offset, position, total = [_RecordLayout([], [])], 0, 0, 0
+
+    layouts = [_RecordLayout([], [])]
+    offset = 0  # In bytes, within the dataset.
+    position = 0  # In samples, within the current record, counting its gaps.
+    samples_found = 0
     for capture, following in itertools.zip_longest(captures, captures[1:]):
         offset += capture.header_bytes
-        held = max(end - offset, 0) // width
-        wanted = following.start - capture.start if following else held
-        length = min(wanted, held)
-        if length and not 0 <= capture.lost <= LONGEST_GAP and layouts[-1].chunks:
-            layouts.append(_RecordLayout([], []))
-            position = 0
-        elif layouts[-1].chunks:
-            position += capture.lost
+        available = max(end - offset, 0) // sample_bytes
+        expected = following.start - capture.start if following else available
+        length = min(expected, available)
+        if layouts[-1].chunks:
+            can_fill_gap = 0 <= capture.lost <= LONGEST_GAP
+            if length and not can_fill_gap:
+                layouts.append(_RecordLayout([], []))
+                position = 0
+            else:
+                position += capture.lost
         if capture.time is not None:
             layouts[-1].times.append((capture.time, position + origin - description.offset))
         if length:
-            _extend(layouts[-1].chunks, _Chunk(position, offset, length), width)
-        offset, position, total = offset + length * width, position + length, total + length
-        if length < wanted:
+            _append_chunk(layouts[-1].chunks, _Chunk(position, offset, length), sample_bytes)
+        offset += length * sample_bytes
+        position += length
+        samples_found += length
+        if length < expected:
             break
-    if length < wanted or offset > end or origin + total < description.annotated_end:
+
+    if length < expected or offset > end or origin + samples_found < description.annotated_end:
         request.warn("its samples end before its description does, so it may be cut short")
     elif offset < end:
         request.warn(f"it ends with {end - offset} bytes that are not a whole sample")
-    return layouts if layouts[0].chunks else [_RecordLayout([_Chunk(0, 0, 0)], layouts[0].times)]
+    if not layouts[0].chunks:
+        return [_RecordLayout([_Chunk(position=0, offset=0, length=0)], layouts[0].times)]
+    return layouts
 
 
-def _extend(chunks: list[_Chunk], chunk: _Chunk, width: int) -> None:
-    """Add a chunk of `width`-byte samples, as part of the last if nothing lies between them."""
+def _append_chunk(chunks: list[_Chunk], chunk: _Chunk, sample_bytes: int) -> None:
+    """Append a chunk, or merge it into the last one if no gap or header lies between them."""
     if chunks:
-        position, offset, length = chunks[-1]
-        if (chunk.position, chunk.offset) == (position + length, offset + length * width):
-            chunk = chunks.pop()._replace(length=length + chunk.length)
+        last = chunks[-1]
+        follows_in_record = chunk.position == last.position + last.length
+        follows_in_dataset = chunk.offset == last.offset + last.length * sample_bytes
+        if follows_in_record and follows_in_dataset:
+            chunks[-1] = last._replace(length=last.length + chunk.length)
+            return
     chunks.append(chunk)
 
 
-def _samples(
+def _chunk_samples(
     description: Description, dataset: Member, chunk: _Chunk, request: Request
 ) -> RangedArray:
-    """A chunk as `(n,)` or `(n, channels)`."""
-    stored, count = description.stored, chunk.length * description.channels
+    """Return a chunk's samples as a lazy `(n,)` or `(n, channels)` array.
+
+    They are read in place if the dataset is stored plainly, and otherwise from a temporary copy.
+    """
+    stored = description.stored
+    count = chunk.length * description.channels
     flat: RangedArray
     if dataset.place:
         path, start = dataset.place
@@ -156,9 +196,13 @@ def _samples(
 
 
 def _start_time(times: list[tuple[int, int]], rate: float) -> int | None:
-    """The time of a record's first sample, if the captures that state a time agree on it."""
-    starts = [time - position / rate * 1e9 for time, position in times]
-    if not starts or not max(map(abs, starts)) < 2**63:
+    """Return the time of a record's first sample, or None unless the stated times agree on it.
+
+    Times are in nanoseconds since 1970 UTC. `times` pairs each with its position in samples.
+    """
+    # Floats show whether the times fit in int64. Only integers keep every nanosecond.
+    rough_starts = [time - position / rate * 1e9 for time, position in times]
+    if not rough_starts or not max(map(abs, rough_starts)) < 2**63:
         return None
-    exact = [time - round(position / rate * 1e9) for time, position in times]
-    return exact[0] if max(exact) - min(exact) < _CLOCK_AGREEMENT_NS else None
+    starts = [time - round(position / rate * 1e9) for time, position in times]
+    return starts[0] if max(starts) - min(starts) < _CLOCK_AGREEMENT_NS else None

@@ -1,6 +1,7 @@
-"""The fields of a SigMF description that place its samples, checked against the official schema.
+"""Parse the fields of a SigMF description (a `.sigmf-meta` file) that locate and time its samples.
 
-Other fields are not checked, since a fault in them does not change what is read.
+They are checked against the official schema. Other fields are not checked, since a fault in them
+does not change what is read. The "dataset" is the file that holds the samples.
 """
 
 import contextlib
@@ -33,16 +34,16 @@ class Capture(NamedTuple):
 
 
 class Description(NamedTuple):
-    """One recording.
+    """What a description says of one recording.
 
     Attributes:
-        stored: The `sample_type` of its values.
-        channels: How many are interleaved.
-        sample_rate: Samples a second, if that is stated.
+        stored: The dtype of its values in the dataset, as `raw.sample_type` gives it.
+        channels: The number of interleaved channels.
+        sample_rate: Samples per second, if that is stated.
         offset: The index of the dataset's first sample.
         trailing_bytes: How many bytes at the dataset's end are not samples.
-        captures: At least one, in order.
-        annotated_end: The index at which its last annotation ends.
+        captures: Its captures, in order. There is at least one.
+        annotated_end: The sample index at which its last annotation ends, or 0.
     """
 
     stored: np.dtype
@@ -54,22 +55,23 @@ class Description(NamedTuple):
     annotated_end: int
 
 
-def described(fields: dict[str, Any], request: Request) -> Description:
-    """From a `.sigmf-meta` file's JSON. A bad rate or time gives a warning, not an error."""
+def parse_description(fields: dict[str, Any], request: Request) -> Description:
+    """Parse the JSON of a `.sigmf-meta` file. A bad rate or time gives a warning, not an error."""
     require("sigmf", "radio")
     global_fields = fields["global"]
     return Description(
-        _stored_type(global_fields.get("core:datatype")),
-        _whole_number(global_fields, "core:num_channels", 1),
-        _rate(global_fields.get("core:sample_rate"), request),
-        _whole_number(global_fields, "core:offset", 0),
-        _whole_number(global_fields, "core:trailing_bytes", 0),
-        _captures(fields.get("captures"), request),
-        _annotated_end(fields.get("annotations")),
+        stored=_stored_type(global_fields.get("core:datatype")),
+        channels=_whole_number(global_fields, "core:num_channels", 1),
+        sample_rate=_sample_rate(global_fields.get("core:sample_rate"), request),
+        offset=_whole_number(global_fields, "core:offset", 0),
+        trailing_bytes=_whole_number(global_fields, "core:trailing_bytes", 0),
+        captures=_captures(fields.get("captures"), request),
+        annotated_end=_annotated_end(fields.get("annotations")),
     )
 
 
 def _stored_type(name: Any) -> np.dtype:
+    """Return the dtype that `core:datatype` names, or raise `InputError`."""
     with contextlib.suppress(ValueError):
         # Some recorders write cs16 for ci16.
         if isinstance(name, str) and _validator("core:datatype").is_valid(name.replace("s", "i")):
@@ -77,7 +79,8 @@ def _stored_type(name: Any) -> np.dtype:
     raise InputError(f"its core:datatype must be a SigMF type such as cf32_le, not {name!r}")
 
 
-def _rate(rate: Any, request: Request) -> float | None:
+def _sample_rate(rate: Any, request: Request) -> float | None:
+    """Return `core:sample_rate` as a float, or None if it is absent or bad. Warn of a bad one."""
     if _validator("core:sample_rate").is_valid(rate) and math.isfinite(rate):
         return float(rate)
     if rate:
@@ -86,24 +89,30 @@ def _rate(rate: Any, request: Request) -> float | None:
 
 
 def _captures(listed: Any, request: Request) -> list[Capture]:
+    """Parse the JSON list of captures, and sort it by start. A missing list gives one capture."""
     listed = listed or [{}]
     if not (isinstance(listed, list) and all(isinstance(fields, dict) for fields in listed)):
         raise InputError("its SigMF captures must be a list of objects")
-    captures, lead = list[Capture](), 0
+    captures: list[Capture] = []
+    # core:global_index counts the samples that the recorder took, and core:sample_start those that
+    # it stored. The first count's lead over the second therefore grows by each loss.
+    previous_lead = 0
     for fields in listed:
         start = _whole_number(fields, "core:sample_start", 0)
-        # How far the recorder's count is ahead of the file's. With no count, nothing more is lost.
-        before, lead = lead, _whole_number(fields, "core:global_index", start + lead) - start
+        lead = _whole_number(fields, "core:global_index", default=start + previous_lead) - start
+        lost = lead - previous_lead if captures else 0
+        previous_lead = lead
         header_bytes = _whole_number(fields, "core:header_bytes", 0)
-        time = _time(fields.get("core:datetime"), request)
-        captures.append(Capture(start, header_bytes, lead - before if captures else 0, time))
+        time = _parse_time(fields.get("core:datetime"), request)
+        captures.append(Capture(start, header_bytes, lost, time))
     in_order = sorted(captures, key=lambda capture: capture.start)
-    if captures != in_order and any(c.header_bytes or c.lost for c in captures):
+    if captures != in_order and any(capture.header_bytes or capture.lost for capture in captures):
         raise InputError("its SigMF captures must be in order of core:sample_start")
     return in_order
 
 
-def _time(text: Any, request: Request) -> int | None:
+def _parse_time(text: Any, request: Request) -> int | None:
+    """Return `core:datetime` in nanoseconds since 1970 UTC, or None. Warn of a bad one."""
     if not text:
         return None
     with contextlib.suppress(ValueError, OverflowError):
@@ -116,12 +125,14 @@ def _time(text: Any, request: Request) -> int | None:
 
 
 def _annotated_end(annotations: Any) -> int:
+    """Return the sample index at which the last annotation ends, or 0 if none or malformed."""
     with contextlib.suppress(TypeError, ValueError, LookupError, AttributeError, OverflowError):
         return int(max(a["core:sample_start"] + a.get("core:sample_count", 0) for a in annotations))
     return 0
 
 
 def _whole_number(fields: dict[str, Any], name: str, default: int) -> int:
+    """Return an integer field, or `default` if it is absent. Raise if it breaks the schema."""
     if (value := fields.get(name)) is None:
         return default
     if fault := next(_validator(name).iter_errors(value), None):
@@ -131,7 +142,10 @@ def _whole_number(fields: dict[str, Any], name: str, default: int) -> int:
 
 @functools.cache
 def _validator(name: str) -> Any:
-    """For one field of the global object or of a capture. jsonschema comes with sigmf."""
+    """Return a validator for one field of the global object or of a capture.
+
+    jsonschema needs no extra of its own, since sigmf depends on it.
+    """
     sections = require("sigmf.schema", "radio").get_schema()["properties"]
     rules = sections["global"]["properties"] | sections["captures"]["items"]["properties"]
     return require("jsonschema", "radio").Draft202012Validator(rules[name])

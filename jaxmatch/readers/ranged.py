@@ -11,7 +11,13 @@ from jaxmatch.readers.sizes import piece_rows
 
 
 class RangedArray(abc.ABC):
-    """Has `len`, `shape` and `dtype`; `array[start:stop]` reads that range into a NumPy array."""
+    """An array that is read only when it is sliced: `array[start:stop]` gives a NumPy array.
+
+    It has `len`, `shape` and `dtype`. A subclass need only define `_read`.
+
+    Attributes:
+        is_thread_safe: Whether several threads may read ranges at once.
+    """
 
     is_thread_safe = True
 

@@ -1,4 +1,4 @@
-"""How a file is to be read. An index stores this with each file."""
+"""The options with which a file is read. An index stores them, to read it the same way again."""
 
 import contextlib
 import dataclasses
@@ -12,7 +12,7 @@ from jaxmatch.errors import InputError, InputTypeError
 REVISION = 3
 """The readers' version. Raise it when one changes what it gives, and tell `revisions` where."""
 
-_LAST_IN_FIRST_FIELD = 2
+_MAX_LEGACY_REVISION = 2
 """The highest revision that is stored in the field `revision`.
 
 Releases with readers of revision 2 refuse a higher number there, but ignore fields that they do
@@ -28,9 +28,10 @@ class Reading:
         dtype: The sample type of a raw file.
         column: The columns, datasets, variables or channels to read: names, or numbers from 1.
         decompress: Whether compressed text or bytes are unpacked.
-        is_parsed: Whether symbols are a file's letters or numbers, and not its bytes.
-        is_iq: Whether two real channels are one complex one.
-        revision: Of the readers. Those of revision 1 decoded all audio with libsndfile.
+        is_parsed: Whether a search for symbols uses the letters or numbers that are parsed from
+            the file, and not its bytes.
+        is_iq: Whether two real channels are the real and imaginary parts of one complex signal.
+        revision: The version of the readers. Revision 1 decoded all audio with libsndfile.
         keeps: Whether the file is likely to be read again, so that its decoding is worth caching.
     """
 
@@ -44,8 +45,13 @@ class Reading:
 
     @classmethod
     def asked(cls, dtype: Any, column: Any, decompress: bool) -> "Reading":
-        """From a caller's keywords. `column` is one column, several, or None."""
-        columns = column if isinstance(column, list | tuple) else [] if column is None else [column]
+        """Build a reading from a caller's keywords. `column` is one column, several, or None."""
+        if column is None:
+            columns = []
+        elif isinstance(column, list | tuple):
+            columns = list(column)
+        else:
+            columns = [column]
         try:
             columns = [c if isinstance(c, str) else operator.index(c) for c in columns]
         except TypeError:
@@ -59,30 +65,34 @@ class Reading:
 
     @property
     def parses(self) -> bool:
-        """Whether, as symbols, a file gives its letters or numbers."""
+        """Return whether a search for symbols parses the file. Naming a column implies that."""
         return self.is_parsed or bool(self.column)
 
     def like(self, other: "Reading") -> "Reading":
-        """This reading, for a file that joins or queries one which was read as `other`."""
+        """Return a copy that treats parsing and IQ as `other` does, to make two files alike."""
         return dataclasses.replace(self, is_parsed=other.is_parsed, is_iq=other.is_iq)
 
     def renewed(self) -> "Reading":
-        """This reading, for a file that is indexed afresh."""
+        """Return a copy with the current revision, for a file that is indexed afresh."""
         return dataclasses.replace(self, revision=REVISION)
 
     def stored(self) -> dict[str, Any]:
-        """The fields to store beside the file's path."""
+        """Return the JSON fields that an index stores beside the file's path."""
         fields = {name: value for name, value in vars(self).items() if name != "keeps"}
-        if self.revision > _LAST_IN_FIRST_FIELD:
-            fields |= {"revision": _LAST_IN_FIRST_FIELD, "later_revision": self.revision}
+        if self.revision > _MAX_LEGACY_REVISION:
+            fields |= {"revision": _MAX_LEGACY_REVISION, "later_revision": self.revision}
         return fields
 
     @classmethod
     def from_stored(cls, fields: dict[str, Any]) -> "Reading":
-        """From a file's entry in a stored index. An index of format 1 holds only `dtype`."""
+        """Rebuild a reading from the fields that `stored` gave. Index format 1 has only `dtype`."""
         revision = fields.get("later_revision", fields.get("revision", 1))
         if not isinstance(revision, int) or revision < 1:
             raise InputError(f"a file was read by readers of revision {revision!r}")
         asked = cls.asked(fields["dtype"], fields.get("column"), fields.get("decompress", False))
-        implied: dict[str, Any] = {name: bool(fields.get(name)) for name in ("is_parsed", "is_iq")}
-        return dataclasses.replace(asked, revision=revision, **implied)
+        return dataclasses.replace(
+            asked,
+            revision=revision,
+            is_parsed=bool(fields.get("is_parsed")),
+            is_iq=bool(fields.get("is_iq")),
+        )

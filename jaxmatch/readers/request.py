@@ -1,4 +1,4 @@
-"""What every reader is given, and what it hands back."""
+"""The interface of a format's reader: it is given a `Request`, and returns a list of `Track`s."""
 
 import contextlib
 import dataclasses
@@ -40,10 +40,11 @@ class Request:
     as_rows: bool = False
 
     def warn(self, fault: str) -> None:
+        """Give a `FileWarning` about this file, with its name in front."""
         notices.warn(fault, self.name, category=notices.FileWarning)
 
     def check_size(self, samples: int) -> None:
-        """Raise if this is a query, and so many samples are too many for one."""
+        """Raise `InputError` if the file is a query and `samples` exceeds `MAX_QUERY_SAMPLES`."""
         if self.is_query and samples > MAX_QUERY_SAMPLES:
             raise InputError(
                 f"it unpacks to more than {MAX_QUERY_SAMPLES:,} samples, the most for a query: "
@@ -58,7 +59,7 @@ class Track(NamedTuple):
         data: A `RangedArray`, `(n,)` or `(n, channels)`.
         sample_rate: Samples a second, if the file says.
         start_time: Of the first sample, in nanoseconds since 1970 UTC, if the file says.
-        name: For its record, if the file's name is not enough.
+        name: The name of its record. If empty, the file's name is used.
     """
 
     data: Any

@@ -1,16 +1,40 @@
-"""The extensions of files that begin with samples or free text, and so with any bytes at all."""
+"""The extensions of files that cannot be recognised by their first bytes.
+
+These files begin with samples or free text, so they may happen to look like any other format.
+"""
 
 SAMPLE_TYPES = {
-    **{f".{name}": name for name in ("cf32", "cf64", "ci8", "ci16", "ci32", "cu8", "cu16")},
-    **{".cs8": "ci8", ".cs16": "ci16", ".cs32": "ci32", ".sc8": "ci8", ".sc16": "ci16"},
-    **{".cfile": "cf32", ".fc32": "cf32", ".fc64": "cf64"},
+    ".cf32": "cf32",
+    ".cf64": "cf64",
+    ".ci8": "ci8",
+    ".ci16": "ci16",
+    ".ci32": "ci32",
+    ".cu8": "cu8",
+    ".cu16": "cu16",
+    ".cs8": "ci8",
+    ".cs16": "ci16",
+    ".cs32": "ci32",
+    ".sc8": "ci8",
+    ".sc16": "ci16",
+    ".cfile": "cf32",
+    ".fc32": "cf32",
+    ".fc64": "cf64",
 }
-"""The sample types that radio programs give by a file's extension."""
+"""The SigMF sample type that radio programs mean by each extension."""
 
-SIGMF_ARCHIVE, SIGMF_DATA, SIGMF_META = ".sigmf", ".sigmf-data", ".sigmf-meta"
+SIGMF_ARCHIVE = ".sigmf"
+SIGMF_DATA = ".sigmf-data"
+SIGMF_META = ".sigmf-meta"
 
 WITHOUT_MAGIC = {*SAMPLE_TYPES, SIGMF_ARCHIVE, SIGMF_DATA}
-"""Their first bytes say nothing of their format. A tar archive begins with a member's name."""
+"""Extensions that decide a file's format, whatever its first bytes are.
+
+A SigMF archive is among them because a tar file begins with a member's name.
+"""
 
 WITH_ANY_START = {*WITHOUT_MAGIC, ".sac"}
-"""SAC is known by the middle of its header, which begins with the sampling interval."""
+"""Extensions of files that may begin with a compression's signature by chance.
+
+SAC is among them because its header begins with the sampling interval. It is recognised by the
+middle of that header.
+"""

@@ -1,9 +1,12 @@
-"""Lazy arrays that rearrange other lazy arrays."""
+"""Lazy arrays that slice, interleave, stack or resample other lazy arrays.
+
+A view holds no samples. When a range of it is read, it reads only what it needs of its sources.
+"""
 
 import bisect
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +15,7 @@ from jaxmatch.extras import require
 from jaxmatch.readers.ranged import RangedArray
 
 MAX_CHANNELS = 64
-"""Channels in one array. One that is wider both ways is more likely an image or a matrix."""
+"""The most channels in a signal. An array that is wider both ways is likely an image or matrix."""
 
 
 _FILTER_MARGIN = 512
@@ -27,14 +30,15 @@ class Slice(RangedArray):
 
     def __init__(self, whole: RangedArray, first: int, length: int) -> None:
         super().__init__((length, *whole.shape[1:]), whole.dtype)
-        self._whole, self._first = whole, first
+        self._whole = whole
+        self._first = first
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         return self._whole[self._first + start : self._first + stop]
 
 
 class Interleaved(RangedArray):
-    """`(n * channels,)` values as `(n, channels)`."""
+    """A flat array of `(n * channels,)` interleaved values, seen as `(n, channels)`."""
 
     def __init__(self, flat: RangedArray, channels: int) -> None:
         super().__init__((len(flat) // channels, channels), flat.dtype)
@@ -49,7 +53,8 @@ class Channel(RangedArray):
 
     def __init__(self, whole: RangedArray, number: int) -> None:
         super().__init__((len(whole),), whole.dtype)
-        self._whole, self._number = whole, number
+        self._whole = whole
+        self._number = number
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         return np.ascontiguousarray(self._whole[start:stop][:, self._number])
@@ -68,7 +73,7 @@ class Stacked(RangedArray):
 
 
 class Quadrature(RangedArray):
-    """Two real channels, I and Q, as one complex one."""
+    """An `(n, 2)` real array of in-phase (I) and quadrature (Q) parts, seen as `(n,)` I + jQ."""
 
     def __init__(self, pair: RangedArray) -> None:
         super().__init__((len(pair),), np.result_type(pair.dtype, np.complex64))
@@ -80,12 +85,14 @@ class Quadrature(RangedArray):
 
 
 class Placed(RangedArray):
-    """Arrays that begin at the rows `starts`, with `fill` between. They must not overlap."""
+    """Arrays placed at the rising rows `starts`, with `fill` between. They must not overlap."""
 
     def __init__(self, starts: Sequence[int], parts: Sequence[RangedArray], fill: Any) -> None:
         dtype = np.result_type(fill, *{part.dtype for part in parts})
         super().__init__((starts[-1] + len(parts[-1]), *parts[0].shape[1:]), dtype)
-        self._starts, self._parts, self._fill = starts, parts, fill
+        self._starts = starts
+        self._parts = parts
+        self._fill = fill
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         out = np.full((stop - start, *self.shape[1:]), self._fill, self.dtype)
@@ -93,7 +100,8 @@ class Placed(RangedArray):
         for number in range(first, bisect.bisect_left(self._starts, stop)):
             origin = self._starts[number]
             values = self._parts[number][max(start - origin, 0) : stop - origin]
-            out[max(origin - start, 0) :][: len(values)] = values
+            out_start = max(origin - start, 0)
+            out[out_start : out_start + len(values)] = values
         return out
 
 
@@ -102,19 +110,27 @@ class Resampled(RangedArray):
 
     def __init__(self, sound: RangedArray, old_rate: int, new_rate: int) -> None:
         super().__init__((len(sound) * new_rate // old_rate, *sound.shape[1:]), sound.dtype)
-        self._sound, self._rates = sound, (old_rate, new_rate)
+        self._sound = sound
+        self._old_rate = old_rate
+        self._new_rate = new_rate
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        # Reading from an instant that both rates sample keeps every range on one grid.
-        old, new = (rate // math.gcd(*self._rates) for rate in self._rates)
-        first, last = max(start - _FILTER_MARGIN, 0) // new, (stop + _FILTER_MARGIN) // new + 1
-        samples = np.ascontiguousarray(self._sound[first * old : last * old])
-        resampled = require("soxr", "audio").resample(samples, *self._rates)
-        return resampled[start - first * new : stop - first * new]
+        # The two rates sample the same instant once in each period. Reading whole periods keeps
+        # every range on one grid.
+        periods_per_second = math.gcd(self._old_rate, self._new_rate)
+        old_per_period = self._old_rate // periods_per_second
+        new_per_period = self._new_rate // periods_per_second
+        first_period = max(start - _FILTER_MARGIN, 0) // new_per_period
+        stop_period = (stop + _FILTER_MARGIN) // new_per_period + 1
+        samples = self._sound[first_period * old_per_period : stop_period * old_per_period]
+        samples = np.ascontiguousarray(samples)
+        resampled = require("soxr", "audio").resample(samples, self._old_rate, self._new_rate)
+        origin = first_period * new_per_period
+        return resampled[start - origin : stop - origin]
 
 
 def side_by_side(parts: Sequence[RangedArray]) -> RangedArray:
-    """One array as it is, or several as channels."""
+    """Return arrays of one length as the channels of one array, or a single array as it is."""
     if len({len(part) for part in parts}) > 1:
         lengths = ", ".join(f"{len(part):,}" for part in parts)
         raise InputError(
@@ -123,34 +139,58 @@ def side_by_side(parts: Sequence[RangedArray]) -> RangedArray:
     return parts[0] if len(parts) == 1 else Stacked(parts)
 
 
-def signal_shape(shape: tuple[int, ...], as_rows: bool = False) -> tuple[int, int, bool]:
-    """Return the samples, the channels, and whether the channels' axis comes first."""
+class SignalShape(NamedTuple):
+    """How an array is read as a signal. `is_planar` is true if the channels' axis comes first."""
+
+    length: int
+    channels: int
+    is_planar: bool = False
+
+
+def signal_shape(shape: tuple[int, ...], as_rows: bool = False) -> SignalShape:
+    """Decide which axis of an array is time and which is channels, ignoring axes of length 1.
+
+    Time is the longer axis. If the array holds vectors (`as_rows`), it is the first axis, and a
+    vector's components count as channels.
+
+    Raises:
+        InputError: The array has more than two axes, or too many channels for a signal.
+    """
     if as_rows and len(shape) == 2:
-        return shape[0], shape[1], False
+        return SignalShape(length=shape[0], channels=shape[1])
     extents = [extent for extent in shape if extent != 1]
     if len(extents) < 2 or 0 in shape:
-        return math.prod(shape), 1, False
+        return SignalShape(length=math.prod(shape), channels=1)
     if as_rows:
         if len(extents) > 2:
             raise InputError(f"the array has shape {shape}: save vectors as (rows, d)")
-        return extents[0], extents[1], False
+        return SignalShape(length=extents[0], channels=extents[1])
     if len(extents) > 2 or min(extents) > MAX_CHANNELS:
-        raise InputError(
+        message = (
             f"the array has shape {shape}: save one row or column, "
             f"or (samples, channels) with at most {MAX_CHANNELS} channels"
-            + "; for embeddings use kind 'vectors'"
-            * (len(extents) == 2)
         )
-    return max(extents), min(extents), extents[0] < extents[1]
+        if len(extents) == 2:
+            message += "; for embeddings use kind 'vectors'"
+        raise InputError(message)
+    return SignalShape(max(extents), min(extents), is_planar=extents[0] < extents[1])
 
 
 def shaped(
     flat: RangedArray, shape: tuple[int, ...], is_fortran: bool, as_rows: bool
 ) -> RangedArray:
-    """The values of an array as they lie in memory, as `(n,)` or `(n, channels)`."""
+    """View the flat values of a stored array as a signal, `(n,)` or `(n, channels)`.
+
+    Args:
+        flat: The values in the order in which they are stored.
+        shape: The stored array's shape.
+        is_fortran: Whether its first axis varies fastest.
+        as_rows: Whether it holds vectors, one for each index of its first axis.
+    """
     length, channels, is_planar = signal_shape(shape, as_rows)
     if channels <= 1:
         return flat
-    if is_planar == is_fortran:
+    channels_vary_fastest = is_planar == is_fortran
+    if channels_vary_fastest:
         return Interleaved(flat, channels)
     return Stacked([Slice(flat, number * length, length) for number in range(channels)])

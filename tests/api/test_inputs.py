@@ -289,10 +289,12 @@ def test_a_stored_index_remembers_how_each_file_was_read(build, rng):
 class TestDecodedCopies:
     @pytest.fixture(autouse=True)
     def counted(self, monkeypatch):
-        monkeypatch.setattr(cache, "_LEAST_FILE_BYTES", 0)
-        monkeypatch.setattr(cache, "_LEAST_COPY_BYTES", 0)
-        self.decodes, parse = [], sequences._parsed
-        monkeypatch.setattr(sequences, "_parsed", lambda *a: self.decodes.append(1) or parse(*a))
+        monkeypatch.setattr(cache, "_MIN_FILE_BYTES", 0)
+        monkeypatch.setattr(cache, "_MIN_COPY_BYTES", 0)
+        self.decodes, parse = [], sequences._parse_file
+        monkeypatch.setattr(
+            sequences, "_parse_file", lambda *a: self.decodes.append(1) or parse(*a)
+        )
 
     def letters(self, name="a.fa.gz", text=None):
         if text:
@@ -316,7 +318,7 @@ class TestDecodedCopies:
         assert len(self.decodes) == 2
 
     def test_old_copies_make_room_and_other_files_stay(self, monkeypatch):
-        monkeypatch.setattr(cache, "_MOST_BYTES", 12_000)
+        monkeypatch.setattr(cache, "_MAX_CACHE_BYTES", 12_000)
         self.letters(text=GENOME)
         notes = file(str(self.entries()[0].with_name("notes")), LOG)
         for name in "bcd":
