@@ -94,9 +94,11 @@ def test_the_screening_stage_alone_clears_blocks_and_never_a_match(rng, score, d
     multipliers = jnp.stack([sketch_query(plan, query).multipliers for query in queries])
     targets = jax.tree.map(lambda field: jnp.full(2, field), Target(floor, floor, 5.5, 0, 0, False))
     run = jax.jit(screen.screen, static_argnums=1)
-    is_loud = run(plan, is_complex, rows, 0, np.ones((2, 33), bool), multipliers, targets).is_loud
-    assert is_loud[0, ::2].all()
-    assert is_loud.sum() <= 17 + 2
+    is_active = run(
+        plan, is_complex, rows, 0, np.ones((2, 33), bool), multipliers, targets
+    ).is_active
+    assert is_active[0, ::2].all()
+    assert is_active.sum() <= 17 + 2
 
 
 def test_a_peak_that_only_the_screening_stage_shows_is_not_vouched_for(rng):

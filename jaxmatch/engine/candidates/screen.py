@@ -1,9 +1,16 @@
-"""The screen: which blocks of a group hold no match, at little more than their transforms' cost.
+"""The screen: ruling out the blocks that hold no match, for little more than their transforms cost.
 
-It goes a stage at a time. The sum of each stage's loudest bin is an upper bound on any match's
-energy in those stages, so a block is cleared once that sum is too low for a match. A screening
-stage clears nearly all, and so does any first stage for a probe with margin to spare. A stage is
-unpacked once for the whole bank of probes.
+A match puts energy into one bin of every stage. Wherever it lies, its energy in the stages read so
+far is therefore at most
+
+    bound = sum over those stages of the energy of the strongest bin.
+
+The screen reads a stage at a time, and clears a block as soon as that bound is too low for the
+weakest match. A block that is never cleared is active, and must be decoded. A screening stage (a
+first stage with about half of all bins) clears nearly every block, and so does any first stage if
+the probe, which is the piece of a query being sought, has margin to spare.
+
+Blocks are screened in groups, and each stage is unpacked once for the whole batch of probes.
 """
 
 import functools
@@ -25,193 +32,235 @@ from jaxmatch.core.sketch import mirrored
 from jaxmatch.core.thresholds import Target, is_noisy, thresholds
 from jaxmatch.index import quantize
 
-_PLAINLY_NOISY = 0.8
+_NOISE_DISCOUNT = 0.8
 """A block is called noisy without decoding only if it would be so with this share of the noise that
 its first stages show, since its other stages may be quieter."""
 
 
 class Verdicts(NamedTuple):
-    """bool `(probes, blocks)` arrays. A block that is neither loud nor noisy holds no match."""
+    """bool `(probes, blocks)` arrays. A block that is neither active nor noisy holds no match."""
 
-    is_loud: jax.Array  # It must be decoded.
+    is_active: jax.Array  # It must be decoded.
     is_noisy: jax.Array  # Decoding it would only say NOISY.
 
 
 class _ScreenState(NamedTuple):
     """The loop's state: `(probes, blocks)` unless noted. Energies are as in `bins.energies`."""
 
-    loudest: jax.Array  # (probes, blocks, stages): each stage's loudest bin; zero if not yet read.
-    total: jax.Array  # The energy of all bins read.
-    is_open: jax.Array  # Whether further stages could still clear it.
+    max_energies: jax.Array  # (probes, blocks, stages): each stage's strongest bin; 0 if unread.
+    total_energy: jax.Array  # The sum over all bins read.
+    is_open: jax.Array  # Whether further stages could still clear the block.
     verdicts: Verdicts
 
 
 def screen(
     plan: Plan,
     is_complex: bool,
-    rows: jax.Array,
+    packed: jax.Array,
     first: jax.typing.ArrayLike,
     is_wanted: jax.Array,
     multipliers: jax.Array,
     targets: Target,
 ) -> Verdicts:
-    """Screen a group of blocks for a bank of probes.
+    """Screen a group of blocks for a batch of probes.
 
     Args:
-        plan: The plan that made the sketch.
+        plan: The plan that made the sketches.
         is_complex: Whether the data is complex.
-        rows: int8 `(any, row bytes)`, from `quantize.pack`.
-        first: The group's first row. Rows are cut only once a stage is read, which saves a copy.
-        is_wanted: bool `(probes, blocks)`, for the group. The others are cleared.
-        multipliers: complex64 `(probes, count)`.
+        packed: int8 `(any, bytes)` packed sketches, from `quantize.pack`.
+        first: The index in `packed` of the group's first block. The group is cut out only when a
+            stage is read, which saves a copy.
+        is_wanted: bool `(probes, blocks)`, for the group. Unwanted blocks are cleared.
+        multipliers: complex64 `(probes, count)`: the probes' sketches.
         targets: What to look for: each field is `(probes,)`.
     """
-    (probes, blocks), of_bins = is_wanted.shape, decimated_plan(plan)
+    probes, blocks = is_wanted.shape
     # XLA would hoist a lone probe's work out of its loop, and fuse it slowly with the unpacking.
-    spare = int(probes == 1)
-    multipliers = arrays.padded(multipliers, 0, spare)
+    dummy_probes = 1 if probes == 1 else 0
+    multipliers = arrays.padded(multipliers, 0, dummy_probes)
 
-    def read(stage: int, state: _ScreenState) -> _ScreenState:
-        spectra = _stage_spectra(plan, is_complex, arrays.cut(rows, first, blocks), stage)
-
+    def read_stage(stage: int, state: _ScreenState) -> _ScreenState:
+        """Add one stage's energies to the state, for each probe that still has an open block."""
+        spectra = _stage_spectra(plan, is_complex, arrays.cut(packed, first, blocks), stage)
         scale = plan.stage_lengths[stage] / sum(plan.stage_lengths)
         scale /= bin_dimensions(plan.branches, is_complex)
 
-        def read_probe(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            is_pending, found = pair
+        def has_pending(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
+            is_pending, _ = carry
+            return is_pending.any()
+
+        def read_probe(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            is_pending, summaries = carry
             probe = lax.argmax(is_pending, 0, jnp.int32)
             energies = _energies(plan, spectra, multipliers[probe], stage)[:blocks]
-            summary = scale * jnp.stack([energies.max(axis=1), energies.sum(axis=1)])
-            return is_pending.at[probe].set(False), found.at[probe].set(summary)
+            max_and_sum = scale * jnp.stack([energies.max(axis=1), energies.sum(axis=1)])
+            return is_pending.at[probe].set(False), summaries.at[probe].set(max_and_sum)
 
-        start = (
-            arrays.padded(state.is_open.any(axis=1), 0, spare, False),
-            jnp.zeros((probes, 2, blocks), jnp.float32),
-        )
-        found = meshes.while_loop(lambda pair: pair[0].any(), read_probe, start)[1]
-        loudest = state.loudest.at[..., stage].set(found[:, 0])
-        return state._replace(loudest=loudest, total=state.total + found[:, 1])
-
-    # Transforms of unequal length cannot be vmapped, so each stage is a case of a `switch`.
-    def step(pair: tuple[jax.Array, _ScreenState]) -> tuple[jax.Array, _ScreenState]:
-        stage, state = pair
-        state = meshes.switch(
-            stage, [functools.partial(read, n, state) for n in range(plan.stages)]
-        )
-        return stage + 1, jax.vmap(functools.partial(_judge, of_bins, is_complex, stage))(
-            state, targets
+        is_pending = arrays.padded(state.is_open.any(axis=1), 0, dummy_probes, False)
+        summaries = jnp.zeros((probes, 2, blocks), jnp.float32)
+        _, summaries = meshes.while_loop(has_pending, read_probe, (is_pending, summaries))
+        return state._replace(
+            max_energies=state.max_energies.at[..., stage].set(summaries[:, 0]),
+            total_energy=state.total_energy + summaries[:, 1],
         )
 
-    zeros = arrays.zeros(rows, (*is_wanted.shape, plan.stages), jnp.float32)
-    verdicts = Verdicts(is_wanted, jnp.zeros_like(is_wanted))
-    start = jnp.int32(0), _ScreenState(zeros, zeros[..., 0], is_wanted, verdicts)
-    return meshes.while_loop(lambda pair: pair[1].is_open.any(), step, start)[1].verdicts
+    def has_open(carry: tuple[jax.Array, _ScreenState]) -> jax.Array:
+        _, state = carry
+        return state.is_open.any()
+
+    def step(carry: tuple[jax.Array, _ScreenState]) -> tuple[jax.Array, _ScreenState]:
+        stage, state = carry
+        # Transforms of unequal length cannot be vmapped, so each stage is a case of a `switch`.
+        cases = [functools.partial(read_stage, n, state) for n in range(plan.stages)]
+        state = meshes.switch(stage, cases)
+        judge_probe = functools.partial(_judge, decimated_plan(plan), is_complex, stage)
+        return stage + 1, jax.vmap(judge_probe)(state, targets)
+
+    zeros = arrays.zeros(packed, (*is_wanted.shape, plan.stages), jnp.float32)
+    verdicts = Verdicts(is_active=is_wanted, is_noisy=jnp.zeros_like(is_wanted))
+    start = _ScreenState(
+        max_energies=zeros, total_energy=zeros[..., 0], is_open=is_wanted, verdicts=verdicts
+    )
+    _, state = meshes.while_loop(has_open, step, (jnp.int32(0), start))
+    return state.verdicts
 
 
-def _range_of(plan: Plan, is_complex: bool, stage: int) -> tuple[int, int]:
-    """Where a stage's coefficients start and stop."""
+def _stage_range(plan: Plan, is_complex: bool, stage: int) -> tuple[int, int]:
+    """Return where a stage's coefficients start and stop in a sketch."""
     sizes = [zero_branch_size(n, is_complex) + (plan.branches - 1) * n for n in plan.stage_lengths]
     return sum(sizes[:stage]), sum(sizes[: stage + 1])
 
 
 class _StageSpectra(NamedTuple):
-    """One stage of a group of blocks, ready to multiply.
+    """One stage of a group of blocks, unpacked and ready to multiply by any probe.
 
     Attributes:
-        coefficients: complex64 `(blocks, count)`: the stage's, from `first` on.
-        first: An int.
-        pairs: For real data, complex64 `(half the blocks, stage length)`; else None. The zero
-            branch has real bins, so two blocks share one transform of it, as its real and
-            imaginary parts. On CPU a real transform takes as long as a complex one.
+        coefficients: complex64 `(blocks, count)`: the stage's coefficients, with a few of its
+            neighbours' on either side. `blocks` is padded to an even number.
+        offset: The column of `coefficients` at which the stage begins.
+        paired_zero_branches: For real data, complex64 `(blocks / 2, stage length)`; else None. The
+            zero-shift branch has real bins, so two blocks share one transform of it, as its real
+            and imaginary parts. On CPU a real transform takes as long as a complex one.
     """
 
     coefficients: jax.Array
-    first: int
-    pairs: jax.Array | None
+    offset: int
+    paired_zero_branches: jax.Array | None
 
 
-def _stage_spectra(plan: Plan, is_complex: bool, rows: jax.Array, stage: int) -> _StageSpectra:
-    size, (start, stop) = plan.stage_lengths[stage], _range_of(plan, is_complex, stage)
-    # Whole groups of one exponent unpack in a vectorised pass.
-    first, stop = start % quantize.GROUP, stop + -stop % quantize.GROUP
-    rows = arrays.padded(rows, 0, len(rows) % 2)
-    coefficients = lax.complex(*quantize.parts(rows, start - first, stop))
+def _stage_spectra(plan: Plan, is_complex: bool, packed: jax.Array, stage: int) -> _StageSpectra:
+    """Unpack one stage of int8 `(blocks, bytes)` packed sketches."""
+    size = plan.stage_lengths[stage]
+    start, stop = _stage_range(plan, is_complex, stage)
+    # The range is widened to whole groups of one exponent, which unpack in a vectorised pass.
+    offset = start % quantize.GROUP
+    stop += -stop % quantize.GROUP
+    packed = arrays.padded(packed, 0, len(packed) % 2)
+    coefficients = lax.complex(*quantize.parts(packed, start - offset, stop))
     if is_complex:
-        return _StageSpectra(coefficients, first, None)
-    a, b = jnp.split(coefficients[:, first : first + zero_branch_size(size, is_complex)], 2)
-    low = lax.complex(a.real - b.imag, a.imag + b.real)
-    high = lax.complex(a.real + b.imag, b.real - a.imag)
-    return _StageSpectra(coefficients, first, mirrored(low, high, size))
+        return _StageSpectra(coefficients, offset, None)
+    # A block `a` of the first half pairs with a block `b` of the second. Their joint spectrum is
+    # a + ib at positive frequencies, and conj(a) + i conj(b) at negative ones.
+    a, b = jnp.split(coefficients[:, offset : offset + zero_branch_size(size, is_complex)], 2)
+    positive = lax.complex(a.real - b.imag, a.imag + b.real)
+    negative = lax.complex(a.real + b.imag, b.real - a.imag)
+    return _StageSpectra(coefficients, offset, mirrored(positive, negative, size))
 
 
 def _energies(plan: Plan, spectra: _StageSpectra, multipliers: jax.Array, stage: int) -> jax.Array:
-    """float32 `(blocks, bins)`, in any order. Phases change no energy, so they stay."""
-    (coefficients, first, pairs), size = spectra, plan.stage_lengths[stage]
-    is_complex = pairs is None
-    own = multipliers[slice(*_range_of(plan, is_complex, stage))]
-    kept = 0 if is_complex else zero_branch_size(size, is_complex)
-    shifted = coefficients[:, first + kept : first + len(own)].reshape(len(coefficients), -1, size)
+    """Return the unscaled energies of one stage's bins for one probe: float32 `(blocks, bins)`.
+
+    The bins are in no particular order. A complex branch counts twice, as it has two real numbers.
+    Column phases change no energy, so they are not undone.
+    """
+    size = plan.stage_lengths[stage]
     factor = decimation(plan)
-    parts = _bins_in_parts(aliased_product(shifted, own[kept:].reshape(1, -1, size), factor))
+    is_complex = spectra.paired_zero_branches is None
+    start, stop = _stage_range(plan, is_complex, stage)
+    probe = multipliers[start:stop]
+
+    # All branches have complex bins, except the zero-shift branch of real data.
+    real_count = 0 if is_complex else zero_branch_size(size, is_complex)
+    branches = spectra.coefficients[:, spectra.offset + real_count : spectra.offset + len(probe)]
+    branches = branches.reshape(len(branches), -1, size)
+    product = aliased_product(branches, probe[real_count:].reshape(1, -1, size), factor)
     powers: list[Any] = [
-        2 * sum(squared(bins[:, branch]) for branch in range(bins.shape[1])) for bins in parts
+        2 * sum(squared(bins[:, branch]) for branch in range(bins.shape[1]))
+        for bins in _bins_in_parts(product)
     ]
-    if pairs is not None:
-        whole = mirrored(own[:kept], own[:kept].conj(), size)[None]
-        zeros = _bins_in_parts(aliased_product(pairs, whole, factor))
+    if spectra.paired_zero_branches is not None:
+        probe_zero = mirrored(probe[:real_count], probe[:real_count].conj(), size)[None]
+        product = aliased_product(spectra.paired_zero_branches, probe_zero, factor)
         powers = [
-            power + jnp.concatenate([zero.real**2, zero.imag**2])
-            for power, zero in zip(powers, zeros, strict=True)
+            power + jnp.concatenate([paired.real**2, paired.imag**2])
+            for power, paired in zip(powers, _bins_in_parts(product), strict=True)
         ]
     return jnp.concatenate([jnp.asarray(power) for power in powers], axis=1)
 
 
 def _bins_in_parts(spectra: jax.Array) -> list[jax.Array]:
-    """The inverse transform of `(..., n)`: whole, or if that is quicker, its even and odd bins."""
+    """Inverse-transform `(..., n)` spectra, and return the bins as a list of one or two parts.
+
+    If halving the length makes the transform fast, one radix-2 step is done here, and the parts are
+    the even bins and the odd bins.
+    """
     size = spectra.shape[-1]
     if size % 2 or not LONGEST_QUICK < size <= 2 * LONGEST_QUICK:
         return [jnp.fft.ifft(spectra)]
     low, high = jnp.split(spectra, 2, axis=-1)
-    turns = (np.exp(2j * np.pi / size * np.arange(size // 2)) / 2).astype(np.complex64)
+    twiddles = (np.exp(2j * np.pi / size * np.arange(size // 2)) / 2).astype(np.complex64)
     return [
         jnp.fft.ifft((low + high) * 0.5),
-        jnp.fft.ifft((low - high) * jnp.broadcast_to(turns, low.shape)),
+        jnp.fft.ifft((low - high) * jnp.broadcast_to(twiddles, low.shape)),
     ]
 
 
 def _judge(
     plan: Plan, is_complex: bool, stage: jax.Array, state: _ScreenState, target: Target
 ) -> _ScreenState:
-    """For one probe, clear the blocks that are too faint so far, and close those that stay loud."""
-    dimensions, read = bin_dimensions(plan.branches, is_complex), stage + 1
+    """Update one probe's verdicts once `stage` has been read. `state` has no axis of probes.
+
+    An open block is cleared if its bins are too faint for a match. It is closed but left active if
+    further stages are unlikely to clear it. It is called noisy if decoding would be of no use.
+    """
+    dimensions = bin_dimensions(plan.branches, is_complex)
+    stages_read = stage + 1
     all_bins = sum(plan.stage_lengths)
-    bins = jnp.asarray(np.cumsum(plan.stage_lengths), jnp.float32)[stage]
-    variance = state.total / (dimensions * bins)
-    noise, loudest = jnp.sqrt(variance), state.loudest.sum(axis=1)
+    bins_read = jnp.asarray(np.cumsum(plan.stage_lengths), jnp.float32)[stage]
+    variance = state.total_energy / (dimensions * bins_read)
+    noise = jnp.sqrt(variance)
+    bound = state.max_energies.sum(axis=1)
     limits = jax.vmap(functools.partial(thresholds, plan, is_complex, target))(noise)
 
-    spare = target.floor - limits.accept - budget.miss_sigmas(plan.miss_rate) * noise
-    near, far = (budget.early_sigmas(plan.miss_rate, plan.stages, flag) for flag in (True, False))
-    dip = jnp.where(spare > 2 * noise, near * noise, far * noise)
+    # `dip` is how far noise may lower a match's amplitude. A probe with margin to spare at the
+    # final threshold can take more risk here.
+    spare_margin = target.floor - limits.accept - budget.miss_sigmas(plan.miss_rate) * noise
+    bold_sigmas = budget.early_sigmas(plan.miss_rate, plan.stages, has_margin=True)
+    safe_sigmas = budget.early_sigmas(plan.miss_rate, plan.stages, has_margin=False)
+    dip = jnp.where(spare_margin > 2 * noise, bold_sigmas * noise, safe_sigmas * noise)
 
-    def faintest(stages: jax.typing.ArrayLike, share: jax.typing.ArrayLike) -> jax.Array:
-        """The least energy that a match has in this many stages, with this share of the bins."""
-        others = jnp.asarray(stages * dimensions - 1, jnp.float32)
-        usual = jnp.sqrt(limits.weakest**2 * share + others * variance)
-        return jnp.maximum(usual - dip, 0) ** 2
+    def min_match_energy(stages: jax.typing.ArrayLike, share: jax.typing.ArrayLike) -> jax.Array:
+        """Return a match's least energy in this many stages, which have this share of the bins."""
+        noise_dimensions = jnp.asarray(stages * dimensions - 1, jnp.float32)
+        usual_amplitude = jnp.sqrt(limits.weakest**2 * share + noise_dimensions * variance)
+        return jnp.maximum(usual_amplitude - dip, 0) ** 2
 
-    is_last, is_open = read == plan.stages, state.is_open & ~limits.noisy
-    is_below_screen = (state.loudest <= limits.screen[..., 0]).all(axis=1)
-    is_faint = (loudest <= faintest(read, bins / all_bins)) | (is_last & is_below_screen)
-    # Noise alone makes each further stage's loudest bin at least about this loud.
-    unread = (plan.stages - read).astype(jnp.float32)
-    to_come = unread * 2 * math.log(min(plan.stage_lengths)) * variance
-    may_clear = is_below_screen | (loudest + to_come <= faintest(plan.stages, 1))
-    # Matches add to the noise until they are peeled, so no bin may stand out.
-    gives_up = state.is_open & target.scans_noisy & is_noisy(plan, target, _PLAINLY_NOISY * noise)
-    gives_up &= (state.loudest <= limits.unexplained[..., 0]).all(axis=1)
-    is_loud = state.verdicts.is_loud & ~(is_open & is_faint) & ~gives_up
+    is_last = stages_read == plan.stages
+    is_open = state.is_open & ~limits.noisy
+    is_below_screen = (state.max_energies <= limits.screen[..., 0]).all(axis=1)
+    is_faint = bound <= min_match_energy(stages_read, bins_read / all_bins)
+    is_faint |= is_last & is_below_screen
+
+    # Noise alone gives each further stage's strongest bin at least about this much energy.
+    stages_left = (plan.stages - stages_read).astype(jnp.float32)
+    energy_to_come = stages_left * 2 * math.log(min(plan.stage_lengths)) * variance
+    may_clear = is_below_screen | (bound + energy_to_come <= min_match_energy(plan.stages, 1))
+
+    gives_up = state.is_open & target.scans_noisy & is_noisy(plan, target, _NOISE_DISCOUNT * noise)
+    # Matches add to the noise until they are peeled, so a block with a strong bin is still decoded.
+    gives_up &= (state.max_energies <= limits.unexplained[..., 0]).all(axis=1)
+    is_active = state.verdicts.is_active & ~(is_open & is_faint) & ~gives_up
     return state._replace(
         is_open=is_open & ~is_faint & may_clear & ~is_last,
-        verdicts=Verdicts(is_loud, state.verdicts.is_noisy | gives_up),
+        verdicts=Verdicts(is_active=is_active, is_noisy=state.verdicts.is_noisy | gives_up),
     )
