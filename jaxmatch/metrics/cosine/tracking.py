@@ -16,7 +16,7 @@ from jaxmatch.core import vectors
 from jaxmatch.data.tiled_sequence import TiledSequence
 from jaxmatch.metrics.alignment import Ranges, Run, best_range, holes_in
 from jaxmatch.metrics.cosine.scores import mean_cosine
-from jaxmatch.metrics.pearson.line_fitting import refined_peak, steps_to
+from jaxmatch.metrics.grid_search import refined_peak, steps_to
 from jaxmatch.metrics.spectra import line_gains
 from jaxmatch.metrics.tracking import Tracker
 
