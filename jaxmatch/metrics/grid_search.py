@@ -1,4 +1,4 @@
-"""Grids of trial values, and the peak of a function sampled on them."""
+"""Grids of trial values, and the peak of a function that is sampled on them."""
 
 import math
 
@@ -6,18 +6,22 @@ import numpy as np
 
 
 def steps_to(reach: float, step: float) -> np.ndarray:
-    """The multiples of `step` from `-reach` to `reach`, or just beyond."""
+    """Return the multiples of `step` from `-reach` to `reach`, or just beyond."""
     count = math.ceil(reach / step)
     return np.arange(-count, count + 1) * step
 
 
-def refined_peak(heights: np.ndarray) -> list[float]:
-    """The index of the highest value along each axis, refined by a parabola."""
+def refined_peak(heights: np.ndarray, *grids: np.ndarray) -> list[float]:
+    """Return the coordinates at which `heights` is highest, given the grid of each of its axes.
+
+    Each is refined by a parabola through the highest value and its two neighbours on that axis.
+    """
     top = np.unravel_index(np.argmax(heights), heights.shape)
-    places = []
-    for axis, place in enumerate(map(int, top)):
+    coordinates = []
+    for axis, (index, grid) in enumerate(zip(map(int, top), grids, strict=True)):
         line = np.moveaxis(heights, axis, -1)[top[:axis] + top[axis + 1 :]]
-        line = line[max(place - 1, 0) : place + 2]
-        curve = float(2 * line[1] - line[0] - line[2]) if len(line) == 3 else 0.0
-        places.append(place + (float(line[2] - line[0]) / (2 * curve) if curve > 0 else 0.0))
-    return places
+        near = line[max(index - 1, 0) : index + 2]
+        curvature = float(2 * near[1] - near[0] - near[2]) if len(near) == 3 else 0.0
+        offset = float(near[2] - near[0]) / (2 * curvature) if curvature > 0 else 0.0
+        coordinates.append(float(np.interp(index + offset, np.arange(len(grid)), grid)))
+    return coordinates

@@ -1,98 +1,142 @@
-"""Following a copy whose speed may differ, a window at a time, for waves and for rows.
+"""Tracking: follow a copy whose speed may differ, a window at a time, in signals and in vectors.
 
-In each window of the query, a subclass corrects the line that the last run predicts, and finds how
-far the copy goes on it. Windows are as long as the copy has lately kept to one line.
+A run is a gapless part of an alignment. It lies on a line,
+
+    record position = start + speed * (query position - query_start)
+
+To extend a run, its line is carried on over the next window of the query. A subclass corrects that
+prediction within a given lag (a shift, in samples) and drift (a change of that shift from one end
+of the window to the other), and finds how far the copy goes on the corrected line. If that fails,
+windows that allow a larger lag or drift are tried, which cross an insertion, a deletion or a change
+of speed. Windows are as long as the copy has lately kept to one line, and at most a piece: the
+length of the parts in which the query was probed.
+
+Significance is minus the log of a false-alarm probability, in nats.
 """
 
 import abc
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmatch.metrics.alignment import Comparison, Ranges, Run
 
-_STEPS_A_PIECE, _SMALLEST_STEP = 100, 16
-"""An insertion or deletion of up to a piece over the first is followed: 0.1 s for audio's usual
-piece. So is one of the second, in samples, however short the piece: four times `WANDER`."""
+_MAX_INDEL_FRACTION = 0.01
+"""The longest insertion or deletion that is followed, as a fraction of a piece: 0.1 s for audio's
+usual piece."""
 
-_TOLERANCES_A_PIECE, _LEAST_TOLERANCE = 20, 16
-"""A row ends at an unshared stretch of a piece over the first: 0.5 s for audio's usual piece. The
-second, in samples, is about how exactly a run's end is known."""
+_MIN_INDEL_LIMIT = 16
+"""Samples of insertion or deletion that are followed however short the piece: four times
+`MAX_WANDER`."""
 
-_CLEAR_SCORE, _MOST_LENIENCE = 0.5, 5
-"""A copy that scores less can be drowned for a while. Its tolerance grows as the inverse square of
-its score, as the time to tell it from noise does, by at most this factor."""
+_GAP_TOLERANCE_DIVISOR = 20
+"""A row of the result ends at an unshared stretch of a piece's length divided by this: 0.5 s for
+audio's usual piece."""
 
-_KEPT = 0.7
-"""The share of a clear run's score at which the next window is believed without trying the others.
-A window that straddles a step, or a change of sign, keeps about half."""
+_MIN_GAP_TOLERANCE = 16
+"""Samples in the shortest unshared stretch that can end a row: about how exactly a run's end is
+known."""
 
-_FOLLOWING_SURPRISE = 20.0
+_CLEAR_SCORE = 0.5
+"""The score from which a copy is clear. One that scores less can be drowned for a while."""
+
+_MAX_TOLERANCE_FACTOR = 5
+"""Below `_CLEAR_SCORE`, the tolerance for unshared stretches grows as the inverse square of the
+score, as the time to tell a copy from noise does. It grows by at most this factor."""
+
+_MIN_SCORE_RATIO = 0.7
+"""The fraction of a clear run's score at which the next window is accepted without trying the
+others. A window that straddles a step, or a change of sign, keeps about half."""
+
+_MIN_WINDOW_SIGNIFICANCE = 20.0
 """Nats that the next window needs, for a chance of 2e-9 on each line tried. Only lines near the
 last run are tried, so it need not grow with the data."""
 
-WANDER = 4.0
+MAX_WANDER = 4.0
 """Samples by which a copy may leave its line from one piece to the next, as a clock wanders. More
 widens the grid of every fit."""
 
-_SWERVE = 0.004
+_MAX_SPEED_JUMP = 0.004
 """The change of speed from one short window to the next that is followed: a microphone that turns
 round at walking pace."""
 
-_BLUR_LAGS, _BLUR_DRIFTS = 4, 6
-"""How far in lag and in drift an anchor's line is searched, as multiples of its blur. Too little of
-either loses copies, and a check costs about their product."""
+_LAG_PER_BLUR = 4
+"""How far in lag an anchor's line is searched, as a multiple of how far it may be off. Too little
+loses copies."""
 
-_ADVANCES_A_WINDOW, _LEAST_ADVANCE = 32, 8
-"""A window must extend a run by its length over the first, or by up to twice that to make the
-second in samples. Less may be only the uncertainty in where the run ends."""
+_DRIFT_PER_BLUR = 6
+"""How far in drift an anchor's line is searched, as a multiple of how far it may be off. Too little
+loses copies, and a check costs about the product of this and `_LAG_PER_BLUR`."""
+
+_ADVANCE_DIVISOR = 32
+"""A window must extend a run by more than its own length divided by this. Less may be only the
+uncertainty in where the run ends."""
+
+_MIN_ADVANCE = 8
+"""Samples to which that requirement is raised in a short window, though it is at most doubled."""
 
 
 def largest_step(piece: int) -> int:
-    """The longest insertion or deletion that is followed."""
-    return max(piece // _STEPS_A_PIECE, _SMALLEST_STEP)
+    """Return the longest insertion or deletion that is followed, for pieces of this length."""
+    return max(int(piece * _MAX_INDEL_FRACTION), _MIN_INDEL_LIMIT)
+
+
+class _TrackingWindow(NamedTuple):
+    """A range of the query in which a run's continuation is sought. All fields count samples.
+
+    Attributes:
+        overlap: How much of it lies over the run.
+        size: Its whole length.
+        lag: How far the copy may lie off the run's line, at the window's middle.
+        drift: By how much that lag may change from one end of the window to the other.
+    """
+
+    overlap: int
+    size: int
+    lag: float
+    drift: float
 
 
 class Tracker(Comparison):
-    """Follows a copy in a query and a record.
+    """Follows a copy through a query and a record. A subclass compares them within one window.
 
     Args:
-        lengths: Theirs.
+        lengths: The query's length and the record's.
         ranges: How far a copy may be altered.
-        windows: The longest, which is a piece, and the shortest.
+        windows: The length of the longest window, which is a piece, and of the shortest.
     """
 
     def __init__(self, lengths: tuple[int, int], ranges: Ranges, windows: tuple[int, int]) -> None:
-        self._lengths, self._ranges = lengths, ranges
-        self._piece, self._finest = windows[0], min(windows)
+        self._query_length, self._record_length = lengths
+        self._ranges = ranges
+        self._piece = windows[0]
+        self._shortest_window = min(windows)
 
     def confirm(self, near: Run, blur: float, needed: float) -> Run | None:
-        return self._copy_within(near, _BLUR_LAGS * blur, _BLUR_DRIFTS * blur, needed)
+        """Return the copy near an anchor's line, or None if it is less significant than needed."""
+        return self._copy_within(near, _LAG_PER_BLUR * blur, _DRIFT_PER_BLUR * blur, needed)
 
     def follow(self, run: Run, direction: int) -> Run | None:
-        here = run.query_end if direction > 0 else run.query_start
-        limits = run.over(0, self._lengths[0]).within(*self._lengths)
-        limit = limits.query_end if direction > 0 else limits.query_start
+        """Return the next run after this one (direction 1) or before it (-1), or None."""
+        here = _leading_end(run, direction)
+        limit = _leading_end(self._clipped(run.over(0, self._query_length)), direction)
         if direction * (limit - here) <= 0:
             return None
-        best = None
-        for attempt in self._attempts(run, abs(limit - here)):
-            found = self._beyond(run, direction, limit, *attempt)
-            if found and (best is None or abs(found.score) > abs(best.score)):
-                best = found
-            # A wrong line can pass near where it crosses the right one, but it scores far less.
-            if best and (abs(run.score) < _CLEAR_SCORE or abs(best.score / run.score) > _KEPT):
-                break
-        # The run's own line may go on for a rest that is too short to be believed alone.
-        gap = self._finest // 2
-        if best:
-            gap = best.query_start - here if direction > 0 else here - best.query_end
-        if abs(run.score) < _CLEAR_SCORE or (best and gap <= _LEAST_TOLERANCE):
+        best = self._best_continuation(run, direction, limit)
+        if abs(run.score) < _CLEAR_SCORE:
             return best
-        behind = min(max(gap, self._finest), run.length)
-        size = behind + gap + _LEAST_ADVANCE
-        rest = self._beyond(run, direction, limit, behind, size, 1, 0)
+        if best is None:
+            gap = self._shortest_window // 2
+        else:
+            gap = best.query_start - here if direction > 0 else here - best.query_end
+            if gap <= _MIN_GAP_TOLERANCE:
+                return best
+        # The run's own line may go on into the gap, for a stretch too short to be believed alone.
+        overlap = min(max(gap, self._shortest_window), run.length)
+        window = _TrackingWindow(overlap, size=overlap + gap + _MIN_ADVANCE, lag=1, drift=0)
+        rest = self._continuation(run, direction, limit, window)
         # That window holds a little of the copy on each side of the gap. Together those can pass
         # for one faint copy, which would take in the unshared stretch between them.
         if rest and best and rest.holes and abs(rest.score) < _CLEAR_SCORE <= abs(best.score):
@@ -100,99 +144,154 @@ class Tracker(Comparison):
         return rest or best
 
     def bridges(self, before: Run, after: Run) -> bool:
-        gap, score = after.query_start - before.query_end, min(abs(before.score), abs(after.score))
-        if score >= _CLEAR_SCORE and self._breaks(before, after):
+        """Return whether one row of the result may span the gap between two runs."""
+        score = min(abs(before.score), abs(after.score))
+        if score >= _CLEAR_SCORE and self._is_break(before, after):
             return False
-        return gap < self._tolerance(score) or self._is_hidden(before, after)
+        gap = after.query_start - before.query_end
+        return gap < self._gap_tolerance(score) or self._is_hidden(before, after)
 
     def finish(self, runs: list[Run], bounds: tuple[int, int]) -> tuple[list[Run], float, int]:
+        """Return the runs unchanged, their mean score, and -1, since edits are not counted."""
         scores = np.array([self._score(run) if run.holes else run.score for run in runs])
         lengths = np.array([run.length for run in runs])
         # A short gap counts as unshared. A longer one is within a row only if it is hidden.
         gaps = (after.query_start - run.query_end for run, after in itertools.pairwise(runs))
-        span = lengths.sum() + sum(gap for gap in gaps if 0 < gap < self._tolerance(0))
-        return runs, float(np.copysign(np.abs(scores) @ lengths / span, scores @ lengths)), -1
+        span = lengths.sum() + sum(gap for gap in gaps if 0 < gap < self._gap_tolerance(0))
+        score = np.copysign(np.abs(scores) @ lengths / span, scores @ lengths)
+        return runs, float(score), -1
 
-    def _beyond(
-        self, run: Run, direction: int, limit: int, behind: int, size: int, lag: float, drift: float
+    def _clipped(self, run: Run) -> Run:
+        """Return the part of a run that lies within both the query and the record."""
+        return run.within(self._query_length, self._record_length)
+
+    def _best_continuation(self, run: Run, direction: int, limit: int) -> Run | None:
+        """Try windows beyond a run until one is convincing, and return the best that any found."""
+        best = None
+        for window in self._windows(run, room=abs(limit - _leading_end(run, direction))):
+            found = self._continuation(run, direction, limit, window)
+            if found and (best is None or abs(found.score) > abs(best.score)):
+                best = found
+            # A wrong line can pass near where it crosses the right one, but it scores far less.
+            is_faint = abs(run.score) < _CLEAR_SCORE
+            if best and (is_faint or abs(best.score / run.score) > _MIN_SCORE_RATIO):
+                break
+        return best
+
+    def _continuation(
+        self, run: Run, direction: int, limit: int, window: _TrackingWindow
     ) -> Run | None:
-        """What one of `_attempts` adds to a run, whose line ends at `limit` in the query."""
-        here = run.query_end if direction > 0 else run.query_start
-        ends = sorted((here - direction * behind, here + direction * (size - behind)))
-        if (found := self._copy_within(run.over(*ends), lag, drift, _FOLLOWING_SURPRISE)) is None:
-            return None
-        reached = found.query_end if direction > 0 else found.query_start
-        least = max(size // _ADVANCES_A_WINDOW, min(_LEAST_ADVANCE, 2 * size // _ADVANCES_A_WINDOW))
-        if reached != limit and direction * (reached - here) <= least:
-            return None
-        new = found.over(max(found.query_start, min(here, reached)), reached)
-        new = new if direction > 0 else found.over(reached, min(found.query_end, here))
-        return new._replace(evidence=found.evidence * new.length / found.length)
+        """Return the part of the copy that one window adds to a run, or None if it adds too little.
 
-    def _breaks(self, before: Run, after: Run) -> bool:
-        """Whether two clear runs differ in sign, or by a step that a line would take for speed."""
+        `limit` is the query position at which the run's line leaves the query or the record.
+        """
+        here = _leading_end(run, direction)
+        behind = here - direction * window.overlap
+        predicted = run.over(*sorted((behind, behind + direction * window.size)))
+        found = self._copy_within(predicted, window.lag, window.drift, _MIN_WINDOW_SIGNIFICANCE)
+        if found is None:
+            return None
+        reached = _leading_end(found, direction)
+        min_advance = max(
+            window.size // _ADVANCE_DIVISOR, min(_MIN_ADVANCE, 2 * window.size // _ADVANCE_DIVISOR)
+        )
+        if reached != limit and direction * (reached - here) <= min_advance:
+            return None
+        if direction > 0:
+            added = found.over(max(found.query_start, min(here, reached)), reached)
+        else:
+            added = found.over(reached, min(found.query_end, here))
+        return added._replace(evidence=found.evidence * added.length / found.length)
+
+    def _is_break(self, before: Run, after: Run) -> bool:
+        """Return whether two runs differ in sign, or by a step that a line would take for speed."""
         middle = (before.query_end + after.query_start) / 2
         gap = after.query_start - before.query_end
         slack = self.line_tolerance / 2 * (1 + max(gap, 0) / min(before.length, after.length))
         return before.score * after.score < 0 or abs(after.at(middle) - before.at(middle)) > slack
 
-    def _attempts(self, run: Run, rest: int) -> Iterator[tuple[int, int, float, float]]:
-        """Windows beyond a run, cheapest first: the overlap, size, lag and drift of each."""
-        piece, finest, step = self._piece, self._finest, largest_step(self._piece)
-        # The first overlaps the run, so that a short rest need not be significant by itself.
-        size = min(max(2 * run.length, finest), piece)
-        yield min(max(size // 4, size - rest), run.length), size, WANDER, 2 * WANDER
-        if finest < piece:
-            if _SWERVE * finest > 2 * WANDER and self._ranges.speed:
-                yield 0, finest // 2, WANDER, _SWERVE * finest / 2
-            yield 0, finest, step, WANDER / 2
-        if rest > finest or finest == piece:
-            yield 0, piece, step, WANDER
+    def _windows(self, run: Run, room: int) -> Iterator[_TrackingWindow]:
+        """Yield the windows to try beyond a run, cheapest first. `room` samples are left there."""
+        piece, shortest = self._piece, self._shortest_window
+        step = largest_step(piece)
+        # The first overlaps the run, so that a short remainder need not be significant by itself.
+        size = min(max(2 * run.length, shortest), piece)
+        overlap = min(max(size // 4, size - room), run.length)
+        yield _TrackingWindow(overlap, size, lag=MAX_WANDER, drift=2 * MAX_WANDER)
+        if shortest < piece:
+            jump = _MAX_SPEED_JUMP * shortest
+            if jump > 2 * MAX_WANDER and self._ranges.speed:
+                yield _TrackingWindow(overlap=0, size=shortest // 2, lag=MAX_WANDER, drift=jump / 2)
+            yield _TrackingWindow(overlap=0, size=shortest, lag=step, drift=MAX_WANDER / 2)
+        if room > shortest or shortest == piece:
+            yield _TrackingWindow(overlap=0, size=piece, lag=step, drift=MAX_WANDER)
 
-    def _tolerance(self, score: float) -> float:
-        """The longest unshared stretch within a row of this score."""
-        lenience = min(max(_CLEAR_SCORE / max(abs(score), 1e-3), 1) ** 2, _MOST_LENIENCE)
-        return max(lenience * self._piece / _TOLERANCES_A_PIECE, _LEAST_TOLERANCE)
+    def _gap_tolerance(self, score: float) -> float:
+        """Return the length of the unshared stretch that ends a row of this score, in samples."""
+        factor = min(max(_CLEAR_SCORE / max(abs(score), 1e-3), 1) ** 2, _MAX_TOLERANCE_FACTOR)
+        return max(factor * self._piece / _GAP_TOLERANCE_DIVISOR, _MIN_GAP_TOLERANCE)
 
     @abc.abstractmethod
     def _copy_within(self, run: Run, lag: float, drift: float, needed: float) -> Run | None:
-        """The copy in the query's range of `run`, within `lag` and `drift` samples of its line."""
+        """Return the copy in the query's range of `run`, within `lag` and `drift` of its line.
+
+        Return None if its significance is under `needed`.
+        """
 
     @abc.abstractmethod
     def _score(self, run: Run) -> float:
-        """A run's, measured afresh."""
+        """Measure a run's score afresh, from the data."""
 
     @abc.abstractmethod
     def _is_hidden(self, before: Run, after: Run) -> bool:
-        """Whether a copy could go on between two runs and yet not show, as in a pause."""
+        """Return whether a copy could go on between two runs and yet not show, as in a pause."""
+
+
+def _leading_end(run: Run, direction: int) -> int:
+    """Return the query position of a run's end (direction 1) or of its start (-1)."""
+    return run.query_end if direction > 0 else run.query_start
 
 
 class InterleavedComparison(Comparison):
-    """A comparison of mixed channels, in the positions of a stream that interleaves them."""
+    """Adapts a comparison that counts time steps to a stream that interleaves several channels.
 
-    def __init__(self, mixed: Comparison, channels: int) -> None:
-        self._mixed, self._channels = mixed, channels
-        self.line_tolerance = mixed.line_tolerance * channels
+    Positions are divided by `channels` on the way in, and multiplied by it on the way out.
+    """
+
+    def __init__(self, inner: Comparison, channels: int) -> None:
+        self._inner = inner
+        self._channels = channels
+        self.line_tolerance = inner.line_tolerance * channels
 
     def confirm(self, near: Run, blur: float, needed: float) -> Run | None:
-        found = self._mixed.confirm(self._narrowed(near), blur, needed)
-        return found and self._widened(found)
+        found = self._inner.confirm(self._to_inner(near), blur, needed)
+        return None if found is None else self._to_stream(found)
 
     def follow(self, run: Run, direction: int) -> Run | None:
-        found = self._mixed.follow(self._narrowed(run), direction)
-        return found and self._widened(found)
+        found = self._inner.follow(self._to_inner(run), direction)
+        return None if found is None else self._to_stream(found)
 
     def bridges(self, before: Run, after: Run) -> bool:
-        return self._mixed.bridges(self._narrowed(before), self._narrowed(after))
+        return self._inner.bridges(self._to_inner(before), self._to_inner(after))
 
     def finish(self, runs: list[Run], bounds: tuple[int, int]) -> tuple[list[Run], float, int]:
-        return runs, *self._mixed.finish([*map(self._narrowed, runs)], bounds)[1:]
+        _, score, edits = self._inner.finish([self._to_inner(run) for run in runs], bounds)
+        return runs, score, edits
 
-    def _narrowed(self, run: Run) -> Run:
-        count = self._channels
-        return Run(run.query_start // count, run.query_end // count, run.start / count, *run[3:])
+    def _to_inner(self, run: Run) -> Run:
+        """Return a run in time steps. Its holes are not converted: only their presence is read."""
+        return run._replace(
+            query_start=run.query_start // self._channels,
+            query_end=run.query_end // self._channels,
+            start=run.start / self._channels,
+        )
 
-    def _widened(self, run: Run) -> Run:
-        count = self._channels
-        wide = Run(run.query_start * count, run.query_end * count, run.start * count, *run[3:])
-        return wide._replace(holes=tuple((a * count, b * count) for a, b in run.holes))
+    def _to_stream(self, run: Run) -> Run:
+        """Return a run in the positions of the interleaved stream."""
+        channels = self._channels
+        return run._replace(
+            query_start=run.query_start * channels,
+            query_end=run.query_end * channels,
+            start=run.start * channels,
+            holes=tuple((first * channels, stop * channels) for first, stop in run.holes),
+        )

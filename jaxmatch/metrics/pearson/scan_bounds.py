@@ -1,10 +1,17 @@
-"""Upper bounds on the Pearson correlations of a bank of queries, each for a group of windows.
+"""The first pass of a scan of a signal: upper bounds on Pearson correlations, for a query batch.
 
-A group's largest covariance comes from one transform for each query. The rest is shared by the
-bank. The data is cut into stretches of `step` samples. A window's power is at least that of its
-inner stretches, which lie under every query at every start within a stretch. The outer ones are all
-that such a window can touch. Everything is in single precision, and allows for its own rounding.
-These functions take JAX or NumPy arrays.
+One bound serves a group of `GROUP` neighbouring windows, so that few need an exact score:
+
+    |correlation| <= largest |covariance| in the group / sqrt(query's energy * least window energy)
+
+The covariances come from one transform for each query. The window's energy about its mean is
+bounded once for the whole batch. For that, the data is cut into stretches of `step` samples. Take
+all the windows that start within one stretch. Their inner stretches lie under every query at every
+such start, so each window has at least the energy of those. Their outer stretches are all that any
+of them can touch, and bound what gaps (samples that are not finite) can hide.
+
+Everything is in single precision, and allows for its own rounding. These functions take JAX or
+NumPy arrays.
 """
 
 from collections.abc import Sequence
@@ -19,29 +26,30 @@ from jaxmatch.metrics.correlation import GROUP, TRANSFORM_ERROR, Tiles
 from jaxmatch.metrics.pearson import normalising
 from jaxmatch.metrics.pearson.scores import FULL_OVERLAP, PearsonQuery, changes_in, for_channels
 
-_LONGEST_STEP = 32
+_MAX_STEP = 32
 """Samples in the longest stretch, which divides `GROUP`. Longer ones would save little more."""
 
-_STEPS_A_QUERY = 24
-"""The fewest steps in a query. The bound ignores the data's power in up to two, which is 8 %."""
+_MIN_STRETCHES_PER_QUERY = 24
+"""The bound ignores the data's energy in up to two stretches, which is then at most 8 %."""
 
 _SUM_ERROR = 1e-5
 """The relative rounding allowed for in float32 sums over a step: 84 times float32's epsilon.
 `test_the_scans_bounds_lose_no_window` checks the bounds."""
 
-_LEVELS = 4.0 ** np.arange(-1, 8, dtype=np.float32)
-"""Powers of a standardised sample. What gaps hide of a query is at most one of these for each gap,
-plus all that the query has above it. More levels would tighten that by under a factor of 2."""
+_POWER_LEVELS = 4.0 ** np.arange(-1, 8, dtype=np.float32)
+"""Powers of a standardised sample. For any level, the energy of the query that k missing samples
+hide is at most k times that level, plus all that the query has above it. More levels would tighten
+that by under a factor of 2."""
 
 
 class ScanKernel(NamedTuple):
     """A query, ready for tiles of one size. Each array has a leading axis of channels.
 
     Attributes:
-        spectrum: complex64 `(bins,)`, conjugated.
-        inner: bool `(span,)`: its inner stretches.
-        size: float32: its samples that are not wildcards.
-        excess: float32 `(levels,)`: its energy above each of `_LEVELS`.
+        spectrum: complex64 `(bins,)`: its spectrum, conjugated.
+        inner: bool `(span,)`: which stretches, from the one that a window starts in, are inner.
+        size: float32: the number of its samples that are not wildcards.
+        excess: float32 `(levels,)`: its energy above each of `_POWER_LEVELS`.
     """
 
     spectrum: Array
@@ -50,69 +58,91 @@ class ScanKernel(NamedTuple):
     excess: Array
 
 
-class _DataBounds(NamedTuple):
-    """What a bank shares: `(tiles, groups)` arrays of the worst case in each group."""
+class _GapBounds(NamedTuple):
+    """The worst that gaps do to any window of each group, as `(tiles, groups)` arrays.
 
-    weight: Array  # One over the root of a window's power; huge where rounding may hide that.
-    lost: Array  # Samples missing from the outer stretches.
-    inner_lost: Array  # The fewest missing from the inner ones.
-    mean: Array  # The squared magnitude of a window's mean, if it has gaps.
+    Attributes:
+        max_missing: The most samples missing from a window's outer stretches.
+        min_missing: The fewest missing from its inner stretches.
+        max_squared_mean: The largest squared magnitude of a window's mean.
+    """
+
+    max_missing: Array
+    min_missing: Array
+    max_squared_mean: Array
+
+
+class _DataBounds(NamedTuple):
+    """What a batch of queries shares.
+
+    Attributes:
+        weight: `(tiles, groups)`: one over the root of the least energy of a window in each group.
+            It is huge where rounding may hide that energy.
+        gaps: All zeros, if the data has no gaps.
+    """
+
+    weight: Array
+    gaps: _GapBounds
 
 
 def step_for(width: int) -> int:
-    """The samples in a stretch, for queries of about this many."""
-    return min(1 << max(width // _STEPS_A_QUERY, 1).bit_length() - 1, _LONGEST_STEP)
+    """Return the samples in a stretch, a power of two, for queries of about `width` samples."""
+    longest = max(width // _MIN_STRETCHES_PER_QUERY, 1)
+    return min(1 << (longest.bit_length() - 1), _MAX_STEP)
 
 
 def scan_kernel(tiles: Tiles, query: PearsonQuery) -> ScanKernel:
-    """The kernel of a query of `(channels, m)`, where m is at most the tiles' width."""
-    xp, step = arrays.namespace(query.values), step_for(tiles.width)
-    is_complex, span = np.iscomplexobj(query.values), tiles.width // step + 2
+    """Return the kernel of a query of `(channels, m)`, where m is at most the tiles' width."""
+    xp = arrays.namespace(query.values)
+    is_complex = np.iscomplexobj(query.values)
+    step = step_for(tiles.width)
+    span = tiles.width // step + 2
     values = query.values.astype(np.complex64 if is_complex else np.float32)
     cares = arrays.padded(query.cares.T, step, span * step - query.cares.shape[1]).T
-    whole = cares.reshape(len(cares), span + 1, step).all(axis=2)
+    is_whole = cares.reshape(len(cares), span + 1, step).all(axis=2)
     powers = squared(values)
-    excess = [xp.maximum(powers - level, 0).sum(axis=1) for level in _LEVELS]
+    excess = [xp.maximum(powers - level, 0).sum(axis=1) for level in _POWER_LEVELS]
+    forward, _ = arrays.transforms_for(values, is_complex)
     return ScanKernel(
-        arrays.transforms_for(values, is_complex)[0](values, tiles.size).conj(),
-        whole[:, :-1] & whole[:, 1:],
-        query.size.astype(np.float32),
-        xp.stack(excess, axis=1),
+        spectrum=forward(values, tiles.size).conj(),
+        # As a window's start moves through a stretch, each of the data's meets two of the query's.
+        inner=is_whole[:, :-1] & is_whole[:, 1:],
+        size=query.size.astype(np.float32),
+        excess=xp.stack(excess, axis=1),
     )
 
 
-def group_bounds(tiles: Tiles, bank: Sequence[ScanKernel], data: Array) -> Array:
-    """float32 `(queries, windows / GROUP)`: bounds on the magnitude of each channel's score.
+def group_bounds(tiles: Tiles, kernels: Sequence[ScanKernel], data: Array) -> Array:
+    """Return a bound on the magnitude of any channel's score, for each query and group of windows.
 
-    Those scores count less in a window with gaps, as in `scan.window_peaks`. `data` is
-    `(tiles.samples,)` or `(tiles.samples, channels)`.
+    `data` is `(tiles.samples,)` or `(tiles.samples, channels)`, and the result is float32
+    `(queries, windows / GROUP)`. A score counts less in a window with gaps, as it does in
+    `scan.window_peaks`.
     """
     dtype = arrays.namespace(data).result_type(data, np.float32)
     data = data.reshape(len(data), -1).astype(dtype, copy=False)
 
+    # `in_turn` maps over a flat list of arrays, so the kernels are taken apart and put together.
     def of_channel(samples: Array, *fields: Array) -> Array:
         size = len(ScanKernel._fields)
-        kernels = [ScanKernel(*fields[at : at + size]) for at in range(0, len(fields), size)]
-        return _channel_bounds(tiles, kernels, samples)
+        in_channel = [ScanKernel(*fields[at : at + size]) for at in range(0, len(fields), size)]
+        return _channel_bounds(tiles, in_channel, samples)
 
-    fields = (field for kernel in bank for field in for_channels(kernel, data.shape[1]))
+    fields = (field for kernel in kernels for field in for_channels(kernel, data.shape[1]))
     return arrays.in_turn(of_channel, data.T, *fields).max(axis=0)
 
 
-def _channel_bounds(tiles: Tiles, bank: Sequence[ScanKernel], data: Array) -> Array:
-    xp, is_complex = arrays.namespace(data), len(bank[0].spectrum) == tiles.size
+def _channel_bounds(tiles: Tiles, kernels: Sequence[ScanKernel], data: Array) -> Array:
+    """Return the `(queries, groups)` bounds for one channel, `(tiles.samples,)`, of the data."""
+    xp = arrays.namespace(data)
+    is_complex = len(kernels[0].spectrum) == tiles.size
     raw = tiles.cut(data)
     has_gaps = ~xp.isfinite(data).all()
-
-    def around_gaps() -> Array:
-        # Any level and scale will do, so gaps take a neighbour's value, which is far quicker.
-        is_present = xp.isfinite(raw)
-        first = xp.take_along_axis(raw, is_present.argmax(axis=1, keepdims=True), axis=1)
-        return normalising.normalise_quickly(xp.where(is_present, raw, first)) * is_present
-
-    values = arrays.branch(has_gaps, around_gaps, lambda: normalising.normalise_quickly(raw))
+    values = arrays.branch(
+        has_gaps, lambda: _normalise_around_gaps(raw), lambda: normalising.normalise_quickly(raw)
+    )
     values = values.astype("c8" if is_complex else "f4", copy=False)
-    inner = xp.stack([kernel.inner for kernel in bank]).all(axis=0)
+    inner = xp.stack([kernel.inner for kernel in kernels]).all(axis=0)
     shared = _data_bounds(tiles, raw, values, inner, has_gaps)
     forward, inverse = arrays.transforms_for(values, is_complex)
     spectra = forward(values)
@@ -123,73 +153,110 @@ def _channel_bounds(tiles: Tiles, bank: Sequence[ScanKernel], data: Array) -> Ar
         covariance = arrays.row_maxima(sums.reshape(tiles.rows, -1, GROUP))
         # A normalised tile's energy is at most its size.
         covariance += TRANSFORM_ERROR * xp.sqrt(tiles.size * kernel.size)
-
-        def with_gaps() -> Array:
-            # Gaps may hide the query's loudest samples, and leave the rest with a mean.
-            lost = xp.minimum(shared.lost, kernel.size)
-            hidden = (lost[..., None] * _LEVELS + kernel.excess).min(axis=-1)
-            left = kernel.size - hidden * (1 + lost / xp.maximum(kernel.size - lost, 1))
-            highest = (covariance + xp.sqrt(shared.mean * lost * hidden)) * shared.weight
-            overlap = xp.clip((1 - shared.inner_lost / kernel.size) / FULL_OVERLAP, 0, 1)
-            return xp.minimum(highest / xp.sqrt(xp.maximum(left, 1e-6)), 1) * xp.sqrt(overlap)
-
         plain = covariance * shared.weight / xp.sqrt(xp.maximum(kernel.size, 1))
-        return arrays.branch(has_gaps, with_gaps, lambda: plain).reshape(-1)
+        bounds = arrays.branch(
+            has_gaps, lambda: _bound_with_gaps(kernel, covariance, shared), lambda: plain
+        )
+        return bounds.reshape(-1)
 
     with np.errstate(divide="ignore", invalid="ignore"):  # A channel may be all wildcards.
-        return xp.nan_to_num(arrays.for_each(of_query, bank))
+        return xp.nan_to_num(arrays.for_each(of_query, kernels))
+
+
+def _normalise_around_gaps(raw: Array) -> Array:
+    """Return `(tiles, size)` samples with each tile roughly normalised, and 0 at its gaps."""
+    xp = arrays.namespace(raw)
+    # Any level and scale will do, so gaps take the tile's first known value, which is far quicker.
+    is_present = xp.isfinite(raw)
+    first = xp.take_along_axis(raw, is_present.argmax(axis=1, keepdims=True), axis=1)
+    return normalising.normalise_quickly(xp.where(is_present, raw, first)) * is_present
+
+
+def _bound_with_gaps(kernel: ScanKernel, covariance: Array, shared: _DataBounds) -> Array:
+    """Return one query's `(tiles, groups)` bounds in data with gaps, from its largest covariances.
+
+    Gaps may hide the query's strongest samples, and leave the rest with a mean.
+    """
+    xp = arrays.namespace(covariance)
+    gaps = shared.gaps
+    missing = xp.minimum(gaps.max_missing, kernel.size)
+    hidden_energy = (missing[..., None] * _POWER_LEVELS + kernel.excess).min(axis=-1)
+    energy_left = kernel.size - hidden_energy * (1 + missing / xp.maximum(kernel.size - missing, 1))
+    from_means = xp.sqrt(gaps.max_squared_mean * missing * hidden_energy)
+    highest = (covariance + from_means) * shared.weight
+    overlap = xp.clip((1 - gaps.min_missing / kernel.size) / FULL_OVERLAP, 0, 1)
+    return xp.minimum(highest / xp.sqrt(xp.maximum(energy_left, 1e-6)), 1) * xp.sqrt(overlap)
 
 
 def _data_bounds(
     tiles: Tiles, raw: Array, values: Array, inner: Array, has_gaps: Array
 ) -> _DataBounds:
-    """From `(tiles, size)` samples, before and after they were normalised."""
-    xp, step = arrays.namespace(values), step_for(tiles.width)
+    """Return the bounds on the data's windows that all the queries share.
+
+    Args:
+        tiles: How the data was cut.
+        raw: `(tiles, size)`: its samples.
+        values: `(tiles, size)`: its samples with each tile normalised, and 0 at the gaps.
+        inner: bool `(span,)`: the stretches that are inner for every query.
+        has_gaps: A bool scalar: whether any sample is missing.
+    """
+    xp = arrays.namespace(values)
+    step = step_for(tiles.width)
     outer = xp.ones_like(inner)
 
     def by_stretch(samples: Array) -> Array:
         return arrays.row_sums(samples.reshape(tiles.rows, -1, step))
 
-    def over(stretches: Array, mask: Array) -> tuple[Array, Array]:
-        """Sums over the masked stretches at each start, and the most that each is off by."""
+    def sliding_sums(stretches: Array, mask: Array) -> tuple[Array, Array]:
+        """Return the sum of the masked stretches at each start, and a bound on its rounding."""
         length = stretches.shape[1]
         forward, inverse = arrays.transforms_for(stretches, np.iscomplexobj(stretches))
         sums = inverse(forward(stretches) * forward(mask.astype("f4"), length).conj(), length)
         energy = arrays.row_energies(stretches)[:, None]
         return sums[:, : tiles.hop // step], TRANSFORM_ERROR * xp.sqrt(energy * len(mask))
 
-    def worst(starts: Array) -> Array:
-        parts = starts.reshape(tiles.rows, -1, GROUP // step)
-        return arrays.row_maxima(xp.abs(parts))
+    def group_maxima(by_start: Array) -> Array:
+        """Return the largest magnitude in each group, from one value for each starting stretch."""
+        return arrays.row_maxima(xp.abs(by_start.reshape(tiles.rows, -1, GROUP // step)))
 
     squares = arrays.row_energies(values.reshape(tiles.rows, -1, step))
-    (energy, energy_error), (total, total_error) = (
-        over(squares, inner),
-        over(by_stretch(values), inner),
-    )
-    whole = xp.asarray(xp.count_nonzero(inner), np.float32) * step
+    energy, energy_error = sliding_sums(squares, inner)
+    total, total_error = sliding_sums(by_stretch(values), inner)
+    inner_size = xp.asarray(xp.count_nonzero(inner), np.float32) * step
 
-    def with_gaps() -> tuple[Array, Array, Array, Array]:
+    def with_gaps() -> tuple[Array, _GapBounds]:
+        """Return the fewest samples present in the inner stretches, and the bounds on gaps."""
         missing = by_stretch((~xp.isfinite(raw)).astype(np.float32))
-        (within, error), (lost, _) = over(missing, inner), over(missing, outer)
-        size, lost = xp.maximum(whole - xp.rint(within + error), 1), xp.rint(lost + error)
-        inner_lost = whole - worst(whole - xp.clip(xp.rint(within - error), 0, whole))
-        outer_energy = over(squares, outer)[0] + energy_error
-        return size, worst(lost), inner_lost, worst(outer_energy / size)
+        in_inner, error = sliding_sums(missing, inner)
+        in_outer, _ = sliding_sums(missing, outer)
+        min_present = xp.maximum(inner_size - xp.rint(in_inner + error), 1)
+        max_missing = xp.rint(in_outer + error)
+        max_present = inner_size - xp.clip(xp.rint(in_inner - error), 0, inner_size)
+        min_missing = inner_size - group_maxima(max_present)
+        outer_energy, _ = sliding_sums(squares, outer)
+        max_energy = outer_energy + energy_error
+        return min_present, _GapBounds(
+            group_maxima(max_missing), min_missing, group_maxima(max_energy / min_present)
+        )
 
-    def without_gaps() -> tuple[Array, Array, Array, Array]:
-        none = arrays.zeros(values, (tiles.rows, tiles.hop // GROUP), np.float32)
-        return xp.broadcast_to(xp.maximum(whole, 1), energy.shape), none, none, none
+    def without_gaps() -> tuple[Array, _GapBounds]:
+        zeros = arrays.zeros(values, (tiles.rows, tiles.hop // GROUP), np.float32)
+        present = xp.broadcast_to(xp.maximum(inner_size, 1), energy.shape)
+        return present, _GapBounds(zeros, zeros, zeros)
 
-    size, *of_gaps = arrays.branch(has_gaps, with_gaps, without_gaps)
-    power = (1 - _SUM_ERROR) * energy - energy_error - (xp.abs(total) + total_error) ** 2 / size
-    weight = 1 / xp.sqrt(xp.maximum(power, 1e-20))
+    present, gaps = arrays.branch(has_gaps, with_gaps, without_gaps)
+    min_energy = (1 - _SUM_ERROR) * energy - energy_error
+    min_centred_energy = min_energy - (xp.abs(total) + total_error) ** 2 / present
+    weight = 1 / xp.sqrt(xp.maximum(min_centred_energy, 1e-20))
 
-    def without_silence() -> Array:
-        """A constant window scores 0, but rounding cannot tell it from a faint one."""
+    def without_constant_windows() -> Array:
+        """Return the weights, with 0 for windows that are exactly constant.
+
+        Such a window scores 0, but its rounded energy cannot tell it from a faint one.
+        """
         differs = changes_in(raw).astype(np.float32)
-        changes, error = over(xp.minimum(by_stretch(differs), 1), outer)
+        changes, error = sliding_sums(xp.minimum(by_stretch(differs), 1), outer)
         return xp.where(changes + error < 1 - error, 0, weight)
 
-    weight = arrays.branch((power > 0).all(), lambda: weight, without_silence)
-    return _DataBounds(worst(weight), *of_gaps)
+    weight = arrays.branch((min_centred_energy > 0).all(), lambda: weight, without_constant_windows)
+    return _DataBounds(group_maxima(weight), gaps)
