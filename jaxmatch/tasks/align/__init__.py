@@ -1,9 +1,14 @@
-"""`align`: probe, chain, extend. One mechanism for every kind of data.
+"""`align`: find the stretches that a query shares with the data, even if they were altered.
 
-`rounds` chooses pieces of the query, and each variant of each piece is a probe (`probes`). Probes
-run over the sketch (`probing`, `core.bank`), or over the data where the sketch is too noisy
-(`scanning`), and their peaks become anchors (`odds`). Anchors that lie on a line are chained
-(`chaining`). Chains are checked against the data and extended into runs, the gapless parts of an
-alignment (`extending`). Those are cut into rows that are true all along (`extended_chains`, `rows`,
-`alignments`). Start at `aligning`.
+Every kind of data goes through the same steps, which `aligning` drives. Start reading there.
+
+1. Probe. `rounds` chooses pieces of the query. Each piece on one strand, at one speed and frequency
+   offset, is a probe (`probes`, `piece_spectra`). Probes are correlated with the sketch (`probing`,
+   `bank`), or with the data itself where the sketch is too noisy (`scanning`). A peak that noise is
+   unlikely to explain becomes an anchor (`odds`).
+2. Chain. Anchors that lie on one line in the (query, record) plane are chained (`chaining`).
+3. Extend. Each chain is checked against the data, and followed in both directions. That gives runs,
+   the gapless parts of an alignment (`extending`).
+4. Report. Secondary alignments are dropped, and the rest are cut wherever the copy breaks off
+   (`extended_chains`). Each part becomes one row of the result (`rows`, `alignments`).
 """

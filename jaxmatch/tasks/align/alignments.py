@@ -1,4 +1,4 @@
-"""What `align` returns."""
+"""The table that `align` returns, and its rows."""
 
 import dataclasses
 from typing import NamedTuple
@@ -41,8 +41,8 @@ class Alignments(Table[Alignment]):
         query_starts: int64: where it begins in the query as given, in the query's own samples.
         query_ends: int64: one past where it ends there.
         scores: float64. Symbols and DNA: the share of the alignment's columns that agree. Vectors
-            and spectrograms: the mean cosine. Else the correlation of the whitened streams.
-            Unverified: the sketch's estimate.
+            and spectrograms: the mean cosine. Signals and audio: the correlation of the whitened
+            streams. In an unverified row, it is the sketch's estimate.
         edits: int64 for symbols and DNA: the edit distance of the two stretches, or -1 where
             unverified. Otherwise None.
         strands: "+" or "-" for DNA, whose positions are on the forward strand; otherwise None.
@@ -51,8 +51,8 @@ class Alignments(Table[Alignment]):
             cycles a sample. Otherwise None.
         seconds: float64: the positions in seconds, or NaN for a record with no sample rate. None
             if no record has one.
-        offset_seconds: Likewise: the time in the record at which the query's first sample would
-            lie. It may be negative.
+        offset_seconds: float64: the time in the record at which the query's first sample would
+            lie, which may be negative. It is NaN or None wherever `seconds` is.
         record_lengths: int64, in the records' own samples.
         files: The absolute path of each record's file, as a `str`, or None for an array.
         query_length: In the query's own samples.
@@ -88,4 +88,5 @@ class Alignments(Table[Alignment]):
     reason: str
     _record_numbers: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, np.int64))
 
-    _row_type, _row_noun = Alignment, "row"
+    _row_type = Alignment
+    _row_noun = "row"

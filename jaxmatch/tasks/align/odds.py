@@ -1,6 +1,16 @@
-"""Anchors that are worth following, and how unlikely each is by chance."""
+"""How unlikely a peak is by chance, and which peaks are worth keeping as anchors.
+
+A peak's significance is minus the log of the probability that noise is as high at one position, in
+nats. A piece of the query is tried at many positions, in many variants (strands, speeds and
+frequency offsets). So noise is expected to give it k peaks whose significance exceeds
+
+    log(positions * variants / k)
+
+Each threshold here is that formula, for some number k of false peaks that can be afforded.
+"""
 
 import collections
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -9,32 +19,41 @@ import scipy.special
 
 from jaxmatch.engine.candidates.anchors import Anchor
 
-FALSE_RATE = 1e-4
-"""The most false alignments that a query is expected to get. Thresholds grow only with its log, so
-it can be small. benchmarks/align_false_rows.py counts them."""
 
-_FALSE_ANCHORS_A_PIECE = 20
-"""Anchors that noise is expected to give each piece. More let weaker true anchors into chains, and
-make chaining slower."""
+@dataclasses.dataclass(frozen=True)
+class _AnchorSelectionTuning:
+    """The tuning values for the thresholds, and for thinning out anchors."""
 
-_SAME_PEAK = 4
-"""Samples within which two anchors are one peak, as neighbouring variants and blocks see it. A
-narrow band widens peaks, so this is divided by the band."""
+    false_rows_per_query: float = 1e-4
+    """The most false alignments that a query is expected to get. Thresholds grow only with its log,
+    so it can be small. benchmarks/align_false_rows.py counts them."""
 
-_ANCHORS_A_PLACE = 3
-"""Anchors kept for one piece and strand in one place. Keeping several allows for a sidelobe that
-outdoes its peak, and each costs a check."""
+    false_anchors_per_piece: int = 20
+    """Anchors that noise is expected to give each piece. More let weaker true anchors into chains,
+    and make chaining slower."""
 
-_PLACES_A_PIECE = 8
-"""Places in a piece's length. Wider places merge distinct copies; narrower ones keep sidelobes."""
+    peak_width: int = 4
+    """Samples within which two anchors are one peak, as neighbouring variants and blocks see it. A
+    narrow band widens peaks, so this is divided by the band."""
+
+    max_anchors_per_bucket: int = 3
+    """Anchors kept for one piece and strand in one bucket of positions. Keeping several allows for
+    a sidelobe that outdoes its peak, and each costs a check."""
+
+    buckets_per_piece: int = 8
+    """Buckets in a piece's length. Wider ones merge distinct copies; narrower keep sidelobes."""
+
+
+_TUNING = _AnchorSelectionTuning()
 
 
 class Odds(NamedTuple):
-    """Thresholds, as surprise: minus the log of the chance that noise does as well in one place.
+    """The size of a search, which sets the significance that its peaks need.
 
     Attributes:
         positions: The number of positions at which a piece is probed.
-        variants: The number for each piece. One in a narrow band counts as that band's share.
+        variants: The number of variants of each piece. One that is probed in a narrow band counts
+            as that band's fraction of one.
         pieces: The number of pieces.
         is_complex: Whether heights are magnitudes of complex numbers.
     """
@@ -45,38 +64,42 @@ class Odds(NamedTuple):
     is_complex: bool
 
     def surprise(self, sigmas: np.ndarray | float) -> np.ndarray:
-        """Of a peak this high, in nats: a Rayleigh tail if complex, else a two-sided normal one."""
+        """Return the significance of a peak this many standard deviations high, in nats.
+
+        The noise has a Rayleigh tail if complex, and else a two-sided normal one.
+        """
         if self.is_complex:
             return np.square(sigmas) / 2
         return -math.log(2) - scipy.special.log_ndtr(np.negative(sigmas))
 
-    def sigmas_under(self, surprise: float) -> float:
-        """A height below that of any peak with this surprise."""
-        return math.sqrt(max(2 * surprise - math.log(1 + 4 * math.pi * surprise), 0))
+    def sigmas_under(self, significance: float) -> float:
+        """Return a lower bound on the height, in sigmas, of a peak with this significance."""
+        return math.sqrt(max(2 * significance - math.log(1 + 4 * math.pi * significance), 0))
 
     def for_each_piece(self, false_count: float) -> float:
-        """The surprise that noise reaches this many times for each piece."""
+        """Return the significance that noise is expected to reach `false_count` times per piece."""
         return math.log(max(self.positions * self.variants / false_count, 2))
 
     @property
     def of_an_anchor(self) -> float:
-        """The surprise from which a peak is kept as an anchor."""
-        return self.for_each_piece(_FALSE_ANCHORS_A_PIECE)
+        """Return the significance from which a peak is kept as an anchor."""
+        return self.for_each_piece(_TUNING.false_anchors_per_piece)
 
     @property
     def of_a_row(self) -> float:
-        """The surprise from which a copy is reported as an alignment."""
-        return self.for_each_piece(FALSE_RATE / self.pieces)
+        """Return the significance from which a copy is reported as a row of the result."""
+        return self.for_each_piece(_TUNING.false_rows_per_query / self.pieces)
 
 
 def distinct(anchors: list[Anchor], piece_length: int) -> list[Anchor]:
-    """The anchors, with each peak once and only the best few in any one place."""
-    places: dict[tuple[int, str, int], list[Anchor]] = collections.defaultdict(list)
+    """Return one anchor for each peak, and only the highest few in any bucket of positions."""
+    buckets: dict[tuple[int, str, int], list[Anchor]] = collections.defaultdict(list)
     for anchor in sorted(anchors, key=lambda anchor: -anchor.sigmas):
-        place = anchor.position * _PLACES_A_PIECE // piece_length
-        near = places[anchor.piece, anchor.variant.strand, place]
-        if len(near) < _ANCHORS_A_PLACE and all(
-            abs(anchor.position - other.position) > _SAME_PEAK / anchor.band for other in near
-        ):
-            near.append(anchor)
-    return [anchor for near in places.values() for anchor in near]
+        bucket = anchor.position * _TUNING.buckets_per_piece // piece_length
+        kept = buckets[anchor.piece, anchor.variant.strand, bucket]
+        if len(kept) >= _TUNING.max_anchors_per_bucket:
+            continue
+        width = _TUNING.peak_width / anchor.band
+        if all(abs(anchor.position - other.position) > width for other in kept):
+            kept.append(anchor)
+    return [anchor for kept in buckets.values() for anchor in kept]

@@ -1,6 +1,15 @@
-"""One piece of a query, as what the data's spectrum is multiplied by for each of its variants."""
+"""The matched filters of one piece of a query, for each of its variants.
 
-import functools
+A variant is the piece at one speed s and frequency offset d. If the piece, centred on time zero,
+has the spectrum P, then its variant has
+
+    V(f) = P((f - d) * s),    up to a constant factor.
+
+So one oversampled transform of the piece serves all its variants, by interpolation. A variant's
+multipliers are the conjugate of V, attenuated at spectral lines. Multiplying the data's spectrum by
+them correlates the two, with a peak where a copy's middle lies.
+"""
+
 import math
 from typing import NamedTuple
 
@@ -13,107 +22,135 @@ from jaxmatch.core import vectors
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import sketch_query
 from jaxmatch.metrics.prepared import Variant
-from jaxmatch.metrics.spectra import line_gains, turned
+from jaxmatch.metrics.spectra import line_gains, phasors
 
 _OVERSAMPLING = 4
 """A piece's transform length over its own. Variants interpolate linearly between its bins, which
 loses more on a coarser grid; a finer one takes more time and memory."""
 
-_LEAST_KEPT = 0.1
-"""The share of a piece's power that must be left once its spectral lines are turned down. A piece
+_MIN_KEPT_POWER = 0.1
+"""The fraction of a piece's power that must be left once its spectral lines are attenuated. A piece
 with less is nearly periodic, would give anchors everywhere, and is not probed."""
 
-_LOWEST_SYMBOL_FREQUENCY = 1 / 512
-"""Cycles a symbol, below which a probe is zeroed, since long runs of one symbol in the data have
-their power there. It costs a white piece 1/256 of its own."""
+_MIN_SYMBOL_FREQUENCY = 1 / 512
+"""Cycles a symbol, below which a probe is zeroed, since long stretches of one symbol in the data
+have their power there. It costs a white piece 1/256 of its own power."""
 
 
 class Trial(NamedTuple):
-    """A variant, and the share of the frequencies in which it is probed, from zero outwards."""
+    """A variant, and the fraction of the frequencies in which it is probed, from zero outwards."""
 
     variant: Variant
     band: float
 
 
 class PieceSpectrum:
-    """One piece of a query on one strand, from whose spectrum those of its variants are read.
+    """The oversampled spectrum of one piece of a query, on one strand.
 
-    Stretching a piece about its middle squeezes its spectrum, and a frequency offset shifts it.
+    Args:
+        stream: The piece, `(n,)` with its channels interleaved. Its power is about 1 where it is
+            like the data's.
+        channels: How many are interleaved.
 
     Attributes:
         is_blind: Whether the piece is constant or periodic, so that it cannot be located.
     """
 
     def __init__(self, stream: np.ndarray, channels: int = 1) -> None:
-        """From a flattened `(n,)` stream, whose power is about 1 where it is like the data's."""
-        rows = stream.reshape(-1, channels).T
-        count = rows.shape[1]
+        samples = stream.reshape(-1, channels).T
+        count = samples.shape[1]
         size = scipy.fft.next_fast_len(_OVERSAMPLING * count, real=True)
         padded = np.zeros((channels, size), np.result_type(stream, np.float32))
-        padded[:, :count] = rows - rows.mean(axis=1, keepdims=True)
+        padded[:, :count] = samples - samples.mean(axis=1, keepdims=True)
         spectra = scipy.fft.fft(np.roll(padded, -(count // 2), axis=1))
-        # Where the piece is louder than the data, the excess is a line or a noise.
+        # Where the piece has more power than the data, the excess is a line or a noise.
         gains = line_gains(spectra, _OVERSAMPLING, usual=count)
-        if stream.dtype.kind == "i":
-            gains[:, np.abs(np.fft.fftfreq(size)) < _LOWEST_SYMBOL_FREQUENCY] = 0
-        self._kept = (squared(spectra) * gains).sum(axis=0)
-        total = min(float(squared(spectra).sum()), channels * count * size)
-        self.is_blind = not self._kept.sum() > _LEAST_KEPT * total
-        self._weights = (spectra.conj() * gains).astype(np.complex64)
-        self._slopes = np.roll(self._weights, -1, axis=1) - self._weights
+        is_symbols = stream.dtype.kind == "i"
+        if is_symbols:
+            gains[:, np.abs(np.fft.fftfreq(size)) < _MIN_SYMBOL_FREQUENCY] = 0
+        self._kept_power = (squared(spectra) * gains).sum(axis=0)
+        total_power = min(float(squared(spectra).sum()), channels * count * size)
+        self.is_blind = not self._kept_power.sum() > _MIN_KEPT_POWER * total_power
+        self._filters = (spectra.conj() * gains).astype(np.complex64)
+        self._slopes = np.roll(self._filters, -1, axis=1) - self._filters
 
     def multipliers(self, trial: Trial, frequencies: np.ndarray, grid: Plan | int) -> np.ndarray:
-        """complex64 like `frequencies`. A copy's spectrum times these has a mean of about 1.
+        """Return a variant's matched filter, complex64 `(count,)`, and zero outside its band.
 
-        `grid` is what has those frequencies: a plan, or a real transform of that length.
+        It is scaled so that a copy's spectrum times it has a mean of about 1.
+
+        Args:
+            trial: The variant and its band.
+            frequencies: `(count,)`, in cycles a sample of the interleaved stream.
+            grid: Unused. It is there so that this class and `PieceRows` are called alike.
         """
-        (_, speed, offset), (channels, size) = trial.variant, self._weights.shape
-        own = frequencies if channels == 1 else (frequencies * channels + 0.5) % 1 - 0.5
-        places = (own - offset) * (speed * size)
-        below = np.floor(places)
-        shares = (places - below).astype(np.float32)
+        channels, size = self._filters.shape
+        in_channel = frequencies if channels == 1 else (frequencies * channels + 0.5) % 1 - 0.5
+        bins = (in_channel - trial.variant.frequency_offset) * (trial.variant.speed * size)
+        below = np.floor(bins)
+        fractions = (bins - below).astype(np.float32)
         below = below.astype(np.int64)
-        parts = self._slopes.take(below, axis=1, mode="wrap") * shares
-        parts += self._weights.take(below, axis=1, mode="wrap")
-        values = parts[-1]
+        by_channel = self._slopes.take(below, axis=1, mode="wrap") * fractions
+        by_channel += self._filters.take(below, axis=1, mode="wrap")
+        values = by_channel[-1]
         if channels > 1:
-            # Each channel lies one sample after the one before.
+            # Each channel lies one sample after the one before. Horner's rule sums the delays.
             delay = np.exp(2j * np.pi * frequencies).astype(np.complex64)
-            values = functools.reduce(lambda later, part: part + delay * later, parts[::-1])
-        inside = np.abs(frequencies) <= (trial.band / 2 if trial.band < 1 else 1)
+            for earlier in reversed(by_channel[:-1]):
+                values = earlier + delay * values
+        in_band = np.abs(frequencies) <= (trial.band / 2 if trial.band < 1 else 1)
         reach = math.ceil(trial.band * size / 2)
-        height = (self._kept[:reach].sum() + self._kept[-reach:].sum()) / (2 * reach)
-        return values * (inside * np.float32(1 / (height * inside.mean() or 1)))
+        height = (self._kept_power[:reach].sum() + self._kept_power[-reach:].sum()) / (2 * reach)
+        return values * (in_band * np.float32(1 / (height * in_band.mean() or 1)))
 
 
 class PieceRows:
-    """`PieceSpectrum` for vectors, whose rows are too wide to interpolate channel by channel.
+    """One piece of a sequence of vectors, which gives matched filters as `PieceSpectrum` does.
 
-    A variant is stretched in time instead, and then transformed.
+    Its rows are too wide to interpolate the spectrum channel by channel. So a variant is stretched
+    in time instead, and then transformed.
+
+    Args:
+        stream: The piece's rows end to end, `(n,)`.
+        channels: The width of a row.
+
+    Attributes:
+        is_blind: Whether the piece is constant or periodic, so that it cannot be located.
     """
 
     def __init__(self, stream: np.ndarray, channels: int) -> None:
         self._rows = rows = stream.reshape(-1, channels)
         size = scipy.fft.next_fast_len(len(rows) + len(rows) // 4, real=True)
         spectra = scipy.fft.rfft(rows - rows.mean(axis=0), size, axis=0)
-        # Turning down the slow changes narrows a copy's peak, and lowers the noise.
+        # Attenuating the slow changes narrows a copy's peak, and lowers the noise.
         gains = line_gains(np.sqrt(arrays.row_energies(spectra)))
         self._template = scipy.fft.irfft(spectra * gains[:, None], size, axis=0)[: len(rows)]
-        kept = arrays.dot(self._template, rows)
-        self.is_blind = not kept > _LEAST_KEPT**2 * arrays.dot(rows, rows)
+        kept_power = arrays.dot(self._template, rows)
+        self.is_blind = not kept_power > _MIN_KEPT_POWER**2 * arrays.dot(rows, rows)
 
     def multipliers(self, trial: Trial, frequencies: np.ndarray, grid: Plan | int) -> np.ndarray:
-        """As for `PieceSpectrum`, in the whole band."""
-        speed, (count, channels) = trial.variant.speed, self._rows.shape
-        before = round(speed * (count // 2))
-        places = count // 2 + (np.arange(round(speed * count)) - before) / speed
-        places = np.clip(places, 0, count - 1)
-        template, rows = (vectors.rows_at(part, places) for part in (self._template, self._rows))
-        energy, exact = arrays.dot(template, template), arrays.dot(template, rows)
+        """Return a variant's matched filter over the whole band, complex64 `(count,)`.
+
+        It is scaled so that a copy's spectrum times it has a mean of about 1.
+
+        Args:
+            trial: The variant, of which only the speed is used.
+            frequencies: `(count,)`, in cycles a sample of the stream.
+            grid: What has those frequencies: a sketch's plan, or a real transform of this length.
+        """
+        speed = trial.variant.speed
+        count, channels = self._rows.shape
+        rows_before_middle = round(speed * (count // 2))
+        times = count // 2 + (np.arange(round(speed * count)) - rows_before_middle) / speed
+        times = np.clip(times, 0, count - 1)
+        template = vectors.rows_at(self._template, times)
+        rows = vectors.rows_at(self._rows, times)
+        energy = arrays.dot(template, template)
+        exact_height = arrays.dot(template, rows)
         if isinstance(grid, Plan):
-            values = sketch_query(grid, template.ravel()).multipliers * (energy / exact)
+            values = sketch_query(grid, template.ravel()).multipliers * (energy / exact_height)
         else:
-            values = scipy.fft.rfft(template.ravel(), grid).conj() / exact
-        # A peak is to lie where the piece's middle does.
-        turns = frequencies * (before * channels)
-        return values * turned(-2 * np.pi * (turns - np.rint(turns)))
+            values = scipy.fft.rfft(template.ravel(), grid).conj() / exact_height
+        # This delay moves a copy's peak from its start to its middle.
+        cycles = frequencies * (rows_before_middle * channels)
+        return values * phasors(-2 * np.pi * (cycles - np.rint(cycles)))
