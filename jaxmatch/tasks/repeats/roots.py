@@ -1,4 +1,16 @@
-"""Which places are copies of which: a union-find over ranges, in which the earliest is the root."""
+"""Which places are copies of which: a union-find over ranges, in which the earliest is the root.
+
+A place is a position on the one axis on which `timeline` lays all the records. An ordinary
+union-find gives each element a parent. Here a whole range has one: it maps linearly onto an earlier
+range, of which it is a copy,
+
+    parent(x) = parent_start + (x - start) / (stop - start) * (parent_stop - parent_start)
+
+The ranges that have parents are disjoint, and are kept sorted. Following parents from any place
+ends at its root, the earliest place that it is a copy of. To join two stretches, both are followed
+to their roots, being split wherever a known range begins or ends, and the earlier root becomes the
+parent of the later.
+"""
 
 import bisect
 import itertools
@@ -7,25 +19,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-_TINY = 0.01
+_EPSILON = 0.01
 """Places. A shorter range is an error of rounding."""
 
-_BENDS_A_LENGTH = 200
-"""Neighbouring ranges are made one if that moves no place by more than the least length over this.
-It bounds their number in a long array with many insertions."""
+_MERGE_TOLERANCE_DIVISOR = 200
+"""Neighbouring ranges are merged if that moves no place by more than `min_length` divided by this.
+It bounds their number in a long tandem array with many insertions."""
 
-_GAPS_A_LENGTH = 10
-"""One occurrence goes on over a gap or a step of up to the least length over this, as may lie
+_MAX_GAP_DIVISOR = 10
+"""One occurrence goes on over a gap or a step of up to `min_length` divided by this, as may lie
 between two links that each found part of it."""
 
 
 class Link(NamedTuple):
-    """Two stretches that are copies, as places that correspond.
+    """Two stretches that are copies, as pairs of places that correspond, with lines between them.
 
     Attributes:
         source: float64 `(n,)`, rising.
-        target: float64 `(n,)`, falling if that copy is on the other strand.
-        score: Of the hit that it grew from.
+        target: float64 `(n,)`, rising, or falling if that copy is on the other strand.
+        score: The score of the hit that the link grew from.
     """
 
     source: np.ndarray
@@ -34,113 +46,160 @@ class Link(NamedTuple):
 
     @property
     def length(self) -> float:
+        """Return the length of the source."""
         return float(self.source[-1] - self.source[0])
 
     @property
     def direction(self) -> int:
+        """Return 1 if the two stretches are on one strand, and -1 if the target is reversed."""
         return 1 if self.target[-1] > self.target[0] else -1
 
     def image(self, start: float, stop: float) -> tuple[float, float]:
-        """The rising range of the target for a range of the source, which may stick out."""
+        """Map a range of the source to the target, and return its ends in rising order.
+
+        Beyond the link's ends, the map goes on with a slope of `direction`.
+        """
         ends = np.array([start, stop])
         beyond = ends - np.clip(ends, self.source[0], self.source[-1])
         low, high = sorted(np.interp(ends, self.source, self.target) + self.direction * beyond)
         return float(low), float(high)
 
     def part(self, start: float, stop: float) -> "Link":
-        """The link over a range within its source."""
+        """Return the link cut down to a range within its source."""
         inside = (self.source > start) & (self.source < stop)
         first, last = np.interp([start, stop], self.source, self.target)
-        source, target = self.source[inside], self.target[inside]
-        return Link(np.r_[start, source, stop], np.r_[first, target, last], self.score)
+        source = np.r_[start, self.source[inside], stop]
+        target = np.r_[first, self.target[inside], last]
+        return Link(source, target, self.score)
 
 
-class _Copy(NamedTuple):
-    """A range, and where its two ends lie in an earlier one."""
+class _DirectedRange(NamedTuple):
+    """A range of places, whose stop lies before its start if it is read backwards."""
 
     start: float
     stop: float
-    from_start: float
-    from_stop: float
+
+    @property
+    def length(self) -> float:
+        return abs(self.stop - self.start)
+
+    @property
+    def middle(self) -> float:
+        return (self.start + self.stop) / 2
+
+    def split(self, fraction: float) -> tuple["_DirectedRange", "_DirectedRange"]:
+        """Return the parts before and after a cut, which lies this fraction of the way along."""
+        cut = self.start + fraction * (self.stop - self.start)
+        return _DirectedRange(self.start, cut), _DirectedRange(cut, self.stop)
+
+    def flipped(self) -> "_DirectedRange":
+        return _DirectedRange(self.stop, self.start)
+
+
+class _Copy(NamedTuple):
+    """A rising range, and where its two ends lie in its parent: an earlier range that it copies."""
+
+    start: float
+    stop: float
+    parent_start: float
+    parent_stop: float
     score: float
 
-    def at(self, place: float) -> float:
-        share = (place - self.start) / (self.stop - self.start)
-        return self.from_start + share * (self.from_stop - self.from_start)
+    @property
+    def is_forward(self) -> bool:
+        """Return whether the range is on the same strand as its parent."""
+        return self.parent_stop > self.parent_start
+
+    def in_parent(self, place: float) -> float:
+        """Return where a place of this range lies in the parent."""
+        fraction = (place - self.start) / (self.stop - self.start)
+        return self.parent_start + fraction * (self.parent_stop - self.parent_start)
+
+    def is_continued_by(self, after: "_Copy", tolerance: float) -> bool:
+        """Return whether a later range carries on from this one, and its parent from this one's."""
+        gap = max(after.start - self.stop, abs(after.parent_start - self.parent_stop))
+        return self.is_forward == after.is_forward and gap <= tolerance
 
 
 class Roots:
-    """Places on one strand are not joined if they are nearer than `least`, the shortest repeat."""
+    """The union-find. It does not join places on one strand that are under `min_length` apart."""
 
-    def __init__(self, least: float) -> None:
-        self._least, self._copies, self._starts = least, list[_Copy](), list[float]()
-        self._arrays: list[tuple[float, float]] = []
+    def __init__(self, min_length: float) -> None:
+        self._min_length = min_length
+        self._copies: list[_Copy] = []
+        self._starts: list[float] = []  # The starts of `_copies`, for bisection.
+        self._tandem_arrays: list[_DirectedRange] = []  # Sorted; periods under `min_length`.
 
     def add(self, link: Link) -> Link:
-        """Join a link's two stretches. Returns the link as it was joined."""
-        (first, last), shift = link.source[[0, -1]], float(link.target[0] - link.source[0])
-        array = None
+        """Join a link's two stretches, and return the link as it was joined.
+
+        A link whose stretches overlap may be shortened or shifted first.
+        """
+        first, last = link.source[[0, -1]]
+        shift = float(link.target[0] - link.source[0])
+        tandem_array = None
         if link.direction < 0 and link.target[-1] < last:
-            # A hairpin's two arms end where they meet.
+            # This is a hairpin, a stretch and then its reverse complement. Its arms end where they
+            # meet.
             link = link.part(first, float(np.interp(0, link.source - link.target, link.source)))
-        elif link.direction > 0 and 0 < shift < min(self._least, link.length + 1):
-            # An array of short period is joined at a shift of several.
-            extra, array = shift * (np.ceil(self._least / shift) - 1), (first, link.target[-1])
-            link = link.part(first, max(last - extra, first + _TINY))
-            link = link._replace(target=link.target + extra)
+        elif link.direction > 0 and 0 < shift < min(self._min_length, link.length + 1):
+            # A tandem array of short period is joined at a shift of several periods.
+            tandem_array = _DirectedRange(first, link.target[-1])
+            extra_shift = shift * (np.ceil(self._min_length / shift) - 1)
+            link = link.part(first, max(last - extra_shift, first + _EPSILON))
+            link = link._replace(target=link.target + extra_shift)
         self._join(link)
-        if array:
-            bisect.insort(self._arrays, array)
+        if tandem_array:
+            bisect.insort(self._tandem_arrays, tandem_array)
         return link
 
     def root(self, place: float) -> float:
-        while (copy := self._holding(place)) is not None:
-            place = copy.at(place)
+        """Return the earliest place that this one is a copy of, which may be itself."""
+        while (copy := self._copy_at(place)) is not None:
+            place = copy.in_parent(place)
         return place
 
     def are_joined(self, one: float, other: float) -> bool:
-        """Whether two places have about the same root."""
-        return self._are_alike(self.root(one), self.root(other))
+        """Return whether two places have about the same root."""
+        return self._are_one_occurrence(self.root(one), self.root(other))
 
     def copied(self, start: float, stop: float) -> float:
-        """How much of a range is a later occurrence."""
+        """Return how many places of a range are copies of earlier ones."""
         first = max(bisect.bisect(self._starts, start) - 1, 0)
         near = self._copies[first : bisect.bisect(self._starts, stop)]
         return sum(max(min(copy.stop, stop) - max(copy.start, start), 0) for copy in near)
 
     def occurrences(self) -> Iterator[Link]:
-        """Each later stretch that runs along its root without a break, in order of place."""
-        tolerance = self._least / _GAPS_A_LENGTH
-        chains = self._chains(itertools.chain.from_iterable(map(self._rooted, self._copies)))
-        # An insertion has a root of its own, and must not break the stretch that it lies in.
-        long = (chain for chain in chains if chain[-1].stop - chain[0].start > tolerance)
-        return map(_as_link, self._chains(itertools.chain.from_iterable(long)))
+        """Return a link from its root to each unbroken later occurrence, in order of place."""
+        max_gap = self._min_length / _MAX_GAP_DIVISOR
+        rooted = (part for copy in self._copies for part in self._parts_with_roots(copy))
+        # An insertion has a root of its own, and must not break the stretch that it lies in. So
+        # the short stretches are dropped, and the others are put together again.
+        without_insertions = (
+            copy
+            for stretch in _unbroken_stretches(rooted, max_gap)
+            if stretch[-1].stop - stretch[0].start > max_gap
+            for copy in stretch
+        )
+        return map(_as_link, _unbroken_stretches(without_insertions, max_gap))
 
-    def _chains(self, copies: Iterator[_Copy]) -> Iterator[list[_Copy]]:
-        chain: list[_Copy] = []
-        for copy in copies:
-            if copy.stop - copy.start < 1:
-                continue
-            if chain and not self._continues(chain[-1], copy, self._least / _GAPS_A_LENGTH):
-                yield chain
-                chain = []
-            chain.append(copy)
-        if chain:
-            yield chain
-
-    def _are_alike(self, root: float, other: float) -> bool:
-        """Whether they are too near to be two occurrences, or lie in one array of short period."""
+    def _are_one_occurrence(self, root: float, other: float) -> bool:
+        """Return whether two roots are too near to count twice, or lie in one tandem array."""
         low, high = sorted((root, other))
-        number = bisect.bisect(self._arrays, (low + self._least, np.inf)) - 1
-        return high - low < self._least or (number >= 0 and high <= self._arrays[number][1])
+        if high - low < self._min_length:
+            return True
+        number = bisect.bisect(self._tandem_arrays, (low + self._min_length, np.inf)) - 1
+        return number >= 0 and high <= self._tandem_arrays[number].stop
 
-    def _holding(self, place: float) -> _Copy | None:
+    def _copy_at(self, place: float) -> _Copy | None:
+        """Return the range that holds a place, or None if the place is a root."""
         number = bisect.bisect(self._starts, place) - 1
         return self._copies[number] if number >= 0 and place < self._copies[number].stop else None
 
     def _edge_within(self, one: float, other: float) -> float | None:
-        """A place strictly between these two at which some copy begins or ends."""
-        low, high = min(one, other) + _TINY, max(one, other) - _TINY
+        """Return a place strictly between these two at which some copy begins or ends, or None."""
+        low = min(one, other) + _EPSILON
+        high = max(one, other) - _EPSILON
         number = bisect.bisect(self._starts, low)
         if number and low < self._copies[number - 1].stop < high:
             return self._copies[number - 1].stop
@@ -148,77 +207,102 @@ class Roots:
         return self._starts[number] if is_inside else None
 
     def _join(self, link: Link) -> None:
-        knots = np.stack([link.source, link.target], axis=1).tolist()
-        # Each is a pair of ranges, as their starts and their stops. The first to join is last.
-        pending = list(itertools.pairwise(knots))[::-1]
+        """Make the union of a link's two stretches, one straight part of the link at a time."""
+        sources = map(_DirectedRange._make, itertools.pairwise(link.source.tolist()))
+        targets = map(_DirectedRange._make, itertools.pairwise(link.target.tolist()))
+        # This is a stack of pairs of ranges that are copies, with the first to join on top.
+        pending = list(zip(sources, targets, strict=True))[::-1]
         while pending:
-            starts, stops = pending.pop()
-            lengths = [abs(stop - start) for start, stop in zip(starts, stops, strict=True)]
-            if min(lengths) < _TINY:
+            one, other = pending.pop()
+            if min(one.length, other.length) < _EPSILON:
                 continue
-            shares = [
-                abs(edge - start) / length
-                for start, stop, length in zip(starts, stops, lengths, strict=True)
-                if (edge := self._edge_within(start, stop)) is not None
+            edge_fractions = [
+                abs(edge - side.start) / side.length
+                for side in (one, other)
+                if (edge := self._edge_within(side.start, side.stop)) is not None
             ]
-            middles = [(start + stop) / 2 for start, stop in zip(starts, stops, strict=True)]
-            copies = [self._holding(middle) for middle in middles]
-            if not shares and any(copies):
-                starts, stops = (
-                    [copy.at(end) if copy else end for copy, end in zip(copies, ends, strict=True)]
-                    for ends in (starts, stops)
-                )
-                pending.append((starts, stops))
-            elif shares or max(lengths) > self._least:
+            longest = max(one.length, other.length)
+            if edge_fractions:
+                fraction = min(edge_fractions)
+            elif self._copy_at(one.middle) or self._copy_at(other.middle):
+                pending.append((self._parent_or_self(one), self._parent_or_self(other)))
+                continue
+            elif longest > self._min_length:
                 # A range that overlaps its own copy is joined a part at a time.
-                share = min(shares, default=min(self._least / max(lengths), 0.5))
-                cut = [a + share * (b - a) for a, b in zip(starts, stops, strict=True)]
-                pending += [(cut, stops), (starts, cut)]
+                fraction = min(self._min_length / longest, 0.5)
             else:
-                earlier, later = sorted(zip(starts, stops, strict=True))
-                way = 1 if later[0] < later[1] else -1
-                is_hairpin = way * (earlier[1] - earlier[0]) < 0 <= min(later) - max(earlier) + 1
-                if is_hairpin or not self._are_alike(*middles):
-                    self._insert(_Copy._make([*later[::way], *earlier[::way], link.score]))
+                self._join_roots(one, other, link.score)
+                continue
+            one_head, one_tail = one.split(fraction)
+            other_head, other_tail = other.split(fraction)
+            pending += [(one_tail, other_tail), (one_head, other_head)]
+
+    def _parent_or_self(self, side: _DirectedRange) -> _DirectedRange:
+        """Map a range with no edge inside it to its parent. A root is returned as it is."""
+        copy = self._copy_at(side.middle)
+        if copy is None:
+            return side
+        return _DirectedRange(copy.in_parent(side.start), copy.in_parent(side.stop))
+
+    def _join_roots(self, one: _DirectedRange, other: _DirectedRange, score: float) -> None:
+        """Make the earlier of two roots the parent of the later, unless they are one occurrence."""
+        earlier, later = sorted((one, other))
+        if later.start >= later.stop:
+            earlier, later = earlier.flipped(), later.flipped()
+        # A hairpin's arms are two occurrences, however near they are.
+        is_hairpin = earlier.stop < earlier.start and later.start - earlier.start + 1 >= 0
+        if is_hairpin or not self._are_one_occurrence(one.middle, other.middle):
+            self._insert(_Copy(later.start, later.stop, earlier.start, earlier.stop, score))
 
     def _insert(self, copy: _Copy) -> None:
-        number, bend = bisect.bisect(self._starts, copy.start), self._least / _BENDS_A_LENGTH
+        """Store a range in order, merged with the one before it if the two lie on one line."""
+        number = bisect.bisect(self._starts, copy.start)
+        tolerance = self._min_length / _MERGE_TOLERANCE_DIVISOR
         last = self._copies[number - 1] if number else None
-        if last and copy.start - last.stop < _TINY and self._continues(last, copy, bend):
-            whole = last._replace(stop=copy.stop, from_stop=copy.from_stop)
-            if abs(whole.at(copy.start) - copy.from_start) < bend:
-                self._copies[number - 1] = whole
+        if last and copy.start - last.stop < _EPSILON and last.is_continued_by(copy, tolerance):
+            merged = last._replace(stop=copy.stop, parent_stop=copy.parent_stop)
+            if abs(merged.in_parent(copy.start) - copy.parent_start) < tolerance:
+                self._copies[number - 1] = merged
                 return
         self._copies.insert(number, copy)
         self._starts.insert(number, copy.start)
 
-    def _rooted(self, copy: _Copy) -> Iterator[_Copy]:
-        """A copy's parts, in order, each with the range that it has in its root."""
+    def _parts_with_roots(self, copy: _Copy) -> Iterator[_Copy]:
+        """Yield the parts of a copy in order, each with its root in place of its parent."""
         pending = [copy]
         while pending:
-            start, stop, first, last, score = copy = pending.pop()
+            part = pending.pop()
+            first, last = part.parent_start, part.parent_stop
             if (edge := self._edge_within(first, last)) is not None:
-                cut = start + (stop - start) * (edge - first) / (last - first)
-                pending += (
-                    _Copy(cut, stop, edge, last, score),
-                    _Copy(start, cut, first, edge, score),
-                )
-            elif earlier := self._holding((first + last) / 2):
-                pending.append(_Copy(start, stop, earlier.at(first), earlier.at(last), score))
+                cut = part.start + (part.stop - part.start) * (edge - first) / (last - first)
+                pending.append(part._replace(start=cut, parent_start=edge))
+                pending.append(part._replace(stop=cut, parent_stop=edge))
+            elif parent := self._copy_at((first + last) / 2):
+                first, last = parent.in_parent(first), parent.in_parent(last)
+                pending.append(part._replace(parent_start=first, parent_stop=last))
             else:
-                yield copy
-
-    @staticmethod
-    def _continues(before: _Copy, after: _Copy, tolerance: float) -> bool:
-        gaps = after.start - before.stop, abs(after.from_start - before.from_stop)
-        is_alike = (before.from_stop > before.from_start) == (after.from_stop > after.from_start)
-        return is_alike and max(gaps) <= tolerance
+                yield part
 
 
-def _as_link(chain: list[_Copy]) -> Link:
-    """From the root to these consecutive ranges."""
-    target = np.array([end for copy in chain for end in copy[:2]])
-    source = np.array([end for copy in chain for end in copy[2:4]])
-    way = 1 if chain[0].from_stop > chain[0].from_start else -1
-    score = max(chain, key=lambda copy: copy.stop - copy.start).score
-    return Link(np.maximum.accumulate(source[::way]), target[::way], score)
+def _unbroken_stretches(copies: Iterator[_Copy], max_gap: float) -> Iterator[list[_Copy]]:
+    """Yield lists of consecutive copies that continue each other, skipping any under 1 long."""
+    stretch: list[_Copy] = []
+    for copy in copies:
+        if copy.stop - copy.start < 1:
+            continue
+        if stretch and not stretch[-1].is_continued_by(copy, max_gap):
+            yield stretch
+            stretch = []
+        stretch.append(copy)
+    if stretch:
+        yield stretch
+
+
+def _as_link(stretch: list[_Copy]) -> Link:
+    """Return the link from their parents to consecutive copies, with the longest one's score."""
+    target = np.array([end for copy in stretch for end in (copy.start, copy.stop)])
+    source = np.array([end for copy in stretch for end in (copy.parent_start, copy.parent_stop)])
+    if not stretch[0].is_forward:
+        source, target = source[::-1], target[::-1]
+    score = max(stretch, key=lambda copy: copy.stop - copy.start).score
+    return Link(np.maximum.accumulate(source), target, score)

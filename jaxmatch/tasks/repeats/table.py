@@ -1,4 +1,4 @@
-"""What `repeats` returns."""
+"""The table that `repeats` returns, and its rows."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -29,10 +29,10 @@ class Repeats(Hits):
     Its rows have the field `group` as well.
 
     Attributes:
-        groups: int64, from 0 for the group that covers the most samples.
-        scores: `find`'s, for a part of the occurrence against an earlier one. A group's first row
-            has its best.
-        strands: For DNA, "+" for those on the strand of their group's first row, and else "-".
+        groups: int64: each occurrence's group. Group 0 is the one that covers the most samples.
+        scores: The score that `find` gives a part of the occurrence against an earlier one. A
+            group's first row has the best score in the group.
+        strands: For DNA, "+" for an occurrence on the strand of its group's first row, else "-".
         mismatches: Always None, since occurrences may differ in length.
 
     Example:
@@ -46,7 +46,8 @@ class Repeats(Hits):
 
     groups: np.ndarray
 
-    _row_type, _row_noun = Occurrence, "occurrence"  # type: ignore[assignment]
+    _row_type = Occurrence  # type: ignore[assignment]
+    _row_noun = "occurrence"
 
     def __getitem__(self, row: int) -> Any:
         return super().__getitem__(row)
