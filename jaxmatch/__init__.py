@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxmatch.api.index import Index
     from jaxmatch.api.repeats import repeats
     from jaxmatch.api.watcher import Watcher
+    from jaxmatch.api.whiten import whiten
     from jaxmatch.core.loss import retrieval_loss
     from jaxmatch.core.match import match, score_at
     from jaxmatch.core.plan import Plan
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from jaxmatch.engine.hits import Hits
     from jaxmatch.engine.locate import locate
     from jaxmatch.errors import InputError
-    from jaxmatch.index.sketching import whiten
     from jaxmatch.notices import AnswerWarning, FileWarning, JaxmatchWarning
     from jaxmatch.tasks.align.alignments import Alignments
     from jaxmatch.tasks.repeats.table import Repeats
@@ -88,7 +88,7 @@ _HOMES = {
     "retrieval_loss": "core.loss",
     "score_at": "core.match",
     "sketch": "core.sketch",
-    "whiten": "index.sketching",
+    "whiten": "api.whiten",
 }
 
 

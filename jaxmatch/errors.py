@@ -46,7 +46,7 @@ class ForkedProcessError(UserError, RuntimeError):
 
 
 @contextlib.contextmanager
-def naming(name: str) -> Iterator[None]:
+def errors_named_after(name: str) -> Iterator[None]:
     """Put `name: ` before the message of any input error that is raised in this context.
 
     The message is left alone if `name` is empty, or if it already begins with it.

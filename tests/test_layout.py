@@ -36,9 +36,3 @@ def test_every_numeric_constant_has_a_note():
         if not (isinstance(following, ast.Expr) and isinstance(following.value, ast.Constant))
     ]
     assert bare == []
-
-
-@pytest.mark.parametrize("family", ["symbols", "signals", "audio", "vectors"])
-def test_each_family_of_kinds_has_the_same_files(family):
-    jobs = "encoder", "probes", "exact", "align"
-    assert [job for job in jobs if f"kinds/{family}/{job}.py" not in MODULES] == []

@@ -22,7 +22,7 @@ from jaxmatch.readers import Reading
 from jaxmatch.spelling import checked_keywords
 from jaxmatch.tasks.align.aligning import Aligning
 from jaxmatch.tasks.align.alignments import Alignments
-from jaxmatch.tasks.align.planning import piece_length, segments_for
+from jaxmatch.tasks.align.planning import index_for, piece_length
 
 _FROM_SPECTROGRAM = (
     "The waveform gave no row, so these are the spectrogram's: their scores are mean cosines, and "
@@ -73,7 +73,7 @@ def align(
     hints = Hints(kind, sample_rate=sample_rate)
     mixed = MixedData.open(data, sample_query(query), hints, reading, mesh)
     form, entries = mixed.form, mixed.entries
-    is_read_whole = not form.kind.aligner.is_read_by_range
+    is_read_whole = form.kind.defaults.align.holds_query
     queries = QueryOpener(form, entries, sample_rate, options, is_read_whole).open(query)
     ranges = checked_ranges(max_speed_change, max_frequency_offset, entries)
 
@@ -107,8 +107,8 @@ class _Job(NamedTuple):
         for length, group in sorted(by_length.items()):
             settings, parts = [index._settings for index in self.data.indexes], self.data.segments
             if loose:
-                own, added = segments_for(self.kind, group, loose, length, *how)
-                settings, parts = [own, *settings], [*parts, *added]
+                own = index_for(self.kind, group, loose, length, *how)
+                settings, parts = [own.settings, *settings], [*parts, *own.segments]
             aligning = Aligning(parts, settings[-1], *how)
             attempts = tracked(aligning.attempts(group), "queries", len(group))
             outcomes |= zip(group, attempts, strict=True)

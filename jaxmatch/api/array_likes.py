@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxmatch import forks
+from jaxmatch.data.content import Content
 from jaxmatch.data.sources import DeviceArray, read
 from jaxmatch.data.text import Text
 from jaxmatch.errors import DeletedArrayError, InputError, InputTypeError
-from jaxmatch.kinds.guessing import Content
 from jaxmatch.notices import listed
 from jaxmatch.readers.column_choice import Column, choose
 from jaxmatch.readers.ranged import RangedArray
@@ -141,10 +141,10 @@ def has_fractions(data: Any) -> bool:
     return bool(((values != np.round(values)) & np.isfinite(values)).any())
 
 
-def as_sliceable(data: Any, for_bases: bool = False) -> Any:
+def as_sliceable(data: Any, masked_value: int | None = None) -> Any:
     """`data` as something with `len` and a numeric `dtype`, whose slices are arrays.
 
-    What is masked becomes a gap: NaN, or `N` if it is `for_bases`.
+    What is masked becomes a gap: NaN, or the `masked_value` if there is one.
     """
     data = single_trace(data)
     data = data.data if is_trace(data) else data
@@ -153,7 +153,7 @@ def as_sliceable(data: Any, for_bases: bool = False) -> Any:
         if not np.ma.is_masked(data):
             return plain
         masked = np.ma.MaskedArray(plain, data.mask)
-        return masked.filled(ord("N")) if for_bases else _with_gaps(masked)
+        return _with_gaps(masked) if masked_value is None else masked.filled(masked_value)
     if isinstance(data, str):
         return Text(data)
     if isinstance(data, bytes | bytearray):

@@ -13,6 +13,7 @@ from jaxmatch.api.file_choice import is_files
 from jaxmatch.errors import InputError
 from jaxmatch.index.sources import Entry, fingerprint
 from jaxmatch.index.state import IndexState
+from jaxmatch.kinds import kind_named
 
 
 def with_sources(state: IndexState, data: Any) -> IndexState:
@@ -34,7 +35,7 @@ def _with_arrays(state: IndexState, data: Any) -> IndexState:
     if isinstance(data, Mapping):
         unknown = set(data) - {entry.name for entry in wanting}
         # The arrays that an index was built from still serve after some of them are removed.
-        if unknown and state.is_as_built:
+        if unknown and state.has_only_grown:
             raise InputError(f"the index has no record from an array named {unknown.pop()!r}")
         given = {entry: data[entry.name] for entry in wanting if entry.name in data}
     else:
@@ -50,9 +51,9 @@ def _with_arrays(state: IndexState, data: Any) -> IndexState:
     def supplied(entry: Entry) -> Entry:
         if entry not in given:
             return entry
-        encoder = state.settings.encoder_type
-        part = without_empty_columns(given[entry]) if encoder.takes_rows() else given[entry]
-        array = as_sliceable(part, encoder.has_strands)
+        takes = kind_named(state.settings.kind).takes
+        part = without_empty_columns(given[entry]) if takes.files.as_rows else given[entry]
+        array = as_sliceable(part, takes.masked_value)
         # Format 1 took the values under a mask for data.
         forms = [array, given[entry].data] if np.ma.isMaskedArray(given[entry]) else [array]
         if len(array) != entry.length or all(fingerprint(x) != entry.fingerprint for x in forms):

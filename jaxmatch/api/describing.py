@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxmatch.data.sound import NOMINAL_RATE
 from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind, kind_named
-from jaxmatch.kinds.encoder import NOMINAL_RATE
+from jaxmatch.old_formats.signals import stored_encoder
 from jaxmatch.readers.listing import INDEX_MANIFEST
 from jaxmatch.storage import manifest, parts, tables
 
@@ -41,12 +42,14 @@ def rows_of(entries: Iterable[Entry]) -> list[RecordRow]:
 
 def records(folder: Path) -> list[RecordRow]:
     """The records of the index in `folder`, in order."""
-    return manifest.consistently(folder, lambda stored: _rows(folder, stored, stored["segments"]))
+    return manifest.with_stable_manifest(
+        folder, lambda stored: _rows(folder, stored, stored["segments"])
+    )
 
 
 def describe(folder: Path, check: bool) -> dict[str, Any]:
     """An index's settings and totals. Its files are checked by size, or if `check` in full."""
-    return manifest.consistently(folder, lambda stored: _facts(folder, stored, check))
+    return manifest.with_stable_manifest(folder, lambda stored: _facts(folder, stored, check))
 
 
 def sample_gain(folder: Path, kind: Kind, segments: list[manifest.Listing]) -> float:
@@ -54,8 +57,8 @@ def sample_gain(folder: Path, kind: Kind, segments: list[manifest.Listing]) -> f
     sketched = 0
     for listed in segments:
         with tables.distrusting(folder):
-            encoder = kind.encoder.from_stored(listed["encoder"])
-            if encoder.needs_rate:
+            encoder = stored_encoder(kind, listed["encoder"])
+            if kind.takes.is_sound:
                 length = round((_seconds(folder, kind, listed) or 0) * NOMINAL_RATE)
                 sketched += encoder.stream_length(length, NOMINAL_RATE)
             else:
@@ -93,7 +96,7 @@ def _facts(folder: Path, stored: dict[str, Any], check: bool) -> dict[str, Any]:
     facts = {"format_version": stored["version"], **settings.named()}
     facts |= _totals(folder, kind, segments)
     facts["checksums_verified"] = check
-    if settings.encoder_type.needs_rate:
+    if kind.takes.is_sound:
         facts["query_length"] = settings.spelled_length
     durations = (_seconds(folder, kind, segment) for segment in segments)
     seconds = [duration for duration in durations if duration is not None]

@@ -13,7 +13,6 @@ from jaxmatch.api.precedents import Precedents
 from jaxmatch.errors import InputError
 from jaxmatch.index.sources import Entry, SourceFile
 from jaxmatch.kinds import Kind
-from jaxmatch.metrics.pearson.samples import channels_of
 from jaxmatch.notices import FileWarning
 from jaxmatch.readers import Reading, listing, pipes
 
@@ -190,15 +189,15 @@ class FileChooser:
 
     def _entries(self, file: ChosenFile) -> list[Entry]:
         """A pipe cannot be read again, so its records are held as arrays are."""
-        path, encoder, entries = file.path, self.kind.encoder, []
+        path, takes, entries = file.path, self.kind.takes, []
         source = None if readers.is_pipe(path) else SourceFile.open(path, self.kind, file.reading)
         records = (
             source.records if source else readers.read_file(path, self.kind.name, file.reading)
         )
         for number, record in enumerate(records):
-            encoder.check_samples(record.data, repr(str(path)))
-            self._check_channels(path, channels_of(record.data))
-            rate = encoder.checked_rate(record.sample_rate or file.sample_rate)
+            takes.check(record.data, repr(str(path)))
+            self._check_channels(path, takes.width(record.data))
+            rate = takes.checked_rate(record.sample_rate or file.sample_rate)
             array, start = None if source else record.data, record.start_time if rate else None
             entries.append(
                 Entry(record.name, len(record.data), rate, source, number, array, start_time=start)
@@ -208,13 +207,14 @@ class FileChooser:
     def _check_channels(self, path: Path, channels: int) -> None:
         """An odd file is found here, where it can be named and skipped."""
         self._channels = self._channels or channels
-        if self.kind.encoder.keeps_channels and channels != self._channels:
+        if channels != self._channels:
             counts = f"{self._channels}, not {channels}"
             raise InputError(f"{path}: the records must have as many channels each: {counts}")
 
     def _looks_like_data(self, path: Path, reading: Reading) -> bool:
         with contextlib.suppress(ValueError):  # Reading it will say what is wrong.
             return (
-                self.kind.takes_bytes or readers.look_at(path, reading).holds in self.kind.collects
+                self.kind.files.takes_bytes
+                or readers.look_at(path, reading).holds in self.kind.files.collected
             )
         return True

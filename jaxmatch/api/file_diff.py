@@ -12,10 +12,10 @@ from pathlib import Path
 
 from jaxmatch import notices, readers
 from jaxmatch.api.file_choice import ChosenFile, FileChooser
+from jaxmatch.data.content import Content
 from jaxmatch.errors import InputError
 from jaxmatch.index.sources import MISSING, Entry, SourceFile, digest_of, stamp_of
 from jaxmatch.index.state import IndexState
-from jaxmatch.kinds import guessing
 from jaxmatch.notices import FileWarning
 from jaxmatch.readers.radio import samples_file
 from jaxmatch.spelling import suggestion
@@ -209,7 +209,7 @@ def _reads_alike(first: Entry, moved: SourceFile) -> bool:
     finally:
         moved.close()
     # Nothing but its extension says how the bytes of a radio capture become samples.
-    is_raw = look.holds is guessing.Content.FLOATS and not moved.kind.takes_bytes
+    is_raw = look.holds is Content.FLOATS and not moved.kind.files.takes_bytes
     return len(record.data) == first.length and not (is_raw and moved.reading.dtype is None)
 
 

@@ -101,7 +101,7 @@ def sketch_files(
     sink.tally.update("replaced" if file.is_known else "added" for file in done)
     sink.tally["skipped"] = len(skipped)
     state = file_diff.without_replaced(state, done)
-    return state.holding([*state.segments, *added]) if added else state
+    return state.with_segments([*state.segments, *added]) if added else state
 
 
 def _batches(
@@ -109,7 +109,7 @@ def _batches(
 ) -> Iterator[tuple[dict[ChosenFile, list[Entry]], float, bool]]:
     """Each batch's opened files, its share of the bytes that were left, and if it is the last."""
     sizes = [_size(file.path) for file in files]
-    left, encoder = sum(sizes), chooser.kind.encoder()
+    left = sum(sizes)
     enough = min(max(left // _BATCHES, _LEAST_BATCH_BYTES), _MOST_BATCH_BYTES)
     opened: dict[ChosenFile, list[Entry]] = {}
     size = samples = records = 0
@@ -117,7 +117,7 @@ def _batches(
         if (entries := chooser.open(file)) is not None:
             opened[file] = entries
             size, records = size + sizes[number], records + len(entries)
-            samples += sum(encoder.stream_length(e.length, e.sample_rate) for e in entries)
+            samples += sum(chooser.kind.takes.in_units(e.length, e.sample_rate) for e in entries)
         is_full = size >= enough and samples >= _LEAST_BATCH_QUERIES * settings.query_length
         is_full |= len(opened) >= _MOST_BATCH_FILES or records >= _MOST_BATCH_RECORDS
         is_last = number == len(files) - 1

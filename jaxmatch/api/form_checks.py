@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxmatch import readers
 from jaxmatch.api import array_likes
+from jaxmatch.data.content import Content
 from jaxmatch.data.sources import read
 from jaxmatch.data.text import Text
 from jaxmatch.errors import InputError
 from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind, guessing
-from jaxmatch.kinds.guessing import Content
 from jaxmatch.notices import quoted, warn
 from jaxmatch.readers import Look, Reading, formats, pipes
 from jaxmatch.readers.compression import compression_of
@@ -59,7 +59,7 @@ def check_query_file(path: Path, kind: Kind, reading: Reading, entries: Sequence
     """Warn if a query file and the data are matched as symbols, yet differ in form."""
     if _packed([path], kind, reading):
         warn(_NOT_UNPACKED, str(path))
-    if not kind.takes_bytes:
+    if not kind.files.takes_bytes:
         return
     query = readers.look_at(path, reading)
     is_bytes = _is_bytes(query, kind, reading)
@@ -83,7 +83,7 @@ def check_query_file(path: Path, kind: Kind, reading: Reading, entries: Sequence
 
 def check_array_query(query: Any, kind: Kind, entries: Sequence[Entry]) -> None:
     """Warn if text is matched against numbers, or numbers against text or a file's bytes."""
-    if not kind.takes_bytes:
+    if not kind.files.takes_bytes:
         return
     with contextlib.suppress(InputError):  # If the search needs that data, it says what is wrong.
         for data in _first_data(entries, kind, isinstance(query, str | bytes)):
@@ -158,21 +158,21 @@ def _share_beyond_a_byte(values: np.ndarray) -> float:
 
 def check_rate(name: str, rate: float | None, kind: Kind, entries: Sequence[Entry]) -> None:
     """Warn if a signal's query was sampled at another rate than a record, as only audio adapts."""
-    if rate and not kind.encoder.needs_rate:
-        rated = (entry for entry in entries if entry.sample_rate and not entry.removed)
-        if other := next(
-            (e for e in rated if abs((e.sample_rate or rate) / rate - 1) > 1e-4), None
-        ):
+    if not rate:
+        return
+    for entry in entries:
+        if not entry.removed and kind.takes.rates_conflict(entry.sample_rate, rate):
             warn(
-                f"it has {rate:g} samples a second and {other.name} has {other.sample_rate:g}, "
+                f"it has {rate:g} samples a second and {entry.name} has {entry.sample_rate:g}, "
                 "but signals are matched sample by sample: resample the query",
                 name,
             )
+            return
 
 
 def _packed(paths: Sequence[Path], kind: Kind, reading: Reading) -> list[Path]:
     """The compressed files that are matched as they lie."""
-    if reading.decompress or not (kind.takes_bytes or reading.dtype):
+    if reading.decompress or not (kind.files.takes_bytes or reading.dtype):
         return []
     packed = []
     for path in paths:
@@ -192,7 +192,7 @@ def _sample(entries: Sequence[Entry], kind: Kind) -> Iterator[tuple[Entry, Path,
 
 
 def _is_bytes(look: Look, kind: Kind, reading: Reading) -> bool:
-    return kind.reads_as(look.holds, reading.parses) is Content.BYTES
+    return kind.files.reads_as(look.holds, reading.parses) is Content.BYTES
 
 
 def _between_bytes(query_path: Path, query: Look, data_path: Path, data: Look) -> str | None:

@@ -17,7 +17,8 @@ from jaxmatch.api.index import Index
 from jaxmatch.backend.devices import Devices
 from jaxmatch.errors import InputError
 from jaxmatch.index.segment import Segment
-from jaxmatch.index.settings import Settings, parse_query_length
+from jaxmatch.index.settings import Settings
+from jaxmatch.kinds import kind_named
 from jaxmatch.storage import folder as disk
 from jaxmatch.storage import manifest
 from jaxmatch.storage.writer import Writer
@@ -185,8 +186,9 @@ def _check_settings(settings: Settings, query_length: str | None, asked: dict[st
     if query_length is not None:
         # A length that depends on a record's sample rate cannot be compared.
         is_timed = Amount.parse("query_length", query_length).is_seconds
-        if is_timed == settings.encoder_type.needs_rate:
-            given["query_length"] = parse_query_length(settings.encoder_type, query_length, None)
+        takes = kind_named(settings.kind).takes
+        if is_timed == takes.is_sound:
+            given["query_length"] = takes.parse_length("query_length", query_length, None)
     for name, value in given.items():
         if value is not None and value != own.get(name):
             raise InputError(

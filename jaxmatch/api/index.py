@@ -32,7 +32,6 @@ from jaxmatch.index.settings import (
     PLAN_OPTIONS,
     Settings,
     make_settings,
-    parse_query_length,
     threshold_for,
 )
 from jaxmatch.index.sources import Entry
@@ -126,14 +125,14 @@ class Index:
 
         def settings_for(form: DataForm, first: Entry) -> Settings:
             # A query length in samples or in seconds is counted at the first record's rate.
-            length = parse_query_length(form.kind.encoder, query_length, first.sample_rate)
+            length = form.kind.takes.parse_length("query_length", query_length, first.sample_rate)
             return make_settings(form.kind.name, length, form.threshold, plan_options)
 
         if not is_files(data) or name is not None:
             form, entries = opening_data.open_data(data, None, hints, reading, name)
             settings = settings_for(form, entries[0])
             segments = appending.sketched(entries, settings, devices, on_planned=compiling.prepare)
-            return cls(IndexState(settings).holding(segments), devices)
+            return cls(IndexState(settings).with_segments(segments), devices)
         paths, bad_files = as_paths(data), BadFiles(skip_errors)
         found = bad_files.readable(bad_files.list_files(paths).values())
         with pipes.forgotten_on_failure():
@@ -240,7 +239,7 @@ class Index:
             number = self._free_number()
             entries = opening_data.entries_of(data, self._kind, reading, rate, name, number)
             added = appending.sketched(entries, self._settings, self._devices, state.segments)
-            self._state = state.holding([*state.segments, *added])
+            self._state = state.with_segments([*state.segments, *added])
 
     @checked_keywords()
     def update(
@@ -287,7 +286,7 @@ class Index:
         Records whose files or arrays are not at hand are kept as they are.
         """
         segments = map(self._sink.keep_rows, compacted(self._state, self._devices))
-        self._state = self._state.holding(segments)
+        self._state = self._state.with_segments(segments)
 
     @checked_keywords()
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -554,7 +553,7 @@ class Index:
         )
 
     def _chooser(self, reading: Reading, sample_rate: Any, skip_errors: bool) -> FileChooser:
-        channels = self._state.segments[0].encoder.channels
+        channels = self._state.segments[0].encoder.metric.channels
         return FileChooser(self._kind, reading, sample_rate, BadFiles(skip_errors), channels)
 
     def _form(self, reading: Reading, mismatch_rate: Any = None, min_score: Any = None) -> DataForm:

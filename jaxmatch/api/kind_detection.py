@@ -11,7 +11,8 @@ from typing import Any
 from jaxmatch import notices, readers
 from jaxmatch.api import array_likes
 from jaxmatch.api.file_choice import is_files
-from jaxmatch.kinds.guessing import ARRAYS, Content, Evidence
+from jaxmatch.data.content import ARRAYS, Content
+from jaxmatch.kinds.guessing import Evidence
 from jaxmatch.readers import Reading, formats, pipes, radio_files
 
 _FILES_TRIED = 20

@@ -64,6 +64,8 @@ def _indexes_and_the_rest(data: Any) -> tuple[list[Index], Any]:
         return [], data
     groups: dict[object, list[Index]] = {}
     for index in (item for item in items if isinstance(item, Index)):
-        groups.setdefault((index._settings, index._segments[0].encoder.channels), []).append(index)
+        groups.setdefault((index._settings, index._segments[0].encoder.metric.channels), []).append(
+            index
+        )
     indexes = [Index.merge(group) if len(group) > 1 else group[0] for group in groups.values()]
     return indexes, [item for item in items if not isinstance(item, Index)] or None

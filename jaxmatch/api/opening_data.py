@@ -50,7 +50,7 @@ def form_of(data: Any, query: Any, hints: Hints, reading: Reading) -> DataForm:
         name, is_parsed = guessing.guess(kind_detection.gather(data, query, reading), hints)
         reading = dataclasses.replace(reading, is_parsed=is_parsed)
     kind = kind_named(name)
-    is_iq = kind.encoder.takes_complex and kind_detection.is_complex(query, reading)
+    is_iq = kind.files.as_iq and kind_detection.is_complex(query, reading)
     threshold = threshold_for(kind, hints.mismatch_rate, hints.min_score)
     return DataForm(kind, dataclasses.replace(reading, is_iq=is_iq, keeps=query is None), threshold)
 
@@ -70,18 +70,18 @@ def entries_of(
         raise InputError("dtype= states the sample type of raw files; an array has its own")
     if not isinstance(data, Mapping):
         data = {default_name if name is None else name: data}
-    encoder, entries = kind.encoder, []
+    takes, entries = kind.takes, []
     for key, part in data.items():
         if not isinstance(key, str):
             raise InputTypeError(f"a record's name must be a str, not {key!r}")
-        if isinstance(part, str) and not encoder.counts_mismatches:
+        if isinstance(part, str) and not takes.may_be_text:
             raise InputTypeError(f"a str is text, not {kind.name} data; {NAMING_FILES}")
         part = array_likes.single_trace(part)
-        if encoder.takes_rows():
+        if takes.files.as_rows:
             part = array_likes.without_empty_columns(part)
-        array, (rate, start) = as_sliceable(part, encoder.has_strands), array_likes.timing(part)
-        encoder.check_samples(array, f"record {key!r}")
-        rate = encoder.checked_rate(rate or sample_rate)
+        array, (rate, start) = as_sliceable(part, takes.masked_value), array_likes.timing(part)
+        takes.check(array, f"record {key!r}")
+        rate = takes.checked_rate(rate or sample_rate)
         entries.append(
             Entry(key, len(array), rate, array=array, start_time=start if rate else None)
         )

@@ -17,7 +17,7 @@ from jaxmatch.api.precedents import Precedents
 from jaxmatch.data.query import Query
 from jaxmatch.engine.options import Options
 from jaxmatch.engine.table import Answers
-from jaxmatch.errors import InputError, InputTypeError, naming
+from jaxmatch.errors import InputError, InputTypeError, errors_named_after
 from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind
 
@@ -46,10 +46,9 @@ def as_asked(query: Any, answers: Answers) -> Any:
 
 def array_rate(kind: Kind, given: Any, entries: Iterable[Entry]) -> Any:
     """An audio array's sample rate: as given, or else the records', if they all have the same."""
-    if given is not None or not kind.encoder.needs_rate:
+    if given is not None:
         return given
-    rates = {entry.sample_rate for entry in entries if not entry.removed}
-    return rates.pop() if len(rates) == 1 else None
+    return kind.takes.assumed_rate(entry.sample_rate for entry in entries if not entry.removed)
 
 
 class QueryOpener:
@@ -79,7 +78,7 @@ class QueryOpener:
         """One query from an array, text, bytes or a file; or several, from `EachRecord`."""
         if isinstance(query, EachRecord):
             return self._each_record(query.paths)
-        with naming(name):
+        with errors_named_after(name):
             return [self._one(query, mask, name)]
 
     def _one(self, query: Any, mask: Any, name: str) -> Query:
@@ -89,12 +88,12 @@ class QueryOpener:
                 raise InputError(f"{query} holds {len(records)} records, but a query must be one")
             return self._of_record(records[0], mask, name)
         form_checks.check_not_a_path(query, "query")
-        if isinstance(query, str | bytes) and not kind.encoder.counts_mismatches:
+        if isinstance(query, str | bytes) and not kind.takes.may_be_text:
             raise InputTypeError(
                 f"a {kind.name} query must be an array, not {type(query).__name__}; {NAMING_FILES}"
             )
         query = array_likes.single_trace(query)
-        if kind.encoder.takes_rows():
+        if kind.files.as_rows:
             query = array_likes.without_empty_columns(query)
         rate = array_likes.timing(query)[0]
         form_checks.check_array_query(query, kind, self._entries)
@@ -111,7 +110,7 @@ class QueryOpener:
         files, queries = readers.list_files(paths), []
         for path in readers.one_for_each_recording(files, self._form.kind, self._form.reading):
             for record in self._records(path):
-                with naming(record.name):
+                with errors_named_after(record.name):
                     queries.append(self._of_record(record, None, record.name))
         if not queries:
             raise InputError("the query file holds no records")
@@ -132,14 +131,14 @@ class QueryOpener:
         return self._of_array(record.data, record.sample_rate, mask, name)
 
     def _of_array(self, data: Any, sample_rate: float | None, mask: Any, name: str) -> Query:
-        encoder, masked = self._form.kind.encoder, None
+        takes, masked = self._form.kind.takes, None
         if np.ma.isMaskedArray(data):
             masked = np.ma.getmaskarray(data)
             # A signal's masked values become gaps too, since `align` reads it without its mask.
-            data = data.data if encoder.counts_mismatches else data
+            data = data.data if takes.may_be_text else data
         if not isinstance(data, str | bytes):
             data = as_sliceable(data)
-            encoder.check_samples(data, "the query")
+            takes.check(data, "the query")
         if mask is not None:
             mask = array_likes.on_host(mask)
             if mask.shape != (len(data),) or mask.dtype != bool:
@@ -150,5 +149,5 @@ class QueryOpener:
         if masked is not None and len(data):
             rows = masked.reshape(len(data), -1).any(axis=1)
             mask = rows if mask is None else mask | rows
-        rate = encoder.checked_rate(sample_rate or self._sample_rate)
+        rate = takes.checked_rate(sample_rate or self._sample_rate)
         return Query(data, mask, rate, self._form.threshold, self._either_sign, name)

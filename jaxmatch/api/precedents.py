@@ -85,7 +85,7 @@ class Precedents:
             column=asked.column or stored.column,
             decompress=asked.decompress or stored.decompress,
         )
-        if reading.dtype and not self.sibling(path) and not kind.takes_bytes:
+        if reading.dtype and not self.sibling(path) and not kind.files.takes_bytes:
             # The type of raw data does not hold for a query that states its own.
             own = dataclasses.replace(reading, dtype=None)
             return own if readers.look_at(path, own).holds is guessing.Content.SAMPLES else reading

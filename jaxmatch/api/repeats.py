@@ -7,14 +7,11 @@ from jax.sharding import Mesh
 from jaxmatch import checks, notices, progress
 from jaxmatch.api.mixed_data import MixedData
 from jaxmatch.engine import costs
-from jaxmatch.engine.candidates import compiling
 from jaxmatch.engine.table import Answers
+from jaxmatch.engine.temporary import TemporaryIndex
 from jaxmatch.errors import InputError
-from jaxmatch.index.build import sketch_segment
-from jaxmatch.index.planning import plan_segment, runs_of_one_sort
-from jaxmatch.index.settings import MAX_QUERY_LENGTH, make_settings, parse_query_length
+from jaxmatch.index.settings import MAX_QUERY_LENGTH, make_settings
 from jaxmatch.kinds.guessing import Hints
-from jaxmatch.metrics.pearson.samples import channels_of
 from jaxmatch.readers import Reading
 from jaxmatch.spelling import checked_keywords
 from jaxmatch.tasks.repeats.finding import RepeatFinder
@@ -94,33 +91,30 @@ def repeats_with_records(
         settings = max((index._settings for index in mixed.indexes), key=lambda s: s.query_length)
     else:
         longest = MAX_QUERY_LENGTH // _width(mixed)
-        tile = min(max(int(_TILE_SHARE * length), kind.aligner.shortest_repeat // 2), longest)
+        tile = min(
+            max(int(_TILE_SHARE * length), kind.defaults.align.min_repeat_length // 2), longest
+        )
         settings = make_settings(kind.name, tile, threshold, {})
-    runs = runs_of_one_sort(mixed.loose, kind.encoder) if mixed.loose else []
-    planned = [plan_segment(run, settings, devices) for run in runs]
+    index = TemporaryIndex.planned(mixed.loose, settings, devices)
 
-    def finder(segments: list[Any]) -> RepeatFinder:
-        everything = [*mixed.segments, *segments]
-        return RepeatFinder(everything, settings, devices, length, threshold, bool(mixed.indexes))
+    def finder_with(own: TemporaryIndex) -> RepeatFinder:
+        segments = [*mixed.segments, *own.segments]
+        return RepeatFinder(segments, settings, devices, length, threshold, bool(mixed.indexes))
 
-    sketch, scan = finder(planned).seconds()
-    samples = sum(entry.length for entry in mixed.loose) * _width(mixed)
-    sketch += costs.COMPILING + samples * kind.encoder.build_cost
-    decoded = (entry.length for entry in mixed.entries if entry.file and kind.encoder.needs_rate)
-    searching = min(sketch, scan) if 2 * settings.query_length <= length else scan
-    progress.forecast(searching + _DECODING_A_SAMPLE * sum(decoded))
-    if sketch < scan:
-        for segment in planned:
-            compiling.prepare(segment, devices)
-        planned = [sketch_segment(segment, devices) for segment in planned]
-    final = finder(planned)
-    return Answers([], [final.run(min_count, bool(across))], final.entries)
+    sketch, scan = finder_with(index).seconds()
+    sketch += sum(entry.length for entry in mixed.loose) * _width(mixed) * kind.defaults.build_cost
+    can_use_sketch = 2 * settings.query_length <= length
+    searching = min(sketch + costs.COMPILING, scan) if can_use_sketch else scan
+    decoded = sum(entry.length for entry in mixed.entries if entry.file and kind.takes.is_sound)
+    progress.forecast(searching + _DECODING_A_SAMPLE * decoded)
+
+    finder = finder_with(index.sketched() if costs.repays_compiling(scan - sketch) else index)
+    return Answers([], [finder.run(min_count, bool(across))], finder.entries)
 
 
 def _width(mixed: MixedData) -> int:
-    """The numbers in one sample of the stream's records."""
-    keeps_channels = mixed.loose and mixed.form.kind.encoder.keeps_channels
-    return channels_of(mixed.loose[0].data) if keeps_channels else 1
+    """Return how many numbers each sample has, in the records that have no index."""
+    return mixed.form.kind.takes.width(mixed.loose[0].data) if mixed.loose else 1
 
 
 def _checked_length(mixed: MixedData, given: Any) -> int:
@@ -132,8 +126,8 @@ def _checked_length(mixed: MixedData, given: Any) -> int:
     if given is None:
         length = 2 * max(index._settings.query_length for index in mixed.indexes)
     else:
-        length = parse_query_length(kind.encoder, given, rate, "min_length")
-    if length < (least := kind.aligner.shortest_repeat):
-        spelled = kind.encoder.with_unit(least)
+        length = kind.takes.parse_length("min_length", given, rate)
+    if length < (least := kind.defaults.align.min_repeat_length):
+        spelled = kind.takes.spell(least)
         raise InputError(f"min_length must be at least {spelled}, to tell a repeat from chance")
     return length

@@ -1,6 +1,5 @@
 """Many known queries against a stream that never ends."""
 
-import copy
 import dataclasses
 import os
 from collections.abc import Iterator, Mapping
@@ -12,14 +11,14 @@ from jaxmatch import notices
 from jaxmatch.api import array_likes, form_checks, opening_data
 from jaxmatch.api.opening_queries import QueryOpener
 from jaxmatch.data.query import Query
-from jaxmatch.data.sources import LazyExcerpt, read
+from jaxmatch.data.sources import channels_of, lazy_excerpt, read
 from jaxmatch.data.text import Text
 from jaxmatch.engine.options import Options
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.index.sources import Entry
-from jaxmatch.kinds import Kind
+from jaxmatch.kinds import Kind, kind_named
 from jaxmatch.kinds.guessing import Hints
-from jaxmatch.metrics.pearson.samples import channels_of
+from jaxmatch.old_formats import watchers as old_watchers
 from jaxmatch.readers import Reading
 from jaxmatch.spelling import checked_keywords
 from jaxmatch.tasks.watch import stepping
@@ -33,6 +32,11 @@ _VALUES_AT_ONCE = 2**22
 
 _SYMBOLS_JUDGED = 4096
 """The first symbols of a query by which it is told from bytes. This is done for each chunk."""
+
+_PICKLE_FORMAT = 2
+"""The version of a pickled watcher. `old_formats.watchers` opens the first."""
+
+_PICKLED_QUERY_FIELDS = "data", "mask", "sample_rate", "threshold", "either_sign", "name"
 
 
 class StreamHit(NamedTuple):
@@ -93,7 +97,7 @@ class Watcher:
         hints = Hints(kind, mismatch_rate, min_score, sample_rate)
         form = opening_data.form_of(paths or queries, None, hints, Reading())
         options = Options.asked(either_sign=either_sign)
-        options.check_kind(form.kind.encoder())
+        options.check_kind(form.kind)
         opener = QueryOpener(form, [], sample_rate, options)
         opened = [
             each for name, query in queries.items() for each in opener.open(query, None, name)
@@ -109,7 +113,7 @@ class Watcher:
         """
         if self._state is None:
             raise InputError("the watcher is closed")
-        data = array_likes.as_sliceable(chunk, self._kind.encoder.has_strands)
+        data = array_likes.as_sliceable(chunk, self._kind.takes.masked_value)
         if not len(data):
             return []
         if isinstance(chunk, bytes | bytearray | memoryview) and data.dtype == np.uint8:
@@ -117,7 +121,7 @@ class Watcher:
         sample, watch, state, found = self._checked(data), self._watch, self._state, []
         if self._sort_of(sample) != self._sort_of(self._sample):
             watch = Watch.of(self._kind, self._queries, sample, self._max_delay)
-        if self._kind.takes_bytes and not len(state.recent):
+        if self._kind.files.takes_bytes and not len(state.recent):
             for query in self._queries:
                 if fault := form_checks.between_text_and_numbers(query.data, data):
                     notices.warn(fault, query.name)
@@ -144,6 +148,45 @@ class Watcher:
         progress = f"samples={len(self._state.recent)}" if self._state else "closed"
         return f"Watcher(kind={self._kind.name!r}, queries={len(self._queries)}, {progress})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Return what it was given and how far it has got, as built-in values and arrays.
+
+        A pickle thus names no class but this one. The queries are prepared again when it is opened.
+        """
+        chunk, state = self._sample.data, self._state
+        progress = None
+        if state is not None:
+            progress = state.recent.kept(), state.searched, [*map(tuple, state.candidates)]
+        return {
+            "format": _PICKLE_FORMAT,
+            "kind": self._kind.name,
+            "queries": [
+                {name: getattr(query, name) for name in _PICKLED_QUERY_FIELDS}
+                for query in self._queries
+            ],
+            "max_delay": None if self._max_delay is None else tuple(self._max_delay),
+            "empty_chunk": "" if isinstance(chunk, Text) else chunk,
+            "sample_rate": self._sample.sample_rate,
+            "progress": progress,
+        }
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if "format" not in stored:
+            stored = old_watchers.plain_state(stored)
+        elif stored["format"] > _PICKLE_FORMAT:
+            raise InputError("this watcher was pickled by a later release: upgrade jaxmatch")
+        self._kind = kind_named(stored["kind"])
+        self._queries = [Query(**fields) for fields in stored["queries"]]
+        self._max_delay = None if stored["max_delay"] is None else Amount(*stored["max_delay"])
+        chunk = array_likes.as_sliceable(stored["empty_chunk"])
+        self._sample = _empty_like(chunk, stored["sample_rate"])
+        self._watch = Watch.of(self._kind, self._queries, self._sample, self._max_delay)
+        self._state = None
+        if stored["progress"] is not None:
+            recent, searched, candidates = stored["progress"]
+            pending = tuple(Candidate(*fields) for fields in candidates)
+            self._state = stepping.WatchState(Recent(*recent), searched, pending)
+
     @classmethod
     def _of_queries(
         cls, kind: Kind, queries: list[Query], max_delay: Any, sample_rate: Any
@@ -157,7 +200,7 @@ class Watcher:
         self._kind, self._queries = kind, [*map(_portable, queries)]
         self._max_delay = None if max_delay is None else Amount.parse("max_delay", max_delay)
         rates = {query.sample_rate for query in queries}
-        if sample_rate is None and len(rates) > 1 and kind.encoder.needs_rate:
+        if sample_rate is None and len(rates) > 1 and kind.takes.is_sound:
             raise InputError(
                 "the queries differ in sample rate, so give the stream's: sample_rate="
             )
@@ -165,19 +208,20 @@ class Watcher:
         parts = [array_likes.as_sliceable(query.data) for query in queries]
         # Real queries can be sought in a complex stream, and text in bytes.
         like = max(parts, key=lambda part: (part.dtype.kind == "c", not isinstance(part, Text)))
-        self._sample = _empty_like(like, kind.encoder.checked_rate(rate))
+        self._sample = _empty_like(like, kind.takes.checked_rate(rate))
         self._watch = Watch.of(kind, self._queries, self._sample, self._max_delay)
         self._state = stepping.WatchState(Recent(np.empty(0)))
 
     def _for_another_stream(self) -> "Watcher":
         """Return a watcher at the start of a stream, which shares this one's prepared queries."""
-        watcher = copy.copy(self)
+        watcher = Watcher.__new__(Watcher)
+        vars(watcher).update(vars(self))
         watcher._state = stepping.WatchState(Recent(np.empty(0)))
         return watcher
 
     def _check_bytes_are_samples(self) -> None:
         """Raise unless each byte of a chunk could be one sample of what the queries hold."""
-        if self._kind.encoder.counts_mismatches:
+        if self._kind.takes.may_be_text:
             if any(_fits_in_bytes(query) for query in self._queries):
                 return
         elif np.dtype(self._sample.data.dtype) == np.uint8:
@@ -190,33 +234,31 @@ class Watcher:
 
     def _checked(self, data: Any) -> Entry:
         """An empty record of a chunk's sort. Raises if the chunk cannot go on with the stream."""
-        encoder, usual = self._kind.encoder, self._sample
-        if isinstance(data, Text) and not encoder.counts_mismatches:
+        takes, usual = self._kind.takes, self._sample
+        if isinstance(data, Text) and not takes.may_be_text:
             raise InputTypeError(f"a str is text, not {self._kind.name} data")
-        encoder.check_samples(data, "a chunk")
-        if encoder.has_strands and np.dtype(data.dtype).kind == "f":
+        takes.check(data, "a chunk")
+        if takes.masked_value and np.dtype(data.dtype).kind == "f":
             raise InputTypeError('a chunk of DNA must be letters, such as "ACGT", and not floats')
         sample, has_begun = (
             _empty_like(data, usual.sample_rate),
             bool(self._state and len(self._state.recent)),
         )
         widths = channels_of(data), channels_of(usual.data)
-        if widths[0] != widths[1] and (has_begun or encoder.keeps_channels):
+        if widths[0] != widths[1] and (has_begun or not takes.is_sound):
             theirs = "stream" if has_begun else "queries"
             raise InputError(f"the chunk has {widths[0]} channel(s), and the {theirs} {widths[1]}")
         if has_begun and self._sort_of(sample) != self._sort_of(usual):
-            sorts = (
-                ("bytes or numbers", "text") if encoder.counts_mismatches else ("real", "complex")
-            )
+            sorts = ("bytes or numbers", "text") if takes.may_be_text else ("real", "complex")
             ours, theirs = sorts[:: -1 if self._sort_of(sample) else 1]
             raise InputTypeError(f"the chunk is {ours}, but the stream so far is {theirs}")
         return sample
 
     def _sort_of(self, sample: Entry) -> Any:
-        return self._kind.encoder.sort_of(sample)
+        return self._kind.sort_of(sample)
 
     def _rows(self, found: list[Candidate]) -> Iterator[StreamHit]:
-        rate, counts = self._sample.sample_rate, self._kind.encoder.counts_mismatches
+        rate, counts = self._sample.sample_rate, "mismatches" in self._kind.columns
         for query, strand, position, end, score, mismatches, _ in found:
             name, seconds = self._queries[query].name, position / rate if rate else None
             yield StreamHit(
@@ -247,4 +289,4 @@ def _portable(query: Query) -> Query:
     """One that can be pickled, though its data lies in a file."""
     if isinstance(query.data, str | bytes | np.ndarray):
         return query
-    return dataclasses.replace(query, data=LazyExcerpt(query.data, 0, len(query.data)))
+    return dataclasses.replace(query, data=lazy_excerpt(query.data, 0, len(query.data)))

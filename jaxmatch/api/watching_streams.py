@@ -17,7 +17,6 @@ from jaxmatch.api.watcher import StreamHit, Watcher
 from jaxmatch.engine.options import Options
 from jaxmatch.errors import InputError, UserError
 from jaxmatch.kinds.guessing import Hints
-from jaxmatch.metrics.pearson.samples import channels_of
 from jaxmatch.readers import Reading, formats, streams
 from jaxmatch.readers.streams import StreamChunk
 
@@ -60,13 +59,13 @@ class StreamWatch:
         is_plain = readers.look_at(first).format is formats.BYTES
         own = reading if is_plain else dataclasses.replace(reading, dtype=None)
         form = opening_data.form_of([*paths], None, hints._replace(sample_rate=None), own)
-        is_iq = form.kind.encoder.takes_complex and kind_detection.is_complex(first, own)
+        is_iq = form.kind.files.as_iq and kind_detection.is_complex(first, own)
         self._kind, self._rate = form.kind, hints.sample_rate
         self._reading = dataclasses.replace(
             reading, is_parsed=form.reading.is_parsed, is_iq=is_iq, keeps=False
         )
         options = Options.asked(either_sign=either_sign)
-        options.check_kind(form.kind.encoder())
+        options.check_kind(form.kind)
         self._queries = QueryOpener(form, [], self._rate, options).open(EachRecord(paths))
         self.names = [query.name for query in self._queries]
 
@@ -80,21 +79,21 @@ class StreamWatch:
             each as soon as it is settled. If the stream turns out to be damaged, those that are
             pending come before the error.
         """
-        encoder = self._kind.encoder
+        takes = self._kind.takes
         if channels is not None and not self._reading.dtype:
             raise InputError("--channels is for raw samples: state their type with --dtype")
-        usual = channels_of(self._queries[0].data) if encoder.keeps_channels else 1
+        usual = takes.width(self._queries[0].data)
         count = usual if channels is None else checks.whole_number("channels", channels, 1)
         chunks = streams.chunks_of(stream, self._kind, self._reading, count, should_end)
         first = next(chunks, None)
         if first is None and not should_end():
             raise InputError(f"{stream}: the stream is empty")
         rate = (first and first.sample_rate) or self._rate or self._queries[0].sample_rate
-        is_dated = first is not None and first.is_dated and not encoder.counts_mismatches
+        is_dated = first is not None and first.is_dated and not takes.may_be_text
         has = {
-            "mismatches": encoder.counts_mismatches,
-            "strand": encoder.has_strands,
-            "seconds": is_dated or encoder.checked_rate(rate),
+            "mismatches": "mismatches" in self._kind.columns,
+            "strand": "strand" in self._kind.columns,
+            "seconds": is_dated or takes.checked_rate(rate),
             "time": is_dated,
         }
         chunks = itertools.chain([first] if first else [], chunks)
@@ -133,12 +132,12 @@ class StreamWatch:
         yield from pending()
 
     def _rate_of(self, stated: float | None) -> float | None:
-        encoder = self._kind.encoder
-        if encoder.needs_rate and not (stated or self._rate):
+        takes = self._kind.takes
+        if takes.is_sound and not (stated or self._rate):
             raise InputError("raw sound states no sample rate: give --sample-rate")
-        rate = encoder.checked_rate(stated or self._rate or self._queries[0].sample_rate)
+        rate = takes.checked_rate(stated or self._rate or self._queries[0].sample_rate)
         other = self._queries[0].sample_rate
-        if rate and other and not encoder.needs_rate and abs(rate / other - 1) > 1e-4:
+        if takes.rates_conflict(rate, other):
             notices.warn(
                 f"the stream has {rate:g} samples a second and the queries {other:g}, but signals "
                 "are matched sample by sample: resample one of them"

@@ -31,7 +31,7 @@ would share a few bins if 2 or 5 were among them."""
 _SPARE_PRIMES = (5, 17, 19)
 """Further factors for a screening stage of vectors, which may share none with their width."""
 
-LONGEST_QUICK = 3600
+MAX_FAST_FFT_LENGTH = 3600
 """Bins in the longest transform that is fast at any smooth length. On CPU, a longer one takes 7 to
 11 ns a bin, against 2, unless its length is a multiple of 4, which takes 4. So a long screening
 stage gets a factor of 4 or 8, which still leaves enough bins for copies at any spacing."""
@@ -166,7 +166,7 @@ def _screening_numbers(limit: int, channels: int) -> list[int]:
 
     def should_be_even(length: int) -> bool:
         # Only a long transform gains from a factor of 4, and an even width rules it out.
-        return length > LONGEST_QUICK and channels % 2 == 1
+        return length > MAX_FAST_FFT_LENGTH and channels % 2 == 1
 
     return [n for n in numbers if (n % 4 == 0) == should_be_even(n)]
 

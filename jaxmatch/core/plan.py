@@ -15,7 +15,7 @@ import jax
 from jaxmatch import checks
 from jaxmatch.core import budget
 from jaxmatch.core.geometry import MAX_BRANCHES, MAX_STAGES
-from jaxmatch.core.vectors import MOST_CHANNELS
+from jaxmatch.core.vectors import MAX_VECTOR_CHANNELS
 from jaxmatch.errors import InputError
 
 MAX_LENGTH = 2**30
@@ -138,7 +138,7 @@ def checked_plan(fields: dict[str, Any], max_length: int, max_rows: float) -> Pl
         max_length: The most samples that a block may have, over all channels.
         max_rows: The most positions that may share a bin.
     """
-    channels = checks.whole_number("channels", fields.get("channels", 1), 1, MOST_CHANNELS)
+    channels = checks.whole_number("channels", fields.get("channels", 1), 1, MAX_VECTOR_CHANNELS)
     length = checks.whole_number("the block length", fields["length"], 1, max_length // channels)
     samples = length * channels
     checks.whole_number("the number of stages", len(fields["stage_lengths"]), 2, MAX_STAGES)

@@ -15,7 +15,7 @@ from jaxmatch import checks
 from jaxmatch.core import budget
 from jaxmatch.core import geometry as shapes
 from jaxmatch.core.plan import MAX_LENGTH, Plan, bin_dimensions
-from jaxmatch.core.vectors import MOST_CHANNELS
+from jaxmatch.core.vectors import MAX_VECTOR_CHANNELS
 from jaxmatch.errors import InputError
 from jaxmatch.spelling import checked_keywords, suggestion
 
@@ -98,7 +98,7 @@ def make_plan(
         >>> plan.min_score, plan.miss_rate
         (0.8, 1e-06)
     """
-    channels = checks.whole_number("channels", channels, 1, MOST_CHANNELS)
+    channels = checks.whole_number("channels", channels, 1, MAX_VECTOR_CHANNELS)
     rows = checks.whole_number("length", length, 1, MAX_LENGTH // channels)
     query_rows = checks.whole_number("query_length", query_length, 1, rows)
     # From here on, lengths count the samples of the rows laid end to end.

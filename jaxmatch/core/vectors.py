@@ -16,7 +16,7 @@ import numpy as np
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 
-MOST_CHANNELS = 4096
+MAX_VECTOR_CHANNELS = 4096
 """The most numbers in a row: the width of the largest common embeddings."""
 
 

@@ -51,7 +51,9 @@ class LazyArray:
         make: Returns rows `[start, stop)`, for `0 <= start < stop <= shape[0]`.
     """
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any, make: Callable[[int, int], np.ndarray]) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], dtype: Any, make: Callable[[int, int], np.ndarray]
+    ) -> None:
         self.shape = shape
         self.dtype = np.dtype(dtype)
         self._make = make
@@ -113,7 +115,9 @@ def _host_view(array: Array) -> np.ndarray | None:
     return np.asarray(array) if next(iter(array.devices())).platform == "cpu" else None
 
 
-def on_device(data: Any, runner: Runner, suits: Callable[[np.dtype], bool] = lambda _: True) -> Array | None:
+def on_device(
+    data: Any, runner: Runner, suits: Callable[[np.dtype], bool] = lambda _: True
+) -> Array | None:
     """Return the JAX array behind `data`, if it lies where this runner works and its type suits."""
     if runner is TRACING:
         return data

@@ -55,7 +55,9 @@ def decoded(query: Query, data_is_text: bool) -> Query:
             try:
                 symbols = Text(given.decode())[:]
             except UnicodeDecodeError as error:
-                raise NotTextError(f"the data is text, but the query is not UTF-8: {error}") from None
+                raise NotTextError(
+                    f"the data is text, but the query is not UTF-8: {error}"
+                ) from None
     else:
         return query
     return dataclasses.replace(query, data=symbols, mask=mask)

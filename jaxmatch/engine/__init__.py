@@ -1,8 +1,11 @@
-"""A query becomes probes, then anchors, then checked hits.
+"""The way of every query: prepare it, propose candidates, scan them, and select the hits.
 
-Each variant of a query, such as a DNA strand, is cut into pieces, and each piece gives a probe to
-correlate with the sketch. A peak in a block becomes an anchor in the stream, and a block where the
-sketch could have missed a match becomes a doubt (`anchors`). Anchors are checked against the data
-and doubted blocks are scanned (`verify`, `scanning`), and the matches are merged into `Hits`
-(`collecting`). Start at `search`, which drives these stages. `locating` does them in one program.
+1. **Prepare.** The kind's front end and metric turn the query into a `Pattern` for each strand.
+2. **Propose** (`candidates`). A source names the ranges of each record in which a match may begin.
+   `costs` chooses the source.
+3. **Scan** (`scan`). The metric's kernel scores every window in those ranges, against the data.
+4. **Select** (`select`). Overlapping matches are thinned, and the rest become `Hits`.
+
+Start at `search`, which drives the four steps from the host. `locate` takes the same steps inside
+one traced program. `temporary` makes an index for a call that was given none.
 """

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jaxmatch.engine.candidates.block_search import Decoding
 from jaxmatch.engine.scope import Scope
 from jaxmatch.engine.view import IndexView
 from jaxmatch.errors import InputError
+from jaxmatch.frontends.base import Unchanged
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.settings import Settings
 from jaxmatch.index.sources import Entry, misread_files
@@ -82,19 +83,23 @@ class Frozen:
     def __repr__(self) -> str:
         form = self._form
         sizes = f"length={form.length}, query_length={form.query_length}"
-        return f"Frozen(kind={form.encoder.kind!r}, {sizes})"
+        return f"Frozen(kind={form.encoder.kind.name!r}, {sizes})"
 
 
 def freeze(segments: list[Segment], settings: Settings, devices: Devices) -> Frozen:
     """The index of these segments, on their devices."""
-    segments[0].encoder.locator(settings.threshold)  # The kind is the first cause to name.
+    kind = segments[0].encoder.kind
+    if not isinstance(kind.front_end, Unchanged):
+        raise InputError(
+            f"freeze takes an index of symbols, a signal or vectors, not of {kind.name}"
+        )
     forks.check_jax_can_run()
     segment, number = _only_record(segments, devices)
     encoder, entry = segment.encoder, segment.stream.entries[number]
-    locator, blocks = encoder.locator(settings.threshold), Scope().blocks(segment)
-    data = on_device(entry.data, Runner(devices.device), not encoder.counts_mismatches)
+    blocks = Scope().blocks(segment)
+    data = on_device(entry.data, Runner(devices.device), encoder.metric.suits_device)
     if data is None or devices.is_sharded:
-        data = locator.frozen_data(entry.data, settings.query_length)
+        data = encoder.metric.frozen_data(entry.data, settings.query_length)
     rows = np.asarray(segment.rows[int(blocks[0]) : int(blocks[-1]) + 1])
 
     decoding, mesh = compiling.decoding(segment, devices.platform), devices.given_mesh
@@ -147,13 +152,13 @@ def _form_as_bytes(static: tuple[FrozenForm]) -> bytes:
     if form.mesh is not None:
         raise InputError("a Frozen on a mesh cannot be serialised: freeze an index that has none")
     decoding = form.decoding.plan.to_json(), *form.decoding[1:]
-    encoder = form.encoder.kind, dataclasses.asdict(form.encoder)
+    encoder = form.encoder.kind.name, form.encoder.stored()
     return json.dumps([decoding, encoder, *form[2:]]).encode()
 
 
 def _form_from_bytes(text: bytes) -> tuple[FrozenForm]:
     (plan, *decoding), (kind, fields), *rest = json.loads(text)
-    encoder: Any = kind_named(kind).encoder.from_stored(fields)
+    encoder = Encoder.from_stored(kind_named(kind), fields)
     return (FrozenForm(Decoding(Plan.from_json(plan), *decoding), encoder, *rest),)
 
 

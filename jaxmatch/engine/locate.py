@@ -19,17 +19,17 @@ from jaxmatch import checks
 from jaxmatch.backend import arrays, meshes
 from jaxmatch.backend.entry_points import entry_point
 from jaxmatch.backend.gradients import with_tangent_of
-from jaxmatch.backend.runner import with_numpy_promotion
+from jaxmatch.backend.runner import TRACING, with_numpy_promotion
 from jaxmatch.core.coherent_decoder import Peaks
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.results import Matches, Status, first_status
-from jaxmatch.engine.candidates.block_search import decode_loud_blocks
+from jaxmatch.data.query import Query
+from jaxmatch.engine.candidates.block_search import decode_active_blocks
 from jaxmatch.engine.candidates.probe_banks import target_of
 from jaxmatch.engine.frozen import Frozen, FrozenForm
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.index.settings import Layout
-from jaxmatch.kinds.locator import Locator, PreparedQuery
-from jaxmatch.metrics.prepared import Probe
+from jaxmatch.metrics.prepared import PreparedQuery, Probe, ScanKernel
 
 _ROOM_A_MATCH, _SPARE_ROOM = 8, 1024
 """Room for anchors, and for peaks before `exclusion`: this many for each match and piece, and some
@@ -45,10 +45,6 @@ class _Locating(NamedTuple):
     form: FrozenForm
     max_matches: int
     axes: tuple[Any, ...]
-
-    @property
-    def locator(self) -> Locator:
-        return self.form.encoder.locator(self.form.threshold)
 
     def first_of_share(self, size: int) -> Any:
         """The first row of a leaf on this device, if each device has `size`."""
@@ -124,7 +120,7 @@ def locate(frozen: Frozen, y: ArrayLike, max_matches: int = 64) -> Matches:
         raise InputError(
             f"the query must have from 1 to {form.length:,} samples, not shape {y.shape}"
         )
-    leaves = frozen.sketch, frozen.data, how.locator.checked_query(y)
+    leaves = frozen.sketch, frozen.data, y
     is_whole = len(frozen.sketch) >= form.blocks and len(frozen.data) >= form.length
     if form.mesh is None and not is_whole:
         raise InputError("a Frozen cannot be split unless its index has a mesh: give P() for it")
@@ -143,27 +139,30 @@ def _locate(how: _Locating, rows: jax.Array, data: jax.Array, y: jax.Array) -> M
     # Loops in a batch would all wait for the slowest, and run both sides of every branch.
     find = jax.custom_batching.sequential_vmap(functools.partial(_find, how))
     found = find(*lax.stop_gradient((rows, data, y)))
-    if how.form.encoder.counts_mismatches:
+    score = how.form.encoder.metric.window_scorer()
+    if score is None:
         return found
     # A `while_loop` has no reverse gradient, so the scores are worked out afresh for theirs.
     starts = jnp.maximum(found.positions, 0)
     windows = jax.vmap(lambda start: how.samples(data, start, len(y)))(starts)
-    again = lax.map(jax.checkpoint(lambda window: how.locator.score(window, y)), windows)
+    again = lax.map(jax.checkpoint(lambda window: score(window, y)), windows)
     again = jnp.where(found.valid, again, 0).astype(found.scores.dtype)
     return found._replace(scores=with_tangent_of(again, found.scores))
 
 
 def _find(how: _Locating, rows: jax.Array, data: jax.Array, y: jax.Array) -> Matches:
     form = how.form
-    query = how.locator.prepare(y, data.dtype, form.decoding.lead, form.dead_channels)
-    probes = query.probes
+    query, is_answerable = _prepared(form, y, data.dtype)
+    probes = TRACING.run(query.probing(form.decoding.lead))
     room = _ROOM_A_MATCH * how.max_matches * len(probes.offset) + _SPARE_ROOM
-    anchors, doubts = _anchors(how, rows, probes, room)
-    found = _verified(how, data, query, len(y), anchors, room)
-    best, has_more = _best(found, int(len(y) * form.encoder.default_exclusion), how.max_matches)
+    anchors, doubts = _anchors(how, rows, probes, query.idle_sigmas, room)
+    found = _verified(how, data, query.kernel(None), probes.radius.max(), anchors, room)
+    best, has_more = _best(
+        found, int(len(y) * form.encoder.kind.defaults.exclusion), how.max_matches
+    )
     is_blind = (probes.required & (probes.exact == 0)).any() | ~probes.exact.any()
     status = first_status(
-        noisy=doubts[Status.NOISY] | is_blind | ~query.is_answerable | (len(y) < form.query_length),
+        noisy=doubts[Status.NOISY] | is_blind | ~is_answerable | (len(y) < form.query_length),
         overflow=doubts[Status.OVERFLOW] | found.has_overflowed | has_more,
         crowded=doubts[Status.CROWDED],
     )
@@ -172,8 +171,23 @@ def _find(how: _Locating, rows: jax.Array, data: jax.Array, y: jax.Array) -> Mat
     return Matches(jnp.where(valid, positions, -1), scores, valid, status)
 
 
+def _prepared(
+    form: FrozenForm, y: jax.Array, data_dtype: np.dtype
+) -> tuple[PreparedQuery, jax.Array]:
+    """Prepare a traced query as `search` would. Also return whether it can be answered at all."""
+    metric = form.encoder.metric
+    y, is_answerable = metric.traced_query(y, data_dtype)
+    query = metric.prepare(Query(y, None, None, form.threshold, runner=TRACING))
+    for holds in query.faults.values():
+        is_answerable = is_answerable & ~holds
+    if form.dead_channels:
+        is_dead = np.array([form.dead_channels >> bit & 1 for bit in range(metric.channels)], bool)
+        is_answerable = is_answerable & ~(query.varying_channels & is_dead).any()
+    return query, is_answerable
+
+
 def _anchors(
-    how: _Locating, rows: jax.Array, probes: Probe, room: int
+    how: _Locating, rows: jax.Array, probes: Probe, idle_sigmas: float, room: int
 ) -> tuple[jax.Array, jax.Array]:
     """Where the query may begin in the record's stream, and bool `(4,)`: the statuses met."""
     form, first_block = how.form, how.first_of_share(len(rows))
@@ -181,14 +195,14 @@ def _anchors(
     plan, hop = decoding.plan, decoding.plan.length - decoding.lead
     layout = Layout(form.blocks * hop + decoding.lead, plan.length, decoding.lead)
     sketches = arrays.in_turn(functools.partial(sketch_query, plan), probes.template)
-    targets = target_of(plan, probes, False, how.locator.idle_sigmas, verifying=True)
+    targets = target_of(plan, probes, False, idle_sigmas, verifying=True)
     targets = jax.tree.map(lambda field: jnp.broadcast_to(field, probes.floor.shape), targets)
 
     def note(
         state: tuple[_List, jax.Array], piece: jax.Array, row: jax.Array, peaks: Peaks
     ) -> tuple[_List, jax.Array]:
         (anchors, doubts), block = state, first_block + row
-        is_own = layout.is_own(block, peaks.positions, form.encoder.spread)
+        is_own = layout.is_own(block, peaks.positions, form.encoder.metric.spread)
         starts = block * hop - form.origin - probes.offset[piece] + peaks.positions
         return (
             anchors.extended(peaks.accepted & is_own, starts, peaks.scores),
@@ -200,7 +214,7 @@ def _anchors(
     )
     is_wanted = probes.is_sought[:, None] & (is_block < form.blocks)
     start = _List.empty(rows, room, np.float32), arrays.zeros(rows, len(Status), bool)
-    (anchors, doubts), is_noisy = decode_loud_blocks(
+    (anchors, doubts), is_noisy = decode_active_blocks(
         decoding, rows, is_wanted, sketches, targets, note, start
     )
     doubts = (
@@ -215,12 +229,17 @@ def _anchors(
 
 
 def _verified(
-    how: _Locating, data: jax.Array, query: PreparedQuery, width: int, anchors: jax.Array, room: int
+    how: _Locating,
+    data: jax.Array,
+    kernel: ScanKernel,
+    radius: jax.Array,
+    anchors: jax.Array,
+    room: int,
 ) -> _List:
     """The matches within a peak's radius of any anchor, each once."""
-    locator, channels = how.locator, how.form.encoder.channels
-    radius, starts = query.probes.radius.max() // channels, how.form.length - width + 1
-    step = locator.windows - 2 * locator.neighbours
+    judge, width, channels = kernel.judge(), kernel.width, how.form.encoder.metric.channels
+    radius, starts = radius // channels, how.form.length - width + 1
+    step = judge.windows - 2 * kernel.neighbours
     is_near = (anchors // channels >= -radius - 1) & (anchors // channels - radius < starts)
     lows = jnp.where(is_near & (anchors < _NOWHERE), anchors // channels - radius, _NOWHERE)
     # An anchor between two rows may belong to either. Written so that no sum overflows.
@@ -232,15 +251,14 @@ def _verified(
 
     def check(state: tuple[jax.Array, _List]) -> tuple[jax.Array, _List]:
         start, found = state
-        origin = start - locator.neighbours
-        samples = how.samples(data, origin, locator.windows + width - 1)
-        is_match, scores = locator.matches(query.exact, samples, -origin, starts - origin)
-        positions = origin + jnp.arange(locator.windows, dtype=jnp.int32)
+        origin = start - kernel.neighbours
+        samples = how.samples(data, origin, judge.windows + width - 1)
+        is_match, scores = judge.matches(samples, -origin, starts - origin)
+        positions = origin + jnp.arange(judge.windows, dtype=jnp.int32)
         done = jnp.minimum(start, starts - step) + step
         return next_start(done), found.extended(is_match, positions, scores)
 
-    dtype = np.float32 if how.form.encoder.counts_mismatches else query.exact.size.dtype
-    start = next_start(jnp.int32(0)), _List.empty(anchors, room, dtype)
+    start = next_start(jnp.int32(0)), _List.empty(anchors, room, judge.dtype)
     return meshes.while_loop(lambda state: state[0] < starts, check, start)[1]
 
 

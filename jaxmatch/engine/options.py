@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxmatch import checks
 from jaxmatch.engine.scope import Scope
 from jaxmatch.errors import InputError
-from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds import Kind
 from jaxmatch.units import Amount
 
 
@@ -48,7 +48,7 @@ class Options(NamedTuple):
             None if min_length is None else Amount.parse("min_length", min_length),
         )
 
-    def check_kind(self, encoder: Encoder) -> None:
-        """Raise if an option has no meaning for this encoder's kind of data."""
-        if self.either_sign and encoder.counts_mismatches:
-            raise InputError(f"either_sign does not apply to {encoder.kind} data")
+    def check_kind(self, kind: Kind) -> None:
+        """Raise if an option has no meaning for this kind of data."""
+        if self.either_sign and "mismatches" in kind.columns:
+            raise InputError(f"either_sign does not apply to {kind.name} data")

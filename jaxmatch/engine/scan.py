@@ -1,46 +1,105 @@
-"""Comparing patterns with the data, in ranges of its records. Like ranges share the work."""
+"""The scan driver: it compares patterns with the data, in ranges of the records.
+
+It cuts the ranges into steps that fit in memory, batches the patterns that can share a step, reads
+each step's data once, and spreads the steps over threads. Only the scoring is the metric's own.
+"""
 
 import collections
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxmatch import threads
-from jaxmatch.backend.runner import Runner
+from jaxmatch.backend.runner import NUMPY, Runner
+from jaxmatch.data.sources import Passage, read_padded
 from jaxmatch.index.sources import Entry
-from jaxmatch.metrics.prepared import Found, Pattern, Wanted
+from jaxmatch.kinds.pattern import Pattern
+from jaxmatch.metrics.prepared import Found, Windows
 from jaxmatch.progress import tracked
 
-_THREADED_FROM_SECONDS = 0.002
-"""Estimated seconds of scanning from which threads are used. Below that, handing out the work costs
-about as much as it saves."""
+_MIN_THREADED_SECONDS = 0.002
+"""The estimated time below which handing the work to threads would cost as much as it saves."""
 
-_SHARED_FROM_WINDOWS = 2**10
-"""Windows in the shortest range that is scanned in a bank. A shorter one has little to share."""
+_MIN_SHARED_WINDOWS = 2**10
+"""A range with fewer windows is scanned by itself, since it has little work to share."""
 
-_LARGEST_BANK = 32
-"""Patterns in one scan. More would share only a little more, and hold all their matches at once."""
+MAX_BATCH = 32
+"""Patterns in one step. More would share only a little more, and hold all their matches at once."""
 
 
 class RecordRange(NamedTuple):
-    """Where matches may begin in a record, in its own samples."""
+    """A record's number, and a half-open range of its own samples at which matches may begin."""
 
     number: int
     start: int
     stop: int
 
 
-class _Scan(NamedTuple):
-    """One step: a record's number, and for each pattern in the bank, its number and its range."""
+Work = Sequence[tuple[Pattern, Sequence[RecordRange]]]
+"""Patterns of one fitted metric, each with the ranges to scan for it."""
+
+
+class _Step(NamedTuple):
+    """One call of a kernel.
+
+    Attributes:
+        record: The record's number.
+        runner: Where the call runs.
+        members: The place of each pattern in the `Work`.
+        batch: The windows of each pattern.
+    """
 
     record: int
-    members: list[int]
-    bank: list[Wanted]
+    runner: Runner
+    members: Sequence[int]
+    batch: Sequence[Windows]
+
+
+def scan(runner: Runner, entries: Sequence[Entry], work: Work) -> Iterator[tuple[int, int, Found]]:
+    """Yield all the true matches in some ranges, a step at a time.
+
+    Args:
+        runner: Where to work, on data whose type allows it. Other data is scanned in NumPy.
+        entries: The records that the ranges' numbers count.
+        work: The patterns and their ranges. Starts at which no match can begin are ignored.
+
+    Yields:
+        A pattern's place in `work`, a record's number, and matches in that record's own samples.
+    """
+    steps = list(_steps(runner, entries, work))
+    is_threaded = (
+        len(steps) > 1
+        and seconds_to_scan(entries, work) >= _MIN_THREADED_SECONDS
+        and all(entries[step.record].is_thread_safe for step in steps)
+    )
+
+    def run(step: _Step) -> list[Found]:
+        return _run(step, work[step.members[0]][0], entries[step.record])
+
+    results = threads.map_ahead(run, steps, threads.worker_count() if is_threaded else 0)
+    for matches, step in zip(tracked(results, "verifying", len(steps)), steps, strict=True):
+        for member, found in zip(step.members, matches, strict=True):
+            yield member, step.record, found
+
+
+def seconds_to_scan(entries: Sequence[Entry], work: Work) -> float:
+    """Return roughly how long a scan would take, if no pattern shared any of it."""
+    seconds = 0.0
+    for pattern, ranges in work:
+        for number, start, stop in ranges:
+            window = pattern.window(entries[number].sample_rate)
+            channels = max(pattern.prepared.stream_length // window, 1)
+            seconds += pattern.scan_cost * (stop - start + window) * channels
+    return seconds
 
 
 def joined(ranges: list[RecordRange], window: Callable[[int], int] | None) -> list[RecordRange]:
-    """`ranges` in order, and joined where that saves work.
+    """Return the ranges in order, with those that touch or overlap made one.
 
-    A signal's scan is a transform as long as its `window` in a record, so near ones may share it.
+    If `window` gives the query's length in each record, ranges within half of that are joined too.
+    Scanning a signal takes a transform as long as the query, which near ranges can then share.
     """
     result: list[RecordRange] = []
     for span in sorted(span for span in ranges if span.start < span.stop):
@@ -52,56 +111,73 @@ def joined(ranges: list[RecordRange], window: Callable[[int], int] | None) -> li
     return result
 
 
-def seconds_to_scan(
-    entries: Sequence[Entry], work: Sequence[tuple[Pattern, Sequence[RecordRange]]]
-) -> float:
-    """Roughly, if no pattern shared any of it."""
-    return sum(
-        pattern.scan_cost
-        * (stop - start + (window := pattern.window(entries[number].sample_rate)))
-        * max(pattern.stream_length // window, 1)  # Its channels.
-        for pattern, ranges in work
-        for number, start, stop in ranges
-    )
-
-
-def scan(
-    runner: Runner, entries: Sequence[Entry], work: Sequence[tuple[Pattern, Sequence[RecordRange]]]
-) -> Iterator[tuple[int, int, Found]]:
-    """A pattern's place in `work`, a record's number, and some true matches; until all are done."""
-    scans = list(_scans(runner, entries, work))
-    is_threaded = len(scans) > 1 and seconds_to_scan(entries, work) >= _THREADED_FROM_SECONDS
-    is_threaded = is_threaded and all(entries[step.record].is_thread_safe for step in scans)
-
-    def run(step: _Scan) -> tuple[_Scan, list[Found]]:
-        return step, step.bank[0].pattern.scan(runner, entries[step.record], step.bank)
-
-    results = threads.map_ahead(run, scans, threads.worker_count() if is_threaded else 0)
-    for step, all_found in tracked(results, "verifying", len(scans)):
-        for member, found in zip(step.members, all_found, strict=True):
-            yield member, step.record, found
-
-
-def _scans(
-    runner: Runner, entries: Sequence[Entry], work: Sequence[tuple[Pattern, Sequence[RecordRange]]]
-) -> Iterator[_Scan]:
-    """The ranges in steps that fit in memory. Those that start at one place share a step."""
-    shared: dict[tuple[int, int, Hashable], list[tuple[int, Wanted]]] = collections.defaultdict(
-        list
-    )
+def _steps(runner: Runner, entries: Sequence[Entry], work: Work) -> Iterator[_Step]:
+    """Cut the work into steps. Patterns share a step if it starts at one place and suits both."""
+    shared: dict[tuple[int, int, Runner, Hashable], list[tuple[int, Windows]]]
+    shared = collections.defaultdict(list)
     for member, (pattern, ranges) in enumerate(work):
-        for number, start, stop in ranges:
-            if stop - start < _SHARED_FROM_WINDOWS:
-                yield _Scan(number, [member], [Wanted(pattern, start, stop)])
-                continue
-            step, key = (
-                pattern.scan_step(runner, entries[number]),
-                pattern.scan_key(entries[number]),
-            )
-            for first in range(start, stop, step):
-                wanted = Wanted(pattern, first, min(first + step, stop))
-                shared[number, first, key].append((member, wanted))
-    for (number, _, _), pairs in sorted(shared.items(), key=lambda item: item[0][:2]):
-        for first in range(0, len(pairs), _LARGEST_BANK):
-            members, bank = zip(*pairs[first : first + _LARGEST_BANK], strict=True)
-            yield _Scan(number, list(members), list(bank))
+        for span in ranges:
+            entry = entries[span.number]
+            whole = _windows_in(span, pattern, entry)
+            own_runner = _runner_for(runner, pattern, entry, whole)
+            size = whole.kernel.max_windows(own_runner)
+            for start in range(whole.start, whole.stop, size):
+                windows = whole._replace(start=start, stop=min(start + size, whole.stop))
+                if whole.stop - whole.start < _MIN_SHARED_WINDOWS:
+                    yield _Step(span.number, own_runner, [member], [windows])
+                else:
+                    key = span.number, start, own_runner, whole.kernel.key
+                    shared[key].append((member, windows))
+    # In the data's order, so that a file is read from start to end.
+    for (number, _, own_runner, _), pairs in sorted(shared.items(), key=lambda item: item[0][:2]):
+        for first in range(0, len(pairs), MAX_BATCH):
+            members, batch = zip(*pairs[first : first + MAX_BATCH], strict=True)
+            yield _Step(number, own_runner, members, batch)
+
+
+def _windows_in(span: RecordRange, pattern: Pattern, entry: Entry) -> Windows:
+    """Return the windows that begin in a range of a record, counted in the front end's elements."""
+    step = pattern.kind.front_end.step(entry.sample_rate)
+    low, high = pattern.valid_starts(entry.length, entry.sample_rate)
+    limits = _first_element_from(low, step), _first_element_from(high, step)
+    start = max(_first_element_from(span.start, step), limits[0])
+    stop = min(_first_element_from(span.stop, step), limits[1])
+    return Windows(pattern.prepared.kernel(entry.sample_rate), start, stop, limits)
+
+
+def _first_element_from(position: int, step: float) -> int:
+    """Return the first element that lies at or after a sample. Element i is at round(i * step)."""
+    element = math.ceil((position - 0.5) / step)
+    return element + (round(element * step) < position)
+
+
+def _runner_for(runner: Runner, pattern: Pattern, entry: Entry, windows: Windows) -> Runner:
+    """Return `runner`, or NumPy if a device could not hold the data or the query exactly."""
+    if not runner.compiles:
+        return runner
+    dtype = np.dtype(pattern.kind.converted(entry).data.dtype)
+    return runner if windows.kernel.fits_a_device and pattern.metric.suits_device(dtype) else NUMPY
+
+
+def _run(step: _Step, pattern: Pattern, entry: Entry) -> list[Found]:
+    """Read one step's data, and return each pattern's matches. `pattern` is any one of them."""
+    first = step.batch[0]
+    data = pattern.kind.converted(entry).data
+    start = first.start - first.kernel.neighbours
+    stop = max(windows.stop + windows.kernel.width - 1 for windows in step.batch)
+    stop += first.kernel.neighbours
+    if first.limits[0] < 0:
+        # A match may overhang the record, whose surroundings count as a gap.
+        samples = read_padded(data, start, stop, np.result_type(data.dtype, np.float32))
+        passage = Passage(samples, start)
+    else:
+        passage = Passage.of(step.runner, data, start, stop)
+    matches = first.kernel.scan(step.runner, passage, step.batch)
+
+    scale = pattern.kind.front_end.step(entry.sample_rate)
+    if scale == 1:
+        return matches
+    return [
+        found._replace(positions=np.rint(found.positions * scale).astype(np.int64))
+        for found in matches
+    ]

@@ -1,24 +1,25 @@
-"""A search from end to end: the sketch proposes, and the data confirms or fills in."""
+"""A search from end to end: prepare the queries, propose candidates, scan them, select the hits."""
 
 import collections
 import dataclasses
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmatch.backend.devices import Devices
-from jaxmatch.backend.runner import Runner, run_each
+from jaxmatch.backend.runner import Runner
 from jaxmatch.data.query import Query
+from jaxmatch.data.sound import NOMINAL_RATE
 from jaxmatch.engine import costs
-from jaxmatch.engine import scan as scanning
-from jaxmatch.engine.candidates.anchors import Doubt, Findings, ProbedPattern, find_anchors
-from jaxmatch.engine.candidates.sketch import Verifier
+from jaxmatch.engine.candidates.everywhere import Everywhere
+from jaxmatch.engine.candidates.ranges import IsWanted, Proposal
+from jaxmatch.engine.candidates.sketch import Request, SketchSource
 from jaxmatch.engine.causes import Cause
 from jaxmatch.engine.heap import keep_freed_memory
 from jaxmatch.engine.hits import Hit, Hits
 from jaxmatch.engine.options import Options
+from jaxmatch.engine.scan import RecordRange, scan, seconds_to_scan
 from jaxmatch.engine.select import HitCollector
 from jaxmatch.engine.table import Answers, with_failures_left_out
 from jaxmatch.engine.view import IndexView, SegmentInScope
@@ -26,48 +27,49 @@ from jaxmatch.errors import InputError
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.settings import Settings
 from jaxmatch.index.sources import Entry
-from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
-from jaxmatch.metrics.prepared import Pattern, Probe
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.pattern import Pattern
 from jaxmatch.notices import AnswerWarning, warn
 
-QUERIES_A_PASS = 64
-"""Queries that share one pass over the sketch. More read a large index less often, but all their
-probes and matches are held at once."""
+QUERIES_PER_PASS = 64
+"""Queries that share one pass over the sketch.
+
+More would read a large index less often, but all their probes and matches are held at once.
+"""
 
 
-class _Sought(NamedTuple):
-    """One pattern in a pass, with its query and that query's number."""
-
-    query: Query
-    pattern: Pattern
-    number: int
-
-
-class SketchPass(NamedTuple):
-    """What the sketch says of some queries, before any data is read.
+@dataclasses.dataclass
+class QueryInProgress:
+    """A query that has been prepared, and has had its candidates proposed. No data is read yet.
 
     Attributes:
-        queries: In order. The other fields go by their numbers.
-        runner: Where their probes were made.
-        patterns: Of each query that can be searched for.
-        errors: Of each other one.
-        findings: Of each query: for each of its patterns in each of the view's parts, that part's
-            number, the pattern, and what was found.
+        query: As it was given, with the runner on which its probes are made.
+        patterns: Its pattern on each strand, for each encoder that it can be compared with.
+        error: Why it cannot be searched for, if it cannot.
+        proposals: One for each pattern in each segment, with the segment's place in the view.
     """
 
-    queries: list[Query]
-    runner: Runner
-    patterns: dict[int, dict[Encoder, list[Pattern]]]
-    errors: dict[int, InputError]
-    findings: dict[int, list[tuple[int, ProbedPattern, Findings]]]
+    query: Query
+    patterns: dict[Encoder, list[Pattern]] = dataclasses.field(default_factory=dict)
+    error: InputError | None = None
+    proposals: list[tuple[int, Proposal]] = dataclasses.field(default_factory=list)
 
-    def needs_scan(self, number: int) -> bool:
-        """Whether a whole segment must be scanned for a query."""
-        return any(probed.unfit for _, probed, _ in self.findings.get(number, ()))
+    @property
+    def needs_dense_scan(self) -> bool:
+        """Whether some segment must be scanned whole for it."""
+        return any(proposal.is_dense for _, proposal in self.proposals)
+
+
+class _ScanJob(NamedTuple):
+    """The ranges of one segment to scan for a pattern, and where their matches go."""
+
+    collector: HitCollector
+    pattern: Pattern
+    ranges: list[RecordRange]
 
 
 class Search:
-    """The searches of one call.
+    """The searches of one call. `run` does it all, and `propose` and `finish` are its two halves.
 
     `has_index` is false for `find`, whose caller did not choose the settings, and so is not told to
     change the index's query length.
@@ -81,189 +83,182 @@ class Search:
         options: Options,
         has_index: bool = True,
     ) -> None:
-        self._settings, self._options, self._has_index = settings, options, has_index
-        self._encoder = segments[0].encoder
-        options.check_kind(self._encoder)
+        self._settings = settings
+        self._options = options
+        self._has_index = has_index
+        self._kind = segments[0].encoder.kind
+        options.check_kind(self._kind)
         self._view = IndexView(segments, devices, options.scope, options.verify)
 
     def run(self, queries: list[Query]) -> Answers:
-        """The hits of each query. One that cannot be searched for is left out, unless all are."""
+        """Return each query's hits. One that cannot be searched for is left out, unless all are."""
         outcomes = []
-        for first in range(0, len(queries), QUERIES_A_PASS):
-            some = queries[first : first + QUERIES_A_PASS]
-            outcomes += self.finish(self.probe(some), range(len(some)))
+        for first in range(0, len(queries), QUERIES_PER_PASS):
+            outcomes += self.finish(self.propose(queries[first : first + QUERIES_PER_PASS]))
         tables = with_failures_left_out(queries, outcomes, self._no_hits)
-        return Answers(queries, tables, self._view.entries, self.overlay)
+        return Answers(queries, tables, self._view.entries, self._overlay)
 
-    def overlay(self, query: Query, entry: Entry, hit: Hit) -> tuple[np.ndarray, np.ndarray] | None:
-        """The query and the data at a hit in this record, if that data is at hand."""
-        if not self._view.at_hand(entry):
-            return None
-        encoder = next(part.encoder for part in self._view.segments if entry in part.stream.entries)
-        pattern = next(p for p in encoder.patterns(query) if p.variant.strand == (hit.strand or ""))
-        return pattern.overlay(entry, hit.position)
-
-    def probe(self, queries: list[Query]) -> SketchPass:
-        """The first half of a search: one pass over each segment's sketch."""
-        view = self._view
-        runner = self._runner(costs.PROBING_A_SAMPLE * sum(len(query.data) for query in queries))
-        result = SketchPass(queries, runner, {}, {}, {})
-        for number, query in enumerate(queries):
+    def propose(self, queries: list[Query]) -> list[QueryInProgress]:
+        """Prepare some queries, and propose their candidates in one pass over each segment."""
+        runner = self._runner(costs.PROBING_PER_SAMPLE * sum(len(query.data) for query in queries))
+        batch = [QueryInProgress(dataclasses.replace(query, runner=runner)) for query in queries]
+        for each in batch:
             try:
-                query = dataclasses.replace(query, runner=runner)
-                result.patterns[number] = view.for_each_encoder(query, _patterns)
-                result.findings[number] = []
+                each.patterns = self._view.for_each_encoder(each.query, Encoder.patterns)
             except InputError as error:
-                result.errors[number] = error
-        made: dict[tuple[Pattern, int], list[Probe]] = {}
-        for place, part in enumerate(view.parts):
-            members = [
-                _Sought(queries[number], pattern, number)
-                for number, by_encoder in result.patterns.items()
-                for pattern in by_encoder.get(part.segment.encoder, ())
+                each.error = error
+        sketch = SketchSource(self._view)
+        for place, part in enumerate(self._view.parts):
+            sought = [
+                (each, pattern)
+                for each in batch
+                for pattern in each.patterns.get(part.segment.encoder, ())
             ]
-            probed = self._with_probes(part.segment, members, made)
-            found = find_anchors(
-                part.segment, part.blocks, probed, view.devices, view.verified, len(members)
-            )
-            for member, pair in zip(members, found, strict=True):
-                result.findings[member.number].append((place, *pair))
-        return result
+            requests = [self._request(each.query, pattern) for each, pattern in sought]
+            thresholds = [each.query.threshold for each, _ in sought]
+            proposals = self._proposals(part, requests, thresholds, sketch)
+            for each, pattern in sought:
+                each.proposals.append((place, proposals[pattern]))
+        return batch
 
     def finish(
-        self,
-        sketch_pass: SketchPass,
-        numbers: Sequence[int],
-        is_wanted: Callable[[int, int], bool] | None = None,
+        self, batch: Sequence[QueryInProgress], is_wanted: IsWanted | None = None
     ) -> list[Hits | InputError]:
-        """The second half, for some of the queries: each one's hits, or the error that it met.
+        """Scan the candidates of some queries, and return each one's hits or its error.
 
-        An anchor is dropped unverified unless `is_wanted(record's number, position in it)`.
+        `is_wanted` takes a record's number in the whole index. Where it is false, a single
+        candidate may be dropped without being scanned.
         """
         keep_freed_memory()  # No sooner: while XLA compiles, it would raise the peak.
-        view, queries = self._view, sketch_pass.queries
-        collectors = {n: self._new_collector() for n in numbers if n in sketch_pass.patterns}
-        work = collections.defaultdict(list)
-        for number, collector in collectors.items():
-            for place, probed, findings in sketch_pass.findings[number]:
-                part = view.parts[place]
-                findings = self._with_all_doubts(findings, probed, part, queries[number])
-                keeps = is_wanted and functools.partial(_in_index, is_wanted, part.first_record)
-                outcome = Verifier(view, part.segment, probed).verify(findings, keeps)
-                collector.note_doubts(place, outcome)
-                for record, found in outcome.estimates:
-                    collector.add(part.first_record + record, probed.pattern, found)
-                work[place].append((collector, (probed.pattern, outcome.ranges)))
-        for place, members in sorted(work.items()):
-            part, runner, ranges = view.parts[place], sketch_pass.runner, [m[1] for m in members]
-            if runner.device is None:
-                runner = self._runner(scanning.seconds_to_scan(part.segment.stream.entries, ranges))
-            for member, record, found in scanning.scan(runner, part.segment.stream.entries, ranges):
-                members[member][0].add(part.first_record + record, ranges[member][0], found)
-        results: dict[int, Hits | InputError] = {**sketch_pass.errors}
-        for number, collector in collectors.items():
-            collector.share(view.devices)
-            self._warn_of_oddities(queries[number].name, sketch_pass.patterns[number], collector)
-            hits = collector.hits(view.blocks, self._settings, view.verified)
-            results[number] = view.with_lack_noted(hits)
-        return [results[number] for number in numbers]
+        collectors = [self._new_collector() for _ in batch]
+        jobs: dict[int, list[_ScanJob]] = collections.defaultdict(list)
+        for each, collector in zip(batch, collectors, strict=True):
+            for place, proposal in each.proposals:
+                first_record = self._view.parts[place].first_record
+                candidates = proposal.candidates(_within_segment(is_wanted, first_record))
+                collector.note_blocks(place, candidates)
+                for record, found in candidates.estimates:
+                    collector.add(first_record + record, proposal.pattern, found)
+                jobs[place].append(_ScanJob(collector, proposal.pattern, candidates.ranges))
+        for place in sorted(jobs):
+            self._scan(self._view.parts[place], jobs[place], batch[0].query.runner)
+        return [
+            each.error or self._selected(each, collector)
+            for each, collector in zip(batch, collectors, strict=True)
+        ]
 
-    def _runner(self, seconds: float) -> Runner:
-        """Where to do this much work. On a CPU, a single `find` would never repay compiling."""
-        has_device_data = any(part.segment.stream.has_device_data for part in self._view.parts)
-        return self._view.devices.runner(has_device_data and self._has_index, seconds)
+    # Proposing
 
-    def _new_collector(self) -> HitCollector:
-        return HitCollector(self._view, self._encoder, self._options)
+    def _request(self, query: Query, pattern: Pattern) -> Request:
+        """Return how a pattern stands to what the index was planned for."""
+        is_short = pattern.window(NOMINAL_RATE) < self._settings.query_length
+        return Request(pattern, is_short, self._score_ratio(query.threshold) < 1)
 
-    def _no_hits(self, reason: str) -> Hits:
-        """The empty, incomplete result of a query that was left out."""
-        empty = self._new_collector().hits(0, self._settings, self._view.verified)
-        return dataclasses.replace(empty, complete=False, reason=reason)
+    def _score_ratio(self, threshold: float) -> float:
+        """Return about the height of a threshold's weakest match, over the index's weakest."""
+        return self._kind.rough_score(threshold) / self._kind.rough_score(self._settings.threshold)
 
-    def _with_probes(
-        self, segment: Segment, members: list[_Sought], made: dict[tuple[Pattern, int], list[Probe]]
-    ) -> Iterator[ProbedPattern]:
-        """The patterns with their probes; with none where a scan will do all the work anyway."""
-        longest, step = segment.layout.overlap, self._view.devices.platform.bank_probes
-        for bank in (members[first : first + step] for first in range(0, len(members), step)):
-            causes = {
-                p: self._cause_to_skip(segment, query, p, len(members)) for query, p, _ in bank
-            }
-            new = [p for p, cause in causes.items() if not cause and (p, longest) not in made]
-            results = run_each([(pattern.runner, pattern.probing(longest)) for pattern in new])
-            made |= {
-                (pattern, longest): p.listed() for pattern, p in zip(new, results, strict=True)
-            }
-            for pattern, cause in causes.items():
-                probes = [] if cause else made[pattern, longest]
-                unfit = Cause.SHORT if self._is_short(pattern) else None if probes else Cause.BLIND
-                yield ProbedPattern(pattern, probes, cause or unfit)
+    def _proposals(
+        self,
+        part: SegmentInScope,
+        requests: list[Request],
+        thresholds: list[float],
+        sketch: SketchSource,
+    ) -> dict[Pattern, Proposal]:
+        """Choose a source of candidates for each pattern in one segment, and ask it."""
+        proposals: list[Proposal] = []
+        for_the_sketch = []
+        for request, threshold in zip(requests, thresholds, strict=True):
+            if cause := self._cause_to_scan(part.segment, request, threshold, len(requests)):
+                proposals.append(Everywhere(self._view, part, request.pattern, cause))
+            else:
+                for_the_sketch.append(request)
+        proposals += sketch.propose(part, for_the_sketch)
+        return {proposal.pattern: proposal for proposal in proposals}
 
-    def _cause_to_skip(
-        self, segment: Segment, query: Query, pattern: Pattern, bank_size: int
+    def _cause_to_scan(
+        self, segment: Segment, request: Request, threshold: float, batch_size: int
     ) -> Cause | None:
-        """Why a segment's sketch is not to be read for a pattern, if it is not."""
+        """Return why a segment is better scanned whole for a pattern, or None to use its sketch."""
         if segment.rows is None or self._options.scan:
             return Cause.UNSKETCHED
         if not self._view.verified:
-            return None
-        if self._is_short(pattern):
+            return None  # There is nothing to scan, so the sketch must do what it can.
+        if request.is_short:
             return Cause.SHORT if self._has_index else Cause.UNSKETCHED
-        asked, planned = map(self._encoder.rough_score, (query.threshold, self._settings.threshold))
-        if costs.of_search(segment, pattern, asked / planned, bank_size).sketch_pays:
+        if costs.of_search(
+            segment, request.pattern, self._score_ratio(threshold), batch_size
+        ).sketch_pays:
             return None
-        return Cause.LOOSE if asked < planned else Cause.UNSKETCHED
+        return Cause.LOOSE if request.is_loose else Cause.UNSKETCHED
 
-    def _with_all_doubts(
-        self, findings: Findings, probed: ProbedPattern, part: SegmentInScope, query: Query
-    ) -> Findings:
-        """Doubt the blocks whose sketch is unfit for this query, and name the root causes."""
-        if probed.unfit:
-            doubts = [Doubt(block, None, probed.unfit) for block in part.held.tolist()]
-            return findings._replace(doubts=doubts)
-        dead = part.segment.blocks_lacking(probed.pattern.channels, probed.pattern.stream_length)
-        doubts = [
-            Doubt(b, None, Cause.DEAD_CHANNEL) for b in np.intersect1d(dead, part.held).tolist()
-        ]
-        findings = findings._replace(doubts=[*findings.doubts, *doubts])
-        if not self._encoder.is_looser(query.threshold, self._settings.threshold):
-            return findings
-        renamed = [
-            doubt._replace(cause=Cause.LOOSE) if doubt.cause is Cause.NOISY else doubt
-            for doubt in findings.doubts
-        ]
-        return findings._replace(doubts=renamed)
+    # Scanning
 
-    def _warn_of_oddities(
-        self, name: str, patterns: dict[Encoder, list[Pattern]], collector: HitCollector
-    ) -> None:
+    def _scan(self, part: SegmentInScope, jobs: list[_ScanJob], runner: Runner) -> None:
+        """Scan one segment's candidates, and hand the matches to their collectors."""
+        entries = part.segment.stream.entries
+        work = [(job.pattern, job.ranges) for job in jobs]
+        if not runner.compiles:
+            # The probes were too little work for a device, but the scan may not be.
+            runner = self._runner(seconds_to_scan(entries, work))
+        for member, record, found in scan(runner, entries, work):
+            jobs[member].collector.add(part.first_record + record, jobs[member].pattern, found)
+
+    def _runner(self, seconds: float) -> Runner:
+        """Return where to do this much work. On a CPU, one `find` would never repay compiling."""
+        has_device_data = any(part.segment.stream.has_device_data for part in self._view.parts)
+        return self._view.devices.runner(has_device_data and self._has_index, seconds)
+
+    # Selecting
+
+    def _new_collector(self) -> HitCollector:
+        return HitCollector(self._view, self._kind, self._options)
+
+    def _selected(self, each: QueryInProgress, collector: HitCollector) -> Hits:
+        """Return one query's final hits, from the matches of all hosts."""
+        view = self._view
+        collector.share(view.devices)
+        self._warn_of_oddities(each, collector)
+        return view.with_lack_noted(collector.hits(view.blocks, self._settings, view.verified))
+
+    def _no_hits(self, reason: str) -> Hits:
+        """Return the empty, incomplete result of a query that was left out."""
+        empty = self._new_collector().hits(0, self._settings, self._view.verified)
+        return dataclasses.replace(empty, complete=False, reason=reason)
+
+    def _warn_of_oddities(self, each: QueryInProgress, collector: HitCollector) -> None:
         """Tell the caller what is odd about a query that was answered."""
-        segments = self._view.segments
-        ranges = (
+        segments, name = self._view.segments, each.query.name
+        valid_starts = (
             pattern.valid_starts(entry.length, entry.sample_rate)
             for segment in segments
-            for pattern in patterns.get(segment.encoder, [])[:1]
+            for pattern in each.patterns.get(segment.encoder, [])[:1]
             for entry in segment.stream.live
         )
-        pattern = next(iter(patterns.values()))[-1]
+        prepared = next(iter(each.patterns.values()))[-1].prepared
         if not any(segment.stream.live for segment in segments):
             warn("the index holds no records", name)
-        elif not any(low < high for low, high in ranges):
+        elif not any(low < high for low, high in valid_starts):
             warn("the query is longer than every record; are the two swapped?", name)
-        elif caveat := pattern.caveat(sum(len(segment.stream) for segment in segments)):
+        elif caveat := prepared.caveat(sum(len(segment.stream) for segment in segments)):
             warn(caveat, name)
         elif Cause.SHORT in collector.scanned.values():
             text = f"scanned densely: {Cause.SHORT.explain(self._settings)}"
             warn(text, name, category=AnswerWarning)
 
-    def _is_short(self, pattern: Pattern) -> bool:
-        return pattern.window(NOMINAL_RATE) < self._settings.query_length
+    def _overlay(
+        self, query: Query, entry: Entry, hit: Hit
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the query and the data at a hit, for a plot; or None if the data is not there."""
+        if not self._view.at_hand(entry):
+            return None
+        encoder = next(part.encoder for part in self._view.segments if entry in part.stream.entries)
+        by_strand = {pattern.variant.strand: pattern for pattern in encoder.patterns(query)}
+        return by_strand[hit.strand or ""].overlay(entry, hit.position)
 
 
-def _patterns(query: Query, encoder: Encoder) -> list[Pattern]:
-    return encoder.patterns(query)
-
-
-def _in_index(is_wanted: Callable[[int, int], bool], first: int, number: int, start: int) -> bool:
-    return is_wanted(first + number, start)
+def _within_segment(is_wanted: IsWanted | None, first_record: int) -> IsWanted | None:
+    """Return `is_wanted` for the numbers of records within the segment that starts at this one."""
+    if is_wanted is None:
+        return None
+    return lambda number, position: is_wanted(first_record + number, position)

@@ -12,15 +12,16 @@ import numpy as np
 
 from jaxmatch import timing
 from jaxmatch.backend.devices import Devices
-from jaxmatch.engine.candidates.sketch import Outcome
+from jaxmatch.engine.candidates.ranges import Candidates
 from jaxmatch.engine.causes import Cause, reason
 from jaxmatch.engine.hits import Hits
 from jaxmatch.engine.options import Options
 from jaxmatch.engine.view import IndexView
 from jaxmatch.index.settings import Settings
 from jaxmatch.index.sources import Entry
-from jaxmatch.kinds.encoder import Encoder
-from jaxmatch.metrics.prepared import NOTHING, Found, Pattern
+from jaxmatch.kinds import Kind
+from jaxmatch.kinds.pattern import Pattern
+from jaxmatch.metrics.prepared import NOTHING, Found
 
 _SLACK_ROWS = 2**16
 """Surplus matches held under `top_k` before the weakest are dropped. Dropping reads them all, so
@@ -44,13 +45,13 @@ class HitCollector:
 
     Args:
         view: What is searched.
-        encoder: Any segment's. Its kind decides the columns and the default exclusion.
+        kind: Decides the columns and the default exclusion.
         options: The caller's options.
     """
 
-    def __init__(self, view: IndexView, encoder: Encoder, options: Options) -> None:
+    def __init__(self, view: IndexView, kind: Kind, options: Options) -> None:
         self._view, self._entries = view, view.entries
-        self._encoder, self._options = encoder, options
+        self._kind, self._options = kind, options
         self._tracks: dict[_RecordStrand, list[Found]] = collections.defaultdict(list)
         self._rows = self._widest_exclusion = 0
         self.scanned: dict[str, Cause] = {}
@@ -62,10 +63,12 @@ class HitCollector:
             window = pattern.window(self._entries[record].sample_rate)
             self._keep(_RecordStrand(record, pattern.variant.strand, window), found)
 
-    def note_doubts(self, segment: int, outcome: Outcome) -> None:
+    def note_blocks(self, segment: int, candidates: Candidates) -> None:
         """Take in the blocks of a segment that one pattern had scanned, or left unanswered."""
-        self.scanned |= {f"{segment}/{block}": why for block, why in outcome.scanned.items()}
-        self.unanswered |= {f"{segment}/{block}": why for block, why in outcome.unanswered.items()}
+        self.scanned |= {f"{segment}/{block}": why for block, why in candidates.scanned.items()}
+        self.unanswered |= {
+            f"{segment}/{block}": why for block, why in candidates.unanswered.items()
+        }
 
     def share(self, devices: Devices) -> None:
         """Take in what the other hosts found. If a host is gone it raises, so no hit is lost."""
@@ -104,7 +107,7 @@ class HitCollector:
     def _exclusion(self, track: _RecordStrand) -> int:
         """The distance, in the record's samples, within which only the best match is kept."""
         if self._options.exclusion is None:
-            return int(track.window * self._encoder.default_exclusion)
+            return int(track.window * self._kind.defaults.exclusion)
         return min(self._options.exclusion.samples(self._entries[track.record].sample_rate), 2**62)
 
     def _keep(self, track: _RecordStrand, found: Found) -> None:
@@ -139,7 +142,7 @@ class HitCollector:
         entries = [self._entries[track.record] for track in tracks]
         numbers = np.repeat(np.array([track.record for track in tracks], np.int64), sizes)
         strands = None
-        if self._encoder.has_strands:
+        if "strand" in self._kind.columns:
             # Only the order within a record changes, so the other columns need no sorting.
             order = np.lexsort((found.positions, numbers))
             found = _take(found, order)
@@ -149,7 +152,7 @@ class HitCollector:
         return {
             **place_columns(self._view, entries, sizes, found.positions, ends),
             "scores": found.scores,
-            "mismatches": found.mismatches if self._encoder.counts_mismatches else None,
+            "mismatches": found.mismatches if "mismatches" in self._kind.columns else None,
             "strands": strands,
             "_record_numbers": numbers,
         }

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from jaxmatch.data.query import Query
-from jaxmatch.errors import InputError, naming
+from jaxmatch.errors import InputError, errors_named_after
 from jaxmatch.index.sources import Entry
 from jaxmatch.notices import AnswerWarning, warn
 
@@ -103,7 +103,7 @@ def with_failures_left_out(
     One that failed gets a warning and `empty_table(reason)`. If all did, the first error is raised.
     """
     if outcomes and all(isinstance(outcome, InputError) for outcome in outcomes):
-        with naming(queries[0].name):
+        with errors_named_after(queries[0].name):
             raise outcomes[0]
     tables = []
     for query, outcome in zip(queries, outcomes, strict=True):

@@ -99,7 +99,7 @@ class IndexView:
         return dataclasses.replace(table, complete=False, reason=reason)
 
     def for_each_encoder(
-        self, query: Query, prepare: Callable[[Query, Encoder], T]
+        self, query: Query, prepare: Callable[[Encoder, Query], T]
     ) -> dict[Encoder, T]:
         """A query, prepared for each encoder whose records can be compared with it.
 
@@ -111,7 +111,7 @@ class IndexView:
         prepared, refusals = {}, {}
         for encoder in dict.fromkeys(segment.encoder for segment in self.segments):
             try:
-                prepared[encoder] = prepare(query, encoder)
+                prepared[encoder] = prepare(encoder, query)
             except IncomparableError as error:
                 refusals[encoder] = error
         in_scope = [part.segment.encoder for part in self.parts] or [*prepared, *refusals]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxmatch import checks
-from jaxmatch.core.vectors import MOST_CHANNELS
+from jaxmatch.core.vectors import MAX_VECTOR_CHANNELS
 from jaxmatch.data.content import ARRAYS, NUMBERS, Content
 from jaxmatch.data.sound import MAX_SAMPLE_RATE, NOMINAL_RATE
 from jaxmatch.data.sources import channels_of
@@ -69,6 +69,7 @@ class InputType:
         may_be_complex: Whether complex values are accepted.
         may_be_text: Whether a `str` or `bytes` is accepted.
         masked_value: What a masked value becomes, or None if it becomes NaN.
+        is_sound: Whether it is recordings, whose lengths count time and not samples.
     """
 
     unit: str
@@ -77,6 +78,7 @@ class InputType:
     may_be_complex: bool = False
     may_be_text: bool = False
     masked_value: int | None = None
+    is_sound: bool = False
 
     def check(self, data: Any, what: str) -> None:
         """Raise unless `data` has a shape and a dtype of this type. `what` names it."""
@@ -85,7 +87,7 @@ class InputType:
             allowed = "(samples,)"
             if self.max_channels:
                 allowed += f" or (samples, channels), with at most {self.max_channels} channels"
-            might_be_rows = len(shape) == 2 and self.files.fallback is not Content.SOUND
+            might_be_rows = len(shape) == 2 and not self.is_sound
             hint = '; for embeddings use kind="vectors"' if might_be_rows else ""
             raise InputError(f"{what} must have shape {allowed}, not {shape}{hint}")
         if np.dtype(data.dtype).kind == "c" and not self.may_be_complex:
@@ -129,6 +131,10 @@ class InputType:
     def spell(self, length: int) -> str:
         """Return a query length with its unit, for a message."""
         return f"{length:,} {self.unit}"
+
+    def as_argument(self, length: int) -> str:
+        """Return a query length as a caller would give it."""
+        return str(length)
 
 
 class _SymbolInput(InputType):
@@ -185,6 +191,9 @@ class _SoundInput(InputType):
     def spell(self, length: int) -> str:
         return f"{length / NOMINAL_RATE:g}s"
 
+    def as_argument(self, length: int) -> str:
+        return self.spell(length)
+
 
 _BASES_ONLY = frozenset({Content.BASES})
 _SOUND_ONLY = frozenset({Content.SOUND})
@@ -205,6 +214,11 @@ SAMPLES = InputType(
     may_be_complex=True,
 )
 SOUND = _SoundInput(
-    "samples", FileRules(_SOUND_ONLY, _SOUND_ONLY, Content.SOUND), MAX_SIGNAL_CHANNELS
+    "samples",
+    FileRules(_SOUND_ONLY, _SOUND_ONLY, Content.SOUND),
+    MAX_SIGNAL_CHANNELS,
+    is_sound=True,
 )
-ROWS = _RowInput("rows", FileRules(NUMBERS, NUMBERS, Content.SAMPLES, as_rows=True), MOST_CHANNELS)
+ROWS = _RowInput(
+    "rows", FileRules(NUMBERS, NUMBERS, Content.SAMPLES, as_rows=True), MAX_VECTOR_CHANNELS
+)

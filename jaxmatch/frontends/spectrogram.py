@@ -79,7 +79,9 @@ def _frames(source: Source, start: int, stop: int) -> np.ndarray:
     parts = []
     for first in range(start, stop, _FRAMES_PER_LAUNCH):
         count = min(stop - first, _FRAMES_PER_LAUNCH)
-        samples = sound.read_mono(source, RATE, first * HOP - MARGIN, (first + count) * HOP + MARGIN)
+        samples = sound.read_mono(
+            source, RATE, first * HOP - MARGIN, (first + count) * HOP + MARGIN
+        )
         is_compiled = count == _FRAMES_PER_LAUNCH and samples.dtype == np.float32
         runner = Runner(platforms.default_device()) if is_compiled else NUMPY
         parts.append(np.asarray(runner.run(Call(features, None, (samples,)))))

@@ -20,6 +20,7 @@ from jaxmatch.index.planning import plan_segment, runs_of_one_sort, samples_of
 from jaxmatch.index.segment import Segment, Stream
 from jaxmatch.index.settings import Settings
 from jaxmatch.index.sources import Entry, SourceFile
+from jaxmatch.kinds import kind_named
 from jaxmatch.kinds.encoder import Encoder
 from jaxmatch.notices import warn
 
@@ -61,7 +62,7 @@ def sketched(
         on_planned: Called with each segment once it is planned, before it is sketched.
     """
     added: list[Segment] = []
-    for run in runs_of_one_sort(entries, settings.encoder_type):
+    for run in runs_of_one_sort(entries, kind_named(settings.kind)):
         added.append(_appended(run, settings, devices, [*before, *added], share, on_planned))
     return added
 
@@ -76,12 +77,14 @@ def _appended(
 ) -> Segment:
     """One sketched segment, under the plan of the latest segment that suits it, or its own."""
     segment = fresh = plan_segment(entries, settings, devices, share)
-    check_channels(fresh.encoder.channels, before)
+    check_channels(fresh.encoder.metric.channels, before)
     models = list({(part.encoder, part.plan): part for part in before}.values())
     models = [*before[-1:], *(model for model in reversed(models) if model is not before[-1])]
     # Each host judges by its own samples, so all take the first one's choice.
     fitting = (
-        number for number, model in enumerate(models) if _can_share_plan(model, fresh, devices)
+        number
+        for number, model in enumerate(models)
+        if _can_share_plan(model, fresh, settings.query_length, devices)
     )
     if models and (choice := devices.gather(next(fitting, None))[0]) is not None:
         segment = _under_plan_of(models[choice], fresh, choice == 0, devices)
@@ -103,15 +106,15 @@ def _appended(
 def check_channels(channels: int, segments: Sequence[Segment]) -> None:
     """Raise unless these segments have `channels` channels, since no query could suit both."""
     for segment in segments[:1]:
-        if channels != segment.encoder.channels:
-            counts = f"{segment.encoder.channels}, not {channels}"
+        if channels != segment.encoder.metric.channels:
+            counts = f"{segment.encoder.metric.channels}, not {channels}"
             raise InputError(f"an index's records must have as many channels each: {counts}")
 
 
-def _can_share_plan(model: Segment, fresh: Segment, devices: Devices) -> bool:
+def _can_share_plan(model: Segment, fresh: Segment, query_length: int, devices: Devices) -> bool:
     """Whether `model`'s encoder and plan do about as well as those fitted to the new records."""
     old, new, entries = model.encoder, fresh.encoder, fresh.stream.entries
-    if not (old.suits(entries) and old.is_like(new)):
+    if not (old.suits(entries) and old.metric.is_like(new.metric)):
         return False
     if len(fresh.stream) < fresh.plan.query_length:
         return True  # Too short to hold a match, or to judge by.
@@ -125,7 +128,7 @@ def _can_share_plan(model: Segment, fresh: Segment, devices: Devices) -> bool:
         return False
     if old == new:
         return True
-    samples = list(samples_of(fresh.stream, new, fresh.plan.query_length, devices))
+    samples = list(samples_of(entries, new.kind, query_length, devices))
     samples = samples[:: max(len(samples) // _SAMPLES_COMPARED, 1)]
     kept, best = (sum(_whiteness(encoder, part) for part in samples) for encoder in (old, new))
     # A plan that is sized for weaker matches makes up for a stream that is less white.
@@ -137,7 +140,7 @@ def _whiteness(encoder: Encoder, sample: Entry) -> float:
     length = encoder.stream_length(sample.length, sample.sample_rate)
     if length < _BANDS:
         return 0.0
-    stream = encoder.flatten(encoder.stream(sample, 0, length))[: length // _BANDS * _BANDS]
+    stream = encoder.metric.flatten(encoder.stream(sample, 0, length))[: length // _BANDS * _BANDS]
     frames = (stream - stream.mean()).reshape(-1, _BANDS)
     bands = np.square(np.abs(np.fft.fft(frames, norm="ortho"))).mean(axis=0)
     power = np.square(np.abs(stream), dtype=float).mean()
@@ -147,7 +150,7 @@ def _whiteness(encoder: Encoder, sample: Entry) -> float:
 def _under_plan_of(model: Segment, fresh: Segment, is_last: bool, devices: Devices) -> Segment:
     """The new records under `model`'s encoder and plan, and if possible in its last block."""
     origin = joining.origin_after(model) if is_last else None
-    stream = Stream(fresh.stream.entries, model.encoder, origin or 0)
+    stream = Stream(fresh.stream.entries, model.encoder.stream_length, origin or 0)
     layout = model.layout._replace(stream_length=len(stream)).open_ended()
     return dataclasses.replace(
         fresh,

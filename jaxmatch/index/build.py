@@ -15,8 +15,7 @@ from jaxmatch.index.device_blocks import block_on_device
 from jaxmatch.index.segment import Segment, Stream
 from jaxmatch.index.sketching import Sketching, sketch_block
 from jaxmatch.index.sources import Entry
-from jaxmatch.metrics.pearson import dropouts
-from jaxmatch.metrics.pearson.dropouts import Dropout
+from jaxmatch.metrics.metric import Dropout
 from jaxmatch.metrics.tiling import Tiling
 from jaxmatch.progress import tracked
 
@@ -30,12 +29,11 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
     layout, encoder = segment.layout, segment.encoder
     shares, turns = devices.shares(layout.blocks), devices.longest_share(layout.blocks)
     shape = len(devices.held(layout.blocks)), quantize.row_bytes(segment.coefficients)
-    tiling = Tiling(encoder.encoding, layout.block_length, devices.platform)
-    seconds = len(segment.stream) * encoder.build_cost
+    tiling = Tiling(encoder.metric.encoding, layout.block_length, devices.platform)
+    seconds = len(segment.stream) * encoder.kind.defaults.build_cost
     runner = (
         NUMPY if devices.is_sharded else devices.runner(segment.stream.has_device_data, seconds)
     )
-    has_dropouts = encoder.has_dropouts and encoder.channels > 1
     rows, dead = np.empty(shape, np.int8), list[Dropout]()
 
     def read_block(share: range, turn: int) -> Array:
@@ -45,10 +43,8 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
         skipped = max(segment.stream.origin - start, 0)
         block: Array = block_on_device(runner, encoder, spans, tiling, skipped)
         block = encoder.block(spans, tiling, skipped) if block is None else block
-        if has_dropouts:
-            samples = block[: layout.block_length].reshape(-1, encoder.channels)
-            found = dropouts.find(samples, segment.plan.query_length // encoder.channels)
-            dead.extend(Dropout(start + low, start + high, bits) for low, high, bits in found)
+        found = encoder.metric.dropouts(block, layout.block_length, segment.plan.query_length)
+        dead.extend(Dropout(start + low, start + high, bits) for low, high, bits in found)
         return block
 
     def read_round(turn: int) -> Round:
@@ -57,7 +53,7 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
     is_threaded = turns > 1 and layout.block_length <= _LARGEST_BLOCK_READ_AHEAD
     # Hashing symbols in memory is many short steps, for which threads would only queue.
     is_threaded = is_threaded and bool(
-        segment.stream.files or runner.device or not encoder.counts_mismatches
+        segment.stream.files or runner.device or not encoder.kind.takes.may_be_text
     )
     is_threaded = is_threaded and all(entry.is_thread_safe for entry in segment.stream.entries)
     rounds = threads.map_ahead(read_round, range(turns), threads.worker_count() * is_threaded)
@@ -66,11 +62,9 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
         for share, row in zip(shares, device_rows, strict=True):
             if turn < len(share):
                 rows[share[turn] - segment.first_block] = row
-    if has_dropouts:
-        of_all_hosts = [Dropout(*dropout) for part in devices.gather(dead) for dropout in part]
-        segment = segment.with_entries(
-            _with_dropouts(segment.stream, dropouts.merged(of_all_hosts))
-        )
+    of_all_hosts = [Dropout(*dropout) for part in devices.gather(dead) for dropout in part]
+    if of_all_hosts:
+        segment = segment.with_entries(_with_dropouts(segment.stream, _merged(of_all_hosts)))
     return dataclasses.replace(segment, rows=rows)
 
 
@@ -84,3 +78,14 @@ def _with_dropouts(stream: Stream, found: tuple[Dropout, ...]) -> list[Entry]:
         dataclasses.replace(entry, dropouts=tuple(own[entry])) if entry in own else entry
         for entry in stream.entries
     ]
+
+
+def _merged(dropouts: list[Dropout]) -> tuple[Dropout, ...]:
+    """Return the dropouts in order, with those that overlap made one."""
+    result: list[Dropout] = []
+    for start, stop, channels in sorted(dropouts):
+        if result and start <= result[-1].stop:
+            last = result.pop()
+            start, stop, channels = last.start, max(stop, last.stop), channels | last.channels
+        result.append(Dropout(start, stop, channels))
+    return tuple(result)

@@ -37,7 +37,7 @@ def compacted(state: IndexState, devices: Devices) -> Iterator[Segment]:
         yield _emptied(state.segments[0], devices)
         return
     lost = lost_files(state.files, "Their records are kept as they are")
-    runs = joining.runs(state.segments, _MOST_BYTES)
+    runs = joining.joinable_groups(state.segments, _MOST_BYTES)
     portions = (portion for run in runs for portion in _portions(run, lost, devices))
     for is_at_hand, stretch in itertools.groupby(portions, lambda portion: portion.is_at_hand):
         segments = (portion.segment for portion in stretch)
@@ -80,7 +80,7 @@ def _excerpt(whole: Segment, entries: list[Entry], low: int, high: int) -> Segme
     # A clip that overhangs a record's start is seen a little before it.
     block = min(max(start - layout.overlap, 0) // layout.hop, layout.blocks - 1)
     kept = [_blank(entry) if entry.removed else entry for entry in entries[low:high]]
-    stream = Stream(kept, whole.encoder, start - block * layout.hop)
+    stream = Stream(kept, whole.encoder.stream_length, start - block * layout.hop)
     cut = layout._replace(stream_length=len(stream))
     if block + cut.open_ended().blocks <= layout.blocks:
         cut = cut.open_ended()
@@ -132,7 +132,10 @@ def _emptied(segment: Segment, devices: Devices) -> Segment:
     if not len(segment.stream):
         return segment
     entry = dataclasses.replace(_blank(segment.stream.entries[0]), length=0)
-    stream, layout = Stream([entry], segment.encoder), segment.layout._replace(stream_length=0)
+    stream, layout = (
+        Stream([entry], segment.encoder.stream_length),
+        segment.layout._replace(stream_length=0),
+    )
     held, name = devices.held(1), devices.gather(uuid.uuid4().hex)[0]
     rows = np.zeros((len(held), segment.rows.shape[1]), np.int8)
     return Segment(name, stream, segment.encoder, layout, segment.plan, rows, held.start)

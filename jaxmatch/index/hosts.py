@@ -22,7 +22,7 @@ def host_number(devices: Devices) -> int:
     return jax.process_index() if devices.hosts > 1 else 0
 
 
-def together(devices: Devices, step: Callable[[], Any]) -> list[Any]:
+def run_on_all_hosts(devices: Devices, step: Callable[[], Any]) -> list[Any]:
     """Run `step`, and return every host's result, in host order. All hosts must call this.
 
     A result must be serialisable as JSON. If `step` raises on any host, this raises on all of them.

@@ -40,7 +40,9 @@ def origin_after(segment: Segment) -> int | None:
     return length - full_blocks * layout.hop
 
 
-def runs(segments: Iterable[Segment], max_bytes: float = math.inf) -> list[list[Segment]]:
+def joinable_groups(
+    segments: Iterable[Segment], max_bytes: float = math.inf
+) -> list[list[Segment]]:
     """Split the segments, in order, into groups in which each segment continues the one before.
 
     A new group also begins where the group's sketch would grow beyond `max_bytes`.
@@ -58,7 +60,7 @@ def runs(segments: Iterable[Segment], max_bytes: float = math.inf) -> list[list[
 
 
 def joined(group: list[Segment]) -> Segment:
-    """Return one segment with the records and the sketch of a whole group from `runs`.
+    """Return one segment with the records and the sketch of a whole group from `joinable_groups`.
 
     This process must hold all of their blocks, and not only one host's share.
     """
@@ -66,7 +68,7 @@ def joined(group: list[Segment]) -> Segment:
     if len(group) == 1:
         return first
     entries = [entry for segment in group for entry in segment.stream.entries]
-    stream = Stream(entries, first.encoder, first.stream.origin)
+    stream = Stream(entries, first.encoder.stream_length, first.stream.origin)
     layout = first.layout._replace(stream_length=len(stream)).open_ended()
     packed = _joined_sketch(group, layout.blocks)
     return dataclasses.replace(first, stream=stream, layout=layout, rows=packed)

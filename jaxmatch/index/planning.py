@@ -11,12 +11,13 @@ import numpy as np
 from jaxmatch.backend.devices import Devices
 from jaxmatch.core.plan import Plan, flat_plan
 from jaxmatch.core.planner import make_plan, with_screening_stage
-from jaxmatch.data.sources import read
+from jaxmatch.data.sound import NOMINAL_RATE
+from jaxmatch.data.sources import channels_of, check_same_channels, read
 from jaxmatch.index.segment import Segment, Stream
 from jaxmatch.index.settings import Layout, Settings
 from jaxmatch.index.sources import Entry
-from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
-from jaxmatch.metrics.pearson.samples import channels_of, check_same_channels
+from jaxmatch.kinds import Kind, kind_named
+from jaxmatch.kinds.encoder import Encoder
 
 _SAMPLES = 16
 """About how many stretches of the data an encoder is fitted to. More represent varied data better,
@@ -32,32 +33,36 @@ _SHORTEST_SAMPLE = 256
 """Samples in the shortest stretch, since a shorter one says little of the data's spectrum."""
 
 
-def runs_of_one_sort(entries: list[Entry], encoder_type: type[Encoder]) -> list[list[Entry]]:
-    """The records in order, cut wherever text meets bytes, or real samples meet complex ones.
+def runs_of_one_sort(entries: list[Entry], kind: Kind) -> list[list[Entry]]:
+    """Return the records in order, cut wherever text meets bytes, or real meets complex.
 
     Each run gets a segment of its own, so that every record is searched as it would be alone.
     """
-    if encoder_type.keeps_channels:
-        check_same_channels(entries)
-    return [list(run) for _, run in itertools.groupby(entries, encoder_type.sort_of)]
+    if kind.takes.max_channels and not kind.takes.is_sound:
+        check_same_channels(channels_of(entry.data) for entry in entries)
+    return [list(run) for _, run in itertools.groupby(entries, kind.sort_of)]
 
 
 def plan_segment(
     entries: list[Entry], settings: Settings, devices: Devices, share: float = 1.0
 ) -> Segment:
-    """A segment for these records, with everything but its sketch.
+    """Return a segment for these records, with everything but its sketch.
 
     If they are only a `share` of a build, its blocks are as long as the whole build's would be.
     """
-    encoder = settings.encoder_type()
-    samples = samples_of(Stream(entries, encoder), encoder, settings.query_length, devices)
-    encoder, score = encoder.fit(entries, samples, settings.query_length, settings.threshold)
+    kind = kind_named(settings.kind)
+    samples = samples_of(entries, kind, settings.query_length, devices)
+    encoder, score = Encoder.fit(kind, entries, samples, settings.query_length, settings.threshold)
+
     # Each host has seen only its own blocks, so all take the first one's choice.
-    fields, score, name = devices.gather([dataclasses.asdict(encoder), score, uuid.uuid4().hex])[0]
-    encoder = type(encoder)(**fields)
-    stream = Stream(entries, encoder)
-    query_length = max(encoder.stream_length(settings.query_length, NOMINAL_RATE), encoder.channels)
-    layout = Layout.choose(int(len(stream) / share), query_length, encoder)
+    choice = [dataclasses.asdict(encoder.metric), score, uuid.uuid4().hex]
+    fields, score, name = devices.gather(choice)[0]
+    metric = dataclasses.replace(encoder.metric, **fields)
+    encoder = Encoder(kind, metric)
+
+    stream = Stream(entries, encoder.stream_length)
+    query_length = max(encoder.stream_length(settings.query_length, NOMINAL_RATE), metric.channels)
+    layout = Layout.choose(int(len(stream) / share), query_length, metric.sizing, metric.channels)
     layout = layout._replace(stream_length=len(stream))
     plan = plan_for(layout, query_length, settings, encoder, score)
     first_block = devices.held(layout.blocks).start
@@ -68,11 +73,11 @@ def plan_for(
     layout: Layout, query_length: int, settings: Settings, encoder: Encoder, score: float
 ) -> Plan:
     """The plan of each block, for queries of this many stream samples and a fitted score."""
-    gain, width = settings.sample_gain, encoder.row_width
+    gain, width = settings.sample_gain, encoder.metric.row_width
     plan = make_plan(
         layout.block_length // width,
         query_length // width,
-        min_score=score * encoder.headroom if gain is None else score,
+        min_score=score * encoder.metric.sizing.headroom if gain is None else score,
         miss_rate=settings.miss_rate,
         sample_gain=None if gain is None else gain * layout.block_length / layout.hop,
         seed=settings.seed,
@@ -82,30 +87,34 @@ def plan_for(
         channels=width,
     )
     shape = gain, settings.stages, settings.branches, settings.geometry
-    if encoder.has_screening_stage and shape == (None, None, None, "smooth"):
-        plan = with_screening_stage(plan, settings.seed, encoder.decimation)
+    if encoder.metric.sizing.has_screening_stage and shape == (None, None, None, "smooth"):
+        plan = with_screening_stage(plan, settings.seed, encoder.metric.decimation)
     return flat_plan(plan)
 
 
 def samples_of(
-    stream: Stream, encoder: Encoder, query_length: int, devices: Devices
+    entries: list[Entry], kind: Kind, query_length: int, devices: Devices
 ) -> Iterator[Entry]:
-    """Query-sized stretches of raw data from all over this process's blocks, read on demand."""
-    layout = Layout.choose(len(stream), query_length, encoder)
+    """Yield query-sized stretches of raw data, from all over this process's share of the records.
+
+    No encoder has been fitted yet, so positions here are in the units of a query length.
+    """
+    stream = Stream(entries, kind.takes.in_units)
+    layout = Layout.choose(len(stream), query_length, kind.metric.sizing, 1)
     held = devices.held(layout.blocks)
-    size = min(max(query_length, _SHORTEST_SAMPLE), _LONGEST_SAMPLE)
-    if encoder.keeps_channels:
-        size = min(size, _MOST_VALUES * encoder.channels // channels_of(stream.entries[0].data))
     start, stop = held.start * layout.hop, min(held.stop * layout.hop, len(stream))
+    size = min(max(query_length, _SHORTEST_SAMPLE), _LONGEST_SAMPLE)
+    size = min(size, _MOST_VALUES // kind.takes.width(entries[0].data))
     for first in range(start, stop, max(size, (stop - start) // _SAMPLES)):
         # A short stretch at the end would look less white than the data is.
         spans = list(stream.spans(max(min(first, stop - size), start), min(first + size, stop)))
+        if kind.takes.is_sound:
+            spans = spans[:1]  # Recordings differ in rate and channels, so they cannot be joined.
         rate = spans[0][0].sample_rate
-        scale = encoder.samples_per_step(rate)
-        # Recordings differ in rate and channels, so a stretch of audio stays within one.
+        scale = kind.takes.samples_per_unit(rate)
         parts = [
             read(entry.data, int(low * scale), min(math.ceil(high * scale), entry.length))
-            for entry, low, high in (spans[:1] if encoder.needs_rate else spans)
+            for entry, low, high in spans
         ]
         if any(part.ndim > 1 for part in parts):
             parts = [part[:, None] if part.ndim == 1 else part for part in parts]

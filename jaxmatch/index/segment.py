@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from jaxmatch.index.quantize import row_bytes
 from jaxmatch.index.settings import Layout
 from jaxmatch.index.sources import Entry, Key, SourceFile
 from jaxmatch.kinds.encoder import Encoder
-from jaxmatch.metrics.pearson.dropouts import Dropout
+from jaxmatch.metrics.metric import Dropout
 
 
 class Stream:
     """Records laid end to end, as an encoder sees them.
+
+    `stream_length` takes a record's length and sample rate, and gives its length in the stream.
 
     Attributes:
         entries: The records.
@@ -25,9 +27,14 @@ class Stream:
             The first is `origin`. Before it there is nothing, which is sketched as zeros.
     """
 
-    def __init__(self, entries: list[Entry], encoder: Encoder, origin: int = 0) -> None:
+    def __init__(
+        self,
+        entries: list[Entry],
+        stream_length: Callable[[int, float | None], int],
+        origin: int = 0,
+    ) -> None:
         self.entries = entries
-        lengths = [encoder.stream_length(entry.length, entry.sample_rate) for entry in entries]
+        lengths = [stream_length(entry.length, entry.sample_rate) for entry in entries]
         self.starts = np.cumsum([origin, *lengths], dtype=np.int64)
 
     def __len__(self) -> int:
@@ -127,7 +134,7 @@ class Segment:
     @property
     def coefficients(self) -> int:
         """Complex coefficients for each block."""
-        return coefficient_count(self.plan, self.encoder.dtype.kind == "c")
+        return coefficient_count(self.plan, self.encoder.is_complex)
 
     @property
     def nbytes(self) -> int:
@@ -144,19 +151,20 @@ class Segment:
         filled = np.minimum(starts + plan.length, len(self.stream))
         filled = np.maximum(filled - np.maximum(starts, self.stream.origin), 0)
         sharing = (filled + probe_length) / np.mean(plan.stage_lengths)
-        dimensions = bin_dimensions(plan.branches, self.encoder.dtype.kind == "c")
+        dimensions = bin_dimensions(plan.branches, self.encoder.is_complex)
         return np.sqrt(1 + (dimensions * plan.stages - 1) / sharing)
 
-    def blocks_lacking(self, channels: int, window: int) -> np.ndarray:
+    def blocks_lacking(self, channels: np.ndarray, window: int) -> np.ndarray:
         """int64 `(n,)`: the blocks where a window may begin in which one of `channels` is dead.
 
-        `channels` has a bit for each. `window` counts stream samples.
+        `channels` is bool `(channels,)`. `window` counts stream samples.
         """
+        bits = sum(1 << int(channel) for channel in np.flatnonzero(channels))
         hop, last = self.layout.hop, self.layout.blocks - 1
         ranges = [
             np.arange(min(max(start - window, 0) // hop, last), min(stop // hop, last) + 1)
             for start, stop, dead in self.stream.dropouts
-            if dead & channels
+            if dead & bits
         ]
         return np.unique(np.concatenate([np.empty(0, np.int64), *ranges]))
 
@@ -173,4 +181,6 @@ class Segment:
         """The same sketch, of records that have been renamed, moved or removed."""
         if entries == self.stream.entries:
             return self
-        return dataclasses.replace(self, stream=Stream(entries, self.encoder, self.stream.origin))
+        return dataclasses.replace(
+            self, stream=Stream(entries, self.encoder.stream_length, self.stream.origin)
+        )

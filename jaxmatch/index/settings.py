@@ -10,8 +10,7 @@ import numpy as np
 from jaxmatch import checks
 from jaxmatch.errors import InputError
 from jaxmatch.kinds import Kind, kind_named
-from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
-from jaxmatch.units import Amount
+from jaxmatch.metrics.metric import Sizing
 
 MAX_QUERY_LENGTH = 2**24
 """Samples. Blocks overlap by two query lengths, which is at most a quarter of the longest block."""
@@ -50,18 +49,13 @@ class Settings:
     geometry: str = "smooth"
 
     @property
-    def encoder_type(self) -> type[Encoder]:
-        return kind_named(self.kind).encoder
-
-    @property
     def spelled_length(self) -> str:
         """The query length as a caller would give it."""
-        is_timed = self.encoder_type.needs_rate
-        return f"{self.query_length / NOMINAL_RATE:g}s" if is_timed else str(self.query_length)
+        return kind_named(self.kind).takes.as_argument(self.query_length)
 
     def named(self) -> dict[str, Any]:
         """The settings under the names that callers know them by."""
-        names = {"threshold": self.encoder_type.threshold_name}
+        names = {"threshold": kind_named(self.kind).metric.threshold_name}
         return {names.get(name, name): value for name, value in dataclasses.asdict(self).items()}
 
 
@@ -77,10 +71,11 @@ class Layout(NamedTuple):
     overlap: int
 
     @classmethod
-    def choose(cls, stream_length: int, query_length: int, encoder: Encoder) -> "Layout":
-        """Blocks of as many queries as suit the encoder; halved while a short stream fits."""
-        channels = encoder.channels
-        wanted = max(encoder.queries_a_block * query_length, _USUAL_SHORTEST_BLOCK)
+    def choose(
+        cls, stream_length: int, query_length: int, sizing: Sizing, channels: int
+    ) -> "Layout":
+        """Blocks of as many queries as suit the metric; halved while a short stream fits."""
+        wanted = max(sizing.queries_per_block * query_length, _USUAL_SHORTEST_BLOCK)
         block_length = min(wanted, MAX_BLOCK_LENGTH)
         shortest = max(stream_length, _FEWEST_QUERIES_A_BLOCK * query_length, _SHORTEST_BLOCK)
         while block_length // 2 >= shortest:
@@ -126,7 +121,7 @@ def make_settings(
 ) -> Settings:
     """Settings from a caller's keywords, with NumPy scalars made plain for storage."""
     if query_length > MAX_QUERY_LENGTH:
-        limit, given = map(kind_named(kind).encoder.with_unit, (MAX_QUERY_LENGTH, query_length))
+        limit, given = map(kind_named(kind).takes.spell, (MAX_QUERY_LENGTH, query_length))
         raise InputError(
             f"query_length must be at most {limit}, not {given}; "
             "longer queries still work on an index sized for that"
@@ -154,22 +149,11 @@ def threshold_for(
     """The threshold that the caller gave, if it suits this kind; else `default`, or the kind's."""
     mismatch_rate, min_score = checks.thresholds(mismatch_rate, min_score)
     given = {"mismatch_rate": mismatch_rate, "min_score": min_score}
-    wanted = kind.encoder.threshold_name
+    wanted = kind.metric.threshold_name
     threshold = given.pop(wanted)
     for name, value in given.items():
         if value is not None:
             raise InputError(f"{name} does not apply to {kind.name} data: give {wanted}")
     if threshold is not None:
         return threshold
-    return kind.encoder.default_threshold if default is None else default
-
-
-def parse_query_length(
-    encoder_type: type[Encoder], length: Any, sample_rate: float | None, name: str = "query_length"
-) -> int:
-    """`Settings.query_length`, from a number or text such as "100k" or "10s"."""
-    amount, encoder = Amount.parse(name, length), encoder_type()
-    if amount.is_seconds and encoder.needs_rate:
-        sample_rate = NOMINAL_RATE
-    samples = checks.whole_number(name, amount.samples(sample_rate), 1, unit="sample")
-    return encoder.stream_length(samples, sample_rate)
+    return kind.defaults.threshold if default is None else default

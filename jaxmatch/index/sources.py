@@ -13,7 +13,7 @@ from jaxmatch import readers
 from jaxmatch.data.sources import read
 from jaxmatch.errors import InputError
 from jaxmatch.kinds import Kind
-from jaxmatch.metrics.pearson.dropouts import Dropout
+from jaxmatch.metrics.metric import Dropout
 from jaxmatch.notices import FileWarning, warn
 from jaxmatch.readers import cache
 from jaxmatch.readers.reading import REVISION
@@ -173,7 +173,7 @@ class SourceFile(WatchedFile):
         A file is judged once, and only while it is intact.
         """
         if self.outlines and not self._is_judged and self.problem() is None:
-            is_timed = self.kind.encoder.checked_rate(1.0) is not None
+            is_timed = self.kind.takes.checked_rate(1.0) is not None
             self._misreading = self._unwatched_change() or readers.misreading(
                 self.path, self.kind, self.reading, self.outlines, is_timed
             )

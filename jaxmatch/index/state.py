@@ -53,7 +53,7 @@ class IndexState:
 
         This process must hold the whole sketch, and not only one host's share.
         """
-        groups = joining.runs(self.segments, joining.MAX_JOINED_BYTES)
+        groups = joining.joinable_groups(self.segments, joining.MAX_JOINED_BYTES)
         return [joining.joined(group) for group in groups]
 
     @functools.cached_property
@@ -68,7 +68,7 @@ class IndexState:
         return list(dict.fromkeys(files))
 
     @property
-    def is_as_built(self) -> bool:
+    def has_only_grown(self) -> bool:
         """Whether the index has only ever grown, with no record removed and no segment dropped."""
         return not _dropped_segments(self) and all(
             segment.stream.is_whole for segment in self.segments
@@ -81,7 +81,7 @@ class IndexState:
                 if not entry.removed:
                     yield LiveRecord(segment, key, entry)
 
-    def holding(self, segments: Iterable[Segment]) -> "IndexState":
+    def with_segments(self, segments: Iterable[Segment]) -> "IndexState":
         """Return the next state, which has these segments in place of the present ones.
 
         Their names join the history. Those that hold only removed records may be dropped.
@@ -101,7 +101,7 @@ class IndexState:
             )
             for segment in self.segments
         )
-        return self if segments == self.segments else self.holding(segments)
+        return self if segments == self.segments else self.with_segments(segments)
 
     def without(self, is_unwanted: Callable[[Entry], bool]) -> "IndexState":
         """Return the next state, with the unwanted records marked as removed."""
@@ -119,7 +119,7 @@ def checked_merge(states: Sequence[IndexState]) -> IndexState:
                 values = f"{ours[name]!r} and {theirs[name]!r}"
                 raise InputError(f"cannot merge indexes whose {name} differs: {values}")
     for other in others:
-        check_channels(other.segments[0].encoder.channels, first.segments)
+        check_channels(other.segments[0].encoder.metric.channels, first.segments)
     if count := len(_removed_keys(states)):
         warn(f"left out records that were removed from one of these indexes: {count:,}")
     return merged(states)
@@ -139,7 +139,7 @@ def merged(states: Sequence[IndexState], on_one_disk: bool = False) -> IndexStat
     segments = {segment.name: segment for state in states for segment in state.segments}
     history = dict.fromkeys(name for state in states for name in state.history)
     empty = IndexState(states[0].settings, segments=(), history=tuple(history))
-    return empty.holding(_with_survivors(segment, survivors) for segment in segments.values())
+    return empty.with_segments(_with_survivors(segment, survivors) for segment in segments.values())
 
 
 def _removed_keys(states: Sequence[IndexState]) -> set[Key]:
@@ -259,7 +259,7 @@ def _without_empty_segments(segments: tuple[Segment, ...]) -> tuple[Segment, ...
     continues the stream of the one before. Without it, those two could not be joined.
     """
     kept: list[Segment] = []
-    for group in joining.runs(segments):
+    for group in joining.joinable_groups(segments):
         if occupied := [number for number, segment in enumerate(group) if segment.stream.live]:
             kept += group[occupied[0] : occupied[-1] + 1]
     return tuple(kept) or segments[-1:]

@@ -61,7 +61,9 @@ class Aligner:
     def compare(self, record: Source, strand: str, piece: int) -> Comparison:
         """Return a comparison of one strand with a record, for pieces of this length."""
         sizes = PieceSizes(
-            piece // self.channels, self.finest_piece(piece) // self.channels, self.defaults.min_elements
+            piece // self.channels,
+            self.finest_piece(piece) // self.channels,
+            self.defaults.min_elements,
         )
         return self._by_strand[strand].compare(self._encoder.kind.converted(record), sizes)
 

@@ -29,7 +29,12 @@ class Encoder:
 
     @classmethod
     def fit(
-        cls, kind: Kind, sources: Sequence[Source], samples: Iterable[Source], query_length: int, threshold: float
+        cls,
+        kind: Kind,
+        sources: Sequence[Source],
+        samples: Iterable[Source],
+        query_length: int,
+        threshold: float,
     ) -> tuple["Encoder", float]:
         """Return the encoder for these records, and the score that their sketch must be sized for.
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 from jaxmatch.data.content import ARRAYS, NUMBERS, Content
 from jaxmatch.errors import InputError
 
-
 _SUGGESTED = {
     Content.BASES: "dna",
     Content.SOUND: "audio",

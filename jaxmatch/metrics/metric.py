@@ -23,7 +23,6 @@ from jaxmatch.metrics.alignment import Ranges, StrandAligner
 from jaxmatch.metrics.prepared import PreparedQuery
 from jaxmatch.metrics.tiling import Encoding, Tiling
 
-
 _MAX_STREAM_QUERY = 2**25
 """Values of the stream in a query: a quarter of the longest block, whose overlap is two queries."""
 
@@ -80,7 +79,11 @@ class Metric(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def fit(
-        cls, sources: Sequence[Source], samples: Iterable[Source], query_length: int, threshold: float
+        cls,
+        sources: Sequence[Source],
+        samples: Iterable[Source],
+        query_length: int,
+        threshold: float,
     ) -> tuple[Self, float]:
         """Return the metric for these records, and the score that their sketch must be sized for.
 
@@ -177,8 +180,8 @@ class Metric(abc.ABC):
         """
         return self._laid_out(spans, tiling, skipped, self.dtype)
 
-    def dropouts(self, block: Array, query_length: int) -> list[Dropout]:
-        """Return the parts of a block where a match could be too faint for the sketch to see."""
+    def dropouts(self, block: Array, length: int, query_length: int) -> list[Dropout]:
+        """Return where, in a block's first `length` values, a match could be too faint to see."""
         return []
 
     def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
@@ -235,7 +238,9 @@ class Metric(abc.ABC):
         """Return a differentiable `score(window, y)`, or None if scores have no gradient."""
         return None
 
-    def _laid_out(self, spans: Sequence[Span], tiling: Tiling, skipped: int, dtype: np.dtype) -> np.ndarray:
+    def _laid_out(
+        self, spans: Sequence[Span], tiling: Tiling, skipped: int, dtype: np.dtype
+    ) -> np.ndarray:
         """Return a `block` of this dtype."""
         block = aligned_empty(tiling.raw_length, dtype)
         first = filled = skipped + self.encoding.margins[0]

@@ -37,7 +37,11 @@ class WhitenedSignal(WhitenedPearson):
 
     @classmethod
     def fit(
-        cls, sources: Sequence[Source], samples: Iterable[Source], query_length: int, threshold: float
+        cls,
+        sources: Sequence[Source],
+        samples: Iterable[Source],
+        query_length: int,
+        threshold: float,
     ) -> tuple[Self, float]:
         raise NotImplementedError("new signals are normalised, which is several times cheaper")
 

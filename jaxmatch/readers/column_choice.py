@@ -98,7 +98,7 @@ def choose(
     """
     numeric = _numeric_places(columns)
     signals = likely_signals(columns)
-    asked = asked_for(columns, request)
+    asked = requested_columns(columns, request)
     found = [place_of(columns, wanted) for wanted in asked]
     usable = [place for place in found if place is not None and place in numeric]
     if asked and len(usable) == len(asked):
@@ -225,7 +225,7 @@ def stated_rate(scalars: Mapping[str, Any]) -> float | None:
     """Return the sample rate, if one of these variables or attributes is named as one."""
     for name in scalars:
         if is_rate_name(name) and (rate := positive_number(scalars[name])) is not None:
-            return rates.meant_rate(rate)
+            return rates.intended_rate(rate)
     return None
 
 
@@ -295,7 +295,7 @@ class Clock:
         return rate, rates.round_time(int(times[0].astype(np.int64)), rounding)
 
 
-def asked_for(columns: Sequence[Column], request: Request) -> list[str | int]:
+def requested_columns(columns: Sequence[Column], request: Request) -> list[str | int]:
     """Return the column names and numbers that a request asks for, one for each channel."""
     return [part for wanted in request.columns for part in _split_names(columns, wanted)]
 

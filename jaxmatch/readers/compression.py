@@ -47,7 +47,7 @@ def compression_of(path: Path) -> str | None:
     trial of unpacking.
     """
     with path.open("rb") as file:
-        compression = begins_as(file.read(_MAGIC_BYTES))
+        compression = compression_of_head(file.read(_MAGIC_BYTES))
     if compression == "zip" and not _is_zip_of_one(path):
         return None
     if compression and path.suffix.lower() in WITH_ANY_START and not _unpacks(path, compression):
@@ -55,7 +55,7 @@ def compression_of(path: Path) -> str | None:
     return compression
 
 
-def begins_as(head: bytes) -> str | None:
+def compression_of_head(head: bytes) -> str | None:
     """Return the name of the compression whose signature `head` starts with, or None."""
     found = _MAGIC.match(head)
     return found.lastgroup if found else None

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch.data.content import Content
 from jaxmatch.errors import InputError
 from jaxmatch.kinds import Kind, guessing, kind_named
-from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import (
     cache,
     delimited,
@@ -36,7 +36,7 @@ from jaxmatch.readers.reading import Reading
 from jaxmatch.readers.record import Record
 from jaxmatch.readers.request import Request, Track, naming_errors
 from jaxmatch.readers.sizes import PIECE_BYTES
-from jaxmatch.readers.spool import SpooledArray, needing_room, spooled
+from jaxmatch.readers.spool import SpooledArray, explaining_write_errors, spooled
 from jaxmatch.readers.views import Quadrature
 
 _NO_OPTIONS = Reading()
@@ -116,7 +116,7 @@ def read_copy(copy: Path, name: str, kind: Kind, reading: Reading) -> list[Recor
 def _records(
     request: Request, look: Look, kind: Kind, reading: Reading, is_temporary: bool
 ) -> list[Record]:
-    as_rows = kind.encoder.has_rows and look.holds is not Content.SOUND
+    as_rows = kind.files.as_rows and look.holds is not Content.SOUND
     request = dataclasses.replace(request, as_rows=as_rows)
     tracks = _tracks(request, look, kind, reading)
     if is_temporary:
@@ -138,7 +138,7 @@ def check_query_size(record: Record) -> None:
 
 def one_for_each_recording(files: list[Path], kind: Kind, reading: Reading) -> list[Path]:
     """The files to open. A SigMF recording is two, of which one stands for both."""
-    if kind.takes_bytes and not reading.parses:
+    if kind.files.takes_bytes and not reading.parses:
         return files
     files = list(dict.fromkeys(map(radio_files.samples_file, files)))
     others = {
@@ -161,7 +161,7 @@ def named_type(path: Path, kind: Kind, reading: Reading) -> str | None:
 
 def _ignores_format(kind: Kind, reading: Reading) -> bool:
     """Whether a file is read as bytes or as samples of a stated type, whatever it is named."""
-    return bool(reading.dtype) or (kind.takes_bytes and not reading.parses)
+    return bool(reading.dtype) or (kind.files.takes_bytes and not reading.parses)
 
 
 def look_as(known: Format, file: Path, reading: Reading) -> Look:
@@ -203,7 +203,7 @@ def reader_for(look: Look, kind: Kind, reading: Reading, request: Request) -> Fo
     Otherwise it is the usual format for what the kind takes, unless the file plainly is not that.
     """
     known, is_parsed = look.format, reading.parses
-    wanted = kind.reads_as(look.holds, is_parsed and kind.takes_bytes)
+    wanted = kind.files.reads_as(look.holds, is_parsed and kind.files.takes_bytes)
     if wanted is Content.BYTES:
         is_bare = (
             request.is_query and is_parsed and sequences.is_bare(request.path, Content.RESIDUES)
@@ -222,13 +222,15 @@ def reader_for(look: Look, kind: Kind, reading: Reading, request: Request) -> Fo
         raise InputError(
             f"it is {known.name}, which is not read as {kind.name} data: {known.remedy}"
         )
-    if known is not formats.BYTES and not (known.is_text and formats.SUPPOSED[wanted].is_text):
+    if known is not formats.BYTES and not (
+        known.is_text and formats.FALLBACK_FORMATS[wanted].is_text
+    ):
         suited = guessing.suggested_kind(known.holds)
         other = "" if suited == "symbols" else ", or 'symbols' to match its bytes"
         raise InputError(
             f"it is {known.name}, and not {kind.name} data: use kind '{suited}'{other}"
         )
-    return formats.SUPPOSED[wanted]
+    return formats.FALLBACK_FORMATS[wanted]
 
 
 @contextlib.contextmanager
@@ -242,7 +244,7 @@ def seekable(request: Request, look: Look, known: Format) -> Iterator[Request]:
         with open_unpacked(request.path) as stream, copy.open("wb") as file:
             while chunk := stream.read(PIECE_BYTES):
                 request.check_size(file.tell() // 8)  # Allows for samples of 8 bytes.
-                with needing_room():
+                with explaining_write_errors():
                     file.write(chunk)
         yield dataclasses.replace(request, path=copy, keeps=False)
 

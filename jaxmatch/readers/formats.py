@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 
-from jaxmatch.kinds.guessing import Content
+from jaxmatch.data.content import Content
 from jaxmatch.readers import (
     delimited,
     genbank,
@@ -235,7 +235,7 @@ FORMATS = (
     ARCHIVE,
 )
 
-SUPPOSED = {known.holds: known for known in (BYTES, DELIMITED, DNA, PROTEIN, SOUND)}
+FALLBACK_FORMATS = {known.holds: known for known in (BYTES, DELIMITED, DNA, PROTEIN, SOUND)}
 """The format to try for each content, when a search needs that content from an unknown file."""
 
 _BY_SUFFIX = {suffix: known for known in FORMATS for suffix in known.suffixes.split()}

@@ -207,7 +207,7 @@ def _chosen(file: Any, datasets: dict[str, Any], request: Request) -> list[_Choi
     choices = _choices(datasets)
     coordinates = netcdf.coordinates(datasets)
     columns = [_column(c, datasets)._replace(is_auxiliary=c.path in coordinates) for c in choices]
-    asked = column_choice.asked_for(columns, request)
+    asked = column_choice.requested_columns(columns, request)
     linked = [_linked(file, datasets, columns, wanted) for wanted in asked]
     if any(linked):
         # `choose` knows no links, so each linked dataset is asked for by its number from 1.

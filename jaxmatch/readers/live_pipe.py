@@ -19,7 +19,7 @@ from typing import Any
 
 from jaxmatch.errors import InputError
 from jaxmatch.readers.request import Request
-from jaxmatch.readers.spool import needing_room
+from jaxmatch.readers.spool import explaining_write_errors
 
 _PIECE_BYTES = 2**16
 """The most bytes taken in one read, which is what a pipe holds."""
@@ -45,7 +45,7 @@ def copy_to_file(pieces: Iterable[bytes], request: Request) -> None:
     notice_time: float | None = time.monotonic() + _COPY_NOTICE_SECONDS
     with request.path.open("wb") as file:
         for piece in pieces:
-            with needing_room():
+            with explaining_write_errors():
                 file.write(piece)
             if notice_time is not None and time.monotonic() > notice_time:
                 notice_time = None

@@ -124,7 +124,7 @@ def _families_asked_for(columns: Sequence[Column], request: Request) -> list[lis
             families.setdefault(_family(column), []).append(place)
     named = [Column(name, None) for name in families]
     channels = []
-    for wanted in column_choice.asked_for(named, request):
+    for wanted in column_choice.requested_columns(named, request):
         single = column_choice.place_of(columns, wanted)
         if str(wanted).isdecimal() or (single is not None and columns[single].head is not None):
             return []

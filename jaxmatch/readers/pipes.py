@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxmatch.errors import InputError
-from jaxmatch.readers.spool import needing_room
+from jaxmatch.readers.spool import explaining_write_errors
 
 
 class _Copies(threading.local):
@@ -48,7 +48,7 @@ def on_disk(path: Path) -> Path:
         if not path.exists() and (sys.stdin is None or sys.stdin.isatty()):
             raise InputError("nothing is piped to standard input: name a file, or pipe one in")
         pipe = path.open("rb") if path.exists() else contextlib.nullcontext(sys.stdin.buffer)
-        with pipe as stream, needing_room():
+        with pipe as stream, explaining_write_errors():
             folder = tempfile.TemporaryDirectory()
             with Path(folder.name, path.name).open("wb") as copy:
                 shutil.copyfileobj(stream, copy)

@@ -21,7 +21,7 @@ from jaxmatch.readers.radio_files import Member, samples_file
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.raw import FileArray, chosen_channels, native
 from jaxmatch.readers.request import Request, Track
-from jaxmatch.readers.sizes import LONGEST_GAP, PIECE_ROWS
+from jaxmatch.readers.sizes import MAX_FILLED_GAP, PIECE_ROWS
 from jaxmatch.readers.spool import spooled
 from jaxmatch.readers.views import Interleaved, Placed
 
@@ -136,7 +136,7 @@ def _record_layouts(description: Description, size: int, request: Request) -> li
         expected = following.start - capture.start if following else available
         length = min(expected, available)
         if layouts[-1].chunks:
-            can_fill_gap = 0 <= capture.lost <= LONGEST_GAP
+            can_fill_gap = 0 <= capture.lost <= MAX_FILLED_GAP
             if length and not can_fill_gap:
                 layouts.append(_RecordLayout([], []))
                 position = 0

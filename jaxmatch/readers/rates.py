@@ -37,7 +37,7 @@ Times that scatter more show jitter, and are not rounded.
 """
 
 
-def meant_rate(stored: Any) -> float:
+def intended_rate(stored: Any) -> float:
     """Return the rate that a stored positive rate stands for, such as 1/3600 for 0.00027778.
 
     Pass it in the type that it was stored in. A rate that is near nothing rounder is unchanged.

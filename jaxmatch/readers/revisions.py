@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxmatch.data.content import Content
 from jaxmatch.kinds import Kind
-from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import cache, delimited, files, formats, sound, suffixes
 from jaxmatch.readers.formats import Format
 from jaxmatch.readers.reading import REVISION, Reading
@@ -101,9 +101,9 @@ def _is_affected(path: Path, kind: Kind, reading: Reading) -> bool:
     """False for bytes, sequences and samples of a stated type, which all revisions read alike."""
     if path.suffix.lower() in suffixes.WITHOUT_MAGIC:
         return True
-    is_parsed = reading.parses and kind.takes_bytes
+    is_parsed = reading.parses and kind.files.takes_bytes
     contents = Content.SAMPLES, Content.SOUND
-    return not reading.dtype and any(kind.reads_as(c, is_parsed) is c for c in contents)
+    return not reading.dtype and any(kind.files.reads_as(c, is_parsed) is c for c in contents)
 
 
 def _examined(

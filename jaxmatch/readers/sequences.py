@@ -19,9 +19,9 @@ from typing import TextIO
 
 import numpy as np
 
+from jaxmatch.data.content import Content
 from jaxmatch.errors import InputError
 from jaxmatch.extras import require
-from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import cache, fastq
 from jaxmatch.readers.compression import inner_name, member_name
 from jaxmatch.readers.request import Request, Track

@@ -24,7 +24,7 @@ HEAD_ROWS = 1000
 More would see past a longer gap at the top, but are read for every column, chosen or not.
 """
 
-LONGEST_GAP = 2**22
+MAX_FILLED_GAP = 2**22
 """The longest gap in miniSEED or SigMF, in samples, that is filled with NaN.
 
 A longer one starts a new record. Filling keeps later positions true, but the filling is indexed

@@ -59,7 +59,7 @@ class Spool:
 
     def append(self, data: bytes) -> None:
         """Write bytes at the end, and flush them so that they can be read at once."""
-        with self._seek_lock, needing_room():
+        with self._seek_lock, explaining_write_errors():
             self._file.seek(self.size)
             self._file.write(data)
             self._file.flush()
@@ -86,7 +86,7 @@ class Spool:
 
 
 @contextlib.contextmanager
-def needing_room() -> Iterator[None]:
+def explaining_write_errors() -> Iterator[None]:
     """Turn a failure to write a temporary file into an `InputError` that says to set TMPDIR."""
     try:
         yield

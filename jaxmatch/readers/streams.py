@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmatch.data.content import Content
 from jaxmatch.errors import InputError
 from jaxmatch.kinds import Kind
-from jaxmatch.kinds.guessing import Content
 from jaxmatch.readers import compression, delimited, files, formats, pipes, raw, sequences
 from jaxmatch.readers.delimited.lines import lines_in
 from jaxmatch.readers.live_pipe import LiveBytes, LivePipe, LiveText, copy_to_file
@@ -78,7 +78,7 @@ def chunks_of(
         yield from _chunks_of_records(files.read_file(path, kind.name, reading), should_end)
         return
     with naming_errors(path), tempfile.TemporaryDirectory() as folder:
-        as_rows = kind.encoder.takes_rows()
+        as_rows = kind.files.as_rows
         request = Request(Path(folder, path.name), str(path), reading.column, as_rows=as_rows)
         pipe = LiveBytes(LivePipe(path, should_end).read)
         reader = _PipeReader(request, kind, reading, channels, should_end)
@@ -119,9 +119,9 @@ class _PipeReader:
 
     def chunks(self, pipe: LiveBytes) -> Iterator[StreamChunk]:
         reading = self.reading
-        is_bare = bool(reading.dtype) or (self.kind.takes_bytes and not reading.parses)
+        is_bare = bool(reading.dtype) or (self.kind.files.takes_bytes and not reading.parses)
         may_be_packed = reading.decompress or not is_bare
-        packing = compression.begins_as(pipe.head(_has_magic)) if may_be_packed else None
+        packing = compression.compression_of_head(pipe.head(_has_magic)) if may_be_packed else None
         if packing == "zip":
             yield from self._through_file(pipe)
             return
@@ -140,8 +140,12 @@ class _PipeReader:
     def _parsed(self, stream: LiveBytes, head: bytes) -> Iterator[StreamChunk]:
         """Return the chunks of a stream that is neither `.npy` nor bare samples."""
         kind = self.kind
-        content = kind.reads_as(Content.RESIDUES, True) if self.reading.is_parsed else kind.supposes
-        is_sound = re.match(formats.SOUND.magic, head, re.DOTALL) and not kind.takes_bytes
+        content = (
+            kind.files.reads_as(Content.RESIDUES, True)
+            if self.reading.is_parsed
+            else kind.files.fallback
+        )
+        is_sound = re.match(formats.SOUND.magic, head, re.DOTALL) and not kind.files.takes_bytes
         if is_sound or content is Content.SOUND:
             return self._sound(stream)
         head = stream.head(_has_text_head)

@@ -10,11 +10,12 @@ from jaxmatch.core.decimation import decimation
 from jaxmatch.core.plan import Plan, checked_plan, coefficient_count
 from jaxmatch.errors import InputError
 from jaxmatch.index import quantize
-from jaxmatch.index.hosts import together
+from jaxmatch.index.hosts import run_on_all_hosts
 from jaxmatch.index.segment import Segment, Stream
 from jaxmatch.index.settings import MAX_BLOCK_LENGTH, Layout
 from jaxmatch.index.state import IndexState
 from jaxmatch.kinds import kind_named
+from jaxmatch.old_formats.signals import stored_encoder
 from jaxmatch.storage import manifest, sketches, tables
 
 _MOST_FOLDED_ROWS = 2**22
@@ -34,7 +35,16 @@ def load(folder: Path, devices: Devices) -> IndexState:
 
     # A writer may commit between one host's reading and another's.
     for _ in range(_MOST_ATTEMPTS):
-        if len(set(together(devices, lambda: manifest.consistently(folder, attempt)))) == 1:
+        if (
+            len(
+                set(
+                    run_on_all_hosts(
+                        devices, lambda: manifest.with_stable_manifest(folder, attempt)
+                    )
+                )
+            )
+            == 1
+        ):
             return loaded[0]
     raise InputError(f"the hosts see different indexes at {str(folder)!r}")
 
@@ -52,20 +62,20 @@ def segment_of(
     """One segment of a manifest, whose kind has this name. `devices` is as for `state_of`."""
     entries = tables.read(folder, listed, kind_named(kind))
     with tables.distrusting(folder):
-        encoder = kind_named(kind).encoder.from_stored(listed["encoder"])
+        encoder = stored_encoder(kind_named(kind), listed["encoder"])
         plan = checked_plan(listed["plan"], MAX_BLOCK_LENGTH, _MOST_FOLDED_ROWS)
-        _check_rows(plan, encoder.row_width)
+        _check_rows(plan, encoder.metric.row_width)
         overlap = checks.whole_number(
             "overlap", listed["overlap"], 2 * plan.query_length, plan.length // 2
         )
         origin = checks.whole_number("origin", listed["origin"], 0, 2 * plan.length)
-        stream, blocks = Stream(entries, encoder, origin), listed["blocks"]
+        stream, blocks = Stream(entries, encoder.stream_length, origin), listed["blocks"]
         layout = Layout(len(stream), plan.length, overlap)
         layout = layout if layout.blocks == blocks else layout.open_ended()
         if layout.blocks != blocks:
             raise InputError(f"its plan and records call for {layout.blocks} blocks, not {blocks}")
         held = devices.held(blocks) if devices else range(0)
-        width = quantize.row_bytes(coefficient_count(plan, encoder.dtype.kind == "c"))
+        width = quantize.row_bytes(coefficient_count(plan, encoder.is_complex))
         rows = sketches.read(folder, listed["sketch"], width, held)
     links = listed.get("follows"), bool(listed.get("is_cut"))
     return Segment(

@@ -127,7 +127,7 @@ def _indexes_in(folder: Path) -> list[Path]:
         return []
 
 
-def consistently(folder: Path, work: Callable[[dict[str, Any]], _T]) -> _T:
+def with_stable_manifest(folder: Path, work: Callable[[dict[str, Any]], _T]) -> _T:
     """Return `work(manifest)`, trying again if it fails because a writer changed the index.
 
     Readers take no lock, so they never wait, and need no right to write. The price is that a

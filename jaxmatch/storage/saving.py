@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmatch.backend.devices import Devices
-from jaxmatch.index.hosts import host_number, together
+from jaxmatch.index.hosts import host_number, run_on_all_hosts
 from jaxmatch.index.state import IndexState, merged
 from jaxmatch.readers.listing import INDEX_MANIFEST
 from jaxmatch.storage import folder as disk
@@ -59,14 +59,14 @@ def save(folder: Path, state: IndexState, devices: Devices, overwrite: bool) -> 
 
     with contextlib.ExitStack() as stack:
         file_names = _on_first_host(devices, begin)
-        shares_by_host = together(devices, write)
+        shares_by_host = run_on_all_hosts(devices, write)
         _on_first_host(devices, commit)
 
 
 def _on_first_host(devices: Devices, step: Callable[[], Any]) -> Any:
     """Run `step` on the first host while the others wait, and return its result on all of them."""
     is_first = host_number(devices) == 0
-    return together(devices, step if is_first else lambda: None)[0]
+    return run_on_all_hosts(devices, step if is_first else lambda: None)[0]
 
 
 def _reconciled(writer: Writer, state: IndexState) -> IndexState:
@@ -86,5 +86,7 @@ def _reconciled(writer: Writer, state: IndexState) -> IndexState:
     if set(stored.history).issubset(state.history):
         # No other writer has added anything, so the records keep the order that they have here.
         order = {segment.name: number for number, segment in enumerate(state.segments)}
-        return both.holding(sorted(both.segments, key=lambda segment: order.get(segment.name, -1)))
+        return both.with_segments(
+            sorted(both.segments, key=lambda segment: order.get(segment.name, -1))
+        )
     return both

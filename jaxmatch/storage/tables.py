@@ -13,7 +13,7 @@ from jaxmatch.errors import InputTypeError
 from jaxmatch.index.settings import MAX_QUERY_LENGTH, Settings, threshold_for
 from jaxmatch.index.sources import Entry, SourceFile, WatchedFile, fingerprint
 from jaxmatch.kinds import Kind, kind_named
-from jaxmatch.metrics.pearson.dropouts import Dropout
+from jaxmatch.metrics.metric import Dropout
 from jaxmatch.readers import Outline, Reading, beside
 from jaxmatch.storage import parts
 from jaxmatch.storage.manifest import Listing
@@ -41,7 +41,7 @@ def settings_of(folder: Path, stored: dict[str, Any]) -> Settings:
     with distrusting(folder):
         settings = Settings(**stored["settings"])
         checks.whole_number("query_length", settings.query_length, 1, MAX_QUERY_LENGTH)
-        name = settings.encoder_type.threshold_name
+        name = kind_named(settings.kind).metric.threshold_name
         given = {"mismatch_rate": None, "min_score": None, name: settings.threshold}
         threshold_for(kind_named(settings.kind), **given)
     return settings
@@ -177,7 +177,7 @@ def _entry(fields: dict[str, Any], files: list[SourceFile], kind: Kind) -> Entry
     return Entry(
         fields["name"],
         checks.whole_number("a record's length", fields["length"], 0),
-        kind.encoder.checked_rate(fields["sample_rate"]),
+        kind.takes.checked_rate(fields["sample_rate"]),
         files[fields["file"]] if has_file else None,
         checks.whole_number("a record's number", fields["number"], 0) if has_file else 0,
         fingerprint=None if has_file or is_removed else str(fields["fingerprint"]),

@@ -11,7 +11,6 @@ from jaxmatch.errors import InputError
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.settings import Settings
 from jaxmatch.index.state import IndexState
-from jaxmatch.kinds import kind_named
 from jaxmatch.readers.listing import INDEX_DRAFT, INDEX_MANIFEST
 from jaxmatch.storage import folder as disk
 from jaxmatch.storage import loading, manifest, parts, sketches, tables
@@ -95,7 +94,7 @@ class Writer:
             "follows": segment.follows,
             "is_cut": segment.is_cut,
             "plan": {k: v for k, v in dataclasses.asdict(segment.plan).items() if k != "channels"},
-            "encoder": dataclasses.asdict(segment.encoder),
+            "encoder": segment.encoder.stored(),
             "sketch": self._sketches[segment.name],
             "records": self._table(segment),
         }
@@ -127,9 +126,7 @@ class Writer:
         text = tables.encode(self.folder, segment.stream.entries)
         if part := self._tables.get(segment.name):
             stored = (self.folder / part["file"]).read_bytes()
-            if text == stored or text == tables.renewed(
-                self.folder, stored, kind_named(segment.encoder.kind)
-            ):
+            if text == stored or text == tables.renewed(self.folder, stored, segment.encoder.kind):
                 return part
         (name,) = disk.fresh_names(self.folder, ".json")
         disk.create(self.folder / name, lambda file: file.write(text))

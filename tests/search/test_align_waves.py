@@ -15,7 +15,7 @@ import soxr
 import jaxmatch as jm
 from jaxmatch.core.plan import coefficient_count
 from jaxmatch.index import quantize
-from jaxmatch.metrics.prepared import Variant
+from jaxmatch.kinds.pattern import Variant
 from jaxmatch.tasks.align import bank
 from jaxmatch.tasks.align.piece_spectra import PieceSpectrum, Trial
 from jaxmatch.tasks.align.probes import NARROW

@@ -14,7 +14,8 @@ from jaxmatch.backend import platforms
 from jaxmatch.data import sources
 from jaxmatch.index.sketching import Sketching, sketch_block
 from jaxmatch.metrics.hamming.alphabets import Alphabet, keys
-from jaxmatch.metrics.tiling import Normalising, Tiling
+from jaxmatch.metrics.pearson.encodings import Normalising
+from jaxmatch.metrics.tiling import Tiling
 
 M = QUERY_LENGTH
 

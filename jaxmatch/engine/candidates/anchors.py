@@ -18,7 +18,8 @@ from jaxmatch.engine.candidates.probe_banks import bank_arguments
 from jaxmatch.engine.causes import Cause
 from jaxmatch.index import device_cache
 from jaxmatch.index.segment import Segment
-from jaxmatch.metrics.prepared import Pattern, Probe, Variant
+from jaxmatch.kinds.pattern import Pattern, Variant
+from jaxmatch.metrics.prepared import Probe
 
 _UNVERIFIED_TOLERANCE = 1.0
 """Sigmas taken off the false-hit margin of an unverified peak: `budget.NOISE_TOLERANCE`, and as
@@ -44,18 +45,16 @@ class ProbedPattern(NamedTuple):
 
     Attributes:
         pattern: The variant.
-        probes: One for each piece; none if the sketch is not to be read.
-        unfit: Why the sketch cannot rule out a match in any block, or None if it can.
+        probes: One for each piece. There are none if the sketch cannot see the query at all.
     """
 
     pattern: Pattern
     probes: list[Probe]
-    unfit: Cause | None
 
     @property
     def radius(self) -> int:
         """How far a match may lie from its peak in the sketch, in stream samples."""
-        return max([self.pattern.radius, *(probe.radius for probe in self.probes)])
+        return max([self.pattern.prepared.radius, *(probe.radius for probe in self.probes)])
 
 
 class Anchor(NamedTuple):
@@ -180,7 +179,9 @@ def rescore(
                 variances[group] += (energy * float(noise)) ** 2
     heights, variances = np.sum(devices.gather([heights.tolist(), variances.tolist()]), axis=0)
     margins = budget.miss_sigmas(segment.plan.miss_rate) * np.sqrt(variances)
-    whole = (np.abs(heights) if probed.pattern.either_sign else heights) >= lowest - margins
+    whole = (
+        np.abs(heights) if probed.pattern.prepared.either_sign else heights
+    ) >= lowest - margins
     kept = dict(
         zip(all_starts[whole].tolist(), (heights[whole] / (exact or 1)).tolist(), strict=True)
     )
@@ -203,7 +204,9 @@ def _without_chance_peaks(
     positions, heights, valid, status, _ = peaks
     probe, sigma, miss_rate = probed.probes[piece], _sigma(peaks), segment.plan.miss_rate
     measured = sigma * segment.noise_excess(np.array(block), probe.length)
-    chance = np.maximum(probed.pattern.chance_heights(probe, np.asarray(positions)), measured)
+    chance = np.maximum(
+        probed.pattern.prepared.chance_heights(probe, np.asarray(positions)), measured
+    )
     sigmas = budget.false_sigmas(miss_rate) - _UNVERIFIED_TOLERANCE
     lowest_match = probe.floor - budget.miss_sigmas(miss_rate) * sigma
     # A plan at its limit leaves many blocks just short, and its rates still hold there.
@@ -223,7 +226,7 @@ def _findings(
     """A block's accepted peaks as anchors, and a status other than OK as a doubt."""
     positions, heights, valid, status, _ = peaks
     probe, sigma = probed.probes[piece], _sigma(peaks)
-    valid = valid & segment.layout.is_own(block, positions, segment.encoder.spread)
+    valid = valid & segment.layout.is_own(block, positions, segment.encoder.metric.spread)
     starts = positions[valid].astype(np.int64) + block * segment.layout.hop
     anchors = [
         Anchor(piece, probed.pattern.variant, start, abs(height) / sigma, height / probe.exact)

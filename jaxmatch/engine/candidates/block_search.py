@@ -6,7 +6,7 @@ active, and only those go through `coherent_decoder`, which finds their peaks.
 
 Shapes depend on the plan alone, never on the query's length or the number of blocks, so one
 compilation serves every search. Targets go to the device as one array, and peaks come back as one:
-`packed_targets` and `fetched` are the host's side of that.
+`pack_targets` and `fetched` are the host's side of that.
 """
 
 from collections.abc import Callable, Sequence
@@ -61,7 +61,7 @@ class Decoding(NamedTuple):
 
 
 class _TargetColumns(NamedTuple):
-    """The layout of `packed_targets`: `Target` without its range of positions, all as float32."""
+    """The layout of `pack_targets`: `Target` without its range of positions, all as float32."""
 
     floor: Any
     reach: Any
@@ -72,7 +72,7 @@ class _TargetColumns(NamedTuple):
     is_used: Any  # Zero for the padding of a batch that is not full.
 
 
-def decode_loud_blocks(
+def decode_active_blocks(
     how: Decoding,
     packed: jax.Array,
     is_wanted: jax.Array,
@@ -149,7 +149,7 @@ def search_blocks(
         how: The static arguments.
         batch: int8 `(blocks, bytes)` packed sketches, and bool `(blocks,)`: which to search.
         queries: The probes' sketches, stacked.
-        targets: What to look for, from `packed_targets`.
+        targets: What to look for, from `pack_targets`.
 
     Returns:
         int32 `(probes, blocks)`: each block's status, plus `_HAS_PEAKS` if it has accepted peaks.
@@ -185,13 +185,13 @@ def search_blocks(
     width = 2 * capacity_for(how.max_matches) + 1
     statuses = jnp.zeros(is_wanted.shape, jnp.int32)
     table = jnp.zeros((*is_wanted.shape, width), jnp.int32)
-    (statuses, table), is_noisy = decode_loud_blocks(
+    (statuses, table), is_noisy = decode_active_blocks(
         how, packed, is_wanted, queries, target, store_peaks, (statuses, table)
     )
     return jnp.where(is_noisy, np.int32(Status.NOISY), statuses), table
 
 
-def packed_targets(targets: Sequence[Target], width: int) -> np.ndarray:
+def pack_targets(targets: Sequence[Target], width: int) -> np.ndarray:
     """Pack targets on the host into one float32 `(7, width)` array, for `search_blocks`.
 
     `width` is the number of probes in a full batch. Those beyond `targets` are marked as unused.

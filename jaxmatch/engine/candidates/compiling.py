@@ -52,13 +52,13 @@ def _group_size(segment: Segment, platform: Platform) -> int:
 
 def decoding(segment: Segment, platform: Platform) -> block_search.Decoding:
     """The decoder's static arguments: room for copies that lie back to back, and some more."""
-    plan, is_complex = segment.plan, segment.encoder.dtype.kind == "c"
+    plan, is_complex = segment.plan, segment.encoder.is_complex
     most = min(plan.length // plan.query_length + _SPARE_MATCHES, _MOST_MATCHES_A_BLOCK)
-    width = segment.encoder.row_width
-    spread = min(segment.encoder.spread // width, min(plan.stage_lengths) // 4)
+    width = segment.encoder.metric.row_width
+    spread = min(segment.encoder.metric.spread // width, min(plan.stage_lengths) // 4)
     group = _group_size(segment, platform)
     # A plan is made without a screening stage for a kind whose blocks are nearly all decoded.
-    at_once = 1 if segment.encoder.has_screening_stage else min(group, _BINS_AT_ONCE)
+    at_once = 1 if segment.encoder.metric.sizing.has_screening_stage else min(group, _BINS_AT_ONCE)
     return block_search.Decoding(
         plan, is_complex, group, most, segment.layout.overlap, spread, at_once, width
     )
@@ -84,7 +84,7 @@ def prepare(segment: Segment, devices: Devices) -> None:
 
     def search_nothing() -> None:
         arguments = devices.share(
-            (blank_bank(segment, width), block_search.packed_targets([], width))
+            (blank_bank(segment, width), block_search.pack_targets([], width))
         )
         empty = np.zeros((size, row_bytes(count)), np.int8), np.zeros(size, bool)
         batch = tuple(devices.place([part]) for part in empty)

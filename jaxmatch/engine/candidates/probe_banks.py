@@ -16,7 +16,8 @@ from jaxmatch.core.thresholds import Target
 from jaxmatch.data.sources import aligned_empty
 from jaxmatch.engine.candidates import block_search
 from jaxmatch.index.segment import Segment
-from jaxmatch.metrics.prepared import Pattern, Probe
+from jaxmatch.kinds.pattern import Pattern
+from jaxmatch.metrics.prepared import Probe
 
 _VERIFIED_FALSE_SIGMAS = 5.5
 """Sigmas above the noise that suffice for a peak that will be verified: noise passes at 2 positions
@@ -55,7 +56,7 @@ def bank_arguments(
     """`search_blocks`'s last two arguments, for these probes of a pass with `count` patterns."""
 
     def sketching(pattern: Pattern, probe: Probe) -> tuple[Runner, Call]:
-        runner, template = pattern.runner, probe.template
+        runner, template = pattern.prepared.runner, probe.template
         if runner.device is None and count >= _COMPILED_FROM_PATTERNS:
             # Padded to the longest that a probe can be, so that one program serves all.
             runner = Runner(devices.device, devices.platform)
@@ -64,7 +65,13 @@ def bank_arguments(
 
     sketches = list(run_each([sketching(*pair) for pair in bank]))
     targets = [
-        target_of(segment.plan, probe, pattern.either_sign, pattern.idle_sigmas, verifying)
+        target_of(
+            segment.plan,
+            probe,
+            pattern.prepared.either_sign,
+            pattern.prepared.idle_sigmas,
+            verifying,
+        )
         for pattern, probe in bank
     ]
     if is_on_host(*(query.multipliers for query in sketches)):
@@ -74,7 +81,7 @@ def bank_arguments(
     else:
         spare = sketches[:1] * (width - len(bank))
         stacked = Runner(devices.device).run(Call(_stack, None, (*sketches, *spare)))
-    return devices.share((stacked, block_search.packed_targets(targets, width)))
+    return devices.share((stacked, block_search.pack_targets(targets, width)))
 
 
 def blank_bank(segment: Segment, width: int) -> Any:

@@ -26,7 +26,7 @@ from jaxmatch.backend import arrays, meshes
 from jaxmatch.backend.magnitude import squared
 from jaxmatch.core import budget
 from jaxmatch.core.decimation import aliased_product, decimated_plan, decimation
-from jaxmatch.core.geometry import LONGEST_QUICK
+from jaxmatch.core.geometry import MAX_FAST_FFT_LENGTH
 from jaxmatch.core.plan import Plan, bin_dimensions, zero_branch_size
 from jaxmatch.core.sketch import mirrored
 from jaxmatch.core.thresholds import Target, is_noisy, thresholds
@@ -205,7 +205,7 @@ def _bins_in_parts(spectra: jax.Array) -> list[jax.Array]:
     the even bins and the odd bins.
     """
     size = spectra.shape[-1]
-    if size % 2 or not LONGEST_QUICK < size <= 2 * LONGEST_QUICK:
+    if size % 2 or not MAX_FAST_FFT_LENGTH < size <= 2 * MAX_FAST_FFT_LENGTH:
         return [jnp.fft.ifft(spectra)]
     low, high = jnp.split(spectra, 2, axis=-1)
     twiddles = (np.exp(2j * np.pi / size * np.arange(size // 2)) / 2).astype(np.complex64)

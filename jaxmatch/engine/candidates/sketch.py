@@ -1,133 +1,131 @@
-"""The data's part of a search: which ranges check the anchors, and cover the doubts."""
+"""The Fourier sketch as a source of candidates.
 
-import collections
-import math
-from collections.abc import Callable, Iterable, Iterator
+Each pattern is cut into pieces, and each piece gives a probe. `anchors` correlates the probes with
+the sketch of every block. A peak proposes one start, and a block whose decoding proves nothing is
+proposed whole.
+"""
+
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.engine.candidates.anchors import Doubt, Findings, ProbedPattern, rescore
+from jaxmatch.backend.runner import run_each
+from jaxmatch.engine.candidates.anchors import Findings, ProbedPattern, find_anchors, rescore
+from jaxmatch.engine.candidates.ranges import (
+    Candidates,
+    IsWanted,
+    Proposal,
+    RangeFinder,
+    UncoveredBlock,
+)
 from jaxmatch.engine.causes import Cause
-from jaxmatch.engine.scan import RecordRange, joined
-from jaxmatch.engine.view import IndexView
-from jaxmatch.index.segment import Segment
-from jaxmatch.metrics.prepared import Found
+from jaxmatch.engine.view import IndexView, SegmentInScope
+from jaxmatch.kinds.pattern import Pattern
+from jaxmatch.metrics.prepared import Probe
 
 
-class Outcome(NamedTuple):
-    """What becomes of one pattern's findings in one segment.
+class Request(NamedTuple):
+    """A pattern to seek, and how it stands to what the sketch was planned for.
 
     Attributes:
-        estimates: A record's number within the segment, and unverified matches in it.
-        ranges: Where the data must be compared with the pattern.
-        scanned: For each doubtful block that is scanned, the cause.
-        unanswered: For each doubtful block whose data is not at hand, the cause.
+        pattern: What is sought.
+        is_short: Whether it is shorter than the planned query length.
+        is_loose: Whether its threshold is looser than the planned one.
     """
 
-    estimates: Iterable[tuple[int, Found]]
-    ranges: list[RecordRange]
-    scanned: dict[int, Cause]
-    unanswered: dict[int, Cause]
+    pattern: Pattern
+    is_short: bool
+    is_loose: bool
 
 
-class Verifier:
-    """Turns findings into ranges to scan where the data is at hand, else into matches."""
+class SketchSource:
+    """Reads the sketches of an index's segments. It makes each pattern's probes only once."""
 
-    def __init__(self, view: IndexView, segment: Segment, probed: ProbedPattern) -> None:
-        self._view, self._segment, self._probed = view, segment, probed
-        self._pattern, self._entries = probed.pattern, segment.stream.entries
-        self._radius = probed.radius
+    def __init__(self, view: IndexView) -> None:
+        self._view = view
+        self._probes: dict[tuple[Pattern, int], list[Probe]] = {}
 
-    def verify(self, findings: Findings, keeps: Callable[[int, int], bool] | None) -> Outcome:
-        """Anchors and doubted blocks are to be scanned, wherever the data is at hand.
-
-        An anchor is left out unless `keeps(record's number, position in it)`.
-        """
-        ranges, scanned, unanswered = [], {}, {}
-        for doubt in findings.doubts:
-            for span in self._doubtful_ranges(doubt):
-                if self._view.at_hand(self._entries[span.number]):
-                    ranges.append(span)
-                    scanned[doubt.block] = doubt.cause
-                else:
-                    unanswered[doubt.block] = doubt.cause
-
-        scores: dict[int, float] = {}
-        for anchor in findings.anchors:
-            start = anchor.position - self._probed.probes[anchor.piece].offset
-            scores[start] = max(scores.get(start, 0.0), anchor.score, key=abs)
-        middles = np.array(list(scores), np.int64) + self._pattern.stream_length // 2
-        unchecked: dict[int, int] = {}
-        for start, number in zip(
-            scores, self._segment.stream.record_at(middles).tolist(), strict=True
-        ):
-            if self._view.at_hand(self._entries[number]):
-                span = self._record_range(number, start, start + 1)
-                if keeps is None or keeps(number, (span.start + span.stop) // 2):
-                    ranges.append(span)
-            else:
-                unchecked[start] = number
-        if len(self._probed.probes) > 1 and not self._view.verified:
-            scores = rescore(self._segment, self._probed, list(unchecked), self._view.devices)
-        ranges = joined(ranges, self._window if self._radius else None)
-        return Outcome(self._estimates(unchecked, scores), ranges, scanned, unanswered)
-
-    def _doubtful_ranges(self, doubt: Doubt) -> Iterator[RecordRange]:
-        """For each record, the starts of the matches whose doubted piece would lie in the block."""
-        stream = self._segment.stream
-        offset = 0 if doubt.piece is None else self._probed.probes[doubt.piece].offset
-        low, high = self._segment.layout.owned(doubt.block)
-        start, stop = low - offset, high - offset
-        last = stream.record_at(max(stop + self._pattern.stream_length // 2, high))
-        for number in range(stream.record_at(start), last + 1):
-            # A clip may overhang a record by more than blocks overlap. The block that holds the
-            # record's end answers for those too.
-            origin, end = stream.starts[number : number + 2].tolist()
-            span = self._record_range(
-                number,
-                min(start, origin - self._pattern.stream_length) if low <= origin < high else start,
-                max(stop, end) if low < end <= high else stop,
-            )
-            if span.start < span.stop:
-                yield span
-
-    def _valid_starts(self, number: int) -> tuple[int, int]:
-        """The half-open range of a record's own samples at which a match in scope can begin."""
-        entry, scope = self._entries[number], self._view.scope
-        if not scope.holds(entry):
-            return 0, 0
-        low, high = self._pattern.valid_starts(entry.length, entry.sample_rate)
-        start, stop = scope.bounds(entry)
-        return max(low, start), min(high, stop - self._pattern.window(entry.sample_rate) + 1)
-
-    def _record_range(self, number: int, start: int, stop: int) -> RecordRange:
-        """A range of the stream, widened by a peak's radius, as valid starts within one record."""
-        origin, radius = int(self._segment.stream.starts[number]), self._radius
-        scale = self._segment.encoder.samples_per_step(self._entries[number].sample_rate)
-        low, high = self._valid_starts(number)
-        return RecordRange(
-            number,
-            max(low, math.floor((start - origin - radius) * scale)),
-            min(high, math.ceil((stop - origin + radius) * scale)),
+    def propose(self, part: SegmentInScope, requests: Sequence[Request]) -> list[Proposal]:
+        """Return a proposal for each request, from one pass over a segment's sketch."""
+        view = self._view
+        probed = self._with_probes(
+            [request.pattern for request in requests], part.segment.layout.overlap
         )
+        results = find_anchors(
+            part.segment, part.blocks, probed, view.devices, view.verified, len(requests)
+        )
+        return [
+            _SketchProposal(view, part, request, *result)
+            for request, result in zip(requests, results, strict=True)
+        ]
 
-    def _window(self, number: int) -> int:
-        return self._pattern.window(self._entries[number].sample_rate)
+    def _with_probes(self, patterns: list[Pattern], longest: int) -> Iterator[ProbedPattern]:
+        """Yield each pattern with its probes, which are at most `longest` values of the stream.
 
-    def _estimates(
-        self, numbers: dict[int, int], scores: dict[int, float]
-    ) -> Iterator[tuple[int, Found]]:
-        """Unverified matches. Both maps are keyed by stream position: to a record, and a score."""
-        by_record: dict[int, list[int]] = collections.defaultdict(list)
-        for start, number in numbers.items():
-            if start in scores:
-                by_record[number].append(start)
-        for number, starts in by_record.items():
-            steps = np.array(starts) - self._segment.stream.starts[number]
-            scale = self._segment.encoder.samples_per_step(self._entries[number].sample_rate)
-            positions = np.rint(steps * scale).astype(np.int64)
-            low, high = self._valid_starts(number)
-            inside = (positions >= low) & (positions < high)
-            estimates = self._pattern.estimates(np.array([scores[start] for start in starts]))
-            yield number, Found(positions[inside], estimates[inside], np.full(inside.sum(), -1))
+        They are made a batch at a time, so that the device can work on the batch before.
+        """
+        size = self._view.devices.platform.bank_probes
+        for first in range(0, len(patterns), size):
+            batch = patterns[first : first + size]
+            new = [pattern for pattern in batch if (pattern, longest) not in self._probes]
+            calls = [
+                (pattern.prepared.runner, pattern.prepared.probing(longest)) for pattern in new
+            ]
+            for pattern, probes in zip(new, run_each(calls), strict=True):
+                self._probes[pattern, longest] = probes.listed()
+            yield from (ProbedPattern(pattern, self._probes[pattern, longest]) for pattern in batch)
+
+
+class _SketchProposal(Proposal):
+    """One pattern's peaks in a segment's sketch, and the blocks that the sketch does not cover."""
+
+    def __init__(
+        self,
+        view: IndexView,
+        part: SegmentInScope,
+        request: Request,
+        probed: ProbedPattern,
+        findings: Findings,
+    ) -> None:
+        self.pattern = request.pattern
+        self.is_dense = request.is_short or not probed.probes
+        self._view = view
+        self._part = part
+        self._request = request
+        self._probed = probed
+        self._findings = findings
+
+    def candidates(self, is_wanted: IsWanted | None) -> Candidates:
+        view, segment, probed = self._view, self._part.segment, self._probed
+        heights: dict[int, float] = {}
+        for anchor in self._findings.anchors:
+            start = anchor.position - probed.probes[anchor.piece].offset
+            heights[start] = max(heights.get(start, 0.0), anchor.score, key=abs)
+        finder = RangeFinder(view, segment, self.pattern, probed.radius)
+        candidates = finder.candidates(self._uncovered_blocks(), heights, is_wanted)
+        if view.verified:
+            return candidates
+
+        # Without the data, the sketch's own height has to serve as the score.
+        starts = finder.unverifiable(heights)
+        if len(probed.probes) > 1:
+            heights = rescore(segment, probed, starts, view.devices)
+        kept = {start: heights[start] for start in starts if start in heights}
+        return candidates._replace(estimates=finder.estimates(kept))
+
+    def _uncovered_blocks(self) -> Iterator[UncoveredBlock]:
+        """Yield the blocks in which the sketch could have missed a match, with the root cause."""
+        held, prepared = self._part.held, self.pattern.prepared
+        if self.is_dense:
+            cause = Cause.SHORT if self._request.is_short else Cause.BLIND
+            yield from (UncoveredBlock(block, cause) for block in held.tolist())
+            return
+        for block, piece, cause in self._findings.doubts:
+            if cause is Cause.NOISY and self._request.is_loose:
+                cause = Cause.LOOSE
+            offset = 0 if piece is None else self._probed.probes[piece].offset
+            yield UncoveredBlock(block, cause, offset)
+        dead = self._part.segment.blocks_lacking(prepared.varying_channels, prepared.stream_length)
+        for block in np.intersect1d(dead, held).tolist():
+            yield UncoveredBlock(block, Cause.DEAD_CHANNEL)

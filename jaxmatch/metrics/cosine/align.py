@@ -39,7 +39,9 @@ class RowAligner(StrandAligner):
     def compare(self, record: Source, sizes: PieceSizes) -> Comparison:
         data = self._unit_rows(record, _RECORD_TILE)
         windows = sizes.usual, sizes.finest
-        rows = RowComparison(self._query, data, self._channels, self._ranges, windows, sizes.shortest)
+        rows = RowComparison(
+            self._query, data, self._channels, self._ranges, windows, sizes.shortest
+        )
         return tracking.InterleavedComparison(rows, self._channels)
 
     def largest_step(self, piece: int) -> int:

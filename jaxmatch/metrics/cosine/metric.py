@@ -102,7 +102,7 @@ class Cosine(Metric):
     With longer blocks, a query's own sketch would take longer than all else in a short search."""
 
     stored_values: ClassVar = {
-        "channels": range(2, vectors.MOST_CHANNELS + 1),
+        "channels": range(2, vectors.MAX_VECTOR_CHANNELS + 1),
         "mean": _Means(),
         "decimation": _DECIMATIONS,
     }
@@ -136,7 +136,11 @@ class Cosine(Metric):
 
     @classmethod
     def fit(
-        cls, sources: Sequence[Source], samples: Iterable[Source], query_length: int, threshold: float
+        cls,
+        sources: Sequence[Source],
+        samples: Iterable[Source],
+        query_length: int,
+        threshold: float,
     ) -> tuple[Self, float]:
         check_same_channels(channels_of(source.data) for source in sources)
         channels = channels_of(sources[0].data)

@@ -40,7 +40,9 @@ class PreparedRows(PreparedQuery):
         if rows is None:
             rows, home = read(query.data, 0, width), NUMPY
         wildcards = [] if query.mask is None else [home.hold(query.mask, width, 0)]
-        unit_rows = home.run(Call(scores.cosine_query, None, (home.hold(rows, width, 0), *wildcards)))
+        unit_rows = home.run(
+            Call(scores.cosine_query, None, (home.hold(rows, width, 0), *wildcards))
+        )
         self._kernel = _CosineKernel(unit_rows, home, width, query.threshold, query.either_sign)
         self.faults = {NO_ROWS: home.fetch(unit_rows.size) == 0}
 
@@ -78,7 +80,9 @@ class _CosineKernel(ScanKernel):
         either_sign: Whether the magnitude of the score is what must reach it.
     """
 
-    def __init__(self, query: CosineQuery, home: Runner, width: int, min_score: float, either_sign: bool) -> None:
+    def __init__(
+        self, query: CosineQuery, home: Runner, width: int, min_score: float, either_sign: bool
+    ) -> None:
         self.width = width
         self.min_score = min_score
         self.either_sign = either_sign

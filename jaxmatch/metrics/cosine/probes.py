@@ -11,10 +11,10 @@ import numpy as np
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 from jaxmatch.core import vectors
+from jaxmatch.data.gaps import FULL_OVERLAP
 from jaxmatch.metrics.cosine.scores import CosineQuery
-from jaxmatch.metrics.templates import Template, probes_of
-from jaxmatch.metrics.pearson.scores import FULL_OVERLAP
 from jaxmatch.metrics.prepared import Probe
+from jaxmatch.metrics.templates import Template, probes_of
 
 SPREAD_ROWS = 4
 """Rows to each side of a peak that are peeled with it, and so must be checked with it. More cost an

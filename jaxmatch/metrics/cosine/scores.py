@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.data.sources import Source, read
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 from jaxmatch.core import vectors
+from jaxmatch.data.gaps import FULL_OVERLAP, LEAST_OVERLAP
+from jaxmatch.data.sources import Source, read
 from jaxmatch.metrics.correlation import slide, window_dots
 from jaxmatch.metrics.peaks import local_peaks
-from jaxmatch.metrics.pearson.scores import FULL_OVERLAP, LEAST_OVERLAP
 
 
 class CosineQuery(NamedTuple):

@@ -34,7 +34,10 @@ class SymbolAligner(StrandAligner):
     traits = AlignTraits(is_linear=False)
 
     def __init__(
-        self, metric: Metric, query: Query, as_bytes: Callable[[np.ndarray], np.ndarray] | None = None
+        self,
+        metric: Metric,
+        query: Query,
+        as_bytes: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         symbols, self._wildcards = query_symbols(query.values, query.wildcards)
         if self._wildcards.all():

@@ -47,7 +47,11 @@ class BaseHamming(Hamming):
 
     @classmethod
     def fit(
-        cls, sources: Sequence[Source], samples: Iterable[Source], query_length: int, threshold: float
+        cls,
+        sources: Sequence[Source],
+        samples: Iterable[Source],
+        query_length: int,
+        threshold: float,
     ) -> tuple[Self, float]:
         sets = [_base_sets(sample.data) for sample in samples]
         if sets and np.mean(np.concatenate(sets) == _NOT_A_BASE) > 0.5:

@@ -52,7 +52,11 @@ class SymbolHamming(Hamming):
 
     @classmethod
     def fit(
-        cls, sources: Sequence[Source], samples: Iterable[Source], query_length: int, threshold: float
+        cls,
+        sources: Sequence[Source],
+        samples: Iterable[Source],
+        query_length: int,
+        threshold: float,
     ) -> tuple[Self, float]:
         stretches = [sample.data for sample in samples]
         multiplier, increment = _best_hash([keys(stretch) for stretch in stretches])

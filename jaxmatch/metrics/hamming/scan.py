@@ -74,7 +74,9 @@ class HammingKernel(ScanKernel):
         samples = data.cut(runner, start, tiles.samples)
         # A compiled program cannot size an array by how many windows the bound leaves.
         scan = functools.partial(_on_device, runner) if runner.compiles else _on_host
-        return [found for some in runner.banks(batch) for found in scan(tiles, samples, start, some)]
+        return [
+            found for some in runner.banks(batch) for found in scan(tiles, samples, start, some)
+        ]
 
     def judge(self) -> Judge:
         symbols, cares = self.query(TRACING)
@@ -94,7 +96,9 @@ class HammingKernel(ScanKernel):
         """The symbols and which of them count, padded."""
         if runner.device not in self._queries:
             is_whole = arrays.is_on_host(self._cares) and self._cares.all()
-            cares = runner.all_true(self.width) if is_whole else runner.hold(self._cares, self.width, 0)
+            cares = (
+                runner.all_true(self.width) if is_whole else runner.hold(self._cares, self.width, 0)
+            )
             self._queries[runner.device] = runner.hold(self._symbols, self.width, 0), cares
         return self._queries[runner.device]
 
@@ -247,7 +251,7 @@ def _on_device(
 
 
 class _DeviceMember(NamedTuple):
-    kernel: Any
+    bound_kernel: Any
     symbols: Array
     cares: Array
     windows: Array
@@ -262,7 +266,7 @@ def _close_windows(
     may_match, ranks = scan_bounds.bounder(*how, codes), xp.arange(_MOST_CANDIDATES, dtype=np.int32)
 
     def of_query(member: _DeviceMember) -> tuple[Array, Array, Array]:
-        flags = may_match(member.kernel)
+        flags = may_match(member.bound_kernel)
         flags = (flags & (xp.arange(len(flags), dtype=np.int32) < member.windows)).reshape(
             -1, GROUP
         )

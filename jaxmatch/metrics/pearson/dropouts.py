@@ -4,7 +4,6 @@ A match's score leaves a dead channel out, but its height in the sketch falls by
 share. So dropouts are noted while a signal is sketched, and a search scans around them.
 """
 
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 

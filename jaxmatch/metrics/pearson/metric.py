@@ -15,7 +15,14 @@ import numpy as np
 from jaxmatch.backend.arrays import Array, namespace
 from jaxmatch.backend.runner import Call
 from jaxmatch.data.query import Query
-from jaxmatch.data.sources import Source, Span, aligned_empty, channels_of, check_same_channels, read
+from jaxmatch.data.sources import (
+    Source,
+    Span,
+    aligned_empty,
+    channels_of,
+    check_same_channels,
+    read,
+)
 from jaxmatch.errors import InputError
 from jaxmatch.metrics.alignment import Ranges, StrandAligner
 from jaxmatch.metrics.metric import Dropout, Sizing, check_query_fits
@@ -26,7 +33,13 @@ from jaxmatch.metrics.pearson.base import Pearson
 from jaxmatch.metrics.pearson.dropouts import find_dropouts
 from jaxmatch.metrics.pearson.encodings import Normalising
 from jaxmatch.metrics.pearson.prepared import PreparedSamples, as_floats, standard_channels
-from jaxmatch.metrics.pearson.probes import IDLE_SIGMAS, SignalProbing, chance_by_phase, signal_probes, typical_score
+from jaxmatch.metrics.pearson.probes import (
+    IDLE_SIGMAS,
+    SignalProbing,
+    chance_by_phase,
+    signal_probes,
+    typical_score,
+)
 from jaxmatch.metrics.prepared import PreparedQuery, Probe
 from jaxmatch.metrics.tiling import Tiling
 
@@ -90,7 +103,11 @@ class SignalPearson(Pearson):
 
     @classmethod
     def fit(
-        cls, sources: Sequence[Source], samples: Iterable[Source], query_length: int, threshold: float
+        cls,
+        sources: Sequence[Source],
+        samples: Iterable[Source],
+        query_length: int,
+        threshold: float,
     ) -> tuple[Self, float]:
         check_same_channels(channels_of(source.data) for source in sources)
         channels = channels_of(sources[0].data)
@@ -120,14 +137,14 @@ class SignalPearson(Pearson):
         same_channels = all(channels_of(source.data) == self.channels for source in sources)
         return same_channels and self.is_complex == any(map(self.sort_of, sources))
 
-    def block(self, spans: Sequence[Span], tiles: Tiling, skipped: int) -> np.ndarray:
+    def block(self, spans: Sequence[Span], tiling: Tiling, skipped: int) -> np.ndarray:
         types = [np.dtype(span.source.data.dtype) for span in spans]
         dtype = np.result_type(self.dtype, *types).newbyteorder("=")
-        block = self._laid_out(spans, tiles, skipped, dtype)
+        block = self._laid_out(spans, tiling, skipped, dtype)
         if dtype == self.dtype:
             return block
         # Single precision could lose a signal on a large offset, or overflow.
-        narrow, step = aligned_empty(len(block), self.dtype), tiles.tile
+        narrow, step = aligned_empty(len(block), self.dtype), tiling.tile
         for start in range(0, len(block), step):
             frames = normalising.frames_of(block[start : start + step], self.frame, self.channels)
             narrow[start : start + step] = normalising.interleaved(normalising.scaled(frames))
@@ -138,10 +155,12 @@ class SignalPearson(Pearson):
         values = read(source.data, first, -(-(start + len(out)) // self.channels))
         out[:] = values.reshape(-1)[skipped : skipped + len(out)]
 
-    def dropouts(self, block: Array, query_length: int) -> list[Dropout]:
+    def dropouts(self, block: Array, length: int, query_length: int) -> list[Dropout]:
         if self.channels == 1:
             return []
-        return find_dropouts(block.reshape(-1, self.channels), query_length // self.channels)
+        return find_dropouts(
+            block[:length].reshape(-1, self.channels), query_length // self.channels
+        )
 
     def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
         step = self.frame * self.channels

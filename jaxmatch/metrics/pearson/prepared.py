@@ -15,7 +15,6 @@ from jaxmatch.metrics.pearson import scores as pearson
 from jaxmatch.metrics.pearson.scan import PeakRule, PearsonKernel
 from jaxmatch.metrics.prepared import PreparedQuery
 
-
 _MISSING, _CONSTANT, _VARYING = 0, 1, 2
 """The states of a query's channel, as `standard_channels` gives them."""
 
@@ -30,7 +29,9 @@ class PreparedSamples(PreparedQuery):
         min_score: The lowest score of a match.
     """
 
-    def __init__(self, query: Query, is_complex: bool, channels: int, is_coloured: bool = True) -> None:
+    def __init__(
+        self, query: Query, is_complex: bool, channels: int, is_coloured: bool = True
+    ) -> None:
         self._width = len(query.data)
         samples, home = on_device(query.data, query.runner, is_single), query.runner
         wildcards = []
@@ -51,7 +52,9 @@ class PreparedSamples(PreparedQuery):
         self.min_score = query.threshold
         self.either_sign = query.either_sign and not is_complex
         rule = PeakRule(takes_strongest=False, either_sign=self.either_sign)
-        self._kernel = PearsonKernel(self._samples, self._width, home, rule, self.min_score, is_coloured)
+        self._kernel = PearsonKernel(
+            self._samples, self._width, home, rule, self.min_score, is_coloured
+        )
 
     @functools.cached_property
     def samples(self) -> np.ndarray:

@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.metrics.templates import Template, probes_of
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array, dot
 from jaxmatch.backend.magnitude import squared
-from jaxmatch.data.sources import cut_into_pieces, piece_edges
+from jaxmatch.data.gaps import FULL_OVERLAP
 from jaxmatch.metrics.pearson import colour as colours
 from jaxmatch.metrics.pearson import normalising
 from jaxmatch.metrics.pearson.floors import Bands, best_floor
-from jaxmatch.metrics.pearson.scores import FULL_OVERLAP, standardised
+from jaxmatch.metrics.pearson.scores import standardised
 from jaxmatch.metrics.prepared import Probe
+from jaxmatch.metrics.templates import Template, probes_of
 
 _SAFETY = 0.97
 """The share of the floor that is kept, for small effects that have no allowance of their own.

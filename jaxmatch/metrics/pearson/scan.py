@@ -15,14 +15,15 @@ import numpy as np
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 from jaxmatch.backend.runner import NUMPY, TRACING, Call, Runner, rounded_length
-from jaxmatch.data.sources import Passage, is_single
+from jaxmatch.data.gaps import FULL_OVERLAP
+from jaxmatch.data.sources import Passage
 from jaxmatch.metrics import correlation as correlate
 from jaxmatch.metrics.correlation import GROUP, Tiles
+from jaxmatch.metrics.peaks import local_peaks
 from jaxmatch.metrics.pearson import scan_bounds
 from jaxmatch.metrics.pearson import scores as pearson
-from jaxmatch.metrics.pearson.scores import FULL_OVERLAP, PearsonQuery, for_channels
+from jaxmatch.metrics.pearson.scores import PearsonQuery, for_channels
 from jaxmatch.metrics.prepared import Found, Judge, ScanKernel, Windows
-from jaxmatch.metrics.peaks import local_peaks
 
 FEW_WINDOWS = (16, 80)
 """The counts that a device scores directly: those around a white query's peak, and a group with its
@@ -119,7 +120,13 @@ class PearsonKernel(ScanKernel):
     """
 
     def __init__(
-        self, samples: Array, width: int, home: Runner, rule: PeakRule, min_score: float, is_coloured: bool = True
+        self,
+        samples: Array,
+        width: int,
+        home: Runner,
+        rule: PeakRule,
+        min_score: float,
+        is_coloured: bool = True,
     ) -> None:
         self._samples = samples
         self._home = home
@@ -158,7 +165,9 @@ class PearsonKernel(ScanKernel):
         query = self.query(TRACING)
 
         def matches(samples: Array, first: Array, stop: Array) -> tuple[Array, Array]:
-            is_peak, scores, _ = window_peaks(self.rule, query, samples, self.min_score, first, stop)
+            is_peak, scores, _ = window_peaks(
+                self.rule, query, samples, self.min_score, first, stop
+            )
             return is_peak, scores
 
         return Judge(matches, FEW_WINDOWS[self._is_coloured], query.size.dtype)

@@ -22,9 +22,10 @@ import numpy as np
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 from jaxmatch.backend.magnitude import squared
+from jaxmatch.data.gaps import FULL_OVERLAP
 from jaxmatch.metrics.correlation import GROUP, TRANSFORM_ERROR, Tiles
 from jaxmatch.metrics.pearson import normalising
-from jaxmatch.metrics.pearson.scores import FULL_OVERLAP, PearsonQuery, changes_in, for_channels
+from jaxmatch.metrics.pearson.scores import PearsonQuery, changes_in, for_channels
 
 _MAX_STEP = 32
 """Samples in the longest stretch, which divides `GROUP`. Longer ones would save little more."""

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.data.gaps import LEAST_OVERLAP
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 from jaxmatch.backend.magnitude import squared
+from jaxmatch.data.gaps import LEAST_OVERLAP
 from jaxmatch.metrics.correlation import slide, window_sums
 from jaxmatch.metrics.pearson import normalising
 

@@ -7,7 +7,13 @@ from typing import ClassVar, Self
 import numpy as np
 
 from jaxmatch.data.query import Query
-from jaxmatch.data.sound import MAX_SAMPLE_RATE, NOMINAL_RATE, lopsided_mix, read_mono, resampled_length
+from jaxmatch.data.sound import (
+    MAX_SAMPLE_RATE,
+    NOMINAL_RATE,
+    lopsided_mix,
+    read_mono,
+    resampled_length,
+)
 from jaxmatch.data.sources import Source
 from jaxmatch.metrics.alignment import Ranges, StrandAligner
 from jaxmatch.metrics.metric import Sizing
@@ -65,7 +71,11 @@ class WaveformPearson(WhitenedPearson):
 
     @classmethod
     def fit(
-        cls, sources: Sequence[Source], samples: Iterable[Source], query_length: int, threshold: float
+        cls,
+        sources: Sequence[Source],
+        samples: Iterable[Source],
+        query_length: int,
+        threshold: float,
     ) -> tuple[Self, float]:
         lowest_rate = min(int(source.sample_rate or NOMINAL_RATE) for source in sources)
         score = min(_HIGHEST_SCORE, (1 + _COLOUR_ALLOWANCE * (1 / threshold**2 - 1)) ** -0.5)

@@ -41,7 +41,9 @@ class PreparedClip(PreparedQuery):
     """What a plan is sized for. One bin in 200 is then active by chance, and a peak of 8 sigmas is
     still found 98 times in 100. At 10.3, where every peak of 5.5 would be sought, one in 35 is."""
 
-    def __init__(self, query: Query, stream_rate: int, lowest_rate: int, frame: int, spread: int) -> None:
+    def __init__(
+        self, query: Query, stream_rate: int, lowest_rate: int, frame: int, spread: int
+    ) -> None:
         samples = query_samples(query, is_complex=False)
         self._stream_rate = stream_rate
         self._lowest_rate = lowest_rate

@@ -19,7 +19,7 @@ from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.seismic.timelines import Stretch, Timeline, timelines_of
 from jaxmatch.readers.seismic.traces import read_traces
-from jaxmatch.readers.sizes import LONGEST_GAP
+from jaxmatch.readers.sizes import MAX_FILLED_GAP
 from jaxmatch.readers.views import Placed, Slice, side_by_side
 
 _STAMP_ERROR_SAMPLES = 0.05
@@ -139,7 +139,7 @@ def _split_at_long_gaps(
     cuts = [
         index
         for index in range(1, len(stretches))
-        if (stretches[index].stretch.start - latest_end[index - 1]) * rate / 1e9 > LONGEST_GAP
+        if (stretches[index].stretch.start - latest_end[index - 1]) * rate / 1e9 > MAX_FILLED_GAP
     ]
     return [stretches[first:last] for first, last in itertools.pairwise([0, *cuts, len(stretches)])]
 

@@ -92,7 +92,7 @@ def irregularity(request: Request) -> Irregularity:
             rate = segment.samprate
             start = segment.starttime
             overlaps = code in ends and start <= ends[code]
-            is_uneven |= rates.meant_rate(rate) != rate or overlaps
+            is_uneven |= rates.intended_rate(rate) != rate or overlaps
             ends[code] = segment.endtime + round(1e9 / rate)
             counted = 0
             for entry in segment.recordlist:
@@ -136,7 +136,7 @@ def _channel_code(source: str) -> str:
 
 def _channel_rate(stored: float, known: list[float]) -> float:
     """Return the one of a channel's `known` rates that matches `stored`, adding it if it is new."""
-    rate = rates.meant_rate(stored)
+    rate = rates.intended_rate(stored)
     for earlier in known:
         if abs(earlier / rate - 1) < _RATE_TOLERANCE:
             return earlier

@@ -19,10 +19,10 @@ from jaxmatch.engine.view import IndexView, SegmentInScope
 from jaxmatch.errors import InputError
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.settings import Settings
-from jaxmatch.kinds import kind_named
+from jaxmatch.kinds.aligner import Aligner
 from jaxmatch.kinds.encoder import Encoder
-from jaxmatch.metrics.alignment import MAX_FREQUENCY_OFFSET, MAX_SPEED_CHANGE, Aligner, Ranges
-from jaxmatch.metrics.prepared import Variant
+from jaxmatch.kinds.pattern import Variant
+from jaxmatch.metrics.alignment import MAX_FREQUENCY_OFFSET, MAX_SPEED_CHANGE, Ranges
 from jaxmatch.progress import tracked
 from jaxmatch.tasks.align import probing, rows
 from jaxmatch.tasks.align.alignments import Alignments
@@ -78,12 +78,11 @@ class Aligning:
         ranges: tuple[float | None, float],
     ) -> None:
         self._settings, self._options = settings, options
-        self._aligner_type = kind_named(settings.kind).aligner
         encoders = [segment.encoder for segment in segments]
         # Of real and complex records together, only the complex can have a frequency offset.
-        self._encoder = max(encoders, key=lambda encoder: encoder.dtype.kind == "c")
-        self.ranges: Ranges = self._aligner_type.checked_ranges(self._encoder, *ranges)
-        options.check_kind(self._encoder)
+        self._encoder = max(encoders, key=lambda encoder: encoder.is_complex)
+        self.ranges: Ranges = self._encoder.checked_ranges(*ranges)
+        options.check_kind(self._encoder.kind)
         self._view = IndexView(list(segments), devices, options.scope, options.verify)
 
     def attempts(self, queries: list[Query]) -> Iterator[Alignments | InputError]:
@@ -107,15 +106,15 @@ class Aligning:
         """What a user of the command might try where there is no row."""
         encoder, (speed, frequency) = self._encoder, self.ranges
         remedies = ["for a shorter stretch, lower --min-length"] * bool(self._options.min_length)
-        if encoder.counts_mismatches:
+        if "edits" in encoder.kind.columns:
             return remedies
-        if encoder.dtype.kind == "c":
+        if encoder.is_complex:
             if frequency < MAX_FREQUENCY_OFFSET:
                 remedies.append("for a copy further off its carrier, raise --max-frequency-offset")
             remedies.append("if one side has I and Q swapped, conjugate it")
         if speed < MAX_SPEED_CHANGE:
             remedies.append("for a copy further off speed, raise --max-speed-change")
-        if encoder.kind == "audio" and has_index:
+        if encoder.kind.name == "audio" and has_index:
             remedies.append("for another tempo or pitch, index with --kind spectrogram")
         return remedies
 
@@ -141,14 +140,12 @@ class Aligning:
         own_length = max(aligner.own_length for aligner in task.aligners.values())
         return self._view.with_lack_noted(self._table(task.found, own_length, not lost, reason))
 
-    def _aligner(self, query: Query, encoder: Encoder) -> Aligner:
-        ranges = self.ranges if encoder.dtype.kind == "c" else self.ranges._replace(frequency=0.0)
-        aligner = self._aligner_type(encoder, query, ranges)
-        if aligner.length < aligner.shortest * aligner.channels:
-            least = math.ceil(
-                aligner.shortest * aligner.channels * encoder.samples_per_step(aligner.sample_rate)
-            )
-            unit = "rows" if encoder.takes_rows() else "samples"
+    def _aligner(self, encoder: Encoder, query: Query) -> Aligner:
+        ranges = self.ranges if encoder.is_complex else self.ranges._replace(frequency=0.0)
+        aligner = Aligner(encoder, query, ranges)
+        if aligner.length < aligner.min_length:
+            least = math.ceil(aligner.min_length * encoder.samples_per_step(aligner.sample_rate))
+            unit = "rows" if encoder.kind.files.as_rows else "samples"
             raise InputError(
                 f"the query has {aligner.own_length:,} {unit}, and align needs {least:,} to tell "
                 "a copy from chance; use search or find"
@@ -237,7 +234,7 @@ class Aligning:
             row = rows.measure(
                 chain, strand, entry, self._view.scope.bounds(entry), encoder, aligner
             )
-            if row and not aligner.has_sign:
+            if row and not aligner.traits.has_sign:
                 row = row._replace(score=abs(row.score))
             if row and (row.score >= 0 or self._options.either_sign):
                 yield rows.RankedAlignment(row, part.first_record + record, chain.evidence)

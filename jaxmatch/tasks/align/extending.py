@@ -16,7 +16,8 @@ from typing import NamedTuple
 from jaxmatch import threads
 from jaxmatch.index.segment import Stream
 from jaxmatch.index.sources import Entry
-from jaxmatch.metrics.alignment import Aligner, Comparison, Run
+from jaxmatch.kinds.aligner import Aligner
+from jaxmatch.metrics.alignment import Comparison, Run
 from jaxmatch.progress import tracked
 from jaxmatch.tasks.align.chaining import Chain, PlacedAnchor
 from jaxmatch.tasks.align.extended_chains import ExtendedChain, joined, without_echoes
@@ -97,7 +98,7 @@ class ChainExtender:
     def extend(self, chains: list[Chain], demands: Demands) -> None:
         """Check and extend these chains, which are given best first."""
         sites, failures = self._sites(chains), 0
-        is_threaded = self._aligner.is_threaded and len(sites) > 1
+        is_threaded = self._aligner.defaults.uses_threads and len(sites) > 1
         is_threaded &= all(self._entries[site.record].is_thread_safe for site in sites)
 
         def check(job: tuple[_Site, list[ExtendedChain]]) -> tuple[_Site, list[ExtendedChain], int]:
@@ -123,7 +124,9 @@ class ChainExtender:
         """Each row's runs, after its record and strand."""
         for (record, strand), found in self._found.items():
             for chain in joined(without_echoes(found, self._echo_reach), self._largest_step):
-                yield from ((record, strand, row) for row in chain.rows(self._aligner.is_linear))
+                yield from (
+                    (record, strand, row) for row in chain.rows(self._aligner.traits.is_linear)
+                )
 
     def _sites(self, chains: list[Chain]) -> list[_Site]:
         def place(chain: Chain) -> tuple[int, str, float]:
@@ -192,7 +195,9 @@ class ChainExtender:
             # Noise, or the array's own end, can lift an echo's anchor above the true copy's.
             is_rival = run.evidence >= demands.surprise and outer.has_room_to_improve()
             self._rivals[outer] += is_rival
-            return not is_rival or self._rivals[outer] > _RIVALS * self._aligner.false_checks
+            return (
+                not is_rival or self._rivals[outer] > _RIVALS * self._aligner.defaults.false_checks
+            )
         self._heights[outer, run.query_start] = height
         return False
 

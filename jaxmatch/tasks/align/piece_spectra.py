@@ -21,7 +21,7 @@ from jaxmatch.backend.magnitude import squared
 from jaxmatch.core import vectors
 from jaxmatch.core.plan import Plan
 from jaxmatch.core.query import sketch_query
-from jaxmatch.metrics.prepared import Variant
+from jaxmatch.kinds.pattern import Variant
 from jaxmatch.metrics.spectra import line_gains, phasors
 
 _OVERSAMPLING = 4

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmatch.engine.candidates.anchors import Anchor
 from jaxmatch.errors import InputError
-from jaxmatch.metrics.alignment import Aligner
-from jaxmatch.metrics.prepared import Variant
+from jaxmatch.kinds.aligner import Aligner
+from jaxmatch.kinds.pattern import Variant
 from jaxmatch.tasks.align.piece_spectra import PieceRows, PieceSpectrum, Trial
 
 NARROW = 0.25
@@ -44,7 +44,7 @@ class Pieces:
     def __init__(self, aligner: Aligner, wanted: int) -> None:
         self.aligner, self._count = aligner, max(round(aligner.length / wanted), 1)
         self.length = aligner.length // self._count
-        spectrum_of = PieceRows if aligner.has_rows else PieceSpectrum
+        spectrum_of = PieceRows if aligner.row_width > 1 else PieceSpectrum
         self._spectrum = functools.lru_cache(maxsize=2)(
             lambda piece, strand: spectrum_of(
                 aligner.stream(strand, *self.span(piece, strand)), aligner.channels
@@ -60,7 +60,7 @@ class Pieces:
     @property
     def stride(self) -> int:
         """The stream samples from one position at which a copy can lie to the next."""
-        return self.aligner.channels if self.aligner.has_rows else 1
+        return self.aligner.row_width
 
     def __len__(self) -> int:
         return self._count
@@ -136,7 +136,7 @@ def fine_trials(pieces: Pieces, sigmas: float) -> list[Trial]:
 
 def _can_narrow(aligner: Aligner, offsets: np.ndarray, sigmas: float) -> bool:
     """Whether a copy has height to spare, and the low bands have their share of the power."""
-    if not aligner.is_smooth or len(offsets) > 1 or sigmas < _AMPLE_SIGMAS:
+    if not aligner.traits.is_smooth or len(offsets) > 1 or sigmas < _AMPLE_SIGMAS:
         return False
     frequencies = np.fft.fftfreq(256)
     colour = aligner.flattening(frequencies) ** -2

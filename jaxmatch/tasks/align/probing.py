@@ -61,7 +61,7 @@ def find_anchors(
     lowest_noise = np.full((len(rounds), segment.layout.blocks), np.nan)
     first = rounds[0]
     for band in (1.0, HALF, NARROW):
-        traits = first.odds.is_complex, first.pieces.aligner.is_smooth
+        traits = first.odds.is_complex, first.pieces.aligner.traits.is_smooth
         view = bank.BankView(segment.plan, *traits, band, first.pieces.stride)
         for members, numbers, peaks in _run_banks(segment, blocks, devices, view, rounds):
             for place, member in enumerate(members):

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmatch.engine.candidates.anchors import Anchor
 from jaxmatch.engine.view import IndexView, SegmentInScope
-from jaxmatch.metrics.alignment import Aligner
+from jaxmatch.kinds.aligner import Aligner
 from jaxmatch.tasks.align import probes
 from jaxmatch.tasks.align.chaining import chains
 from jaxmatch.tasks.align.extending import ChainExtender, Demands
@@ -103,7 +103,7 @@ class Rounds:
         self._view, self._part, self._segment = view, part, part.segment
         self._aligner, self._is_scan, self._min_length = aligner, is_scan, min_length
         self._is_dense = part.segment.rows is None or is_scan
-        self._shortest = aligner.shortest * aligner.channels
+        self._shortest = aligner.min_length
         self._pieces = Pieces(aligner, max(part.segment.plan.query_length, self._shortest))
         self.extender = ChainExtender(
             part.segment.stream, aligner, self._pieces.length, view.at_hand
@@ -144,7 +144,7 @@ class Rounds:
         sigmas = math.sqrt(pieces.length) if is_dense else self._sigmas(pieces.length)
         trials = (probes.trials if is_owed else probes.fine_trials)(pieces, sigmas)
         positions = sum(len(each.segment.stream) for each in self._view.parts) + pieces.length
-        variants, is_complex = sum(t.band for t in trials), self._segment.encoder.dtype.kind == "c"
+        variants, is_complex = sum(t.band for t in trials), self._segment.encoder.is_complex
         odds = Odds(positions // pieces.stride, variants, len(pieces), is_complex)
         return ProbingRound(pieces, [], trials, odds, is_dense, is_owed)
 
@@ -182,7 +182,7 @@ class Rounds:
         """Probe some uncovered pieces of this length, if that takes under `allowance` seconds."""
         is_dense = self._is_dense or self._sigmas(length) < _FINE_SIGMAS
         level = self._level(Pieces(self._aligner, length), is_dense, is_owed=False)
-        shares = self._coverage(level.pieces, self._aligner.clear_score)
+        shares = self._coverage(level.pieces, self._aligner.defaults.clear_score)
         uncovered = np.flatnonzero(shares < _FINE_COVERED)
         affordable = int(allowance / self._seconds(level))
         if len(uncovered) and affordable >= min(_FEWEST_FINE, len(uncovered)):
@@ -196,7 +196,7 @@ class Rounds:
     ) -> Generator[ProbingRound, list[Anchor], None]:
         """Probe, chain and extend, for each stage's pieces."""
         pieces, odds, stream, weak = level.pieces, level.odds, self._segment.stream, list[Anchor]()
-        false_checks = self._aligner.false_checks
+        false_checks = self._aligner.defaults.false_checks
         lowest = odds.for_each_piece(false_checks)
         # A stretch as short as was asked for would fill too little of a long piece's window.
         window = min(self._pieces.length, _FINER * pieces.length)

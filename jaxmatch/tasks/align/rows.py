@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmatch.index.sources import Entry
+from jaxmatch.kinds.aligner import Aligner
 from jaxmatch.kinds.encoder import Encoder
-from jaxmatch.metrics.alignment import Aligner, Run
+from jaxmatch.metrics.alignment import Run
 from jaxmatch.tasks.align.alignments import Alignment, Alignments
 from jaxmatch.tasks.align.extended_chains import ExtendedChain, line_of
 
@@ -50,8 +51,8 @@ def measure(
         runs, score, edits = chain.comparison.finish(runs, (low, high))
 
     first, stop = runs[0].query_start, runs[-1].query_end
-    line = line_of(runs)[0] if aligner.is_linear else runs[0]
-    speed = line.speed if aligner.is_linear else (runs[-1].end - line.start) / (stop - first)
+    line = line_of(runs)[0] if aligner.traits.is_linear else runs[0]
+    speed = line.speed if aligner.traits.is_linear else (runs[-1].end - line.start) / (stop - first)
     if abs(speed - 1) * (stop - first) < _RIGID_DRIFT:
         speed = 1.0
     query_scale = encoder.samples_per_step(aligner.sample_rate)
@@ -87,9 +88,9 @@ def tabulate(
     rows = sorted(rows, key=lambda row: -row.evidence)[:top_k]
     rows.sort(key=lambda row: (row.record, row.alignment[1:5]))
     applies = {
-        "edits": encoder.counts_mismatches,
-        "strand": encoder.has_strands,
-        "frequency_offset": encoder.dtype.kind == "c",
+        "edits": "edits" in encoder.kind.columns,
+        "strand": "strand" in encoder.kind.columns,
+        "frequency_offset": encoder.is_complex,
         "seconds": is_timed,
         "offset_seconds": is_timed,
     }

@@ -9,7 +9,7 @@ import scipy.fft
 from jaxmatch.engine.candidates.anchors import Anchor
 from jaxmatch.engine.view import IndexView
 from jaxmatch.index.segment import Segment
-from jaxmatch.metrics.alignment import Aligner
+from jaxmatch.kinds.aligner import Aligner
 from jaxmatch.metrics.spectra import line_gains
 from jaxmatch.tasks.align.piece_spectra import PieceRows, PieceSpectrum, Trial
 from jaxmatch.tasks.align.probing import answered_middles
@@ -35,7 +35,7 @@ class BlockScanner:
     def __init__(self, segment: Segment, block: int, view: IndexView, aligner: Aligner) -> None:
         stream, self.is_whole = _read_block(segment, block, view)
         # Room for the longest piece, in whole rows, before the block and after it.
-        longest = 3 * max(segment.plan.query_length, aligner.shortest * aligner.channels) // 2
+        longest = 3 * max(segment.plan.query_length, aligner.min_length) // 2
         margin = longest + -longest % aligner.channels
         self._start = block * segment.layout.hop - margin
         self._answered = answered_middles(segment, block)
@@ -43,7 +43,7 @@ class BlockScanner:
         self._size = size = 8 * scipy.fft.next_fast_len((len(stream) + 2 * margin) // 8 + 1, True)
         forward, self._inverse, self._steps = (
             (scipy.fft.fft, scipy.fft.ifft, np.fft.fftfreq)
-            if segment.encoder.dtype.kind == "c"
+            if segment.encoder.is_complex
             else (scipy.fft.rfft, scipy.fft.irfft, np.fft.rfftfreq)
         )
         spectrum, self._frequencies = forward(np.pad(stream, (margin, 0)), size), self._steps(size)

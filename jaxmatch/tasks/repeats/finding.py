@@ -15,13 +15,12 @@ from jaxmatch.engine import costs
 from jaxmatch.engine.hits import Hits
 from jaxmatch.engine.options import Options
 from jaxmatch.engine.scope import Scope
-from jaxmatch.engine.search import QUERIES_A_PASS, Search
+from jaxmatch.engine.search import QUERIES_PER_PASS, Search
 from jaxmatch.engine.select import place_columns
 from jaxmatch.engine.view import IndexView
 from jaxmatch.errors import InputError
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.settings import Settings
-from jaxmatch.kinds import kind_named
 from jaxmatch.progress import tracked
 from jaxmatch.tasks.repeats import grouping
 from jaxmatch.tasks.repeats.linking import Linker
@@ -72,14 +71,12 @@ class RepeatFinder:
                 "repeats reads the data, and some is not at hand: give its place with data= or "
                 "--sources"
             )
-        self.entries, self._encoder = view.entries, segments[0].encoder
-        self._timeline = Timeline(view.entries, self._encoder.needs_rate, min_length)
+        self.entries, self._kind = view.entries, segments[0].encoder.kind
+        self._timeline = Timeline(view.entries, self._kind.takes, min_length)
         self._tile_length = min(settings.query_length, min_length // 2)
         self._tiles = list(self._timeline.tiles(self._tile_length))
         self._encoders = [part.encoder for part in segments for _ in part.stream.entries]
-        self._linker = Linker(
-            self._timeline, kind_named(settings.kind).aligner, self._encoders, threshold
-        )
+        self._linker = Linker(self._timeline, self._encoders, threshold)
         self._least = _LENGTH_SLACK * min_length
         # Links too short to report are kept apart, since they would cut up those that are not.
         self._roots, self._known, self._links = Roots(self._least), Roots(self._least), list[Link]()
@@ -95,9 +92,9 @@ class RepeatFinder:
                 patterns = segment.encoder.patterns(query)
             except (InputError, IncomparableError):
                 continue
-            each = costs.of_search(segment, patterns[0], 1.0, QUERIES_A_PASS)
+            each = costs.of_search(segment, patterns[0], 1.0, QUERIES_PER_PASS)
             samples = sum(len(part.stream) for part in self._view.segments) / 2
-            own = costs.PROBING_A_SAMPLE * query.data.size + costs.A_PASS
+            own = costs.PROBING_PER_SAMPLE * query.data.size + costs.PER_QUERY
             count = len(self._tiles) * len(patterns)
             return costs.SearchCosts(*(count * (own + samples * cost) for cost in each))
         return costs.SearchCosts(0.0, 0.0)
@@ -142,16 +139,16 @@ class RepeatFinder:
         exclusion = Amount("exclusion", (first.stop - first.start) // 2, is_seconds=False)
         options = Options(True, None, exclusion, False, False, scope)
         search = Search(view.segments, self._settings, view.devices, options, self._has_index)
-        probed = search.probe([query for _, query in batch])
+        probed = search.propose([query for _, query in batch])
         # Scans share their work, so those are done together.
-        dense = [number for number in range(len(batch)) if probed.needs_scan(number)]
-        results = dict(zip(dense, search.finish(probed, dense), strict=True))
+        dense = [number for number in range(len(batch)) if probed[number].needs_dense_scan]
+        results = dict(zip(dense, search.finish([probed[number] for number in dense]), strict=True))
         for number, (tile, _) in enumerate(batch):
             if self._is_copied(tile):
                 continue
             if number not in results:
                 is_new = functools.partial(self._is_new, tile)
-                (results[number],) = search.finish(probed, [number], is_new)
+                (results[number],) = search.finish([probed[number]], is_new)
             if isinstance(hits := results.pop(number), Hits):
                 self._follow(tile, hits)
             else:
@@ -195,7 +192,7 @@ class RepeatFinder:
             **place_columns(self._view, entries, [1] * len(entries), positions, ends),
             scores=np.array([member.score for member, _ in members], float),
             mismatches=None,
-            strands=np.array(strands, "U1") if self._encoder.has_strands else None,
+            strands=np.array(strands, "U1") if "strand" in self._kind.columns else None,
             verified=True,
             complete=not self._faults,
             reason=" ".join(reasons),
@@ -210,6 +207,6 @@ def _one_pass(left: Iterator[tuple[RecordStretch, Query]]) -> list[tuple[RecordS
     for tile, query in left:
         batch.append((tile, query))
         values += query.data.size
-        if len(batch) == QUERIES_A_PASS or values >= _VALUES_A_PASS:
+        if len(batch) == QUERIES_PER_PASS or values >= _VALUES_A_PASS:
             break
     return batch

@@ -9,12 +9,13 @@ import numpy as np
 from jaxmatch.backend.magnitude import squared
 from jaxmatch.backend.runner import NUMPY
 from jaxmatch.data.query import Query
-from jaxmatch.data.sources import LazyExcerpt, Source
+from jaxmatch.data.sources import Source, lazy_excerpt
 from jaxmatch.engine.hits import Hit
+from jaxmatch.engine.scan import RecordRange, scan
 from jaxmatch.errors import InputError
+from jaxmatch.kinds.aligner import Aligner
 from jaxmatch.kinds.encoder import Encoder
-from jaxmatch.metrics.alignment import Aligner, Comparison, Run, holes_in
-from jaxmatch.metrics.prepared import Wanted
+from jaxmatch.metrics.alignment import Comparison, Run, holes_in
 from jaxmatch.tasks.align.extending import extended
 from jaxmatch.tasks.repeats.roots import Link
 from jaxmatch.tasks.repeats.timeline import RecordStretch, Timeline
@@ -54,7 +55,6 @@ class Linker:
 
     Args:
         timeline: The records.
-        aligner_type: Of their kind.
         encoders: Of each record.
         threshold: Of a hit.
     """
@@ -62,11 +62,10 @@ class Linker:
     def __init__(
         self,
         timeline: Timeline,
-        aligner_type: type[Aligner],
         encoders: list[Encoder],
         threshold: float,
     ) -> None:
-        self._timeline, self._aligner_type, self._encoders = timeline, aligner_type, encoders
+        self._timeline, self._encoders = timeline, encoders
         self._threshold = threshold
         self._aligner = functools.lru_cache(maxsize=2)(self._new_aligner)
 
@@ -103,7 +102,7 @@ class Linker:
         first, last = (encoder.stream_length(end, source.sample_rate) for end in ends)
         near = Run(first, last, hit.position / step + first - ends[0] / scale)
         rows = _rows(aligner, query, encoder, target, hit.strand or "", near)
-        if not aligner.is_linear:
+        if not aligner.traits.is_linear:
             rows = [part for runs in rows for part in _apart(runs, timeline.min_length)]
         return [
             Link(
@@ -123,26 +122,24 @@ class Linker:
         ours, target = timeline.stretch(start + shift, stop + shift), timeline.entries[record]
         source = timeline.entries[ours.record]
         query = Query(
-            LazyExcerpt(source.data, *ours[1:]), None, source.sample_rate, self._threshold
+            lazy_excerpt(source.data, *ours[1:]), None, source.sample_rate, self._threshold
         )
         try:
             pattern = self._encoders[record].patterns(query)[link.direction < 0]
         except InputError:  # It may lie in a pause.
             return link
         position = timeline.stretch(*link.image(start + shift, stop + shift)).start
-        low, high = pattern.valid_starts(target.length, target.sample_rate)
         reach = (ours.stop - ours.start) // _REACHES_A_TILE + 1
-        wanted = Wanted(pattern, max(position - reach, low), min(position + reach + 1, high))
-        if wanted.start >= wanted.stop:
-            return link
-        scores = pattern.scan(NUMPY, target, [wanted])[0].scores
+        nearby = RecordRange(0, position - reach, position + reach + 1)
+        results = scan(NUMPY, [target], [(pattern, [nearby])])
+        scores = [score for _, _, found in results for score in found.scores]
         return link._replace(score=float(max([link.score, *scores])))
 
     def _new_aligner(self, excerpt: RecordStretch, encoder: Encoder) -> tuple[Query, Aligner]:
         entry = self._timeline.entries[excerpt.record]
-        query = Query(LazyExcerpt(entry.data, *excerpt[1:]), None, entry.sample_rate, 0.0)
-        ranges = self._aligner_type.checked_ranges(encoder, None, 0.0)
-        return query, self._aligner_type(encoder, query, ranges)
+        query = Query(lazy_excerpt(entry.data, *excerpt[1:]), None, entry.sample_rate, 0.0)
+        ranges = encoder.checked_ranges(None, 0.0)
+        return query, Aligner(encoder, query, ranges)
 
 
 def _rows(
@@ -150,12 +147,14 @@ def _rows(
 ) -> list[list[Run]]:
     """The runs of each row that extension gives from a tile's line."""
     rows = _followed(aligner, aligner.compare(record, strand, near.length), near)
-    if rows and (encoder.needs_rate or not aligner.is_linear):
+    if rows and (encoder.kind.takes.is_sound or not aligner.traits.is_linear):
         return rows
     # `align` discounts what has a short period, or is too smooth to whiten. It repeats even so.
     ours = aligner.stream if strand else lambda _, start, stop: encoder.stream(query, start, stop)
     length = encoder.stream_length(len(record.data), record.sample_rate)
-    near = near._replace(start=round(near.start / encoder.channels) * encoder.channels)
+    near = near._replace(
+        start=round(near.start / encoder.metric.channels) * encoder.metric.channels
+    )
     whole = near.over(0, aligner.length).within(aligner.length, length)
     readers = functools.partial(ours, strand), functools.partial(encoder.stream, record)
     if (run := _rigid(*readers, whole, near)) is None:
@@ -171,7 +170,7 @@ def _followed(aligner: Aligner, comparison: Comparison, near: Run) -> list[list[
     if run is None or 2 * (chain := extended(comparison, run)).length <= near.length:
         return []
     rows = [row.runs for row in chain.rows(is_linear=False)]
-    if not aligner.is_linear:
+    if not aligner.traits.is_linear:
         return rows
     reach = near.length // aligner.channels // 2 * aligner.channels
     return [

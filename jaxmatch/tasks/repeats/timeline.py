@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmatch.data.sources import read
+from jaxmatch.frontends.inputs import InputType
 from jaxmatch.index.sources import Entry
-from jaxmatch.kinds.encoder import NOMINAL_RATE
 
 _LENGTHS_APART = 4
 """Least lengths between two records, so that no tolerance reaches from one to the next."""
@@ -33,13 +33,13 @@ class Timeline:
 
     Args:
         entries: The records.
-        is_sound: Whether they are.
+        takes: Their type of data.
         min_length: That of a repeat, in places.
     """
 
-    def __init__(self, entries: list[Entry], is_sound: bool, min_length: int) -> None:
+    def __init__(self, entries: list[Entry], takes: InputType, min_length: int) -> None:
         self.entries, self.min_length = entries, min_length
-        self._scales = [(e.sample_rate or 0) / NOMINAL_RATE if is_sound else 1 for e in entries]
+        self._scales = [takes.samples_per_unit(entry.sample_rate) for entry in entries]
         self._gap = _LENGTHS_APART * min_length
         lengths = (math.ceil(e.length / s) for e, s in zip(entries, self._scales, strict=True))
         self._origins = np.cumsum([0, *(length + self._gap for length in lengths)])

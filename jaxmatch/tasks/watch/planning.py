@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 from jaxmatch.backend.devices import Devices
 from jaxmatch.core import budget
 from jaxmatch.data.query import Query
-from jaxmatch.data.text import query_symbols
 from jaxmatch.engine import costs
-from jaxmatch.errors import InputError, naming
+from jaxmatch.errors import InputError, errors_named_after
 from jaxmatch.index.planning import plan_for, samples_of
 from jaxmatch.index.segment import Segment, Stream
 from jaxmatch.index.settings import MAX_QUERY_LENGTH, Layout, Settings
 from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind
-from jaxmatch.kinds.encoder import NOMINAL_RATE, Encoder
-from jaxmatch.metrics.prepared import Pattern
+from jaxmatch.kinds.encoder import Encoder
+from jaxmatch.kinds.pattern import Pattern
 from jaxmatch.progress import tracked
 from jaxmatch.tasks.watch.prepared import PreparedBank
 from jaxmatch.units import Amount
@@ -62,9 +61,6 @@ class Squad:
     members: list[Watched]
     bank: PreparedBank | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
     def pattern(self, member: Watched) -> Pattern:
         return self._patterns(member.query)[member.strand]
 
@@ -101,17 +97,17 @@ class Watch(NamedTuple):
     ) -> "Watch":
         """For a stream of the sort of this record, which may be empty."""
         rate, threshold = stream.sample_rate, queries[0].threshold
-        encoder, members = kind.encoder().fit([stream], [], 1, threshold)[0], []
+        encoder, members = Encoder.unsampled(kind, [stream], threshold), []
         for number, query in enumerate(tracked(queries, "reading queries", len(queries))):
             patterns = enumerate(_patterns(query, encoder))
             members += [Watched(number, strand, each.window(rate)) for strand, each in patterns]
         members.sort(key=lambda member: member.window)
-        longest, context = members[-1].window, 1 + math.ceil(encoder.context_seconds * (rate or 0))
+        longest, context = members[-1].window, kind.front_end.margins(rate)[1]
         delay = max_delay.samples(rate) if max_delay else max(_DELAY_WINDOWS * longest, 2 * context)
         if delay <= context:
             least = f"{context / rate:.2g}s" if rate and context > 1 else "one sample"
             raise InputError(f"max_delay must be over {least}, on which a match's score depends")
-        ahead = min(int(encoder.default_exclusion * longest), (delay - context) // 2)
+        ahead = min(int(encoder.kind.defaults.exclusion * longest), (delay - context) // 2)
         step = min(delay - context - ahead, _MOST_STEP_WINDOWS * longest)
         watch = cls([], rate, step, context, ahead)
         while members:
@@ -123,32 +119,40 @@ class Watch(NamedTuple):
     def _sketched(self, kind: Kind, squad: Squad, stream: Entry) -> Squad | None:
         """The squad with a bank, if that is quicker than a scan. Its encoder suits its queries."""
         rate, threshold, members = self.sample_rate, squad.queries[0].threshold, squad.members
-        scale = NOMINAL_RATE / rate if rate and kind.encoder.needs_rate else 1
-        length = math.floor(members[0].window * scale)
-        if len(members) < _FEWEST_SKETCHED or length < kind.aligner.shortest_repeat:
+        length = math.floor(members[0].window / kind.takes.samples_per_unit(rate))
+        if len(members) < _FEWEST_SKETCHED or length < kind.defaults.align.min_repeat_length:
             return None
         own = self.step + self.context + squad.longest + 1
         if squad.encoder.stream_length(own, rate) > MAX_QUERY_LENGTH:
             return None
-        entries = [_as_record(squad.queries[member.query]) for member in members]
-        samples = samples_of(Stream(entries, kind.encoder()), kind.encoder(), length, Devices(None))
-        encoder, score = kind.encoder().fit([stream], samples, length, threshold)
+        entries = [
+            _as_record(squad.encoder.metric.decoded_query(squad.queries[member.query]))
+            for member in members
+        ]
+        samples = samples_of(entries, kind, length, Devices(None))
+        encoder, score = Encoder.fit(kind, [stream], samples, length, threshold)
         shortest, longest, block = (
             encoder.stream_length(count, rate) for count in (members[0].window, squad.longest, own)
         )
-        reals = budget.reals_needed(1, shortest, score * encoder.headroom, Settings.miss_rate)
+        reals = budget.reals_needed(
+            1, shortest, score * encoder.metric.sizing.headroom, Settings.miss_rate
+        )
         if reals > 1:
             return None
-        share = 1 if encoder.has_screening_stage else max(_UNSCREENED_HEADROOM, math.sqrt(reals))
+        share = (
+            1
+            if encoder.metric.sizing.has_screening_stage
+            else max(_UNSCREENED_HEADROOM, math.sqrt(reals))
+        )
         # Rounding to the stream's rate may add a sample to either.
-        layout = Layout(0, block + 2 * encoder.channels, longest + encoder.channels)
+        layout = Layout(0, block + 2 * encoder.metric.channels, longest + encoder.metric.channels)
         settings = Settings(kind.name, length, threshold)
         plan = plan_for(layout, shortest, settings, encoder, share * score)
-        segment = Segment("", Stream([stream], encoder), encoder, layout, plan, None)
+        segment = Segment("", Stream([stream], encoder.stream_length), encoder, layout, plan, None)
         fitted = dataclasses.replace(squad, encoder=encoder)
         sketch, scan = costs.of_search(segment, fitted.pattern(members[0]), 1 / share, len(members))
         # A scan of one step reads a whole block.
-        if len(members) * (scan * layout.block_length - sketch * layout.hop) < costs.A_PASS:
+        if len(members) * (scan * layout.block_length - sketch * layout.hop) < costs.PER_QUERY:
             return None
         patterns = (
             _patterns(squad.queries[member.query], encoder)[member.strand]
@@ -159,13 +163,11 @@ class Watch(NamedTuple):
 
 def _patterns(query: Query, encoder: Encoder) -> list[Pattern]:
     """They are made from a copy, so that the query itself holds nothing that was read."""
-    with naming(query.name):
+    with errors_named_after(query.name):
         if not len(query.data):
             raise InputError("the query is empty")
         return encoder.patterns(dataclasses.replace(query))
 
 
 def _as_record(query: Query) -> Entry:
-    is_text = isinstance(query.data, str | bytes)
-    data = query_symbols(query.data, query.wildcards, False)[0] if is_text else query.data
-    return Entry(query.name, len(data), query.sample_rate, array=data)
+    return Entry(query.name, len(query.data), query.sample_rate, array=query.data)

@@ -8,7 +8,7 @@ new block takes the probe's part. `search_blocks` then screens a thousand querie
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,7 @@ from jaxmatch.engine.candidates.probe_banks import target_of
 from jaxmatch.index import quantize
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.sketching import Sketching, sketch_encoded
-from jaxmatch.metrics.pearson import dropouts
-from jaxmatch.metrics.prepared import Pattern
+from jaxmatch.kinds.pattern import Pattern
 from jaxmatch.metrics.tiling import Tiling
 
 
@@ -61,13 +60,17 @@ class PreparedBank:
         rows, radius, reach, target = [], 0, 1.0, Target(1, 1, 0, 0, 0, False)
         for pattern in patterns:
             parts = np.zeros((2, count + -count % quantize.GROUP), np.float32)
-            for probe in pattern.runner.run(pattern.probing(segment.layout.overlap)).listed():
+            for probe in pattern.prepared.runner.run(
+                pattern.prepared.probing(segment.layout.overlap)
+            ).listed():
                 multipliers, captured = sketch_query(plan, probe.template)
-                target = target_of(plan, probe, pattern.either_sign, pattern.idle_sigmas, True)
+                target = target_of(
+                    plan, probe, pattern.prepared.either_sign, pattern.prepared.idle_sigmas, True
+                )
                 floor, lowest = map(float, allow_for_capture(target, captured)[:2])  # type: ignore[arg-type]
                 if floor > 0:
                     parts[:, :count] = multipliers.real / floor, multipliers.imag / floor
-                    radius = max(radius, pattern.radius, probe.radius)
+                    radius = max(radius, pattern.prepared.radius, probe.radius)
                     reach = min(reach, lowest / floor)
             rows.append(quantize.pack_parts(parts))
         table = np.stack(rows)
@@ -75,19 +78,14 @@ class PreparedBank:
         target = target._replace(floor=1.0, reach=reach, scans_noisy=True)
         return cls(segment, table, is_seen, radius, target)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
     def suspects(self, span: Span) -> Iterator[Suspect]:
         """Where matches may begin in a span of the stream that fits in a block."""
         segment, devices, encoder = self.segment, Devices(None), self.segment.encoder
         length, lead = segment.layout.block_length, segment.layout.overlap
-        tiling = Tiling(encoder.encoding, length, devices.platform)
+        tiling = Tiling(encoder.metric.encoding, length, devices.platform)
         block = encoder.block([span], tiling, 0)
         is_blind = ~self.is_seen
-        if encoder.has_dropouts and encoder.channels > 1:
-            samples = block[:length].reshape(-1, encoder.channels)
-            is_blind |= bool(dropouts.find(samples, segment.plan.query_length // encoder.channels))
+        is_blind |= bool(encoder.metric.dropouts(block, length, segment.plan.query_length))
         yield from (Suspect(number, -lead, length) for number in np.flatnonzero(is_blind).tolist())
         batches, targets = self._on_device
         arguments = devices.program(_as_probe, Sketching(segment.plan, tiling))(block), targets
@@ -111,7 +109,7 @@ class PreparedBank:
         spare = -len(self.rows) % size
         rows, is_seen = np.pad(self.rows, ((0, spare), (0, 0))), np.pad(self.is_seen, (0, spare))
         batches = [(rows[n : n + size], is_seen[n : n + size]) for n in range(0, len(rows), size)]
-        return jax.device_put((batches, block_search.packed_targets([self.target], 1)))
+        return jax.device_put((batches, block_search.pack_targets([self.target], 1)))
 
 
 def _as_probe(how: Sketching, block: jax.Array) -> QuerySketch:

@@ -1,7 +1,5 @@
 """The end of a stream, which is sliced by positions that count from its start."""
 
-from typing import Any
-
 import numpy as np
 
 
@@ -17,8 +15,9 @@ class Recent:
         self._values, self._origin, self.dtype = values, origin, values.dtype
         self.shape = (length, *values.shape[1:])
 
-    def __reduce__(self) -> tuple[Any, tuple[np.ndarray, int, int]]:
-        return Recent, (self[self._origin :].copy(), self._origin, len(self))
+    def kept(self) -> tuple[np.ndarray, int, int]:
+        """Return the arguments that make a copy: the kept samples, their origin, and the length."""
+        return self[self._origin :].copy(), self._origin, len(self)
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -12,17 +12,10 @@ from jaxmatch.data.sources import Span
 from jaxmatch.engine import scan as scanning
 from jaxmatch.engine.scan import RecordRange
 from jaxmatch.index.sources import Entry
-from jaxmatch.metrics.prepared import Pattern
+from jaxmatch.kinds.pattern import Pattern
 from jaxmatch.tasks.watch.planning import Squad, Watch, Watched
 from jaxmatch.tasks.watch.recent import Recent
 from jaxmatch.tasks.watch.settling import Candidate, settle
-
-_SECONDS_BEHIND = 3
-"""Of sound, kept before the earliest window. Resampling starts at an instant that both rates
-sample, which may be a second earlier, and has margins."""
-
-_VERIFIED_AT_ONCE = 32
-"""Patterns: as many as share one scan. More would only be held in memory."""
 
 
 class WatchState(NamedTuple):
@@ -43,9 +36,9 @@ def advance(
     watch: Watch, state: WatchState, chunk: np.ndarray
 ) -> tuple[WatchState, list[Candidate]]:
     """Take in `(n, ...)` samples, and search each whole step that they complete."""
-    longest, rate = watch.squads[-1].longest, watch.sample_rate or 0
-    behind = _SECONDS_BEHIND * rate * watch.squads[0].encoder.needs_rate
-    kept_from = state.searched - watch.context - longest - 1 - math.ceil(behind)
+    longest = watch.squads[-1].longest
+    behind, _ = watch.squads[0].encoder.kind.front_end.margins(watch.sample_rate)
+    kept_from = state.searched - watch.context - longest - 1 - behind
     state = state._replace(recent=state.recent.extended(chunk, kept_from))
     stop = len(state.recent) // watch.step * watch.step
     if stop == state.searched:
@@ -75,7 +68,9 @@ def _search(
             ends = first - watch.context if first else -math.inf, last
             ranges = _suspects(squad, stream, first - watch.context, min(first + watch.step, stop))
             found += _verified(squad, stream, ranges, ends)
-    given, kept = settle(found, watch.squads[0].encoder.default_exclusion, watch.ahead, horizon)
+    given, kept = settle(
+        found, watch.squads[0].encoder.kind.defaults.exclusion, watch.ahead, horizon
+    )
     return WatchState(state.recent, stop, tuple(kept)), given
 
 
@@ -106,8 +101,8 @@ def _verified(
         low, high = (end - member.window + 1 for end in ends)
         if spans := [s for span in spans if (s := _within(span, low, high)).start < s.stop]:
             wanted.append((member, spans))
-    for first in range(0, len(wanted), _VERIFIED_AT_ONCE):
-        some = wanted[first : first + _VERIFIED_AT_ONCE]
+    for first in range(0, len(wanted), scanning.MAX_BATCH):
+        some = wanted[first : first + scanning.MAX_BATCH]
         work = [_work(squad.pattern(member), spans, stream) for member, spans in some]
         for place, _, found in scanning.scan(NUMPY, [stream], work):
             (query, _, window), strand = some[place][0], work[place][0].variant.strand
@@ -118,8 +113,6 @@ def _verified(
 def _work(
     pattern: Pattern, spans: list[RecordRange], stream: Entry
 ) -> tuple[Pattern, list[RecordRange]]:
-    valid = pattern.valid_starts(stream.length, stream.sample_rate)
-    spans = [_within(span, *valid) for span in spans]
     return pattern, scanning.joined(spans, lambda _: pattern.window(stream.sample_rate))
 
 
