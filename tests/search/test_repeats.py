@@ -15,6 +15,7 @@ import jaxmatch as jm
 from jaxmatch.cli import searching
 from jaxmatch.engine.search import Search
 from jaxmatch.tasks.repeats.linking import Linker
+from jaxmatch.tasks.repeats.roots import Link, Roots
 
 RATE = 8000
 
@@ -293,3 +294,22 @@ def test_a_replaced_stretch_parts_two_groups(rng):
     one = rng.standard_normal(9000)
     two = np.concatenate([one[:4000], rng.standard_normal(500), one[4500:]])
     assert_groups(jm.repeats({"a": one, "b": two}, 2000), [[(0, 4000)] * 2, [(4500, 9000)] * 2], 30)
+
+
+@pytest.mark.parametrize("centre", [500.0, 500.2, 500.5])
+def test_the_centre_of_a_hairpin_is_its_own_root(centre):
+    roots = Roots(100)
+    roots.add(Link(np.array([0.0, 500.0]), np.array([1000.0, 500.0]), 1.0))
+    assert roots.root(centre) == pytest.approx(500, abs=1)
+
+
+def test_links_that_fold_a_sliver_onto_itself_are_joined():
+    roots = Roots(100)
+    for source, target in [
+        ([263.44, 596.21], [596.2, 928.98]),
+        ([211.89, 819.7], [1481.69, 873.88]),
+        ([425.97, 1025.37], [503.63, 1103.03]),
+        ([564.69, 691.36], [944.69, 818.01]),
+    ]:
+        roots.add(Link(np.array(source), np.array(target), 1.0))
+    assert roots.root(1400) < 600 and list(roots.occurrences())

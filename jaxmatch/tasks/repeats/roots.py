@@ -115,6 +115,14 @@ class _Copy(NamedTuple):
         fraction = (place - self.start) / (self.stop - self.start)
         return self.parent_start + fraction * (self.parent_stop - self.parent_start)
 
+    def leads_earlier(self, place: float) -> bool:
+        """Return whether a place of this range lies earlier in the parent.
+
+        That fails only at a hairpin's centre, where the arms touch or overlap by up to one place.
+        Following parents from there would go back and forth for ever.
+        """
+        return self.in_parent(place) < place
+
     def is_continued_by(self, after: "_Copy", tolerance: float) -> bool:
         """Return whether a later range carries on from this one, and its parent from this one's."""
         gap = max(after.start - self.stop, abs(after.parent_start - self.parent_stop))
@@ -155,7 +163,7 @@ class Roots:
 
     def root(self, place: float) -> float:
         """Return the earliest place that this one is a copy of, which may be itself."""
-        while (copy := self._copy_at(place)) is not None:
+        while (copy := self._copy_at(place)) and copy.leads_earlier(place):
             place = copy.in_parent(place)
         return place
 
@@ -225,7 +233,8 @@ class Roots:
             if edge_fractions:
                 fraction = min(edge_fractions)
             elif self._copy_at(one.middle) or self._copy_at(other.middle):
-                pending.append((self._parent_or_self(one), self._parent_or_self(other)))
+                if not (self._is_hairpin_centre(one) or self._is_hairpin_centre(other)):
+                    pending.append((self._parent_or_self(one), self._parent_or_self(other)))
                 continue
             elif longest > self._min_length:
                 # A range that overlaps its own copy is joined a part at a time.
@@ -236,6 +245,11 @@ class Roots:
             one_head, one_tail = one.split(fraction)
             other_head, other_tail = other.split(fraction)
             pending += [(one_tail, other_tail), (one_head, other_head)]
+
+    def _is_hairpin_centre(self, side: _DirectedRange) -> bool:
+        """Return whether a range is the sliver at a hairpin's centre, which mirrors itself."""
+        copy = self._copy_at(side.middle)
+        return copy is not None and not copy.leads_earlier(side.middle)
 
     def _parent_or_self(self, side: _DirectedRange) -> _DirectedRange:
         """Map a range with no edge inside it to its parent. A root is returned as it is."""
@@ -268,16 +282,22 @@ class Roots:
         self._starts.insert(number, copy.start)
 
     def _parts_with_roots(self, copy: _Copy) -> Iterator[_Copy]:
-        """Yield the parts of a copy in order, each with its root in place of its parent."""
+        """Yield the parts of a copy in order, each with its root in place of its parent.
+
+        Parts under one place long are left out, since such slivers can split without end.
+        """
         pending = [copy]
         while pending:
             part = pending.pop()
+            if part.stop - part.start < 1:
+                continue
             first, last = part.parent_start, part.parent_stop
+            middle = (first + last) / 2
             if (edge := self._edge_within(first, last)) is not None:
                 cut = part.start + (part.stop - part.start) * (edge - first) / (last - first)
                 pending.append(part._replace(start=cut, parent_start=edge))
                 pending.append(part._replace(stop=cut, parent_stop=edge))
-            elif parent := self._copy_at((first + last) / 2):
+            elif (parent := self._copy_at(middle)) and parent.leads_earlier(middle):
                 first, last = parent.in_parent(first), parent.in_parent(last)
                 pending.append(part._replace(parent_start=first, parent_stop=last))
             else:
@@ -285,11 +305,9 @@ class Roots:
 
 
 def _unbroken_stretches(copies: Iterator[_Copy], max_gap: float) -> Iterator[list[_Copy]]:
-    """Yield lists of consecutive copies that continue each other, skipping any under 1 long."""
+    """Yield lists of consecutive copies that continue each other, to within `max_gap`."""
     stretch: list[_Copy] = []
     for copy in copies:
-        if copy.stop - copy.start < 1:
-            continue
         if stretch and not stretch[-1].is_continued_by(copy, max_gap):
             yield stretch
             stretch = []
