@@ -4,8 +4,6 @@ import ast
 import collections
 from pathlib import Path
 
-import pytest
-
 PACKAGE = Path(__file__).parents[1] / "jaxmatch"
 MODULES = {
     path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text("utf-8"))

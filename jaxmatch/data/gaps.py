@@ -3,7 +3,7 @@
 FULL_OVERLAP = 0.9
 """A window counts as whole if this share of its samples is present.
 
-So a copy may lose a tenth of itself to a gap, or to the end of a recording, at no cost to its score.
+So a copy may lose a tenth of itself to a gap, or to the end of a recording, and keep its score.
 """
 
 LEAST_OVERLAP = 0.25

@@ -46,7 +46,7 @@ def read_mono(source: Source, rate: int, start: int, stop: int) -> np.ndarray:
 
     Gaps, and all that lies outside the recording, are silence.
     """
-    # A block at the record's own rate and channels is hundreds of megabytes, so it is read in parts.
+    # A block at the record's own rate and channels is hundreds of megabytes, so read it in parts.
     values_per_sample = (source.sample_rate or rate) / rate * channels_of(source.data)
     longest = max(int(_MAX_VALUES_READ / values_per_sample), 16 * _FILTER_MARGIN)
     spans = pieces(max(stop - start, 1), longest)

@@ -1,4 +1,4 @@
-"""The rule by which scores become matches: a match is a local maximum that reaches the threshold."""
+"""How scores become matches: a match is a local maximum that reaches the threshold."""
 
 import numpy as np
 

@@ -18,9 +18,9 @@ from oracles import QUERY_LENGTH, RATE, bases, hamming_search, sound
 
 import jaxmatch as jm
 from jaxmatch import threads
-from jaxmatch.api import cost_model
 from jaxmatch.api.opening_queries import EachRecord
 from jaxmatch.cli import main
+from jaxmatch.engine import costs
 from jaxmatch.engine import select as collecting
 from jaxmatch.metrics.hamming import scan, scan_bounds
 
@@ -80,7 +80,7 @@ def test_search_many_names_what_it_leaves_out(build, data):
 
 
 def test_one_short_query_among_long_ones_is_the_only_one_scanned(rng, command, monkeypatch):
-    monkeypatch.setattr(cost_model, "COMPILING", 0)
+    monkeypatch.setattr(costs, "COMPILING", 0)
     genome = bases(rng, 600_000)
     Path("genome.fa").write_text(f">chr\n{genome}\n")
     cuts = [(1000 * n, 20_000) for n in range(6)] + [(500, 40)]

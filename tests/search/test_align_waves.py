@@ -212,7 +212,7 @@ def test_a_variants_multipliers_are_the_spectrum_of_the_altered_piece(rng):
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_the_bank_lowers_for_gpu_and_tpu(is_complex):
     plan = jm.make_plan(2**20, 2**14, min_score=0.3)
-    view = bank.BankView(plan, is_complex, is_smooth=True, band=1.0 if is_complex else NARROW)
+    view = bank.SketchView(plan, is_complex, is_smooth=True, band=1.0 if is_complex else NARROW)
     rows = jax.ShapeDtypeStruct((2, quantize.row_bytes(coefficient_count(plan, is_complex))), "i1")
     probes = jax.ShapeDtypeStruct((4, len(view.frequencies())), "c8")
     batch = rows, jax.ShapeDtypeStruct((2,), bool)

@@ -9,10 +9,10 @@ import pytest
 from oracles import QUERY_LENGTH, RATE, assert_from_the_sketch, plant, signs
 
 import jaxmatch as jm
-from jaxmatch.api import cost_model
 from jaxmatch.backend.devices import Devices
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.thresholds import Target
+from jaxmatch.engine import costs
 from jaxmatch.engine.candidates import compiling, screen
 from jaxmatch.index import device_cache, quantize
 
@@ -91,11 +91,11 @@ def test_the_screen_clears_on_its_first_stages_only_with_margin_to_spare(rng):
 
 @pytest.mark.usefixtures("compiling_ahead")
 def test_find_scans_unless_this_call_alone_repays_compiling(data, monkeypatch, compilations):
-    monkeypatch.setattr(cost_model, "COMPILING", 0.01)
+    monkeypatch.setattr(costs, "COMPILING", 0.01)
     with compilations() as compiled:
         scanned = [jm.find(data, data[5 : 5 + M], RATE) for _ in range(8)]
     assert (compiled, {(hits.dense_fraction, hits.reason) for hits in scanned}) == ([], {(1, "")})
-    monkeypatch.setattr(cost_model, "COMPILING", 0.001)
+    monkeypatch.setattr(costs, "COMPILING", 0.001)
     sketched = jm.find(data, data[5 : 5 + M], RATE)
     assert_from_the_sketch(sketched, [5])
     assert list(sketched) == list(scanned[0])

@@ -11,7 +11,7 @@ from jaxmatch.data.tiled_sequence import TiledSequence
 from jaxmatch.errors import InputError
 from jaxmatch.metrics.alignment import AlignTraits, Comparison, PieceSizes, StrandAligner
 from jaxmatch.metrics.hamming.alphabets import floats_as_integers
-from jaxmatch.metrics.hamming.diagonals import LARGEST_STEP, DiagonalComparison
+from jaxmatch.metrics.hamming.diagonals import MAX_INDEL_LENGTH, DiagonalComparison
 from jaxmatch.metrics.metric import Metric
 
 _TILE = 2**14
@@ -72,7 +72,7 @@ class SymbolAligner(StrandAligner):
         )
 
     def largest_step(self, piece: int) -> int:
-        return LARGEST_STEP
+        return MAX_INDEL_LENGTH
 
     def _comparable(self, symbols: np.ndarray, wide: type) -> np.ndarray:
         """Return integers that are equal where the symbols are, whatever their dtypes."""

@@ -25,7 +25,7 @@ from rapidfuzz.distance import Levenshtein
 from jaxmatch.data.tiled_sequence import TiledSequence
 from jaxmatch.metrics.alignment import Comparison, Run, best_range, holes_in
 
-LARGEST_STEP = 256
+MAX_INDEL_LENGTH = 256
 """Symbols in the longest insertion or deletion that is followed. The search that ends every
 alignment costs in proportion to it."""
 
@@ -52,7 +52,7 @@ _MAX_RATE_FRACTION = 0.85
 """A copy's rate of agreement is capped this fraction of the way from chance to 1. Otherwise one
 that has been exact so far would end at its first mismatch."""
 
-_SEED_SEARCHES = ((8, 8), (64, 24), (LARGEST_STEP, 64))
+_SEED_SEARCHES = ((8, 8), (64, 24), (MAX_INDEL_LENGTH, 64))
 """Ever wider searches for the next run, as (diagonals to each side, cells ahead). Most insertions
 and deletions are short, so the cheap search comes first."""
 

@@ -11,7 +11,7 @@ from jaxmatch.data.sources import Source, read
 from jaxmatch.metrics.hamming.alphabets import Alphabet, narrowed
 from jaxmatch.metrics.hamming.probes import SymbolProbing, symbol_probes
 from jaxmatch.metrics.hamming.scan import HammingKernel
-from jaxmatch.metrics.hamming.scan_bounds import COMPARISONS_FOR_A_TRANSFORM, comparisons
+from jaxmatch.metrics.hamming.scan_bounds import COMPARISONS_PER_TRANSFORM, comparisons
 from jaxmatch.metrics.prepared import PreparedQuery
 
 _NOTABLE_CHANCE = 0.01
@@ -53,7 +53,7 @@ class PreparedSymbols(PreparedQuery):
         self.faults = {"every position of the query is a wildcard": wildcards.all()}
         self.runner = query.runner if self._kernel.fits_a_device else NUMPY
         self.scan_work = comparisons(self._allowed)
-        self.shares_scans = self.scan_work == COMPARISONS_FOR_A_TRANSFORM
+        self.shares_scans = self.scan_work == COMPARISONS_PER_TRANSFORM
 
     def sought_pieces(self, pieces: int) -> int:
         return min(pieces, self._allowed + 1)

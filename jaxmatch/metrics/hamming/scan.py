@@ -17,7 +17,7 @@ from jaxmatch.data.sources import Passage
 from jaxmatch.metrics.correlation import GROUP, Tiles, slide, window_sums
 from jaxmatch.metrics.hamming import scan_bounds
 from jaxmatch.metrics.hamming.alphabets import Alphabet, Background, Hashed, fits_a_device
-from jaxmatch.metrics.hamming.scan_bounds import COMPARISONS_FOR_A_TRANSFORM, Bounding, PlacesKernel
+from jaxmatch.metrics.hamming.scan_bounds import COMPARISONS_PER_TRANSFORM, Bounding, PlacesKernel
 from jaxmatch.metrics.prepared import Found, Judge, ScanKernel, Windows
 
 _COMPARISONS_FOR_A_PAIR = 60
@@ -104,7 +104,7 @@ class HammingKernel(ScanKernel):
 
     @functools.cached_property
     def bounding(self) -> Bounding:
-        by_transform = scan_bounds.comparisons(self.allowed) == COMPARISONS_FOR_A_TRANSFORM
+        by_transform = scan_bounds.comparisons(self.allowed) == COMPARISONS_PER_TRANSFORM
         is_plain = self._background is None or not by_transform
         alphabet = self.alphabet if is_plain else Background(self._background)
         return Bounding(alphabet, rounded_length(self.width), by_transform)
@@ -135,7 +135,7 @@ class HammingKernel(ScanKernel):
     def counts(self, codes: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The mismatches at these starts in `(n,)` codes on the host, by the cheapest way."""
         direct = len(starts) * self.width
-        if direct > 2 * len(codes) * COMPARISONS_FOR_A_TRANSFORM:
+        if direct > 2 * len(codes) * COMPARISONS_PER_TRANSFORM:
             agreeing = self._agreeing(codes, direct)
             if agreeing is not None:
                 return np.count_nonzero(self._cares) - agreeing[starts]
@@ -161,7 +161,7 @@ class HammingKernel(ScanKernel):
                 [others, _evenly_spaced(places[~is_other], enough - len(others))]
             )
         places = _evenly_spaced(places, enough).astype(np.int32)
-        padded = np.resize(places, COMPARISONS_FOR_A_TRANSFORM)
+        padded = np.resize(places, COMPARISONS_PER_TRANSFORM)
         return PlacesKernel(
             padded, self.symbols[padded], np.int32(len(places)), np.uint8(self.allowed)
         )
@@ -172,7 +172,7 @@ class HammingKernel(ScanKernel):
         The budget is in comparisons. A common symbol takes a transform. For a rare one, each pair
         of a place in the data and a place in the query adds one to its window.
         """
-        count, transform = len(codes) - self.width + 1, len(codes) * COMPARISONS_FOR_A_TRANSFORM
+        count, transform = len(codes) - self.width + 1, len(codes) * COMPARISONS_PER_TRANSFORM
         total, cares, kept, rest = np.zeros(count), self._cares, None, codes
         if self._background is not None:
             is_theirs, ours = codes == self._background, (self.symbols == self._background) & cares
@@ -234,7 +234,7 @@ def _on_device(
     members = [
         _DeviceMember(
             member.kernel.bound_kernel(runner, tiles),
-            *member.kernel.query(runner),
+            member.kernel.query(runner),
             np.int32(min(member.stop - origin, tiles.windows)),
         )
         for member in bank
@@ -252,8 +252,7 @@ def _on_device(
 
 class _DeviceMember(NamedTuple):
     bound_kernel: Any
-    symbols: Array
-    cares: Array
+    query: tuple[Array, Array]
     windows: Array
 
 
@@ -281,7 +280,7 @@ def _close_windows(
             return (
                 so_far[-1],
                 starts,
-                scan_bounds.mismatches_at(alphabet, codes, starts, used, *member[1:3]),
+                scan_bounds.mismatches_at(alphabet, codes, starts, used, *member.query),
             )
 
         return arrays.branch(flags.any(), candidates, lambda: (np.int32(0), ranks, ranks))

@@ -23,7 +23,7 @@ from jaxmatch.backend.arrays import Array
 from jaxmatch.metrics.correlation import TRANSFORM_ERROR, Tiles
 from jaxmatch.metrics.hamming.alphabets import Alphabet
 
-COMPARISONS_FOR_A_TRANSFORM = 160
+COMPARISONS_PER_TRANSFORM = 160
 """About what a correlation by transform costs for each symbol, in vectorised comparisons. It must
 stay under 256, since the lower bound counts in uint8."""
 
@@ -82,7 +82,7 @@ def comparisons(allowed: int) -> int:
     Random bits differ in half of `3 * allowed + 24` places, which is well over `allowed`. Where
     that many would cost more than a transform, the bound comes from a transform.
     """
-    return min(3 * allowed + 24, COMPARISONS_FOR_A_TRANSFORM)
+    return min(3 * allowed + 24, COMPARISONS_PER_TRANSFORM)
 
 
 def signs_kernel(

@@ -157,7 +157,7 @@ class NormalisedAligner(_WaveAligner):
 
 
 def _power(whitener: Whitener, source: Source, start: int, stop: int) -> float:
-    """Return the variance of a range before whitening, summed over channels; NaN if half is gaps."""
+    """Return a range's variance before whitening, summed over channels; NaN if half is gaps."""
     total, missing = 0.0, 0.0
     for first in range(start, stop, _QUERY_TILE):
         count = min(stop - first, _QUERY_TILE)

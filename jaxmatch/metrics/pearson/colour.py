@@ -36,7 +36,7 @@ _FILTER_MARGIN_FRAMES = 2
 beyond them."""
 
 
-class Spelled:
+class ValidColours:
     """The set of all valid colour strings, against which `in` checks a stored one."""
 
     def __contains__(self, text: object) -> bool:

@@ -77,13 +77,13 @@ class SignalPearson(Pearson):
 
     sizing = Sizing(headroom=0.8, queries_per_block=20)
     """The headroom is for queries whose floors are below the typical one, which would otherwise be
-    scanned for. The sketch is larger than that of symbols, so longer blocks would leave the cache."""
+    scanned for. The sketch is larger than for symbols, so longer blocks would leave the cache."""
 
     stored_values: ClassVar = {
         "frame": _FRAMES,
         "is_complex": (False, True),
         "channels": range(1, 65),
-        "colour": colours.Spelled(),
+        "colour": colours.ValidColours(),
     }
 
     @classmethod

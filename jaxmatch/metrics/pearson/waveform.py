@@ -60,7 +60,7 @@ class WaveformPearson(WhitenedPearson):
     sizing = Sizing(headroom=1.0, queries_per_block=13, has_screening_stage=False)
     """With blocks of that length, a default plan's stages are short enough for quick transforms,
     and a query's own sketch, which is as large as a block's, costs little. The overlap makes the
-    sketch 18 % larger. Peaks are sought so far below the floor that no stage could clear a block."""
+    sketch 18 % larger. Peaks are sought so far below the floor that no stage can clear a block."""
 
     stored_values: ClassVar = {
         "frame": FRAMES,

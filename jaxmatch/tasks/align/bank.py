@@ -101,7 +101,7 @@ class _SeedDecoderTuning:
 _TUNING = _SeedDecoderTuning()
 
 
-class BankView(NamedTuple):
+class SketchView(NamedTuple):
     """The part of a sketch that a batch of probes reads. It is a static argument of the program.
 
     Attributes:
@@ -181,7 +181,7 @@ class BankView(NamedTuple):
         return np.concatenate(parts)
 
 
-class BankPeaks(NamedTuple):
+class ProbePeaks(NamedTuple):
     """The best position in each of the strongest bins, with leading axes of blocks and probes.
 
     Attributes:
@@ -203,7 +203,7 @@ class BankPeaks(NamedTuple):
 
 
 class _ScoredSeeds(NamedTuple):
-    """The fields of `BankPeaks` that have a value for each seed."""
+    """The fields of `ProbePeaks` that have a value for each seed."""
 
     positions: jax.Array
     sigmas: jax.Array
@@ -226,11 +226,11 @@ class _SeedBins(NamedTuple):
 
 
 def probe_blocks(
-    view: BankView,
+    view: SketchView,
     batch: tuple[jax.Array, jax.Array],
     multipliers: jax.Array,
     flattening: jax.Array,
-) -> BankPeaks:
+) -> ProbePeaks:
     """Return the peaks of every probe in every wanted block of a batch.
 
     Args:
@@ -244,7 +244,7 @@ def probe_blocks(
     packed, is_wanted = batch
     bin_view = view.decimated
 
-    def probe_block(block: jax.Array, results: BankPeaks) -> BankPeaks:
+    def probe_block(block: jax.Array, results: ProbePeaks) -> ProbePeaks:
         coefficients = _whitened_coefficients(view, packed[block], flattening)
         multiply = functools.partial(decimated_product, view.plan, coefficients)
         products = jax.vmap(multiply)(multipliers)
@@ -260,7 +260,7 @@ def probe_blocks(
     return lax.fori_loop(first, last + 1, probe_block, blank)
 
 
-def _whitened_coefficients(view: BankView, packed: jax.Array, flattening: jax.Array) -> jax.Array:
+def _whitened_coefficients(view: SketchView, packed: jax.Array, flattening: jax.Array) -> jax.Array:
     """Return a block's coefficients at `view.frequencies()`, whitened and with lines attenuated."""
     count = coefficient_count(view.plan, view.is_complex)
     coefficients = quantize.unpack(packed, count).coefficients
@@ -275,7 +275,7 @@ def _whitened_coefficients(view: BankView, packed: jax.Array, flattening: jax.Ar
     return (groups * gains).ravel()[: coefficients.size]
 
 
-def _coefficients_in_band(view: BankView, coefficients: jax.Array) -> jax.Array:
+def _coefficients_in_band(view: SketchView, coefficients: jax.Array) -> jax.Array:
     """Return the coefficients of a whole sketch that lie in the view's band, in the same order."""
     parts = []
     for zero, shifted in split_stages(view.plan, coefficients):
@@ -288,7 +288,7 @@ def _coefficients_in_band(view: BankView, coefficients: jax.Array) -> jax.Array:
     return jnp.concatenate(parts)
 
 
-def _make_bins(view: BankView, products: jax.Array) -> jax.Array:
+def _make_bins(view: SketchView, products: jax.Array) -> jax.Array:
     """Transform `(probes, count)` products of spectra into complex64 `(probes, branches, bins)`.
 
     The bins are scaled so that every real dimension is equally noisy. The stages lie end to end,
@@ -325,10 +325,10 @@ def _make_bins(view: BankView, products: jax.Array) -> jax.Array:
     return jnp.concatenate([*stages, filling], axis=2)
 
 
-def _no_peaks(view: BankView, shape: tuple[int, ...]) -> BankPeaks:
+def _no_peaks(view: SketchView, shape: tuple[int, ...]) -> ProbePeaks:
     """Return a result that is all zeros, with leading axes of this shape."""
     per_seed = (*shape, view.seeds)
-    return BankPeaks(
+    return ProbePeaks(
         positions=jnp.zeros(per_seed, jnp.int32),
         sigmas=jnp.zeros(per_seed, jnp.float32),
         stage_sigmas=jnp.zeros((*per_seed, view.plan.stages), jnp.float32),
@@ -338,7 +338,7 @@ def _no_peaks(view: BankView, shape: tuple[int, ...]) -> BankPeaks:
     )
 
 
-def _strongest_peaks(view: BankView, bins: jax.Array) -> BankPeaks:
+def _strongest_peaks(view: SketchView, bins: jax.Array) -> ProbePeaks:
     """Return one block's peaks, from its complex64 `(probes, branches, bins)` bins.
 
     The active seeds are scored, and a few more. The rest of the result stays zero.
@@ -362,10 +362,10 @@ def _strongest_peaks(view: BankView, bins: jax.Array) -> BankPeaks:
     unscored = _ScoredSeeds(blank.positions, blank.sigmas, blank.stage_sigmas, blank.is_inverted)
     scored = lax.fori_loop(np.int32(0), (wanted - 1) // step + 1, score_step, unscored)
     noise = jnp.sqrt(seeds.variance / (view.dimensions * view.plan.stages))
-    return BankPeaks(**scored._asdict(), is_full=seeds.active_count == view.seeds, noise=noise)
+    return ProbePeaks(**scored._asdict(), is_full=seeds.active_count == view.seeds, noise=noise)
 
 
-def _choose_seeds(view: BankView, bins: jax.Array) -> _SeedBins:
+def _choose_seeds(view: SketchView, bins: jax.Array) -> _SeedBins:
     """Return the strongest of one probe's `(branches, bins)` bins, and measure their noise."""
     powers = [squared(bins[branch]) for branch in range(view.plan.branches)]
     energies = sum(powers[1:], powers[0]).reshape(-1, _TUNING.group_size)
@@ -378,7 +378,7 @@ def _choose_seeds(view: BankView, bins: jax.Array) -> _SeedBins:
 
 
 def _best_in_bin(
-    view: BankView, bins: jax.Array, variance: jax.Array, seed: jax.Array
+    view: SketchView, bins: jax.Array, variance: jax.Array, seed: jax.Array
 ) -> _ScoredSeeds:
     """Return the position that stands highest over all stages, of those that alias to one bin.
 
@@ -448,7 +448,7 @@ def _best_in_bin(
     )
 
 
-def _derotations(view: BankView, multiple: int) -> jax.Array:
+def _derotations(view: SketchView, multiple: int) -> jax.Array:
     """Return the weights that undo each row's phase in each branch, for a sum over the branches.
 
     They are complex64 `(stages, branches, rows)`, padded with zeros to a `multiple` of rows.
@@ -460,7 +460,7 @@ def _derotations(view: BankView, multiple: int) -> jax.Array:
     return jnp.asarray(table.astype(np.complex64))
 
 
-def _sum_of_agreeing_stages(view: BankView, by_stage: jax.Array) -> jax.Array:
+def _sum_of_agreeing_stages(view: SketchView, by_stage: jax.Array) -> jax.Array:
     """Sum `(stages, positions)` heights over stages, with the strongest capped near the second.
 
     A true peak is as high in every stage. A position that only shares one active bin is not.

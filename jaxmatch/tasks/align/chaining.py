@@ -62,7 +62,7 @@ class Chain(NamedTuple):
     record: int
     strand: str
     anchors: list[PlacedAnchor]
-    surprise: float
+    significance: float
 
 
 def chains(anchors: list[Anchor], stream: Stream, pieces: Pieces, odds: Odds) -> list[Chain]:
@@ -79,7 +79,7 @@ def chains(anchors: list[Anchor], stream: Stream, pieces: Pieces, odds: Odds) ->
         for (record, strand), group in groups.items()
         for members, significance in _disjoint_chains(group, pieces, odds.variants)
     ]
-    return sorted(found, key=lambda chain: -chain.surprise)
+    return sorted(found, key=lambda chain: -chain.significance)
 
 
 def _place_in_records(
@@ -95,7 +95,7 @@ def _place_in_records(
         speed=variant.speed,
         frequency_offset=variant.frequency_offset,
         score=anchor.score,
-        evidence=float(odds.surprise(anchor.sigmas)),
+        evidence=float(odds.significance(anchor.sigmas)),
     )
     overlaps = {
         record: min(run.end, stream.starts[record + 1]) - max(run.start, stream.starts[record])

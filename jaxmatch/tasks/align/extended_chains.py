@@ -210,7 +210,7 @@ def line_of(runs: list[Run]) -> tuple[Run, float]:
     return whole._replace(start=float(start), speed=float(speed)), float(errors.max())
 
 
-def without_echoes(found: list[ExtendedChain], reach: int) -> list[ExtendedChain]:
+def without_secondary_alignments(found: list[ExtendedChain], reach: int) -> list[ExtendedChain]:
     """Return the chains that are not secondary alignments of one with more evidence.
 
     A chain is secondary if such a chain covers nearly all its part of the query, and it either is

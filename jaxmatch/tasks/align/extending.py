@@ -20,7 +20,7 @@ from jaxmatch.kinds.aligner import Aligner
 from jaxmatch.metrics.alignment import Comparison, Run
 from jaxmatch.progress import tracked
 from jaxmatch.tasks.align.chaining import Chain, PlacedAnchor
-from jaxmatch.tasks.align.extended_chains import ExtendedChain, joined, without_echoes
+from jaxmatch.tasks.align.extended_chains import ExtendedChain, joined, without_secondary_alignments
 
 _CHOICE_OF_ENDS = 4.0
 """Surprise, in nats, added to an alignment's threshold, since its ends and band are chosen to suit
@@ -61,7 +61,7 @@ class Demands(NamedTuple):
         piece: The length that sets the windows in which it is compared.
     """
 
-    surprise: float
+    significance: float
     length: float
     patience: float
     piece: int
@@ -123,7 +123,9 @@ class ChainExtender:
     def __iter__(self) -> Iterator[tuple[int, str, ExtendedChain]]:
         """Each row's runs, after its record and strand."""
         for (record, strand), found in self._found.items():
-            for chain in joined(without_echoes(found, self._echo_reach), self._largest_step):
+            for chain in joined(
+                without_secondary_alignments(found, self._echo_reach), self._largest_step
+            ):
                 yield from (
                     (record, strand, row) for row in chain.rows(self._aligner.traits.is_linear)
                 )
@@ -140,11 +142,15 @@ class ChainExtender:
                 sites.append(_Site(record, strand, []))
             sites[-1].chains.append(chain)
         for site in sites:
-            good = _NEARLY_AS_GOOD * max(chain.surprise for chain in site.chains)
+            good = _NEARLY_AS_GOOD * max(chain.significance for chain in site.chains)
             site.chains.sort(
-                key=lambda c, good=good: (-min(c.surprise, good), -self._room(c), -c.surprise)  # type: ignore[misc]
+                key=lambda c, good=good: (
+                    -min(c.significance, good),
+                    -self._room(c),
+                    -c.significance,
+                )  # type: ignore[misc]
             )
-        return sorted(sites, key=lambda site: -max(chain.surprise for chain in site.chains))
+        return sorted(sites, key=lambda site: -max(chain.significance for chain in site.chains))
 
     def _room(self, chain: Chain) -> int:
         """How much of the query lies within the record, on a chain's line, in echoes' reaches."""
@@ -156,7 +162,9 @@ class ChainExtender:
         """Add a site's extended chains to `found`. Returns the failures since the last."""
         entry, failures = self._entries[site.record], 0
         if not self._at_hand(entry):
-            sure = (c for c in site.chains if c.surprise >= demands.surprise + _CHOICE_OF_ENDS)
+            sure = (
+                c for c in site.chains if c.significance >= demands.significance + _CHOICE_OF_ENDS
+            )
             found += itertools.chain.from_iterable(map(self._from_anchors_alone, sure))
             return 0
         comparison = self._aligner.compare(entry, site.strand, demands.piece)
@@ -189,11 +197,11 @@ class ChainExtender:
                 return True
         if (outer := self._enclosing(run, found)) is None:
             return False
-        if run.evidence >= demands.surprise:
+        if run.evidence >= demands.significance:
             echoes[run.query_start].append(outer.in_query((run.start + run.end) / 2))
         if height <= self._heights.get((outer, run.query_start), 0.0):
             # Noise, or the array's own end, can lift an echo's anchor above the true copy's.
-            is_rival = run.evidence >= demands.surprise and outer.has_room_to_improve()
+            is_rival = run.evidence >= demands.significance and outer.has_room_to_improve()
             self._rivals[outer] += is_rival
             return (
                 not is_rival or self._rivals[outer] > _RIVALS * self._aligner.defaults.false_checks
@@ -218,7 +226,7 @@ class ChainExtender:
         demands: Demands,
     ) -> bool:
         """Whether the data confirms an anchor. Its extended chain is added, if it is wanted."""
-        run = comparison.confirm(anchor.run, anchor.blur, demands.surprise + _CHOICE_OF_ENDS)
+        run = comparison.confirm(anchor.run, anchor.blur, demands.significance + _CHOICE_OF_ENDS)
         if run is None:
             return False
         outer = self._enclosing(run, found)

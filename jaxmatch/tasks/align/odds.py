@@ -63,7 +63,7 @@ class Odds(NamedTuple):
     pieces: int
     is_complex: bool
 
-    def surprise(self, sigmas: np.ndarray | float) -> np.ndarray:
+    def significance(self, sigmas: np.ndarray | float) -> np.ndarray:
         """Return the significance of a peak this many standard deviations high, in nats.
 
         The noise has a Rayleigh tail if complex, and else a two-sided normal one.
@@ -76,19 +76,19 @@ class Odds(NamedTuple):
         """Return a lower bound on the height, in sigmas, of a peak with this significance."""
         return math.sqrt(max(2 * significance - math.log(1 + 4 * math.pi * significance), 0))
 
-    def for_each_piece(self, false_count: float) -> float:
+    def threshold_for_false_peaks(self, false_count: float) -> float:
         """Return the significance that noise is expected to reach `false_count` times per piece."""
         return math.log(max(self.positions * self.variants / false_count, 2))
 
     @property
-    def of_an_anchor(self) -> float:
+    def anchor_threshold(self) -> float:
         """Return the significance from which a peak is kept as an anchor."""
-        return self.for_each_piece(_TUNING.false_anchors_per_piece)
+        return self.threshold_for_false_peaks(_TUNING.false_anchors_per_piece)
 
     @property
-    def of_a_row(self) -> float:
+    def row_threshold(self) -> float:
         """Return the significance from which a copy is reported as a row of the result."""
-        return self.for_each_piece(_TUNING.false_rows_per_query / self.pieces)
+        return self.threshold_for_false_peaks(_TUNING.false_rows_per_query / self.pieces)
 
 
 def distinct(anchors: list[Anchor], piece_length: int) -> list[Anchor]:

@@ -62,10 +62,10 @@ def find_anchors(
     first = rounds[0]
     for band in (1.0, HALF, NARROW):
         traits = first.odds.is_complex, first.pieces.aligner.traits.is_smooth
-        view = bank.BankView(segment.plan, *traits, band, first.pieces.stride)
+        view = bank.SketchView(segment.plan, *traits, band, first.pieces.stride)
         for members, numbers, peaks in _run_banks(segment, blocks, devices, view, rounds):
             for place, member in enumerate(members):
-                own, current = bank.BankPeaks(*(c[:, place] for c in peaks)), rounds[member.round]
+                own, current = bank.ProbePeaks(*(c[:, place] for c in peaks)), rounds[member.round]
                 own = _with_shared_noise(own, segment.noise_excess(numbers, current.pieces.length))
                 _add_anchors(segment, view, current, member, numbers, own, findings[member.round])
                 lowest = lowest_noise[member.round]
@@ -83,9 +83,9 @@ def _run_banks(
     segment: Segment,
     blocks: np.ndarray,
     devices: Devices,
-    view: bank.BankView,
+    view: bank.SketchView,
     rounds: Sequence[ProbingRound],
-) -> Iterator[tuple[list[_BankProbe], np.ndarray, bank.BankPeaks]]:
+) -> Iterator[tuple[list[_BankProbe], np.ndarray, bank.ProbePeaks]]:
     """For each bank in the view's band, and each device's part of each batch: blocks and peaks."""
     # A round's first trial is its widest, and all but the narrow ones share that one's banks.
     tried = [
@@ -116,13 +116,13 @@ def _run_banks(
     results = sketch_pass.run(segment, blocks, devices, program, banks(), -(-count // width))
     for members, share, peaks in results:
         numbers = blocks[slice(*blocks.searchsorted([share.start, share.stop]))]
-        yield members, numbers, bank.BankPeaks(*(c[numbers - share.start] for c in peaks))
+        yield members, numbers, bank.ProbePeaks(*(c[numbers - share.start] for c in peaks))
 
 
-_frequencies = functools.lru_cache(maxsize=4)(bank.BankView.frequencies)
+_frequencies = functools.lru_cache(maxsize=4)(bank.SketchView.frequencies)
 
 
-def _with_shared_noise(peaks: bank.BankPeaks, ratios: np.ndarray) -> bank.BankPeaks:
+def _with_shared_noise(peaks: bank.ProbePeaks, ratios: np.ndarray) -> bank.ProbePeaks:
     """One probe's peaks, rescaled for the noise that stages share, which a bank cannot see."""
     return peaks._replace(
         sigmas=peaks.sigmas / ratios[:, None],
@@ -133,31 +133,33 @@ def _with_shared_noise(peaks: bank.BankPeaks, ratios: np.ndarray) -> bank.BankPe
 
 def _add_anchors(
     segment: Segment,
-    view: bank.BankView,
+    view: bank.SketchView,
     current: ProbingRound,
     member: _BankProbe,
     blocks: np.ndarray,
-    peaks: bank.BankPeaks,
+    peaks: bank.ProbePeaks,
     findings: Findings,
 ) -> None:
     """Add one probe's peaks in these blocks to the findings, and crowded blocks to the doubts."""
     positions, sigmas, stage_sigmas, is_inverted, is_full, noise = map(np.asarray, peaks)
     stages, odds, pieces = view.plan.stages, current.odds, current.pieces
-    rows, seeds = np.nonzero(sigmas > odds.sigmas_under(odds.of_an_anchor))
+    rows, seeds = np.nonzero(sigmas > odds.sigmas_under(odds.anchor_threshold))
     # A ghost, made where the bins of real peaks cross, is low in its other stages.
     others = max(min((stages + 1) // 2, stages - 2), 1)
     weaker = np.sort(stage_sigmas[rows, seeds], axis=-1)[:, :others].mean(axis=-1)
     heights = np.clip((weaker + _STAGE_SLACK) * math.sqrt(stages), 0, sigmas[rows, seeds])
     copies = collections.defaultdict(set)
-    columns = rows, seeds, heights, odds.surprise(heights)
-    for row, seed, height, surprise in zip(*(column.tolist() for column in columns), strict=True):
+    columns = rows, seeds, heights, odds.significance(heights)
+    for row, seed, height, significance in zip(
+        *(column.tolist() for column in columns), strict=True
+    ):
         block = int(blocks[row])
         middle = block * segment.layout.hop + int(positions[row, seed])
         low, high = answered_middles(segment, block)
-        if low <= middle < high and surprise >= odds.of_an_anchor:
+        if low <= middle < high and significance >= odds.anchor_threshold:
             score = height * float(noise[row]) * (-1) ** int(is_inverted[row, seed])
             findings.anchors.append(pieces.anchor(*member[1:], middle, height, score))
-        if is_full[row] and surprise >= odds.of_a_row:
+        if is_full[row] and significance >= odds.row_threshold:
             copies[block].add(middle * 4 // pieces.length)
     crowd = view.decimated.seeds // _SEEDS_A_COPY if copies else 0
     findings.doubts.extend(

@@ -197,7 +197,7 @@ class Rounds:
         """Probe, chain and extend, for each stage's pieces."""
         pieces, odds, stream, weak = level.pieces, level.odds, self._segment.stream, list[Anchor]()
         false_checks = self._aligner.defaults.false_checks
-        lowest = odds.for_each_piece(false_checks)
+        lowest = odds.threshold_for_false_peaks(false_checks)
         # A stretch as short as was asked for would fill too little of a long piece's window.
         window = min(self._pieces.length, _FINER * pieces.length)
         window = window if level.is_owed else self._pieces.length
@@ -206,12 +206,15 @@ class Rounds:
             worthy = [
                 chain
                 for chain in chains([*weak, *new], stream, pieces, odds)
-                if chain.surprise >= lowest and self._view.scope.holds(stream.entries[chain.record])
+                if chain.significance >= lowest
+                and self._view.scope.holds(stream.entries[chain.record])
             ]
             patience = _PATIENCE * false_checks * len(chosen)
-            self.extender.extend(worthy, Demands(odds.of_a_row, least_length, patience, window))
+            self.extender.extend(
+                worthy, Demands(odds.row_threshold, least_length, patience, window)
+            )
             # These may yet make a chain with the anchors of later pieces.
-            weak += [anchor for anchor in new if odds.surprise(anchor.sigmas) < lowest]
+            weak += [anchor for anchor in new if odds.significance(anchor.sigmas) < lowest]
 
     def _coverage(self, pieces: Pieces, least_score: float = 0.0) -> np.ndarray:
         """`(pieces,)`: the share of each that runs of this score cover, on either strand."""

@@ -64,8 +64,10 @@ class BlockScanner:
             variance = float(np.square(heights).sum()) * stride / self._present
             noise = math.sqrt(variance / (2 if odds.is_complex else 1)) or 1.0
             width = max(pieces.length // stride // _PEAKS_A_PIECE, 1)
-            places = _peaks(heights, width, odds.sigmas_under(odds.of_an_anchor) * noise)
-            for place in places[odds.surprise(heights[places] / noise) >= odds.of_an_anchor]:
+            places = _peaks(heights, width, odds.sigmas_under(odds.anchor_threshold) * noise)
+            for place in places[
+                odds.significance(heights[places] / noise) >= odds.anchor_threshold
+            ]:
                 position, height = self._start + int(place) * stride, float(heights[place])
                 if low <= position < high:
                     yield pieces.anchor(piece, trial, position, height / noise, height)
