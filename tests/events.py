@@ -10,7 +10,7 @@ from oracles import coloured, dense_hits, pearson
 from jaxmatch.backend.runner import NUMPY
 from jaxmatch.data.query import Query
 from jaxmatch.index.sources import Entry
-from jaxmatch.metrics.pearson.metric import SignalEncoder
+from jaxmatch.metrics.pearson.metric import SignalPearson
 
 MIN_SCORE = 0.7
 
@@ -103,10 +103,10 @@ def lost_hits(case, *answers):
 def height_and_floor(case):
     """The planted copy's height in the stream, with no sketch, and its probe's floor."""
     size, record = len(case.query), Entry("", len(case.data), array=case.data)
-    encoder, _ = SignalEncoder().fit([record], [record], size, MIN_SCORE)
-    (pattern,) = encoder.patterns(Query(case.query, np.zeros(size, bool), None, MIN_SCORE))
-    (probe,) = NUMPY.run(pattern.probing(2 * size)).listed()
-    window = encoder.stream(record, 0, record.length)[case.place :][:size]
+    metric, _ = SignalPearson.fit([record], [record], size, MIN_SCORE)
+    prepared = metric.prepare(Query(case.query, np.zeros(size, bool), None, MIN_SCORE))
+    (probe,) = NUMPY.run(prepared.probing(2 * size)).listed()
+    window = metric.stream(record, 0, record.length)[case.place :][:size]
     height = (window * probe.template).sum() / np.square(probe.template).sum()
     # A floor of zero promises nothing.
     return height, probe.floor or -np.inf

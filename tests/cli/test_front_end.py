@@ -9,9 +9,9 @@ from oracles import QUERY_LENGTH, RATE
 import jaxmatch as jm
 from jaxmatch.cli.dense_peer import Blocking, DensePeer
 from jaxmatch.cli.flags import make_parser
-from jaxmatch.engine.candidates.sketch import Verifier
+from jaxmatch.engine.search import Search
 from jaxmatch.kinds import KINDS
-from jaxmatch.metrics.hamming.prepared import HammingPattern
+from jaxmatch.metrics.hamming.prepared import PreparedSymbols
 
 M = QUERY_LENGTH
 
@@ -21,7 +21,7 @@ def test_the_kind_flag_takes_every_kind():
     assert [arguments.kind for arguments in parsed] == list(KINDS)
 
 
-@pytest.mark.parametrize("owner, method", [(HammingPattern, "__init__"), (Verifier, "verify")])
+@pytest.mark.parametrize("owner, method", [(PreparedSymbols, "__init__"), (Search, "finish")])
 def test_an_internal_error_is_shown_as_one(command, monkeypatch, owner, method):
     Path("data").write_bytes(b"some bytes")
     monkeypatch.setattr(owner, method, lambda *_: np.ones(2) + np.ones(3))

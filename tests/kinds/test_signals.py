@@ -17,11 +17,11 @@ from jaxmatch.index.sketching import sketch_encoded
 from jaxmatch.index.sources import Entry
 from jaxmatch.metrics.correlation import GROUP, Tiles, slide
 from jaxmatch.metrics.pearson import scan_bounds
-from jaxmatch.metrics.pearson.metric import SignalEncoder
+from jaxmatch.metrics.pearson.metric import SignalPearson
 from jaxmatch.metrics.pearson.scan import channel_scores, pearson_query
 from jaxmatch.metrics.pearson.scores import standardised
-from jaxmatch.metrics.pearson.whitened import WhitenedEncoder
 from jaxmatch.metrics.tiling import Tiling
+from jaxmatch.old_formats.signals import WhitenedSignal
 
 M, LENGTH = 8000, 1_100_003
 STARTS = [0, 200_000, 490_000, LENGTH - M]
@@ -172,9 +172,9 @@ def test_a_query_with_nothing_to_find_is_refused(rng, query, message):
 @pytest.mark.parametrize("background", events.BACKGROUNDS)
 def test_a_complete_answer_lacks_no_hit_of_the_dense_search(monkeypatch, background):
     """Only answers that the sketch gave count, since a scan would hide a floor that is too high."""
-    fit = SignalEncoder.fit
+    fit = SignalPearson.fit
     # One planned score for all the cases, so that they share compiled code.
-    monkeypatch.setattr(SignalEncoder, "fit", lambda *arguments: (fit(*arguments)[0], 0.25))
+    monkeypatch.setattr(SignalPearson, "fit", lambda *arguments: (fit(*arguments)[0], 0.25))
     lost = []
     for seed in range(30):
         case = events.draw(np.random.default_rng(seed), 120_000, M, [background])
@@ -204,7 +204,7 @@ def tremor(rng):
 @pytest.mark.parametrize("is_format_1", [False, True])
 def test_a_template_cut_from_noisy_data_finds_its_repeats(rng, monkeypatch, is_format_1):
     if is_format_1:
-        monkeypatch.setattr(SignalEncoder, "fit", lambda *_: (WhitenedEncoder(256), 0.26))
+        monkeypatch.setattr(SignalPearson, "fit", lambda *_: (WhitenedSignal(256), 0.26))
     data, shape, starts = rng.standard_normal(120_000), tremor(rng), [9000, 40_000, 70_000, 99_000]
     for start, gain in zip(starts, (1.6, 2, 4, 10), strict=True):
         data[start : start + M] += gain * shape
@@ -301,7 +301,7 @@ def test_channels_score_their_mean_correlation(rng):
 
 @pytest.mark.parametrize(
     "encoder",
-    [SignalEncoder(64, False, 3), WhitenedEncoder(64, True)],
+    [SignalPearson(64, False, 3), WhitenedSignal(64, True)],
     ids=["normalised", "whitened"],
 )
 @pytest.mark.parametrize("platform", [platforms.CPU, platforms.ACCELERATOR], ids=["cpu", "gpu"])

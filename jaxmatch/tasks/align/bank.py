@@ -120,7 +120,7 @@ class SketchView(NamedTuple):
     row_width: int = 1
 
     @property
-    def decimated(self) -> "BankView":
+    def decimated(self) -> "SketchView":
         """Return the view that describes the bins, where the plan makes only every k-th of them."""
         width = self.row_width // decimation(self.plan)
         return self._replace(plan=decimated_plan(self.plan), row_width=width)
