@@ -1,7 +1,8 @@
-"""The few steps that NumPy and JAX spell differently, so that the rest is written once.
+"""Array operations that NumPy and JAX spell differently, so that other code is written once.
 
-A function that is built on these runs at once on NumPy arrays, with nothing to compile, and is
-traced on JAX arrays. Importing this does not import JAX.
+Each function looks at its arguments. If they are "on the host", which here means NumPy arrays or
+plain numbers, it runs at once in NumPy, with nothing to compile. If they are JAX arrays or tracers,
+it uses JAX and can be traced. Importing this module does not import JAX.
 """
 
 import importlib
@@ -18,11 +19,12 @@ State = TypeVar("State")
 _HOST_TYPES = (np.ndarray, np.generic, int, float)
 
 DOT_PIECE = 4096
-"""Samples. A longer dot product would wake BLAS's threads, which then spin beside ours."""
+"""The most values in one call of BLAS's dot product. A longer call would wake BLAS's threads, which
+then spin beside ours."""
 
 
 def is_on_host(*values: Any) -> bool:
-    """Whether all are NumPy arrays or plain numbers."""
+    """Return whether all the values are NumPy arrays or plain numbers."""
     for value in values:  # noqa: SIM110 (a generator would double the cost of every small step)
         if not isinstance(value, _HOST_TYPES):
             return False
@@ -30,34 +32,42 @@ def is_on_host(*values: Any) -> bool:
 
 
 def namespace(*values: Any) -> Any:
-    """`numpy`, or `jax.numpy` if any of these is a JAX array."""
+    """Return `numpy`, or `jax.numpy` if any of the values is a JAX array."""
     return np if is_on_host(*values) else importlib.import_module("jax.numpy")
 
 
 def fft_for(array: Array) -> Any:
-    """The FFT module for an array. On the host it is SciPy's, which beats NumPy's on a batch."""
+    """Return an array's FFT module. On the host it is SciPy's, which beats NumPy's on a batch."""
     return importlib.import_module("scipy.fft") if is_on_host(array) else namespace(array).fft
 
 
 def transforms_for(array: Array, is_complex: bool) -> tuple[Any, Any]:
-    """The forward and inverse transforms, which are one-sided unless `is_complex`."""
+    """Return the forward and inverse FFT functions, which are one-sided unless `is_complex`."""
     fft = fft_for(array)
     return (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
 
 
 def batched(transform: Callable[[Array], Array], rows: Array) -> Array:
-    """`transform(rows)`. SciPy transforms four rows at once in less time than three."""
-    is_short = is_on_host(rows) and len(rows) % 4 == 3
-    return transform(padded(rows, 0, 1))[:-1] if is_short else transform(rows)
+    """Return `transform(rows)`, for an FFT that treats each row separately.
+
+    SciPy transforms four rows at once in less time than three. So on the host, a row of zeros is
+    added where that completes a set of four, and its result is dropped.
+    """
+    is_one_short = is_on_host(rows) and len(rows) % 4 == 3
+    return transform(padded(rows, 0, 1))[:-1] if is_one_short else transform(rows)
 
 
 def fast_length(count: int) -> int:
-    """The least length from `count` up that is a power of two times 1, 3, 5, 9 or 15."""
+    """Return a quick FFT length: the least from `count` up that is 2^k times 1, 3, 5, 9 or 15."""
+    # The shift is ceil(log2(count / odd)), in integers.
     return min(odd << (-(-count // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
 
 
 def cut(array: Array, start: Any, count: int) -> Array:
-    """`count` rows of `(n, ...)` from `start`, which is clamped so that they lie within it."""
+    """Return `array[start : start + count]`, where `start` may be traced.
+
+    As in `lax.dynamic_slice`, `start` is clamped so that the slice lies within the array.
+    """
     if is_on_host(array, start):
         start = min(max(int(start), 0), len(array) - count)
         return array[start : start + count]
@@ -65,23 +75,31 @@ def cut(array: Array, start: Any, count: int) -> Array:
 
 
 def cut_beyond(array: Array, start: Any, count: int, fill: Any) -> Array:
-    """`cut` from any `start`, with `fill` for the rows that lie outside `(n, ...)`."""
+    """Return `count` items from `start` on the first axis, with `fill` for those out of bounds.
+
+    Unlike in `cut`, `start` is not clamped: it may be negative or past the end.
+    """
     if is_on_host(array, start):
-        before, inside = min(max(-start, 0), count), array[max(start, 0) : max(start + count, 0)]
+        before = min(max(-start, 0), count)
+        inside = array[max(start, 0) : max(start + count, 0)]
         return padded(inside, before, count - before - len(inside), fill)
     array = padded(array, 0, max(count - len(array), 0), fill)
-    inside = namespace(start, array).clip(start, 0, len(array) - count)
-    rows, shift = cut(array, inside, count), namespace(array).clip(start - inside, -count, count)
-    # Only these rows are padded, and only at an end: the array may be huge.
+    clamped_start = namespace(start, array).clip(start, 0, len(array) - count)
+    nearest = cut(array, clamped_start, count)
+    shift = namespace(array).clip(start - clamped_start, -count, count)
+    # The array may be huge, so only the nearest slice is padded, and only if the range overhangs.
     return branch(
         shift == 0,
-        lambda: rows,
-        lambda: cut(padded(rows, count, count, fill), count + shift, count),
+        lambda: nearest,
+        lambda: cut(padded(nearest, count, count, fill), count + shift, count),
     )
 
 
 def padded(array: Array, before: int, after: int, value: Any = 0) -> Array:
-    """`(n, ...)` with more rows at each end. It is the same array if there are none to add."""
+    """Return the array with `before` and `after` copies of `value` at the ends of its first axis.
+
+    `value` is a scalar, or has the shape of one item. With nothing to add, no copy is made.
+    """
     if not before and not after:
         return array
     if not is_on_host(array):
@@ -91,67 +109,77 @@ def padded(array: Array, before: int, after: int, value: Any = 0) -> Array:
         ends = [namespace(array).broadcast_to(value, (n, *value.shape)) for n in (before, after)]
         return namespace(array).concatenate([ends[0], array, ends[1]])
     result = np.empty((before + len(array) + after, *array.shape[1:]), array.dtype)
-    result[:before], result[before + len(array) :] = value, value
+    result[:before] = result[before + len(array) :] = value
     result[before : before + len(array)] = array
     return result
 
 
 def overlapping(array: Array, count: int, size: int, hop: Any) -> Array:
-    """`(count, size, ...)`: rows of `(n, ...)` that start `hop` apart. They must lie within it."""
+    """Return `count` frames of `size` items that start `hop` apart, as `(count, size, ...)`.
+
+    The frames must lie within the `(n, ...)` array. On the host the result is a read-only view.
+    """
     if is_on_host(array):
         assert (count - 1) * hop + size <= len(array)
-        shape, strides = (count, size, *array.shape[1:]), (hop * array.strides[0], *array.strides)
+        shape = (count, size, *array.shape[1:])
+        strides = (hop * array.strides[0], *array.strides)
         return np.lib.stride_tricks.as_strided(array, shape, strides, writeable=False)
     if not is_on_host(hop):
         starts = namespace(array).arange(count, dtype=np.int32) * hop
         return vmap(array, lambda start: cut(array, start, size), starts)
+    # With the array cut into rows of `hop` items, frame i is rows i, i + 1, ... side by side.
     # Slices of one reshaped array fuse into a copy. On CPU, a gather is many times slower.
-    parts = -(-size // hop)
-    length = (count + parts - 1) * hop
+    rows_per_frame = -(-size // hop)
+    length = (count + rows_per_frame - 1) * hop
     rows = padded(array[:length], 0, max(length - len(array), 0)).reshape(-1, hop, *array.shape[1:])
-    slices = [rows[part : part + count, : size - part * hop] for part in range(parts)]
+    slices = [rows[row : row + count, : size - row * hop] for row in range(rows_per_frame)]
     return namespace(array).concatenate(slices, axis=1)
 
 
 def zeros(like: Array, shape: Any, dtype: Any) -> Array:
-    """Zeros of `like`'s sort: on the host, or on the devices that `like` varies over."""
+    """Return NumPy zeros if `like` is on the host, or else JAX zeros on `like`'s mesh axes."""
     if is_on_host(like):
         return np.zeros(shape, dtype)
     return namespace(like).zeros_like(like, dtype=dtype, shape=shape)
 
 
 def added_if(flag: Any, total: Array, term: Callable[[], Array]) -> Array:
-    """`total + term()` if a scalar flag is true, with no branch. The host adds in place."""
+    """Return `total + term()` if the scalar `flag` is true, or else `total`.
+
+    JAX always computes the term and masks it, to avoid a branch. NumPy adds into `total` in place.
+    """
     if not is_on_host(flag, total):
         return total + namespace(total).where(flag, term(), 0).astype(total.dtype)
     return np.add(total, term(), out=total) if flag else total
 
 
 def dot(first: Array, second: Array) -> Array:
-    """The real part of the inner product of two arrays of one shape, as a scalar."""
-    first, second, whole = first.ravel(), second.ravel(), first.size // DOT_PIECE * DOT_PIECE
+    """Return the real part of the inner product of two arrays of one shape, as a scalar."""
+    first, second = first.ravel(), second.ravel()
     if not is_on_host(first, second):
         return (first * second.conj()).real.sum()
-    if not whole:
+    # The host takes whole pieces of `DOT_PIECE` values up to `split`, and then the remainder.
+    split = first.size // DOT_PIECE * DOT_PIECE
+    if not split:
         return np.vecdot(second, first).real
-    heads = np.vecdot(second[:whole].reshape(-1, DOT_PIECE), first[:whole].reshape(-1, DOT_PIECE))
-    return (heads.sum() + np.vecdot(second[whole:], first[whole:])).real
+    pieces = np.vecdot(second[:split].reshape(-1, DOT_PIECE), first[:split].reshape(-1, DOT_PIECE))
+    return (pieces.sum() + np.vecdot(second[split:], first[split:])).real
 
 
 def matmul(first: Array, second: Array) -> Array:
-    """The matrix product in full precision, which is not the default on a GPU or TPU."""
+    """Return the matrix product in full precision, which is not the default on a GPU or TPU."""
     if is_on_host(first, second):
         return first @ second
     return namespace(first, second).matmul(first, second, precision="highest")
 
 
 def row_sums(array: Array) -> Array:
-    """`array.sum(axis=-1)`, which NumPy does slowly for short rows."""
+    """Return `array.sum(axis=-1)`. The host uses `einsum`, since `sum` is slow for short rows."""
     return np.einsum("...i->...", array) if is_on_host(array) else array.sum(axis=-1)
 
 
 def row_energies(array: Array) -> Array:
-    """`row_sums` of the squared magnitudes, for which the host needs no temporary."""
+    """Return the sum of squared magnitudes along the last axis. The host squares as it sums."""
     if not is_on_host(array):
         return squared(array).sum(axis=-1)
     parts = np.ascontiguousarray(array).view(array.real.dtype) if np.iscomplexobj(array) else array
@@ -159,27 +187,35 @@ def row_energies(array: Array) -> Array:
 
 
 def row_dots(first: Array, second: Array) -> Array:
-    """`row_sums(first * second.conj())`, for which the host needs no temporary."""
+    """Return `(first * second.conj()).sum(axis=-1)`, with no temporary on the host."""
     if is_on_host(first, second):
         return np.vecdot(second, first)
     return (first * second.conj()).sum(axis=-1)
 
 
 def row_maxima(array: Array) -> Array:
-    """`array.max(axis=-1)` for float32 with no sign bit. NumPy compares integers faster."""
+    """Return `array.max(axis=-1)`, for float32 values whose sign bits are all clear.
+
+    Such floats are in the same order as their bits read as int32, which NumPy compares faster.
+    """
     if not is_on_host(array):
         return array.max(axis=-1)
-    bits, starts = array.view(np.int32).reshape(-1), np.arange(0, array.size, array.shape[-1])
-    return np.maximum.reduceat(bits, starts).view(np.float32).reshape(array.shape[:-1])
+    bits = array.view(np.int32).reshape(-1)
+    row_starts = np.arange(0, array.size, array.shape[-1])
+    return np.maximum.reduceat(bits, row_starts).view(np.float32).reshape(array.shape[:-1])
 
 
 def sums_by(labels: Array, values: Array, count: int) -> Array:
-    """`(count, ...)`: the sum of the rows of `(n, ...)` that have each of the `(n,)` labels."""
+    """Return `(count, ...)` sums, of which the k-th adds up the `values` whose label is k.
+
+    `labels` is `(n,)`, with integers from 0 to `count - 1`, and `values` is `(n, ...)`.
+    """
     if not is_on_host(labels, values):
         return zeros(values, (count, *values.shape[1:]), values.dtype).at[labels].add(values)
     if values.ndim == 1:
         return np.bincount(labels, values, count).astype(values.dtype)
-    sums, sizes = np.zeros((count, *values.shape[1:]), values.dtype), np.bincount(labels)
+    sums = np.zeros((count, *values.shape[1:]), values.dtype)
+    sizes = np.bincount(labels)
     if (labels[1:] < labels[:-1]).any():
         values = values[np.argsort(labels, kind="stable")]
     # Several times faster than `add.reduceat`, which takes a column at a time.
@@ -189,21 +225,24 @@ def sums_by(labels: Array, values: Array, count: int) -> Array:
 
 
 def switch(number: Any, cases: Sequence[Callable[[], State]]) -> State:
-    """The result of one of these functions. Under JAX they must agree in shapes and dtypes."""
+    """Return `cases[number]()`. Under JAX, all the cases must give the same shapes and dtypes."""
     if is_on_host(number):
         return cases[int(number)]()
     return _meshes().switch(number.astype(np.int32), cases)
 
 
 def branch(flag: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
-    """`switch` on a bool scalar."""
+    """Return `if_true()` or `if_false()`, by a bool scalar that may be traced; see `switch`."""
     return switch(flag, [if_false, if_true])
 
 
 def loop_while(
     is_unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
-    """`lax.while_loop`."""
+    """Apply `step` to the state while `is_unfinished(state)`, and return the last state.
+
+    The loop runs in Python while the condition is a host value, and otherwise as `lax.while_loop`.
+    """
     while is_on_host(flag := is_unfinished(state)):
         if not flag:
             return state
@@ -212,7 +251,10 @@ def loop_while(
 
 
 def loop(count: Any, step: Callable[[Any, State], State], state: State) -> State:
-    """`lax.fori_loop` from 0, over an array or a tuple of them."""
+    """Apply `state = step(number, state)` for each number below `count`, and return the state.
+
+    The state is an array or a tuple of arrays. If any is a JAX array, this is `lax.fori_loop`.
+    """
     if not is_on_host(*(state if isinstance(state, tuple) else [state])):
         return _meshes().fori_loop(count, step, state)
     for number in range(count):
@@ -221,14 +263,17 @@ def loop(count: Any, step: Callable[[Any, State], State], state: State) -> State
 
 
 def vmap(like: Array, function: Callable[..., Any], *arrays: Array) -> Any:
-    """`function` over the first axis of `arrays`: by `jax.vmap`, unless `like` is on the host."""
+    """Map `function` over the first axis of `arrays`, and return the stacked results.
+
+    `like` only chooses the method: a Python loop if it is on the host, and otherwise `jax.vmap`.
+    """
     if is_on_host(like):
         return _stacked([function(*row) for row in zip(*arrays, strict=True)])
     return importlib.import_module("jax").vmap(function)(*arrays)
 
 
 def in_turn(function: Callable[..., Any], *arrays: Array) -> Any:
-    """`vmap`, but a row at a time, so that a row's temporaries stay in the cache."""
+    """Map `function` as `vmap` does, but one item at a time, so that temporaries stay in cache."""
     if is_on_host(*arrays):
         return vmap(arrays[0], function, *arrays)
     if len(arrays[0]) == 1:
@@ -237,24 +282,28 @@ def in_turn(function: Callable[..., Any], *arrays: Array) -> Any:
     return _lax().map(lambda row: function(*row), arrays)
 
 
-def for_each(function: Callable[[Any], Any], bank: Sequence[Any]) -> Any:
-    """`in_turn`, over a list of tuples of arrays."""
-    if isinstance(bank[0][0], np.ndarray):
-        return _stacked([function(member) for member in bank])
+def for_each(function: Callable[[Any], Any], batch: Sequence[Any]) -> Any:
+    """Apply `function` to each member of a batch in turn, and return the stacked results.
+
+    Each member is a tuple of arrays, and the members agree in their shapes.
+    """
+    if isinstance(batch[0][0], np.ndarray):
+        return _stacked([function(member) for member in batch])
     jax = importlib.import_module("jax")
-    return _lax().map(function, jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *bank))
+    return _lax().map(function, jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *batch))
 
 
 def constant(array: Array) -> Array:
-    """`lax.stop_gradient`."""
+    """Return the array with no gradient flowing through it, as `lax.stop_gradient` does."""
     return array if is_on_host(array) else _lax().stop_gradient(array)
 
 
 def _stacked(rows: list[Any]) -> Any:
-    """One array, or one tuple of arrays, from a list of them."""
+    """Stack a list of arrays into one array, or a list of tuples into one tuple of arrays."""
     if not isinstance(rows[0], tuple):
         return np.asarray(rows[0])[None] if len(rows) == 1 else np.stack(rows)
     columns = [_stacked(list(column)) for column in zip(*rows, strict=True)]
+    # `_make` keeps the type of a named tuple.
     return getattr(type(rows[0]), "_make", tuple)(columns)
 
 

@@ -21,10 +21,12 @@ _JIT_METHODS = ("trace", "lower", "eval_shape", "clear_cache")
 
 
 def entry_point(check: Callable[..., None] | None = None) -> Callable[[Any], Any]:
-    """Wrap a jitted function so that it checks each call. It stays usable as a jitted one is.
+    """Return a decorator that makes a jitted function check its arguments on every call.
 
-    Args:
-        check: Is called first with the same arguments, to raise if a known value is wrong.
+    The wrapper refuses unknown keywords, deleted arrays, and a forked process in which JAX cannot
+    run. It puts NumPy arrays in native byte order, and keeps `lower` and the other methods of
+    `jit`. `check`, if given, is called first with the same arguments, to raise if a known value is
+    wrong.
     """
 
     def decorate(jitted: Any) -> Any:
@@ -34,10 +36,11 @@ def entry_point(check: Callable[..., None] | None = None) -> Callable[[Any], Any
         @functools.wraps(jitted, updated=())
         def call(*arguments: Any, **keywords: Any) -> Any:
             forks.check_jax_can_run()
-            arguments = tuple(map(_usable, arguments))
-            keywords = {name: _usable(value) for name, value in keywords.items()}
+            arguments = tuple(map(_usable_argument, arguments))
+            keywords = {name: _usable_argument(value) for name, value in keywords.items()}
             if check is not None:
-                signature.bind(*arguments, **keywords)  # A missing argument is not `check`'s fault.
+                # A missing argument must raise here, or the error would name `check`.
+                signature.bind(*arguments, **keywords)
                 check(*arguments, **keywords)
             return jitted(*arguments, **keywords)
 
@@ -48,8 +51,8 @@ def entry_point(check: Callable[..., None] | None = None) -> Callable[[Any], Any
     return decorate
 
 
-def _usable(argument: Any) -> Any:
-    """Return an argument in a byte order that JAX takes, or raise if an array in it is gone."""
+def _usable_argument(argument: Any) -> Any:
+    """Return an argument in a byte order that JAX takes. Raises if it holds a deleted array."""
     if isinstance(argument, np.ndarray):
         return in_native_order(argument)
     for leaf in jax.tree.leaves(argument):

@@ -6,5 +6,5 @@ import numpy as np
 
 
 def squared(values: Any) -> Any:
-    """`abs(values) ** 2` with no square root, and so with a finite gradient at zero."""
+    """Return `abs(values) ** 2` with no square root, and so with a finite gradient at zero."""
     return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values * values

@@ -1,8 +1,10 @@
-"""What lets the pure functions run inside `jax.shard_map`, and on a mesh with explicit axes.
+"""Control flow that also works inside `jax.shard_map`, and on a mesh with explicit axes.
 
-Under `shard_map`, an array's type says which mesh axes it varies over. A loop's state must keep its
-type, and so must the branches of a `switch` agree, but a constant varies over none. So a public
-function first makes all its arguments vary alike, and the loops here do the same to their states.
+Under `shard_map`, an array's type says which mesh axes it *varies* over, meaning that its value may
+differ between the devices along them. A loop's state must keep its type, and the branches of a
+`switch` must agree in theirs. But a constant varies over no axis, so a state that starts as zeros
+would change type at the first step. So a public function first casts all its arguments to vary
+alike, with `on_any_mesh`, and the loops here do the same to their states.
 """
 
 import functools
@@ -18,10 +20,11 @@ State = TypeVar("State")
 
 
 def on_any_mesh(function: Callable[..., State], *arguments: Any) -> State:
-    """`function(*arguments)`, for pytrees of arrays that may be sharded in any way.
+    """Return `function(*arguments)`, for pytrees of arrays that may be sharded in any way.
 
     On explicit axes, every gather and reshape would have to state its result's sharding. So the
-    compiler chooses those, and the results are replicated, but for an axis that `vmap` maps.
+    compiler is left to choose those. The results are replicated, except along an axis that `vmap`
+    maps.
     """
     arguments = _varying(arguments, _axes_of(arguments))
     meshes = [jax.sharding.get_abstract_mesh()]
@@ -37,13 +40,20 @@ def on_any_mesh(function: Callable[..., State], *arguments: Any) -> State:
 def while_loop(
     is_unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
-    """`lax.while_loop`. Some part of the first state must come from the arguments."""
+    """Run `lax.while_loop`, with all of the state cast to vary over the same mesh axes.
+
+    The axes are read from the first state, so some part of it must derive from the arguments that
+    `on_any_mesh` was given.
+    """
     axes = _axes_of(state)
     return lax.while_loop(is_unfinished, lambda s: _varying(step(s), axes), _varying(state, axes))
 
 
 def fori_loop(count: Any, step: Callable[[Any, State], State], state: State) -> State:
-    """`lax.fori_loop` from 0 in int32, with the same condition."""
+    """Run `lax.fori_loop` from 0 with an int32 counter, casting the state as `while_loop` does.
+
+    `count` or some part of the first state must derive from the arguments of `on_any_mesh`.
+    """
     axes = _axes_of((count, state))
     count = np.int32(count) if isinstance(count, int) else count
     return lax.fori_loop(
@@ -52,9 +62,10 @@ def fori_loop(count: Any, step: Callable[[Any, State], State], state: State) -> 
 
 
 def switch(number: jax.Array, branches: Sequence[Callable[[], State]]) -> State:
-    """`lax.switch`. `number` must come from the arguments.
+    """Run `lax.switch`, with each branch's result cast to vary over the mesh axes of `number`.
 
-    So must every array that a branch closes over, if it may be vmapped inside `shard_map`.
+    `number` must derive from the arguments of `on_any_mesh`. So must every array that a branch
+    closes over, if the switch may be vmapped inside `shard_map`.
     """
 
     def run(branch: Callable[[], State]) -> State:
@@ -64,11 +75,13 @@ def switch(number: jax.Array, branches: Sequence[Callable[[], State]]) -> State:
 
 
 def _axes_of(tree: Any) -> frozenset[Any]:
-    """The mesh axes that any leaf varies over."""
+    """Return the mesh axes that any leaf of the tree varies over."""
     return frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(tree)))
 
 
 def _varying(tree: State, axes: frozenset[Any]) -> State:
+    """Return the tree with every leaf cast to vary over at least these mesh axes."""
+
     def cast(leaf: Any) -> Any:
         missing = axes - _axes_of(leaf)
         return lax.pcast(leaf, tuple(sorted(missing)), to="varying") if missing else leaf

@@ -12,20 +12,27 @@ from jaxmatch.errors import InputError
 from jaxmatch.spelling import suggestion
 
 VARIABLE = "JAXMATCH_PLATFORM"
+"""The environment variable that forces the sizes of "cpu" or "accelerator" on any device."""
 
 
 class Platform(NamedTuple):
-    """Sizes of work. Hashable, and part of a program's static arguments.
+    """The sizes of work that suit one type of device. It is part of a program's static arguments.
+
+    A search correlates *probes*, which are pieces of queries, with the Fourier coefficients that
+    the sketch keeps of each block. One *launch* of its program takes several probes and a batch of
+    blocks, and screens those blocks a *group* at a time.
 
     Attributes:
         has_cheap_branches: Whether a branch costs less than the work that it may skip in a tile.
         tile_samples: Samples that are encoded at once. Twice as many are folded at once.
-        group_coefficients: The most coefficients that are screened at once, for one probe.
-        group_blocks: The most blocks in such a group.
-        batch_coefficients: The most coefficients in one launch, which holds at least one group.
-        bank_coefficients: The most coefficients in the probes of one launch.
-        bank_probes: The most probes in one launch.
-        calls_at_once: Like calls, such as preparing one query, that are vmapped into one launch.
+        group_coefficients: The most coefficients in a group, which is screened for one probe.
+        group_blocks: The most blocks in a group.
+        batch_coefficients: The most coefficients in a launch's blocks, though it always takes at
+            least one group.
+        bank_coefficients: The most coefficients in a launch's probes.
+        bank_probes: The most probes in a launch.
+        calls_at_once: Calls of one function and shape, such as preparing a query, that are vmapped
+            into one launch.
         scan_samples: Samples that a dense scan transforms at once, unless a query needs more.
         numpy_seconds: Work that NumPy would finish sooner than this is left to it.
     """
@@ -54,11 +61,14 @@ CPU = Platform(
     scan_samples=2**18,
     numpy_seconds=0.005,
 )
-"""A tile is 128 KiB of float32, to stay in the cache with its temporaries. Transforms vectorise
-across a group, but a larger one leaves the cache. Smaller batches pay more for dispatch, and larger
-ones are mostly padding in a small index. Eight probes share nearly all the cost of unpacking. One
-query's work is under `numpy_seconds`, and compiling it would take seconds. benchmarks/speed.py and
-float_speed.py time all this."""
+"""The sizes for a CPU, which benchmarks/speed.py and float_speed.py time.
+
+- A tile is 128 KiB of float32, to stay in the cache with its temporaries.
+- Transforms vectorise across a group, but a larger group leaves the cache.
+- Smaller batches pay more for dispatch, and larger ones are mostly padding in a small index.
+- Eight probes share nearly all the cost of unpacking the sketch.
+- One query's work is under `numpy_seconds`, and compiling it would take seconds.
+"""
 
 ACCELERATOR = Platform(
     has_cheap_branches=False,
@@ -72,11 +82,12 @@ ACCELERATOR = Platform(
     scan_samples=2**22,
     numpy_seconds=0,
 )
-"""Steps of 16 to 32 MB, which should outlast a wait for the host. They are reasoned, not timed."""
+"""The sizes for a GPU or TPU: steps of 16 to 32 MB, which should outlast a wait for the host. They
+were chosen by reasoning, and have not been timed."""
 
 
 def current(device: Any = None) -> Platform:
-    """The sizes for a device, by default JAX's, unless the environment names others."""
+    """Return the sizes for a device, or for JAX's default one. `VARIABLE` overrides the choice."""
     name = os.environ.get(VARIABLE)
     if name and name not in ("cpu", "accelerator"):
         advice = suggestion(name, ["cpu", "accelerator"])
@@ -91,7 +102,8 @@ def has_x64() -> bool:
 
 
 def default_device() -> Any:
-    """Where JAX puts a new array, on this thread."""
+    """Return the device on which JAX puts a new array, on this thread."""
     jax = importlib.import_module("jax")
     chosen = jax.config.jax_default_device
+    # The setting is a device, a platform's name or None.
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
