@@ -1,4 +1,8 @@
-"""A record's samples, and reading them by range."""
+"""A record's samples, wherever they are kept, and reading them by range.
+
+A record is one sequence that is searched. Its `data` need not be an array: anything with a length,
+a `dtype` and slices will do, such as a reader that decodes a file on demand.
+"""
 
 import dataclasses
 import itertools
@@ -17,7 +21,7 @@ _ALIGNMENT = 64
 
 
 class Source(Protocol):
-    """A record's samples."""
+    """Anything that has a record's samples, and their rate in hertz if that is known."""
 
     @property
     def data(self) -> Any: ...
@@ -27,7 +31,7 @@ class Source(Protocol):
 
 
 class Span(NamedTuple):
-    """A range of a record's stream."""
+    """The range `[start, stop)` of a record's stream, which is the record once it is encoded."""
 
     source: Source
     start: int
@@ -84,12 +88,18 @@ def channels_of(data: Any) -> int:
 
 
 class DeviceArray:
-    """A JAX array of one device, which stays there. Its slices are on the host, in `dtype`."""
+    """A JAX array that stays on its one device, wrapped to serve as a record's data.
+
+    Slicing it gives a NumPy array of `dtype`, and fetches only about that range. It is pickled as
+    its values.
+    """
 
     is_thread_safe = True
 
     def __init__(self, array: Array, dtype: np.dtype) -> None:
-        self.array, self.shape, self.dtype = array, array.shape, dtype
+        self.array = array
+        self.shape = array.shape
+        self.dtype = dtype
         (self.device,) = array.devices()
         self._view = _host_view(array)
 
@@ -105,20 +115,29 @@ class DeviceArray:
         if self.array.is_deleted():
             raise DeletedArrayError
         start, stop, _ = span.indices(len(self))
-        runner, count = Runner(self.device), max(stop - start, 0)
+        count = max(stop - start, 0)
+        runner = Runner(self.device)
+        # A padded length is cut, so that slices of many lengths share a few compiled programs.
         rows = runner.cut(self.array, start, runner.padded_length(max(count, 1)), 0)
         return np.asarray(rows, self.dtype)[:count]
 
 
 def _host_view(array: Array) -> np.ndarray | None:
-    """A CPU's array in NumPy. It costs nothing, and lasts if the array is deleted or donated."""
+    """Return a NumPy view of a JAX array that is on a CPU, or None for any other device.
+
+    The view costs nothing, and stays valid if the array is deleted or donated.
+    """
     return np.asarray(array) if next(iter(array.devices())).platform == "cpu" else None
 
 
 def on_device(
     data: Any, runner: Runner, suits: Callable[[np.dtype], bool] = lambda _: True
 ) -> Array | None:
-    """Return the JAX array behind `data`, if it lies where this runner works and its type suits."""
+    """Return the JAX array behind `data`, or None if the runner cannot use it where it lies.
+
+    It must be on the runner's device, have a dtype that `suits` accepts, and not have been deleted.
+    Inside a trace, `data` is itself the array.
+    """
     if runner is TRACING:
         return data
     is_there = isinstance(data, DeviceArray) and data.device == runner.device
@@ -126,13 +145,13 @@ def on_device(
 
 
 def check_same_channels(counts: Iterable[int]) -> None:
-    """Raise unless these counts of records' channels are all the same."""
+    """Raise InputError unless these channel counts, one for each record, are all the same."""
     if len(distinct := sorted(set(counts))) > 1:
         raise InputError(f"the records must have as many channels each, not {distinct}")
 
 
 def is_single(dtype: np.dtype) -> bool:
-    """Whether single precision holds every value of this type."""
+    """Return whether single precision holds every value of this type."""
     return np.result_type(dtype, np.float32) in (np.float32, np.complex64)
 
 
@@ -141,7 +160,7 @@ class Passage(NamedTuple):
 
     Attributes:
         samples: `(n,)` or `(n, channels)`.
-        origin: The position of the first.
+        origin: The position of the first sample in the record.
     """
 
     samples: Array
@@ -149,18 +168,27 @@ class Passage(NamedTuple):
 
     @classmethod
     def of(cls, runner: Runner, data: Any, start: int, stop: int) -> "Passage":
-        """One that holds all that the data has of `[start, stop)`."""
+        """Return a passage that holds whatever part of `[start, stop)` lies within the data.
+
+        Data on the runner's device is used whole, with no copy. Any other is read into NumPy.
+        """
         if (array := on_device(data, runner)) is not None:
             return cls(array, 0)
         return cls(read(data, max(start, 0), min(stop, len(data))), max(start, 0))
 
     def cut(self, runner: Runner, start: int, count: int) -> Array:
-        """`count` samples from a position in the record. Beyond its ends, the last is repeated."""
+        """Return `count` samples from position `start` of the record, where the runner works.
+
+        Positions beyond either end of the passage get its last sample.
+        """
         return runner.cut(self.samples, start - self.origin, count, None)
 
 
 def aligned_empty(length: int, dtype: np.dtype, make: Any = np.empty) -> np.ndarray:
-    """A `(length,)` buffer from `make`, which XLA's CPU backend can use without copying it."""
+    """Return a `(length,)` buffer that XLA's CPU backend can use without copying it.
+
+    `make` allocates the memory: pass `np.zeros` to have it cleared.
+    """
     size = length * dtype.itemsize
     memory = make(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
@@ -168,7 +196,7 @@ def aligned_empty(length: int, dtype: np.dtype, make: Any = np.empty) -> np.ndar
 
 
 def read(data: Any, start: int, stop: int) -> np.ndarray:
-    """`data[start:stop]` as an array, in native byte order. The range must lie within the data."""
+    """Return `data[start:stop]` in NumPy, in native byte order. The range must lie in the data."""
     values = np.asarray(data[start:stop])
     if len(values) != stop - start:
         raise InputError(
@@ -178,7 +206,7 @@ def read(data: Any, start: int, stop: int) -> np.ndarray:
 
 
 def read_padded(data: Any, start: int, stop: int, dtype: np.dtype | type) -> np.ndarray:
-    """`data[start:stop]` as a float `dtype`, with NaN outside the data. It may be a view."""
+    """Return `data[start:stop]` as a float `dtype`, with NaN outside the data. It may be a view."""
     low, high = (min(max(bound, 0), len(data)) for bound in (start, stop))
     inside = read(data, low, high)
     if len(inside) == stop - start:
@@ -191,26 +219,33 @@ def read_padded(data: Any, start: int, stop: int, dtype: np.dtype | type) -> np.
 
 
 def pieces(length: int, longest: int) -> list[slice]:
-    """The fewest equal pieces of at most `longest` that make up `length`."""
+    """Split `length` into the fewest nearly equal slices that are at most `longest` each."""
     edges = piece_edges(np.int64(length), -(-length // longest)).tolist()
     return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
 def piece_edges(length: Array, count: int) -> Array:
-    """`(count + 1,)`: where each of so many equal pieces starts, and where the last stops."""
+    """Return the `(count + 1,)` edges that split `length` into `count` nearly equal pieces.
+
+    The first `length % count` pieces are longer by one. `length` is a NumPy or JAX integer scalar.
+    """
     numbers = namespace(length).arange(count + 1, dtype=length.dtype)
     return length // count * numbers + namespace(length).minimum(numbers, length % count)
 
 
 def cut_into_pieces(values: Array, length: Array, count: int, row: int = 1) -> Array:
-    """`(count, longest)`: the first `length` of `(n,)` values in equal, zero-padded pieces.
+    """Split the first `length` of `(n,)` values into `count` nearly equal, zero-padded pieces.
 
-    They are cut only at multiples of `row`.
+    The result is `(count, longest)`, where `longest` depends on n alone, so `length` may be traced.
+    Cuts fall only at multiples of `row`, the values in one vector of a sequence. A single piece is
+    `values` as it is, so whatever lies past `length` should already be zero.
     """
     if count == 1:
         return values[None]
-    edges, longest = row * piece_edges(length // row, count), row * -(-len(values) // (row * count))
-    values, places = arrays.padded(values, 0, longest), np.arange(longest, dtype=np.int32)
+    edges = row * piece_edges(length // row, count)
+    longest = row * -(-len(values) // (row * count))
+    values = arrays.padded(values, 0, longest)  # Otherwise `cut` could clamp a piece's start.
+    places = np.arange(longest, dtype=np.int32)
 
     def piece(start: Array, stop: Array) -> Array:
         return arrays.cut(values, start, longest) * (places < stop - start)
