@@ -1,4 +1,10 @@
-"""Compaction: sketch again what is scattered or partly removed, as far as its data is at hand."""
+"""Compaction: merging an index's small segments, and dropping what removed records left in them.
+
+Each addition makes a segment, and a removed record is only marked: it stays in its segment's
+sketch. Compaction sketches the *live* records, those not removed, again in fewer segments. That
+needs their data to be *available*, in an intact file or an array in memory. Where it is not, the
+old sketch is kept, and only blocks that hold no live record can be cut out of it.
+"""
 
 import dataclasses
 import itertools
@@ -15,96 +21,127 @@ from jaxmatch.index.segment import Segment, Stream
 from jaxmatch.index.sources import Entry, SourceFile, lost_files
 from jaxmatch.index.state import IndexState
 
-_MOST_BYTES, _MOST_FILES = 2**28, 2**14
-"""The most bytes of sketch, and the most files, that are rebuilt as one segment. They bound the
-memory that compaction needs; lower limits leave more segments."""
+_MAX_SEGMENT_BYTES = 2**28
+"""The most bytes of sketch that are rebuilt as one segment. It bounds the memory that compaction
+needs; a lower limit leaves more segments."""
 
-_LONG_GAP_BLOCKS = 8
+_MAX_SEGMENT_FILES = 2**14
+"""The most files that are rebuilt as one segment, for the same reason."""
+
+_LARGE_SEGMENT_BYTES = _MAX_SEGMENT_BYTES // 4
+"""Bytes of sketch from which a segment with nothing removed is not merged with its neighbours."""
+
+_MAX_KEPT_GAP_BLOCKS = 8
 """Blocks of removed records, between two kept ones, above which the segment is cut there. A shorter
 gap saves less than one more segment costs each search."""
 
 
 class _Portion(NamedTuple):
-    """Part of the index: rebuilt if all its data is at hand, and otherwise kept."""
+    """A part of the index, and whether to sketch it again from its data or to keep its sketch."""
 
     segment: Segment
-    is_at_hand: bool
+    is_rebuildable: bool
 
 
 def compacted(state: IndexState, devices: Devices) -> Iterator[Segment]:
-    """The segments of the compact index, in order. Those that cannot gain are the same objects."""
+    """Yield the compacted index's segments in order. One that cannot gain is yielded as it is."""
     if not state.entries:
         yield _emptied(state.segments[0], devices)
         return
     lost = lost_files(state.files, "Their records are kept as they are")
-    runs = joining.joinable_groups(state.segments, _MOST_BYTES)
-    portions = (portion for run in runs for portion in _portions(run, lost, devices))
-    for is_at_hand, stretch in itertools.groupby(portions, lambda portion: portion.is_at_hand):
+    groups = joining.joinable_groups(state.segments, _MAX_SEGMENT_BYTES)
+    portions = (portion for group in groups for portion in _portions(group, lost, devices))
+    for is_rebuildable, stretch in itertools.groupby(portions, lambda part: part.is_rebuildable):
         segments = (portion.segment for portion in stretch)
-        if is_at_hand:
-            for group in _groups(segments):
+        if is_rebuildable:
+            for group in _mergeable_groups(segments):
                 yield from _rebuilt(group, state, devices)
         else:
             yield from segments
 
 
-def _portions(run: list[Segment], lost: set[SourceFile], devices: Devices) -> Iterator[_Portion]:
-    """Cut segments that continue one another into portions to rebuild and portions to keep.
+def _portions(group: list[Segment], lost: set[SourceFile], devices: Devices) -> Iterator[_Portion]:
+    """Split a group of segments that continue one another into portions to rebuild or to keep.
 
-    Those to keep lose the blocks that hold only removed records, where that pays.
+    If all the data is available, each segment is a portion to rebuild. Otherwise the group is
+    joined, and cut where availability changes and at each long stretch of removed records, which is
+    dropped. With several hosts, such a group is kept as it is.
     """
-    live = [entry for segment in run for entry in segment.stream.live]
-    at_hand = np.array([e.file not in lost if e.file else e.array is not None for e in live], bool)
-    is_all_at_hand = all(devices.gather(bool(at_hand.all())))
-    # Joining and cutting would move rows from one host to another.
-    if is_all_at_hand or devices.hosts > 1:
-        yield from (_Portion(segment, is_all_at_hand) for segment in run)
+    live = [entry for segment in group for entry in segment.stream.live]
+    rebuildable = np.array([_is_available(entry, lost) for entry in live], bool)
+    is_all_available = all(devices.gather(bool(rebuildable.all())))
+    # With several hosts, joining and cutting would move packed sketches from one to another.
+    if is_all_available or devices.hosts > 1:
+        yield from (_Portion(segment, is_all_available) for segment in group)
         return
-    whole, entries = joining.joined(run), _with_keys(run)
-    starts, numbers = whole.stream.starts, np.array(whole.stream.live_numbers)
-    gaps = starts[numbers[1:]] - starts[numbers[:-1] + 1]
-    # Cutting around a lost record costs a block or so, which the removed ones must repay.
-    if gaps.sum() <= whole.layout.hop * np.count_nonzero(np.diff(at_hand)):
-        at_hand[:] = False
-    cuts = np.flatnonzero(np.diff(at_hand) | (gaps > _LONG_GAP_BLOCKS * whole.layout.hop)) + 1
-    for first, part in zip([0, *cuts], np.split(numbers, cuts), strict=True):
-        low, high = int(part[0]), int(part[-1]) + 1
-        is_unchanged = len(run) == 1 and high - low == len(entries)
+    whole = joining.joined(group)
+    entries = _with_keys(group)
+    starts, hop = whole.stream.starts, whole.layout.hop
+    live_numbers = np.array(whole.stream.live_numbers)
+    # The length of the removed records between each live record and the next.
+    gaps = starts[live_numbers[1:]] - starts[live_numbers[:-1] + 1]
+    # Cutting around an unavailable record costs a block or so, which the removed ones must repay.
+    if gaps.sum() <= hop * np.count_nonzero(np.diff(rebuildable)):
+        rebuildable[:] = False
+    cuts = np.flatnonzero(np.diff(rebuildable) | (gaps > _MAX_KEPT_GAP_BLOCKS * hop)) + 1
+    for first, numbers in zip([0, *cuts], np.split(live_numbers, cuts), strict=True):
+        low, high = int(numbers[0]), int(numbers[-1]) + 1
+        is_unchanged = len(group) == 1 and high - low == len(entries)
         segment = whole if is_unchanged else _excerpt(whole, entries, low, high)
-        yield _Portion(segment, bool(at_hand[first]))
+        yield _Portion(segment, bool(rebuildable[first]))
+
+
+def _is_available(entry: Entry, lost: set[SourceFile]) -> bool:
+    """Return whether a record's data can still be read, from its file or its array."""
+    return entry.file not in lost if entry.file else entry.array is not None
 
 
 def _excerpt(whole: Segment, entries: list[Entry], low: int, high: int) -> Segment:
-    """The records from `low` to `high`, with just the blocks that hold them. It needs no data."""
-    layout, start = whole.layout, int(whole.stream.starts[low])
-    # A clip that overhangs a record's start is seen a little before it.
-    block = min(max(start - layout.overlap, 0) // layout.hop, layout.blocks - 1)
-    kept = [_blank(entry) if entry.removed else entry for entry in entries[low:high]]
-    stream = Stream(kept, whole.encoder.stream_length, start - block * layout.hop)
-    cut = layout._replace(stream_length=len(stream))
-    if block + cut.open_ended().blocks <= layout.blocks:
-        cut = cut.open_ended()
-    rows, is_cut = whole.rows[block : block + cut.blocks], whole.is_cut or high < len(entries)
-    return Segment(uuid.uuid4().hex, stream, whole.encoder, cut, whole.plan, rows, is_cut=is_cut)
+    """Return a segment of `entries[low:high]`, with only the blocks of `whole` that hold them.
+
+    `entries` are the records of `whole`. Its packed sketch is sliced, so no data is needed.
+    """
+    layout = whole.layout
+    start = int(whole.stream.starts[low])
+    # A match that overhangs a record's start is seen a little before it.
+    first_block = min(max(start - layout.overlap, 0) // layout.hop, layout.blocks - 1)
+    kept = [_placeholder(entry) if entry.removed else entry for entry in entries[low:high]]
+    stream = Stream(kept, whole.encoder.stream_length, start - first_block * layout.hop)
+    new_layout = layout._replace(stream_length=len(stream))
+    if first_block + new_layout.open_ended().blocks <= layout.blocks:
+        new_layout = new_layout.open_ended()
+    packed = whole.rows[first_block : first_block + new_layout.blocks]
+    is_cut = whole.is_cut or high < len(entries)
+    name = uuid.uuid4().hex
+    return Segment(name, stream, whole.encoder, new_layout, whole.plan, packed, is_cut=is_cut)
 
 
-def _groups(segments: Iterable[Segment]) -> Iterator[list[Segment]]:
-    """Neighbours that one encoder can take. A large segment with nothing removed stays alone."""
+def _mergeable_groups(segments: Iterable[Segment]) -> Iterator[list[Segment]]:
+    """Yield groups of neighbouring segments that can be rebuilt as one, within the size limits.
+
+    Segments that have no live record are left out.
+    """
     group: list[Segment] = []
     size = files = 0
     for segment in (segment for segment in segments if segment.stream.live):
-        size, files = size + segment.nbytes, files + len(segment.stream.files)
-        is_full = size > _MOST_BYTES or files > _MOST_FILES
-        if group and (is_full or not _go_together(group[0], segment)):
+        size += segment.nbytes
+        files += len(segment.stream.files)
+        is_full = size > _MAX_SEGMENT_BYTES or files > _MAX_SEGMENT_FILES
+        if group and (is_full or not _can_merge(group[0], segment)):
             yield group
-            group, size, files = [], segment.nbytes, len(segment.stream.files)
+            group = []
+            size, files = segment.nbytes, len(segment.stream.files)
         group.append(segment)
     if group:
         yield group
 
 
-def _go_together(first: Segment, other: Segment) -> bool:
-    if any(part.stream.is_whole and part.nbytes >= _MOST_BYTES // 4 for part in (first, other)):
+def _can_merge(first: Segment, other: Segment) -> bool:
+    """Return whether the encoder of either segment can take the other's live records.
+
+    A large segment with nothing removed is never merged.
+    """
+    if any(part.stream.is_whole and part.nbytes >= _LARGE_SEGMENT_BYTES for part in (first, other)):
         return False
     return (
         first.encoder == other.encoder
@@ -114,7 +151,10 @@ def _go_together(first: Segment, other: Segment) -> bool:
 
 
 def _rebuilt(group: list[Segment], state: IndexState, devices: Devices) -> list[Segment]:
-    """The group's remaining records, sketched anew; or the group itself if it is compact."""
+    """Return new segments of the group's live records, or the group itself if it is compact.
+
+    Raises InputError if a file changed or vanished while it was being sketched.
+    """
     first = group[0]
     if len(group) == 1 and first.stream.is_whole and not (first.stream.origin or first.is_cut):
         return group
@@ -128,24 +168,23 @@ def _rebuilt(group: list[Segment], state: IndexState, devices: Devices) -> list[
 
 
 def _emptied(segment: Segment, devices: Devices) -> Segment:
-    """What stands for an index of no records: a plan, and one block of nothing."""
+    """Return the segment that stands for an index of no records: the plan, and a block of zeros."""
     if not len(segment.stream):
         return segment
-    entry = dataclasses.replace(_blank(segment.stream.entries[0]), length=0)
-    stream, layout = (
-        Stream([entry], segment.encoder.stream_length),
-        segment.layout._replace(stream_length=0),
-    )
-    held, name = devices.held(1), devices.gather(uuid.uuid4().hex)[0]
-    rows = np.zeros((len(held), segment.rows.shape[1]), np.int8)
-    return Segment(name, stream, segment.encoder, layout, segment.plan, rows, held.start)
+    entry = dataclasses.replace(_placeholder(segment.stream.entries[0]), length=0)
+    stream = Stream([entry], segment.encoder.stream_length)
+    layout = segment.layout._replace(stream_length=0)
+    held = devices.held(1)
+    name = devices.gather(uuid.uuid4().hex)[0]  # All hosts take the first one's.
+    packed = np.zeros((len(held), segment.rows.shape[1]), np.int8)
+    return Segment(name, stream, segment.encoder, layout, segment.plan, packed, held.start)
 
 
-def _with_keys(run: list[Segment]) -> list[Entry]:
-    """The segments' records, each with its key written in so that it survives a move."""
-    return [dataclasses.replace(entry, key=key) for part in run for key, entry in part.keyed()]
+def _with_keys(group: list[Segment]) -> list[Entry]:
+    """Return the segments' records, each with its key stored, to keep it in another segment."""
+    return [dataclasses.replace(entry, key=key) for part in group for key, entry in part.keyed()]
 
 
-def _blank(entry: Entry) -> Entry:
-    """A placeholder for a removed record: only its length is needed, to place those after it."""
+def _placeholder(entry: Entry) -> Entry:
+    """Return a stand-in for a removed record. It keeps the length, which places later records."""
     return Entry("", entry.length, entry.sample_rate, removed=True)

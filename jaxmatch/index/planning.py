@@ -1,4 +1,9 @@
-"""Planning a segment: fit an encoder to its records, cut it into blocks, and size their sketch."""
+"""Planning a segment: fit an encoder to its records, cut it into blocks, and size their sketch.
+
+The encoder turns the records into one stream, and is fitted to a few short stretches of them.
+Fitting also gives the score that a match should have in that stream. The plan, which says what
+Fourier coefficients each block's sketch keeps, is sized to find a match of that score.
+"""
 
 import dataclasses
 import itertools
@@ -19,24 +24,25 @@ from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind, kind_named
 from jaxmatch.kinds.encoder import Encoder
 
-_SAMPLES = 16
+_FITTED_STRETCHES = 16
 """About how many stretches of the data an encoder is fitted to. More represent varied data better,
 and each costs a read."""
 
-_LONGEST_SAMPLE = 2**14
+_MAX_STRETCH_SAMPLES = 2**14
 """Samples in the longest stretch, which bounds what planning reads for a long query."""
 
-_MOST_VALUES = 2**20
-"""The same bound over all channels, for rows that are wider than a signal's."""
+_MAX_STRETCH_VALUES = 2**20
+"""Values in the longest stretch, over all channels. It bounds what is read of wide vectors."""
 
-_SHORTEST_SAMPLE = 256
+_MIN_STRETCH_SAMPLES = 256
 """Samples in the shortest stretch, since a shorter one says little of the data's spectrum."""
 
 
 def runs_of_one_sort(entries: list[Entry], kind: Kind) -> list[list[Entry]]:
-    """Return the records in order, cut wherever text meets bytes, or real meets complex.
+    """Split the records, in order, wherever text meets bytes or real meets complex.
 
-    Each run gets a segment of its own, so that every record is searched as it would be alone.
+    Each group gets a segment of its own, so that every record is searched as it would be alone.
+    Raises InputError if the records differ in channels, unless they are sound.
     """
     if kind.takes.max_channels and not kind.takes.is_sound:
         check_same_channels(channels_of(entry.data) for entry in entries)
@@ -48,7 +54,8 @@ def plan_segment(
 ) -> Segment:
     """Return a segment for these records, with everything but its sketch.
 
-    If they are only a `share` of a build, its blocks are as long as the whole build's would be.
+    If they are only the fraction `share` of a build, its blocks are as long as the whole build's
+    would be. All hosts must call this together.
     """
     kind = kind_named(settings.kind)
     samples = samples_of(entries, kind, settings.query_length, devices)
@@ -72,13 +79,19 @@ def plan_segment(
 def plan_for(
     layout: Layout, query_length: int, settings: Settings, encoder: Encoder, score: float
 ) -> Plan:
-    """The plan of each block, for queries of this many stream samples and a fitted score."""
-    gain, width = settings.sample_gain, encoder.metric.row_width
+    """Return the plan of each block, for queries of `query_length` samples of the stream.
+
+    `score` is a match's expected score, from `Encoder.fit`. The plan is sized for the share of it
+    that is the metric's `headroom`, unless the settings fix the sketch's size with `sample_gain`.
+    """
+    gain = settings.sample_gain
+    width = encoder.metric.row_width  # `make_plan` counts in vectors of this many samples.
     plan = make_plan(
         layout.block_length // width,
         query_length // width,
         min_score=score * encoder.metric.sizing.headroom if gain is None else score,
         miss_rate=settings.miss_rate,
+        # Blocks overlap, so each needs a higher gain than the whole stream is to have.
         sample_gain=None if gain is None else gain * layout.block_length / layout.hop,
         seed=settings.seed,
         stages=settings.stages,
@@ -86,8 +99,9 @@ def plan_for(
         geometry=settings.geometry,
         channels=width,
     )
-    shape = gain, settings.stages, settings.branches, settings.geometry
-    if encoder.metric.sizing.has_screening_stage and shape == (None, None, None, "smooth"):
+    # A screening stage changes the plan's size and shape, so not if the caller has chosen either.
+    choices = (gain, settings.stages, settings.branches, settings.geometry)
+    if encoder.metric.sizing.has_screening_stage and choices == (None, None, None, "smooth"):
         plan = with_screening_stage(plan, settings.seed, encoder.metric.decimation)
     return flat_plan(plan)
 
@@ -103,10 +117,10 @@ def samples_of(
     layout = Layout.choose(len(stream), query_length, kind.metric.sizing, 1)
     held = devices.held(layout.blocks)
     start, stop = held.start * layout.hop, min(held.stop * layout.hop, len(stream))
-    size = min(max(query_length, _SHORTEST_SAMPLE), _LONGEST_SAMPLE)
-    size = min(size, _MOST_VALUES // kind.takes.width(entries[0].data))
-    for first in range(start, stop, max(size, (stop - start) // _SAMPLES)):
-        # A short stretch at the end would look less white than the data is.
+    size = min(max(query_length, _MIN_STRETCH_SAMPLES), _MAX_STRETCH_SAMPLES)
+    size = min(size, _MAX_STRETCH_VALUES // kind.takes.width(entries[0].data))
+    for first in range(start, stop, max(size, (stop - start) // _FITTED_STRETCHES)):
+        # The last stretch is moved back to be whole: a short one would look less white than it is.
         spans = list(stream.spans(max(min(first, stop - size), start), min(first + size, stop)))
         if kind.takes.is_sound:
             spans = spans[:1]  # Recordings differ in rate and channels, so they cannot be joined.
@@ -116,6 +130,7 @@ def samples_of(
             read(entry.data, int(low * scale), min(math.ceil(high * scale), entry.length))
             for entry, low, high in spans
         ]
+        # One channel may be `(n,)` in one record and `(n, 1)` in the next.
         if any(part.ndim > 1 for part in parts):
             parts = [part[:, None] if part.ndim == 1 else part for part in parts]
         yield Entry("", sum(map(len, parts)), rate, array=np.concatenate(parts))

@@ -1,4 +1,8 @@
-"""A segment: the records of one `build` or `add`, laid end to end in one stream, and its sketch."""
+"""A segment: the records of one `build` or `add`, laid end to end in one stream, and its sketch.
+
+The stream is cut into overlapping blocks, and the sketch is a few Fourier coefficients of each,
+which the plan chooses. A removed record stays in the stream and the sketch; the others are *live*.
+"""
 
 import dataclasses
 import functools
@@ -42,6 +46,7 @@ class Stream:
 
     @property
     def origin(self) -> int:
+        """Where the first record begins. It is above 0 if the first block starts before it."""
         return int(self.starts[0])
 
     @functools.cached_property
@@ -61,12 +66,12 @@ class Stream:
 
     @functools.cached_property
     def lacks_arrays(self) -> bool:
-        """Whether a record came from an array that is no longer at hand."""
+        """Whether a live record came from an array that is no longer available."""
         return any(entry.file is None and entry.array is None for entry in self.live)
 
     @functools.cached_property
     def has_device_data(self) -> bool:
-        """Whether a record is a JAX array."""
+        """Whether any live record is a JAX array."""
         return any(isinstance(entry.array, DeviceArray) for entry in self.live)
 
     @functools.cached_property
@@ -92,11 +97,14 @@ class Stream:
         ]
 
     def record_at(self, positions: np.ndarray | int) -> np.ndarray:
-        """The record that holds each stream position, or the nearest one."""
+        """Return the number of the record that holds each stream position, or of the nearest."""
         return np.clip(np.searchsorted(self.starts, positions, "right"), 1, len(self.entries)) - 1
 
     def spans(self, start: int, stop: int) -> Iterator[tuple[Entry, int, int]]:
-        """Each record that `[start, stop)` reaches into, with the range within that record."""
+        """Yield `(record, start, stop)` for each record that this range of the stream overlaps.
+
+        The yielded range counts from that record's own start. Removed records are included.
+        """
         for number in range(self.record_at(start), self.record_at(stop - 1) + 1):
             first, end = int(self.starts[number]), int(self.starts[number + 1])
             if max(start, first) < min(stop, end):
@@ -110,14 +118,14 @@ class Segment:
     Attributes:
         name: 32 random hex digits. Segments of one name have the same sketch.
         stream: The records.
-        encoder: Fitted to these records.
+        encoder: Turns the records into the stream.
         layout: How the stream is cut into blocks.
-        plan: Of every block.
-        rows: int8 `(blocks held, row bytes)`: each block's quantized sketch. None if the records
-            are only to be scanned, or the sketch was left on disk. It may be a lazy array, which
-            has `shape`, and takes a slice or an array of row numbers.
+        plan: Which coefficients are kept, the same for every block.
+        rows: The packed sketch of each block, int8 `(blocks held, bytes per block)`. None if the
+            records are only to be scanned, or the sketch was left on disk. It may be a lazy array,
+            which has `shape`, and takes a slice or an array of block numbers.
         first_block: The first block that this process holds; 0 unless there are several hosts.
-        follows: The segment whose stream this one continues, so that the two can share blocks.
+        follows: The name of the segment whose stream this one continues, so that they share blocks.
         is_cut: Whether it was cut from a longer one, so that its end blocks hold other data too.
     """
 
@@ -133,31 +141,37 @@ class Segment:
 
     @property
     def coefficients(self) -> int:
-        """Complex coefficients for each block."""
+        """The number of complex coefficients in each block's sketch."""
         return coefficient_count(self.plan, self.encoder.is_complex)
 
     @property
     def nbytes(self) -> int:
-        """The sketch's size, over all hosts."""
+        """The packed sketch's size in bytes, over all hosts."""
         return self.layout.blocks * row_bytes(self.coefficients)
 
     def noise_excess(self, blocks: np.ndarray, probe_length: int) -> np.ndarray:
-        """For each of these blocks, a score's true noise over the noise measured in its bins.
+        """Return, for each block, the ratio of a score's true noise to that measured in its bins.
 
-        The measurement takes the stages to be independent, but all of them share a position's own
-        chance correlation. That counts where few positions share a bin, as in a nearly empty block.
+        A position's score combines its bin in each stage, and the measurement takes the stages to
+        be independent. But all of them share that position's own chance correlation with the probe.
+        With n positions to a bin, and d real numbers in a position's bins over all stages, the
+        ratio of the standard deviations is `sqrt(1 + (d - 1) / n)`. It counts where n is small, as
+        in a nearly empty block.
         """
-        plan, starts = self.plan, blocks * self.layout.hop
-        filled = np.minimum(starts + plan.length, len(self.stream))
-        filled = np.maximum(filled - np.maximum(starts, self.stream.origin), 0)
-        sharing = (filled + probe_length) / np.mean(plan.stage_lengths)
+        plan = self.plan
+        starts = blocks * self.layout.hop
+        data_stops = np.minimum(starts + plan.length, len(self.stream))
+        data_lengths = np.maximum(data_stops - np.maximum(starts, self.stream.origin), 0)
+        positions_per_bin = (data_lengths + probe_length) / np.mean(plan.stage_lengths)
         dimensions = bin_dimensions(plan.branches, self.encoder.is_complex)
-        return np.sqrt(1 + (dimensions * plan.stages - 1) / sharing)
+        return np.sqrt(1 + (dimensions * plan.stages - 1) / positions_per_bin)
 
     def blocks_lacking(self, channels: np.ndarray, window: int) -> np.ndarray:
-        """int64 `(n,)`: the blocks where a window may begin in which one of `channels` is dead.
+        """Return the blocks in which a window may begin that overlaps a dropout of these channels.
 
-        `channels` is bool `(channels,)`. `window` counts stream samples.
+        A dropout is a stretch in which a channel is dead. `channels` is a bool mask, `(channels,)`,
+        and `window` is a length in stream samples. The result is sorted block numbers, int64
+        `(n,)`.
         """
         bits = sum(1 << int(channel) for channel in np.flatnonzero(channels))
         hop, last = self.layout.hop, self.layout.blocks - 1
@@ -169,16 +183,16 @@ class Segment:
         return np.unique(np.concatenate([np.empty(0, np.int64), *ranges]))
 
     def keyed(self) -> Iterator[tuple[Key, Entry]]:
-        """Each record, with the key that it has in every state of the index."""
+        """Yield `(key, record)` for each record. A key is the same in every state of the index."""
         for number, entry in enumerate(self.stream.entries):
             yield entry.key or (self.name, number), entry
 
     def without_rows(self) -> "Segment":
-        """This segment without its sketch, whose memory can then be freed."""
+        """Return this segment without its packed sketch, whose memory can then be freed."""
         return dataclasses.replace(self, rows=None)
 
     def with_entries(self, entries: list[Entry]) -> "Segment":
-        """The same sketch, of records that have been renamed, moved or removed."""
+        """Return a segment of the same sketch, whose records were renamed, moved or removed."""
         if entries == self.stream.entries:
             return self
         return dataclasses.replace(

@@ -1,4 +1,7 @@
-"""What an index was asked to find. Indexes merge if, and only if, these agree."""
+"""An index's settings, and the layout of its blocks.
+
+The settings say what the index was asked to find. Indexes merge if, and only if, theirs agree.
+"""
 
 import dataclasses
 import math
@@ -19,13 +22,17 @@ MAX_BLOCK_LENGTH = 2**27
 """Samples in a block: 512 MiB of float32. A block is held whole while it is sketched, so this
 bounds a build's memory."""
 
-_USUAL_SHORTEST_BLOCK = 2**18
+_MIN_USUAL_BLOCK_LENGTH = 2**18
 """Samples in the shortest block of a long stream. With shorter ones, a short query's search would
 spend its time on the fixed cost of each block."""
 
-_SHORTEST_BLOCK, _FEWEST_QUERIES_A_BLOCK = 2**15, 16
-"""How far a short stream's block may shrink, in samples and in query lengths. Each new length is a
-new plan to compile, and at 16 query lengths the overlap is already an eighth of the block."""
+_MIN_BLOCK_LENGTH = 2**15
+"""Samples below which a short stream's block is not halved. Each new length is a new plan to
+compile."""
+
+_MIN_QUERIES_PER_BLOCK = 16
+"""Query lengths below which a short stream's block is not halved. At 16, the overlap is already an
+eighth of the block."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +61,7 @@ class Settings:
         return kind_named(self.kind).takes.as_argument(self.query_length)
 
     def named(self) -> dict[str, Any]:
-        """The settings under the names that callers know them by."""
+        """Return the settings as a dict, with `threshold` named `mismatch_rate` or `min_score`."""
         names = {"threshold": kind_named(self.kind).metric.threshold_name}
         return {names.get(name, name): value for name, value in dataclasses.asdict(self).items()}
 
@@ -64,7 +71,11 @@ PLAN_OPTIONS = tuple(field.name for field in dataclasses.fields(Settings)[3:])
 
 
 class Layout(NamedTuple):
-    """How a stream is cut into blocks. Any stretch of up to `overlap` lies whole in one of them."""
+    """How a stream is cut into overlapping blocks. All lengths are in samples of the stream.
+
+    Block k starts at `k * hop`. Any stretch of up to `overlap` lies whole in one block. A match in
+    an overlap may be seen by two blocks, so each position is *owned* by just one, which reports it.
+    """
 
     stream_length: int
     block_length: int
@@ -74,19 +85,24 @@ class Layout(NamedTuple):
     def choose(
         cls, stream_length: int, query_length: int, sizing: Sizing, channels: int
     ) -> "Layout":
-        """Blocks of as many queries as suit the metric; halved while a short stream fits."""
-        wanted = max(sizing.queries_per_block * query_length, _USUAL_SHORTEST_BLOCK)
+        """Return the layout for a stream of this length, and queries of `query_length` or more.
+
+        A block is as many queries long as suits the metric, within limits. For a short stream it is
+        halved for as long as the stream still fits.
+        """
+        wanted = max(sizing.queries_per_block * query_length, _MIN_USUAL_BLOCK_LENGTH)
         block_length = min(wanted, MAX_BLOCK_LENGTH)
-        shortest = max(stream_length, _FEWEST_QUERIES_A_BLOCK * query_length, _SHORTEST_BLOCK)
+        shortest = max(stream_length, _MIN_QUERIES_PER_BLOCK * query_length, _MIN_BLOCK_LENGTH)
         while block_length // 2 >= shortest:
             block_length //= 2
         # A longer query is cut into pieces of one to two query lengths.
         overlap = 2 * query_length
         # Every block begins with the first of the channels that a stream interleaves.
-        return cls(stream_length, block_length - (block_length - overlap) % channels, overlap)
+        block_length -= (block_length - overlap) % channels
+        return cls(stream_length, block_length, overlap)
 
     def open_ended(self) -> "Layout":
-        """This layout, with one more block if the stream ends in the last one's overlap.
+        """Return this layout, with one more block if the stream ends in the last one's overlap.
 
         Another stream can then continue this one, since no block that they share is missing.
         """
@@ -96,21 +112,29 @@ class Layout(NamedTuple):
 
     @property
     def hop(self) -> int:
+        """The distance between the starts of neighbouring blocks."""
         return self.block_length - self.overlap
 
     @property
     def blocks(self) -> int:
+        """The number of blocks that cover the stream, which is at least one."""
         return max(1, -(-(self.stream_length - self.overlap) // self.hop))
 
     def owned(self, block: int) -> tuple[int, int]:
-        """The half-open range of stream positions that `block` answers for."""
+        """Return the half-open range of stream positions at which `block` reports matches.
+
+        That is its first `hop` positions. The last block's range runs to the stream's end, and the
+        first block's begins before 0, for a match that overhangs the start.
+        """
         start = block * self.hop if block else -self.overlap
-        return start, self.stream_length if block == self.blocks - 1 else (block + 1) * self.hop
+        stop = self.stream_length if block == self.blocks - 1 else (block + 1) * self.hop
+        return start, stop
 
     def is_own(self, block: Any, positions: Any, slack: int) -> Any:
-        """Which JAX or NumPy positions within a block it answers for, give or take `slack`.
+        """Return a mask of the positions that `block` owns, with `slack` more on each side.
 
-        Elsewhere it sees only part of a copy, and its neighbour sees the whole.
+        `positions` is a JAX or NumPy array that counts from the block's start. At other positions
+        the block may see only part of a match, and its neighbour sees the whole.
         """
         is_early, is_late = positions < -slack, positions >= self.hop + slack
         return ~(is_early & (block > 0)) & ~(is_late & (block < self.blocks - 1))
@@ -119,7 +143,10 @@ class Layout(NamedTuple):
 def make_settings(
     kind: str, query_length: int, threshold: float, options: dict[str, Any]
 ) -> Settings:
-    """Settings from a caller's keywords, with NumPy scalars made plain for storage."""
+    """Return settings from a caller's keywords, with NumPy scalars made plain for storage.
+
+    Raises InputError if the query length is too long, or the sample gain is invalid.
+    """
     if query_length > MAX_QUERY_LENGTH:
         limit, given = map(kind_named(kind).takes.spell, (MAX_QUERY_LENGTH, query_length))
         raise InputError(
@@ -133,7 +160,11 @@ def make_settings(
 
 
 def _check_sample_gain(gain: Any) -> None:
-    """Raise unless it is at least 1. An index of short data can itself show less than that."""
+    """Raise unless the gain is a finite number of at least 1.
+
+    A gain between 0 and 1 gets its own message: an index of short data can show such a gain, and a
+    caller may have copied it from there.
+    """
     if isinstance(gain, numbers.Real) and 0 < float(gain) < 1:
         raise InputError(
             f"sample_gain must be at least 1, which gives the largest sketch, not {gain:g}. An "
@@ -146,7 +177,11 @@ def _check_sample_gain(gain: Any) -> None:
 def threshold_for(
     kind: Kind, mismatch_rate: Any, min_score: Any, default: float | None = None
 ) -> float:
-    """The threshold that the caller gave, if it suits this kind; else `default`, or the kind's."""
+    """Return whichever of `mismatch_rate` and `min_score` this kind of data uses.
+
+    If that is None, the result is `default`, or failing that the kind's own default. Raises
+    InputError if the other one was given.
+    """
     mismatch_rate, min_score = checks.thresholds(mismatch_rate, min_score)
     given = {"mismatch_rate": mismatch_rate, "min_score": min_score}
     wanted = kind.metric.threshold_name
