@@ -1,6 +1,7 @@
 """`align`: find the stretches that a query shares with the data, even if they were altered.
 
 Every kind of data goes through the same steps, which `aligning` drives. Start reading there.
+For records that have no index, `planning` first makes a temporary one.
 
 1. Probe. `rounds` chooses pieces of the query. Each piece on one strand, at one speed and frequency
    offset, is a probe (`probes`, `piece_spectra`). Probes are correlated with the sketch (`probing`,

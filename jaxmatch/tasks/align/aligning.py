@@ -1,4 +1,13 @@
-"""An alignment from end to end: the rounds of several queries, in each segment."""
+"""The driver of `align`: take a batch of queries through every segment, and tabulate their rows.
+
+A query is aligned with a segment in rounds. In each, its `Rounds` names some pieces of the query to
+probe. This module finds their anchors, the peaks of their correlation with the data, and sends them
+back to be chained and extended. The queries of a batch go through their rounds in step, so that
+they share the passes over the sketch.
+
+Anchors come from the sketch where it covers a block, that is, where a copy would show in it. An
+uncovered block is scanned instead: the pieces are correlated with the data itself.
+"""
 
 import collections
 import contextlib
@@ -30,36 +39,43 @@ from jaxmatch.tasks.align.extending import ChainExtender
 from jaxmatch.tasks.align.rounds import ProbingRound, Rounds
 from jaxmatch.tasks.align.scanning import BlockScanner
 
-_QUERIES_A_PASS, _SAMPLES_A_PASS = 64, 2**22
-"""The most queries that share banks and scans, and about the most samples in them. All their
-streams and anchors are held at once."""
+_MAX_QUERIES_PER_BATCH = 64
+"""The most queries that share passes and scans. All their streams and anchors are held at once."""
 
-_SCANNED_SAMPLES_KEPT = 2**23
-"""Samples of blocks whose spectra are kept from one round to the next: 100 MB."""
+_MAX_SAMPLES_PER_BATCH = 2**22
+"""A batch takes no further query once its queries have this many samples, for the same reason."""
 
-_LENGTH_SLACK = 0.9
-"""The share of `min_length` that a row must have, since its ends are inexact."""
+_MAX_CACHED_SCAN_SAMPLES = 2**23
+"""The samples of scanned blocks whose spectra are kept from one round to the next: 100 MB."""
+
+_MIN_LENGTH_FRACTION = 0.9
+"""The fraction of `min_length` that a row must have. It is under 1 since ends are inexact."""
 
 
 @dataclasses.dataclass(eq=False)
 class _Task:
-    """One query, and what has become of it.
+    """One query, and what has been found for it so far.
 
     Attributes:
-        scanned: For each block that was scanned, by segment and number, why the sketch did not do.
-        lost: The same for those that could not be scanned either.
+        query: As it was given.
+        aligners: The query, prepared for each encoder whose records it can be compared with.
+        found: Its rows, from the segments that are done.
+        scanned: Why the sketch did not cover each block that was scanned, by the segment's name
+            and the block's number.
+        unanswered: The same for the blocks that could not be scanned either.
+        error: Why it cannot be aligned, if it cannot.
     """
 
     query: Query
     aligners: dict[Encoder, Aligner] = dataclasses.field(default_factory=dict)
     found: list[rows.RankedAlignment] = dataclasses.field(default_factory=list)
     scanned: dict[tuple[str, int], Cause] = dataclasses.field(default_factory=dict)
-    lost: dict[tuple[str, int], Cause] = dataclasses.field(default_factory=dict)
+    unanswered: dict[tuple[str, int], Cause] = dataclasses.field(default_factory=dict)
     error: InputError | None = None
 
     @contextlib.contextmanager
     def noting_errors(self) -> Iterator[None]:
-        """A fault within this context is this query's, and stops no other."""
+        """Catch an `InputError` and keep it as this query's, so that it stops no other query."""
         try:
             yield
         except InputError as error:
@@ -67,7 +83,12 @@ class _Task:
 
 
 class Aligning:
-    """The alignments of one call. All hosts share their anchors, and so give the same rows."""
+    """The alignments of one call. All hosts share their anchors, and so give the same rows.
+
+    Attributes:
+        ranges: The caller's `(max_speed_change, max_frequency_offset)`, checked, and with the
+            default in place of None.
+    """
 
     def __init__(
         self,
@@ -77,7 +98,8 @@ class Aligning:
         options: Options,
         ranges: tuple[float | None, float],
     ) -> None:
-        self._settings, self._options = settings, options
+        self._settings = settings
+        self._options = options
         encoders = [segment.encoder for segment in segments]
         # Of real and complex records together, only the complex can have a frequency offset.
         self._encoder = max(encoders, key=lambda encoder: encoder.is_complex)
@@ -86,168 +108,215 @@ class Aligning:
         self._view = IndexView(list(segments), devices, options.scope, options.verify)
 
     def attempts(self, queries: list[Query]) -> Iterator[Alignments | InputError]:
-        """Each query's rows, or why it cannot be aligned. Short queries share their passes."""
-        group: list[Query] = []
+        """Align the queries in batches, and yield each one's table or its error, in order."""
+        batch: list[Query] = []
         for query in queries:
-            group.append(query)
-            is_full = sum(len(each.data) for each in group) >= _SAMPLES_A_PASS
-            if is_full or len(group) == _QUERIES_A_PASS or query is queries[-1]:
-                yield from self._together(group)
-                group = []
+            batch.append(query)
+            is_full = sum(len(each.data) for each in batch) >= _MAX_SAMPLES_PER_BATCH
+            if is_full or len(batch) == _MAX_QUERIES_PER_BATCH or query is queries[-1]:
+                yield from self._align_batch(batch)
+                batch = []
 
     def answers(self, queries: list[Query], outcomes: list[Alignments | InputError]) -> Answers:
         """Collect each query's outcome. One that failed is left out, unless all did."""
-        tables = with_failures_left_out(
-            queries, outcomes, functools.partial(self._table, [], 0, False)
-        )
+        empty_table = functools.partial(self._table, [], 0, False)
+        tables = with_failures_left_out(queries, outcomes, empty_table)
         return Answers(queries, tables, self._view.entries)
 
     def remedy(self, has_index: bool) -> list[str]:
-        """What a user of the command might try where there is no row."""
-        encoder, (speed, frequency) = self._encoder, self.ranges
-        remedies = ["for a shorter stretch, lower --min-length"] * bool(self._options.min_length)
+        """Return hints on what a user of the command might try if nothing was found."""
+        encoder = self._encoder
+        remedies = []
+        if self._options.min_length:
+            remedies.append("for a shorter stretch, lower --min-length")
         if "edits" in encoder.kind.columns:
-            return remedies
+            return remedies  # Symbols and DNA have no speed or frequency.
         if encoder.is_complex:
-            if frequency < MAX_FREQUENCY_OFFSET:
+            if self.ranges.frequency < MAX_FREQUENCY_OFFSET:
                 remedies.append("for a copy further off its carrier, raise --max-frequency-offset")
             remedies.append("if one side has I and Q swapped, conjugate it")
-        if speed < MAX_SPEED_CHANGE:
+        if self.ranges.speed < MAX_SPEED_CHANGE:
             remedies.append("for a copy further off speed, raise --max-speed-change")
         if encoder.kind.name == "audio" and has_index:
             remedies.append("for another tempo or pitch, index with --kind spectrogram")
         return remedies
 
-    def _together(self, queries: list[Query]) -> Iterator[Alignments | InputError]:
+    def _align_batch(self, queries: list[Query]) -> Iterator[Alignments | InputError]:
+        """Align some queries together with each segment, and yield each one's table or error."""
         tasks = [_Task(query) for query in queries]
         for task in tasks:
             with task.noting_errors():
-                task.aligners = self._view.for_each_encoder(task.query, self._aligner)
+                task.aligners = self._view.for_each_encoder(task.query, self._new_aligner)
         for part in self._view.parts:
-            self._align_segment(
-                part, [task for task in tasks if part.segment.encoder in task.aligners]
-            )
+            comparable = [task for task in tasks if part.segment.encoder in task.aligners]
+            self._align_segment(part, comparable)
         for task in tasks:
             yield task.error or self._result(task)
 
     def _result(self, task: _Task) -> Alignments:
-        scanned, lost = task.scanned.values(), task.lost.values()
-        reason = causes.reason(scanned, lost, self._view.blocks, self._settings)
-        if Cause.BLIND in lost:
+        """Return a finished query's table, with why any blocks were scanned or left unanswered."""
+        unanswered = task.unanswered.values()
+        reason = causes.reason(task.scanned.values(), unanswered, self._view.blocks, self._settings)
+        if Cause.BLIND in unanswered:
             reason = (
                 "The query is too repetitive or smooth to be aligned; `search` finds its copies."
             )
-        own_length = max(aligner.own_length for aligner in task.aligners.values())
-        return self._view.with_lack_noted(self._table(task.found, own_length, not lost, reason))
+        query_length = max(aligner.own_length for aligner in task.aligners.values())
+        table = self._table(task.found, query_length, complete=not unanswered, reason=reason)
+        return self._view.with_lack_noted(table)
 
-    def _aligner(self, encoder: Encoder, query: Query) -> Aligner:
+    def _new_aligner(self, encoder: Encoder, query: Query) -> Aligner:
+        """Prepare a query for one encoder's records. Raise if it is too short to be aligned."""
         ranges = self.ranges if encoder.is_complex else self.ranges._replace(frequency=0.0)
         aligner = Aligner(encoder, query, ranges)
         if aligner.length < aligner.min_length:
-            least = math.ceil(aligner.min_length * encoder.samples_per_step(aligner.sample_rate))
+            needed = math.ceil(aligner.min_length * encoder.samples_per_step(aligner.sample_rate))
             unit = "rows" if encoder.kind.files.as_rows else "samples"
             raise InputError(
-                f"the query has {aligner.own_length:,} {unit}, and align needs {least:,} to tell "
+                f"the query has {aligner.own_length:,} {unit}, and align needs {needed:,} to tell "
                 "a copy from chance; use search or find"
             )
         return aligner
 
     def _align_segment(self, part: SegmentInScope, tasks: list[_Task]) -> None:
-        """Take the queries through their rounds in step, and keep their rows."""
-        segment, scanners = part.segment, dict[int, BlockScanner]()
+        """Take the queries through their rounds in step, and add the rows to each one's `found`."""
+        segment = part.segment
         running: dict[_Task, tuple[Rounds, Generator[ProbingRound, list[Anchor], None]]] = {}
         for task in tasks:
             with task.noting_errors():
                 aligner = task.aligners[segment.encoder]
-                least = self._min_length(aligner, segment.encoder)
-                rounds = Rounds(self._view, part, aligner, self._options.scan, least)
+                min_length = self._min_stream_length(aligner, segment.encoder)
+                rounds = Rounds(self._view, part, aligner, self._options.scan, min_length)
                 running[task] = rounds, rounds.run()
                 if rounds.is_blind:
-                    task.lost |= {(segment.name, b): Cause.BLIND for b in part.blocks.tolist()}
+                    blocks = part.blocks.tolist()
+                    task.unanswered |= {(segment.name, block): Cause.BLIND for block in blocks}
+
+        # Each generator is sent its last round's anchors, or None to start, and yields its next.
         anchors: dict[_Task, Any] = dict.fromkeys(running)
+        scanners: dict[int, BlockScanner] = {}
         while anchors:
-            asked: dict[_Task, ProbingRound] = {}
-            for task, sent in anchors.items():
+            requests: dict[_Task, ProbingRound] = {}
+            for task, last_anchors in anchors.items():
+                rounds, generator = running[task]
                 with task.noting_errors():
                     try:
-                        asked[task] = running[task][1].send(sent)
+                        requests[task] = generator.send(last_anchors)
                     except StopIteration:
-                        extender = running.pop(task)[0].extender
-                        task.found += self._rows(part, task.aligners[segment.encoder], extender)
-            anchors = self._anchors(part, asked, scanners) if asked else {}
+                        del running[task]
+                        aligner = task.aligners[segment.encoder]
+                        task.found += self._rows(part, aligner, rounds.extender)
+            anchors = self._find_anchors(part, requests, scanners) if requests else {}
 
-    def _anchors(
+    def _find_anchors(
         self,
         part: SegmentInScope,
-        asked: dict[_Task, ProbingRound],
+        requests: dict[_Task, ProbingRound],
         scanners: dict[int, BlockScanner],
     ) -> dict[_Task, list[Anchor]]:
-        """Each round's anchors on all hosts: from the sketch, and from scans of doubted blocks."""
-        segment, view = part.segment, self._view
-        everywhere = [Doubt(block, None, Cause.UNSKETCHED) for block in part.held.tolist()]
-        findings = {task: Findings([], everywhere) for task in asked}
-        if sketched := {task: each for task, each in asked.items() if not each.is_dense}:
-            found = probing.find_anchors(segment, part.blocks, view.devices, [*sketched.values()])
+        """Return the anchors of each query's round, from the sketch and from scans, on all hosts.
+
+        It also notes in each task which blocks were scanned, and which could not be.
+        """
+        segment, devices = part.segment, self._view.devices
+        # For a dense round, which ignores the sketch, every block is uncovered.
+        every_block = [Doubt(block, None, Cause.UNSKETCHED) for block in part.held.tolist()]
+        findings = {task: Findings([], every_block) for task in requests}
+        sketched = {task: request for task, request in requests.items() if not request.is_dense}
+        if sketched:
+            found = probing.find_anchors(segment, part.blocks, devices, list(sketched.values()))
             findings |= zip(sketched, found, strict=True)
-        doubts: dict[int, dict[_Task, list[Doubt]]] = collections.defaultdict(dict)
-        for task, each in asked.items():
-            for doubt in findings[task].doubts if each.is_owed or each.is_dense else ():
-                doubts[doubt.block].setdefault(task, []).append(doubt)
-        fates: dict[_Task, list[tuple[int, bool, str]]] = {task: [] for task in asked}
-        for block, of_tasks in tracked(doubts.items(), "scanning", len(doubts)):
-            aligner = next(iter(asked.values())).pieces.aligner
-            scanner = scanners.get(block) or BlockScanner(segment, block, view, aligner)
-            if len(scanners) * segment.plan.length < _SCANNED_SAMPLES_KEPT:
-                scanners[block] = scanner
-            for task, why in of_tasks.items():
-                named = {doubt.piece for doubt in why}
-                wanted = [piece for piece in asked[task].chosen if None in named or piece in named]
-                findings[task].anchors.extend(scanner.anchors(asked[task], wanted))
-                fates[task] += [(block, scanner.is_whole, why[0].cause.name)] * asked[task].is_owed
-        anchors: dict[_Task, list[Anchor]] = {task: [] for task in asked}
-        for of_host in view.devices.gather([(findings[t].anchors, fates[t]) for t in asked]):
-            for task, (listed, fated) in zip(asked, of_host, strict=True):
-                anchors[task] += [Anchor(piece, Variant(*v), *rest) for piece, v, *rest in listed]
-                for block, is_whole, cause in fated:
-                    (task.scanned if is_whole else task.lost)[segment.name, block] = Cause[cause]
+        scans = self._scan_uncovered_blocks(segment, requests, findings, scanners)
+
+        anchors: dict[_Task, list[Anchor]] = {task: [] for task in requests}
+        for from_host in devices.gather([(findings[t].anchors, scans[t]) for t in requests]):
+            for task, (host_anchors, host_scans) in zip(requests, from_host, strict=True):
+                # Between hosts they travel as JSON, which turns named tuples into lists.
+                anchors[task] += [
+                    Anchor(piece, Variant(*variant), *rest)
+                    for piece, variant, *rest in host_anchors
+                ]
+                for block, was_read, cause in host_scans:
+                    noted = task.scanned if was_read else task.unanswered
+                    noted[segment.name, block] = Cause[cause]
         return anchors
 
-    def _min_length(self, aligner: Aligner, encoder: Encoder) -> int | None:
-        """The caller's, in stream samples."""
+    def _scan_uncovered_blocks(
+        self,
+        segment: Segment,
+        requests: dict[_Task, ProbingRound],
+        findings: dict[_Task, Findings],
+        scanners: dict[int, BlockScanner],
+    ) -> dict[_Task, list[tuple[int, bool, str]]]:
+        """Scan this host's uncovered blocks, each once for all queries, and add to `findings`.
+
+        `scanners` is a cache by block number, which lasts from round to round.
+
+        Returns:
+            For each query whose round is required, the blocks scanned: each one's number, whether
+            all its data could be read, and the name of the `Cause` that left it uncovered.
+        """
+        uncovered: dict[int, dict[_Task, list[Doubt]]] = collections.defaultdict(dict)
+        for task, request in requests.items():
+            if request.is_required or request.is_dense:
+                for doubt in findings[task].doubts:
+                    uncovered[doubt.block].setdefault(task, []).append(doubt)
+        scans: dict[_Task, list[tuple[int, bool, str]]] = {task: [] for task in requests}
+        for block, by_task in tracked(uncovered.items(), "scanning", len(uncovered)):
+            any_aligner = next(iter(requests.values())).pieces.aligner
+            scanner = scanners.get(block) or BlockScanner(segment, block, self._view, any_aligner)
+            if len(scanners) * segment.plan.length < _MAX_CACHED_SCAN_SAMPLES:
+                scanners[block] = scanner
+            for task, doubts in by_task.items():
+                request = requests[task]
+                missed = {doubt.piece for doubt in doubts}  # None stands for every piece.
+                wanted = [piece for piece in request.chosen if None in missed or piece in missed]
+                findings[task].anchors.extend(scanner.anchors(request, wanted))
+                if request.is_required:
+                    scans[task].append((block, scanner.is_complete, doubts[0].cause.name))
+        return scans
+
+    def _min_stream_length(self, aligner: Aligner, encoder: Encoder) -> int | None:
+        """Return the caller's `min_length` in stream samples, or None if there is none.
+
+        It is read at the query's sample rate, or else at that of the first record that has one.
+        """
         if self._options.min_length is None:
             return None
-        rate = aligner.sample_rate or next(
-            filter(None, (e.sample_rate for e in self._view.entries)), None
-        )
+        record_rates = (entry.sample_rate for entry in self._view.entries if entry.sample_rate)
+        rate = aligner.sample_rate or next(record_rates, None)
         return max(encoder.stream_length(self._options.min_length.samples(rate), rate), 1)
 
     def _rows(
         self, part: SegmentInScope, aligner: Aligner, extender: ChainExtender
     ) -> Iterator[rows.RankedAlignment]:
-        """The alignments in scope. Inverted ones count only under `either_sign`."""
+        """Yield a query's rows in one segment, if they are in scope and long enough.
+
+        An inverted copy has a negative score, and counts only under `either_sign`.
+        """
         encoder = part.segment.encoder
-        least = _LENGTH_SLACK * (self._min_length(aligner, encoder) or 0)
-        for record, strand, chain in extender:
-            if chain.length < least:
+        min_length = _MIN_LENGTH_FRACTION * (self._min_stream_length(aligner, encoder) or 0)
+        for record, strand, chain in extender.row_chains():
+            if chain.length < min_length:
                 continue
             entry = part.segment.stream.entries[record]
-            row = rows.measure(
-                chain, strand, entry, self._view.scope.bounds(entry), encoder, aligner
-            )
+            bounds = self._view.scope.bounds(entry)
+            row = rows.to_alignment(chain, strand, entry, bounds, encoder, aligner)
             if row and not aligner.traits.has_sign:
                 row = row._replace(score=abs(row.score))
             if row and (row.score >= 0 or self._options.either_sign):
                 yield rows.RankedAlignment(row, part.first_record + record, chain.evidence)
 
     def _table(
-        self, found: list[rows.RankedAlignment], length: int, complete: bool, reason: str
+        self, found: list[rows.RankedAlignment], query_length: int, complete: bool, reason: str
     ) -> Alignments:
+        """Return the best `top_k` of one query's rows as a table."""
         return rows.tabulate(
             found,
             self._options.top_k,
             self._encoder,
             is_timed=self._view.has_rates,
-            query_length=length,
+            query_length=query_length,
             verified=self._view.verified,
             complete=complete,
             reason=reason,

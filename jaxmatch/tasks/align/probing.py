@@ -1,6 +1,16 @@
-"""Running probes over a segment's sketch, a bank at a time."""
+"""Find anchors in a segment's sketch: run batches of probes over it, and judge their peaks.
+
+A probe is one piece of a query in one trial, which is a variant and a band of frequencies. The
+compiled program in `bank` gives each probe's strongest peaks in each block. Their heights are in
+sigmas, the standard deviation of the noise. A peak that is significant enough becomes an anchor.
+
+The sketch does not cover a block, which may then be scanned instead, in two cases. It may be noisy:
+even an exact copy would stand too few sigmas high there. Or it may be crowded: it holds so many
+copies that they use up the seeds, the few strong bins in which the program looks for peaks.
+"""
 
 import collections
+import dataclasses
 import functools
 import itertools
 import math
@@ -16,37 +26,51 @@ from jaxmatch.engine.causes import Cause
 from jaxmatch.index.segment import Segment
 from jaxmatch.tasks.align import bank
 from jaxmatch.tasks.align.piece_spectra import Trial
-from jaxmatch.tasks.align.probes import HALF, NARROW
+from jaxmatch.tasks.align.probes import HALF_BAND, NARROW
 from jaxmatch.tasks.align.rounds import ProbingRound
 
-_BANK_COEFFICIENTS, _SMALLEST_BANK, _LARGEST_BANK = 2**17, 4, 12
-"""Coefficients in a bank (1 MiB of complex64), and its fewest and most probes. A bank unpacks
-each block once for all its probes, but a wide one leaves the cache, and is mostly padding when a
-clip has only a few."""
 
-_VISIBLE_SIGMAS = 9.0
-"""Sigmas that an exact copy must reach for the sketch to be trusted with an altered one, which is
-lower. Blocks under it are doubted, so raising it trades scanning time for recall."""
+@dataclasses.dataclass(frozen=True)
+class _ProbingTuning:
+    """The tuning values for batching probes, and for judging their peaks."""
 
-_SEEDS_A_COPY = 8
-"""Seeds that one copy may use up, with its bins in every stage and their sidelobes. A block is
-crowded only if it has enough copies to use up all the seeds."""
+    coefficients_per_batch: int = 2**17
+    """The coefficients of all the probes in a batch: 1 MiB of complex64. A batch unpacks each block
+    once for all its probes, but a large one leaves the cache."""
 
-_STAGE_SLACK = 1.0
-"""Sigmas of one stage by which a peak's weaker stages may fall short before its height is cut.
-Those of a true peak average about 0.7 below its mean; a ghost's are near zero."""
+    min_batch_size: int = 4
+    """The fewest probes that a batch has room for, however many coefficients each has."""
 
-_BLOCK_SLACK = 16
-"""Samples by which a block's range is widened at each end. A peak's position is inexact, so without
-it two blocks could each leave the peak to the other."""
+    max_batch_size: int = 12
+    """The most probes in a batch. A larger one is mostly padding when a clip has only a few."""
 
-_SHORT_PIECE_SHARE = 0.75
-"""The share of the plan's query length below which a doubt is blamed on a short query rather than
-on noise. It only chooses the message; rounding alone makes pieces somewhat short."""
+    min_visible_sigmas: float = 9.0
+    """Sigmas that an exact copy must reach for the sketch to be trusted with an altered one, which
+    is lower. Blocks under it are uncovered, so raising it trades scanning time for recall."""
+
+    seeds_per_copy: int = 8
+    """Seeds that one copy may use up, with its bins in every stage and their sidelobes. A block is
+    crowded only if it has enough copies to use up all the seeds."""
+
+    stage_slack_sigmas: float = 1.0
+    """Sigmas of one stage by which a peak's weaker stages may fall short before its height is cut.
+    Those of a true peak average about 0.7 below its mean; a spurious peak's are near zero."""
+
+    block_slack: int = 16
+    """Samples by which a block's range is widened at each end. A peak's position is inexact, so
+    without it two blocks could each leave the peak to the other."""
+
+    short_piece_fraction: float = 0.75
+    """The fraction of the plan's query length below which an uncovered block is blamed on a short
+    query rather than on noise. It only chooses the message; rounding alone makes pieces somewhat
+    short."""
 
 
-class _BankProbe(NamedTuple):
-    """One probe of a bank: its round's number, its piece, and its trial."""
+_TUNING = _ProbingTuning()
+
+
+class _ProbeLabel(NamedTuple):
+    """Says which probe a member of a batch is: the index of its round, its piece and its trial."""
 
     round: int
     piece: int
@@ -56,74 +80,97 @@ class _BankProbe(NamedTuple):
 def find_anchors(
     segment: Segment, blocks: np.ndarray, devices: Devices, rounds: Sequence[ProbingRound]
 ) -> list[Findings]:
-    """What this process's part of some sorted blocks says of each round. They share the banks."""
+    """Return each round's anchors and uncovered blocks, in this process's part of `blocks`.
+
+    `blocks` is int64 `(n,)`, sorted. The rounds are of different queries, and share their batches.
+    """
     findings = [Findings([], []) for _ in rounds]
+    # The noise of each round's best probe in each block, as a fraction of an exact copy's height.
     lowest_noise = np.full((len(rounds), segment.layout.blocks), np.nan)
-    first = rounds[0]
-    for band in (1.0, HALF, NARROW):
-        traits = first.odds.is_complex, first.pieces.aligner.traits.is_smooth
-        view = bank.SketchView(segment.plan, *traits, band, first.pieces.stride)
-        for members, numbers, peaks in _run_banks(segment, blocks, devices, view, rounds):
-            for place, member in enumerate(members):
-                own, current = bank.ProbePeaks(*(c[:, place] for c in peaks)), rounds[member.round]
-                own = _with_shared_noise(own, segment.noise_excess(numbers, current.pieces.length))
-                _add_anchors(segment, view, current, member, numbers, own, findings[member.round])
-                lowest = lowest_noise[member.round]
-                lowest[numbers] = np.fmin(lowest[numbers], own.noise)
+    is_complex = rounds[0].odds.is_complex
+    is_smooth = rounds[0].pieces.aligner.traits.is_smooth
+    for band in (1.0, HALF_BAND, NARROW):
+        view = bank.SketchView(segment.plan, is_complex, is_smooth, band, rounds[0].pieces.stride)
+        for labels, probed, batch_peaks in _run_batches(segment, blocks, devices, view, rounds):
+            for member, label in enumerate(labels):
+                current = rounds[label.round]
+                peaks = bank.ProbePeaks(*(field[:, member] for field in batch_peaks))
+                peaks = _with_true_noise(peaks, segment.noise_excess(probed, current.pieces.length))
+                _add_findings(segment, view, current, label, probed, peaks, findings[label.round])
+                lowest = lowest_noise[label.round]
+                lowest[probed] = np.fmin(lowest[probed], peaks.noise)
     for current, found, noise in zip(rounds, findings, lowest_noise, strict=True):
-        is_short = current.pieces.length < _SHORT_PIECE_SHARE * segment.plan.query_length
+        is_short = current.pieces.length < _TUNING.short_piece_fraction * segment.plan.query_length
         cause = Cause.SHORT if is_short else Cause.NOISY
-        # A block is doubted only if no piece is visible in it, since extension covers the others.
-        unseen = np.flatnonzero(noise * _VISIBLE_SIGMAS > 1).tolist()
-        found.doubts.extend(Doubt(block, None, cause) for block in unseen)
+        # One visible piece is enough to cover a block, since extension reaches the other pieces.
+        uncovered = np.flatnonzero(noise * _TUNING.min_visible_sigmas > 1).tolist()
+        found.doubts.extend(Doubt(block, None, cause) for block in uncovered)
     return findings
 
 
-def _run_banks(
+def _run_batches(
     segment: Segment,
     blocks: np.ndarray,
     devices: Devices,
     view: bank.SketchView,
     rounds: Sequence[ProbingRound],
-) -> Iterator[tuple[list[_BankProbe], np.ndarray, bank.ProbePeaks]]:
-    """For each bank in the view's band, and each device's part of each batch: blocks and peaks."""
-    # A round's first trial is its widest, and all but the narrow ones share that one's banks.
-    tried = [
-        [t for t in r.trials if view.band == (NARROW if t.band == NARROW else r.trials[0].band)]
-        for r in rounds
-    ]
-    count = sum(len(r.chosen) * len(trials) for r, trials in zip(rounds, tried, strict=True))
+) -> Iterator[tuple[list[_ProbeLabel], np.ndarray, bank.ProbePeaks]]:
+    """Run the probes that belong to the view's band over the sketch, a batch at a time.
+
+    Yields:
+        A batch's labels, the numbers of some blocks, and its peaks there, whose leading axes are
+        `(blocks, probes)`. A batch that is not full has padding after its labelled probes.
+    """
+    trials = [_trials_read_in(view.band, current) for current in rounds]
+    count = sum(len(each.chosen) * len(own) for each, own in zip(rounds, trials, strict=True))
     if not count:
         return
-    frequencies = _frequencies(view)
+    frequencies = _cached_frequencies(view)
     flattening = devices.share(rounds[0].pieces.aligner.flattening(frequencies))
-    width = min(max(_BANK_COEFFICIENTS // len(frequencies), _SMALLEST_BANK), _LARGEST_BANK)
+    batch_size = _TUNING.coefficients_per_batch // len(frequencies)
+    batch_size = min(max(batch_size, _TUNING.min_batch_size), _TUNING.max_batch_size)
     probes = (
-        (_BankProbe(number, piece, trial), spectrum)
+        (_ProbeLabel(number, piece, trial), spectrum)
         for number, current in enumerate(rounds)
-        for piece, trial, spectrum in current.pieces.probes(current.chosen, tried[number])
+        for piece, trial, spectrum in current.pieces.probes(current.chosen, trials[number])
     )
 
-    def banks() -> Iterator[list[tuple[list[_BankProbe], Any]]]:
-        """Each bank is a group of its own, since there may be too many to hold at once."""
-        while some := list(itertools.islice(probes, width)):
-            multipliers = np.zeros((width, len(frequencies)), np.complex64)
-            for row, (member, spectrum) in enumerate(some):
-                multipliers[row] = spectrum.multipliers(member.trial, frequencies, view.plan)
-            yield [([member for member, _ in some], (devices.share(multipliers), flattening))]
+    def groups() -> Iterator[list[tuple[list[_ProbeLabel], Any]]]:
+        """Yield each batch as a group of its own, since there may be too many to hold at once."""
+        while batch := list(itertools.islice(probes, batch_size)):
+            multipliers = np.zeros((batch_size, len(frequencies)), np.complex64)
+            for member, (label, spectrum) in enumerate(batch):
+                multipliers[member] = spectrum.multipliers(label.trial, frequencies, view.plan)
+            yield [([label for label, _ in batch], (devices.share(multipliers), flattening))]
 
     program = sketch_pass.Program(bank.probe_blocks, view)
-    results = sketch_pass.run(segment, blocks, devices, program, banks(), -(-count // width))
-    for members, share, peaks in results:
-        numbers = blocks[slice(*blocks.searchsorted([share.start, share.stop]))]
-        yield members, numbers, bank.ProbePeaks(*(c[numbers - share.start] for c in peaks))
+    results = sketch_pass.run(segment, blocks, devices, program, groups(), -(-count // batch_size))
+    for labels, block_range, peaks in results:
+        wanted = blocks[slice(*blocks.searchsorted([block_range.start, block_range.stop]))]
+        offsets = wanted - block_range.start
+        yield labels, wanted, bank.ProbePeaks(*(field[offsets] for field in peaks))
 
 
-_frequencies = functools.lru_cache(maxsize=4)(bank.SketchView.frequencies)
+def _trials_read_in(band: float, current: ProbingRound) -> list[Trial]:
+    """Return those of a round's trials that are run when this band of the sketch is read.
+
+    Narrow trials have batches of their own. All others share those of the round's widest trial,
+    which is its first.
+    """
+    widest = current.trials[0].band
+    return [
+        trial for trial in current.trials if band == (NARROW if trial.band == NARROW else widest)
+    ]
 
 
-def _with_shared_noise(peaks: bank.ProbePeaks, ratios: np.ndarray) -> bank.ProbePeaks:
-    """One probe's peaks, rescaled for the noise that stages share, which a bank cannot see."""
+_cached_frequencies = functools.lru_cache(maxsize=4)(bank.SketchView.frequencies)
+
+
+def _with_true_noise(peaks: bank.ProbePeaks, ratios: np.ndarray) -> bank.ProbePeaks:
+    """Rescale one probe's peaks by `(blocks,)` ratios of the true noise to the measured noise.
+
+    The program takes the stages to be independent, and so misses the noise that they share.
+    """
     return peaks._replace(
         sigmas=peaks.sigmas / ratios[:, None],
         stage_sigmas=peaks.stage_sigmas / ratios[:, None, None],
@@ -131,44 +178,58 @@ def _with_shared_noise(peaks: bank.ProbePeaks, ratios: np.ndarray) -> bank.Probe
     )
 
 
-def _add_anchors(
+def _add_findings(
     segment: Segment,
     view: bank.SketchView,
     current: ProbingRound,
-    member: _BankProbe,
+    label: _ProbeLabel,
     blocks: np.ndarray,
     peaks: bank.ProbePeaks,
     findings: Findings,
 ) -> None:
-    """Add one probe's peaks in these blocks to the findings, and crowded blocks to the doubts."""
+    """Add one probe's significant peaks to `findings` as anchors, and note the crowded blocks.
+
+    The leading axis of `peaks` goes with `blocks`.
+    """
     positions, sigmas, stage_sigmas, is_inverted, is_full, noise = map(np.asarray, peaks)
-    stages, odds, pieces = view.plan.stages, current.odds, current.pieces
-    rows, seeds = np.nonzero(sigmas > odds.sigmas_under(odds.anchor_threshold))
-    # A ghost, made where the bins of real peaks cross, is low in its other stages.
-    others = max(min((stages + 1) // 2, stages - 2), 1)
-    weaker = np.sort(stage_sigmas[rows, seeds], axis=-1)[:, :others].mean(axis=-1)
-    heights = np.clip((weaker + _STAGE_SLACK) * math.sqrt(stages), 0, sigmas[rows, seeds])
-    copies = collections.defaultdict(set)
-    columns = rows, seeds, heights, odds.significance(heights)
-    for row, seed, height, significance in zip(
-        *(column.tolist() for column in columns), strict=True
-    ):
-        block = int(blocks[row])
-        middle = block * segment.layout.hop + int(positions[row, seed])
-        low, high = answered_middles(segment, block)
+    odds, pieces = current.odds, current.pieces
+    indices, seeds = np.nonzero(sigmas > odds.sigmas_under(odds.anchor_threshold))
+    heights = _capped_by_weak_stages(sigmas[indices, seeds], stage_sigmas[indices, seeds])
+    columns = (column.tolist() for column in (indices, seeds, heights, odds.significance(heights)))
+    copies_by_block = collections.defaultdict(set)
+    for index, seed, height, significance in zip(*columns, strict=True):
+        block = int(blocks[index])
+        middle = block * segment.layout.hop + int(positions[index, seed])
+        low, high = owned_middles(segment, block)
         if low <= middle < high and significance >= odds.anchor_threshold:
-            score = height * float(noise[row]) * (-1) ** int(is_inverted[row, seed])
-            findings.anchors.append(pieces.anchor(*member[1:], middle, height, score))
-        if is_full[row] and significance >= odds.row_threshold:
-            copies[block].add(middle * 4 // pieces.length)
-    crowd = view.decimated.seeds // _SEEDS_A_COPY if copies else 0
-    findings.doubts.extend(
-        Doubt(block, member.piece, Cause.CROWDED) for block in copies if len(copies[block]) >= crowd
-    )
+            sign = -1 if is_inverted[index, seed] else 1
+            score = height * float(noise[index]) * sign
+            findings.anchors.append(pieces.anchor(label.piece, label.trial, middle, height, score))
+        if is_full[index] and significance >= odds.row_threshold:
+            # Peaks in the same quarter of a piece's length count as one copy.
+            copies_by_block[block].add(middle * 4 // pieces.length)
+    for block, copies in copies_by_block.items():
+        if len(copies) >= view.decimated.seeds // _TUNING.seeds_per_copy:
+            findings.doubts.append(Doubt(block, label.piece, Cause.CROWDED))
 
 
-def answered_middles(segment: Segment, block: int) -> tuple[int, int]:
-    """The half-open range of stream positions in which a block answers for a piece's middle."""
+def _capped_by_weak_stages(sigmas: np.ndarray, stage_sigmas: np.ndarray) -> np.ndarray:
+    """Return `(peaks,)` heights, cut to what the weaker of their `(peaks, stages)` heights support.
+
+    A true peak is about as high in every stage, and sqrt(stages) times that in all together. A
+    spurious one, made where the bins of true peaks cross, is low in its other stages.
+    """
+    stages = stage_sigmas.shape[-1]
+    weak_count = max(min((stages + 1) // 2, stages - 2), 1)
+    weak_mean = np.sort(stage_sigmas, axis=-1)[:, :weak_count].mean(axis=-1)
+    return np.clip((weak_mean + _TUNING.stage_slack_sigmas) * math.sqrt(stages), 0, sigmas)
+
+
+def owned_middles(segment: Segment, block: int) -> tuple[int, int]:
+    """Return the half-open range of stream positions in which a block reports a piece's middle.
+
+    Blocks overlap, and a peak outside this range is left to a neighbour.
+    """
     layout = segment.layout
     low, high = (bound + layout.overlap // 2 for bound in layout.owned(block))
-    return low - _BLOCK_SLACK, high + _BLOCK_SLACK
+    return low - _TUNING.block_slack, high + _TUNING.block_slack
