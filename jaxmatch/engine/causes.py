@@ -1,4 +1,4 @@
-"""Why the sketch does not answer for a block."""
+"""Why the sketch could miss a match in a block, and how that is explained to the user."""
 
 import collections
 import enum
@@ -8,7 +8,10 @@ from jaxmatch.index.settings import Settings
 
 
 class Cause(enum.Enum):
-    """Each value explains the cause, and gives the remedy. The last three are `Status` names."""
+    """Why a block has to be scanned. Each value is the explanation and the remedy.
+
+    NOISY, CROWDED and OVERFLOW are looked up by the name of the decoder's `Status`.
+    """
 
     UNSKETCHED = "no sketch was used"
     SHORT = "the query is shorter than the index's query length, {}; index with a smaller one"
@@ -23,22 +26,29 @@ class Cause(enum.Enum):
     OVERFLOW = "a block holds more matches than the decoder has room for"
 
     def explain(self, settings: Settings) -> str:
-        """The cause and the remedy, for an index with these settings."""
+        """Return the cause and the remedy, for an index with these settings."""
         return self.value.format(settings.spelled_length)
 
 
 def reason(
     scanned: Iterable[Cause], unanswered: Iterable[Cause], blocks: int, settings: Settings
 ) -> str:
-    """The text of `Hits.reason`, from the cause of each scanned or unanswered block."""
-    lost = collections.Counter(unanswered)
+    """Return the text of `Hits.reason`: a sentence for each cause, with its count of blocks.
+
+    Args:
+        scanned: The cause of each block that was scanned densely.
+        unanswered: The cause of each block that needed a scan, but whose data was not available.
+        blocks: How many blocks were searched in all.
+        settings: The index's settings.
+    """
+    not_scanned = collections.Counter(unanswered)
     # A scan that was asked for, or chosen as the quicker way, needs no excuse.
     forced = collections.Counter(cause for cause in scanned if cause is not Cause.UNSKETCHED)
     sentences = [
-        f"{count:,} of {blocks:,} blocks {fate}: {cause.explain(settings)}."
-        for causes, fate in ((lost, "may hide matches"), (forced, "scanned densely"))
+        f"{count:,} of {blocks:,} blocks {outcome}: {cause.explain(settings)}."
+        for causes, outcome in ((not_scanned, "may hide matches"), (forced, "scanned densely"))
         for cause, count in causes.most_common()
     ]
-    if lost:
+    if not_scanned:
         sentences.append("With verification on and the data at hand, they would be scanned.")
     return " ".join(sentences)

@@ -1,4 +1,8 @@
-"""An index as a pytree, for `locate`."""
+"""Freeze an index of one record into a pytree, which `locate` can search inside `jit`.
+
+The leaves are the packed sketch and the record's data. Everything else is static, in a
+`FrozenForm`.
+"""
 
 import dataclasses
 import json
@@ -26,22 +30,25 @@ from jaxmatch.index.sources import Entry, misread_files
 from jaxmatch.kinds import kind_named
 from jaxmatch.kinds.encoder import Encoder
 
-_MOST_SAMPLES = 2**31 - 1
-"""Over all channels, since positions in the stream are int32."""
+_MAX_SAMPLES = 2**31 - 1
+"""The most samples in a frozen record, summed over its channels. Positions in a trace are int32."""
 
 
 class FrozenForm(NamedTuple):
-    """All that `locate` needs but arrays. It is static, and the same for data of a like sort.
+    """The static part of a `Frozen`. Indexes with equal forms share a compiled `locate`.
+
+    The fields are serialised by position, so keep their order.
 
     Attributes:
         decoding: The plan, and the decoder's other static arguments.
-        encoder: The record's.
+        encoder: What turns the record, and a query, into values of the stream.
         threshold: The mismatch rate or the minimum score.
-        query_length: A shorter query cannot be vouched for.
-        length: The record's samples.
-        origin: Where the record begins in the first block.
-        blocks: The rows of the sketch that are not padding.
-        dead_channels: A bit for each channel that has a dropout.
+        query_length: The length that the sketch was planned for. A shorter query's status is NOISY.
+        length: The record's length, in samples.
+        origin: Where the record begins in the first block, in values of the stream.
+        blocks: How many blocks of the sketch are not padding.
+        dead_channels: A bit for each channel that has a dropout: a stretch where a match could be
+            too faint for the sketch to see.
         mesh: What the leaves are sharded over, if anything.
     """
 
@@ -87,7 +94,7 @@ class Frozen:
 
 
 def freeze(segments: list[Segment], settings: Settings, devices: Devices) -> Frozen:
-    """The index of these segments, on their devices."""
+    """Return the index of these segments as a `Frozen`, with its leaves on the devices."""
     kind = segments[0].encoder.kind
     if not isinstance(kind.front_end, Unchanged):
         raise InputError(
@@ -95,35 +102,50 @@ def freeze(segments: list[Segment], settings: Settings, devices: Devices) -> Fro
         )
     forks.check_jax_can_run()
     segment, number = _only_record(segments, devices)
-    encoder, entry = segment.encoder, segment.stream.entries[number]
-    blocks = Scope().blocks(segment)
+    encoder = segment.encoder
+    entry = segment.stream.entries[number]
+    blocks = Scope().blocks(segment)  # Leaves out blocks that hold only removed records.
     data = on_device(entry.data, Runner(devices.device), encoder.metric.suits_device)
     if data is None or devices.is_sharded:
         data = encoder.metric.frozen_data(entry.data, settings.query_length)
-    rows = np.asarray(segment.rows[int(blocks[0]) : int(blocks[-1]) + 1])
+    packed = np.asarray(segment.rows[int(blocks[0]) : int(blocks[-1]) + 1])
 
-    decoding, mesh = compiling.decoding(segment, devices.platform), devices.given_mesh
-    share = devices.longest_share(len(rows))
+    decoding = compiling.decoding(segment, devices.platform)
+    blocks_per_device = devices.longest_share(len(packed))
     # Where no sketch could keep the miss rate, the decoder must still judge by the one asked for.
     miss_rate = settings.miss_rate if settings.sample_gain is None else decoding.plan.miss_rate
     decoding = decoding._replace(
         plan=dataclasses.replace(decoding.plan, miss_rate=miss_rate),
-        group=min(decoding.group, share + share % 2),
+        # The sketch is padded to whole groups, so a small one gets a small group.
+        group=min(decoding.group, blocks_per_device + blocks_per_device % 2),
     )
-    origin = int(segment.stream.starts[number]) - int(blocks[0]) * segment.layout.hop
-    dead = int(np.bitwise_or.reduce(np.array([0, *(d.channels for d in entry.dropouts)], "u8")))
-    sizes = settings.query_length, entry.length, origin, len(rows)
-    form = FrozenForm(decoding, encoder, settings.threshold, *sizes, dead, mesh)
+    channel_bits = np.array([0, *(dropout.channels for dropout in entry.dropouts)], np.uint64)
+    mesh = devices.given_mesh
+    form = FrozenForm(
+        decoding=decoding,
+        encoder=encoder,
+        threshold=settings.threshold,
+        query_length=settings.query_length,
+        length=entry.length,
+        origin=int(segment.stream.starts[number]) - int(blocks[0]) * segment.layout.hop,
+        blocks=len(packed),
+        dead_channels=int(np.bitwise_or.reduce(channel_bits)),
+        mesh=mesh,
+    )
 
-    count = mesh.size if mesh else 1
-    place = NamedSharding(mesh, PartitionSpec(mesh.axis_names)) if mesh else None
-    rows = arrays.padded(rows, 0, -len(rows) % (decoding.group * count))
-    sketch, data = jax.device_put((rows, arrays.padded(data, 0, -len(data) % count)), place)
+    device_count = mesh.size if mesh else 1
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names)) if mesh else None
+    packed = arrays.padded(packed, 0, -len(packed) % (decoding.group * device_count))
+    data = arrays.padded(data, 0, -len(data) % device_count)
+    sketch, data = jax.device_put((packed, data), sharding)
     return Frozen(sketch, data, form)
 
 
 def _only_record(segments: list[Segment], devices: Devices) -> tuple[Segment, int]:
-    """The segment and the number of an index's one record. Raises ValueError if it is unfit."""
+    """Return the segment of an index's only record, and the record's number in it.
+
+    Raises InputError if the index cannot be frozen.
+    """
     places = [(part, number) for part in segments for number in part.stream.live_numbers]
     if len(places) != 1:
         raise InputError(
@@ -134,7 +156,7 @@ def _only_record(segments: list[Segment], devices: Devices) -> tuple[Segment, in
         raise InputError("freeze takes an index on one host, and this one's mesh spans several")
     segment, number = places[0]
     entry: Entry = segment.stream.entries[number]
-    if (size := segment.encoder.stream_length(entry.length, None)) > _MOST_SAMPLES or not size:
+    if (size := segment.encoder.stream_length(entry.length, None)) > _MAX_SAMPLES or not size:
         raise InputError(
             f"freeze takes from 1 to under 2^31 samples, since positions are int32, not {size:,}"
         )
@@ -148,6 +170,7 @@ def _only_record(segments: list[Segment], devices: Devices) -> tuple[Segment, in
 
 
 def _form_as_bytes(static: tuple[FrozenForm]) -> bytes:
+    """Serialise the static part of a `Frozen` as JSON, for `jax.export`."""
     (form,) = static
     if form.mesh is not None:
         raise InputError("a Frozen on a mesh cannot be serialised: freeze an index that has none")
@@ -157,6 +180,7 @@ def _form_as_bytes(static: tuple[FrozenForm]) -> bytes:
 
 
 def _form_from_bytes(text: bytes) -> tuple[FrozenForm]:
+    """Invert `_form_as_bytes`."""
     (plan, *decoding), (kind, fields), *rest = json.loads(text)
     encoder = Encoder.from_stored(kind_named(kind), fields)
     return (FrozenForm(Decoding(Plan.from_json(plan), *decoding), encoder, *rest),)

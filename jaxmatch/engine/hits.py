@@ -70,8 +70,10 @@ class Hits(Table[Hit]):
     end_seconds: np.ndarray | None = None
     times: np.ndarray | None = None
 
-    _row_type, _row_noun = Hit, "hit"
+    _row_type = Hit
+    _row_noun = "hit"
 
     @staticmethod
     def _float_text(value: float) -> str:
+        """Return a float as a printed row shows it: rounded to four decimals."""
         return repr(round(value, 4))

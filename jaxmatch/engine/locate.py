@@ -1,8 +1,15 @@
-"""A search as one program: what `Search` does in steps, with loops in place of the host.
+"""A whole search as one jitted program, with fixed shapes and no help from the host.
 
-The query becomes probes, the screen and the decoder give anchors, and the windows around each are
-compared with the data. Under a mesh each device searches its own blocks, and then all of them check
-every anchor, each giving its part of the window.
+It takes the same steps as `engine.search`:
+
+    1. Cut the query into pieces. Each gives a *probe*, to be correlated with the sketch.
+    2. Decode the sketch. Each peak gives an *anchor*: a position where the query may begin.
+    3. Compare the windows around each anchor with the data itself.
+    4. Keep the best matches, dropping any that lies close to a better one.
+
+Lists have a fixed capacity, and a block that the sketch does not cover is never scanned. Instead,
+the result's status says if a match may be missing. Under a mesh each device decodes its own blocks.
+All devices then check every anchor together, each giving its part of the window.
 """
 
 import functools
@@ -31,51 +38,77 @@ from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.index.settings import Layout
 from jaxmatch.metrics.prepared import PreparedQuery, Probe, ScanKernel
 
-_ROOM_A_MATCH, _SPARE_ROOM = 8, 1024
-"""Room for anchors, and for peaks before `exclusion`: this many for each match and piece, and some
-more. Sidelobes and near misses take room too, and unused room costs almost nothing."""
+_SLOTS_PER_MATCH = 8
+"""Capacity of the lists of anchors and of verified matches, for each match asked for and piece.
+
+Sidelobes and near misses take slots too, and an unused slot costs almost nothing.
+"""
+
+_SPARE_SLOTS = 1024
+"""Slots added to that capacity, however few matches are asked for."""
 
 _NOWHERE = np.iinfo(np.int32).max
-"""The position in a free slot of a `_List`, which sorts last."""
+"""The position in a free slot of a `_BoundedList`. It sorts after every real position."""
 
 
 class _Locating(NamedTuple):
-    """The static arguments. `axes` are those that the leaves are split over, inside `shard_map`."""
+    """The static arguments of the program.
+
+    Attributes:
+        form: The static part of the frozen index.
+        max_matches: The length of the result's arrays.
+        axes: Inside `shard_map`, the mesh axes that the sketch and the data are split over.
+            Empty if each device has the whole of both.
+    """
 
     form: FrozenForm
     max_matches: int
     axes: tuple[Any, ...]
 
-    def first_of_share(self, size: int) -> Any:
-        """The first row of a leaf on this device, if each device has `size`."""
+    def shard_start(self, size: int) -> Any:
+        """Return where this device's shard starts in the whole array, if each has this length."""
         return lax.axis_index(self.axes) * size if self.axes else 0
 
     def samples(self, data: jax.Array, start: jax.Array, count: int) -> jax.Array:
-        """`count` samples of the record, from whichever devices hold them; zeros beyond it."""
-        own = arrays.cut_beyond(data, start - self.first_of_share(len(data)), count, 0)
+        """Return `count` samples of the record, from any devices that hold them; zeros outside."""
+        own = arrays.cut_beyond(data, start - self.shard_start(len(data)), count, 0)
+        # Each device has zeros outside its shard, so the sum over devices joins the parts.
         return lax.psum(own, self.axes).astype(own.dtype) if self.axes else own
 
 
-class _List(NamedTuple):
-    """A list of fixed room: int32 positions, their scores, and how many were offered."""
+class _BoundedList(NamedTuple):
+    """A list of scored positions with a fixed capacity, which a traced loop can append to.
+
+    Attributes:
+        positions: int32 `(capacity,)`, with `_NOWHERE` in the free slots.
+        scores: `(capacity,)`.
+        offered: How many were appended, including any that did not fit, up to `capacity + 1`.
+    """
 
     positions: jax.Array
     scores: jax.Array
     offered: jax.Array
 
     @classmethod
-    def empty(cls, like: jax.Array, room: int, dtype: Any) -> "_List":
+    def empty(cls, like: jax.Array, capacity: int, dtype: Any) -> "_BoundedList":
+        """Return an empty list with scores of this type, which varies over `like`'s mesh axes."""
         zeros = functools.partial(arrays.zeros, like)
-        return cls(zeros(room, np.int32) + _NOWHERE, zeros(room, dtype), zeros((), np.int32))
+        return cls(
+            zeros(capacity, np.int32) + _NOWHERE, zeros(capacity, dtype), zeros((), np.int32)
+        )
 
     @property
     def has_overflowed(self) -> jax.Array:
         return self.offered > len(self.positions)
 
-    def extended(self, is_new: jax.Array, positions: jax.Array, scores: jax.Array) -> "_List":
+    def extended(
+        self, is_new: jax.Array, positions: jax.Array, scores: jax.Array
+    ) -> "_BoundedList":
+        """Return the list with the entries that `is_new` marks appended, as far as they fit."""
         counts = jnp.cumsum(is_new, dtype=jnp.int32)
+        # The other entries get a slot beyond the end, so they are dropped.
         slots = jnp.where(is_new, self.offered + counts - 1, len(self.positions))
-        return _List(
+        return _BoundedList(
             self.positions.at[slots].set(positions, mode="drop"),
             self.scores.at[slots].set(scores, mode="drop"),
             jnp.minimum(self.offered + counts[-1], len(self.positions) + 1),
@@ -114,13 +147,15 @@ def locate(frozen: Frozen, y: ArrayLike, max_matches: int = 64) -> Matches:
         raise InputTypeError(
             f"the first argument must come from Index.freeze, not be {type(frozen)}"
         )
-    form, y = frozen._form, jnp.asarray(y)
+    form = frozen._form
+    y = jnp.asarray(y)
     how = _Locating(form, checks.whole_number("max_matches", max_matches, 1), ())
     if y.ndim == 0 or not 0 < len(y) <= form.length:
         raise InputError(
             f"the query must have from 1 to {form.length:,} samples, not shape {y.shape}"
         )
     leaves = frozen.sketch, frozen.data, y
+    # Inside the caller's own `shard_map`, the leaves may be only this device's shards.
     is_whole = len(frozen.sketch) >= form.blocks and len(frozen.data) >= form.length
     if form.mesh is None and not is_whole:
         raise InputError("a Frozen cannot be split unless its index has a mesh: give P() for it")
@@ -135,36 +170,40 @@ def locate(frozen: Frozen, y: ArrayLike, max_matches: int = 64) -> Matches:
     return with_numpy_promotion(program, *leaves)
 
 
-def _locate(how: _Locating, rows: jax.Array, data: jax.Array, y: jax.Array) -> Matches:
+def _locate(how: _Locating, packed: jax.Array, data: jax.Array, y: jax.Array) -> Matches:
+    """Return the matches of `_find`, with rules for `vmap` and for the scores' gradient."""
     # Loops in a batch would all wait for the slowest, and run both sides of every branch.
     find = jax.custom_batching.sequential_vmap(functools.partial(_find, how))
-    found = find(*lax.stop_gradient((rows, data, y)))
+    found = find(*lax.stop_gradient((packed, data, y)))
     score = how.form.encoder.metric.window_scorer()
     if score is None:
         return found
-    # A `while_loop` has no reverse gradient, so the scores are worked out afresh for theirs.
+    # A `while_loop` has no reverse-mode gradient, so the matches are scored again outside it. Only
+    # the derivatives of those second scores are used.
     starts = jnp.maximum(found.positions, 0)
     windows = jax.vmap(lambda start: how.samples(data, start, len(y)))(starts)
-    again = lax.map(jax.checkpoint(lambda window: score(window, y)), windows)
-    again = jnp.where(found.valid, again, 0).astype(found.scores.dtype)
-    return found._replace(scores=with_tangent_of(again, found.scores))
+    rescored = lax.map(jax.checkpoint(lambda window: score(window, y)), windows)
+    rescored = jnp.where(found.valid, rescored, 0).astype(found.scores.dtype)
+    return found._replace(scores=with_tangent_of(rescored, found.scores))
 
 
-def _find(how: _Locating, rows: jax.Array, data: jax.Array, y: jax.Array) -> Matches:
+def _find(how: _Locating, packed: jax.Array, data: jax.Array, y: jax.Array) -> Matches:
+    """Take one query through the module's four steps, and work out the status of the result."""
     form = how.form
     query, is_answerable = _prepared(form, y, data.dtype)
     probes = TRACING.run(query.probing(form.decoding.lead))
-    room = _ROOM_A_MATCH * how.max_matches * len(probes.offset) + _SPARE_ROOM
-    anchors, doubts = _anchors(how, rows, probes, query.idle_sigmas, room)
-    found = _verified(how, data, query.kernel(None), probes.radius.max(), anchors, room)
-    best, has_more = _best(
-        found, int(len(y) * form.encoder.kind.defaults.exclusion), how.max_matches
-    )
+    capacity = _SLOTS_PER_MATCH * how.max_matches * len(probes.offset) + _SPARE_SLOTS
+    anchors, has_status = _anchors(how, packed, probes, query.idle_sigmas, capacity)
+    found = _verified(how, data, query.kernel(None), probes.radius.max(), anchors, capacity)
+    exclusion = int(len(y) * form.encoder.kind.defaults.exclusion)
+    best, has_more = _best(found, exclusion, how.max_matches)
+
+    # The sketch cannot see a piece whose exact copy has a height of 0.
     is_blind = (probes.required & (probes.exact == 0)).any() | ~probes.exact.any()
     status = first_status(
-        noisy=doubts[Status.NOISY] | is_blind | ~is_answerable | (len(y) < form.query_length),
-        overflow=doubts[Status.OVERFLOW] | found.has_overflowed | has_more,
-        crowded=doubts[Status.CROWDED],
+        noisy=has_status[Status.NOISY] | is_blind | ~is_answerable | (len(y) < form.query_length),
+        overflow=has_status[Status.OVERFLOW] | found.has_overflowed | has_more,
+        crowded=has_status[Status.CROWDED],
     )
     positions, scores = lax.sort_key_val(best.positions, best.scores)
     valid = positions < _NOWHERE
@@ -174,12 +213,16 @@ def _find(how: _Locating, rows: jax.Array, data: jax.Array, y: jax.Array) -> Mat
 def _prepared(
     form: FrozenForm, y: jax.Array, data_dtype: np.dtype
 ) -> tuple[PreparedQuery, jax.Array]:
-    """Prepare a traced query as `search` would. Also return whether it can be answered at all."""
+    """Prepare a traced query as `search` would. Also return whether it can be answered at all.
+
+    It cannot if `search` would refuse it, if tracing may have rounded it too coarsely, or if it
+    varies in a channel in which the data has a dropout.
+    """
     metric = form.encoder.metric
     y, is_answerable = metric.traced_query(y, data_dtype)
     query = metric.prepare(Query(y, None, None, form.threshold, runner=TRACING))
-    for holds in query.faults.values():
-        is_answerable = is_answerable & ~holds
+    for has_fault in query.faults.values():
+        is_answerable = is_answerable & ~has_fault
     if form.dead_channels:
         is_dead = np.array([form.dead_channels >> bit & 1 for bit in range(metric.channels)], bool)
         is_answerable = is_answerable & ~(query.varying_channels & is_dead).any()
@@ -187,45 +230,54 @@ def _prepared(
 
 
 def _anchors(
-    how: _Locating, rows: jax.Array, probes: Probe, idle_sigmas: float, room: int
+    how: _Locating, packed: jax.Array, probes: Probe, below_floor_sigmas: float, capacity: int
 ) -> tuple[jax.Array, jax.Array]:
-    """Where the query may begin in the record's stream, and bool `(4,)`: the statuses met."""
-    form, first_block = how.form, how.first_of_share(len(rows))
+    """Decode the packed sketch for every probe, and return the anchors of all devices.
+
+    Returns:
+        int32 `(devices * capacity,)`: where the query may begin, in values of the stream from the
+        record's start, or `_NOWHERE`. And bool `(4,)`, indexed by `Status`: which statuses some
+        block had for a required piece. OVERFLOW is also set if the anchors did not fit.
+    """
+    form = how.form
+    first_block = how.shard_start(len(packed))
     decoding = form.decoding._replace(max_matches=max(form.decoding.max_matches, how.max_matches))
-    plan, hop = decoding.plan, decoding.plan.length - decoding.lead
+    plan = decoding.plan
+    hop = plan.length - decoding.lead
     layout = Layout(form.blocks * hop + decoding.lead, plan.length, decoding.lead)
     sketches = arrays.in_turn(functools.partial(sketch_query, plan), probes.template)
-    targets = target_of(plan, probes, False, idle_sigmas, verifying=True)
+    targets = target_of(plan, probes, False, below_floor_sigmas, verifying=True)
     targets = jax.tree.map(lambda field: jnp.broadcast_to(field, probes.floor.shape), targets)
 
-    def note(
-        state: tuple[_List, jax.Array], piece: jax.Array, row: jax.Array, peaks: Peaks
-    ) -> tuple[_List, jax.Array]:
-        (anchors, doubts), block = state, first_block + row
+    def add_peaks(
+        state: tuple[_BoundedList, jax.Array], piece: jax.Array, in_shard: jax.Array, peaks: Peaks
+    ) -> tuple[_BoundedList, jax.Array]:
+        anchors, has_status = state
+        block = first_block + in_shard
         is_own = layout.is_own(block, peaks.positions, form.encoder.metric.spread)
         starts = block * hop - form.origin - probes.offset[piece] + peaks.positions
         return (
             anchors.extended(peaks.accepted & is_own, starts, peaks.scores),
-            doubts.at[peaks.status].max(probes.required[piece]),
+            has_status.at[peaks.status].max(probes.required[piece]),
         )
 
-    is_block = (
-        first_block + arrays.zeros(rows, len(rows), np.int32) + np.arange(len(rows), dtype="i4")
+    # Adding the zeros makes the numbers vary over the same mesh axes as the sketch.
+    zeros = functools.partial(arrays.zeros, packed)
+    blocks = first_block + zeros(len(packed), np.int32) + np.arange(len(packed), dtype=np.int32)
+    is_wanted = probes.is_sought[:, None] & (blocks < form.blocks)
+    initial = _BoundedList.empty(packed, capacity, np.float32), zeros(len(Status), bool)
+    (anchors, has_status), is_noisy = decode_active_blocks(
+        decoding, packed, is_wanted, sketches, targets, add_peaks, initial
     )
-    is_wanted = probes.is_sought[:, None] & (is_block < form.blocks)
-    start = _List.empty(rows, room, np.float32), arrays.zeros(rows, len(Status), bool)
-    (anchors, doubts), is_noisy = decode_active_blocks(
-        decoding, rows, is_wanted, sketches, targets, note, start
-    )
-    doubts = (
-        doubts.at[Status.NOISY].max(is_noisy.any()).at[Status.OVERFLOW].max(anchors.has_overflowed)
-    )
+    has_status = has_status.at[Status.NOISY].max(is_noisy.any())
+    has_status = has_status.at[Status.OVERFLOW].max(anchors.has_overflowed)
     if not how.axes:
-        return anchors.positions, doubts
-    # A sum, unlike a gather, gives what the type checker knows to be the same on every device.
-    everyone = arrays.zeros(rows, (lax.axis_size(how.axes), room), np.int32)
-    everyone = lax.psum(everyone.at[lax.axis_index(how.axes)].set(anchors.positions), how.axes)
-    return everyone.ravel(), lax.psum(doubts.astype(np.int32), how.axes) > 0
+        return anchors.positions, has_status
+    # Each device fills its own row of a table, and the tables are summed. `shard_map` knows that a
+    # sum is the same on every device, which it does not know of a gather.
+    by_device = zeros((lax.axis_size(how.axes), capacity), np.int32)
+    by_device = lax.psum(by_device.at[lax.axis_index(how.axes)].set(anchors.positions), how.axes)
+    return by_device.ravel(), lax.psum(has_status.astype(np.int32), how.axes) > 0
 
 
 def _verified(
@@ -234,47 +286,62 @@ def _verified(
     kernel: ScanKernel,
     radius: jax.Array,
     anchors: jax.Array,
-    room: int,
-) -> _List:
-    """The matches within a peak's radius of any anchor, each once."""
-    judge, width, channels = kernel.judge(), kernel.width, how.form.encoder.metric.channels
-    radius, starts = radius // channels, how.form.length - width + 1
-    step = judge.windows - 2 * kernel.neighbours
-    is_near = (anchors // channels >= -radius - 1) & (anchors // channels - radius < starts)
+    capacity: int,
+) -> _BoundedList:
+    """Score the data around the anchors, and return the matches there, each once.
+
+    Each anchor gives a range of window starts, `radius` to either side. A loop sweeps the record
+    from left to right, scores a fixed number of windows at a time, and jumps the gaps between the
+    ranges. `anchors` and `radius` count values of the stream, of which a sample has one for each
+    channel. The result's positions count samples.
+    """
+    judge = kernel.judge()
+    channels = how.form.encoder.metric.channels
+    radius = radius // channels
+    window_count = how.form.length - kernel.width + 1
+    step = judge.windows - 2 * kernel.neighbours  # The windows at each end are only neighbours.
+    is_near = (anchors // channels >= -radius - 1) & (anchors // channels - radius < window_count)
     lows = jnp.where(is_near & (anchors < _NOWHERE), anchors // channels - radius, _NOWHERE)
-    # An anchor between two rows may belong to either. Written so that no sum overflows.
+    # With several channels, an anchor may fall between two samples and belong to either.
     span = 2 * radius + 1 + (channels > 1)
-    highs = jnp.minimum(lows, starts - span) + span
+    # This is `min(lows + span, window_count)`, written so that `_NOWHERE` does not overflow.
+    highs = jnp.minimum(lows, window_count - span) + span
 
     def next_start(done: jax.Array) -> jax.Array:
+        """Return the first start from `done` on that lies in some range, or `_NOWHERE`."""
         return jnp.maximum(jnp.where(highs > done, lows, _NOWHERE).min(), done)
 
-    def check(state: tuple[jax.Array, _List]) -> tuple[jax.Array, _List]:
+    def score_windows(state: tuple[jax.Array, _BoundedList]) -> tuple[jax.Array, _BoundedList]:
         start, found = state
         origin = start - kernel.neighbours
-        samples = how.samples(data, origin, judge.windows + width - 1)
-        is_match, scores = judge.matches(samples, -origin, starts - origin)
+        samples = how.samples(data, origin, judge.windows + kernel.width - 1)
+        is_match, scores = judge.matches(samples, -origin, window_count - origin)
         positions = origin + jnp.arange(judge.windows, dtype=jnp.int32)
-        done = jnp.minimum(start, starts - step) + step
+        done = jnp.minimum(start, window_count - step) + step
         return next_start(done), found.extended(is_match, positions, scores)
 
-    start = next_start(jnp.int32(0)), _List.empty(anchors, room, judge.dtype)
-    return meshes.while_loop(lambda state: state[0] < starts, check, start)[1]
+    initial = next_start(jnp.int32(0)), _BoundedList.empty(anchors, capacity, judge.dtype)
+    return meshes.while_loop(lambda state: state[0] < window_count, score_windows, initial)[1]
 
 
-def _best(found: _List, exclusion: int, count: int) -> tuple[_List, jax.Array]:
-    """The `count` best matches that have no better one nearer than `exclusion`; and if more are."""
+def _best(found: _BoundedList, exclusion: int, count: int) -> tuple[_BoundedList, jax.Array]:
+    """Return up to `count` matches by non-maximum suppression, and whether more were left over.
 
-    def is_open(state: tuple[jax.Array, _List]) -> jax.Array:
-        return state[0].any() & (state[1].offered < count)
+    Each turn keeps the best match that is left, and drops those nearer to it than `exclusion`.
+    """
 
-    def keep_next(state: tuple[jax.Array, _List]) -> tuple[jax.Array, _List]:
+    def can_keep_more(state: tuple[jax.Array, _BoundedList]) -> jax.Array:
+        is_left, kept = state
+        return is_left.any() & (kept.offered < count)
+
+    def keep_next(state: tuple[jax.Array, _BoundedList]) -> tuple[jax.Array, _BoundedList]:
         is_left, kept = state
         best = lax.argmax(jnp.where(is_left, found.scores, -1), 0, jnp.int32)
         position, score = found.positions[best], found.scores[best]
         is_left &= jnp.abs(found.positions - position) >= max(exclusion, 1)
         return is_left, kept.extended(jnp.ones(1, bool), position[None], score[None])
 
-    start = found.positions < _NOWHERE, _List.empty(found.positions, count, found.scores.dtype)
-    is_left, kept = meshes.while_loop(is_open, keep_next, start)
+    is_left = found.positions < _NOWHERE
+    kept = _BoundedList.empty(found.positions, count, found.scores.dtype)
+    is_left, kept = meshes.while_loop(can_keep_more, keep_next, (is_left, kept))
     return kept, is_left.any()

@@ -10,9 +10,16 @@ from jaxmatch.units import Amount
 
 
 class Options(NamedTuple):
-    """`Index.search`'s keywords of the same names, checked, and `align`'s `min_length`.
+    """The checked keywords of `Index.search` and `align`.
 
-    `scope` is `records` and `within`.
+    Attributes:
+        verify: Whether hits are compared with the data itself.
+        top_k: How many of the best hits to keep, or None for all.
+        exclusion: The distance within which only the best hit is kept, or None for the default.
+        either_sign: Whether a negative correlation counts as a match too.
+        scan: Whether to ignore the sketch, and compare every window with the data.
+        scope: The keywords `records` and `within`.
+        min_length: For `align` only: the shortest alignment to report, or None for the default.
     """
 
     verify: bool
@@ -39,13 +46,13 @@ class Options(NamedTuple):
         if scan and not verify:
             raise InputError("a scan reads the data, so it cannot go with verification turned off")
         return cls(
-            bool(verify),
-            None if top_k is None else checks.whole_number("top_k", top_k, 1),
-            None if exclusion is None else Amount.parse("exclusion", exclusion),
-            bool(either_sign),
-            bool(scan),
-            Scope.asked(records, within),
-            None if min_length is None else Amount.parse("min_length", min_length),
+            verify=bool(verify),
+            top_k=None if top_k is None else checks.whole_number("top_k", top_k, 1),
+            exclusion=None if exclusion is None else Amount.parse("exclusion", exclusion),
+            either_sign=bool(either_sign),
+            scan=bool(scan),
+            scope=Scope.asked(records, within),
+            min_length=None if min_length is None else Amount.parse("min_length", min_length),
         )
 
     def check_kind(self, kind: Kind) -> None:

@@ -17,9 +17,14 @@ _UNBOUNDED = 2**62
 
 
 class Scope(NamedTuple):
-    """Some records by name, or all; and a range within each, whose ends may be open.
+    """The records that a call searches, and the range within each.
 
-    `passed` has, for some records, how many of their first samples are left out as well.
+    Attributes:
+        records: Their names, or None for all.
+        start: Where the range starts in each record, or None for the record's start.
+        stop: Where it stops, or None for the record's end.
+        passed: For some records, how many leading samples are left out as well. `repeats` uses it
+            to search only the data that lies after a query.
     """
 
     records: frozenset[str] | None = None
@@ -29,7 +34,7 @@ class Scope(NamedTuple):
 
     @classmethod
     def asked(cls, records: Any, within: Any) -> "Scope":
-        """From a caller's `records=` and `within=`."""
+        """Check a caller's `records=` and `within=`, and return their scope."""
         if records is not None:
             is_many = isinstance(records, Iterable) and not isinstance(records, str)
             records = list(records) if is_many else [records]
@@ -53,23 +58,24 @@ class Scope(NamedTuple):
                 raise InputError(f"there is no record named {name!r}{suggestion(name, known)}")
 
     def among(self, entries: Sequence[Entry]) -> "Scope":
-        """This scope, without the names that none of these records has."""
+        """Return this scope without the names that none of these records has."""
         if self.records is None:
             return self
         return self._replace(records=self.records & {entry.name for entry in entries})
 
     def holds(self, entry: Entry) -> bool:
-        """Whether a record is looked at."""
+        """Return whether a record is in scope. One that was removed never is."""
         return not entry.removed and (self.records is None or entry.name in self.records)
 
     def held(self, entries: Sequence[Entry]) -> Sequence[Entry]:
-        """The records that are looked at; or all, if none is."""
+        """Return those of these records that are in scope; or all of them, if none is."""
         return [entry for entry in entries if self.holds(entry)] or entries
 
     def bounds(self, entry: Entry) -> tuple[int, int]:
-        """The range of a record's own samples that a match must lie in.
+        """Return the half-open range of a record's own samples that a match must lie in.
 
-        A bound at or beyond the record's own end is left open, so that a clip may overhang there.
+        A bound at or beyond an end of the record is given as `_UNBOUNDED`, with its sign, so that
+        an audio clip may overhang that end.
         """
         start = self.start.samples(entry.sample_rate) if self.start else 0
         start = max(start, self.passed.get(entry, 0)) if self.passed else start
@@ -77,37 +83,41 @@ class Scope(NamedTuple):
         return start or -_UNBOUNDED, _UNBOUNDED if stop >= entry.length else stop
 
     def numbers(self, segment: Segment) -> Sequence[int]:
-        """The records of a segment that are looked at, in order."""
+        """Return the numbers, within a segment, of its records that are in scope, in order."""
         if self.records is None:
             return segment.stream.live_numbers
         by_name = segment.stream.numbers_by_name
         return sorted(number for name in self.records for number in by_name.get(name, ()))
 
     def files(self, segment: Segment) -> list[SourceFile]:
-        """The files of a segment's records that are looked at."""
+        """Return the files of a segment's records that are in scope, each once."""
         if self._takes_all_of(segment):
             return segment.stream.files
         entries = (segment.stream.entries[number] for number in self.numbers(segment))
         return list(dict.fromkeys(entry.file for entry in entries if entry.file))
 
     def blocks(self, segment: Segment) -> np.ndarray:
-        """The blocks that answer for some position in scope: sorted, int64 `(n,)`."""
+        """Return the blocks that answer for some position in scope: sorted, int64 `(n,)`."""
         layout, stream = segment.layout, segment.stream
-        if self._takes_all_of(segment) and self.start is self.stop is self.passed is None:
+        has_range = any(limit is not None for limit in (self.start, self.stop, self.passed))
+        if self._takes_all_of(segment) and not has_range:
             return np.arange(layout.blocks)
-        wanted = np.zeros(layout.blocks, bool)
+        is_wanted = np.zeros(layout.blocks, bool)
         for number in self.numbers(segment):
-            entry, origin = stream.entries[number], int(stream.starts[number])
+            entry = stream.entries[number]
+            origin = int(stream.starts[number])
             scale = segment.encoder.samples_per_step(entry.sample_rate)
             start, stop = self.bounds(entry)
             if max(start, 0) < min(stop, entry.length):
-                # A clip may overhang the record's start by a tenth, and is then seen before it.
+                # A tenth of an audio clip may overhang the record's start. Its peak then lies
+                # before the record, so the range in the stream starts a little early.
                 first = origin + math.floor(max(start, 0) / scale) - layout.overlap // 8
                 last = origin + math.ceil(min(stop, entry.length) / scale)
-                low = min(max(first // layout.hop, 0), layout.blocks - 1)
-                wanted[low : last // layout.hop + 1] = True
-        return np.flatnonzero(wanted)
+                first_block = min(max(first // layout.hop, 0), layout.blocks - 1)
+                is_wanted[first_block : last // layout.hop + 1] = True
+        return np.flatnonzero(is_wanted)
 
     def _takes_all_of(self, segment: Segment) -> bool:
+        """Return whether every record of a segment is in scope: none is named or removed."""
         stream = segment.stream
         return self.records is None and len(stream.live_numbers) == len(stream.entries)

@@ -1,11 +1,14 @@
-"""One query's matches, collected from every segment, strand and host, and turned into `Hits`.
+"""Collect one query's matches from every segment, strand and host, and turn them into `Hits`.
 
-A query may match millions of places. So matches are kept as bare columns, and under `top_k` only
-those that can still be among the best.
+Matches are grouped by *track*: one strand of one record. Within a track, a match is dropped if a
+better one that is kept lies nearer than the *exclusion* distance. This is non-maximum suppression.
+
+A query may match millions of places, so matches are held as bare columns. Under `top_k`, the
+weakest are dropped on the way. A hit displaces only the matches within the exclusion distance to
+either side, so the final hits are among the best `top_k * (2 * exclusion + 1)` matches.
 """
 
 import collections
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +27,17 @@ from jaxmatch.kinds.pattern import Pattern
 from jaxmatch.metrics.prepared import NOTHING, Found
 
 _SLACK_ROWS = 2**16
-"""Surplus matches held under `top_k` before the weakest are dropped. Dropping reads them all, so
-fewer do it more often, and more hold more memory, at 24 bytes each."""
+"""Surplus matches that are held under `top_k` before the weakest are dropped.
 
-_FILTERED_AT_ONCE = 256
-"""Matches that one NumPy step rids of those already excluded, before Python visits the rest. Fewer
-take more steps, and more let through matches that the same batch goes on to exclude."""
+Dropping reads every match, so a smaller surplus takes more time. A larger one takes more memory, at
+24 bytes a match.
+"""
+
+_MATCHES_PER_FILTER = 256
+"""Matches from which one NumPy step removes the excluded ones, before Python visits the rest.
+
+Fewer take more steps. More let through matches that the same batch goes on to exclude.
+"""
 
 
 class _RecordStrand(NamedTuple):
@@ -41,59 +49,64 @@ class _RecordStrand(NamedTuple):
 
 
 class HitCollector:
-    """Matches so far, and the blocks that the sketch did not answer.
+    """One query's matches so far, and the blocks that the sketch did not cover for it.
 
-    Args:
-        view: What is searched.
-        kind: Decides the columns and the default exclusion.
-        options: The caller's options.
+    Attributes:
+        scanned: The cause of each block that was scanned densely. Keys are "segment/block", as
+            text so that they can be sent between hosts.
+        unanswered: The same for each block that needed a scan, but whose data was not available.
     """
 
     def __init__(self, view: IndexView, kind: Kind, options: Options) -> None:
-        self._view, self._entries = view, view.entries
-        self._kind, self._options = kind, options
+        self._view = view
+        self._entries = view.entries
+        self._kind = kind
+        self._options = options
         self._tracks: dict[_RecordStrand, list[Found]] = collections.defaultdict(list)
-        self._rows = self._widest_exclusion = 0
+        self._match_count = self._widest_exclusion = 0
         self.scanned: dict[str, Cause] = {}
         self.unanswered: dict[str, Cause] = {}
 
     def add(self, record: int, pattern: Pattern, found: Found) -> None:
-        """Take in some of a pattern's matches in the record of this number in the index."""
+        """Add some of a pattern's matches in one record, given by its number in the whole index."""
         if len(found.positions):
             window = pattern.window(self._entries[record].sample_rate)
             self._keep(_RecordStrand(record, pattern.variant.strand, window), found)
 
     def note_blocks(self, segment: int, candidates: Candidates) -> None:
-        """Take in the blocks of a segment that one pattern had scanned, or left unanswered."""
-        self.scanned |= {f"{segment}/{block}": why for block, why in candidates.scanned.items()}
+        """Record which blocks of a segment were scanned, or left unanswered, for one pattern."""
+        self.scanned |= {f"{segment}/{block}": cause for block, cause in candidates.scanned.items()}
         self.unanswered |= {
-            f"{segment}/{block}": why for block, why in candidates.unanswered.items()
+            f"{segment}/{block}": cause for block, cause in candidates.unanswered.items()
         }
 
     def share(self, devices: Devices) -> None:
-        """Take in what the other hosts found. If a host is gone it raises, so no hit is lost."""
+        """Exchange matches and causes with the other hosts, so that each has them all.
+
+        All hosts must call this together. If one is gone it raises, rather than lose hits.
+        """
         if devices.hosts == 1:
             return
-        mine = [
-            (track, [column.tolist() for column in _joined(parts)])
+        own_tracks = [
+            (track, [column.tolist() for column in _sorted_unique(parts)])
             for track, parts in self._tracks.items()
         ]
         causes = [
-            {block: why.name for block, why in blocks.items()}
+            {block: cause.name for block, cause in blocks.items()}
             for blocks in (self.scanned, self.unanswered)
         ]
-        self._tracks.clear()
-        self._rows = 0
-        for tracks, scanned, unanswered in devices.gather([mine, *causes]):
+        self._tracks.clear()  # The gather returns this host's own matches too.
+        self._match_count = 0
+        for tracks, scanned, unanswered in devices.gather([own_tracks, *causes]):
             for track, columns in tracks:
                 self._keep(_RecordStrand(*track), Found(*map(np.array, columns)))
             self.scanned |= {block: Cause[name] for block, name in scanned.items()}
             self.unanswered |= {block: Cause[name] for block, name in unanswered.items()}
 
     def hits(self, blocks: int, settings: Settings, verified: bool) -> Hits:
-        """The final, sorted hits of a search of this many blocks. It empties the collector."""
+        """Return the final, sorted hits of a search of this many blocks. Empty the collector."""
         for track, parts in self._tracks.items():
-            parts[:] = [_best_of_neighbours(_joined(parts), self._exclusion(track))]
+            parts[:] = [_best_of_neighbours(_sorted_unique(parts), self._exclusion(track))]
         if self._options.top_k:
             self._keep_best(self._options.top_k)
         return Hits(
@@ -105,37 +118,39 @@ class HitCollector:
         )
 
     def _exclusion(self, track: _RecordStrand) -> int:
-        """The distance, in the record's samples, within which only the best match is kept."""
+        """Return the distance, in the record's samples, within which only the best is kept."""
         if self._options.exclusion is None:
             return int(track.window * self._kind.defaults.exclusion)
         return min(self._options.exclusion.samples(self._entries[track.record].sample_rate), 2**62)
 
     def _keep(self, track: _RecordStrand, found: Found) -> None:
+        """Add matches to a track. Under `top_k`, drop the weakest if too many have piled up."""
         self._tracks[track].append(found)
-        self._rows += len(found.positions)
+        self._match_count += len(found.positions)
         if self._options.top_k:
             # Each of the best hits displaces, at most, all others within its exclusion distance.
             self._widest_exclusion = max(self._widest_exclusion, self._exclusion(track))
             needed = self._options.top_k * (2 * self._widest_exclusion + 1)
-            if self._rows > 2 * needed + _SLACK_ROWS:
+            if self._match_count > 2 * needed + _SLACK_ROWS:
                 self._keep_best(needed)
 
     def _keep_best(self, count: int) -> None:
-        """Keep the strongest matches and, of equal ones, the first."""
+        """Keep the `count` strongest matches of all tracks. Ties go to the earliest place."""
         tracks = sorted(self._tracks)
-        joined = [_strongest(_joined(self._tracks.pop(track)), count) for track in tracks]
-        sizes = [len(found.positions) for found in joined]
-        everything = Found(*map(np.concatenate, zip(NOTHING, *joined, strict=True)))
+        by_track = [_strongest(_sorted_unique(self._tracks.pop(track)), count) for track in tracks]
+        sizes = [len(found.positions) for found in by_track]
+        everything = Found(*map(np.concatenate, zip(NOTHING, *by_track, strict=True)))
         records = np.repeat([track.record for track in tracks], sizes)
         is_best = np.zeros(sum(sizes), bool)
-        is_best[np.lexsort((everything.positions, records, -abs(everything.scores)))[:count]] = True
-        for track, found, stop, size in zip(tracks, joined, np.cumsum(sizes), sizes, strict=True):
+        best_first = np.lexsort((everything.positions, records, -abs(everything.scores)))
+        is_best[best_first[:count]] = True
+        for track, found, stop, size in zip(tracks, by_track, np.cumsum(sizes), sizes, strict=True):
             if (chosen := is_best[stop - size : stop]).any():
                 self._tracks[track] = [_take(found, chosen)]
-        self._rows = int(is_best.sum())
+        self._match_count = int(is_best.sum())
 
     def _columns(self) -> dict[str, Any]:
-        """The array fields of `Hits`. Each track must be down to one part, and is let go."""
+        """Return the array fields of `Hits`, and empty the tracks. Each must have one part."""
         tracks = sorted(self._tracks)
         sizes = [len(self._tracks[track][0].positions) for track in tracks]
         found = _concatenated([self._tracks.pop(track)[0] for track in tracks])
@@ -143,7 +158,8 @@ class HitCollector:
         numbers = np.repeat(np.array([track.record for track in tracks], np.int64), sizes)
         strands = None
         if "strand" in self._kind.columns:
-            # Only the order within a record changes, so the other columns need no sorting.
+            # Interleave each record's strands by position. Only the order within a record changes,
+            # so the columns that depend on the record alone need no sorting.
             order = np.lexsort((found.positions, numbers))
             found = _take(found, order)
             strands = np.repeat(np.array([track.strand for track in tracks], "U1"), sizes)[order]
@@ -161,7 +177,11 @@ class HitCollector:
 def place_columns(
     view: IndexView, entries: list[Entry], sizes: list[int], positions: np.ndarray, ends: np.ndarray
 ) -> dict[str, Any]:
-    """The columns of `Hits` that say where and when, for `sizes` rows in each of these records."""
+    """Return the columns of `Hits` that say where and when each row lies.
+
+    The rows come in groups: the next `sizes[i]` of them are in the record `entries[i]`. `positions`
+    and `ends` are int64 `(rows,)`, in samples of the row's record.
+    """
 
     def per_hit(values: list[Any], dtype: Any) -> np.ndarray:
         return np.repeat(np.array(values, dtype), sizes)
@@ -188,7 +208,7 @@ def _take(found: Found, rows: np.ndarray) -> Found:
 
 
 def _concatenated(parts: list[Found]) -> Found:
-    """The parts end to end. Each is let go as it is copied, so the list is left empty."""
+    """Return the parts end to end. The list is emptied as they are copied, to free their memory."""
     if len(parts) == 1:
         return parts.pop()
     stop = sum(len(part.positions) for part in parts)
@@ -201,8 +221,8 @@ def _concatenated(parts: list[Found]) -> Found:
     return whole
 
 
-def _joined(parts: list[Found]) -> Found:
-    """One track's matches by rising position, each once. The list is left empty."""
+def _sorted_unique(parts: list[Found]) -> Found:
+    """Return one track's matches by rising position, each once. The list is left empty."""
     found = _concatenated(parts)
     if (found.positions[1:] > found.positions[:-1]).all():
         return found
@@ -210,29 +230,36 @@ def _joined(parts: list[Found]) -> Found:
 
 
 def _strongest(found: Found, count: int) -> Found:
-    """At most `count` of the sorted matches and, of equal ones, the first. It sorts nothing."""
+    """Return the `count` strongest matches, in their order. Ties go to the earliest."""
     if len(found.scores) <= count:
         return found
-    sizes = abs(found.scores)
-    weakest = np.partition(sizes, -count)[-count]
-    is_kept = sizes > weakest
-    is_kept[np.flatnonzero(sizes == weakest)[: count - np.count_nonzero(is_kept)]] = True
+    strengths = abs(found.scores)
+    weakest = np.partition(strengths, -count)[-count]
+    is_kept = strengths > weakest
+    ties = np.flatnonzero(strengths == weakest)
+    is_kept[ties[: count - np.count_nonzero(is_kept)]] = True
     return _take(found, is_kept)
 
 
 def _best_of_neighbours(found: Found, distance: int) -> Found:
-    """Drop each of the sorted matches that is nearer than `distance` to a better one."""
+    """Return what non-maximum suppression leaves of matches that are sorted by position.
+
+    From the strongest down, each match that is left is kept, and excludes all others that are
+    nearer than `distance`.
+    """
     positions = found.positions
     if distance <= 1 or (np.diff(positions) >= distance).all():
         return found
-    is_open, is_kept = np.ones(len(positions), bool), np.zeros(len(positions), bool)
-    order = np.argsort(-abs(found.scores), kind="stable")
-    firsts = range(0, len(order), _FILTERED_AT_ONCE)
-    batches = (order[first : first + _FILTERED_AT_ONCE] for first in firsts)
-    for row in itertools.chain.from_iterable(rows[is_open[rows]].tolist() for rows in batches):
-        if is_open[row]:
-            near = positions.searchsorted(
-                [positions[row] - distance + 1, positions[row] + distance]
-            )
-            is_kept[row], is_open[near[0] : near[1]] = True, False
+    is_left = np.ones(len(positions), bool)
+    is_kept = np.zeros(len(positions), bool)
+    best_first = np.argsort(-abs(found.scores), kind="stable")
+    for first in range(0, len(best_first), _MATCHES_PER_FILTER):
+        batch = best_first[first : first + _MATCHES_PER_FILTER]
+        for row in batch[is_left[batch]].tolist():
+            if is_left[row]:  # An earlier match of this batch may have excluded it.
+                near = positions.searchsorted(
+                    [positions[row] - distance + 1, positions[row] + distance]
+                )
+                is_kept[row] = True
+                is_left[near[0] : near[1]] = False
     return _take(found, is_kept)

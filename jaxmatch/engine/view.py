@@ -1,4 +1,4 @@
-"""One call's view of an index: the blocks in scope, and which data is at hand."""
+"""One call's view of an index: the blocks in scope, and which records' data is available."""
 
 import dataclasses
 import functools
@@ -19,7 +19,7 @@ from jaxmatch.notices import warn
 T = TypeVar("T")
 TableType = TypeVar("TableType", bound=Any)
 
-_UNVERIFIED = (
+_LOST_FILES_ADVICE = (
     "Hits there are unverified. If files have moved, give their folder with --sources or data="
 )
 
@@ -54,31 +54,36 @@ class IndexView:
         self, segments: list[Segment], devices: Devices, scope: Scope, verify: bool
     ) -> None:
         scope.check(segments)
-        self.segments, self.devices, self.scope, self._verify = segments, devices, scope, verify
+        self.segments = segments
+        self.devices = devices
+        self.scope = scope
+        self._verify = verify
         self.entries: list[Entry] = []
         self.parts: list[SegmentInScope] = []
         for segment in segments:
             if len(blocks := scope.blocks(segment)):
-                mine = devices.held(segment.layout.blocks)
-                held = blocks[slice(*blocks.searchsorted([mine.start, mine.stop]))]
+                own_blocks = devices.held(segment.layout.blocks)
+                held = blocks[slice(*blocks.searchsorted([own_blocks.start, own_blocks.stop]))]
                 self.parts.append(SegmentInScope(segment, len(self.entries), blocks, held))
             self.entries += segment.stream.entries
         self.blocks = sum(len(part.blocks) for part in self.parts)
+
+        # Find out whose data is missing: files that moved or changed, and arrays not given again.
         searched = [part.segment for part in self.parts] if verify else []
         files = dict.fromkeys(file for segment in searched for file in scope.files(segment))
-        self._lost = lost_files(list(files), _UNVERIFIED)
+        self._lost_files = lost_files(list(files), _LOST_FILES_ADVICE)
         lacks_arrays = any(
             not self.at_hand(segment.stream.entries[number])
             for segment in searched
             if segment.stream.lacks_arrays
             for number in scope.numbers(segment)
         )
-        self.verified = all(devices.gather(verify and not self._lost and not lacks_arrays))
-        self._lacking = misread_files(files)
+        self.verified = all(devices.gather(verify and not self._lost_files and not lacks_arrays))
+        self._misreading = misread_files(files)
 
     def at_hand(self, entry: Entry) -> bool:
-        """Whether a record's data may be read."""
-        has_data = entry.file not in self._lost if entry.file else entry.array is not None
+        """Return whether a record's data is available. With verification off, none is."""
+        has_data = entry.file not in self._lost_files if entry.file else entry.array is not None
         return self._verify and has_data
 
     @functools.cached_property
@@ -92,16 +97,20 @@ class IndexView:
         return any(entry.start_time is not None and not entry.removed for entry in self.entries)
 
     def with_lack_noted(self, table: TableType) -> TableType:
-        """The table; marked incomplete, with the remedy, if the index has some file wrong."""
-        if not self._lacking:
+        """Return a table of results, marked incomplete if the index misread a file in scope.
+
+        That can happen to a file that another revision of the readers indexed. The fault and its
+        remedy are put before the table's own reason.
+        """
+        if not self._misreading:
             return table
-        reason = f"{self._lacking}. {table.reason}".strip()
+        reason = f"{self._misreading}. {table.reason}".strip()
         return dataclasses.replace(table, complete=False, reason=reason)
 
     def for_each_encoder(
         self, query: Query, prepare: Callable[[Encoder, Query], T]
     ) -> dict[Encoder, T]:
-        """A query, prepared for each encoder whose records can be compared with it.
+        """Return `prepare(encoder, query)` for each encoder that can take this query.
 
         Real records cannot be compared with a complex query, nor text with bytes that are not
         UTF-8. Such records are skipped with a warning; if no others are in scope, it is an error.
@@ -114,9 +123,10 @@ class IndexView:
                 prepared[encoder] = prepare(encoder, query)
             except IncomparableError as error:
                 refusals[encoder] = error
+        # If nothing is in scope, all the index's encoders are judged instead.
         in_scope = [part.segment.encoder for part in self.parts] or [*prepared, *refusals]
-        if error_in_scope := next(filter(None, map(refusals.get, in_scope)), None):
+        if refusal := next((refusals[each] for each in in_scope if each in refusals), None):
             if not prepared or (self.parts and prepared.keys().isdisjoint(in_scope)):
-                raise error_in_scope
-            warn(f"some records were passed over: {error_in_scope}", query.name)
+                raise refusal
+            warn(f"some records were passed over: {refusal}", query.name)
         return prepared

@@ -1,4 +1,9 @@
-"""A bank of probes, as the search's program takes it: their sketches, and what to look for."""
+"""Turn a batch of probes into the arguments of `block_search.search_blocks`.
+
+A probe is a piece of a query. The device program takes each probe's sketch, and its `Target`: the
+thresholds that a peak must pass. A batch is padded to a fixed width, so that one compilation serves
+every search.
+"""
 
 from typing import Any
 
@@ -20,18 +25,28 @@ from jaxmatch.kinds.pattern import Pattern
 from jaxmatch.metrics.prepared import Probe
 
 _VERIFIED_FALSE_SIGMAS = 5.5
-"""Sigmas above the noise that suffice for a peak that will be verified: noise passes at 2 positions
-in 100 million. A false anchor costs only its verification, far less than scanning a noisy block."""
+"""Sigmas above the noise that suffice for a peak that will be verified against the data.
 
-_COMPILED_FROM_PATTERNS = 24
-"""Patterns in a pass from which probes that NumPy made are sketched by XLA. That takes a third of
-the time, and none of it in Python, but 0.4 s to compile."""
+Noise passes at 2 positions in 100 million. A false peak costs only its verification, which is far
+less than scanning a block that a stricter threshold would call noisy.
+"""
+
+_MIN_PATTERNS_TO_COMPILE = 24
+"""The fewest patterns in a pass for which probes that NumPy made are sketched by XLA instead.
+
+XLA takes a third of the time, and none of it in Python, but needs 0.4 s to compile.
+"""
 
 
 def target_of(
-    plan: Plan, probe: Probe, either_sign: bool, idle_sigmas: float, verifying: bool
+    plan: Plan, probe: Probe, either_sign: bool, below_floor_sigmas: float, verifying: bool
 ) -> Target:
-    """What the decoder is to look for, anywhere in a block, for one probe or for several."""
+    """Return what the decoder is to look for, anywhere in a block.
+
+    `probe` is one piece, or all pieces along a leading axis. `verifying` says that the data is
+    available: weaker peaks are then accepted, and a noisy block of a required piece is left for a
+    scan rather than decoded.
+    """
     sigmas = budget.false_sigmas(plan.miss_rate) - budget.NOISE_TOLERANCE
     return Target(
         floor=probe.floor,
@@ -40,30 +55,35 @@ def target_of(
         first=-plan.length,
         last=plan.length,
         either_sign=either_sign,
-        idle_sigmas=idle_sigmas,
+        idle_sigmas=below_floor_sigmas,
         scans_noisy=probe.required & verifying,
     )
 
 
-def bank_arguments(
+def probe_batch_arguments(
     segment: Segment,
-    bank: list[tuple[Pattern, Probe]],
+    batch: list[tuple[Pattern, Probe]],
     width: int,
     devices: Devices,
     verifying: bool,
-    count: int,
+    pattern_count: int,
 ) -> tuple[Any, ...]:
-    """`search_blocks`'s last two arguments, for these probes of a pass with `count` patterns."""
+    """Return the `queries` and `targets` of `search_blocks` for these probes, on the devices.
 
-    def sketching(pattern: Pattern, probe: Probe) -> tuple[Runner, Call]:
+    Both are padded to `width` probes. `pattern_count` is the number of patterns in the whole pass
+    over the sketch, which decides whether compiling pays.
+    """
+
+    def sketch_call(pattern: Pattern, probe: Probe) -> tuple[Runner, Call]:
+        """Return where to sketch a probe, and the call that does it."""
         runner, template = pattern.prepared.runner, probe.template
-        if runner.device is None and count >= _COMPILED_FROM_PATTERNS:
+        if runner.device is None and pattern_count >= _MIN_PATTERNS_TO_COMPILE:
             # Padded to the longest that a probe can be, so that one program serves all.
             runner = Runner(devices.device, devices.platform)
             template = padded(template, 0, segment.layout.overlap - len(template))
         return runner, Call(sketch_query, segment.plan, (template,))
 
-    sketches = list(run_each([sketching(*pair) for pair in bank]))
+    sketches = list(run_each([sketch_call(*pair) for pair in batch]))
     targets = [
         target_of(
             segment.plan,
@@ -72,23 +92,25 @@ def bank_arguments(
             pattern.prepared.idle_sigmas,
             verifying,
         )
-        for pattern, probe in bank
+        for pattern, probe in batch
     ]
     if is_on_host(*(query.multipliers for query in sketches)):
         stacked = blank_bank(segment, width)
         for column, values in zip(stacked, zip(*sketches, strict=True), strict=True):
-            column[: len(bank)] = values
+            column[: len(batch)] = values
     else:
-        spare = sketches[:1] * (width - len(bank))
-        stacked = Runner(devices.device).run(Call(_stack, None, (*sketches, *spare)))
+        # The padding is marked as unused in the targets, so any sketch will do for it.
+        padding = sketches[:1] * (width - len(batch))
+        stacked = Runner(devices.device).run(Call(_stack, None, (*sketches, *padding)))
     return devices.share((stacked, block_search.pack_targets(targets, width)))
 
 
 def blank_bank(segment: Segment, width: int) -> Any:
-    """A `QuerySketch` of zeros on the host, with a leading axis of this many probes."""
+    """Return a `QuerySketch` of zeros on the host, with a leading axis of `width` probes."""
     multipliers = aligned_empty(width * segment.coefficients, np.dtype("c8"), np.zeros)
     return QuerySketch._make([multipliers.reshape(width, -1), np.zeros(width, np.float32)])
 
 
 def _stack(static: None, *sketches: QuerySketch) -> QuerySketch:
+    """Stack sketches along a new leading axis. A `Call` always passes a `static` argument."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *sketches)

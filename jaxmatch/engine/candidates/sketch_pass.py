@@ -1,4 +1,8 @@
-"""One pass over a segment's sketch, for `search` and `align` alike."""
+"""Run a device program over all of a segment's sketch, for `search` and `align` alike.
+
+The sketch goes to the devices a batch of blocks at a time. The program is launched once for each
+batch of blocks and each set of arguments, such as a batch of probes.
+"""
 
 import collections
 import itertools
@@ -18,9 +22,14 @@ Label = TypeVar("Label")
 
 
 class Program(NamedTuple):
-    """A pure `function(static, (rows, is_wanted), *arguments)` with a result for each block.
+    """A device program with a result for each block, and how `Devices.run` is to run it.
 
-    The last three are passed to `Devices.run`.
+    Attributes:
+        function: A pure `function(static, (packed sketches, is_wanted), *arguments)`.
+        static: Its static argument.
+        quick_compile: Passed on to `Devices.program`.
+        fetch: Brings one device's result to the host.
+        spread: Shares out the launches among threads, if there is one device.
     """
 
     function: Callable[..., Any]
@@ -41,30 +50,41 @@ def run(
     """Run a program over this process's part of some sorted blocks, for each set of arguments.
 
     Args:
-        segment: Whose sketch is read.
+        segment: The segment whose sketch is read.
         blocks: int64 `(n,)`.
-        devices: Where it runs.
+        devices: Where the program runs.
         program: What runs.
-        groups: Labelled arguments on the devices, which are made as they are needed. A group is
-            held at once, and shares each batch of the sketch.
+        groups: Groups of (label, arguments on the devices), which may be made lazily. Each group
+            takes one pass over the sketch, during which all its arguments are held in memory.
         count: How many sets of arguments there are in all, for the progress bar.
 
     Yields:
-        A label, the blocks that the first rows of a result belong to, and that result, on the host.
+        For each launch and device: the arguments' label, the blocks that were searched, and the
+        result on the host. The result's entries for blocks beyond those are padding.
     """
     batching = segment, devices, compiling.batch_size(segment, devices.platform), blocks
-    launched = collections.deque[tuple[Label, list[range]]]()
+    # The label, and each device's blocks, of the launches whose results have yet to come back.
+    pending = collections.deque[tuple[Label, list[range]]]()
 
     def rounds() -> Iterator[Round]:
         for group in groups:
-            # Its members are made during the first batch, while the device works, and then reused.
             for batch in device_cache.batches(*batching):
+                # The arguments are made during the first batch, while the device works. `tee` keeps
+                # them for the later batches.
                 members, group = itertools.tee(group)
                 for label, arguments in members:
-                    launched.append((label, batch.blocks))
+                    pending.append((label, batch.blocks))
                     yield (batch.rows, batch.is_wanted), arguments
 
-    results = devices.run(program.function, program.static, rounds(), *program[2:])
-    for result in tracked(results, "searching", count * device_cache.batch_count(*batching)):
-        label, shares = launched.popleft()
-        yield from ((label, *pair) for pair in zip(shares, result, strict=True))
+    results = devices.run(
+        program.function,
+        program.static,
+        rounds(),
+        program.quick_compile,
+        program.fetch,
+        program.spread,
+    )
+    for by_device in tracked(results, "searching", count * device_cache.batch_count(*batching)):
+        label, blocks_by_device = pending.popleft()
+        for searched, result in zip(blocks_by_device, by_device, strict=True):
+            yield label, searched, result
