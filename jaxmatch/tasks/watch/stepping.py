@@ -1,4 +1,14 @@
-"""A watch's step: a pure function from a state and a chunk to the next state and its matches."""
+"""Advance a watch: a pure function from a state and a chunk to the next state and its matches.
+
+Whether a window matches depends on `watch.context` samples after it. So the step that takes the
+stream from length `a` to length `b` looks for the matches with
+
+    a - context < end <= b - context.
+
+Steps lie at fixed multiples of `watch.step`, so the result does not depend on how the stream is cut
+into chunks. Each step finds candidate ranges for each length group, and scans them. `settling` then
+decides which matches can be reported yet.
+"""
 
 import collections
 import math
@@ -13,7 +23,7 @@ from jaxmatch.engine import scan as scanning
 from jaxmatch.engine.scan import RecordRange
 from jaxmatch.index.sources import Entry
 from jaxmatch.kinds.pattern import Pattern
-from jaxmatch.tasks.watch.planning import Squad, Watch, Watched
+from jaxmatch.tasks.watch.planning import LengthGroup, Watch, WatchedStrand
 from jaxmatch.tasks.watch.recent import Recent
 from jaxmatch.tasks.watch.settling import Candidate, settle
 
@@ -22,8 +32,8 @@ class WatchState(NamedTuple):
     """Where a watch has got to.
 
     Attributes:
-        recent: The stream.
-        searched: Its length at the last step.
+        recent: The stream so far, of which only the latest samples are held.
+        searched: The position up to which the stream has been searched.
         candidates: Matches that are not settled, or that may displace others.
     """
 
@@ -35,10 +45,14 @@ class WatchState(NamedTuple):
 def advance(
     watch: Watch, state: WatchState, chunk: np.ndarray
 ) -> tuple[WatchState, list[Candidate]]:
-    """Take in `(n, ...)` samples, and search each whole step that they complete."""
-    longest = watch.squads[-1].longest
-    behind, _ = watch.squads[0].encoder.kind.front_end.margins(watch.sample_rate)
-    kept_from = state.searched - watch.context - longest - 1 - behind
+    """Append `(n, ...)` samples to the stream, and search each whole step that they complete.
+
+    Returns the next state, and the matches that can now be reported.
+    """
+    longest = watch.groups[-1].longest
+    context_before, _ = watch.groups[0].encoder.kind.front_end.margins(watch.sample_rate)
+    # The earliest sample that a match of the next step can depend on.
+    kept_from = state.searched - watch.context - longest - 1 - context_before
     state = state._replace(recent=state.recent.extended(chunk, kept_from))
     stop = len(state.recent) // watch.step * watch.step
     if stop == state.searched:
@@ -47,74 +61,91 @@ def advance(
 
 
 def finish(watch: Watch, state: WatchState) -> list[Candidate]:
-    """The matches that are left when the stream ends."""
+    """Search what is left of a stream that has ended, and return all unreported matches."""
     return _search(watch, state, len(state.recent), math.inf)[1] if len(state.recent) else []
 
 
 def _search(
     watch: Watch, state: WatchState, stop: int, horizon: float
 ) -> tuple[WatchState, list[Candidate]]:
-    """Search the stream up to `stop`, for the matches that end at or before `horizon`."""
+    """Search the stream up to `stop`, for the new matches that end at or before `horizon`.
+
+    `horizon` is infinite if the stream has ended. Returns the same as `advance`.
+    """
     stream = Entry("", len(state.recent), watch.sample_rate, array=state.recent)
-    steps = range(state.searched, stop + (horizon > stop), watch.step)
+    # At the stream's end there is always a last step, even with no new samples, for the matches
+    # that were waiting for their context.
+    step_starts = range(state.searched, stop + 1 if horizon > stop else stop, watch.step)
     found = list(state.candidates)
-    for squad in watch.squads:
-        for first in steps if squad.bank else steps[:1]:
-            last = (
-                horizon
-                if first == steps[-1] or not squad.bank
-                else first + watch.step - watch.context
-            )
-            ends = first - watch.context if first else -math.inf, last
-            ranges = _suspects(squad, stream, first - watch.context, min(first + watch.step, stop))
-            found += _verified(squad, stream, ranges, ends)
-    given, kept = settle(
-        found, watch.squads[0].encoder.kind.defaults.exclusion, watch.ahead, horizon
-    )
-    return WatchState(state.recent, stop, tuple(kept)), given
+    for group in watch.groups:
+        # A sketch holds one step, but a scan can take all the steps at once.
+        starts = step_starts if group.probes else step_starts[:1]
+        for start in starts:
+            step_stop = start + watch.step
+            # The first step has no lower limit, as no step came before it.
+            ends_after = start - watch.context if start else -math.inf
+            ends_by = horizon if start == starts[-1] else step_stop - watch.context
+            ranges = _candidate_ranges(group, stream, start - watch.context, min(step_stop, stop))
+            found += _verified(group, stream, ranges, ends_after, ends_by)
+    exclusion = watch.groups[0].encoder.kind.defaults.exclusion
+    to_report, kept = settle(found, exclusion, watch.lookahead, horizon)
+    return WatchState(state.recent, stop, tuple(kept)), to_report
 
 
-def _suspects(
-    squad: Squad, stream: Entry, first: int, stop: int
-) -> dict[Watched, list[RecordRange]]:
-    """Where the matches that end between these two positions may begin."""
-    if squad.bank is None:
-        return {member: [RecordRange(0, -member.window, stream.length)] for member in squad.members}
-    encoder, ranges = squad.encoder, collections.defaultdict(list)
-    start, stop = (
-        encoder.stream_length(end, stream.sample_rate)
-        for end in (max(first - squad.longest, 0), stop)
-    )
-    scale = encoder.samples_per_step(stream.sample_rate)
-    for number, low, high in squad.bank.suspects(Span(stream, start, stop)):
-        span = math.floor((start + low) * scale), math.ceil((start + high) * scale)
-        ranges[squad.members[number]].append(RecordRange(0, *span))
+def _candidate_ranges(
+    group: LengthGroup, stream: Entry, first_end: int, last_end: int
+) -> dict[WatchedStrand, list[RecordRange]]:
+    """Return where each member's matches may begin, if they end between these two samples.
+
+    For a group that has no probes, that is anywhere in the stream.
+    """
+    if group.probes is None:
+        return {member: [RecordRange(0, -member.window, stream.length)] for member in group.members}
+    # The sketch counts encoded values, of which each stands for `scale` of the stream's samples.
+    scale = group.encoder.samples_per_step(stream.sample_rate)
+    start = group.encoder.stream_length(max(first_end - group.longest, 0), stream.sample_rate)
+    stop = group.encoder.stream_length(last_end, stream.sample_rate)
+    ranges = collections.defaultdict(list)
+    for number, low, high in group.probes.candidate_ranges(Span(stream, start, stop)):
+        span = RecordRange(0, math.floor((start + low) * scale), math.ceil((start + high) * scale))
+        ranges[group.members[number]].append(span)
     return ranges
 
 
 def _verified(
-    squad: Squad, stream: Entry, ranges: dict[Watched, list[RecordRange]], ends: tuple[float, float]
+    group: LengthGroup,
+    stream: Entry,
+    ranges: dict[WatchedStrand, list[RecordRange]],
+    ends_after: float,
+    ends_by: float,
 ) -> Iterator[Candidate]:
-    """The matches in these ranges that end after the first of `ends`, and not after the second."""
+    """Scan these ranges of starts, and yield the matches with `ends_after < end <= ends_by`."""
     wanted = []
     for member, spans in ranges.items():
-        low, high = (end - member.window + 1 for end in ends)
-        if spans := [s for span in spans if (s := _within(span, low, high)).start < s.stop]:
+        low, high = ends_after - member.window + 1, ends_by - member.window + 1
+        clipped = (_clipped(span, low, high) for span in spans)
+        if spans := [span for span in clipped if span.start < span.stop]:
             wanted.append((member, spans))
+    # Patterns are as large as their queries, so only a batch of them is made at a time.
     for first in range(0, len(wanted), scanning.MAX_BATCH):
-        some = wanted[first : first + scanning.MAX_BATCH]
-        work = [_work(squad.pattern(member), spans, stream) for member, spans in some]
-        for place, _, found in scanning.scan(NUMPY, [stream], work):
-            (query, _, window), strand = some[place][0], work[place][0].variant.strand
-            for position, score, mismatches in zip(*(c.tolist() for c in found), strict=True):
-                yield Candidate(query, strand, position, position + window, score, mismatches)
+        batch = wanted[first : first + scanning.MAX_BATCH]
+        work = [_scan_job(group.pattern(member), spans, stream) for member, spans in batch]
+        for index, _, found in scanning.scan(NUMPY, [stream], work):
+            member, _ = batch[index]
+            strand = work[index][0].variant.strand
+            columns = (column.tolist() for column in found)
+            for position, score, mismatches in zip(*columns, strict=True):
+                end = position + member.window
+                yield Candidate(member.query, strand, position, end, score, mismatches)
 
 
-def _work(
+def _scan_job(
     pattern: Pattern, spans: list[RecordRange], stream: Entry
 ) -> tuple[Pattern, list[RecordRange]]:
+    """Return a pattern with its ranges as `scan` takes them: in order, and joined where near."""
     return pattern, scanning.joined(spans, lambda _: pattern.window(stream.sample_rate))
 
 
-def _within(span: RecordRange, low: float, high: float) -> RecordRange:
+def _clipped(span: RecordRange, low: float, high: float) -> RecordRange:
+    """Return the part of a range that lies in `[low, high)`. It may be empty."""
     return RecordRange(0, int(max(span.start, low)), int(min(span.stop, high)))
