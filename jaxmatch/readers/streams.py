@@ -1,7 +1,8 @@
-"""A stream becomes chunks of samples as it comes, with the values that the same file would give.
+"""Decode a stream into chunks of samples as it arrives, with the values that a file would give.
 
-Sound, tables, sequences and bare samples are decoded from a pipe as they arrive. Any other format
-needs seeking, so it is copied to a temporary file and read when the pipe ends.
+Sound, tables, sequences and bare samples (raw values with no header) are decoded from a pipe as
+they arrive. Any other format needs seeking, so it is copied to a temporary file and read when the
+pipe ends. The format is recognised from the stream's first bytes, its "head".
 """
 
 import dataclasses
@@ -29,7 +30,7 @@ from jaxmatch.readers.sound import live
 from jaxmatch.readers.text import detect_encoding
 
 _MAGIC_BYTES = 12
-"""The first bytes of a pipe that show a compression, `.npy` or WAV."""
+"""Bytes from the start of a pipe that are enough to recognise a compression, `.npy` or WAV."""
 
 _HEAD_LINES = 32
 """A text's layout is judged once it has this many lines. More would hold back a slow sensor."""
@@ -38,7 +39,7 @@ _HEAD_BYTES = 2**14
 """It is also judged once it has this many bytes, since its lines may be long."""
 
 _TEXT_FORMATS = (formats.BYTES, formats.DELIMITED, formats.DNA, formats.PROTEIN)
-"""What the head of a pipe may look like, for it to be read as text while it comes."""
+"""A pipe whose head looks like one of these formats is read as text while it arrives."""
 
 
 class StreamChunk(NamedTuple):
@@ -83,15 +84,15 @@ def chunks_of(
         pipe = LiveBytes(LivePipe(path, should_end).read)
         reader = _PipeReader(request, kind, reading, channels, should_end)
         is_iq = reading.is_iq or reading.column == ("iq",)
-        lanes: set[str] = set()
+        seen_lanes: set[str] = set()
         try:
             for chunk in reader.chunks(pipe):
-                if chunk.lane not in lanes:
-                    lanes.add(chunk.lane)
+                if chunk.lane not in seen_lanes:
+                    seen_lanes.add(chunk.lane)
                     chunk = chunk._replace(new_record=chunk.new_record or chunk.lane or str(path))
                 yield chunk._replace(samples=_as_iq(chunk.samples)) if is_iq else chunk
         except InputError:
-            # A stream that was told to end is cut anywhere, which is no fault of its own.
+            # A stream that was told to end may be cut anywhere, so it only seems damaged.
             if not should_end():
                 raise
 
@@ -99,6 +100,7 @@ def chunks_of(
 def _chunks_of_records(
     records: list[Record], should_end: Callable[[], bool]
 ) -> Iterator[StreamChunk]:
+    """Yield each record in pieces, until `should_end()`. A record's first chunk has its name."""
     is_dated = any(record.start_time is not None for record in records)
     for record in records:
         pieces = itertools.takewhile(lambda _: not should_end(), record.data.pieces())
@@ -109,7 +111,11 @@ def _chunks_of_records(
 
 @dataclasses.dataclass(frozen=True)
 class _PipeReader:
-    """Chooses how a pipe is decoded, from its first bytes. Its request names a temporary file."""
+    """Decodes a pipe in the way that its first bytes call for.
+
+    `request.path` is a temporary file, for the pipe's head or for a copy of all of it. The other
+    fields are the arguments of `chunks_of`.
+    """
 
     request: Request
     kind: Kind
@@ -118,26 +124,30 @@ class _PipeReader:
     should_end: Callable[[], bool]
 
     def chunks(self, pipe: LiveBytes) -> Iterator[StreamChunk]:
+        """Yield the pipe's chunks, undoing any compression on the way."""
         reading = self.reading
         is_bare = bool(reading.dtype) or (self.kind.files.takes_bytes and not reading.parses)
-        may_be_packed = reading.decompress or not is_bare
-        packing = compression.compression_of_head(pipe.head(_has_magic)) if may_be_packed else None
-        if packing == "zip":
-            yield from self._through_file(pipe)
+        may_be_compressed = reading.decompress or not is_bare
+        compression_name = (
+            compression.compression_of_head(pipe.head(_has_magic)) if may_be_compressed else None
+        )
+        if compression_name == "zip":
+            yield from self._chunks_via_file(pipe)
             return
-        with compression.unpacked(pipe, packing) as unpacked:  # type: ignore[arg-type]
-            stream = LiveBytes(unpacked.read1) if packing else pipe  # type: ignore[attr-defined]
+        with compression.unpacked(pipe, compression_name) as unpacked:  # type: ignore[arg-type]
+            stream = LiveBytes(unpacked.read1) if compression_name else pipe  # type: ignore[attr-defined]
+            # Bare samples wait only for a first byte, and other formats for their magic bytes.
             if not (head := stream.head(bool if is_bare else _has_magic)):
                 return
             if head.startswith(np.lib.format.MAGIC_PREFIX):
-                yield from self._npy(stream)
+                yield from self._npy_chunks(stream)
             elif is_bare:
                 dtype = raw.sample_type(reading.dtype or "uint8")
-                yield from self._raw(stream, dtype, self.channels)
+                yield from self._raw_chunks(stream, dtype, self.channels)
             else:
-                yield from self._parsed(stream, head)
+                yield from self._parsed_chunks(stream, head)
 
-    def _parsed(self, stream: LiveBytes, head: bytes) -> Iterator[StreamChunk]:
+    def _parsed_chunks(self, stream: LiveBytes, head: bytes) -> Iterator[StreamChunk]:
         """Return the chunks of a stream that is neither `.npy` nor bare samples."""
         kind = self.kind
         content = (
@@ -147,49 +157,68 @@ class _PipeReader:
         )
         is_sound = re.match(formats.SOUND.magic, head, re.DOTALL) and not kind.files.takes_bytes
         if is_sound or content is Content.SOUND:
-            return self._sound(stream)
+            return self._sound_chunks(stream)
         head = stream.head(_has_text_head)
         copy = self.request.path
         copy.write_bytes(head)
         look = files.look_as(formats.format_of(copy), copy, self.reading)
         if look.format in _TEXT_FORMATS:
-            return self._text(stream, head, Content.SAMPLES if self.reading.column else content)
+            return self._text_chunks(
+                stream, head, Content.SAMPLES if self.reading.column else content
+            )
         # This raises at once, and not at the pipe's end, if the kind cannot take that format.
-        known = files.reader_for(look, kind, self.reading, self.request)
-        return self._sound(stream) if known is formats.SOUND else self._through_file(stream)
+        file_format = files.reader_for(look, kind, self.reading, self.request)
+        return (
+            self._sound_chunks(stream)
+            if file_format is formats.SOUND
+            else self._chunks_via_file(stream)
+        )
 
-    def _sound(self, stream: LiveBytes) -> Iterator[StreamChunk]:
+    def _sound_chunks(self, stream: LiveBytes) -> Iterator[StreamChunk]:
+        """Yield decoded sound, with a lane for each track."""
         for track, samples, rate in live.sound_in_pipe(self.request, stream.piece, self.should_end):
             yield StreamChunk(self._chosen_channels(samples), sample_rate=rate, lane=track)
 
-    def _npy(self, stream: LiveBytes) -> Iterator[StreamChunk]:
+    def _npy_chunks(self, stream: LiveBytes) -> Iterator[StreamChunk]:
+        """Return the chunks of a `.npy` stream: as they arrive, if its channels are interleaved."""
         header = io.BytesIO(stream.head(_has_npy_header))
         shape, is_fortran, dtype = raw.npy_header(header)
         channels = math.prod(shape[1:])
+        # Planar data has one whole channel after another, so it cannot be decoded as it comes.
         # A signal's channels lie along the shorter axis. A live writer may state a length of 0.
         is_planar = len(shape) > 1 and (
             is_fortran or (0 < shape[0] < channels and not self.request.as_rows)
         )
         if is_planar or len(shape) > 2 or dtype.kind not in "biufc":
-            return self._through_file(stream)
-        stream.read(header.tell())
-        return self._raw(stream, dtype, channels)
+            return self._chunks_via_file(stream)
+        stream.read(header.tell())  # Skips the header, which `head` only peeked at.
+        return self._raw_chunks(stream, dtype, channels)
 
-    def _raw(self, stream: LiveBytes, dtype: np.dtype, channels: int) -> Iterator[StreamChunk]:
-        rest, size = b"", dtype.itemsize * channels
+    def _raw_chunks(
+        self, stream: LiveBytes, dtype: np.dtype, channels: int
+    ) -> Iterator[StreamChunk]:
+        """Yield interleaved samples. One that is split between two reads waits for its rest."""
+        rest = b""
+        sample_bytes = dtype.itemsize * channels
         while piece := stream.piece():
-            whole = rest + piece
-            rows = len(whole) // size
-            samples = raw.native(np.frombuffer(whole, dtype, rows * channels))
-            rest = whole[rows * size :]
-            yield StreamChunk(self._chosen_channels(samples.reshape(rows, channels)))
+            received = rest + piece
+            count = len(received) // sample_bytes
+            samples = raw.native(np.frombuffer(received, dtype, count * channels))
+            rest = received[count * sample_bytes :]
+            yield StreamChunk(self._chosen_channels(samples.reshape(count, channels)))
         if rest:
-            self.request.warn(f"it ends {len(rest)} bytes into a sample of {size}: check the dtype")
+            self.request.warn(
+                f"it ends {len(rest)} bytes into a sample of {sample_bytes}: check the dtype"
+            )
 
-    def _text(self, stream: LiveBytes, head: bytes, content: Content) -> Iterator[StreamChunk]:
-        encoding, mark = detect_encoding(head)
-        stream.read(len(mark))
-        lines = head[len(mark) :].decode(encoding, "replace")
+    def _text_chunks(
+        self, stream: LiveBytes, head: bytes, content: Content
+    ) -> Iterator[StreamChunk]:
+        """Yield the numbers of a table if `content` is SAMPLES, or else sequences' letters."""
+        encoding, byte_order_mark = detect_encoding(head)
+        stream.read(len(byte_order_mark))
+        lines = head[len(byte_order_mark) :].decode(encoding, "replace")
+        # The parsers work out the layout from this file, so it gets the head's whole lines.
         self.request.path.write_bytes((lines[: lines.rfind("\n") + 1] or lines).encode())
         text: Any = LiveText(stream.piece, encoding)
         if content is Content.SAMPLES:
@@ -200,7 +229,7 @@ class _PipeReader:
             for name, letters in sequences.stream_letters(self.request, text, content):
                 yield StreamChunk(np.frombuffer(letters, np.uint8), name)
 
-    def _through_file(self, stream: LiveBytes) -> Iterator[StreamChunk]:
+    def _chunks_via_file(self, stream: LiveBytes) -> Iterator[StreamChunk]:
         """Read a format that needs seeking, once all of it has come."""
         copy_to_file(iter(stream.piece, b""), self.request)
         records = files.read_copy(self.request.path, self.request.name, self.kind, self.reading)
@@ -218,6 +247,7 @@ def _has_magic(head: bytes) -> bool:
 
 
 def _has_text_head(head: bytes) -> bool:
+    """Return whether enough text has arrived to judge its layout."""
     return head.count(b"\n") >= _HEAD_LINES or len(head) >= _HEAD_BYTES
 
 
