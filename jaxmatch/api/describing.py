@@ -1,4 +1,4 @@
-"""What a stored index holds, read from its manifest and tables. Does not import JAX."""
+"""Describe a stored index from its manifest and its tables of records, without importing JAX."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -29,10 +29,12 @@ class RecordRow(NamedTuple):
 
 
 def holds_an_index(path: Path) -> bool:
+    """Return whether `path` is a folder with an index's manifest in it."""
     return (path / INDEX_MANIFEST).is_file()
 
 
 def rows_of(entries: Iterable[Entry]) -> list[RecordRow]:
+    """Return the public description of each of these records that has not been removed."""
     return [
         RecordRow(e.name, e.length, e.sample_rate, str(e.file.path) if e.file else None)
         for e in entries
@@ -41,42 +43,44 @@ def rows_of(entries: Iterable[Entry]) -> list[RecordRow]:
 
 
 def records(folder: Path) -> list[RecordRow]:
-    """The records of the index in `folder`, in order."""
-    return manifest.with_stable_manifest(
-        folder, lambda stored: _rows(folder, stored, stored["segments"])
-    )
+    """Return the records of the index in `folder`, in order."""
+    return manifest.with_stable_manifest(folder, lambda stored: _stored_records(folder, stored))
 
 
 def describe(folder: Path, check: bool) -> dict[str, Any]:
-    """An index's settings and totals. Its files are checked by size, or if `check` in full."""
-    return manifest.with_stable_manifest(folder, lambda stored: _facts(folder, stored, check))
+    """Return the settings and totals of the index in `folder`, as `jaxmatch info` shows them.
+
+    The sizes of the index's own files are always checked. With `check`, so are their checksums.
+    """
+    return manifest.with_stable_manifest(folder, lambda stored: _description(folder, stored, check))
 
 
 def sample_gain(folder: Path, kind: Kind, segments: list[manifest.Listing]) -> float:
-    """Work out `Index.sample_gain` from a manifest's segments."""
+    """Compute `Index.sample_gain` from a manifest: the numbers sketched per coefficient stored."""
     sketched = 0
-    for listed in segments:
+    for segment in segments:
         with tables.distrusting(folder):
-            encoder = stored_encoder(kind, listed["encoder"])
+            encoder = stored_encoder(kind, segment["encoder"])
             if kind.takes.is_sound:
-                length = round((_seconds(folder, kind, listed) or 0) * NOMINAL_RATE)
+                length = round((_duration_seconds(folder, kind, segment) or 0) * NOMINAL_RATE)
                 sketched += encoder.stream_length(length, NOMINAL_RATE)
             else:
-                sketched += encoder.stream_length(listed["samples"], None)
-    return sketched / sum(listed["blocks"] * listed["coefficients"] for listed in segments)
+                sketched += encoder.stream_length(segment["samples"], None)
+    return sketched / sum(segment["blocks"] * segment["coefficients"] for segment in segments)
 
 
-def _seconds(folder: Path, kind: Kind, listed: manifest.Listing) -> float | None:
-    """Give the duration of a segment's records, or None if none has a sample rate."""
-    if "seconds" in listed:
-        return listed["seconds"]
-    # Format 1 kept no durations in its manifest.
-    rows = rows_of(tables.read(folder, listed, kind))
+def _duration_seconds(folder: Path, kind: Kind, segment: manifest.Listing) -> float | None:
+    """Return the total duration of a segment's records, or None if none has a sample rate."""
+    if "seconds" in segment:
+        return segment["seconds"]
+    # Index format 1 kept no durations in its manifest.
+    rows = rows_of(tables.read(folder, segment, kind))
     durations = [row.length / row.sample_rate for row in rows if row.sample_rate]
     return sum(durations) if durations else None
 
 
 def _totals(folder: Path, kind: Kind, segments: list[manifest.Listing]) -> dict[str, Any]:
+    """Return the counts and sizes of an index, summed over its segments."""
     samples = sum(segment["samples"] for segment in segments)
     return {
         "segments": len(segments),
@@ -88,23 +92,25 @@ def _totals(folder: Path, kind: Kind, segments: list[manifest.Listing]) -> dict[
     }
 
 
-def _facts(folder: Path, stored: dict[str, Any], check: bool) -> dict[str, Any]:
-    settings, segments = tables.settings_of(folder, stored), stored["segments"]
+def _description(folder: Path, stored: dict[str, Any], check: bool) -> dict[str, Any]:
+    """Do the work of `describe`, for one version `stored` of the manifest."""
+    settings = tables.settings_of(folder, stored)
+    segments = stored["segments"]
     for part in manifest.parts_of(segments):
-        parts.check(folder, part, 0, None if check else 0)
+        parts.check(folder, part, stop=None if check else 0)  # With 0, no bytes are hashed.
     kind = kind_named(settings.kind)
     facts = {"format_version": stored["version"], **settings.named()}
     facts |= _totals(folder, kind, segments)
     facts["checksums_verified"] = check
     if kind.takes.is_sound:
         facts["query_length"] = settings.spelled_length
-    durations = (_seconds(folder, kind, segment) for segment in segments)
+    durations = (_duration_seconds(folder, kind, segment) for segment in segments)
     seconds = [duration for duration in durations if duration is not None]
     return facts | {"duration_seconds": sum(seconds)} if seconds else facts
 
 
-def _rows(
-    folder: Path, stored: dict[str, Any], segments: list[manifest.Listing]
-) -> list[RecordRow]:
+def _stored_records(folder: Path, stored: dict[str, Any]) -> list[RecordRow]:
+    """Read the records of every segment that the manifest `stored` lists."""
+    segments = stored["segments"]
     kind = kind_named(tables.settings_of(folder, stored).kind)
-    return [row for listed in segments for row in rows_of(tables.read(folder, listed, kind))]
+    return [row for segment in segments for row in rows_of(tables.read(folder, segment, kind))]

@@ -1,4 +1,9 @@
-"""Sketching files into an index: one loop, which hands each batch to a sink."""
+"""Sketch files into an index, a batch of files at a time.
+
+Each batch is opened, sketched into segments, and handed to a `Sink`. The default sink takes all the
+files as one batch, and keeps its segments in memory. The sink in `in_place` writes each batch to
+the index's folder, so that memory stays flat and a build that is killed can be resumed.
+"""
 
 import collections
 import os
@@ -18,18 +23,29 @@ from jaxmatch.index.sources import Entry
 from jaxmatch.index.state import IndexState
 from jaxmatch.progress import tracked
 
-_BATCHES, _LEAST_BATCH_BYTES, _MOST_BATCH_BYTES = 16, 2**24, 2**32
-"""A batch is this share of the files' bytes, so a killed build loses little. Below the least,
-saving would cost more than sketching; at the most, a batch takes about a minute."""
+_BATCHES_PER_RUN = 16
+"""The files' bytes are split into about this many batches, so that a killed build loses little."""
 
-_LEAST_BATCH_QUERIES = 512
-"""Query lengths in a batch: eight blocks, since neighbouring batches each store one they share."""
+_MIN_BATCH_BYTES = 2**24
+"""The lowest target for a batch's bytes. Below it, saving would cost more than sketching."""
 
-_MOST_BATCH_FILES, _MOST_BATCH_RECORDS = 1000, 2**16
-"""These keep a build's memory flat, as `benchmarks/upkeep.py --parts memory` shows."""
+_MAX_BATCH_BYTES = 2**32
+"""The highest target for a batch's bytes. Such a batch takes about a minute."""
 
-_READ_AT_ONCE = 2**20
-"""Samples, while a file is read through to see if it is whole: a few megabytes."""
+_MIN_BATCH_QUERY_LENGTHS = 512
+"""The samples that a batch should reach, in query lengths.
+
+That is eight blocks, since two neighbouring batches each store the block that they share.
+"""
+
+_MOST_BATCH_FILES = 1000
+"""A batch ends at this many files, however small they are, to keep a build's memory flat."""
+
+_MAX_BATCH_RECORDS = 2**16
+"""It also ends at this many records. `benchmarks/upkeep.py --parts memory` shows the effect."""
+
+_SAMPLES_PER_READ = 2**20
+"""The samples read at a time while a file is checked for damage: a few megabytes."""
 
 
 class FileBatch(NamedTuple):
@@ -40,11 +56,12 @@ class FileBatch(NamedTuple):
 
 
 class Sink:
-    """Where an index's new segments go. This one holds them in memory, as one batch.
+    """Receives an index's new segments. This base class leaves them in memory.
 
     Attributes:
-        wants_batches: Whether files come a batch at a time, each soon done and small to hold.
-        tally: For each fate, such as "added" or "skipped", how many files had it.
+        wants_batches: Whether to split the files into batches that are quick to sketch and small
+            to hold. Otherwise they all come as one.
+        tally: For each outcome, such as "added" or "skipped", how many files had it.
     """
 
     wants_batches = False
@@ -53,15 +70,15 @@ class Sink:
         self.tally = collections.Counter[str]()
 
     def resume(self, diff: FileDiff) -> Iterator[FileBatch]:
-        """What an earlier run has already sketched of the chosen files."""
+        """Yield the batches of `diff.chosen` that an interrupted run has already sketched."""
         return iter(())
 
     def keep(self, batch: FileBatch, settings: Settings, is_last: bool) -> list[Segment]:
-        """Take a batch. Returns those of its segments that the index itself is to hold."""
+        """Take a sketched batch, and return those of its segments that the index is to hold."""
         return batch.segments
 
     def keep_rows(self, segment: Segment) -> Segment:
-        """Take a segment's sketch. Returns the segment as the index is to hold it."""
+        """Take a compacted segment's packed sketch. Return the segment for the index to hold."""
         return segment
 
 
@@ -72,30 +89,38 @@ def sketch_files(
     sink: Sink,
     on_planned: appending.OnPlanned | None = None,
 ) -> IndexState:
-    """The index once the diff's files are sketched, less what the sink holds for it."""
-    state, skipped = diff.state, chooser.bad_files.skipped
-    before = list(file_diff.without_replaced(state, diff.chosen).segments)
+    """Sketch the files that `diff` chose, and return the index's new state.
+
+    The state lacks any new segments that the sink keeps for itself. `sink.tally` is filled in with
+    what became of each file.
+    """
+    state = diff.state
+    skipped = chooser.bad_files.skipped
+    # The segments whose plan a new batch may share, or whose last block it may continue.
+    earlier = list(file_diff.without_replaced(state, diff.chosen).segments)
     done, added = list[ChosenFile](), list[Segment]()
 
     def keep(batch: FileBatch, is_last: bool) -> None:
         done.extend(batch.files)
         for segment in batch.segments:
-            # Later batches need no rows, and only the last segment of each plan.
-            before[:] = [
-                s for s in before if (s.encoder, s.plan) != (segment.encoder, segment.plan)
+            # Later batches need only the last segment of each plan, and not its sketch.
+            earlier[:] = [
+                s for s in earlier if (s.encoder, s.plan) != (segment.encoder, segment.plan)
             ]
-            before.append(segment.without_rows())
+            earlier.append(segment.without_rows())
         added.extend(sink.keep(batch, state.settings, is_last))
 
     for batch in sink.resume(diff):
-        keep(batch, is_last=True)
+        keep(batch, is_last=True)  # It is already saved, so it needs no checkpoint.
     sink.tally["resumed"] = len(done)
-    handled = {*done}
-    waiting = [file for file in diff.chosen if file not in handled and file.path not in skipped]
+    resumed = {*done}
+    waiting = [file for file in diff.chosen if file not in resumed and file.path not in skipped]
     for opened, share, is_last in _batches(waiting, chooser, state.settings, sink.wants_batches):
-        arguments = state.settings, devices, before, share, on_planned
-        keep(_sketched(opened, chooser.bad_files, *arguments), is_last)
-    if not (state.segments or before):
+        batch = _sketch_batch(
+            opened, chooser.bad_files, state.settings, devices, earlier, share, on_planned
+        )
+        keep(batch, is_last)
+    if not (state.segments or earlier):
         raise chooser.bad_files.nothing_to_index()
     sink.tally += diff.tally
     sink.tally.update("replaced" if file.is_known else "added" for file in done)
@@ -107,62 +132,77 @@ def sketch_files(
 def _batches(
     files: list[ChosenFile], chooser: FileChooser, settings: Settings, in_batches: bool
 ) -> Iterator[tuple[dict[ChosenFile, list[Entry]], float, bool]]:
-    """Each batch's opened files, its share of the bytes that were left, and if it is the last."""
-    sizes = [_size(file.path) for file in files]
-    left = sum(sizes)
-    enough = min(max(left // _BATCHES, _LEAST_BATCH_BYTES), _MOST_BATCH_BYTES)
+    """Open the files in order, and group them into batches: only one, unless `in_batches`.
+
+    Yields:
+        The batch's files, each with its records; its fraction of the bytes that remained, this
+        batch's included; and whether it is the last.
+    """
+    sizes = [_size_or_zero(file.path) for file in files]
+    bytes_left = sum(sizes)
+    target_bytes = min(max(bytes_left // _BATCHES_PER_RUN, _MIN_BATCH_BYTES), _MAX_BATCH_BYTES)
     opened: dict[ChosenFile, list[Entry]] = {}
     size = samples = records = 0
     for number, file in enumerate(tracked(files, "reading", len(files))):
         if (entries := chooser.open(file)) is not None:
             opened[file] = entries
-            size, records = size + sizes[number], records + len(entries)
+            size += sizes[number]
+            records += len(entries)
             samples += sum(chooser.kind.takes.in_units(e.length, e.sample_rate) for e in entries)
-        is_full = size >= enough and samples >= _LEAST_BATCH_QUERIES * settings.query_length
-        is_full |= len(opened) >= _MOST_BATCH_FILES or records >= _MOST_BATCH_RECORDS
+        is_full = (
+            size >= target_bytes and samples >= _MIN_BATCH_QUERY_LENGTHS * settings.query_length
+        )
+        is_full |= len(opened) >= _MOST_BATCH_FILES or records >= _MAX_BATCH_RECORDS
         is_last = number == len(files) - 1
         if (is_full and in_batches) or is_last:
-            yield opened, 1.0 if is_last else max(size, 1) / max(left, 1), is_last
-            opened, left, size, samples, records = {}, left - size, 0, 0, 0
+            yield opened, 1.0 if is_last else max(size, 1) / max(bytes_left, 1), is_last
+            bytes_left -= size
+            opened = {}
+            size = samples = records = 0
 
 
-def _sketched(
+def _sketch_batch(
     opened: dict[ChosenFile, list[Entry]],
     bad_files: BadFiles,
     settings: Settings,
     devices: Devices,
-    before: Sequence[Segment],
+    earlier: Sequence[Segment],
     share: float,
     on_planned: appending.OnPlanned | None,
 ) -> FileBatch:
-    """The batch, less any file that opened but then failed to be read, if those are skipped."""
+    """Sketch a batch of opened files. See `appending.sketched` for the later arguments.
+
+    A file may open well and still fail when its samples are read. If bad files are skipped, each
+    file is then read through to find those at fault, and the rest are sketched again.
+    """
     while entries := [entry for part in opened.values() for entry in part]:
         try:
-            segments = appending.sketched(entries, settings, devices, before, share, on_planned)
+            segments = appending.sketched(entries, settings, devices, earlier, share, on_planned)
             return FileBatch([*opened], segments)
         except FILE_FAULTS:
-            # Each host reads other files, so several could not agree on which to skip.
+            # Each host reads different files, so several hosts could not agree on which to skip.
             if not bad_files.are_skipped or devices.hosts > 1:
                 raise
-            whole = {
-                file: part for file, part in opened.items() if _is_whole(file, part, bad_files)
+            readable = {
+                file: part for file, part in opened.items() if _reads_to_end(file, part, bad_files)
             }
-            if len(whole) == len(opened):
-                raise
-            opened = whole
+            if len(readable) == len(opened):
+                raise  # No file is to blame.
+            opened = readable
     return FileBatch([*opened], [])
 
 
-def _is_whole(file: ChosenFile, entries: list[Entry], bad_files: BadFiles) -> bool:
+def _reads_to_end(file: ChosenFile, entries: list[Entry], bad_files: BadFiles) -> bool:
+    """Read all of a file's samples, and return whether that worked. If not, it is skipped."""
     with bad_files.guarding(file.path):
         for entry in entries:
-            for start in range(0, entry.length, _READ_AT_ONCE):
-                read(entry.data, start, min(start + _READ_AT_ONCE, entry.length))
+            for start in range(0, entry.length, _SAMPLES_PER_READ):
+                read(entry.data, start, min(start + _SAMPLES_PER_READ, entry.length))
         return True
     return False
 
 
-def _size(path: Path) -> int:
+def _size_or_zero(path: Path) -> int:
     try:
         return os.path.getsize(path)
     except OSError:
