@@ -1,4 +1,4 @@
-"""Ranges of speed and frequency as people write them: 0.05, "5%", "100ppm" or "5kHz"."""
+"""Parse the ranges of speed and frequency that `align` searches: 0.05, "5%", "100ppm", "5kHz"."""
 
 import math
 import re
@@ -10,19 +10,26 @@ from jaxmatch.errors import InputError
 from jaxmatch.index.sources import Entry
 from jaxmatch.metrics.alignment import MAX_FREQUENCY_OFFSET, MAX_SPEED_CHANGE
 
-_RANGE = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*")
-_SHARES = {"": 1, "%": 1e-2, "ppm": 1e-6}
-_HERTZ = {"Hz": 1, "kHz": 1e3, "MHz": 1e6}
+_NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)\s*")
+_FRACTION_PER_UNIT = {"": 1, "%": 1e-2, "ppm": 1e-6}
+_HERTZ_PER_UNIT = {"Hz": 1, "kHz": 1e3, "MHz": 1e6}
 
 
 def checked_ranges(
     speed: Any, frequency: Any, entries: Iterable[Entry]
 ) -> tuple[float | None, float]:
-    """The largest change of speed, or None for the default; and the largest frequency offset."""
+    """Parse and check the caller's `max_speed_change` and `max_frequency_offset`.
+
+    Returns:
+        The largest change of speed, as a fraction, or None for the default; and the largest
+        frequency offset, in cycles a sample. Hertz are converted at the lowest sample rate of
+        `entries`, so that the range is wide enough for every record.
+    """
     frequency = frequency or 0.0
     if isinstance(speed, str):
-        number, unit = _split("max_speed_change", speed, _SHARES, '0.05, "5%" or "100ppm"')
-        speed = number * _SHARES[unit]
+        examples = '0.05, "5%" or "100ppm"'
+        number, unit = _parse_quantity("max_speed_change", speed, _FRACTION_PER_UNIT, examples)
+        speed = number * _FRACTION_PER_UNIT[unit]
     if speed is not None:
         speed = checks.number_in("max_speed_change", speed, 0, math.inf, "[]")
         if speed > MAX_SPEED_CHANGE + 1e-12:
@@ -30,7 +37,9 @@ def checked_ranges(
             raise InputError(f"max_speed_change must be at most {limit}, not {speed:g}")
     if isinstance(frequency, str):
         examples = '0.001 (cycles a sample) or "5kHz"'
-        frequency, unit = _split("max_frequency_offset", frequency, ["", *_HERTZ], examples)
+        frequency, unit = _parse_quantity(
+            "max_frequency_offset", frequency, ["", *_HERTZ_PER_UNIT], examples
+        )
         if unit:
             rates = [entry.sample_rate or 0 for entry in entries if not entry.removed]
             if not all(rates):
@@ -38,14 +47,15 @@ def checked_ranges(
                     f"max_frequency_offset is in {unit}, but the data has no sample rate: give it "
                     "in cycles a sample"
                 )
-            frequency *= _HERTZ[unit] / min(rates, default=math.inf)
+            frequency *= _HERTZ_PER_UNIT[unit] / min(rates, default=math.inf)
     return speed, checks.number_in(
         "max_frequency_offset, in cycles a sample,", frequency, 0, MAX_FREQUENCY_OFFSET, "[]"
     )
 
 
-def _split(name: str, text: str, units: Iterable[str], examples: str) -> tuple[float, str]:
-    parts = _RANGE.fullmatch(text)
+def _parse_quantity(name: str, text: str, units: Iterable[str], examples: str) -> tuple[float, str]:
+    """Split text such as "5kHz" into its number and its unit, or raise if it is malformed."""
+    parts = _NUMBER_AND_UNIT.fullmatch(text)
     if not parts or parts[2] not in units:
         raise InputError(f"{name} must look like {examples}, not {text!r}")
     return float(parts[1]), parts[2]

@@ -1,4 +1,8 @@
-"""The dense answer, as a pure function: the Pearson correlation in every window."""
+"""Compute the Pearson correlation of a query with every window of a signal, with no sketch.
+
+For a window w and the query y, each less its own mean, the score is <w, y> / (|w| |y|). FFTs give
+the inner products of all windows at once. The function is pure, and can be differentiated.
+"""
 
 import functools
 
@@ -17,15 +21,18 @@ from jaxmatch.metrics.pearson import scan
 from jaxmatch.metrics.pearson import scores as pearson
 from jaxmatch.metrics.pearson.prepared import as_floats, standard_channels
 
-_DIFFERENTIATED_PASSES = 6
-"""Passes of `pearson.window_scores` that have a gradient. A tile takes one, and one more for each
-quiet run between its spikes or steps, of which at most four fit in it."""
+_MAX_DIFFERENTIATED_PASSES = 6
+"""The most passes of `pearson.window_scores` in the version that is differentiated.
+
+A tile (the samples of one transform) takes one pass, and one more for each quiet run between its
+spikes or steps, of which at most four fit in it.
+"""
 
 
 @entry_point()
 @jax.jit
 def correlate(x: ArrayLike, y: ArrayLike) -> jax.Array:
-    """The Pearson correlation of a query with every window of a signal, by dense transforms.
+    """Return the Pearson correlation of a query with every window of a signal, by dense FFTs.
 
     These are the scores of `Index.search` and `locate`. NaN and infinity, in either argument, are
     left out of a window. A window that is constant, or over three quarters missing, scores 0. In
@@ -59,25 +66,41 @@ def correlate(x: ArrayLike, y: ArrayLike) -> jax.Array:
 
 
 def _correlate(x: jax.Array, y: jax.Array) -> jax.Array:
+    """Return the exact scores, with the derivatives of a version whose passes are bounded.
+
+    The exact version loops until every window is scored, and such a loop has no reverse-mode
+    derivative. If no derivative is taken, `jit` drops the bounded version.
+    """
     x, y = as_floats(x), as_floats(y)
     x, y = (part.astype(jnp.result_type(x, y)) for part in (x, y))
-    twin = _in_chunks(_DIFFERENTIATED_PASSES, x, y)
-    # In a batch, both sides of every branch would run.
-    exact = jax.custom_batching.sequential_vmap(functools.partial(_in_chunks, None))
-    return with_tangent_of(twin, exact(*lax.stop_gradient((x, y))))
+    differentiable = _chunked_scores(_MAX_DIFFERENTIATED_PASSES, x, y)
+    # Under an ordinary vmap, both sides of every conditional would run.
+    exact = jax.custom_batching.sequential_vmap(functools.partial(_chunked_scores, None))
+    return with_tangent_of(differentiable, exact(*lax.stop_gradient((x, y))))
 
 
-def _in_chunks(passes: int | None, x: jax.Array, y: jax.Array) -> jax.Array:
-    width, count = len(y), len(x) - len(y) + 1
-    query = scan.pearson_query(None, standard_channels(jnp.iscomplexobj(y), y, np.int32(width))[0])
-    hop = pearson.tile_length(width) - width + 1
-    chunks = -(-count // max(platforms.current().scan_samples // 2, hop))
-    step = count if chunks == 1 else -(-count // chunks // hop) * hop
+def _chunked_scores(passes: int | None, x: jax.Array, y: jax.Array) -> jax.Array:
+    """Score all `len(x) - len(y) + 1` windows, one chunk of `x` at a time to bound the memory.
 
-    def of_chunk(samples: jax.Array) -> jax.Array:
+    `passes` limits the passes of `pearson.window_scores`, which makes the result differentiable.
+    None sets no limit.
+    """
+    width = len(y)
+    windows = len(x) - width + 1
+    standardised, _ = standard_channels(jnp.iscomplexobj(y), y, np.int32(width))
+    query = scan.pearson_query(None, standardised)
+    # `-(-a // b)` divides and rounds up. If there are several chunks, each is whole tiles.
+    windows_per_tile = pearson.tile_length(width) - width + 1
+    chunks = -(-windows // max(platforms.current().scan_samples // 2, windows_per_tile))
+    tiles_per_chunk = -(-windows // chunks // windows_per_tile)
+    step = windows if chunks == 1 else tiles_per_chunk * windows_per_tile
+
+    def score_chunk(samples: jax.Array) -> jax.Array:
         scores = scan.channel_scores(query, samples, passes)
-        return jnp.clip(scan.PeakRule(False, False).combine(*scores), -1, 1)
+        channel_mean = scan.PeakRule(takes_strongest=False, either_sign=False)
+        return jnp.clip(channel_mean.combine(*scores), -1, 1)
 
-    x = arrays.padded(x, 0, -count % step, lax.stop_gradient(x[-1]))
-    samples = arrays.overlapping(x, -(-count // step), step + width - 1, step)
-    return arrays.in_turn(jax.checkpoint(of_chunk) if passes else of_chunk, samples).ravel()[:count]
+    x = arrays.padded(x, 0, -windows % step, lax.stop_gradient(x[-1]))
+    samples = arrays.overlapping(x, -(-windows // step), step + width - 1, step)
+    score = jax.checkpoint(score_chunk) if passes else score_chunk
+    return arrays.in_turn(score, samples).ravel()[:windows]
