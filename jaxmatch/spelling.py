@@ -33,8 +33,7 @@ def checked_keywords(*others: str) -> Callable[[Function], Function]:
     """Make a function answer an unknown keyword with the nearest one that it takes.
 
     Args:
-        *others: The keywords that it takes through `**`. Those that begin with an underscore are
-            accepted, but never suggested.
+        *others: The keywords that it takes through `**`.
     """
 
     def decorate(function: Function) -> Function:
@@ -42,7 +41,6 @@ def checked_keywords(*others: str) -> Callable[[Function], Function]:
         names = [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
         accepted = {*names, *others}
         public = [name for name in (*names, *others) if name not in ("self", "cls")]
-        public = [name for name in public if not name.startswith("_")]
         taker = function.__qualname__.removesuffix(".__init__")
 
         @functools.wraps(function)

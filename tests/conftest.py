@@ -132,21 +132,6 @@ def optimised_common_programs():
         yield
 
 
-@pytest.fixture(scope="session", autouse=True)
-def no_compiling_ahead():
-    """A build compiles no search: many indexes here are never searched, and no core is idle."""
-    prepare = compiling.prepare
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiling, "prepare", lambda *_: None)
-        yield prepare
-
-
-@pytest.fixture
-def compiling_ahead(no_compiling_ahead, monkeypatch):
-    """A build compiles its search on a thread, as a user's does."""
-    monkeypatch.setattr(compiling, "prepare", no_compiling_ahead)
-
-
 @pytest.fixture
 def no_flushing(monkeypatch):
     """`os.fsync` only checks its descriptor. Nothing short of a power cut could tell."""

@@ -9,10 +9,12 @@ from jax.sharding import Mesh
 
 from jaxmatch import notices
 from jaxmatch.api.align_ranges import checked_ranges
+from jaxmatch.api.keywords import Keywords
 from jaxmatch.api.mixed_data import MixedData
-from jaxmatch.api.opening_queries import QueryOpener, as_asked, sample_query
+from jaxmatch.api.opening_queries import GivenQueries, Queries, QueryOpener
 from jaxmatch.data.query import Query
 from jaxmatch.engine.options import Options
+from jaxmatch.engine.table import Answers
 from jaxmatch.errors import InputError
 from jaxmatch.kinds import Kind, kind_named
 from jaxmatch.kinds.guessing import Hints
@@ -33,7 +35,6 @@ _Outcomes = dict[Query, Alignments | InputError]
 
 
 @checked_keywords()
-@notices.counted()
 def align(
     data: Any,
     query: Any,
@@ -69,26 +70,40 @@ def align(
         ([0, 17000], [3000, 0])
     """
     options = Options.asked(verify, top_k, None, either_sign, scan, records, within, min_length)
-    reading = Reading.asked(dtype, column, decompress)
     hints = Hints(kind, sample_rate=sample_rate)
-    mixed = MixedData.open(data, sample_query(query), hints, reading, mesh)
-    form, entries = mixed.form, mixed.entries
-    is_read_whole = form.kind.defaults.align.holds_query
-    queries = QueryOpener(form, entries, sample_rate, options, is_read_whole).open(query)
+    keywords = Keywords(options, Reading.asked(dtype, column, decompress), hints, mesh)
+    queries = GivenQueries([query])
+    return align_all(data, queries, keywords, max_speed_change, max_frequency_offset).tables[0]
+
+
+@notices.counted()
+def align_all(
+    data: Any,
+    queries: Queries,
+    keywords: Keywords,
+    max_speed_change: float | str | None = None,
+    max_frequency_offset: float | str = 0.0,
+) -> Answers:
+    """Align each query with the data, and return the rows with what it takes to report them."""
+    mixed = MixedData.open(data, queries.example, keywords)
+    kind, entries = mixed.form.kind, mixed.entries
+    is_read_whole = kind.defaults.align.holds_query
+    opener = QueryOpener(
+        mixed.form, entries, keywords.hints.sample_rate, keywords.options, is_read_whole
+    )
+    opened = opener.open(queries)
     ranges = checked_ranges(max_speed_change, max_frequency_offset, entries)
 
-    job = _Job(form.kind, mixed, options, ranges)
-    outcomes, aligning = job.run(queries)
-    if form.kind.name == "audio" and mixed.loose:
-        outcomes |= _by_spectrogram(job, outcomes, aligning.ranges)
-    answers = aligning.answers(queries, [outcomes[each] for each in queries])
-    return as_asked(
-        query, dataclasses.replace(answers, remedy=aligning.remedy(bool(mixed.indexes)))
-    )
+    job = _AlignJob(kind, mixed, keywords.options, ranges)
+    outcomes, aligning = job.run(opened)
+    if kind.defaults.align.fallback_kind and mixed.unindexed:
+        outcomes |= _by_fallback_kind(job, outcomes, aligning.ranges)
+    answers = aligning.answers(opened, [outcomes[query] for query in opened])
+    return dataclasses.replace(answers, remedy=aligning.remedy(bool(mixed.indexes)))
 
 
-class _Job(NamedTuple):
-    """What queries are aligned with, and how."""
+class _AlignJob(NamedTuple):
+    """What queries are aligned with, and how. `ranges` is the speed's and the frequency's."""
 
     kind: Kind
     data: MixedData
@@ -96,43 +111,57 @@ class _Job(NamedTuple):
     ranges: tuple[float | None, float]
 
     def run(self, queries: list[Query]) -> tuple[_Outcomes, Aligning]:
-        """Each query's outcome, and one of the `Aligning`s that gave them."""
+        """Return each query's rows or its error, and the last `Aligning` that gave some."""
+        unindexed = self.data.unindexed
+        how = self.data.devices, self.options, self.ranges
         # Queries whose pieces have one length share a sketch of the records that have no index.
-        by_length: dict[int, list[Query]] = collections.defaultdict(list)
-        loose, how = self.data.loose, (self.data.devices, self.options, self.ranges)
-        for each in queries:
-            length = loose and piece_length(self.kind, each, loose, self.options)
-            by_length[length or 0].append(each)
+        by_piece_length: dict[int, list[Query]] = collections.defaultdict(list)
+        for query in queries:
+            length = piece_length(self.kind, query, unindexed, self.options) if unindexed else 0
+            by_piece_length[length].append(query)
         outcomes: _Outcomes = {}
-        for length, group in sorted(by_length.items()):
-            settings, parts = [index._settings for index in self.data.indexes], self.data.segments
-            if loose:
-                own = index_for(self.kind, group, loose, length, *how)
-                settings, parts = [own.settings, *settings], [*parts, *own.segments]
-            aligning = Aligning(parts, settings[-1], *how)
+        for length, group in sorted(by_piece_length.items()):
+            settings = [index.settings for index in self.data.indexes]
+            segments = self.data.segments
+            if unindexed:
+                temporary = index_for(self.kind, group, unindexed, length, *how)
+                settings = settings or [temporary.settings]
+                segments = [*segments, *temporary.segments]
+            aligning = Aligning(segments, settings[-1], *how)
             attempts = tracked(aligning.attempts(group), "queries", len(group))
             outcomes |= zip(group, attempts, strict=True)
         return outcomes, aligning
 
 
-def _by_spectrogram(job: _Job, outcomes: _Outcomes, ranges: Ranges) -> _Outcomes:
-    """The rows that the spectrogram gives, for sound that the waveform has left without any."""
-    left = [q for q, rows in outcomes.items() if isinstance(rows, Alignments) and not len(rows)]
-    names, earlier = job.options.scope.records, len(job.data.entries) - len(job.data.loose)
-    options = job.options._replace(scope=job.options.scope.among(job.data.loose))
-    if not left or (names is not None and not options.scope.records):
-        return {}
-    job = _Job(
-        kind_named("spectrogram"), job.data._replace(indexes=[]), options, (ranges.speed, 0.0)
-    )
-    return {
-        query: dataclasses.replace(
-            rows,
-            complete=first.complete and rows.complete,
-            reason=" ".join(filter(None, [_FROM_SPECTROGRAM, first.reason or rows.reason])),
-            _record_numbers=rows._record_numbers + earlier,
-        )
-        for query, rows in job.run(left)[0].items()
-        if isinstance(rows, Alignments) and len(rows)
-        if isinstance(first := outcomes[query], Alignments)
+def _by_fallback_kind(job: _AlignJob, outcomes: _Outcomes, ranges: Ranges) -> _Outcomes:
+    """Align the queries that got no row again, as another kind. Return those that now have some.
+
+    Only the records that have no index can be taken as another kind.
+    """
+    empty = {
+        query: rows
+        for query, rows in outcomes.items()
+        if isinstance(rows, Alignments) and not len(rows)
     }
+    scope = job.options.scope.among(job.data.unindexed)
+    names_only_indexed_records = job.options.scope.records is not None and not scope.records
+    if not empty or names_only_indexed_records:
+        return {}
+    fallback = _AlignJob(
+        kind_named(job.kind.defaults.align.fallback_kind),
+        job.data._replace(indexes=[]),
+        job.options._replace(scope=scope),
+        (ranges.speed, 0.0),
+    )
+    indexed_records = len(job.data.entries) - len(job.data.unindexed)
+    found: _Outcomes = {}
+    for query, rows in fallback.run([*empty])[0].items():
+        if isinstance(rows, Alignments) and len(rows):
+            first = empty[query]
+            found[query] = dataclasses.replace(
+                rows,
+                complete=first.complete and rows.complete,
+                reason=" ".join(filter(None, [_FROM_SPECTROGRAM, first.reason or rows.reason])),
+                _record_numbers=rows._record_numbers + indexed_records,
+            )
+    return found

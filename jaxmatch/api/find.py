@@ -7,11 +7,13 @@ from jax.sharding import Mesh
 
 from jaxmatch import notices
 from jaxmatch.api import opening_data
-from jaxmatch.api.opening_queries import QueryOpener, as_asked, sample_query
+from jaxmatch.api.keywords import Keywords
+from jaxmatch.api.opening_queries import GivenQueries, Queries, QueryOpener
 from jaxmatch.backend.devices import Devices
 from jaxmatch.engine.hits import Hits
 from jaxmatch.engine.options import Options
 from jaxmatch.engine.search import Search
+from jaxmatch.engine.table import Answers
 from jaxmatch.engine.temporary import TemporaryIndex
 from jaxmatch.index.settings import PLAN_OPTIONS
 from jaxmatch.kinds.guessing import Hints
@@ -20,7 +22,6 @@ from jaxmatch.spelling import checked_keywords
 
 
 @checked_keywords(*PLAN_OPTIONS)
-@notices.counted()
 def find(
     data: Any,
     query: Any,
@@ -57,11 +58,18 @@ def find(
     """
     options = Options.asked(verify, top_k, exclusion, either_sign, scan, records, within)
     hints = Hints(kind, mismatch_rate, min_score, sample_rate)
-    reading = Reading.asked(dtype, column, decompress)
-    form, entries = opening_data.open_data(data, sample_query(query), hints, reading)
-    queries = QueryOpener(form, entries, sample_rate, options).open(query, mask)
+    keywords = Keywords(options, Reading.asked(dtype, column, decompress), hints, mesh)
+    return find_all(data, GivenQueries([query], [mask]), keywords, **plan_options).tables[0]
+
+
+@notices.counted()
+def find_all(data: Any, queries: Queries, keywords: Keywords, **plan_options: Any) -> Answers:
+    """Search data for each query, and return the hits with what it takes to report them."""
+    options, reading, hints, mesh = keywords
+    form, entries = opening_data.open_data(data, queries.example, hints, reading)
+    opened = QueryOpener(form, entries, hints.sample_rate, options).open(queries)
     index = TemporaryIndex.for_queries(
-        form.kind, entries, queries, form.threshold, Devices(mesh), options, plan_options
+        form.kind, entries, opened, form.threshold, Devices(mesh), options, plan_options
     )
     search = Search(index.segments, index.settings, index.devices, options, has_index=False)
-    return as_asked(query, search.run(queries))
+    return search.run(opened)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxmatch.api import attaching, describing
+from jaxmatch.api.building import Builder
 from jaxmatch.api.file_diff import FileDiff
 from jaxmatch.api.file_sketching import FileBatch, Sink
 from jaxmatch.api.index import Index
@@ -19,6 +20,8 @@ from jaxmatch.errors import InputError
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.settings import Settings
 from jaxmatch.kinds import kind_named
+from jaxmatch.kinds.guessing import Hints
+from jaxmatch.readers import Reading
 from jaxmatch.storage import folder as disk
 from jaxmatch.storage import manifest
 from jaxmatch.storage.writer import Writer
@@ -52,6 +55,10 @@ class _FolderSink(Sink):
         self._resumable: list[manifest.Listing] = []
 
     def resume(self, diff: FileDiff) -> Iterator[FileBatch]:
+        """Yield the segments that a killed run saved, as far as their files are still wanted.
+
+        A file counts if it is to be read in the same way, and has neither moved nor changed.
+        """
         waiting = {(str(file.path), file.reading): file for file in diff.chosen}
         for segment in self.writer.drafted(diff.state.settings) if waiting else ():
             if segment.name in diff.state.history:
@@ -68,6 +75,7 @@ class _FolderSink(Sink):
                 yield FileBatch([*saved.values()], [segment.with_entries(entries)])
 
     def keep(self, batch: FileBatch, settings: Settings, is_last: bool) -> list[Segment]:
+        """Write a batch's segments, and unless it is the last, list them in the folder's draft."""
         listings = [self.writer.write(segment) for segment in batch.segments]
         files = [file for segment in batch.segments for file in segment.stream.files]
         for file in files:
@@ -84,7 +92,7 @@ class _FolderSink(Sink):
         return segment.without_rows()
 
     def open_index(self, with_rows: bool = False, sources: Path | None = None) -> Index:
-        """The stored index, whose changes come here."""
+        """Return the stored index, with this as the sink of its changes."""
         state = self.writer.read(Devices(None) if with_rows else None)
         return Index(attaching.with_sources(state, sources), Devices(None), self)
 
@@ -94,7 +102,7 @@ class _FolderSink(Sink):
         if not keeps_draft:
             disk.drop_draft(self.writer.folder)
         nbytes = sum(share["bytes"] for listed in listings for share in listed["sketch"])
-        gain = describing.sample_gain(self.writer.folder, index._kind, listings)
+        gain = describing.sample_gain(self.writer.folder, index._contents.kind, listings)
         return ChangeSummary(nbytes, gain, self.tally)
 
 
@@ -109,29 +117,36 @@ def build(
     overwrite: bool,
     skip_errors: bool,
 ) -> ChangeSummary:
-    """`Index.from_files` into a folder; or with `append`, `Index.add` to the index there.
+    """Build an index of files straight into a folder, or with `append`, add to the one there.
+
+    If a killed run of this same build had already committed, it is repeated as an addition, which
+    changes nothing.
 
     `settings` is `kind`, `mismatch_rate`, `min_score` and `sample_gain`, each of which may be None.
     `reading` is `dtype`, `column` and `decompress`.
     """
     if append and overwrite:
         raise InputError("give --append or --overwrite, not both")
-    task, remedy = f"index {paths} {query_length} {settings} {reading}", "--append or --overwrite"
+    task = f"index {paths} {query_length} {settings} {reading}"
+    remedy = "--append or --overwrite"
     if not overwrite and not disk.is_in_use(folder):
         disk.refuse_to_overwrite(folder, "--overwrite" if append else remedy)
     with _locked(folder, task) as sink:
         is_stored = describing.holds_an_index(folder)
         if (append and is_stored) or (not overwrite and disk.was_done(folder, task)):
             index = sink.open_index()
-            _check_settings(index._settings, query_length, settings)
+            _check_settings(index._state.settings, query_length, settings)
             index.add(list(paths), skip_errors=skip_errors, **reading)
             return sink.commit(index)
         if not overwrite:
             disk.refuse_to_overwrite(folder, remedy)
         if query_length is None:
             raise InputError("a new index needs --query-length, such as 100k or, for audio, 10s")
-        options = {**settings, **reading, "skip_errors": skip_errors, "_sink": sink}
-        return sink.commit(Index.from_files(paths, query_length, **options))
+        hints = Hints(settings["kind"], settings["mismatch_rate"], settings["min_score"])
+        plan_options = {"sample_gain": settings["sample_gain"]}
+        devices = Devices(None)
+        builder = Builder(query_length, hints, Reading.asked(**reading), plan_options, devices)
+        return sink.commit(Index(builder.from_files(list(paths), skip_errors, sink), devices, sink))
 
 
 def change(
@@ -176,12 +191,13 @@ def replace(folder: Path, make: Callable[[], Index], task: str, overwrite: bool)
 
 @contextlib.contextmanager
 def _locked(folder: Path, task: str) -> Iterator[_FolderSink]:
+    """Hold the folder's lock, and yield the sink that writes to it."""
     with disk.locked(folder, announce=True):
         yield _FolderSink(Writer(folder, task))
 
 
 def _check_settings(settings: Settings, query_length: str | None, asked: dict[str, Any]) -> None:
-    """An index keeps its settings, so those given with an addition must agree with them."""
+    """Raise if a setting that is given with an addition differs from the index's own."""
     given, own = dict(asked), settings.named()
     if query_length is not None:
         # A length that depends on a record's sample rate cannot be compared.

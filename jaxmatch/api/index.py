@@ -10,35 +10,28 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxmatch import notices
 from jaxmatch.api import attaching, file_diff, opening_data
+from jaxmatch.api.align import align_all
+from jaxmatch.api.building import Builder
 from jaxmatch.api.describing import RecordRow, rows_of
 from jaxmatch.api.file_choice import BadFiles, FileChooser, as_paths, is_files
 from jaxmatch.api.file_sketching import Sink, sketch_files
-from jaxmatch.api.opening_data import DataForm
-from jaxmatch.api.opening_queries import QueryOpener, array_rate, as_asked
+from jaxmatch.api.index_contents import HoldsIndex, IndexContents, search_all
+from jaxmatch.api.keywords import Keywords
+from jaxmatch.api.opening_queries import GivenQueries, array_rate
+from jaxmatch.api.repeats import repeats
 from jaxmatch.backend.devices import Devices
 from jaxmatch.core.plan import Plan
-from jaxmatch.engine.candidates import compiling
 from jaxmatch.engine.frozen import Frozen, freeze
 from jaxmatch.engine.hits import Hits
 from jaxmatch.engine.options import Options
-from jaxmatch.engine.search import Search
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.index import appending
 from jaxmatch.index.compaction import compacted
-from jaxmatch.index.segment import Segment
-from jaxmatch.index.settings import (
-    PLAN_OPTIONS,
-    Settings,
-    make_settings,
-    threshold_for,
-)
-from jaxmatch.index.sources import Entry
-from jaxmatch.index.state import IndexState, checked_merge
-from jaxmatch.kinds import Kind, kind_named
+from jaxmatch.index.settings import PLAN_OPTIONS
+from jaxmatch.index.state import IndexState
 from jaxmatch.kinds.guessing import Hints
-from jaxmatch.readers import Reading, pipes
+from jaxmatch.readers import Reading
 from jaxmatch.spelling import checked_keywords
 from jaxmatch.storage import loading, saving
 from jaxmatch.tasks.align.alignments import Alignments
@@ -47,7 +40,7 @@ from jaxmatch.tasks.repeats.table import Repeats
 _Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
-class Index:
+class Index(HoldsIndex):
     """A sketch of one or more records. Make one with `build`, `from_files`, `load` or `merge`.
 
     Example:
@@ -72,10 +65,12 @@ class Index:
         return super().__new__(cls)
 
     def __init__(self, state: IndexState, devices: Devices, sink: Sink | None = None) -> None:
-        self._state, self._devices, self._sink = state, devices, sink or Sink()
+        self._state = state
+        self._devices = devices
+        self._sink = sink or Sink()
 
     @classmethod
-    @checked_keywords(*PLAN_OPTIONS, "_sink")
+    @checked_keywords(*PLAN_OPTIONS)
     def build(
         cls,
         data: Any,
@@ -119,33 +114,12 @@ class Index:
             **plan_options: `make_plan`'s `miss_rate`, `sample_gain`, `seed`, `stages`, `branches`
                 and `geometry`.
         """
-        reading, devices = Reading.asked(dtype, column, decompress), Devices(mesh)
+        reading = Reading.asked(dtype, column, decompress)
         hints = Hints(kind, mismatch_rate, min_score, sample_rate)
-        sink = plan_options.pop("_sink", None)  # `in_place` builds straight into a folder.
-
-        def settings_for(form: DataForm, first: Entry) -> Settings:
-            # A query length in samples or in seconds is counted at the first record's rate.
-            length = form.kind.takes.parse_length("query_length", query_length, first.sample_rate)
-            return make_settings(form.kind.name, length, form.threshold, plan_options)
-
-        if not is_files(data) or name is not None:
-            form, entries = opening_data.open_data(data, None, hints, reading, name)
-            settings = settings_for(form, entries[0])
-            segments = appending.sketched(entries, settings, devices, on_planned=compiling.prepare)
-            return cls(IndexState(settings).with_segments(segments), devices)
-        paths, bad_files = as_paths(data), BadFiles(skip_errors)
-        found = bad_files.readable(bad_files.list_files(paths).values())
-        with pipes.forgotten_on_failure():
-            form = opening_data.form_of(found, None, hints, reading)
-        chooser = FileChooser(form.kind, form.reading, sample_rate, bad_files)
-        chosen = chooser.choose(found, paths)
-        diff = file_diff.FileDiff(
-            IndexState(settings_for(form, chooser.first_record(chosen))), chosen
-        )
-        # An index that goes straight to disk is not about to be searched.
-        on_planned = None if sink else compiling.prepare
-        state = sketch_files(diff, chooser, devices, sink or Sink(), on_planned)
-        return cls(state, devices, sink)
+        builder = Builder(query_length, hints, reading, plan_options, Devices(mesh))
+        if is_files(data) and name is None:
+            return cls(builder.from_files(as_paths(data), skip_errors), builder.devices)
+        return cls(builder.from_arrays(data, name), builder.devices)
 
     @classmethod
     def from_files(
@@ -189,7 +163,7 @@ class Index:
     @classmethod
     @checked_keywords()
     def merge(cls, indexes: Iterable[Index]) -> Index:
-        """One index with the records of all, in order. Their settings must agree.
+        """Return one index with the records of all, in order. Their settings must agree.
 
         What several of them hold counts once, and what one has removed stays removed.
 
@@ -204,13 +178,7 @@ class Index:
         parts = list(indexes)
         if not parts or not all(isinstance(part, Index) for part in parts):
             raise InputTypeError("merge takes a list of one or more indexes")
-        devices = parts[0]._devices
-        if any(
-            max(devices.hosts, part._devices.hosts) > 1 and devices != part._devices
-            for part in parts
-        ):
-            raise InputError("cannot merge indexes whose mesh differs")
-        return cls(checked_merge([part._state for part in parts]), devices)
+        return cls(*IndexContents.merged([part._contents for part in parts]))
 
     @checked_keywords()
     def add(
@@ -229,16 +197,17 @@ class Index:
         A file that the index already holds is passed over, replaced if it has changed, and followed
         if it has moved. A new one takes its `dtype`, `column` and `decompress` as in `update`.
         """
-        reading, state = Reading.asked(dtype, column, decompress), self._state
-        rate = array_rate(self._kind, sample_rate, state.entries)
+        reading = Reading.asked(dtype, column, decompress)
+        state, kind = self._state, self._contents.kind
+        rate = array_rate(kind, sample_rate, state.entries)
         if is_files(data) and name is None:
             chooser = self._chooser(reading, rate, skip_errors)
             diff = file_diff.compare(state, as_paths(data), chooser, is_update=False)
             self._state = sketch_files(diff, chooser, self._devices, self._sink)
         else:
             number = self._free_number()
-            entries = opening_data.entries_of(data, self._kind, reading, rate, name, number)
-            added = appending.sketched(entries, self._settings, self._devices, state.segments)
+            entries = opening_data.entries_of(data, kind, reading, rate, name, number)
+            added = appending.sketched(entries, state.settings, self._devices, state.segments)
             self._state = state.with_segments([*state.segments, *added])
 
     @checked_keywords()
@@ -309,7 +278,6 @@ class Index:
         saving.save(Path(path), self._state, self._devices, overwrite)
 
     @checked_keywords()
-    @notices.counted()
     def search(
         self,
         query: Any,
@@ -354,13 +322,11 @@ class Index:
             decompress: Likewise.
         """
         options = Options.asked(verify, top_k, exclusion, either_sign, scan, records, within)
-        form = self._form(Reading.asked(dtype, column, decompress), mismatch_rate, min_score)
-        search = Search(self._segments, self._settings, self._devices, options)
-        queries = QueryOpener(form, self._state.entries, sample_rate, options).open(query, mask)
-        return as_asked(query, search.run(queries))
+        hints = Hints(None, mismatch_rate, min_score, sample_rate)
+        keywords = Keywords(options, Reading.asked(dtype, column, decompress), hints)
+        return search_all(self, GivenQueries([query], [mask]), keywords).tables[0]
 
     @checked_keywords()
-    @notices.counted()
     def search_many(
         self,
         queries: Iterable[Any],
@@ -380,7 +346,7 @@ class Index:
         column: Any = None,
         decompress: bool = False,
     ) -> list[Hits]:
-        """`search` for each query, 64 of them to a pass over the sketch. `masks` has one each.
+        """Do `search` for each query, 64 of them to a pass over the sketch. `masks` has one each.
 
         A query that cannot be searched for, such as an empty one, does not stop the others: it gets
         a warning, and an incomplete answer that says why.
@@ -388,16 +354,12 @@ class Index:
         if isinstance(queries, str | bytes | os.PathLike):
             raise InputTypeError("search_many takes a list of queries; for one query use search")
         options = Options.asked(verify, top_k, exclusion, either_sign, scan, records, within)
-        form = self._form(Reading.asked(dtype, column, decompress), mismatch_rate, min_score)
+        hints = Hints(None, mismatch_rate, min_score, sample_rate)
+        keywords = Keywords(options, Reading.asked(dtype, column, decompress), hints)
         listed = list(queries)
         if masks is not None and len(masks) != len(listed):
             raise InputError(f"there are {len(listed)} queries but {len(masks)} masks")
-        search = Search(self._segments, self._settings, self._devices, options)
-        opener, opened = QueryOpener(form, self._state.entries, sample_rate, options), []
-        for number, query in enumerate(listed):
-            name = f"query {number}" if len(listed) > 1 else ""
-            opened += opener.open(query, None if masks is None else masks[number], name)
-        return search.run(opened).tables
+        return search_all(self, GivenQueries(listed, masks), keywords).tables
 
     @checked_keywords()
     def align(
@@ -442,25 +404,11 @@ class Index:
             >>> row.position, row.end, row.edits
             (5000, 35000, 2)
         """
-        from jaxmatch.api.align import align  # It imports this module.
-
-        return align(
-            self,
-            query,
-            sample_rate=sample_rate,
-            max_speed_change=max_speed_change,
-            max_frequency_offset=max_frequency_offset,
-            top_k=top_k,
-            verify=verify,
-            either_sign=either_sign,
-            scan=scan,
-            records=records,
-            within=within,
-            dtype=dtype,
-            column=column,
-            decompress=decompress,
-            min_length=min_length,
-        )
+        options = Options.asked(verify, top_k, None, either_sign, scan, records, within, min_length)
+        hints = Hints(sample_rate=sample_rate)
+        keywords = Keywords(options, Reading.asked(dtype, column, decompress), hints)
+        queries = GivenQueries([query])
+        return align_all(self, queries, keywords, max_speed_change, max_frequency_offset).tables[0]
 
     @checked_keywords()
     def repeats(
@@ -476,15 +424,13 @@ class Index:
 
         `min_length` defaults to twice the query length. Below that, the data must be scanned.
         """
-        from jaxmatch.api.repeats import repeats  # It imports this module.
-
         return repeats(
             self, min_length, min_count, across, mismatch_rate=mismatch_rate, min_score=min_score
         )
 
     @checked_keywords()
     def freeze(self) -> Frozen:
-        """The index as a pytree on its devices, to search with `locate` inside a transformation.
+        """Return the index as a pytree on its devices, for `locate` inside a transformation.
 
         It must hold one record, of symbols, a signal or vectors, with under 2^31 numbers and with
         its data at hand. Later changes to the index do not reach it.
@@ -495,7 +441,7 @@ class Index:
             >>> jm.Index.build(data, "10k", 0.1).freeze()
             Frozen(kind='symbols', length=1000000, query_length=10000)
         """
-        return freeze(self._segments, self._settings, self._devices)
+        return freeze(self._contents.segments, self._state.settings, self._devices)
 
     @property
     def records(self) -> list[RecordRow]:
@@ -529,33 +475,21 @@ class Index:
 
     def __repr__(self) -> str:
         return (
-            f"Index(kind={self._settings.kind!r}, records={len(self._state.entries)}, "
+            f"Index(kind={self._state.settings.kind!r}, records={len(self._state.entries)}, "
             f"nbytes={self.nbytes}, sample_gain={self.sample_gain:.1f})"
         )
 
     @property
-    def _settings(self) -> Settings:
-        return self._state.settings
-
-    @property
-    def _segments(self) -> list[Segment]:
-        """Those to search. Joining them would move rows from one host to another."""
-        return self._state.joined if self._devices.hosts == 1 else list(self._state.segments)
-
-    @property
-    def _kind(self) -> Kind:
-        return kind_named(self._settings.kind)
+    def _contents(self) -> IndexContents:
+        return IndexContents(self._state, self._devices)
 
     def _free_number(self) -> str:
+        """Return the default name of the next record: its number, or the next that is not taken."""
         names = [entry.name for part in self._state.segments for entry in part.stream.entries]
-        return next(
-            itertools.filterfalse(set(names).__contains__, map(str, itertools.count(len(names))))
-        )
+        taken = set(names)
+        return next(name for name in map(str, itertools.count(len(names))) if name not in taken)
 
     def _chooser(self, reading: Reading, sample_rate: Any, skip_errors: bool) -> FileChooser:
-        channels = self._state.segments[0].encoder.metric.channels
-        return FileChooser(self._kind, reading, sample_rate, BadFiles(skip_errors), channels)
-
-    def _form(self, reading: Reading, mismatch_rate: Any = None, min_score: Any = None) -> DataForm:
-        threshold = threshold_for(self._kind, mismatch_rate, min_score, self._settings.threshold)
-        return DataForm(self._kind, reading, threshold)
+        """Return what picks and opens the files that can join this index."""
+        kind, channels = self._contents.kind, self._contents.channels
+        return FileChooser(kind, reading, sample_rate, BadFiles(skip_errors), channels)

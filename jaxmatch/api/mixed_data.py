@@ -2,70 +2,76 @@
 
 from typing import Any, NamedTuple
 
-from jax.sharding import Mesh
-
 from jaxmatch.api import opening_data
-from jaxmatch.api.index import Index
+from jaxmatch.api.index_contents import IndexContents, contents_of
+from jaxmatch.api.keywords import Keywords
 from jaxmatch.api.opening_data import DataForm
 from jaxmatch.backend.devices import Devices
 from jaxmatch.errors import InputError
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.sources import Entry
-from jaxmatch.kinds.guessing import Hints
-from jaxmatch.readers import Reading
 
 
 class MixedData(NamedTuple):
-    """The indexes, the `loose` records that have none, their one form, and where to work."""
+    """The data of one call.
+
+    Attributes:
+        form: The kind and the threshold, which all of it shares.
+        indexes: The indexes. Those with equal settings have been merged.
+        unindexed: The records that have no index.
+        devices: Where to work.
+    """
 
     form: DataForm
-    indexes: list[Index]
-    loose: list[Entry]
+    indexes: list[IndexContents]
+    unindexed: list[Entry]
     devices: Devices
 
     @classmethod
-    def open(
-        cls, data: Any, query: Any, hints: Hints, reading: Reading, mesh: Mesh | None
-    ) -> "MixedData":
-        """The arguments are those of `opening_data.open_data`, and the caller's mesh."""
-        indexes, data = _indexes_and_the_rest(data)
-        devices, kind = (
-            indexes[0]._devices if indexes and mesh is None else Devices(mesh),
-            hints.kind,
-        )
+    def open(cls, data: Any, query: Any, keywords: Keywords) -> "MixedData":
+        """Open the caller's data. The query, if not None, helps to tell its kind.
+
+        If there are indexes, the first one gives the kind, the default threshold and the devices.
+        """
+        indexes, rest = _indexes_and_the_rest(data)
+        hints, mesh = keywords.hints, keywords.mesh
+        devices = indexes[0].devices if indexes and mesh is None else Devices(mesh)
         for index in indexes:
-            if kind not in (None, own := index._settings.kind):
-                first = next((repr(row.name) for row in index.records), "nothing")
-                raise InputError(f"the index of {first} holds {own} data, not {kind}")
-            kind = own
-        stored = (
-            indexes[0]._form(reading, hints.mismatch_rate, hints.min_score) if indexes else None
-        )
-        if data is None and stored:
-            return cls(stored, indexes, [], devices)
-        form, loose = opening_data.open_data(data, query, hints._replace(kind=kind), reading)
-        return cls(form._replace(threshold=(stored or form).threshold), indexes, loose, devices)
+            if hints.kind not in (None, index.kind.name):
+                first = next((repr(entry.name) for entry in index.state.entries), "nothing")
+                raise InputError(
+                    f"the index of {first} holds {index.kind.name} data, not {hints.kind}"
+                )
+            hints = hints._replace(kind=index.kind.name)
+        stored_form = indexes[0].form(keywords) if indexes else None
+        if stored_form and rest is None:
+            return cls(stored_form, indexes, [], devices)
+        form, unindexed = opening_data.open_data(rest, query, hints, keywords.reading)
+        if stored_form:
+            form = form._replace(threshold=stored_form.threshold)
+        return cls(form, indexes, unindexed, devices)
 
     @property
     def segments(self) -> list[Segment]:
-        """Those of the indexes, each once."""
-        return list({part.name: part for each in self.indexes for part in each._segments}.values())
+        """The indexes' segments, each once."""
+        return list({part.name: part for each in self.indexes for part in each.segments}.values())
 
     @property
     def entries(self) -> list[Entry]:
-        """The records of those, and then the loose ones."""
-        return [*(entry for part in self.segments for entry in part.stream.entries), *self.loose]
+        """The indexes' records, and then the unindexed ones."""
+        indexed = (entry for part in self.segments for entry in part.stream.entries)
+        return [*indexed, *self.unindexed]
 
 
-def _indexes_and_the_rest(data: Any) -> tuple[list[Index], Any]:
-    """The indexes among `data`, with those that can be merged made one; and any other data."""
+def _indexes_and_the_rest(data: Any) -> tuple[list[IndexContents], Any]:
+    """Return the indexes among `data`, merged where they can be, and the other data or None."""
     items = data if isinstance(data, list | tuple) else [data]
-    if not any(isinstance(item, Index) for item in items):
+    mergeable: dict[object, list[IndexContents]] = {}
+    for index in filter(None, map(contents_of, items)):
+        mergeable.setdefault((index.settings, index.channels), []).append(index)
+    if not mergeable:
         return [], data
-    groups: dict[object, list[Index]] = {}
-    for index in (item for item in items if isinstance(item, Index)):
-        groups.setdefault((index._settings, index._segments[0].encoder.metric.channels), []).append(
-            index
-        )
-    indexes = [Index.merge(group) if len(group) > 1 else group[0] for group in groups.values()]
-    return indexes, [item for item in items if not isinstance(item, Index)] or None
+    indexes = [
+        IndexContents.merged(group) if len(group) > 1 else group[0] for group in mergeable.values()
+    ]
+    return indexes, [item for item in items if contents_of(item) is None] or None

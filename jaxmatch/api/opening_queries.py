@@ -1,11 +1,10 @@
 """Opening queries: whatever the caller passes becomes a `Query`, to be read when it is needed."""
 
-import dataclasses
 import functools
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,36 +15,39 @@ from jaxmatch.api.opening_data import DataForm
 from jaxmatch.api.precedents import Precedents
 from jaxmatch.data.query import Query
 from jaxmatch.engine.options import Options
-from jaxmatch.engine.table import Answers
 from jaxmatch.errors import InputError, InputTypeError, errors_named_after
 from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind
 
-__all__ = ["Answers", "EachRecord", "QueryOpener", "array_rate", "as_asked", "sample_query"]
+
+class GivenQueries(NamedTuple):
+    """Queries as a caller gave them: arrays, text, bytes or files of one record, and any masks."""
+
+    values: Sequence[Any]
+    masks: Sequence[Any] | None = None
+
+    @property
+    def example(self) -> Any:
+        """One of the queries, by which the data's kind can be guessed."""
+        return self.values[0]
 
 
-@dataclasses.dataclass(frozen=True)
-class EachRecord:
-    """In place of one query: each record of these files and folders, as the command asks.
-
-    `find`, `align` and the methods of `Index` then return `Answers`, with a table for each.
-    """
+class EachRecord(NamedTuple):
+    """Files and folders in which each record is a query, as the command takes them."""
 
     paths: Sequence[Path]
 
+    @property
+    def example(self) -> Path:
+        """One of the paths, by which the data's kind can be guessed."""
+        return self.paths[0]
 
-def sample_query(query: Any) -> Any:
-    """One that shows what the queries hold, to tell the data's kind by."""
-    return query.paths[0] if isinstance(query, EachRecord) else query
 
-
-def as_asked(query: Any, answers: Answers) -> Any:
-    """All the answers for `EachRecord`, and else the one table."""
-    return answers if isinstance(query, EachRecord) else answers.tables[0]
+Queries = GivenQueries | EachRecord
 
 
 def array_rate(kind: Kind, given: Any, entries: Iterable[Entry]) -> Any:
-    """An audio array's sample rate: as given, or else the records', if they all have the same."""
+    """Return an audio array's sample rate: as given, or else the one that all the records have."""
     if given is not None:
         return given
     return kind.takes.assumed_rate(entry.sample_rate for entry in entries if not entry.removed)
@@ -70,18 +72,33 @@ class QueryOpener:
         options: Options,
         is_read_whole: bool = True,
     ) -> None:
-        self._form, self._entries = form, options.scope.held(entries)
+        self._form = form
+        self._entries = options.scope.held(entries)
         self._sample_rate = array_rate(form.kind, sample_rate, entries)
-        self._either_sign, self._is_read_whole = options.either_sign, is_read_whole
+        self._either_sign = options.either_sign
+        self._is_read_whole = is_read_whole
 
-    def open(self, query: Any, mask: Any = None, name: str = "") -> list[Query]:
-        """One query from an array, text, bytes or a file; or several, from `EachRecord`."""
-        if isinstance(query, EachRecord):
-            return self._each_record(query.paths)
+    def open(self, queries: Queries) -> list[Query]:
+        """Open them all. Where there are several, errors and warnings name the one at fault."""
+        if isinstance(queries, EachRecord):
+            return self._each_record(queries.paths)
+        values, masks = queries
+        return [
+            self.open_one(
+                value,
+                None if masks is None else masks[number],
+                f"query {number}" if len(values) > 1 else "",
+            )
+            for number, value in enumerate(values)
+        ]
+
+    def open_one(self, query: Any, mask: Any, name: str) -> Query:
+        """Open an array, text, bytes or a file of one record. Errors begin with its `name`."""
         with errors_named_after(name):
-            return [self._one(query, mask, name)]
+            return self._of_value(query, mask, name)
 
-    def _one(self, query: Any, mask: Any, name: str) -> Query:
+    def _of_value(self, query: Any, mask: Any, name: str) -> Query:
+        """Return the query in any value that a caller may pass, if it suits the data."""
         kind = self._form.kind
         if isinstance(query, os.PathLike):
             if len(records := self._records(Path(query))) != 1:
@@ -107,7 +124,9 @@ class QueryOpener:
         return Precedents(self._entries)
 
     def _each_record(self, paths: Sequence[Path]) -> list[Query]:
-        files, queries = readers.list_files(paths), []
+        """Return a query for each record in these files and folders, named after the record."""
+        files = readers.list_files(paths)
+        queries = []
         for path in readers.one_for_each_recording(files, self._form.kind, self._form.reading):
             for record in self._records(path):
                 with errors_named_after(record.name):
@@ -117,6 +136,7 @@ class QueryOpener:
         return queries
 
     def _records(self, path: Path) -> list[readers.Record]:
+        """Return a query file's records, read as the most similar of the data's files was."""
         kind = self._form.kind
         reading = self._precedents.for_query(path, kind, self._form.reading)
         form_checks.check_query_file(path, kind, reading, self._entries)
@@ -131,7 +151,9 @@ class QueryOpener:
         return self._of_array(record.data, record.sample_rate, mask, name)
 
     def _of_array(self, data: Any, sample_rate: float | None, mask: Any, name: str) -> Query:
-        takes, masked = self._form.kind.takes, None
+        """Return the query in an array, text or bytes. A masked array's mask adds to `mask`."""
+        takes = self._form.kind.takes
+        masked = None
         if np.ma.isMaskedArray(data):
             masked = np.ma.getmaskarray(data)
             # A signal's masked values become gaps too, since `align` reads it without its mask.

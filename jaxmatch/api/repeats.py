@@ -5,25 +5,25 @@ from typing import Any
 from jax.sharding import Mesh
 
 from jaxmatch import checks, notices, progress
+from jaxmatch.api.keywords import Keywords
 from jaxmatch.api.mixed_data import MixedData
 from jaxmatch.engine import costs
+from jaxmatch.engine.options import Options
 from jaxmatch.engine.table import Answers
 from jaxmatch.engine.temporary import TemporaryIndex
 from jaxmatch.errors import InputError
-from jaxmatch.index.settings import MAX_QUERY_LENGTH, make_settings
+from jaxmatch.index.settings import MAX_QUERY_LENGTH, Settings, make_settings
 from jaxmatch.kinds.guessing import Hints
 from jaxmatch.readers import Reading
 from jaxmatch.spelling import checked_keywords
 from jaxmatch.tasks.repeats.finding import RepeatFinder
 from jaxmatch.tasks.repeats.table import Repeats
 
-__all__ = ["Hints", "Reading", "repeats", "repeats_with_records"]
-
-_TILE_SHARE = 1 / 3
+_TILE_FRACTION = 1 / 3
 """A tile's length over `min_length`, where there is no index. A half makes the least searching, but
 a third adds only an eighth to that, and halves the probes to make (benchmarks/repeats.py)."""
 
-_DECODING_A_SAMPLE = 5e-8
+_DECODING_PER_SAMPLE = 5e-8
 """Seconds to decode compressed sound for the sketch and again for the tiles. It serves only the
 forecast; `benchmarks/repeats.py season` shows both."""
 
@@ -65,66 +65,73 @@ def repeats(
         ([10000, 70000], [16000, 76000])
     """
     hints = Hints(kind, mismatch_rate, min_score, sample_rate)
-    reading = Reading.asked(dtype, column, decompress)
-    return repeats_with_records(data, min_length, min_count, across, hints, reading, mesh).tables[0]
+    keywords = Keywords(Options.asked(), Reading.asked(dtype, column, decompress), hints, mesh)
+    return all_repeats(data, min_length, min_count, across, keywords).tables[0]
 
 
 @notices.counted()
-def repeats_with_records(
-    data: Any,
-    min_length: Any,
-    min_count: Any,
-    across: bool,
-    hints: Hints,
-    reading: Reading,
-    mesh: Mesh | None = None,
+def all_repeats(
+    data: Any, min_length: Any, min_count: Any, across: bool, keywords: Keywords
 ) -> Answers:
-    """`repeats`'s table, with what it takes to report and draw it."""
+    """Find the repeats, and return their table with what it takes to report it.
+
+    Records that have no index are sketched only if that is expected to be quicker than scanning.
+    """
     min_count = checks.whole_number("min_count", min_count, 2)
-    mixed = MixedData.open(data, None, hints, reading, mesh)
+    mixed = MixedData.open(data, None, keywords)
     # A file that an index holds already is no copy of itself.
     stored = {entry.place for part in mixed.segments for entry in part.stream.live} - {None}
-    mixed = mixed._replace(loose=[entry for entry in mixed.loose if entry.place not in stored])
+    mixed = mixed._replace(unindexed=[each for each in mixed.unindexed if each.place not in stored])
     kind, threshold, devices = mixed.form.kind, mixed.form.threshold, mixed.devices
     length = _checked_length(mixed, min_length)
-    if mixed.indexes:
-        settings = max((index._settings for index in mixed.indexes), key=lambda s: s.query_length)
-    else:
-        longest = MAX_QUERY_LENGTH // _width(mixed)
-        tile = min(
-            max(int(_TILE_SHARE * length), kind.defaults.align.min_repeat_length // 2), longest
-        )
-        settings = make_settings(kind.name, tile, threshold, {})
-    index = TemporaryIndex.planned(mixed.loose, settings, devices)
+    settings = _settings(mixed, length)
+    index = TemporaryIndex.planned(mixed.unindexed, settings, devices)
 
     def finder_with(own: TemporaryIndex) -> RepeatFinder:
         segments = [*mixed.segments, *own.segments]
         return RepeatFinder(segments, settings, devices, length, threshold, bool(mixed.indexes))
 
-    sketch, scan = finder_with(index).seconds()
-    sketch += sum(entry.length for entry in mixed.loose) * _width(mixed) * kind.defaults.build_cost
-    can_use_sketch = 2 * settings.query_length <= length
-    searching = min(sketch + costs.COMPILING, scan) if can_use_sketch else scan
+    sketch_seconds, scan_seconds = finder_with(index).seconds()
+    numbers = sum(entry.length for entry in mixed.unindexed) * _width(mixed)
+    sketch_seconds += numbers * kind.defaults.build_cost
+    seconds = scan_seconds
+    if 2 * settings.query_length <= length:  # Otherwise the sketch cannot see so short a repeat.
+        seconds = min(sketch_seconds + costs.COMPILING, scan_seconds)
     decoded = sum(entry.length for entry in mixed.entries if entry.file and kind.takes.is_sound)
-    progress.forecast(searching + _DECODING_A_SAMPLE * decoded)
+    progress.forecast(seconds + _DECODING_PER_SAMPLE * decoded)
 
-    finder = finder_with(index.sketched() if costs.repays_compiling(scan - sketch) else index)
+    if costs.repays_compiling(scan_seconds - sketch_seconds):
+        index = index.sketched()
+    finder = finder_with(index)
     return Answers([], [finder.run(min_count, bool(across))], finder.entries)
+
+
+def _settings(mixed: MixedData, min_length: int) -> Settings:
+    """Return the settings whose query length is that of the tiles that the data is cut into.
+
+    They are those of the index with the longest query length, if there is any index.
+    """
+    if mixed.indexes:
+        return max((index.settings for index in mixed.indexes), key=lambda s: s.query_length)
+    kind = mixed.form.kind
+    tile = max(int(_TILE_FRACTION * min_length), kind.defaults.align.min_repeat_length // 2)
+    longest = MAX_QUERY_LENGTH // _width(mixed)
+    return make_settings(kind.name, min(tile, longest), mixed.form.threshold, {})
 
 
 def _width(mixed: MixedData) -> int:
     """Return how many numbers each sample has, in the records that have no index."""
-    return mixed.form.kind.takes.width(mixed.loose[0].data) if mixed.loose else 1
+    return mixed.form.kind.takes.width(mixed.unindexed[0].data) if mixed.unindexed else 1
 
 
 def _checked_length(mixed: MixedData, given: Any) -> int:
-    """`min_length`, in the units of a query length."""
+    """Return `min_length` or its default, in the units of a query length. Raises if too short."""
     kind = mixed.form.kind
     if given is None and not mixed.indexes:
         raise InputError('repeats needs min_length, such as 10000 or "15s", or else an index')
     rate = next(filter(None, (entry.sample_rate for entry in mixed.entries)), None)
     if given is None:
-        length = 2 * max(index._settings.query_length for index in mixed.indexes)
+        length = 2 * max(index.settings.query_length for index in mixed.indexes)
     else:
         length = kind.takes.parse_length("min_length", given, rate)
     if length < (least := kind.defaults.align.min_repeat_length):

@@ -28,7 +28,8 @@ from jaxmatch.tasks.watch.settling import Candidate
 from jaxmatch.units import Amount
 
 _VALUES_AT_ONCE = 2**22
-"""Of a chunk, that are taken in at once, so that a huge one is never copied: 16 MB of float32."""
+"""A chunk is taken in so many values at a time, so that a huge one is never copied whole. They are
+16 MB of float32."""
 
 _SYMBOLS_JUDGED = 4096
 """The first symbols of a query by which it is told from bytes. This is done for each chunk."""
@@ -72,7 +73,7 @@ class Watcher:
         [('alarm', 8), ('done', 23)]
     """
 
-    _sample: Entry
+    _sample: Entry  # An empty record with the stream's type, channels and sample rate.
     _watch: Watch
     _state: stepping.WatchState | None
 
@@ -99,9 +100,7 @@ class Watcher:
         options = Options.asked(either_sign=either_sign)
         options.check_kind(form.kind)
         opener = QueryOpener(form, [], sample_rate, options)
-        opened = [
-            each for name, query in queries.items() for each in opener.open(query, None, name)
-        ]
+        opened = [opener.open_one(query, None, name) for name, query in queries.items()]
         self._start(form.kind, opened, max_delay, sample_rate)
 
     @notices.counted()
@@ -118,8 +117,11 @@ class Watcher:
             return []
         if isinstance(chunk, bytes | bytearray | memoryview) and data.dtype == np.uint8:
             self._check_bytes_are_samples()
-        sample, watch, state, found = self._checked(data), self._watch, self._state, []
-        if self._sort_of(sample) != self._sort_of(self._sample):
+        sample = self._checked(data)
+        # These are kept only at the end, so that a failure changes nothing.
+        watch, state = self._watch, self._state
+        found = []
+        if self._kind.sort_of(sample) != self._kind.sort_of(self._sample):
             watch = Watch.of(self._kind, self._queries, sample, self._max_delay)
         if self._kind.files.takes_bytes and not len(state.recent):
             for query in self._queries:
@@ -191,6 +193,7 @@ class Watcher:
     def _of_queries(
         cls, kind: Kind, queries: list[Query], max_delay: Any, sample_rate: Any
     ) -> "Watcher":
+        """Return a watcher for queries that are already open."""
         watcher = cls.__new__(cls)
         watcher._start(kind, queries, max_delay, sample_rate)
         return watcher
@@ -233,31 +236,30 @@ class Watcher:
         )
 
     def _checked(self, data: Any) -> Entry:
-        """An empty record of a chunk's sort. Raises if the chunk cannot go on with the stream."""
+        """Return an empty record like a chunk. Raises if the chunk cannot continue the stream."""
         takes, usual = self._kind.takes, self._sample
         if isinstance(data, Text) and not takes.may_be_text:
             raise InputTypeError(f"a str is text, not {self._kind.name} data")
         takes.check(data, "a chunk")
         if takes.masked_value and np.dtype(data.dtype).kind == "f":
             raise InputTypeError('a chunk of DNA must be letters, such as "ACGT", and not floats')
-        sample, has_begun = (
-            _empty_like(data, usual.sample_rate),
-            bool(self._state and len(self._state.recent)),
-        )
+        sample = _empty_like(data, usual.sample_rate)
+        has_begun = bool(self._state and len(self._state.recent))
         widths = channels_of(data), channels_of(usual.data)
         if widths[0] != widths[1] and (has_begun or not takes.is_sound):
             theirs = "stream" if has_begun else "queries"
             raise InputError(f"the chunk has {widths[0]} channel(s), and the {theirs} {widths[1]}")
-        if has_begun and self._sort_of(sample) != self._sort_of(usual):
-            sorts = ("bytes or numbers", "text") if takes.may_be_text else ("real", "complex")
-            ours, theirs = sorts[:: -1 if self._sort_of(sample) else 1]
+        if has_begun and self._kind.sort_of(sample) != self._kind.sort_of(usual):
+            ours, theirs = (
+                ("bytes or numbers", "text") if takes.may_be_text else ("real", "complex")
+            )
+            if self._kind.sort_of(sample):
+                ours, theirs = theirs, ours
             raise InputTypeError(f"the chunk is {ours}, but the stream so far is {theirs}")
         return sample
 
-    def _sort_of(self, sample: Entry) -> Any:
-        return self._kind.sort_of(sample)
-
     def _rows(self, found: list[Candidate]) -> Iterator[StreamHit]:
+        """Yield the row that a caller gets for each settled match."""
         rate, counts = self._sample.sample_rate, "mismatches" in self._kind.columns
         for query, strand, position, end, score, mismatches, _ in found:
             name, seconds = self._queries[query].name, position / rate if rate else None
@@ -267,13 +269,10 @@ class Watcher:
 
 
 def _empty_like(data: Any, sample_rate: float | None) -> Entry:
+    """Return a record with no samples, of the same type and channels as `data`."""
     shape = (0, *getattr(data, "shape", ())[1:])
-    return Entry(
-        "",
-        0,
-        sample_rate,
-        array=Text("") if isinstance(data, Text) else np.empty(shape, data.dtype),
-    )
+    array = Text("") if isinstance(data, Text) else np.empty(shape, data.dtype)
+    return Entry("", 0, sample_rate, array=array)
 
 
 def _fits_in_bytes(query: Query) -> bool:
@@ -286,7 +285,7 @@ def _fits_in_bytes(query: Query) -> bool:
 
 
 def _portable(query: Query) -> Query:
-    """One that can be pickled, though its data lies in a file."""
+    """Return a query that can be pickled, even if its data lies in a file."""
     if isinstance(query.data, str | bytes | np.ndarray):
         return query
     return dataclasses.replace(query, data=lazy_excerpt(query.data, 0, len(query.data)))

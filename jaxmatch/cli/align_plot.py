@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from jaxmatch.api.opening_queries import Answers
+from jaxmatch.api.keywords import Answers
 from jaxmatch.cli.plot import short_name
 
 _MAX_PANELS = 6

@@ -16,6 +16,7 @@ from typing import Any
 import jax
 
 from jaxmatch.notices import warn
+from jaxmatch.switches import Switch, user_cache_folder
 
 _MAX_CACHE_BYTES = 2**29
 """Bytes of compiled code. The programs for one shape of sketch take under a megabyte, so this holds
@@ -27,7 +28,8 @@ def enable() -> None:
     # Even cached code is lowered again to find its key, and source locations slow that down.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     config = jax.config.values
-    if config["jax_compilation_cache_dir"] or not config["jax_enable_compilation_cache"]:
+    is_wanted = Switch.CACHE.is_on and config["jax_enable_compilation_cache"]
+    if config["jax_compilation_cache_dir"] or not is_wanted:
         return
     try:
         folder = _make_cache_folder()
@@ -48,10 +50,7 @@ def enable() -> None:
 
 def _make_cache_folder() -> Path:
     """Return jaxmatch's folder in the user's cache folder, after creating it if need be."""
-    base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    if not base.is_absolute():
-        base = Path.home() / ".cache"
-    folder = base.resolve() / "jaxmatch"
+    folder = user_cache_folder().resolve() / "jaxmatch"
     folder.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     folder.mkdir(mode=0o700, exist_ok=True)
     return folder

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from jaxmatch.api.opening_queries import Answers
+from jaxmatch.api.keywords import Answers
 from jaxmatch.cli.terminal import printable
 from jaxmatch.errors import InputError
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from jaxmatch.api.opening_queries import Answers
+from jaxmatch.api.keywords import Answers
 from jaxmatch.cli.plot import short_name
 
 _MAX_RECORDS = 40

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxmatch.api.opening_queries import Answers
+from jaxmatch.api.keywords import Answers
 from jaxmatch.cli import formats
 from jaxmatch.cli.terminal import Exit, say
 from jaxmatch.cli.wording import with_flags

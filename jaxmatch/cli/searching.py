@@ -1,35 +1,23 @@
 """The commands that search stored data: `find`, `search`, `align` and `repeats`."""
 
 import argparse
-import functools
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jaxmatch as jm
 from jaxmatch import progress
+from jaxmatch.api.align import align_all
 from jaxmatch.api.describing import holds_an_index
-from jaxmatch.api.opening_queries import Answers, EachRecord
+from jaxmatch.api.find import find_all
+from jaxmatch.api.index_contents import search_all
+from jaxmatch.api.keywords import Keywords
+from jaxmatch.api.opening_queries import EachRecord
+from jaxmatch.api.repeats import all_repeats
 from jaxmatch.cli import cache, report
-from jaxmatch.cli.flags import keywords
 from jaxmatch.cli.terminal import Exit, progress_bar, say
 from jaxmatch.extras import require
 from jaxmatch.notices import AnswerWarning
-
-_COMMON_FLAGS = (
-    "dtype",
-    "column",
-    "decompress",
-    "verify",
-    "top_k",
-    "either_sign",
-    "scan",
-    "records",
-    "within",
-)
-_SEARCH_FLAGS = (*_COMMON_FLAGS, "mismatch_rate", "min_score", "exclusion")
-_ALIGN_FLAGS = (*_COMMON_FLAGS, "kind", "max_speed_change", "max_frequency_offset", "min_length")
 
 _MIN_ANNOUNCED_SECONDS = 20
 """A job that may take this long is announced, so that nobody takes it for a hang."""
@@ -40,44 +28,39 @@ _TIME_UNITS = ((86_400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"
 
 def find(arguments: argparse.Namespace) -> Exit:
     """Search files that have no stored index."""
-    _prepare(arguments)
-    find_in_files = functools.partial(jm.find, [*map(Path, arguments.paths)], kind=arguments.kind)
-    answers = _run_queries(find_in_files, [arguments.query], keywords(arguments, *_SEARCH_FLAGS))
+    keywords = _prepare(arguments)
+    queries = EachRecord([Path(arguments.query)])
+    with progress.listening(progress_bar):
+        answers = find_all([*map(Path, arguments.paths)], queries, keywords)
     return report.show(answers, arguments)
 
 
 def search(arguments: argparse.Namespace) -> Exit:
     """Search a stored index."""
-    _prepare(arguments)
+    keywords = _prepare(arguments)
     index = jm.Index.load(arguments.index, arguments.sources)
-    answers = _run_queries(index.search, arguments.queries, keywords(arguments, *_SEARCH_FLAGS))
+    with progress.listening(progress_bar):
+        answers = search_all(index, EachRecord([*map(Path, arguments.queries)]), keywords)
     return report.show(answers, arguments)
 
 
 def align(arguments: argparse.Namespace) -> Exit:
     """Align with any mix of files, folders and stored indexes."""
-    _prepare(arguments)
-    align_with_data = functools.partial(jm.align, _files_and_indexes(arguments))
-    answers = _run_queries(align_with_data, [arguments.query], keywords(arguments, *_ALIGN_FLAGS))
+    keywords = _prepare(arguments)
+    data = _files_and_indexes(arguments)
+    queries = EachRecord([Path(arguments.query)])
+    ranges = arguments.max_speed_change, arguments.max_frequency_offset
+    with progress.listening(progress_bar):
+        answers = align_all(data, queries, keywords, *ranges)
     return report.show(answers, arguments)
 
 
 def repeats(arguments: argparse.Namespace) -> Exit:
     """Find what repeats in any mix of files, folders and stored indexes."""
-    from jaxmatch.api.repeats import Hints, Reading, repeats_with_records
-
-    _prepare(arguments)
-    hints = Hints(arguments.kind, arguments.mismatch_rate, arguments.min_score)
-    reading = Reading.asked(arguments.dtype, arguments.column, arguments.decompress)
+    keywords = _prepare(arguments)
+    limits = arguments.min_length, arguments.min_count, arguments.across
     with progress.listening(progress_bar, _say_how_long):
-        answers = repeats_with_records(
-            _files_and_indexes(arguments),
-            arguments.min_length,
-            arguments.min_count,
-            arguments.across,
-            hints,
-            reading,
-        )
+        answers = all_repeats(_files_and_indexes(arguments), *limits, keywords)
     return report.show(answers, arguments)
 
 
@@ -97,8 +80,8 @@ def _files_and_indexes(arguments: argparse.Namespace) -> list[Any]:
     ]
 
 
-def _prepare(arguments: argparse.Namespace) -> None:
-    """Check `--plot`, and set up warnings and the compilation cache for a search."""
+def _prepare(arguments: argparse.Namespace) -> Keywords:
+    """Set up warnings and the compilation cache for a search, and return its checked flags."""
     if arguments.plot:  # Fail before the work, not after it, if the plot cannot be made.
         require("matplotlib", "plot")
         from jaxmatch.cli import plot
@@ -106,11 +89,4 @@ def _prepare(arguments: argparse.Namespace) -> None:
         plot.check_path(Path(arguments.plot))
     warnings.simplefilter("ignore", AnswerWarning)  # The report gives each answer's reason.
     cache.enable()
-
-
-def _run_queries(
-    search_call: Callable[..., Any], query_paths: list[str], options: dict[str, Any]
-) -> Answers:
-    """Run `search_call` with every record in these files as a query, under a progress bar."""
-    with progress.listening(progress_bar):
-        return search_call(EachRecord([*map(Path, query_paths)]), **options)
+    return Keywords.from_flags(vars(arguments))

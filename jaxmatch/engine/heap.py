@@ -1,11 +1,16 @@
-"""Keeping freed memory at hand, so that NumPy's temporaries cost no page faults."""
+"""Keeping freed memory in the process, so that NumPy's temporaries cost no page faults."""
 
 import functools
 
 import numpy as np
 
+from jaxmatch.switches import Switch
+
 _KEPT_BYTES = 2**24
-"""Twice this covers the temporaries of one step of a scan. With half, long queries still fault."""
+"""The size of the block that is freed. Twice this covers the temporaries of one step of a scan.
+
+With half as much, a scan for a long query still faults.
+"""
 
 
 @functools.cache
@@ -16,4 +21,5 @@ def keep_freed_memory() -> None:
     Until then, page faults take a third of a scan's time. This block is never touched, so it takes
     no memory, and other allocators just give it back.
     """
-    np.empty(_KEPT_BYTES, np.uint8)
+    if Switch.KEEP_FREED_MEMORY.is_on:
+        np.empty(_KEPT_BYTES, np.uint8)

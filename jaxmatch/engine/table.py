@@ -1,4 +1,4 @@
-"""What `Hits` and `Alignments` share: each is a table of rows, kept as columns."""
+"""What `Hits`, `Alignments` and `Repeats` share: each is a table of rows, kept as columns."""
 
 import dataclasses
 import functools
@@ -41,6 +41,7 @@ class Table(Generic[RowType]):
         return (self[row] for row in range(len(self)))
 
     def __repr__(self) -> str:
+        """Show the count of rows, what the answer promises, the first rows, and any reason."""
         count = f"{len(self):,} {self._row_noun}{'' if len(self) == 1 else 's'}"
         checked = "verified" if self.verified else "unverified"
         whole = "complete" if self.complete else "INCOMPLETE"
@@ -61,7 +62,7 @@ class Table(Generic[RowType]):
         return f"{value:.8g}"
 
     def _columns(self) -> dict[str, np.ndarray | None]:
-        """Each field of a row, and its column; None where that does not apply to the data."""
+        """Return each field's column, which is None if the field does not apply to the data."""
         return dict(zip(self._row_type._fields, vars(self).values(), strict=False))
 
 
@@ -74,7 +75,7 @@ class Answers:
         tables: The `Hits` or `Alignments` of each query.
         entries: The records of the index, which the tables' record numbers count.
         overlay: For a query, a record and a hit in it, the two as `(m,)` arrays to draw over each
-            other; or None, if that data is not at hand.
+            other; or None, if that data is not available.
         remedy: What a user of the command might try, if there is no row.
     """
 
@@ -91,14 +92,14 @@ class Answers:
         return len({name for name, _ in places}) < len(places)
 
     def record(self, query: int, row: int) -> Entry:
-        """The record that a row of a query's table lies in."""
+        """Return the record that a row of a query's table lies in."""
         return self.entries[self.tables[query]._record_numbers[row]]
 
 
 def with_failures_left_out(
     queries: Sequence[Query], outcomes: Sequence[Any], empty_table: Callable[[str], Any]
 ) -> list[Any]:
-    """A table for each query, from its table or the InputError that it met.
+    """Return a table for each query, from its outcome: a table, or the InputError that it met.
 
     One that failed gets a warning and `empty_table(reason)`. If all did, the first error is raised.
     """

@@ -38,6 +38,7 @@ class AlignDefaults:
         speed_change: The default `max_speed_change`. Variants to try grow in proportion.
         uses_threads: Whether comparisons are mostly long calls, which threads can make at once.
         holds_query: Whether the query is held in memory, so that its size has a limit.
+        fallback_kind: The kind as which a query that got no row is aligned again, if any.
     """
 
     min_elements: int
@@ -53,6 +54,7 @@ class AlignDefaults:
     speed_change: float = 0.0
     uses_threads: bool = True
     holds_query: bool = False
+    fallback_kind: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,6 +160,8 @@ AUDIO = replace(
         threshold=0.6,
         # One second, so that a shared click or note gives no alignment.
         finest_length=NOMINAL_RATE,
+        # A change of tempo, or a codec that drops the phase, leaves only the spectrogram alike.
+        fallback_kind="spectrogram",
     ),
 )
 

@@ -23,6 +23,7 @@ from typing import Any
 from jaxmatch.errors import InputError
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.spool import Spool, SpooledArray
+from jaxmatch.switches import Switch, user_cache_folder
 
 _REVISION = 4
 """Part of every key. Raise it when a reader changes what it gives, to retire the old entries."""
@@ -44,11 +45,6 @@ _MAX_FREE_SPACE_FRACTION = 0.25
 
 _ENTRY_NAME = re.compile(r"[0-9a-f]{64}(\.\w+\.part)?")
 """The name of an entry, whole or partly written. No other file is ever removed."""
-
-
-def is_caching_on() -> bool:
-    """Return whether caches on disk may be read and written: true unless `JAXMATCH_CACHE` is 0."""
-    return os.environ.get("JAXMATCH_CACHE") != "0"
 
 
 def remembered(request: Request, topic: str, compute: Callable[[], Any]) -> Any:
@@ -126,7 +122,7 @@ def _entry_path(request: Request, topic: str) -> Path | None:
 
     Returns None if the cache is off, the file is small or a query, or there is no usable folder.
     """
-    if not is_caching_on():
+    if not Switch.CACHE.is_on:
         return None
     status = request.path.stat()
     if status.st_size < _MIN_FILE_BYTES or request.is_query:
@@ -140,10 +136,7 @@ def _entry_path(request: Request, topic: str) -> Path | None:
 def _private_folder(create: bool) -> Path | None:
     """Return the cache's folder, or None if it is missing or is open to other users."""
     try:
-        base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-        if not base.is_absolute():
-            base = Path.home() / ".cache"
-        folder = base / "jaxmatch-decoded"
+        folder = user_cache_folder() / "jaxmatch-decoded"
         if create:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()

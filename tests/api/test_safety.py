@@ -18,6 +18,8 @@ from oracles import QUERY_LENGTH, RATE, bases, hamming_search, sound
 
 import jaxmatch as jm
 from jaxmatch import threads
+from jaxmatch.api.find import find_all
+from jaxmatch.api.keywords import Keywords
 from jaxmatch.api.opening_queries import EachRecord
 from jaxmatch.cli import main
 from jaxmatch.engine import costs
@@ -85,7 +87,8 @@ def test_one_short_query_among_long_ones_is_the_only_one_scanned(rng, command, m
     Path("genome.fa").write_text(f">chr\n{genome}\n")
     cuts = [(1000 * n, 20_000) for n in range(6)] + [(500, 40)]
     Path("q.fa").write_text("".join(f">{a}\n{genome[a : a + size]}\n" for a, size in cuts))
-    answers = jm.find(Path("genome.fa"), EachRecord([Path("q.fa")]), RATE).tables
+    keywords = Keywords.from_flags({"mismatch_rate": RATE})
+    answers = find_all(Path("genome.fa"), EachRecord([Path("q.fa")]), keywords).tables
     assert [hits.positions.tolist() for hits in answers] == [[start] for start, _ in cuts]
     assert [hits.dense_fraction for hits in answers] == [0] * 6 + [1]
 

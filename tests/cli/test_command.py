@@ -209,6 +209,10 @@ def test_the_cache_is_private_or_unused(files, tmp_path):
         ("index", "data.bin", "-o", "i", "--overwrite", *SETTINGS),
         tmp_path / "jaxmatch",
     )
+    result = process(
+        "find", "query.bin", "query.bin", XDG_CACHE_HOME=str(tmp_path), JAXMATCH_CACHE="0"
+    )
+    assert (result.returncode, folder.exists()) == (0, False)
     assert process(*arguments, XDG_CACHE_HOME=str(tmp_path)).returncode == 0
     assert folder.stat().st_mode & 0o777 == 0o700
     assert any(folder.iterdir())

@@ -7,6 +7,8 @@ import pytest
 import scipy.signal
 
 import jaxmatch as jm
+from jaxmatch.api.align import align_all
+from jaxmatch.api.keywords import Keywords
 from jaxmatch.api.opening_queries import EachRecord
 from jaxmatch.metrics.hamming.diagonals import DiagonalComparison
 from jaxmatch.tasks.align import probing
@@ -169,7 +171,8 @@ def test_short_queries_share_a_pass_and_get_the_rows_that_each_would(rng, tmp_pa
     index, find, passes = jm.Index.build(genome, 2000, 0.1, kind="dna"), probing.find_anchors, []
     alone = [[*index.align(read)] for read in reads]
     monkeypatch.setattr(probing, "find_anchors", lambda *a: passes.append(1) or find(*a))
-    assert [[*table] for table in index.align(EachRecord([path])).tables] == alone
+    together = align_all(index, EachRecord([path]), Keywords.from_flags({}))
+    assert [[*table] for table in together.tables] == alone
     assert len(passes) == 1 and all(len(rows) == 1 for rows in alone)
 
 
@@ -178,7 +181,7 @@ def test_a_hint_never_names_an_option_at_its_limit(rng, tmp_path):
     np.save(tmp_path / "other.npy", other)
     query = EachRecord([tmp_path / "other.npy"])
     usual, widest = (
-        " ".join(jm.align(data, query, max_frequency_offset=f).remedy) for f in (0, 0.5)
+        " ".join(align_all(data, query, Keywords.from_flags({}), None, f).remedy) for f in (0, 0.5)
     )
     assert "--max-frequency-offset" in usual and "--max-frequency-offset" not in widest
     assert "swapped" in widest

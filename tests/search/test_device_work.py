@@ -1,7 +1,5 @@
 """What a search asks of the device: which stages it reads, what it sends, and when it compiles."""
 
-import threading
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,7 @@ from jaxmatch.backend.devices import Devices
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.thresholds import Target
 from jaxmatch.engine import costs
-from jaxmatch.engine.candidates import compiling, screen
+from jaxmatch.engine.candidates import screen
 from jaxmatch.index import device_cache, quantize
 
 M = QUERY_LENGTH
@@ -89,7 +87,6 @@ def test_the_screen_clears_on_its_first_stages_only_with_margin_to_spare(rng):
     assert not quiet(rows, 0.35).any()
 
 
-@pytest.mark.usefixtures("compiling_ahead")
 def test_find_scans_unless_this_call_alone_repays_compiling(data, monkeypatch, compilations):
     monkeypatch.setattr(costs, "COMPILING", 0.01)
     with compilations() as compiled:
@@ -101,12 +98,16 @@ def test_find_scans_unless_this_call_alone_repays_compiling(data, monkeypatch, c
     assert list(sketched) == list(scanned[0])
 
 
-def test_a_build_compiles_all_that_its_first_search_needs(rng, compiling_ahead, compilations):
-    index = jm.Index.build(rng.bytes(40_000), 1500, 0.05, stages=2, branches=2)
+@pytest.mark.parametrize("switch, length", [("1", 1500), ("0", 1510)])
+def test_a_build_compiles_all_that_its_first_search_needs_unless_told_not_to(
+    rng, compilations, monkeypatch, switch, length
+):
+    monkeypatch.setenv("JAXMATCH_COMPILE_AHEAD", switch)
+    # No other test has this plan, so none has compiled its search.
+    index = jm.Index.build(rng.bytes(40_000), length, 0.05, stages=2, branches=2)
     with compilations() as compiled:
-        assert compiling.THREAD_NAME not in [thread.name for thread in threading.enumerate()]
-        index.search(rng.bytes(1500))
-    assert compiled == []
+        index.search(rng.bytes(length))
+    assert bool(compiled) == (switch == "0")
 
 
 @pytest.mark.parametrize(("length", "dtype"), [(7, "f4"), (9000, "f4"), (3001, "c8")])

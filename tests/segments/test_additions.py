@@ -29,7 +29,7 @@ def test_joined_additions_have_the_sketch_of_one_build(rng, build, data):
     index = build(data[:200_000])
     for length in lengths:
         index.add(random_bytes(rng, length))
-    (joined,) = index._segments
+    (joined,) = index._contents.segments
     expected = coefficients(appending.sketch_segment(joined, index._devices))
     errors = np.linalg.norm(coefficients(joined) - expected, axis=1)
     assert (errors <= 0.025 * np.linalg.norm(expected, axis=1)).all()
@@ -51,8 +51,8 @@ def test_a_hundred_additions_are_searched_as_one_segment_and_compile_nothing(
                 hits = state.search(parts[name][-M:])
                 assert_from_the_sketch(hits, [len(parts[name]) - M])
                 assert hits.records.tolist() == [name]
-    (whole,) = build({"0": data, **parts})._segments
-    (joined,) = without_data._segments
+    (whole,) = build({"0": data, **parts})._contents.segments
+    (joined,) = without_data._contents.segments
     assert (compiled, joined.layout.blocks <= whole.layout.blocks + 1) == ([], True)
     for state in (index, without_data):
         state.compact()
@@ -64,12 +64,12 @@ def test_a_tiny_beginning_does_not_bind_a_large_addition(monkeypatch, rng, build
     monkeypatch.setattr(appending, "_LARGE_BLOCKS", 3)
     index = build(data[:10])
     index.add(data)
-    assert index._segments[-1].plan == build(data).plan != index.plan
+    assert index._contents.segments[-1].plan == build(data).plan != index.plan
 
 
 def test_data_that_the_encoder_is_blind_to_gets_its_own(rng, build, data):
     index = build(data)
-    encoder = index._segments[0].encoder
+    encoder = index._contents.segments[0].encoder
     alike = np.flatnonzero(encoder.alphabet.signs(np.arange(256, dtype=np.uint8)) > 0).astype(
         np.uint8
     )
@@ -92,7 +92,7 @@ def test_additions_of_three_channels_begin_blocks_and_records_on_the_first(tmp_p
         index.update(tmp_path, skip_errors=True)
     assert len(index.records) == 5
     hits = index.search(parts[3][-4000:], verify=False)
-    assert ([(hit.record, hit.position) for hit in hits], len(index._segments)) == (
+    assert ([(hit.record, hit.position) for hit in hits], len(index._contents.segments)) == (
         [("3", 86_002)],
         1,
     )
@@ -104,7 +104,10 @@ def test_every_kind_shares_its_blocks_and_is_compacted_without_its_data(tmp_path
     index = specimen.index("ab")
     for name in ("c", "again"):
         index.add(specimen.records["c"], name)
-    assert [entry.name for entry in index._segments[-1].stream.entries][-2:] == ["c", "again"]
+    assert [entry.name for entry in index._contents.segments[-1].stream.entries][-2:] == [
+        "c",
+        "again",
+    ]
     index.remove("a")
     index.save(tmp_path)
     index = jm.Index.load(tmp_path)

@@ -194,7 +194,7 @@ def test_a_large_sketch_is_mapped_and_searched_in_batches(tmp_path, monkeypatch,
     build(data).save(tmp_path)
     monkeypatch.setattr(sketches, "_MIN_MAPPED_BYTES", 1)
     index = jm.Index.load(tmp_path)
-    assert isinstance(index._segments[0].rows, np.memmap)
+    assert isinstance(index._contents.segments[0].rows, np.memmap)
     assert_from_the_sketch(index.search(data[-M:]), [len(data) - M])
 
 

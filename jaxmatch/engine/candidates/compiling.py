@@ -1,4 +1,9 @@
-"""The shapes of a segment's search program, and compiling it while the sketch is built."""
+"""The shapes of a segment's search program, and compiling it while the sketch is built.
+
+One launch of the program searches a *batch* of blocks for a batch of probes. Within the launch, the
+blocks are screened a *group* at a time. All three sizes are fixed by the segment's plan and the
+platform, and short batches are padded, so each plan compiles only one program.
+"""
 
 import contextlib
 import threading
@@ -13,19 +18,20 @@ from jaxmatch.engine.candidates import block_search
 from jaxmatch.engine.candidates.probe_banks import blank_bank
 from jaxmatch.index.quantize import row_bytes
 from jaxmatch.index.segment import Segment
+from jaxmatch.switches import Switch
 
-_MOST_GROUPS = 10
-"""Groups in a batch. More would be mostly padding in a small index."""
+_MAX_GROUPS_PER_BATCH = 10
+"""With more groups in a batch, a small index would be searched mostly as padding."""
 
-_MOST_MATCHES_A_BLOCK = 1024
+_MAX_MATCHES_PER_BLOCK = 1024
 """The cap on the decoder's room for matches, which sizes every block's result. A block with more
 reports OVERFLOW, and is scanned instead."""
 
 _SPARE_MATCHES = 64
 """Room for matches beyond those that fit in a block back to back, since copies may overlap."""
 
-_BINS_AT_ONCE = 8
-"""Loud blocks that are transformed together, since XLA vectorises across 8 transforms on CPU."""
+_BLOCKS_PER_TRANSFORM = 8
+"""Blocks whose bins are made together, since on a CPU, XLA vectorises across 8 transforms."""
 
 THREAD_NAME = "jaxmatch compiling"
 
@@ -33,32 +39,36 @@ _started: set[Hashable] = set()
 
 
 def batch_size(segment: Segment, platform: Platform) -> int:
-    """Blocks in a batch: enough that handing it to another thread costs little beside the work."""
+    """Return the blocks in a batch: enough that handing it to a thread costs little beside it."""
     group = _group_size(segment, platform)
     fitting = platform.batch_coefficients // (group * segment.coefficients)
-    return group * min(max(fitting, 1), _MOST_GROUPS)
+    return group * min(max(fitting, 1), _MAX_GROUPS_PER_BATCH)
 
 
 def bank_size(segment: Segment, platform: Platform) -> int:
-    """Probes in one launch."""
+    """Return the probes in one launch: as many as the platform has room for."""
     return min(max(platform.bank_coefficients // segment.coefficients, 1), platform.bank_probes)
 
 
 def _group_size(segment: Segment, platform: Platform) -> int:
-    """Blocks screened at once: enough for transforms to vectorise, and few enough for the cache."""
+    """Return the blocks that are screened at once: the largest power of two that fits the cache."""
     fitting = max(platform.group_coefficients // segment.coefficients, 1)
     return min(1 << fitting.bit_length() - 1, platform.group_blocks)
 
 
 def decoding(segment: Segment, platform: Platform) -> block_search.Decoding:
-    """The decoder's static arguments: room for copies that lie back to back, and some more."""
+    """Return the static arguments of a segment's search program."""
     plan, is_complex = segment.plan, segment.encoder.is_complex
-    most = min(plan.length // plan.query_length + _SPARE_MATCHES, _MOST_MATCHES_A_BLOCK)
+    most = min(plan.length // plan.query_length + _SPARE_MATCHES, _MAX_MATCHES_PER_BLOCK)
     width = segment.encoder.metric.row_width
     spread = min(segment.encoder.metric.spread // width, min(plan.stage_lengths) // 4)
     group = _group_size(segment, platform)
     # A plan is made without a screening stage for a kind whose blocks are nearly all decoded.
-    at_once = 1 if segment.encoder.metric.sizing.has_screening_stage else min(group, _BINS_AT_ONCE)
+    at_once = (
+        1
+        if segment.encoder.metric.sizing.has_screening_stage
+        else min(group, _BLOCKS_PER_TRANSFORM)
+    )
     return block_search.Decoding(
         plan, is_complex, group, most, segment.layout.overlap, spread, at_once, width
     )
@@ -71,7 +81,7 @@ def prepare(segment: Segment, devices: Devices) -> None:
     one order, so under a mesh nothing is started.
     """
     # Nothing would wait for a thread that an exit handler starts, and it could outlive JAX.
-    if not threading.main_thread().is_alive():
+    if not threading.main_thread().is_alive() or not Switch.COMPILE_AHEAD.is_on:
         return
     how, count = decoding(segment, devices.platform), segment.coefficients
     # A sketch as large as the data is read only by a search that cannot scan.
@@ -83,6 +93,7 @@ def prepare(segment: Segment, devices: Devices) -> None:
     size, width = batch_size(segment, devices.platform), bank_size(segment, devices.platform)
 
     def search_nothing() -> None:
+        """Run the program on blank probes and blocks, which compiles it."""
         arguments = devices.share(
             (blank_bank(segment, width), block_search.pack_targets([], width))
         )
@@ -96,6 +107,6 @@ def prepare(segment: Segment, devices: Devices) -> None:
 
 
 def _quietly(work: Callable[[], object]) -> None:
-    # Whatever fails here fails again, and is reported, in the search that needs it.
+    """Do the work, and drop any error. It comes again in the search that needs the program."""
     with contextlib.suppress(Exception):
         work()

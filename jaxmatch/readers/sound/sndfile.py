@@ -24,6 +24,7 @@ from jaxmatch.readers.request import Request, Track, naming_errors
 from jaxmatch.readers.sound import framing
 from jaxmatch.readers.sound.byte_sources import ByteSpan, file_bytes
 from jaxmatch.readers.spool import spooled
+from jaxmatch.switches import Switch
 
 # Checked before libsndfile sees a file, since its MP3 decoder prints.
 _UNCOMPRESSED = re.compile(
@@ -232,7 +233,7 @@ def _decoder(path: Path, excerpt: Excerpt | None = None) -> Iterator[Any]:
             source: Any = path if sys.platform == "win32" else os.fsencode(path)
             if excerpt:
                 source = _PatchedWindow(stack.enter_context(path.open("rb")), excerpt)
-            if _MPEG.match(_head(path)):
+            if Switch.MUTE_MP3_DECODER.is_on and _MPEG.match(_head(path)):
                 stack.enter_context(_muted())
             yield stack.enter_context(_decoder_type()(source))
     except (soundfile.LibsndfileError, TypeError) as error:
