@@ -38,7 +38,7 @@ _MIN_BATCH_QUERY_LENGTHS = 512
 That is eight blocks, since two neighbouring batches each store the block that they share.
 """
 
-_MOST_BATCH_FILES = 1000
+_MAX_BATCH_FILES = 1000
 """A batch ends at this many files, however small they are, to keep a build's memory flat."""
 
 _MAX_BATCH_RECORDS = 2**16
@@ -77,7 +77,7 @@ class Sink:
         """Take a sketched batch, and return those of its segments that the index is to hold."""
         return batch.segments
 
-    def keep_rows(self, segment: Segment) -> Segment:
+    def keep_sketch(self, segment: Segment) -> Segment:
         """Take a compacted segment's packed sketch. Return the segment for the index to hold."""
         return segment
 
@@ -107,7 +107,7 @@ def sketch_files(
             earlier[:] = [
                 s for s in earlier if (s.encoder, s.plan) != (segment.encoder, segment.plan)
             ]
-            earlier.append(segment.without_rows())
+            earlier.append(segment.without_sketch())
         added.extend(sink.keep(batch, state.settings, is_last))
 
     for batch in sink.resume(diff):
@@ -152,7 +152,7 @@ def _batches(
         is_full = (
             size >= target_bytes and samples >= _MIN_BATCH_QUERY_LENGTHS * settings.query_length
         )
-        is_full |= len(opened) >= _MOST_BATCH_FILES or records >= _MAX_BATCH_RECORDS
+        is_full |= len(opened) >= _MAX_BATCH_FILES or records >= _MAX_BATCH_RECORDS
         is_last = number == len(files) - 1
         if (is_full and in_batches) or is_last:
             yield opened, 1.0 if is_last else max(size, 1) / max(bytes_left, 1), is_last

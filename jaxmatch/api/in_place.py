@@ -87,9 +87,9 @@ class _FolderSink(Sink):
             self.writer.checkpoint(settings, self._resumable)
         return []
 
-    def keep_rows(self, segment: Segment) -> Segment:
+    def keep_sketch(self, segment: Segment) -> Segment:
         self.writer.write_sketch(segment)
-        return segment.without_rows()
+        return segment.without_sketch()
 
     def open_index(self, with_rows: bool = False, sources: Path | None = None) -> Index:
         """Return the stored index, with this as the sink of its changes."""

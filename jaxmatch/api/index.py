@@ -254,7 +254,7 @@ class Index(HoldsIndex):
 
         Records whose files or arrays are not at hand are kept as they are.
         """
-        segments = map(self._sink.keep_rows, compacted(self._state, self._devices))
+        segments = map(self._sink.keep_sketch, compacted(self._state, self._devices))
         self._state = self._state.with_segments(segments)
 
     @checked_keywords()

@@ -65,7 +65,9 @@ class StreamWatch:
         # The stream's dtype applies to the queries only if they have no format of their own.
         query_reading = reading if has_no_format else dataclasses.replace(reading, dtype=None)
         form = opening_data.form_of([*paths], None, hints._replace(sample_rate=None), query_reading)
-        is_iq = form.kind.files.as_iq and kind_detection.is_complex(first, query_reading)
+        is_iq = (
+            form.kind.files.as_iq and kind_detection.QueryPreview(first, query_reading).is_complex
+        )
         self._kind = form.kind
         self._given_rate = hints.sample_rate
         self._reading = dataclasses.replace(

@@ -18,7 +18,7 @@ State = TypeVar("State")
 
 _HOST_TYPES = (np.ndarray, np.generic, int, float)
 
-DOT_PIECE = 4096
+MAX_DOT_SIZE = 4096
 """The most values in one call of BLAS's dot product. A longer call would wake BLAS's threads, which
 then spin beside ours."""
 
@@ -158,11 +158,13 @@ def dot(first: Array, second: Array) -> Array:
     first, second = first.ravel(), second.ravel()
     if not is_on_host(first, second):
         return (first * second.conj()).real.sum()
-    # The host takes whole pieces of `DOT_PIECE` values up to `split`, and then the remainder.
-    split = first.size // DOT_PIECE * DOT_PIECE
+    # The host takes whole pieces of `MAX_DOT_SIZE` values up to `split`, and then the remainder.
+    split = first.size // MAX_DOT_SIZE * MAX_DOT_SIZE
     if not split:
         return np.vecdot(second, first).real
-    pieces = np.vecdot(second[:split].reshape(-1, DOT_PIECE), first[:split].reshape(-1, DOT_PIECE))
+    pieces = np.vecdot(
+        second[:split].reshape(-1, MAX_DOT_SIZE), first[:split].reshape(-1, MAX_DOT_SIZE)
+    )
     return (pieces.sum() + np.vecdot(second[split:], first[split:])).real
 
 

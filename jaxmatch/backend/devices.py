@@ -23,7 +23,7 @@ from jaxmatch.errors import InputError, InputTypeError
 
 _AXIS = "blocks"
 
-_SENT_FROM_SECONDS = 0.1
+_MIN_SECONDS_TO_SEND = 0.1
 """Seconds of NumPy work on host arrays from which an accelerator should repay the cost of sending
 them and of compiling."""
 
@@ -103,7 +103,7 @@ class Devices:
         Data that is already on a device stays there, unless NumPy would finish very soon. The
         host's arrays go to an accelerator only for a long job, and never to XLA on a CPU.
         """
-        if not has_device_data and seconds < _SENT_FROM_SECONDS:
+        if not has_device_data and seconds < _MIN_SECONDS_TO_SEND:
             return NUMPY
         platform = self.platform
         if has_device_data:

@@ -29,8 +29,8 @@ class Platform(NamedTuple):
         group_blocks: The most blocks in a group.
         batch_coefficients: The most coefficients in a launch's blocks, though it always takes at
             least one group.
-        bank_coefficients: The most coefficients in a launch's probes.
-        bank_probes: The most probes in a launch.
+        probe_batch_coefficients: The most coefficients in a launch's probes.
+        probes_per_batch: The most probes in a launch.
         calls_at_once: Calls of one function and shape, such as preparing a query, that are vmapped
             into one launch.
         scan_samples: Samples that a dense scan transforms at once, unless a query needs more.
@@ -42,8 +42,8 @@ class Platform(NamedTuple):
     group_coefficients: int
     group_blocks: int
     batch_coefficients: int
-    bank_coefficients: int
-    bank_probes: int
+    probe_batch_coefficients: int
+    probes_per_batch: int
     calls_at_once: int
     scan_samples: int
     numpy_seconds: float
@@ -55,8 +55,8 @@ CPU = Platform(
     group_coefficients=2**19,
     group_blocks=16,
     batch_coefficients=3 * 2**20,
-    bank_coefficients=2**19,
-    bank_probes=8,
+    probe_batch_coefficients=2**19,
+    probes_per_batch=8,
     calls_at_once=1,
     scan_samples=2**18,
     numpy_seconds=0.005,
@@ -76,8 +76,8 @@ ACCELERATOR = Platform(
     group_coefficients=2**22,
     group_blocks=256,
     batch_coefficients=2**22,
-    bank_coefficients=2**22,
-    bank_probes=16,
+    probe_batch_coefficients=2**22,
+    probes_per_batch=16,
     calls_at_once=8,
     scan_samples=2**22,
     numpy_seconds=0,

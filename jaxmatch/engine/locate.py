@@ -32,7 +32,7 @@ from jaxmatch.core.query import sketch_query
 from jaxmatch.core.results import Matches, Status, first_status
 from jaxmatch.data.query import Query
 from jaxmatch.engine.candidates.block_search import decode_active_blocks
-from jaxmatch.engine.candidates.probe_banks import target_of
+from jaxmatch.engine.candidates.probe_batches import target_of
 from jaxmatch.engine.frozen import Frozen, FrozenForm
 from jaxmatch.errors import InputError, InputTypeError
 from jaxmatch.index.settings import Layout

@@ -14,7 +14,7 @@ from jaxmatch.data.sound import NOMINAL_RATE
 from jaxmatch.engine import costs
 from jaxmatch.engine.candidates.everywhere import Everywhere
 from jaxmatch.engine.candidates.ranges import IsWanted, Proposal
-from jaxmatch.engine.candidates.sketch import Request, SketchSource
+from jaxmatch.engine.candidates.sketch import SketchRequest, SketchSource
 from jaxmatch.engine.causes import Cause
 from jaxmatch.engine.heap import keep_freed_memory
 from jaxmatch.engine.hits import Hit, Hits
@@ -149,10 +149,10 @@ class Search:
 
     # Proposing
 
-    def _request(self, query: Query, pattern: Pattern) -> Request:
+    def _request(self, query: Query, pattern: Pattern) -> SketchRequest:
         """Return how a pattern stands to what the index was planned for."""
         is_short = pattern.window(NOMINAL_RATE) < self._settings.query_length
-        return Request(pattern, is_short, self._score_ratio(query.threshold) < 1)
+        return SketchRequest(pattern, is_short, self._score_ratio(query.threshold) < 1)
 
     def _score_ratio(self, threshold: float) -> float:
         """Return about the height of a threshold's weakest match, over the index's weakest."""
@@ -161,7 +161,7 @@ class Search:
     def _proposals(
         self,
         part: SegmentInScope,
-        requests: list[Request],
+        requests: list[SketchRequest],
         thresholds: list[float],
         sketch: SketchSource,
     ) -> dict[Pattern, Proposal]:
@@ -177,7 +177,7 @@ class Search:
         return {proposal.pattern: proposal for proposal in proposals}
 
     def _cause_to_scan(
-        self, segment: Segment, request: Request, threshold: float, batch_size: int
+        self, segment: Segment, request: SketchRequest, threshold: float, batch_size: int
     ) -> Cause | None:
         """Return why a segment is better scanned whole for a pattern, or None to use its sketch."""
         if segment.rows is None or self._options.scan:
@@ -219,7 +219,9 @@ class Search:
         view = self._view
         collector.share(view.devices)
         self._warn_of_oddities(each, collector)
-        return view.with_lack_noted(collector.hits(view.blocks, self._settings, view.verified))
+        return view.with_misreading_noted(
+            collector.hits(view.blocks, self._settings, view.verified)
+        )
 
     def _no_hits(self, reason: str) -> Hits:
         """Return the empty, incomplete result of a query that was left out."""
@@ -250,7 +252,7 @@ class Search:
         self, query: Query, entry: Entry, hit: Hit
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the query and the data at a hit, for a plot; or None if the data is not there."""
-        if not self._view.at_hand(entry):
+        if not self._view.is_available(entry):
             return None
         encoder = next(part.encoder for part in self._view.segments if entry in part.stream.entries)
         by_strand = {pattern.variant.strand: pattern for pattern in encoder.patterns(query)}

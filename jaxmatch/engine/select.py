@@ -26,7 +26,7 @@ from jaxmatch.kinds import Kind
 from jaxmatch.kinds.pattern import Pattern
 from jaxmatch.metrics.prepared import NOTHING, Found
 
-_SLACK_ROWS = 2**16
+_MAX_SURPLUS_MATCHES = 2**16
 """Surplus matches that are held under `top_k` before the weakest are dropped.
 
 Dropping reads every match, so a smaller surplus takes more time. A larger one takes more memory, at
@@ -131,7 +131,7 @@ class HitCollector:
             # Each of the best hits displaces, at most, all others within its exclusion distance.
             self._widest_exclusion = max(self._widest_exclusion, self._exclusion(track))
             needed = self._options.top_k * (2 * self._widest_exclusion + 1)
-            if self._match_count > 2 * needed + _SLACK_ROWS:
+            if self._match_count > 2 * needed + _MAX_SURPLUS_MATCHES:
                 self._keep_best(needed)
 
     def _keep_best(self, count: int) -> None:

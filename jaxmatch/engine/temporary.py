@@ -16,7 +16,7 @@ from jaxmatch.engine.candidates import compiling
 from jaxmatch.engine.options import Options
 from jaxmatch.errors import InputError
 from jaxmatch.index.build import sketch_segment
-from jaxmatch.index.planning import plan_segment, runs_of_one_sort
+from jaxmatch.index.planning import plan_segment, split_by_sort
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.settings import MAX_QUERY_LENGTH, Settings, make_settings
 from jaxmatch.index.sources import Entry
@@ -36,7 +36,7 @@ class TemporaryIndex(NamedTuple):
         cls, entries: list[Entry], settings: Settings, devices: Devices
     ) -> "TemporaryIndex":
         """Return these records as planned segments, one for each run of one sort."""
-        runs = runs_of_one_sort(entries, kind_named(settings.kind))
+        runs = split_by_sort(entries, kind_named(settings.kind))
         return cls([plan_segment(run, settings, devices) for run in runs], settings, devices)
 
     @classmethod
@@ -51,7 +51,7 @@ class TemporaryIndex(NamedTuple):
         plan_options: dict[str, Any],
     ) -> "TemporaryIndex":
         """Return the quickest index in which to search for these queries once."""
-        one_run_per_sort = {kind.sort_of(run[0]): run for run in runs_of_one_sort(entries, kind)}
+        one_run_per_sort = {kind.sort_of(run[0]): run for run in split_by_sort(entries, kind)}
         encoders = [Encoder.unsampled(kind, run, threshold) for run in one_run_per_sort.values()]
         query_costs = _query_costs(queries, encoders)
         shortest = costs.planned_length(min((query.length for query in query_costs), default=1))

@@ -73,7 +73,7 @@ class IndexView:
         files = dict.fromkeys(file for segment in searched for file in scope.files(segment))
         self._lost_files = lost_files(list(files), _LOST_FILES_ADVICE)
         lacks_arrays = any(
-            not self.at_hand(segment.stream.entries[number])
+            not self.is_available(segment.stream.entries[number])
             for segment in searched
             if segment.stream.lacks_arrays
             for number in scope.numbers(segment)
@@ -81,7 +81,7 @@ class IndexView:
         self.verified = all(devices.gather(verify and not self._lost_files and not lacks_arrays))
         self._misreading = misread_files(files)
 
-    def at_hand(self, entry: Entry) -> bool:
+    def is_available(self, entry: Entry) -> bool:
         """Return whether a record's data is available. With verification off, none is."""
         has_data = entry.file not in self._lost_files if entry.file else entry.array is not None
         return self._verify and has_data
@@ -96,7 +96,7 @@ class IndexView:
         """Whether any record states when it starts."""
         return any(entry.start_time is not None and not entry.removed for entry in self.entries)
 
-    def with_lack_noted(self, table: TableType) -> TableType:
+    def with_misreading_noted(self, table: TableType) -> TableType:
         """Return a table of results, marked incomplete if the index misread a file in scope.
 
         That can happen to a file that another revision of the readers indexed. The fault and its

@@ -8,7 +8,7 @@ from jaxmatch.frontends import inputs
 from jaxmatch.frontends.base import FrontEnd
 
 
-class Recording(FrontEnd):
+class Waveform(FrontEnd):
     """Leaves the samples as they are, and lets a clip overhang an end of the recording.
 
     Hits are verified at each record's own rate, so it is the metric that mixes and resamples.

@@ -19,7 +19,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.index import joining
 from jaxmatch.index.build import sketch_segment
 from jaxmatch.index.hosts import host_number
-from jaxmatch.index.planning import plan_segment, runs_of_one_sort, samples_of
+from jaxmatch.index.planning import plan_segment, samples_of, split_by_sort
 from jaxmatch.index.segment import Segment, Stream
 from jaxmatch.index.settings import Settings
 from jaxmatch.index.sources import Entry, SourceFile
@@ -30,7 +30,7 @@ from jaxmatch.notices import warn
 OnPlanned = Callable[[Segment, Devices], None]
 """A callback for a segment that has been planned but not yet sketched."""
 
-_LARGE_BLOCKS = 64
+_MIN_BLOCKS_FOR_OWN_PLAN = 64
 """An addition of at least this many blocks keeps the plan that was made for it, since it then
 repays the compiling. benchmarks/upkeep.py times additions."""
 
@@ -72,7 +72,7 @@ def sketched(
         on_planned: Called with each segment once it is planned, before it is sketched.
     """
     added: list[Segment] = []
-    for run in runs_of_one_sort(entries, kind_named(settings.kind)):
+    for run in split_by_sort(entries, kind_named(settings.kind)):
         added.append(_new_segment(run, settings, devices, [*before, *added], share, on_planned))
     return added
 
@@ -147,7 +147,7 @@ def _can_share_plan(earlier: Segment, fresh: Segment, query_length: int, devices
         return False
     if len(fresh.stream) < fresh.plan.query_length:
         return True  # Too short to hold a match, or to judge by.
-    if fresh.layout.blocks >= _LARGE_BLOCKS and earlier.plan != fresh.plan:
+    if fresh.layout.blocks >= _MIN_BLOCKS_FOR_OWN_PLAN and earlier.plan != fresh.plan:
         return False
     if earlier.plan.min_score > _MAX_HEIGHT_LOSS * fresh.plan.min_score:
         return False

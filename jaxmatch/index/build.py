@@ -42,7 +42,7 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
     runner = (
         NUMPY if devices.is_sharded else devices.runner(segment.stream.has_device_data, seconds)
     )
-    shape = len(devices.held(layout.blocks)), quantize.row_bytes(segment.coefficients)
+    shape = len(devices.held(layout.blocks)), quantize.packed_size(segment.coefficients)
     packed = np.empty(shape, np.int8)
     dropouts: list[Dropout] = []
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxmatch.backend.devices import Devices
 from jaxmatch.data.sources import aligned_empty
-from jaxmatch.index.quantize import row_bytes
+from jaxmatch.index.quantize import packed_size
 from jaxmatch.index.segment import Segment
 
 _DEFAULT_CACHE_BYTES = 2**28
@@ -91,7 +91,7 @@ def batches(
             if free_bytes is None:
                 free_bytes = _free_bytes(devices)
             packed = devices.place([_padded_sketches(segment, own, size) for own in blocks])
-            free_bytes -= size * row_bytes(segment.coefficients)
+            free_bytes -= size * packed_size(segment.coefficients)
             if free_bytes >= 0:
                 cached[key] = packed
         masks = (is_wanted[own.start : own.stop].tobytes().ljust(size, b"\0") for own in blocks)
@@ -141,7 +141,7 @@ def _batch_offsets(segment: Segment, devices: Devices, size: int, wanted: np.nda
 
 def _padded_sketches(segment: Segment, blocks: range, size: int) -> np.ndarray:
     """Return these blocks' packed sketches and then zeros, as int8 `(size, bytes per block)`."""
-    width = row_bytes(segment.coefficients)
+    width = packed_size(segment.coefficients)
     packed = aligned_empty(size * width, np.dtype(np.int8), np.zeros).reshape(size, width)
     if blocks:
         start = blocks.start - segment.first_block

@@ -38,7 +38,7 @@ _MIN_STRETCH_SAMPLES = 256
 """Samples in the shortest stretch, since a shorter one says little of the data's spectrum."""
 
 
-def runs_of_one_sort(entries: list[Entry], kind: Kind) -> list[list[Entry]]:
+def split_by_sort(entries: list[Entry], kind: Kind) -> list[list[Entry]]:
     """Split the records, in order, wherever text meets bytes or real meets complex.
 
     Each group gets a segment of its own, so that every record is searched as it would be alone.

@@ -25,7 +25,7 @@ _BYTES_PER_GROUP = 2 * GROUP + 1
 """A real and an imaginary mantissa for each coefficient, and the shared exponent."""
 
 
-def row_bytes(count: int) -> int:
+def packed_size(count: int) -> int:
     """Return the length in bytes of a packed sketch of `count` coefficients."""
     return -(-count // GROUP) * _BYTES_PER_GROUP
 

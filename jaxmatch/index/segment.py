@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmatch.core.plan import Plan, bin_dimensions, coefficient_count
 from jaxmatch.data.sources import DeviceArray
-from jaxmatch.index.quantize import row_bytes
+from jaxmatch.index.quantize import packed_size
 from jaxmatch.index.settings import Layout
 from jaxmatch.index.sources import Entry, Key, SourceFile
 from jaxmatch.kinds.encoder import Encoder
@@ -147,7 +147,7 @@ class Segment:
     @property
     def nbytes(self) -> int:
         """The packed sketch's size in bytes, over all hosts."""
-        return self.layout.blocks * row_bytes(self.coefficients)
+        return self.layout.blocks * packed_size(self.coefficients)
 
     def noise_excess(self, blocks: np.ndarray, probe_length: int) -> np.ndarray:
         """Return, for each block, the ratio of a score's true noise to that measured in its bins.
@@ -166,7 +166,7 @@ class Segment:
         dimensions = bin_dimensions(plan.branches, self.encoder.is_complex)
         return np.sqrt(1 + (dimensions * plan.stages - 1) / positions_per_bin)
 
-    def blocks_lacking(self, channels: np.ndarray, window: int) -> np.ndarray:
+    def blocks_with_dropouts(self, channels: np.ndarray, window: int) -> np.ndarray:
         """Return the blocks in which a window may begin that overlaps a dropout of these channels.
 
         A dropout is a stretch in which a channel is dead. `channels` is a bool mask, `(channels,)`,
@@ -187,7 +187,7 @@ class Segment:
         for number, entry in enumerate(self.stream.entries):
             yield entry.key or (self.name, number), entry
 
-    def without_rows(self) -> "Segment":
+    def without_sketch(self) -> "Segment":
         """Return this segment without its packed sketch, whose memory can then be freed."""
         return dataclasses.replace(self, rows=None)
 

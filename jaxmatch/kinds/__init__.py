@@ -6,7 +6,7 @@ records, a `Pattern` for a query that is searched for, and an `Aligner` for one 
 """
 
 from jaxmatch.frontends import inputs
-from jaxmatch.frontends.audio import Recording
+from jaxmatch.frontends.audio import Waveform
 from jaxmatch.frontends.base import Unchanged
 from jaxmatch.frontends.dna import BothStrands
 from jaxmatch.frontends.spectrogram import Spectrogram
@@ -26,7 +26,7 @@ KINDS.update(
         Kind("symbols", Unchanged(inputs.SYMBOLS), SymbolHamming, defaults.SYMBOLS),
         Kind("dna", BothStrands(), BaseHamming, defaults.DNA),
         Kind("signal", Unchanged(inputs.SAMPLES), SignalPearson, defaults.SIGNAL),
-        Kind("audio", Recording(), WaveformPearson, defaults.AUDIO),
+        Kind("audio", Waveform(), WaveformPearson, defaults.AUDIO),
         Kind("vectors", Unchanged(inputs.ROWS), Cosine, defaults.VECTORS),
         Kind("spectrogram", Spectrogram(), Cosine, defaults.SPECTROGRAM),
     )

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from jaxmatch.backend import arrays
-from jaxmatch.backend.arrays import DOT_PIECE, Array
+from jaxmatch.backend.arrays import MAX_DOT_SIZE, Array
 from jaxmatch.backend.runner import Runner
 
 DIRECT_UP_TO = 96
@@ -157,12 +157,12 @@ def window_dots(values: Array, weights: Array, stride: int = 1) -> Array:
     """`slide` for one row with no transform, at every `stride`-th window."""
     count = (len(values) - len(weights)) // stride + 1
     if arrays.is_on_host(values):
-        values, (pieces, rest) = np.ascontiguousarray(values), divmod(len(weights), DOT_PIECE)
+        values, (pieces, rest) = np.ascontiguousarray(values), divmod(len(weights), MAX_DOT_SIZE)
         size, whole = values.itemsize, len(weights) - rest
         steps = stride * size, size
-        heads = as_strided(values, (pieces, count, DOT_PIECE), (DOT_PIECE * size, *steps))
+        heads = as_strided(values, (pieces, count, MAX_DOT_SIZE), (MAX_DOT_SIZE * size, *steps))
         tails = as_strided(values[whole:], (count, rest), steps)
-        dots = np.vecdot(weights[:whole].reshape(pieces, 1, DOT_PIECE), heads).sum(axis=0)
+        dots = np.vecdot(weights[:whole].reshape(pieces, 1, MAX_DOT_SIZE), heads).sum(axis=0)
         return dots + np.vecdot(weights[whole:], tails)
     if stride > 1:
         starts = arrays.namespace(values).arange(count, dtype=np.int32) * stride

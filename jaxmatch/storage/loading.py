@@ -85,7 +85,7 @@ def segment_of(
         if layout.blocks != blocks:
             raise InputError(f"its plan and records call for {layout.blocks} blocks, not {blocks}")
         held = devices.held(blocks) if devices else range(0)
-        bytes_per_block = quantize.row_bytes(coefficient_count(plan, encoder.is_complex))
+        bytes_per_block = quantize.packed_size(coefficient_count(plan, encoder.is_complex))
         packed = sketches.read(folder, listed["sketch"], bytes_per_block, held)
     return Segment(
         listed["name"],

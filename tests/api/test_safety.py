@@ -56,7 +56,7 @@ def test_pruning_for_top_k_keeps_the_best_of_the_whole_answer(seed, top_k, exclu
     whole = jm.find(records, "ATTATAAT", **options)
     best = np.sort(np.argsort(-whole.scores, kind="stable")[:top_k])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(collecting, "_SLACK_ROWS", 0)
+        patch.setattr(collecting, "_MAX_SURPLUS_MATCHES", 0)
         assert list(jm.find(records, "ATTATAAT", top_k=top_k, **options)) == [
             whole[i] for i in best
         ]

@@ -111,7 +111,7 @@ threading.Thread(target=after_main_thread).start()
 )
 def test_an_accelerator_scans_big_endian_samples(rng, monkeypatch, kind, dtype, shape):
     monkeypatch.setenv("JAXMATCH_PLATFORM", "accelerator")
-    monkeypatch.setattr(devices, "_SENT_FROM_SECONDS", 0)
+    monkeypatch.setattr(devices, "_MIN_SECONDS_TO_SEND", 0)
     data = rng.integers(-999, 999, shape).astype(dtype)
     assert jm.find(data, data[123:379], kind=kind, scan=True).positions.tolist() == [123]
 

@@ -355,7 +355,7 @@ def test_a_file_that_fails_only_as_it_is_read_is_skipped_too(logs, monkeypatch):
 def test_a_stopped_build_goes_on_from_what_it_saved(
     logs, command, write, monkeypatch, sketched, flags
 ):
-    monkeypatch.setattr(file_sketching, "_MOST_BATCH_FILES", 2)
+    monkeypatch.setattr(file_sketching, "_MAX_BATCH_FILES", 2)
     names = [f"logs/{name}" for name in "abcdefghij"]
     for name in names[3:]:
         write(f"{name}.bin")

@@ -21,6 +21,7 @@ from jaxmatch.core.thresholds import Target
 from jaxmatch.engine.candidates import block_search
 from jaxmatch.index.build import Sketching, sketch_block
 from jaxmatch.metrics import tiling
+from jaxmatch.metrics.pearson.encodings import Normalising, Whitening
 
 PLAN = jm.make_plan(2**24, 2**16)
 PLATFORMS = ("cpu", "cuda", "tpu")
@@ -64,11 +65,11 @@ def build_and_search(encoding, x, y):
 
 
 def normalised(x, y):
-    return build_and_search(tiling.Normalising(256, 3), x, y)
+    return build_and_search(Normalising(256, 3), x, y)
 
 
 def whitened(x, y):
-    return build_and_search(tiling.Whitening(512), x, y)
+    return build_and_search(Whitening(512), x, y)
 
 
 @functools.cache

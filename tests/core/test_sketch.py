@@ -127,7 +127,7 @@ def test_eight_bits_keep_the_coefficients_beside_a_spectral_line(rng, scale):
     exact = white(rng, 1001, "complex64") * np.float32(scale)
     exact[500] *= 1e4
     row = quantize.pack(jm.Sketch(exact))
-    assert (row.dtype, row.size) == (np.int8, quantize.row_bytes(1001))
+    assert (row.dtype, row.size) == (np.int8, quantize.packed_size(1001))
     error = np.abs(quantize.unpack(row, 1001).coefficients - exact)
     assert error[500] <= 0.02 * abs(exact[500])
     assert np.delete(error, np.s_[496:512]).max() <= 0.05 * scale

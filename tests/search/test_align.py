@@ -96,7 +96,7 @@ def test_unrelated_queries_give_nothing(rng, build, data):
 
 
 def test_pieces_that_a_first_round_leaves_uncovered_are_probed(rng, build, data, monkeypatch):
-    monkeypatch.setattr(rounds, "_CHEAP_COEFFICIENTS", 0)
+    monkeypatch.setattr(rounds, "_MAX_THOROUGH_COEFFICIENTS", 0)
     query = np.concatenate(
         [data[: 7 * M], data[400_000 : 400_000 + M], rng.permutation(data[: 4 * M])]
     )

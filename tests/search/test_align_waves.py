@@ -1,4 +1,4 @@
-"""Aligning signals and audio, and the bank that finds their anchors."""
+"""Aligning signals and audio, and the seed_decoder that finds their anchors."""
 
 import functools
 import json
@@ -16,9 +16,9 @@ import jaxmatch as jm
 from jaxmatch.core.plan import coefficient_count
 from jaxmatch.index import quantize
 from jaxmatch.kinds.pattern import Variant
-from jaxmatch.tasks.align import bank
+from jaxmatch.tasks.align import seed_decoder
 from jaxmatch.tasks.align.piece_spectra import PieceSpectrum, Trial
-from jaxmatch.tasks.align.probes import NARROW
+from jaxmatch.tasks.align.probes import NARROW_BAND
 
 RATE = 8000
 
@@ -147,7 +147,7 @@ def assert_from_the_bank(index, query, start, **options):
 
 
 @pytest.mark.parametrize("channels", [(), (3,)])
-def test_the_bank_finds_a_coloured_signal_off_speed_and_tells_its_sign(rng, channels):
+def test_the_seed_decoder_finds_a_coloured_signal_off_speed_and_tells_its_sign(rng, channels):
     data = scipy.signal.lfilter([1], [1, -0.9], rng.standard_normal((120_000, *channels)), axis=0)
     index, query = jm.Index.build(data, 8000), played(data[90_001:98_001], 1.0015)
     query += 0.1 * query.std() * rng.standard_normal(query.shape)
@@ -158,7 +158,7 @@ def test_the_bank_finds_a_coloured_signal_off_speed_and_tells_its_sign(rng, chan
         assert row.score < -0.3
 
 
-def test_the_bank_finds_a_burst_off_its_carrier(rng):
+def test_the_seed_decoder_finds_a_burst_off_its_carrier(rng):
     data = rng.standard_normal(240_000).view(complex)
     query = data[70_000:78_000] * np.exp(2j * np.pi * (0.3 + 7.7e-4 * np.arange(8000)))
     index = jm.Index.build(data, 8000)
@@ -210,14 +210,18 @@ def test_a_variants_multipliers_are_the_spectrum_of_the_altered_piece(rng):
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-def test_the_bank_lowers_for_gpu_and_tpu(is_complex):
+def test_the_seed_decoder_lowers_for_gpu_and_tpu(is_complex):
     plan = jm.make_plan(2**20, 2**14, min_score=0.3)
-    view = bank.SketchView(plan, is_complex, is_smooth=True, band=1.0 if is_complex else NARROW)
-    rows = jax.ShapeDtypeStruct((2, quantize.row_bytes(coefficient_count(plan, is_complex))), "i1")
+    view = seed_decoder.SketchView(
+        plan, is_complex, is_smooth=True, band=1.0 if is_complex else NARROW_BAND
+    )
+    rows = jax.ShapeDtypeStruct(
+        (2, quantize.packed_size(coefficient_count(plan, is_complex))), "i1"
+    )
     probes = jax.ShapeDtypeStruct((4, len(view.frequencies())), "c8")
     batch = rows, jax.ShapeDtypeStruct((2,), bool)
     gains = jax.ShapeDtypeStruct(probes.shape[1:], "f4")
-    program = jax.jit(functools.partial(bank.probe_blocks, view))
+    program = jax.jit(functools.partial(seed_decoder.probe_blocks, view))
     with jax.enable_x64(is_complex):
         exported = jax.export.export(program, platforms=("cuda", "tpu"))(batch, probes, gains)
     assert exported.out_avals[0].shape == (2, 4, view.seeds)

@@ -181,8 +181,8 @@ def test_an_index_answers_from_its_sketch_without_its_removed_records(data, buil
     data[400_001 : 400_001 + len(word)] = word
     index = build({"whole": data, "part": word, "gone": word})
     index.remove("gone")
-    probe, passes = Search.probe, []
-    monkeypatch.setattr(Search, "probe", lambda *a: passes.append(1) or probe(*a))
+    propose, passes = Search.propose, []
+    monkeypatch.setattr(Search, "propose", lambda *a: passes.append(1) or propose(*a))
     found = index.repeats()
     assert_groups(found, [[(start, start + len(word)) for start in (100_000, 400_001, 0)]], 5)
     assert found.dense_fraction == 0 and len(passes) <= 1 + len(data) // QUERY_LENGTH // 60

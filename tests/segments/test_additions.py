@@ -61,7 +61,7 @@ def test_a_hundred_additions_are_searched_as_one_segment_and_compile_nothing(
 
 
 def test_a_tiny_beginning_does_not_bind_a_large_addition(monkeypatch, rng, build, data):
-    monkeypatch.setattr(appending, "_LARGE_BLOCKS", 3)
+    monkeypatch.setattr(appending, "_MIN_BLOCKS_FOR_OWN_PLAN", 3)
     index = build(data[:10])
     index.add(data)
     assert index._contents.segments[-1].plan == build(data).plan != index.plan
@@ -69,10 +69,8 @@ def test_a_tiny_beginning_does_not_bind_a_large_addition(monkeypatch, rng, build
 
 def test_data_that_the_encoder_is_blind_to_gets_its_own(rng, build, data):
     index = build(data)
-    encoder = index._contents.segments[0].encoder
-    alike = np.flatnonzero(encoder.alphabet.signs(np.arange(256, dtype=np.uint8)) > 0).astype(
-        np.uint8
-    )
+    alphabet = index._contents.segments[0].encoder.metric.alphabet
+    alike = np.flatnonzero(alphabet.signs(np.arange(256, dtype=np.uint8)) > 0).astype(np.uint8)
     other = rng.choice(alike[:2], 300_000)
     index.add(other)
     assert_from_the_sketch(index.search(other[77 : 77 + M], records=["1"]), [77])

@@ -43,7 +43,7 @@ def words(request, command, rng, monkeypatch, no_flushing):
     if request.param not in ("index", "merge"):
         shutil.copytree("one", "start")
     monkeypatch.setattr(
-        file_sketching, "_MOST_BATCH_FILES", 3 if "--query" in COMMANDS[request.param] else 1
+        file_sketching, "_MAX_BATCH_FILES", 3 if "--query" in COMMANDS[request.param] else 1
     )
     return COMMANDS[request.param].split()
 

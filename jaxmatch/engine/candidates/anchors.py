@@ -27,7 +27,7 @@ from jaxmatch.core.coherent_decoder import Peaks
 from jaxmatch.core.query import sketch_query
 from jaxmatch.core.results import Status
 from jaxmatch.engine.candidates import block_search, compiling, sketch_pass
-from jaxmatch.engine.candidates.probe_banks import probe_batch_arguments
+from jaxmatch.engine.candidates.probe_batches import probe_batch_arguments
 from jaxmatch.engine.causes import Cause
 from jaxmatch.index import device_cache
 from jaxmatch.index.segment import Segment
@@ -99,7 +99,7 @@ class Anchor(NamedTuple):
     band: float = 1.0
 
 
-class Doubt(NamedTuple):
+class UncoveredPiece(NamedTuple):
     """A block where the sketch may have missed a piece, or the whole query if `piece` is None."""
 
     block: int
@@ -111,7 +111,7 @@ class Findings(NamedTuple):
     """One pattern's anchors in a segment's sketch, and the blocks left uncovered for it."""
 
     anchors: list[Anchor]
-    doubts: list[Doubt]
+    uncovered: list[UncoveredPiece]
 
 
 class _Piece(NamedTuple):
@@ -143,7 +143,7 @@ def find_anchors(
             whether sketching the probes is worth compiling.
     """
     results: list[tuple[ProbedPattern, Findings]] = []
-    width = compiling.bank_size(segment, devices.platform)
+    width = compiling.probe_batch_size(segment, devices.platform)
 
     def sought_pieces() -> Iterator[_Piece]:
         """Yield the pieces to seek, and add each pattern to `results` as it is reached."""
@@ -180,7 +180,7 @@ def find_anchors(
                 peaks = _without_chance_peaks(segment, each, piece, block, peaks)
             anchors, uncovered = _block_findings(segment, each, piece, block, peaks)
             findings.anchors.extend(anchors)
-            findings.doubts.extend(uncovered)
+            findings.uncovered.extend(uncovered)
     return results
 
 
@@ -295,5 +295,5 @@ def _block_findings(
         for start, height in zip(starts.tolist(), heights[is_kept].tolist(), strict=True)
     ]
     if status and probe.required:
-        return Findings(anchors, [Doubt(block, piece, Cause[Status(int(status)).name])])
+        return Findings(anchors, [UncoveredPiece(block, piece, Cause[Status(int(status)).name])])
     return Findings(anchors, [])

@@ -15,8 +15,8 @@ import numpy as np
 from jaxmatch.backend.devices import Devices
 from jaxmatch.backend.platforms import Platform
 from jaxmatch.engine.candidates import block_search
-from jaxmatch.engine.candidates.probe_banks import blank_bank
-from jaxmatch.index.quantize import row_bytes
+from jaxmatch.engine.candidates.probe_batches import blank_probe_batch
+from jaxmatch.index.quantize import packed_size
 from jaxmatch.index.segment import Segment
 from jaxmatch.switches import Switch
 
@@ -45,9 +45,11 @@ def batch_size(segment: Segment, platform: Platform) -> int:
     return group * min(max(fitting, 1), _MAX_GROUPS_PER_BATCH)
 
 
-def bank_size(segment: Segment, platform: Platform) -> int:
+def probe_batch_size(segment: Segment, platform: Platform) -> int:
     """Return the probes in one launch: as many as the platform has room for."""
-    return min(max(platform.bank_coefficients // segment.coefficients, 1), platform.bank_probes)
+    return min(
+        max(platform.probe_batch_coefficients // segment.coefficients, 1), platform.probes_per_batch
+    )
 
 
 def _group_size(segment: Segment, platform: Platform) -> int:
@@ -90,14 +92,14 @@ def prepare(segment: Segment, devices: Devices) -> None:
     _started.add((how, devices.home))
     if devices.is_sharded:
         return
-    size, width = batch_size(segment, devices.platform), bank_size(segment, devices.platform)
+    size, width = batch_size(segment, devices.platform), probe_batch_size(segment, devices.platform)
 
     def search_nothing() -> None:
         """Run the program on blank probes and blocks, which compiles it."""
         arguments = devices.share(
-            (blank_bank(segment, width), block_search.pack_targets([], width))
+            (blank_probe_batch(segment, width), block_search.pack_targets([], width))
         )
-        empty = np.zeros((size, row_bytes(count)), np.int8), np.zeros(size, bool)
+        empty = np.zeros((size, packed_size(count)), np.int8), np.zeros(size, bool)
         batch = tuple(devices.place([part]) for part in empty)
         jax.block_until_ready(
             devices.program(block_search.search_blocks, how, quick_compile=True)(batch, *arguments)

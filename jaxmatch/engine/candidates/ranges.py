@@ -178,7 +178,7 @@ class RangeFinder:
         return max(low, start), min(high, stop - self._window(number) + 1)
 
     def _is_available(self, number: int) -> bool:
-        return self._view.at_hand(self._entries[number])
+        return self._view.is_available(self._entries[number])
 
     def _scale(self, number: int) -> float:
         return self._segment.encoder.samples_per_step(self._entries[number].sample_rate)

@@ -25,7 +25,7 @@ from jaxmatch.kinds.pattern import Pattern
 from jaxmatch.metrics.prepared import Probe
 
 
-class Request(NamedTuple):
+class SketchRequest(NamedTuple):
     """A pattern to seek, and how it stands to what the sketch was planned for.
 
     Attributes:
@@ -46,7 +46,7 @@ class SketchSource:
         self._view = view
         self._probes: dict[tuple[Pattern, int], list[Probe]] = {}
 
-    def propose(self, part: SegmentInScope, requests: Sequence[Request]) -> list[Proposal]:
+    def propose(self, part: SegmentInScope, requests: Sequence[SketchRequest]) -> list[Proposal]:
         """Return a proposal for each request, from one pass over a segment's sketch."""
         view = self._view
         probed = self._with_probes(
@@ -65,7 +65,7 @@ class SketchSource:
 
         They are made a batch at a time, so that the device can work on the batch before.
         """
-        size = self._view.devices.platform.bank_probes
+        size = self._view.devices.platform.probes_per_batch
         for first in range(0, len(patterns), size):
             batch = patterns[first : first + size]
             new = [pattern for pattern in batch if (pattern, longest) not in self._probes]
@@ -84,7 +84,7 @@ class _SketchProposal(Proposal):
         self,
         view: IndexView,
         part: SegmentInScope,
-        request: Request,
+        request: SketchRequest,
         probed: ProbedPattern,
         findings: Findings,
     ) -> None:
@@ -121,11 +121,13 @@ class _SketchProposal(Proposal):
             cause = Cause.SHORT if self._request.is_short else Cause.BLIND
             yield from (UncoveredBlock(block, cause) for block in held.tolist())
             return
-        for block, piece, cause in self._findings.doubts:
+        for block, piece, cause in self._findings.uncovered:
             if cause is Cause.NOISY and self._request.is_loose:
                 cause = Cause.LOOSE
             offset = 0 if piece is None else self._probed.probes[piece].offset
             yield UncoveredBlock(block, cause, offset)
-        dead = self._part.segment.blocks_lacking(prepared.varying_channels, prepared.stream_length)
+        dead = self._part.segment.blocks_with_dropouts(
+            prepared.varying_channels, prepared.stream_length
+        )
         for block in np.intersect1d(dead, held).tolist():
             yield UncoveredBlock(block, Cause.DEAD_CHANNEL)

@@ -20,7 +20,7 @@ from typing import Any
 from jaxmatch.backend.devices import Devices
 from jaxmatch.data.query import Query
 from jaxmatch.engine import causes
-from jaxmatch.engine.candidates.anchors import Anchor, Doubt, Findings
+from jaxmatch.engine.candidates.anchors import Anchor, Findings, UncoveredPiece
 from jaxmatch.engine.causes import Cause
 from jaxmatch.engine.options import Options
 from jaxmatch.engine.table import Answers, with_failures_left_out
@@ -163,7 +163,7 @@ class Aligning:
             )
         query_length = max(aligner.own_length for aligner in task.aligners.values())
         table = self._table(task.found, query_length, complete=not unanswered, reason=reason)
-        return self._view.with_lack_noted(table)
+        return self._view.with_misreading_noted(table)
 
     def _new_aligner(self, encoder: Encoder, query: Query) -> Aligner:
         """Prepare a query for one encoder's records. Raise if it is too short to be aligned."""
@@ -220,7 +220,9 @@ class Aligning:
         """
         segment, devices = part.segment, self._view.devices
         # For a dense round, which ignores the sketch, every block is uncovered.
-        every_block = [Doubt(block, None, Cause.UNSKETCHED) for block in part.held.tolist()]
+        every_block = [
+            UncoveredPiece(block, None, Cause.UNSKETCHED) for block in part.held.tolist()
+        ]
         findings = {task: Findings([], every_block) for task in requests}
         sketched = {task: request for task, request in requests.items() if not request.is_dense}
         if sketched:
@@ -256,24 +258,24 @@ class Aligning:
             For each query whose round is required, the blocks scanned: each one's number, whether
             all its data could be read, and the name of the `Cause` that left it uncovered.
         """
-        uncovered: dict[int, dict[_Task, list[Doubt]]] = collections.defaultdict(dict)
+        uncovered: dict[int, dict[_Task, list[UncoveredPiece]]] = collections.defaultdict(dict)
         for task, request in requests.items():
             if request.is_required or request.is_dense:
-                for doubt in findings[task].doubts:
-                    uncovered[doubt.block].setdefault(task, []).append(doubt)
+                for each in findings[task].uncovered:
+                    uncovered[each.block].setdefault(task, []).append(each)
         scans: dict[_Task, list[tuple[int, bool, str]]] = {task: [] for task in requests}
         for block, by_task in tracked(uncovered.items(), "scanning", len(uncovered)):
             any_aligner = next(iter(requests.values())).pieces.aligner
             scanner = scanners.get(block) or BlockScanner(segment, block, self._view, any_aligner)
             if len(scanners) * segment.plan.length < _MAX_CACHED_SCAN_SAMPLES:
                 scanners[block] = scanner
-            for task, doubts in by_task.items():
+            for task, pieces in by_task.items():
                 request = requests[task]
-                missed = {doubt.piece for doubt in doubts}  # None stands for every piece.
+                missed = {each.piece for each in pieces}  # None stands for every piece.
                 wanted = [piece for piece in request.chosen if None in missed or piece in missed]
                 findings[task].anchors.extend(scanner.anchors(request, wanted))
                 if request.is_required:
-                    scans[task].append((block, scanner.is_complete, doubts[0].cause.name))
+                    scans[task].append((block, scanner.is_complete, pieces[0].cause.name))
         return scans
 
     def _min_stream_length(self, aligner: Aligner, encoder: Encoder) -> int | None:

@@ -56,7 +56,7 @@ class Chain(NamedTuple):
         record: The record's number within the segment.
         strand: The strand of the query that they match.
         anchors: One or more, in order of position.
-        surprise: Minus the log of the probability that noise gives as good a chain from one place.
+        significance: Minus the log of the chance that noise gives as good a chain from one place.
     """
 
     record: int

@@ -25,7 +25,7 @@ from jaxmatch.kinds.aligner import Aligner
 from jaxmatch.kinds.pattern import Variant
 from jaxmatch.tasks.align.piece_spectra import PieceRows, PieceSpectrum, Trial
 
-NARROW = 0.25
+NARROW_BAND = 0.25
 """The fraction of the frequencies in the narrow band. A quarter needs a quarter of the speeds, and
 halves a peak's sigmas."""
 
@@ -145,7 +145,11 @@ def trials(pieces: Pieces, sigmas: float) -> list[Trial]:
 
     offsets = _frequency_offsets(pieces)
     if _can_use_low_bands(aligner, offsets, sigmas):
-        speeds_by_band = {1.0: speeds(1.0)[:3], HALF_BAND: np.ones(1), NARROW: speeds(NARROW)}
+        speeds_by_band = {
+            1.0: speeds(1.0)[:3],
+            HALF_BAND: np.ones(1),
+            NARROW_BAND: speeds(NARROW_BAND),
+        }
     else:
         speeds_by_band = {1.0: speeds(1.0)}
     count = len(offsets) * sum(map(len, speeds_by_band.values()))
@@ -193,7 +197,7 @@ def _can_use_low_bands(aligner: Aligner, offsets: np.ndarray, sigmas: float) -> 
         return False
     frequencies = np.fft.fftfreq(256)
     power = aligner.flattening(frequencies) ** -2
-    return bool(power[np.abs(frequencies) <= NARROW / 2].mean() > power.mean() / 2)
+    return bool(power[np.abs(frequencies) <= NARROW_BAND / 2].mean() > power.mean() / 2)
 
 
 def _symmetric_grid(limit: float, step: float) -> np.ndarray:

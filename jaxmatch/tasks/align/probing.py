@@ -1,7 +1,7 @@
 """Find anchors in a segment's sketch: run batches of probes over it, and judge their peaks.
 
 A probe is one piece of a query in one trial, which is a variant and a band of frequencies. The
-compiled program in `bank` gives each probe's strongest peaks in each block. Their heights are in
+compiled program in `seed_decoder` gives each probe's strongest peaks in each block. Their heights are in
 sigmas, the standard deviation of the noise. A peak that is significant enough becomes an anchor.
 
 The sketch does not cover a block, which may then be scanned instead, in two cases. It may be noisy:
@@ -21,12 +21,12 @@ import numpy as np
 
 from jaxmatch.backend.devices import Devices
 from jaxmatch.engine.candidates import sketch_pass
-from jaxmatch.engine.candidates.anchors import Doubt, Findings
+from jaxmatch.engine.candidates.anchors import Findings, UncoveredPiece
 from jaxmatch.engine.causes import Cause
 from jaxmatch.index.segment import Segment
-from jaxmatch.tasks.align import bank
+from jaxmatch.tasks.align import seed_decoder
 from jaxmatch.tasks.align.piece_spectra import Trial
-from jaxmatch.tasks.align.probes import HALF_BAND, NARROW
+from jaxmatch.tasks.align.probes import HALF_BAND, NARROW_BAND
 from jaxmatch.tasks.align.rounds import ProbingRound
 
 
@@ -89,12 +89,14 @@ def find_anchors(
     lowest_noise = np.full((len(rounds), segment.layout.blocks), np.nan)
     is_complex = rounds[0].odds.is_complex
     is_smooth = rounds[0].pieces.aligner.traits.is_smooth
-    for band in (1.0, HALF_BAND, NARROW):
-        view = bank.SketchView(segment.plan, is_complex, is_smooth, band, rounds[0].pieces.stride)
+    for band in (1.0, HALF_BAND, NARROW_BAND):
+        view = seed_decoder.SketchView(
+            segment.plan, is_complex, is_smooth, band, rounds[0].pieces.stride
+        )
         for labels, probed, batch_peaks in _run_batches(segment, blocks, devices, view, rounds):
             for member, label in enumerate(labels):
                 current = rounds[label.round]
-                peaks = bank.ProbePeaks(*(field[:, member] for field in batch_peaks))
+                peaks = seed_decoder.ProbePeaks(*(field[:, member] for field in batch_peaks))
                 peaks = _with_true_noise(peaks, segment.noise_excess(probed, current.pieces.length))
                 _add_findings(segment, view, current, label, probed, peaks, findings[label.round])
                 lowest = lowest_noise[label.round]
@@ -104,7 +106,7 @@ def find_anchors(
         cause = Cause.SHORT if is_short else Cause.NOISY
         # One visible piece is enough to cover a block, since extension reaches the other pieces.
         uncovered = np.flatnonzero(noise * _TUNING.min_visible_sigmas > 1).tolist()
-        found.doubts.extend(Doubt(block, None, cause) for block in uncovered)
+        found.uncovered.extend(UncoveredPiece(block, None, cause) for block in uncovered)
     return findings
 
 
@@ -112,9 +114,9 @@ def _run_batches(
     segment: Segment,
     blocks: np.ndarray,
     devices: Devices,
-    view: bank.SketchView,
+    view: seed_decoder.SketchView,
     rounds: Sequence[ProbingRound],
-) -> Iterator[tuple[list[_ProbeLabel], np.ndarray, bank.ProbePeaks]]:
+) -> Iterator[tuple[list[_ProbeLabel], np.ndarray, seed_decoder.ProbePeaks]]:
     """Run the probes that belong to the view's band over the sketch, a batch at a time.
 
     Yields:
@@ -143,12 +145,12 @@ def _run_batches(
                 multipliers[member] = spectrum.multipliers(label.trial, frequencies, view.plan)
             yield [([label for label, _ in batch], (devices.share(multipliers), flattening))]
 
-    program = sketch_pass.Program(bank.probe_blocks, view)
+    program = sketch_pass.Program(seed_decoder.probe_blocks, view)
     results = sketch_pass.run(segment, blocks, devices, program, groups(), -(-count // batch_size))
     for labels, block_range, peaks in results:
         wanted = blocks[slice(*blocks.searchsorted([block_range.start, block_range.stop]))]
         offsets = wanted - block_range.start
-        yield labels, wanted, bank.ProbePeaks(*(field[offsets] for field in peaks))
+        yield labels, wanted, seed_decoder.ProbePeaks(*(field[offsets] for field in peaks))
 
 
 def _trials_read_in(band: float, current: ProbingRound) -> list[Trial]:
@@ -159,14 +161,16 @@ def _trials_read_in(band: float, current: ProbingRound) -> list[Trial]:
     """
     widest = current.trials[0].band
     return [
-        trial for trial in current.trials if band == (NARROW if trial.band == NARROW else widest)
+        trial
+        for trial in current.trials
+        if band == (NARROW_BAND if trial.band == NARROW_BAND else widest)
     ]
 
 
-_cached_frequencies = functools.lru_cache(maxsize=4)(bank.SketchView.frequencies)
+_cached_frequencies = functools.lru_cache(maxsize=4)(seed_decoder.SketchView.frequencies)
 
 
-def _with_true_noise(peaks: bank.ProbePeaks, ratios: np.ndarray) -> bank.ProbePeaks:
+def _with_true_noise(peaks: seed_decoder.ProbePeaks, ratios: np.ndarray) -> seed_decoder.ProbePeaks:
     """Rescale one probe's peaks by `(blocks,)` ratios of the true noise to the measured noise.
 
     The program takes the stages to be independent, and so misses the noise that they share.
@@ -180,11 +184,11 @@ def _with_true_noise(peaks: bank.ProbePeaks, ratios: np.ndarray) -> bank.ProbePe
 
 def _add_findings(
     segment: Segment,
-    view: bank.SketchView,
+    view: seed_decoder.SketchView,
     current: ProbingRound,
     label: _ProbeLabel,
     blocks: np.ndarray,
-    peaks: bank.ProbePeaks,
+    peaks: seed_decoder.ProbePeaks,
     findings: Findings,
 ) -> None:
     """Add one probe's significant peaks to `findings` as anchors, and note the crowded blocks.
@@ -210,7 +214,7 @@ def _add_findings(
             copies_by_block[block].add(middle * 4 // pieces.length)
     for block, copies in copies_by_block.items():
         if len(copies) >= view.decimated.seeds // _TUNING.seeds_per_copy:
-            findings.doubts.append(Doubt(block, label.piece, Cause.CROWDED))
+            findings.uncovered.append(UncoveredPiece(block, label.piece, Cause.CROWDED))
 
 
 def _capped_by_weak_stages(sigmas: np.ndarray, stage_sigmas: np.ndarray) -> np.ndarray:

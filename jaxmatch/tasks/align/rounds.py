@@ -31,7 +31,7 @@ from jaxmatch.tasks.align.odds import Odds, distinct
 from jaxmatch.tasks.align.piece_spectra import Trial
 from jaxmatch.tasks.align.probes import Pieces
 
-_CHEAP_COEFFICIENTS = 2**25
+_MAX_THOROUGH_COEFFICIENTS = 2**25
 """Sketch coefficients times probes up to which every piece is probed, even if it is aligned
 already. So little work is worth spending to find a short second copy."""
 
@@ -145,7 +145,7 @@ class Rounds:
         self._is_dense = part.segment.rows is None or is_scan
         self._usual = Pieces(aligner, max(part.segment.plan.query_length, aligner.min_length))
         self.extender = ChainExtender(
-            part.segment.stream, aligner, self._usual.length, view.at_hand
+            part.segment.stream, aligner, self._usual.length, view.is_available
         )
         self.is_blind = self._usual.is_blind
 
@@ -159,7 +159,7 @@ class Rounds:
             return
         usual = self._blank_round(self._usual, self._is_dense, is_required=True)
         work = len(usual.pieces) * usual.odds.variants * self._coefficients
-        is_thorough = work <= _CHEAP_COEFFICIENTS or self._is_scan or not self._view.verified
+        is_thorough = work <= _MAX_THOROUGH_COEFFICIENTS or self._is_scan or not self._view.verified
         if not self._min_length:
             yield from self._run_rounds(usual, self._schedule(usual.pieces, is_thorough))
             if self._view.verified:

@@ -117,7 +117,7 @@ def _read_block(segment: Segment, block: int, view: IndexView) -> tuple[np.ndarr
     parts = [np.zeros(max(segment.stream.origin - start, 0), np.float32)]
     is_complete = True
     for entry, first, stop in segment.stream.spans(start, start + segment.layout.block_length):
-        if view.scope.holds(entry) and view.at_hand(entry):
+        if view.scope.holds(entry) and view.is_available(entry):
             parts.append(segment.encoder.stream(entry, first, stop))
         else:
             parts.append(np.zeros(stop - first, np.float32))

@@ -23,7 +23,7 @@ from jaxmatch.core.query import QuerySketch, sketch_query
 from jaxmatch.core.thresholds import Target, allow_for_capture
 from jaxmatch.data.sources import Span
 from jaxmatch.engine.candidates import block_search, compiling
-from jaxmatch.engine.candidates.probe_banks import target_of
+from jaxmatch.engine.candidates.probe_batches import target_of
 from jaxmatch.index import quantize
 from jaxmatch.index.segment import Segment
 from jaxmatch.index.sketching import Sketching, sketch_encoded

@@ -95,7 +95,7 @@ def probe_batch_arguments(
         for pattern, probe in batch
     ]
     if is_on_host(*(query.multipliers for query in sketches)):
-        stacked = blank_bank(segment, width)
+        stacked = blank_probe_batch(segment, width)
         for column, values in zip(stacked, zip(*sketches, strict=True), strict=True):
             column[: len(batch)] = values
     else:
@@ -105,7 +105,7 @@ def probe_batch_arguments(
     return devices.share((stacked, block_search.pack_targets(targets, width)))
 
 
-def blank_bank(segment: Segment, width: int) -> Any:
+def blank_probe_batch(segment: Segment, width: int) -> Any:
     """Return a `QuerySketch` of zeros on the host, with a leading axis of `width` probes."""
     multipliers = aligned_empty(width * segment.coefficients, np.dtype("c8"), np.zeros)
     return QuerySketch._make([multipliers.reshape(width, -1), np.zeros(width, np.float32)])
