@@ -118,8 +118,8 @@ class SpooledArray(RangedArray):
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         out = np.empty((stop - start, *self.shape[1:]), self.dtype)
-        packed_size = self.dtype.itemsize * math.prod(self.shape[1:])
-        self._spool.read_into(out, self._offset + start * packed_size)
+        row_bytes = self.dtype.itemsize * math.prod(self.shape[1:])
+        self._spool.read_into(out, self._offset + start * row_bytes)
         return out
 
     def __reduce__(self) -> tuple[Any, ...]:
