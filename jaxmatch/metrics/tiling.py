@@ -1,7 +1,8 @@
-"""Encodings that turn raw samples into the stream that is sketched, a tile at a time.
+"""Encoding a block's raw samples as the stream that is sketched, one tile at a time.
 
-A tile stays in the cache from its encoding to its folding, so the stream is never written out. On
-CPU, a temporary as large as a block would cost more in page faults than all the arithmetic.
+A *tile* is a stretch short enough to stay in the cache from its encoding to its folding into the
+sketch, so the whole stream is never written out. On CPU, a temporary as large as a block would cost
+more in page faults than all the arithmetic.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ class Encoding(Protocol):
 
     @property
     def margins(self) -> tuple[int, int]:
-        """The raw values that are needed before and after a tile."""
+        """The numbers of raw values that are needed before and after a tile, to encode it."""
 
     @property
     def tile_factor(self) -> int:
@@ -33,7 +34,7 @@ class Encoding(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Tiling:
-    """An encoding of `length` samples of a stream, in tiles that suit a platform."""
+    """How `length` values of a stream are encoded, in tiles of a size that suits a platform."""
 
     encoding: Encoding
     length: int
@@ -41,13 +42,15 @@ class Tiling:
 
     @property
     def tile(self) -> int:
-        """The values of the stream in one tile."""
-        samples = self.platform.tile_samples * self.encoding.tile_factor
+        """The values in one tile: as many of the encoding's steps as fit and are needed."""
         step = self.encoding.step
-        return max(min(samples // step, -(-self.length // step)), 1) * step
+        steps_that_fit = self.platform.tile_samples * self.encoding.tile_factor // step
+        steps_needed = -(-self.length // step)
+        return max(min(steps_that_fit, steps_needed), 1) * step
 
     @property
     def tiles(self) -> int:
+        """The number of tiles. The last may reach past the stream's end."""
         return -(-self.length // self.tile)
 
     @property
@@ -56,6 +59,6 @@ class Tiling:
         return self.tiles * self.tile + sum(self.encoding.margins)
 
     def stream_at(self, raw: Array, start: Array) -> Array:
-        """The `(tile,)` stream that begins at `start`, from `(raw_length,)` samples."""
+        """Encode the `(tile,)` values of the stream from `start`, given `(raw_length,)` samples."""
         samples = arrays.cut(raw, start, self.tile + sum(self.encoding.margins))
         return self.encoding(samples, self.platform)

@@ -1,7 +1,16 @@
-"""Sequences of vectors: each row at length 1, less the mean row, and laid end to end.
+"""The metric for sequences of vectors: the mean cosine of the rows that line up.
+
+Each row x is scaled to length 1, the data's mean row is subtracted, and the rows are laid end to
+end as the stream. Its inner product with a query's unit rows y is then
+
+    sum of cos(x, y) - sum of (mean . y)
+
+and the second sum depends on the query alone. Subtracting the mean removes the part that all rows
+have in common, which would otherwise correlate everywhere, as noise.
 
 The sketch's size does not depend on the rows' width. It grows with the number of rows over which
-they stay alike, which is measured.
+they stay alike. `fit` measures that by trying stretches of the data as queries, and gives it as the
+*planned score*: that of a match in white data that would be as easy to find.
 """
 
 import dataclasses
@@ -28,35 +37,43 @@ from jaxmatch.metrics.cosine.probes import SPREAD_ROWS, VectorProbing, floor_of
 from jaxmatch.metrics.metric import Metric, Sizing, check_query_fits
 from jaxmatch.metrics.prepared import PreparedQuery
 
-_LEAST_MEAN = 0.02
-"""The squared length from which a mean row is subtracted. A shorter one adds little noise, and
-without it like data shares one encoder, and so its compiled code."""
+_MIN_SQUARED_MEAN = 0.02
+"""The squared length above which the mean row is subtracted. A shorter one adds little noise, and
+without it similar data shares one encoder, and so its compiled code."""
 
-_UNLIKE_MEANS = 0.05
+_MAX_SQUARED_MEAN_DISTANCE = 0.05
 """The squared distance between two mean rows, beyond which their records get plans of their own."""
 
-_USUAL_SCORE_SHARE = 0.45
+_USUAL_SCORE_FRACTION = 0.45
 """About the planned score over the threshold, for rows that stay alike for a few steps. It serves
-only estimates that are made before any data is seen."""
+where the data gives no usable measure, and for estimates that are made before any is seen."""
 
-_LEAST_SCORE_SHARE = 1 / 8
-"""The lowest such share. It takes 13 times the usual sketch, and below it a scan is quicker, so
-such data is planned for easier queries."""
+_MIN_SCORE_FRACTION = 1 / 8
+"""The lowest planned score over the threshold. It takes 13 times the usual sketch. Below it a scan
+is quicker, so such data is planned with `_USUAL_SCORE_FRACTION`, for easier queries."""
 
-_DECIMATIONS, _LEAST_KEPT = (8, 4, 2, 1), 0.95
-"""Those that are tried, and the share of the score that one must keep. It costs noise where rows
-span few dimensions. Beyond 8, reading the sketch takes longer than its transforms."""
+_DECIMATIONS = (8, 4, 2, 1)
+"""The factors by which a plan's transforms may be shortened, in the order that they are tried.
+Beyond 8, reading the sketch takes longer than its transforms."""
 
-_STEPS_AN_OCTAVE = 16
-"""Planned scores are rounded to these steps, so that like data shares compiled code. That changes a
-sketch's size by at most 4 %."""
+_MIN_DECIMATED_SCORE_FRACTION = 0.95
+"""The fraction of the score that a decimation must keep. Decimating adds noise where the rows span
+few dimensions."""
 
-_PLAIN_PEAKS = (1e-30, 1e30)
-"""A row's largest magnitude, between which single precision holds it. Its range is about 1e±38."""
+_SCORE_STEPS_PER_OCTAVE = 16
+"""Planned scores are rounded to these steps, so that similar data shares compiled code. That
+changes a sketch's size by at most 4 %."""
+
+_MIN_UNSCALED_PEAK = 1e-30
+"""A row whose largest magnitude is below this is scaled up before it is cast to float32, whose
+range is about 1e±38."""
+
+_MAX_UNSCALED_PEAK = 1e30
+"""A row whose largest magnitude is above this is scaled down before that cast."""
 
 
-class _Means:
-    """The set of all valid `vectors.mean_row` strings."""
+class _ValidMeans:
+    """The set of all valid `vectors.mean_row` strings, against which `in` checks a stored one."""
 
     def __contains__(self, text: object) -> bool:
         is_hex = re.fullmatch("([0-9a-f]{4})*", str(text))
@@ -87,9 +104,10 @@ class Cosine(Metric):
     """A window of `(n, d)` rows matches if its mean cosine is a peak that reaches the threshold.
 
     Attributes:
-        channels: d.
-        mean: The mean of the unit rows, as `vectors.mean_row` spells it; empty if it is near zero.
-        decimation: As for `Metric`.
+        channels: The width of a row, d.
+        mean: The mean of the unit rows, as the text that `vectors.mean_row` decodes. It is empty
+            if the mean is near zero.
+        decimation: The largest factor of d by which a plan's transforms may be shortened.
     """
 
     channels: int = 1
@@ -103,7 +121,7 @@ class Cosine(Metric):
 
     stored_values: ClassVar = {
         "channels": range(2, vectors.MAX_VECTOR_CHANNELS + 1),
-        "mean": _Means(),
+        "mean": _ValidMeans(),
         "decimation": _DECIMATIONS,
     }
 
@@ -116,7 +134,7 @@ class Cosine(Metric):
 
     @classmethod
     def rough_score(cls, threshold: float) -> float:
-        return _USUAL_SCORE_SHARE * threshold
+        return _USUAL_SCORE_FRACTION * threshold
 
     @property
     def dtype(self) -> np.dtype:
@@ -142,32 +160,37 @@ class Cosine(Metric):
         query_length: int,
         threshold: float,
     ) -> tuple[Self, float]:
+        """Measure the mean row, choose the largest harmless decimation, and plan a score."""
         check_same_channels(channels_of(source.data) for source in sources)
         channels = channels_of(sources[0].data)
         check_query_fits(query_length, channels, "rows")
-        queries = [cosines.cosine_query(None, sample.data[:query_length]) for sample in samples]
-        queries = [query for query in queries if query.size]
-        mean = _spelled_mean(queries)
-        scores = _typical_scores(queries, mean, threshold) if len(queries) > 1 else {1: 0.0}
-        decimation = next(n for n in scores if scores[n] >= _LEAST_KEPT * scores[1])
+        stretches = [cosines.cosine_query(None, sample.data[:query_length]) for sample in samples]
+        stretches = [stretch for stretch in stretches if stretch.size]
+        mean = _mean_as_text(stretches)
+        # One stretch has no other to be tried in. A score of 0 leads to the usual one below.
+        scores = _typical_scores(stretches, mean, threshold) if len(stretches) > 1 else {1: 0.0}
+        lowest_allowed = _MIN_DECIMATED_SCORE_FRACTION * scores[1]
+        decimation = next(factor for factor in scores if scores[factor] >= lowest_allowed)
         score = scores[decimation]
-        if score < _LEAST_SCORE_SHARE * threshold:
-            score = _USUAL_SCORE_SHARE * threshold
-        steps = round(_STEPS_AN_OCTAVE * math.log2(min(score, threshold)))
-        return cls(channels, mean, decimation), 2 ** (steps / _STEPS_AN_OCTAVE)
+        if score < _MIN_SCORE_FRACTION * threshold:
+            score = _USUAL_SCORE_FRACTION * threshold
+        steps = round(_SCORE_STEPS_PER_OCTAVE * math.log2(min(score, threshold)))
+        return cls(channels, mean, decimation), 2 ** (steps / _SCORE_STEPS_PER_OCTAVE)
 
     def suits(self, sources: Sequence[Source]) -> bool:
         return all(channels_of(source.data) == self.channels for source in sources)
 
     def is_like(self, other: Self) -> bool:
+        # "0000" decodes to a single zero, which broadcasts as a mean row of zeros.
         means = [vectors.mean_row(each.mean or "0000") for each in (self, other)]
-        return bool(squared(means[0] - means[1]).sum() < _UNLIKE_MEANS)
+        return bool(squared(means[0] - means[1]).sum() < _MAX_SQUARED_MEAN_DISTANCE)
 
     def fill(self, source: Source, start: int, out: np.ndarray) -> None:
         first, skipped = divmod(start, self.channels)
         rows = read(source.data, first, -(-(start + len(out)) // self.channels))
-        # Single precision could overflow, or round a faint row to a gap.
-        rows = rows if is_single(rows.dtype) else cosines.as_unit_rows(rows)
+        if not is_single(rows.dtype):
+            # Unscaled, a row could overflow in single precision, or a faint one round to a gap.
+            rows = cosines.as_unit_rows(rows)
         out[:] = rows.reshape(-1)[skipped : skipped + len(out)]
 
     def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
@@ -187,9 +210,10 @@ class Cosine(Metric):
         rows = read(data, 0, len(data))
         if is_single(rows.dtype) or platforms.has_x64():
             return rows
-        # A cosine ignores a row's scale, but gradients are simpler if it is kept.
+        # A cosine ignores a row's scale, but gradients are simpler if it is kept. So only the rows
+        # that float32 could not hold are scaled.
         peaks = np.abs(rows).max(axis=1, keepdims=True)
-        is_extreme = (peaks > 0) & ((peaks < _PLAIN_PEAKS[0]) | (peaks > _PLAIN_PEAKS[1]))
+        is_extreme = (peaks > 0) & ((peaks < _MIN_UNSCALED_PEAK) | (peaks > _MAX_UNSCALED_PEAK))
         with np.errstate(invalid="ignore"):
             return (rows / np.where(is_extreme, peaks, 1)).astype(np.float32)
 
@@ -211,46 +235,60 @@ class Cosine(Metric):
         return score
 
     def _check_width(self, query: Query) -> None:
+        """Raise InputError unless the query's rows are as wide as the data's."""
         if (width := channels_of(query.data)) != self.channels:
             raise InputError(
                 f"the query's rows have {width:,} numbers, and the data's have {self.channels:,}"
             )
 
 
-def _spelled_mean(stretches: list[cosines.CosineQuery]) -> str:
-    """The mean of their rows, unless it is short, or no longer than chance would make it."""
+def _mean_as_text(stretches: list[cosines.CosineQuery]) -> str:
+    """Return the mean unit row of some stretches of the data, as float16 in hex.
+
+    The text is empty if the mean is too short to matter, once chance has been allowed for.
+    """
     if len(stretches) < 2:
         return ""
     means = np.array([stretch.rows.sum(axis=0) / stretch.size for stretch in stretches])
     mean = means.mean(axis=0)
+    # The squared standard error: what sampling alone adds to the mean's squared length.
     by_chance = means.var(axis=0, ddof=1).sum() / len(means)
-    return mean.astype("<f2").tobytes().hex() if mean @ mean - by_chance > _LEAST_MEAN else ""
+    is_long = mean @ mean - by_chance > _MIN_SQUARED_MEAN
+    return mean.astype("<f2").tobytes().hex() if is_long else ""
 
 
 def _typical_scores(
     stretches: list[cosines.CosineQuery], mean: str, threshold: float
 ) -> dict[int, float]:
-    """By decimation: the score in white data that is as easy to find as a usual match in these.
+    """Return the score to plan for with each decimation that divides the rows' width.
 
-    Each stretch is tried as a query in two others. Its noise is the energy of their correlation at
-    all the shifts that share the bins of whole rows.
+    Each stretch of the data is tried as a query in its two neighbours in the list, which stand for
+    unrelated data. Its score is its floor, the lowest height of a match, over the root of its
+    noise. The noise is the energy of that correlation at the shifts that share the sketch's bins
+    with shifts of whole rows: the multiples of the decimation. The lower quartile of the stretches'
+    scores is returned.
     """
-    channels, count = stretches[0].rows.shape[1], max(len(stretch.rows) for stretch in stretches)
-    size, fft = arrays.fast_length(count) * channels, arrays.fft_for(stretches[0].rows)
-    streams = [fft.rfft(vectors.centred_stream(s.rows, mean).astype("f4"), size) for s in stretches]
+    channels = stretches[0].rows.shape[1]
+    size = arrays.fast_length(max(len(stretch.rows) for stretch in stretches)) * channels
+    fft = arrays.fft_for(stretches[0].rows)
+    data_spectra = [
+        fft.rfft(vectors.centred_stream(stretch.rows, mean).astype("f4"), size)
+        for stretch in stretches
+    ]
     scores: dict[int, list[float]] = {n: [] for n in _DECIMATIONS if channels % n == 0}
     for number, stretch in enumerate(stretches):
-        own = (
-            fft.rfft(vectors.flattened(stretch.rows).astype("f4"), size)
-            if mean
-            else streams[number]
-        )
+        if mean:  # The mean is subtracted from the data, but not from a query.
+            query_spectrum = fft.rfft(vectors.flattened(stretch.rows).astype("f4"), size)
+        else:
+            query_spectrum = data_spectra[number]
         others = {(number + step) % len(stretches) for step in (1, -1)}
         power = sum(
-            squared(fft.irfft(streams[other] * own.conj(), size)) / stretches[other].size
+            squared(fft.irfft(data_spectra[other] * query_spectrum.conj(), size))
+            / stretches[other].size
             for other in others
         ) / (len(others) * stretch.size)
-        floor = max(floor_of(VectorProbing(mean, False), stretch, threshold) / stretch.size, 0)
-        for factor, own_scores in scores.items():
-            own_scores.append(floor / math.sqrt(factor * power[::factor].sum() + 1e-6))
-    return {factor: float(np.quantile(values, 0.25)) for factor, values in scores.items()}
+        how = VectorProbing(mean, either_sign=False)
+        floor = max(floor_of(how, stretch, threshold) / stretch.size, 0)
+        for factor, trials in scores.items():
+            trials.append(floor / math.sqrt(factor * power[::factor].sum() + 1e-6))
+    return {factor: float(np.quantile(trials, 0.25)) for factor, trials in scores.items()}

@@ -16,19 +16,20 @@ from jaxmatch.metrics.cosine.scores import CosineQuery, QuerySpectra, Threshold
 from jaxmatch.metrics.prepared import Found, Judge, PreparedQuery, ScanKernel, Windows
 
 NO_ROWS = "every row of the query is a gap: zero, not finite, or a wildcard"
-
+"""The message for a query that has nothing to compare."""
 _MAX_DIRECT_WINDOWS = 48
 """Up to this many windows cost less as inner products than through transforms."""
 
 _DEVICE_WINDOW_COUNTS = (16, 32, 48)
-"""What a device pads so few windows to, so that it seldom compiles."""
+"""The counts that a device pads those few windows to, so that it seldom compiles."""
 
 _MAX_TILE_VALUES = 2**22
-"""Numbers in a tile, beyond which it is only two queries long, and not four: 16 MB of float32."""
+"""Numbers in a tile, the rows that are transformed at once: 16 MB of float32. To stay within this,
+a tile is shortened from four query lengths to as few as two."""
 
 
 class PreparedRows(PreparedQuery):
-    """A query of `(m, d)` rows. `mean` is the metric's mean row, which the stream lacks."""
+    """A query of `(m, d)` rows. `mean` is the row that was subtracted from the stream, as text."""
 
     def __init__(self, query: Query, mean: str) -> None:
         width, channels = query.data.shape
@@ -36,9 +37,12 @@ class PreparedRows(PreparedQuery):
         self.either_sign = query.either_sign
         self.stream_length = width * channels
         self._mean = mean
-        rows, home = on_device(query.data, query.runner, is_single), query.runner
+        # The rows are scaled where they already are: on the runner's device, or else on the host.
+        home = query.runner
+        rows = on_device(query.data, query.runner, is_single)
         if rows is None:
-            rows, home = read(query.data, 0, width), NUMPY
+            home = NUMPY
+            rows = read(query.data, 0, width)
         wildcards = [] if query.mask is None else [home.hold(query.mask, width, 0)]
         unit_rows = home.run(
             Call(scores.cosine_query, None, (home.hold(rows, width, 0), *wildcards))
@@ -48,7 +52,7 @@ class PreparedRows(PreparedQuery):
 
     def probing(self, longest: int) -> Call:
         kernel = self._kernel
-        how = VectorProbing(self._mean, self.either_sign, -(-self.stream_length // longest))
+        how = VectorProbing(self._mean, self.either_sign, pieces=-(-self.stream_length // longest))
         arguments = kernel.query(self.runner), np.int32(kernel.width), np.float32(kernel.min_score)
         return Call(vector_probes, how, arguments)
 
@@ -56,12 +60,14 @@ class PreparedRows(PreparedQuery):
         return self._kernel
 
     def estimates(self, heights: np.ndarray) -> np.ndarray:
-        # The stream lacks the mean row, so the query's share of that is added back.
-        mean, query = vectors.mean_row(self._mean), self._kernel.query(NUMPY)
-        shared = float(query.rows.sum(axis=0) @ mean) / float(query.size) if len(mean) else 0.0
-        return np.clip(shared + heights * (1 - shared), -1, 1)
+        """Estimate mean cosines from heights, by adding back what the mean row would have given."""
+        mean = vectors.mean_row(self._mean)
+        query = self._kernel.query(NUMPY)
+        from_mean = float(query.rows.sum(axis=0) @ mean) / float(query.size) if len(mean) else 0.0
+        return np.clip(from_mean + heights * (1 - from_mean), -1, 1)
 
     def overlay(self, source: Source, position: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the query's and the data's unit rows in the query's most varied channel."""
         query = self._kernel.query(NUMPY).rows
         data = read_padded(source.data, position, position + len(query), np.float64)
         channel = np.argmax(query.var(axis=0))
@@ -107,6 +113,7 @@ class _CosineKernel(ScanKernel):
 
     @staticmethod
     def scan(runner: Runner, data: Passage, batch: Sequence[Windows]) -> list[Found]:
+        # A match must beat its neighbours, so one more window is scored at each end.
         origin = batch[0].start - _CosineKernel.neighbours
         count = max(windows.stop for windows in batch) + _CosineKernel.neighbours - origin
         score = _score_directly if count <= _MAX_DIRECT_WINDOWS else _score_by_transform
@@ -124,19 +131,26 @@ class _CosineKernel(ScanKernel):
             threshold = Threshold(self.min_score, first, stop)
             return scores.few_peaks(self.either_sign, query, rows, threshold)
 
-        return Judge(matches, 2 * SPREAD_ROWS + 4, query.size.dtype)
+        # That is enough for a peak, its spread to each side, and a neighbour at each end.
+        return Judge(matches, windows=2 * SPREAD_ROWS + 4, dtype=query.size.dtype)
 
     def tile_rows(self, runner: Runner, windows: int | None = None) -> int:
-        """Return the rows in one transform: the usual, or fewer if there are only a few windows."""
+        """Return the rows in one transform, an even number that is quick to transform.
+
+        On the host, a tile is shortened if `windows` need less than the usual one.
+        """
         width = rounded_length(self.width)
         rows = max(4 * width, runner.platform.scan_samples // self._channels)
         rows = max(min(rows, _MAX_TILE_VALUES // self._channels), 2 * width + 8)
         if windows is not None:
             rows = min(rows, runner.padded_count(windows + width, [max(rows, windows + width)]))
-        return 2 * arrays.fast_length(rows // 2 + rows % 2)
+        return 2 * arrays.fast_length(-(-rows // 2))
 
     def spectra(self, runner: Runner, tile: int) -> QuerySpectra:
-        """Return the query's spectra for a tile. Only the latest are kept, as they are as large."""
+        """Return the query's spectra for a tile of this many rows.
+
+        Only the latest are kept, since they take as much memory as the tile.
+        """
         if (spectra := self._latest_spectra.get((runner.device, tile))) is None:
             sizes = tile, rounded_length(self.width)
             spectra = runner.run(Call(scores.query_spectra, sizes, (self.query(runner),)))
@@ -163,18 +177,19 @@ def _score_by_transform(
     runner: Runner, data: Passage, batch: Sequence[Windows], origin: int, count: int
 ) -> list[tuple[Array, Array]]:
     """Return each kernel's peaks and scores in `count` windows from `origin`, from one tile."""
-    first = batch[0].kernel
-    tile = first.tile_rows(runner, count)
+    first_kernel = batch[0].kernel
+    tile = first_kernel.tile_rows(runner, count)
     rows = data.cut(runner, origin, tile)
     members = [(each.kernel.spectra(runner, tile), _threshold(each, origin)) for each in batch]
     results: list[tuple[Array, Array]] = []
     for some in runner.banks(members):
-        peaks = runner.run(Call(scores.tile_peaks, first.either_sign, (some, rows)))
+        peaks = runner.run(Call(scores.tile_peaks, first_kernel.either_sign, (some, rows)))
         results += zip(*map(np.asarray, peaks), strict=True)
     return results
 
 
 def _threshold(windows: Windows, origin: int) -> Threshold:
     """Return a kernel's threshold, with the limits of its windows counted from `origin`."""
+    # The limits may lie far beyond the tile, so they are clamped to fit in int32.
     first, stop = (np.int32(min(max(limit - origin, 0), 2**30)) for limit in windows.limits)
     return Threshold(np.float32(windows.kernel.min_score), first, stop)

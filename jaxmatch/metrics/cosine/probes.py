@@ -1,7 +1,13 @@
-"""Probes for a stream of unit rows, whose floor needs no model of the data.
+"""Probes for a sequence of vectors, whose floor needs no model of the data.
 
-The stream is `x - mean` for each row x, so a window's inner product with the query's rows y is its
-sum of cosines, less `sum(mean . y)`, which the query alone gives. These take JAX or NumPy arrays.
+The stream is `x - mean` for each of the data's unit rows x. So a window's inner product with the
+query's unit rows y is
+
+    sum of cos(x, y) - sum of (mean . y)
+
+For a match the first sum is at least `min_score` for each row, and the second depends on the query
+alone. That gives the *floor*: the lowest inner product that a match can have. These functions take
+JAX or NumPy arrays.
 """
 
 from typing import NamedTuple
@@ -17,16 +23,23 @@ from jaxmatch.metrics.prepared import Probe
 from jaxmatch.metrics.templates import Template, probes_of
 
 SPREAD_ROWS = 4
-"""Rows to each side of a peak that are peeled with it, and so must be checked with it. More cost an
-inner product each, and fewer leave smooth data's sidelobes to be decoded one by one."""
+"""Rows to each side of a peak that the decoder subtracts with it, and so must be checked with it.
+More cost an inner product each, and fewer leave smooth data's sidelobes to be decoded singly."""
 
-_LINE_ALLOWANCE = 0.25
-"""Times the mean's share of a query, taken off the floor. A mean is a few spectral lines, and the
-share of those that a sketch holds varies by a tenth, which scales every height."""
+_MEAN_ALLOWANCE = 0.25
+"""The fraction taken off the floor, for each unit of the query's average `mean . y`. A mean row is
+a few spectral lines in the stream, and the fraction of those that a sketch holds varies by a tenth,
+which scales every height."""
 
 
 class VectorProbing(NamedTuple):
-    """The static arguments of `vector_probes`. `mean` is the encoder's."""
+    """The static arguments of `vector_probes`.
+
+    Attributes:
+        mean: The mean row that was subtracted from the stream, as text; empty if none was.
+        either_sign: Whether a negated copy matches too.
+        pieces: How many pieces to cut the query into.
+    """
 
     mean: str
     either_sign: bool
@@ -34,24 +47,33 @@ class VectorProbing(NamedTuple):
 
 
 def vector_probes(how: VectorProbing, query: CosineQuery, length: Array, min_score: Array) -> Probe:
-    """The pieces of a query's first `length` rows."""
-    rows, width = query.rows.astype(np.float32, copy=False), query.rows.shape[1]
+    """Return the probes of a query's first `length` rows. The template is the rows, end to end."""
+    rows = query.rows.astype(np.float32, copy=False)
+    row_width = rows.shape[1]
     values = vectors.flattened(rows)
-    stream = vectors.centred_stream(rows, how.mean) if how.mean else values
-    floor = floor_of(how, query, min_score).astype(np.float32)
-    radius = np.int32(SPREAD_ROWS * width)
-    whole = Template(values, stream, floor, np.float32(1), np.float32(0), radius)
-    return probes_of(whole, length * width, how.pieces, width)
+    whole = Template(
+        values=values,
+        stream=vectors.centred_stream(rows, how.mean) if how.mean else values,
+        floor=floor_of(how, query, min_score).astype(np.float32),
+        reach=np.float32(1),
+        score=np.float32(0),  # Unused: the metric measures the score to plan for by itself.
+        radius=np.int32(SPREAD_ROWS * row_width),
+    )
+    return probes_of(whole, length * row_width, how.pieces, row_width)
 
 
 def floor_of(how: VectorProbing, query: CosineQuery, min_score: Array) -> Array:
-    """The lowest inner product of a match's stream with the query's rows."""
+    """Return the lowest inner product that a match's stream can have with the query's rows.
+
+    It allows for gaps in the data, which may hide a tenth of the rows at no cost to the score.
+    """
     if not how.mean:
         return FULL_OVERLAP * min_score * query.size
     xp = arrays.namespace(query.rows)
-    shared = arrays.matmul(query.rows, vectors.mean_row(how.mean))
-    shared = xp.abs(shared) if how.either_sign else xp.maximum(shared, 0)
-    # Gaps may hide a tenth of the rows at no cost to a match, and they may be those that add most.
-    most = xp.maximum(xp.where(query.cares > 0, min_score - shared, 0).max(), 0)
-    floor = (min_score - (1 - FULL_OVERLAP) * most) * query.size - shared.sum()
-    return floor * (1 - _LINE_ALLOWANCE * shared.sum() / xp.maximum(query.size, 1))
+    # What subtracting the mean takes from each row's cosine. Any gain from it is not counted on.
+    losses = arrays.matmul(query.rows, vectors.mean_row(how.mean))
+    losses = xp.abs(losses) if how.either_sign else xp.maximum(losses, 0)
+    # The rows that gaps hide may be those that would add most.
+    best_row = xp.maximum(xp.where(query.cares > 0, min_score - losses, 0).max(), 0)
+    floor = (min_score - (1 - FULL_OVERLAP) * best_row) * query.size - losses.sum()
+    return floor * (1 - _MEAN_ALLOWANCE * losses.sum() / xp.maximum(query.size, 1))

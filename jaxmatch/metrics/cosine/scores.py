@@ -1,4 +1,13 @@
-"""The mean cosine of a query's rows with every window of some JAX or NumPy rows."""
+"""The mean cosine of a query's rows with every window of the data's rows.
+
+With every row scaled to length 1, the window at i scores
+
+    sum over j of (data[i + j] . query[j]) / pairs
+
+A row that is zero or not finite is a *gap*, and becomes zeros. `pairs` counts the j at which
+neither row is a gap. A few windows are scored by inner products, and many by one transform along a
+*tile*, which is a stretch of the data's rows. These functions take JAX or NumPy arrays.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,9 +27,9 @@ class CosineQuery(NamedTuple):
     """A query, ready to be compared.
 
     Attributes:
-        rows: `(m, d)` of length 1, with zeros for gaps and padding.
-        cares: float `(m,)`: 1 for each of the others.
-        size: How many those are, as a float.
+        rows: `(m, d)`, each of length 1, with zeros for gaps, wildcards and padding.
+        cares: float `(m,)`: 1 for each row that is not zeros, and otherwise 0.
+        size: How many such rows there are, as a float.
     """
 
     rows: Array
@@ -29,7 +38,13 @@ class CosineQuery(NamedTuple):
 
 
 class QuerySpectra(NamedTuple):
-    """A query for one size of tile: `(bins, d)` spectra, and `cares` at the bank's width."""
+    """A query, ready for tiles of one length.
+
+    Attributes:
+        spectra: complex64 `(bins, d)`: the transform of each channel along the rows.
+        cares: As for `CosineQuery`, but padded to the length that a batch of queries shares.
+        size: As for `CosineQuery`.
+    """
 
     spectra: Array
     cares: Array
@@ -45,7 +60,7 @@ class Threshold(NamedTuple):
 
 
 def as_unit_rows(rows: Array) -> Array:
-    """`vectors.unit_rows` of any real dtype, in single precision unless it is wider."""
+    """Return `(n, d)` rows of any real dtype at length 1, as floats of at least 32 bits."""
     dtype = arrays.namespace(rows).result_type(rows, np.float32)
     return vectors.unit_rows_quickly(rows.astype(dtype, copy=False))
 
@@ -56,7 +71,10 @@ def read_unit_rows(source: Source, start: int, stop: int) -> np.ndarray:
 
 
 def cosine_query(static: None, rows: Array, *wildcards: Array) -> CosineQuery:
-    """From real `(m, d)` rows, and bool `(m,)` wildcards if there are any."""
+    """Return the query for real `(m, d)` rows, and bool `(m,)` wildcards if there are any.
+
+    `static` is unused. A `Call` passes one to every function.
+    """
     units = as_unit_rows(rows)
     for flags in wildcards:
         units = arrays.namespace(units).where(flags[:, None], 0, units)
@@ -65,7 +83,7 @@ def cosine_query(static: None, rows: Array, *wildcards: Array) -> CosineQuery:
 
 
 def query_spectra(sizes: tuple[int, int], query: CosineQuery) -> QuerySpectra:
-    """For a tile's rows, and the longest query's in the bank."""
+    """Transform a query. `sizes` is the rows in a tile, and the batch's padded query length."""
     tile, width = sizes
     spectra = arrays.fft_for(query.rows).rfft(query.rows.astype(np.float32), tile, axis=0)
     cares = arrays.padded(query.cares, 0, width - len(query.cares)).astype(np.float32)
@@ -75,7 +93,11 @@ def query_spectra(sizes: tuple[int, int], query: CosineQuery) -> QuerySpectra:
 def few_peaks(
     either_sign: bool, query: CosineQuery, data: Array, threshold: Threshold
 ) -> tuple[Array, Array]:
-    """`_peaks` of `(n, d)` rows, as `(n - m + 1,)` arrays, by one inner product for each window."""
+    """Score each window of `(n, d)` rows by one inner product, and find the matches.
+
+    Returns:
+        Which windows match, and the scores of all, as two `(n - m + 1,)` arrays.
+    """
     units = as_unit_rows(data).astype(query.rows.dtype, copy=False)
     sums = window_dots(units.ravel(), query.rows.ravel(), units.shape[1])
     pairs = window_dots(vectors.is_present(units).astype(units.dtype), query.cares)
@@ -83,32 +105,42 @@ def few_peaks(
 
 
 def tile_peaks(
-    either_sign: bool, bank: Sequence[tuple[QuerySpectra, Threshold]], data: Array
+    either_sign: bool, batch: Sequence[tuple[QuerySpectra, Threshold]], data: Array
 ) -> tuple[Array, Array]:
-    """`_peaks` of a `(tile, d)` for each of a bank, as `(queries, tile - width + 1)` arrays.
+    """Score each window of `(tile, d)` rows against a batch of queries, and find the matches.
 
     The queries share the data's spectra, and each sums over d before its one inverse transform.
+
+    Returns:
+        Which windows match, and the scores of all, as two `(queries, tile - m + 1)` arrays, where
+        m is the queries' padded length.
     """
     xp, fft = arrays.namespace(data), arrays.fft_for(data)
     units = as_unit_rows(data).astype(np.float32, copy=False)
-    present, spectra = vectors.is_present(units), fft.rfft(units, axis=0)
-    count = len(data) - len(bank[0][0].cares) + 1
+    is_present = vectors.is_present(units)
+    spectra = fft.rfft(units, axis=0)
+    first_query, _ = batch[0]
+    count = len(data) - len(first_query.cares) + 1
 
-    def of_query(member: tuple[Array, ...]) -> tuple[Array, Array]:
-        kernel, threshold = QuerySpectra(*member[:3]), Threshold(*member[3:])
-        sums = fft.irfft(arrays.row_dots(spectra, kernel.spectra), len(data))[:count]
+    # `for_each` takes flat tuples of arrays, so each pair is taken apart and put together again.
+    def of_query(fields: tuple[Array, ...]) -> tuple[Array, Array]:
+        query, threshold = QuerySpectra(*fields[:3]), Threshold(*fields[3:])
+        sums = fft.irfft(arrays.row_dots(spectra, query.spectra), len(data))[:count]
         pairs = arrays.branch(
-            present.all(),
-            lambda: xp.broadcast_to(kernel.size, count),
-            lambda: xp.rint(slide(present[None].astype(np.float32), kernel.cares)[0]),
+            is_present.all(),
+            lambda: xp.broadcast_to(query.size, count),
+            lambda: xp.rint(slide(is_present[None].astype(np.float32), query.cares)[0]),
         )
-        return _peaks(either_sign, sums, pairs, kernel.size, threshold)
+        return _peaks(either_sign, sums, pairs, query.size, threshold)
 
-    return arrays.for_each(of_query, [(*kernel, *threshold) for kernel, threshold in bank])
+    return arrays.for_each(of_query, [(*query, *threshold) for query, threshold in batch])
 
 
 def mean_cosine(first: Array, second: Array) -> Array:
-    """That of two `(m, d)` arrays of floats, over the rows that neither lacks. Differentiable."""
+    """Return the mean cosine of two float `(m, d)` arrays, over the rows that neither lacks.
+
+    It can be differentiated.
+    """
     first, second = vectors.unit_rows(first), vectors.unit_rows(second)
     pairs = (vectors.is_present(first) & vectors.is_present(second)).sum(dtype=first.dtype)
     return arrays.dot(first, second) / arrays.namespace(pairs).maximum(pairs, 1)
@@ -117,10 +149,11 @@ def mean_cosine(first: Array, second: Array) -> Array:
 def _peaks(
     either_sign: bool, sums: Array, pairs: Array, size: Array, threshold: Threshold
 ) -> tuple[Array, Array]:
-    """Which windows are local maxima that reach the threshold, and their scores.
+    """Return which windows are local maxima that reach the threshold, and the scores of all.
 
-    A window that lacks over a tenth of the query's rows must score higher, as if the rest of those
-    had a cosine of 0. The first and the last window serve only as neighbours.
+    For each window, `sums` is its sum of cosines and `pairs` is how many there were, of the query's
+    `size` rows. A window that lacks over a tenth of those must score higher, as if the rows beyond
+    that tenth had a cosine of 0. The first and the last window serve only as neighbours.
     """
     xp = arrays.namespace(sums)
     evidence = sums / xp.maximum(xp.maximum(pairs, FULL_OVERLAP * size), 1)
