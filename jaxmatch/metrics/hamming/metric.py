@@ -1,7 +1,12 @@
-"""Symbols of any alphabet: bits, bytes, characters or tokens, each hashed to ±1.
+"""The metric for symbols of any alphabet: bits, bytes, characters or tokens, each hashed to ±1.
 
-One symbol makes one value, so a mismatch spoils one value wherever it lies. The hash is picked
-from a small family, as the one that makes a sample of the data look most like coin flips.
+One symbol makes one value of the stream, so a mismatch spoils one value wherever it lies. A symbol
+is reduced to a byte, its *key*, and its sign is given by the top bit of the byte
+
+    key * multiplier + increment
+
+The sketch has least noise if the signs look like coin flips. So the multiplier and the increment
+are picked from a small family, as those that bring a sample of the data closest to that.
 """
 
 import dataclasses
@@ -33,6 +38,10 @@ _COMMON_ALPHABETS = (
 """What a hash should balance even if the data has none of it: bits, ±1, small counts, bases, digits
 and English."""
 
+_COMMON_ALPHABETS_WEIGHT = 0.01
+"""How much a hash's imbalance on those counts, where that on the data counts 1. It is small, so it
+decides only between hashes that suit the data about equally."""
+
 
 @dataclasses.dataclass(frozen=True)
 class SymbolHamming(Hamming):
@@ -58,10 +67,12 @@ class SymbolHamming(Hamming):
         query_length: int,
         threshold: float,
     ) -> tuple[Self, float]:
+        """Choose the hash that suits the samples, and plan a score from their signs."""
         stretches = [sample.data for sample in samples]
         multiplier, increment = _best_hash([keys(stretch) for stretch in stretches])
         fitted = cls(multiplier, increment, any(map(text.is_text, sources)))
-        return fitted, planned_score([*map(fitted.alphabet.signs, stretches)], threshold)
+        streams = [fitted.alphabet.signs(stretch) for stretch in stretches]
+        return fitted, planned_score(streams, threshold)
 
     @classmethod
     def sort_of(cls, source: Source) -> bool:
@@ -72,6 +83,7 @@ class SymbolHamming(Hamming):
 
     @property
     def alphabet(self) -> Hashed:
+        """The alphabet that applies this metric's hash."""
         return Hashed(self.multiplier, self.increment)
 
     def fill(self, source: Source, start: int, out: np.ndarray) -> None:
@@ -98,31 +110,40 @@ class SymbolHamming(Hamming):
         if np.iscomplexobj(y):
             raise InputTypeError("the query is complex, but the data is symbols")
         if y.dtype == np.int32 and data_dtype == np.uint32:
-            # With x64 off, `jit` has wrapped such symbols from int64.
+            # With x64 off, `jit` has wrapped int64 symbols of 2**31 or more. This cast undoes that.
             return y.astype(np.uint32), np.True_
         if y.dtype == np.float32 and data_dtype.itemsize == 4:
-            # Single precision may have rounded symbols this large.
+            # Single precision may have rounded whole numbers from 2**24 up.
             return y, ~(namespace(y).isfinite(y) & (abs(y) >= 2**24)).any()
         return y, np.True_
 
 
 def _best_hash(samples: list[np.ndarray]) -> tuple[int, int]:
-    """The multiplier and increment that leave the least mean and correlation between neighbours."""
+    """Return the multiplier and increment that make samples of uint8 keys most like coin flips.
+
+    A hash costs the squared mean of the signs, plus the squared mean product of neighbouring signs.
+    Both come from the frequencies of keys and of pairs, so the samples are read only once.
+    """
     joined = np.concatenate([np.zeros(1, np.uint8), *samples]).astype(np.uint16)
     pair_counts = np.bincount(joined[:-1] * 256 + joined[1:], minlength=256**2).reshape(256, 256)
     counts = pair_counts.sum(axis=0)
-    counts[joined[0]] += 1
+    counts[joined[0]] += 1  # Every other key was counted as the second of a pair.
     used = np.flatnonzero(counts)
-    shares, pairs = counts[used] / len(joined), pair_counts[np.ix_(used, used)] / len(joined)
-    family = np.array([(a, b) for a in range(1, 256, 2) for b in (0, 43, 85)])
+    key_fractions = counts[used] / len(joined)
+    pair_fractions = pair_counts[np.ix_(used, used)] / len(joined)
+    family = np.array([(odd, increment) for odd in range(1, 256, 2) for increment in (0, 43, 85)])
+    multipliers, increments = family[:, :1], family[:, 1:]
 
     def signs_of(some_keys: Array) -> np.ndarray:
-        return 1.0 - 2 * ((family[:, :1] * some_keys + family[:, 1:]) >> 7 & 1)
+        """Return the sign that each hash gives each key, as `(hashes, keys)`."""
+        top_bits = ((multipliers * some_keys + increments) >> 7) & 1
+        return 1.0 - 2 * top_bits
 
     signs = signs_of(used)
-    faults = (signs @ shares) ** 2 + ((signs @ pairs) * signs).sum(axis=1) ** 2
+    costs = (signs @ key_fractions) ** 2 + ((signs @ pair_fractions) * signs).sum(axis=1) ** 2
     # Of hashes that suit the data, take one that also suits queries unlike it. Rounding makes
-    # equally good ones tie, so that like data gets the same one.
-    common = sum(signs_of(list(alphabet)).mean(axis=1) ** 2 for alphabet in _COMMON_ALPHABETS)
-    multiplier, increment = family[np.argmin(np.round(faults + 0.01 * common, 3))]
+    # equally good ones tie, so that similar data gets the same one.
+    imbalances = sum(signs_of(list(alphabet)).mean(axis=1) ** 2 for alphabet in _COMMON_ALPHABETS)
+    best = np.argmin(np.round(costs + _COMMON_ALPHABETS_WEIGHT * imbalances, 3))
+    multiplier, increment = family[best]
     return int(multiplier), int(increment)

@@ -1,10 +1,18 @@
-"""Templates for a query of ±1 values, each with a floor that no placing of errors can break.
+"""Probes for a query of symbols, each with a floor that holds wherever the mismatches lie.
+
+The query is a stream of signs, with 0 at wildcards. Its *template* is what is correlated with the
+data, scaled so that an exact copy has a *height* of 1. The *floor* is the lowest height of a match.
+A mismatch at worst flips one sign, so with k mismatches allowed,
+
+    floor = 1 - 2 * (sum of the template's k largest magnitudes) / (the template's energy)
 
 Text and genomes drift: a stretch of spaces hashes to a stretch of one sign, which correlates with
-every other such stretch. Subtracting the mean of each short chunk removes that noise, but makes
-some positions weigh more than others, so errors placed there cost more. The chunk length is
-chosen for each query to leave its weakest match furthest above the noise. These functions take
-JAX or NumPy arrays.
+every other such stretch. So the template is the signs less the mean of each short *chunk*. That
+removes this noise, but makes some positions weigh more than others, which lowers the floor. The
+chunk length is chosen for each query to give the highest *strength*, which is the floor over the
+noise, scaled to be the score of a match in white data that would be as easy to find.
+
+These functions take JAX or NumPy arrays.
 """
 
 import functools
@@ -18,38 +26,39 @@ from jaxmatch.data.sources import cut_into_pieces, piece_edges
 from jaxmatch.metrics.hamming.alphabets import Alphabet
 from jaxmatch.metrics.prepared import Probe
 
-_LONGEST_CHUNK_OCTAVES = 10
+_MAX_CHUNK_OCTAVES = 10
 """The longest chunk has 2^10 symbols. Centring it takes only a thousandth of a white query's
 energy, so a longer one would gain nothing."""
 
-_SHORTEST_CHUNK_OCTAVES = 2
-"""The shortest has 2^2. Centring it takes a quarter of that energy, and centring pairs half."""
+_MIN_CHUNK_OCTAVES = 2
+"""The shortest chunk has 2^2 symbols. Centring it takes a quarter of a white query's energy, and
+centring pairs would take half."""
 
-_NEARLY_WHITE = 1.05
+_MAX_WHITE_NOISE_RATIO = 1.05
 """A query's noise over that of a white one, up to which only the longest chunk is tried. It saves
 rating chunks that have almost no noise to remove."""
 
-
-_SIZE_STEPS = 2**_LONGEST_CHUNK_OCTAVES
-"""A template's magnitudes are rounded up to these parts of 1, and counted, which needs no sort.
-That is exact for a whole chunk with no wildcard, and otherwise only lowers the floor."""
+_MAGNITUDE_STEPS = 2**_MAX_CHUNK_OCTAVES
+"""A template's magnitudes are rounded up to multiples of 1 over this, so that a histogram finds the
+largest with no sort. That is exact for a whole chunk with no wildcard, and otherwise only lowers
+the floor."""
 
 
 class SymbolProbing(NamedTuple):
-    """The static arguments of `symbol_probes`."""
+    """The static arguments of `symbol_probes`: what gives the signs, and how many pieces to cut."""
 
     alphabet: Alphabet
     pieces: int
 
 
 class _Chunks(NamedTuple):
-    """A query in chunks of one length.
+    """A query's signs, cut into chunks of one length.
 
     Attributes:
-        means: float32 `(chunks,)`: of the values that are not zero.
-        counts: float32 `(chunks,)`: how many those are.
-        energy: What is left of the query once the means are subtracted.
-        noise: The variance of its inner product with data of the query's own spectrum.
+        means: float32 `(chunks,)`: the mean of each chunk's signs that are not zero.
+        counts: float32 `(chunks,)`: how many such signs each has.
+        energy: The energy that is left of the query once the means are subtracted.
+        noise: The variance of its inner product with unrelated data of the query's own spectrum.
     """
 
     means: Array
@@ -58,42 +67,54 @@ class _Chunks(NamedTuple):
     noise: Array
 
 
+class _CentredSigns(NamedTuple):
+    """One piece's float32 `(m,)` template, floor and strength; or with a leading axis, all."""
+
+    template: Array
+    floor: Array
+    strength: Array
+
+
 def symbol_probes(
     how: SymbolProbing, symbols: Array, cares: Array, length: Array, allowed: Array
 ) -> Probe:
-    """Probes for the first `length` of `(m,)` symbols, of which `allowed` may be wrong.
+    """Return the probes for the first `length` of `(m,)` symbols, of which `allowed` may be wrong.
 
-    `cares` is bool `(m,)`, and false at wildcards and padding. A long query is cut into pieces that
-    share the allowed mismatches. A match cannot exceed its share in all of them, so it is found in
-    one. Pieces that say little take no share.
+    `cares` is bool `(m,)`, and false at wildcards and padding. A long query is cut into pieces, and
+    each is given a quota of the allowed mismatches. A match cannot exceed the quota in all of them,
+    so it is found in one. Weak pieces get no quota, and are not sought.
     """
     xp = arrays.namespace(symbols)
     streams = cut_into_pieces(how.alphabet.signs(symbols) * cares, length, how.pieces)
-    edges, allowed = piece_edges(length, how.pieces), allowed.astype(np.float32)
-    lengths, is_sought = xp.diff(edges), xp.ones(1, bool)
+    edges = piece_edges(length, how.pieces)
+    allowed = allowed.astype(np.float32)
+    lengths = xp.diff(edges)
+    is_sought = xp.ones(1, bool)
 
-    def centred(shares: Array) -> tuple[Array, Array, Array]:
-        return arrays.in_turn(_centred, streams, lengths, shares)
+    def centre_pieces(quotas: Array) -> _CentredSigns:
+        return arrays.in_turn(_centre, streams, lengths, quotas)
 
     if how.pieces == 1:
-        templates, floors, _ = centred(allowed[None])
+        pieces = centre_pieces(allowed[None])
     else:
-        exact = centred(arrays.zeros(allowed, how.pieces, np.float32))
-        # Mismatches go to the pieces within a factor of 3 of the best, by their squared strength.
-        worth = exact[2] ** 2
-        ranks = xp.argsort(xp.argsort(-worth, stable=True))
-        is_sought = (ranks <= allowed) & (worth >= worth.max() / 3)
-        weights = xp.where(is_sought, worth + 1e-9, 0)
-        # Rounding down is safe: to beat every share, a match needs one more error in each piece.
-        shares = xp.floor(allowed * weights / weights.sum() * (1 + 1e-5))
-        templates, floors, _ = arrays.branch(shares.any(), lambda: centred(shares), lambda: exact)
+        if_exact = centre_pieces(arrays.zeros(allowed, how.pieces, np.float32))
+        # A piece is sought if its squared strength is within a factor of 3 of the best. The best
+        # `allowed + 1` pieces are enough, since a match is exact in one of them.
+        merits = if_exact.strength**2
+        ranks = xp.argsort(xp.argsort(-merits, stable=True))
+        is_sought = (ranks <= allowed) & (merits >= merits.max() / 3)
+        weights = xp.where(is_sought, merits + 1e-9, 0)
+        # Rounding down is safe: to exceed every quota, a match needs one more error in each piece.
+        quotas = xp.floor(allowed * weights / weights.sum() * (1 + 1e-5))
+        pieces = arrays.branch(quotas.any(), lambda: centre_pieces(quotas), lambda: if_exact)
+    templates = pieces.template
     return Probe(
         offset=edges[:-1],
         length=lengths,
         template=templates,
-        exact=arrays.vmap(templates, lambda row: dot(row, row) > 0, templates).astype(np.float32),
-        floor=floors,
-        reach=floors,
+        exact=arrays.vmap(templates, lambda one: dot(one, one) > 0, templates).astype(np.float32),
+        floor=pieces.floor,
+        reach=pieces.floor,
         is_sought=is_sought,
         required=is_sought,
         radius=xp.zeros_like(lengths),
@@ -101,25 +122,27 @@ def symbol_probes(
 
 
 def strength(stream: np.ndarray, allowed: int) -> float:
-    """The score of a match in white data that is as easy to find as one of this int8 stream."""
-    return float(_centred(stream, np.int32(len(stream)), np.float32(allowed))[2])
+    """Return the strength of a query of int8 `(m,)` signs, if `allowed` of them may be wrong."""
+    return float(_centre(stream, np.int32(len(stream)), np.float32(allowed)).strength)
 
 
-def _centred(stream: Array, length: Array, allowed: Array) -> tuple[Array, Array, Array]:
-    """Centre int8 `(m,)` signs so that a match with `allowed` errors stands highest over noise.
+def _centre(stream: Array, length: Array, allowed: Array) -> _CentredSigns:
+    """Subtract chunk means from int8 `(m,)` signs, at the chunk length that gives most strength.
 
-    Returns:
-        The float32 `(m,)` template; the lowest height of such a match; and its `strength`.
+    The signs past `length` are zeros, and a match may have `allowed` mismatches.
     """
-    xp, length = arrays.namespace(stream), length.astype(np.float32)
-    signs = arrays.padded(stream, 0, -len(stream) % 2**_LONGEST_CHUNK_OCTAVES).astype(np.float32)
+    xp = arrays.namespace(stream)
+    length = length.astype(np.float32)
+    signs = arrays.padded(stream, 0, -len(stream) % 2**_MAX_CHUNK_OCTAVES).astype(np.float32)
     cares = xp.abs(signs)
     options = _chunkings(signs, cares, length)
 
-    def rated(some: list[_Chunks]) -> tuple[Array, Array, Array]:
-        floors = _floors(some, allowed)
-        energies, noises = (xp.stack([option[field] for option in some]) for field in (2, 3))
-        # The rest of the block may be as loud as white data, however quiet this query is.
+    def best_of(tried: list[_Chunks]) -> tuple[Array, Array, Array]:
+        """Return the index, floor and strength of the strongest of these options."""
+        floors = _floors(tried, allowed)
+        energies = xp.stack([option.energy for option in tried])
+        noises = xp.stack([option.noise for option in tried])
+        # The rest of the block may be as noisy as white data, however quiet this query is.
         strengths = (
             floors * energies / xp.sqrt(xp.maximum(xp.maximum(noises, energies), 1) * length)
         )
@@ -129,50 +152,70 @@ def _centred(stream: Array, length: Array, allowed: Array) -> tuple[Array, Array
     def template(means: Array) -> Array:
         return (signs.reshape(len(means), -1) - means[:, None]).ravel() * cares
 
-    is_white = options[0].noise * length <= _NEARLY_WHITE * options[0].energy ** 2
-    best, floor, score = arrays.branch(is_white, lambda: rated(options[:1]), lambda: rated(options))
+    # A white query's noise is energy**2 / length.
+    is_white = options[0].noise * length <= _MAX_WHITE_NOISE_RATIO * options[0].energy ** 2
+    best, floor, best_strength = arrays.branch(
+        is_white, lambda: best_of(options[:1]), lambda: best_of(options)
+    )
     values = arrays.switch(best, [functools.partial(template, option.means) for option in options])
-    return values[: len(stream)], floor, score
+    return _CentredSigns(values[: len(stream)], floor, best_strength)
 
 
 def _chunkings(signs: Array, cares: Array, length: Array) -> list[_Chunks]:
-    """The query in chunks of each length, longest first, from its float32 signs and magnitudes."""
-    xp, sums, counts, whole = arrays.namespace(signs), signs, cares, dot(cares, cares)
-    options, energy, noise = [], 0.0, 0.0
-    # The Haar transform gives the spectrum octave by octave. A chunk of 2^k keeps k octaves.
-    for octave in range(1, _LONGEST_CHUNK_OCTAVES + 1):
-        sums, counts = (part[::2] + part[1::2] for part in (sums, counts))
-        detail = whole - energy - dot(sums, sums) / 2**octave
-        energy, noise = energy + detail, noise + detail**2 * 2**octave / length
-        if octave >= _SHORTEST_CHUNK_OCTAVES:
+    """Return the query in chunks of each length, longest first.
+
+    `signs` is float32, and `cares` holds their magnitudes. Summing neighbours again and again is a
+    Haar transform, which gives the energy in each octave of the spectrum, highest first. Centring
+    chunks of 2^k keeps the top k octaves. An octave adds to the noise its energy times the data's
+    power there, which is taken to be the query's own.
+    """
+    xp = arrays.namespace(signs)
+    total_energy = dot(cares, cares)
+    sums, counts = signs, cares
+    energy = noise = 0.0
+    options = []
+    for octave in range(1, _MAX_CHUNK_OCTAVES + 1):
+        sums = sums[::2] + sums[1::2]
+        counts = counts[::2] + counts[1::2]
+        in_octave = total_energy - energy - dot(sums, sums) / 2**octave
+        energy = energy + in_octave
+        noise = noise + in_octave**2 * 2**octave / length
+        if octave >= _MIN_CHUNK_OCTAVES:
             means = sums / xp.maximum(counts, 1)
             options.append(_Chunks(means, counts, xp.maximum(energy, 0), noise))
     return options[::-1]
 
 
 def _floors(options: list[_Chunks], allowed: Array) -> Array:
-    """`(options,)`: one minus the most that `allowed` flipped signs can take from a height of 1."""
-    xp, steps = arrays.namespace(options[0].means), 2 * _SIZE_STEPS + 1
+    """Return each option's floor, `(options,)`: the height left if `allowed` signs are flipped.
+
+    The worst signs to flip are those where the template is largest.
+    """
+    xp = arrays.namespace(options[0].means)
+    levels = 2 * _MAGNITUDE_STEPS + 1  # The magnitudes run from 0 to 2.
     energies = xp.stack([dot(option.counts, 1 - option.means**2) for option in options])
 
-    def losses() -> Array:
-        # In a chunk of mean m, the template is 1 - m at the plus signs and -(1 + m) at the minus.
-        means, counts = (xp.concatenate([option[field] for option in options]) for field in (0, 1))
-        firsts = np.repeat(
-            np.arange(len(options), dtype="i4") * steps, [len(o.means) for o in options]
-        )
-        numbers = sum(
+    def sums_of_largest() -> Array:
+        """Return the sum of each template's `allowed` largest magnitudes, from their histogram."""
+        means = xp.concatenate([option.means for option in options])
+        counts = xp.concatenate([option.counts for option in options])
+        # The options' histograms lie end to end, so that all are counted at once.
+        chunks_per_option = [len(option.means) for option in options]
+        offsets = np.repeat(np.arange(len(options), dtype="i4") * levels, chunks_per_option)
+        # In a chunk of mean m, a fraction (1 + m) / 2 of the signs are plus, and the template is
+        # 1 - m there. At the minus signs it is -(1 + m).
+        histograms = sum(
             arrays.sums_by(
-                firsts + xp.ceil((1 - sign * means) * _SIZE_STEPS).astype(np.int32),
+                offsets + xp.ceil((1 - sign * means) * _MAGNITUDE_STEPS).astype(np.int32),
                 counts * (1 + sign * means) / 2,
-                len(options) * steps,
+                len(options) * levels,
             )
             for sign in (1, -1)
         )
-        largest_first = xp.reshape(numbers, (len(options), steps))[:, ::-1]
-        before = largest_first.cumsum(axis=1) - largest_first
-        flipped = xp.minimum(xp.maximum(allowed - before, 0), largest_first)
-        return (flipped * np.linspace(2, 0, steps, dtype=np.float32)).sum(axis=1)
+        largest_first = xp.reshape(histograms, (len(options), levels))[:, ::-1]
+        larger = largest_first.cumsum(axis=1) - largest_first
+        flipped = xp.minimum(xp.maximum(allowed - larger, 0), largest_first)
+        return (flipped * np.linspace(2, 0, levels, dtype=np.float32)).sum(axis=1)
 
-    lost = arrays.branch(allowed > 0, losses, lambda: 0 * energies)
+    lost = arrays.branch(allowed > 0, sums_of_largest, lambda: 0 * energies)
     return xp.where(energies > 0, 1 - 2 * lost / xp.maximum(energies, 1e-9), 0)
