@@ -146,7 +146,7 @@ class Runner:
             return self.take(array)
         return self.cut(array, 0, self.padded_length(length), fill)
 
-    def banks(self, members: Sequence[Any]) -> Iterator[Sequence[Any]]:
+    def batches(self, members: Sequence[Any]) -> Iterator[Sequence[Any]]:
         """Yield the queries of a scan in batches, in order.
 
         NumPy takes them all at once. A device gets a few fixed sizes, each of which compiles once.

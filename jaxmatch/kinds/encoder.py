@@ -100,11 +100,6 @@ class Encoder:
         """Return a record's own samples for each value of the stream."""
         return self.kind.front_end.step(sample_rate) * self.metric.elements_per_value(sample_rate)
 
-    def record_range(self, start: int, stop: int, sample_rate: float | None) -> tuple[int, int]:
-        """Return the range of a record's own samples that covers `[start, stop)` of its stream."""
-        scale = self.samples_per_step(sample_rate)
-        return math.floor(start * scale), math.ceil(stop * scale)
-
     def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
         """Return values `[start, stop)` of a record's stream, made in NumPy."""
         return self.metric.stream(self.kind.converted(source), start, stop)

@@ -1,9 +1,14 @@
-"""The one place where a kind is guessed."""
+"""The one place where a kind is guessed, when the caller names none.
+
+The contents of the data and of the query suggest one: bases suggest DNA, sound audio, floats a
+signal, and all else symbols. The caller's threshold or sample rate then overrides that.
+"""
 
 from typing import Any, NamedTuple
 
 from jaxmatch.data.content import ARRAYS, NUMBERS, Content
 from jaxmatch.errors import InputError
+from jaxmatch.frontends import inputs
 
 _SUGGESTED = {
     Content.BASES: "dna",
@@ -48,12 +53,12 @@ class GuessedKind(NamedTuple):
 
 
 def suggested_kind(content: Content) -> str:
-    """The kind that suits this content, if nothing else is known."""
+    """Return the kind that suits this content, if nothing else is known."""
     return _SUGGESTED.get(content, "symbols")
 
 
 def guess(evidence: Evidence, hints: Hints) -> GuessedKind:
-    """The kind that the thresholds and the evidence suggest."""
+    """Return the kind that the caller's keywords and the evidence suggest."""
     data, query = evidence.data, evidence.query
     kind = _without_thresholds(evidence)
     if hints.mismatch_rate is not None:
@@ -63,6 +68,7 @@ def guess(evidence: Evidence, hints: Hints) -> GuessedKind:
         kind = "signal" if is_measured else "audio"
     elif hints.min_score is not None and kind != "audio":
         kind = "signal"
+    # Proteins, and whole numbers in a column of text, are matched by value and not by their bytes.
     is_protein = data is Content.RESIDUES and query in (None, Content.RESIDUES)
     is_protein |= query is Content.RESIDUES and data is not Content.BYTES
     is_column = data is Content.SAMPLES and query in ARRAYS
@@ -70,7 +76,7 @@ def guess(evidence: Evidence, hints: Hints) -> GuessedKind:
 
 
 def _without_thresholds(evidence: Evidence) -> str:
-    """The kind that the data and the query suggest, before the caller's keywords count."""
+    """Return the kind that the data and the query suggest, before the caller's keywords count."""
     data, query = evidence.data, evidence.query
     of_data = suggested_kind(data)
     if query is None:
@@ -78,12 +84,14 @@ def _without_thresholds(evidence: Evidence) -> str:
     if evidence.is_complex and data in (*NUMBERS, Content.SOUND) and query is not Content.BYTES:
         return "signal"
     if query is Content.BYTES:
+        # Letters in a string may be bases. A file of no known format is sought as it is.
         is_numbers_or_bases = data is Content.FLOATS or (
             of_data == "dna" and not evidence.query_is_file
         )
         return of_data if is_numbers_or_bases else "symbols"
     if not evidence.query_is_file:
         return "signal" if evidence.has_fractions and of_data == "symbols" else of_data
+    # A query file's format decides, unless its samples can be sought among the data's numbers.
     if query is Content.SOUND and of_data == "signal":
         return "signal"
     if query is Content.INTEGERS and of_data in ("signal", "audio"):
@@ -91,9 +99,9 @@ def _without_thresholds(evidence: Evidence) -> str:
     return suggested_kind(query)
 
 
-def check_array(kind: str, dtype: Any) -> None:
-    """Raise unless a file that is a bare array of this type can be of this kind."""
-    if kind in ("audio", "spectrogram"):
+def check_array(takes: inputs.InputType, dtype: Any) -> None:
+    """Raise unless a file that is a bare array of this type can hold this type of data."""
+    if takes.is_sound:
         raise InputError("an array of samples has no sample rate: use kind 'signal', or a WAV file")
-    if kind == "dna" and dtype != "uint8":
+    if takes is inputs.BASES and dtype != "uint8":
         raise InputError(f"DNA must be uint8 ASCII letters, not {dtype}: save it as FASTA")

@@ -211,7 +211,7 @@ def _read_tracks(request: Request, look: Look, kind: Kind, reading: Reading) -> 
     else:
         tracks = file_format.read(request)
     if file_format.holds in guessing.ARRAYS:
-        guessing.check_array(kind.name, tracks[0].data.dtype)
+        guessing.check_array(kind.takes, tracks[0].data.dtype)
     is_iq = reading.is_iq or reading.column == ("iq",)
     return [_as_iq(track) for track in tracks] if is_iq else tracks
 

@@ -182,7 +182,7 @@ def _score_by_transform(
     rows = data.cut(runner, origin, tile)
     members = [(each.kernel.spectra(runner, tile), _threshold(each, origin)) for each in batch]
     results: list[tuple[Array, Array]] = []
-    for some in runner.banks(members):
+    for some in runner.batches(members):
         peaks = runner.run(Call(scores.tile_peaks, first_kernel.either_sign, (some, rows)))
         results += zip(*map(np.asarray, peaks), strict=True)
     return results

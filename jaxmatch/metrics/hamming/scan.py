@@ -88,7 +88,7 @@ class HammingKernel(ScanKernel):
         # A compiled program cannot size an array by how many windows the bound leaves.
         scan = functools.partial(_scan_on_device, runner) if runner.compiles else _scan_on_host
         return [
-            found for some in runner.banks(batch) for found in scan(tiles, samples, start, some)
+            found for some in runner.batches(batch) for found in scan(tiles, samples, start, some)
         ]
 
     def judge(self) -> Judge:

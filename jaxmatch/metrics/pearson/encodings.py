@@ -1,4 +1,8 @@
-"""The two ways in which a tile of samples becomes a stream: see `tiling.Encoding`."""
+"""The two ways in which a tile of a signal's samples becomes the stream that is sketched.
+
+Both work on short *frames*, so that a spike or a change of level spoils only the frames that hold
+it. Each is a `tiling.Encoding`, which documents the members that they share.
+"""
 
 import dataclasses
 
@@ -9,7 +13,10 @@ from jaxmatch.metrics.pearson import normalising, whitening
 
 @dataclasses.dataclass(frozen=True)
 class Normalising:
-    """Normalises frames of `frame` samples in each of `channels` interleaved channels."""
+    """Brings each frame to zero mean and unit power, in each of `channels` interleaved channels.
+
+    `frame` is the frame's length, in samples of one channel.
+    """
 
     frame: int
     channels: int
@@ -18,25 +25,24 @@ class Normalising:
 
     @property
     def step(self) -> int:
-        """The stream samples that a tile must be a multiple of."""
         return self.frame * self.channels
 
     @property
     def margins(self) -> tuple[int, int]:
-        """The raw samples needed before and after a tile."""
         return 0, 0
 
     def __call__(self, samples: Array, platform: Platform) -> Array:
-        """The stream of a tile."""
+        """Return the stream of a tile, as long as the tile."""
         frames = normalising.frames_of(samples, self.frame, self.channels)
-        if not platform.has_cheap_branches:
-            return normalising.interleaved(normalising.normalise(frames))
-        return normalising.interleaved(normalising.normalise_quickly(frames))
+        # The quick way branches to the careful one for awkward frames, so it needs cheap branches.
+        if platform.has_cheap_branches:
+            return normalising.interleaved(normalising.normalise_quickly(frames))
+        return normalising.interleaved(normalising.normalise(frames))
 
 
 @dataclasses.dataclass(frozen=True)
 class Whitening:
-    """Whitens frames of `frame` samples."""
+    """Divides each overlapping frame of `frame` samples by its own smoothed spectrum."""
 
     frame: int
 
@@ -51,6 +57,6 @@ class Whitening:
         return whitening.margins(self.frame, self.frame)
 
     def __call__(self, samples: Array, platform: Platform) -> Array:
-        """The stream of a tile, given with its margins."""
+        """Return the stream of a tile that is given with its margins. The result lacks them."""
         cells = whitening.analyse(samples, self.frame)
         return whitening.synthesise(cells.white, self.frame, len(samples) - sum(self.margins))

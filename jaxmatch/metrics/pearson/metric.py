@@ -1,8 +1,13 @@
-"""Real or complex signals of any scale and colour, in one channel or several.
+"""The metric for signals: real or complex, of any scale and spectrum, in one channel or several.
 
-Each frame is brought to zero mean and unit power, so a spike or a change of level spoils only its
-own frame. The data is not filtered: its colour is measured and stored, and the filter goes on the
-query. docs/signal-floor.md derives what a match then gives in the sketch.
+A match is a peak of the Pearson correlation. To make the stream, each short *frame* of each channel
+is brought to zero mean and unit power, so a spike or a change of level spoils only its own frame.
+The data is not filtered. Its *colour*, the stream's mean spectrum, is measured and stored, and the
+filter that suits it goes on the query.
+
+A sketch is sized by a *planned score*: that of a match in white data that would be as easy to find
+as the weakest match of a typical query. docs/signal-floor.md derives what a match gives in the
+sketch.
 """
 
 import dataclasses
@@ -34,7 +39,7 @@ from jaxmatch.metrics.pearson.dropouts import find_dropouts
 from jaxmatch.metrics.pearson.encodings import Normalising
 from jaxmatch.metrics.pearson.prepared import PreparedSamples, as_floats, standard_channels
 from jaxmatch.metrics.pearson.probes import (
-    IDLE_SIGMAS,
+    BELOW_FLOOR_SIGMAS,
     SignalProbing,
     chance_by_phase,
     signal_probes,
@@ -46,20 +51,21 @@ from jaxmatch.metrics.tiling import Tiling
 _FRAMES = (16, 32, 64, 128, 256, 512, 1024)
 """The frame lengths, in samples, that an index may store. They are part of its format."""
 
-_FRAMES_A_QUERY = 48
+_MIN_FRAMES_PER_QUERY = 48
 """The fewest frames in a query, unless the shortest frame gives fewer. The two at its ends, which a
 match's surroundings may drown, are then 4 % of it or less. Shorter frames would resolve less
 colour, and lose more of the query with their means."""
 
-_HIGHEST_SCORE = 0.5
+_MAX_PLANNED_SCORE = 0.5
 """The highest score that a sketch is planned for. Above it a strict threshold would give a sketch
 with no margin for a query that is less steady than the data."""
 
-_LOWEST_SCORE = 0.01
-"""The lowest. A sketch grows as the inverse square of the score, so this bounds its size."""
+_MIN_PLANNED_SCORE = 0.01
+"""The lowest score that a sketch is planned for. A sketch grows as the inverse square of the score,
+so this bounds its size."""
 
-_STEPS_AN_OCTAVE = 8
-"""Planned scores are rounded down to these steps, so that like data shares compiled code. That
+_SCORE_STEPS_PER_OCTAVE = 8
+"""Planned scores are rounded down to these steps, so that similar data shares compiled code. That
 makes a sketch at most 19 % larger."""
 
 
@@ -68,8 +74,8 @@ class SignalPearson(Pearson):
     """Normalises a signal frame by frame, with its channels interleaved.
 
     Attributes:
-        channels: How many every record has.
-        colour: The stream's spectrum, as `colour.measure` spells it.
+        channels: The number of channels, which is the same in every record.
+        colour: The stream's mean spectrum, as the text that `colour.measure` returns.
     """
 
     channels: int = 1
@@ -109,28 +115,35 @@ class SignalPearson(Pearson):
         query_length: int,
         threshold: float,
     ) -> tuple[Self, float]:
+        """Choose the longest frame that suits the queries, measure the colour, and plan a score."""
         check_same_channels(channels_of(source.data) for source in sources)
         channels = channels_of(sources[0].data)
         is_complex = any(map(cls.sort_of, sources))
         check_query_fits(query_length, channels, "samples")
-        frame = max(n for n in _FRAMES if n == _FRAMES[0] or n * _FRAMES_A_QUERY <= query_length)
+        short_enough = [n for n in _FRAMES if n * _MIN_FRAMES_PER_QUERY <= query_length]
+        frame = max(short_enough, default=_FRAMES[0])
         dtype = np.complex128 if is_complex else np.float64
-        whole = (np.asarray(s.data, dtype)[: len(s.data) // frame * frame] for s in samples)
-        stretches = [normalising.frames_of(values, frame, channels) for values in whole]
+        stretches = []
+        for sample in samples:
+            whole_frames = np.asarray(sample.data, dtype)[: len(sample.data) // frame * frame]
+            stretches.append(normalising.frames_of(whole_frames, frame, channels))
         normalised = (normalising.normalise(frames).reshape(-1, frame) for frames in stretches)
         colour = colours.measure(normalised, frame, is_complex)
 
-        # If queries like the data would need a huge sketch, plan for easier ones and scan for
-        # these.
-        score, least = typical_score(colour, frame, query_length, threshold), threshold**2 / 4
-        score = score * _steadiness(stretches) if score > least else 2 * least
-        steps = math.floor(
-            _STEPS_AN_OCTAVE * math.log2(min(max(score, _LOWEST_SCORE), _HIGHEST_SCORE))
-        )
-        return cls(frame, is_complex, channels, colour), 2 ** (steps / _STEPS_AN_OCTAVE)
+        score = typical_score(colour, frame, query_length, threshold)
+        if score > threshold**2 / 4:
+            score *= _steadiness(stretches)
+        else:
+            # Queries like the data would need a huge sketch. Plan for easier ones, and let these
+            # be scanned for.
+            score = threshold**2 / 2
+        score = min(max(score, _MIN_PLANNED_SCORE), _MAX_PLANNED_SCORE)
+        steps = math.floor(_SCORE_STEPS_PER_OCTAVE * math.log2(score))
+        return cls(frame, is_complex, channels, colour), 2 ** (steps / _SCORE_STEPS_PER_OCTAVE)
 
     @classmethod
     def sort_of(cls, source: Source) -> bool:
+        """Return whether a record is complex."""
         return np.dtype(source.data.dtype).kind == "c"
 
     def suits(self, sources: Sequence[Source]) -> bool:
@@ -138,13 +151,16 @@ class SignalPearson(Pearson):
         return same_channels and self.is_complex == any(map(self.sort_of, sources))
 
     def block(self, spans: Sequence[Span], tiling: Tiling, skipped: int) -> np.ndarray:
+        """Return the block in single precision, even if the records are more precise."""
         types = [np.dtype(span.source.data.dtype) for span in spans]
         dtype = np.result_type(self.dtype, *types).newbyteorder("=")
         block = self._laid_out(spans, tiling, skipped, dtype)
         if dtype == self.dtype:
             return block
-        # Single precision could lose a signal on a large offset, or overflow.
-        narrow, step = aligned_empty(len(block), self.dtype), tiling.tile
+        # A plain cast to single precision could lose a signal on a large offset, or overflow. So
+        # each frame is first shifted and scaled, which normalising it will undo.
+        narrow = aligned_empty(len(block), self.dtype)
+        step = tiling.tile
         for start in range(0, len(block), step):
             frames = normalising.frames_of(block[start : start + step], self.frame, self.channels)
             narrow[start : start + step] = normalising.interleaved(normalising.scaled(frames))
@@ -156,6 +172,7 @@ class SignalPearson(Pearson):
         out[:] = values.reshape(-1)[skipped : skipped + len(out)]
 
     def dropouts(self, block: Array, length: int, query_length: int) -> list[Dropout]:
+        """Return where some channels are dead and some are not, which needs more than one."""
         if self.channels == 1:
             return []
         return find_dropouts(
@@ -165,11 +182,11 @@ class SignalPearson(Pearson):
     def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
         step = self.frame * self.channels
         dtype = np.result_type(self.dtype, source.data.dtype).newbyteorder("=")
+        # The last frame is filled up with NaN, which normalising leaves out.
         samples = np.full(-(-(stop - start) // step) * step, np.nan, dtype)
         self.fill(source, start, samples[: stop - start])
-        normalised = normalising.normalise(
-            normalising.frames_of(samples, self.frame, self.channels)
-        )
+        frames = normalising.frames_of(samples, self.frame, self.channels)
+        normalised = normalising.normalise(frames)
         return normalising.interleaved(normalised)[: stop - start].astype(self.dtype, copy=False)
 
     def flatten(self, stream: np.ndarray) -> np.ndarray:
@@ -194,7 +211,8 @@ class SignalPearson(Pearson):
     def window_scorer(self) -> Callable[[Array, Array], Array]:
         def score(window: Array, y: Array) -> Array:
             y = _as_precise_as(y, window.dtype)
-            query = scan.pearson_query(None, standard_channels(self.is_complex, y, len(y))[0])
+            standard, _ = standard_channels(self.is_complex, y, len(y))
+            query = scan.pearson_query(None, standard)
             rule = scan.PeakRule(takes_strongest=False, either_sign=False)
             return rule.combine(*scan.channel_scores(query, window))[0]
 
@@ -208,15 +226,15 @@ def _as_precise_as(y: Array, data_dtype: np.dtype) -> Array:
 
 
 class _NormalisedQuery(PreparedSamples):
-    """A query of a normalised stream."""
+    """A signal's query, with probes that suit a stream of normalised frames."""
 
-    idle_sigmas = IDLE_SIGMAS
+    idle_sigmas = BELOW_FLOOR_SIGMAS
 
     def __init__(self, query: Query, metric: SignalPearson) -> None:
         is_coloured = bool(colours.depths(metric.colour).any())
         super().__init__(query, metric.is_complex, metric.channels, is_coloured)
         self._metric = metric
-        self._chances: dict[int, np.ndarray] = {}
+        self._chances_by_offset: dict[int, np.ndarray] = {}
 
     def probing(self, longest: int) -> Call:
         pieces = -(-self.stream_length // longest)
@@ -227,18 +245,24 @@ class _NormalisedQuery(PreparedSamples):
         )
 
     def chance_heights(self, probe: Probe, starts: np.ndarray) -> np.ndarray:
-        if probe.offset not in self._chances:
-            self._chances[probe.offset] = chance_by_phase(self.samples, probe, self._metric.frame)
-        chances = self._chances[probe.offset]
+        """Return a probe's noise at each start, which depends on where in a frame that lies."""
+        if probe.offset not in self._chances_by_offset:
+            self._chances_by_offset[probe.offset] = chance_by_phase(
+                self.samples, probe, self._metric.frame
+            )
+        chances = self._chances_by_offset[probe.offset]
         return chances[(starts - probe.offset) % len(chances)]
 
 
 def _steadiness(stretches: list[np.ndarray]) -> float:
-    """The share of a score that is left, given how the data's level rises and falls.
+    """Return the fraction of a steady query's score that is left, as the data's level varies.
 
-    It is 1 for steady data, and at least 0.5. Each stretch is `(frames, channels, frame)`.
+    It is 1 for steady data, and at least 0.5. Each stretch of the data is
+    `(frames, channels, frame)`. Its steadiness is `mean(power)**2 / mean(power**2)` over its
+    frames, and the score goes as the root of the median of those.
     """
-    ratios, is_not_silent = [], [np.ones(1, bool)]
+    ratios = []
+    is_not_silent = [np.ones(1, bool)]  # One true flag keeps their mean above zero.
     for frames in stretches:
         with np.errstate(all="ignore"):
             powers = frames.var(axis=2)
@@ -246,6 +270,6 @@ def _steadiness(stretches: list[np.ndarray]) -> float:
             if len(powers) > 1:
                 ratios.append(1 / np.square(powers / powers.mean(axis=0)).mean())
     finite = [ratio for ratio in ratios if math.isfinite(ratio)] or [1.0]
-    # Silence adds no noise, which makes up for what it takes from a query.
-    relief = max(0.5 / float(np.concatenate(is_not_silent).mean()), 1)
-    return math.sqrt(min(max(float(np.median(finite)), 0.25) * relief, 1))
+    # Silence adds no noise. If it fills over half of the data, that makes up for some of the loss.
+    silence_gain = max(0.5 / float(np.concatenate(is_not_silent).mean()), 1)
+    return math.sqrt(min(max(float(np.median(finite)), 0.25) * silence_gain, 1))

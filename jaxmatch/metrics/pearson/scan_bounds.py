@@ -43,7 +43,7 @@ hide is at most k times that level, plus all that the query has above it. More l
 that by under a factor of 2."""
 
 
-class ScanKernel(NamedTuple):
+class BoundsKernel(NamedTuple):
     """A query, ready for tiles of one size. Each array has a leading axis of channels.
 
     Attributes:
@@ -92,7 +92,7 @@ def step_for(width: int) -> int:
     return min(1 << (longest.bit_length() - 1), _MAX_STEP)
 
 
-def scan_kernel(tiles: Tiles, query: PearsonQuery) -> ScanKernel:
+def scan_kernel(tiles: Tiles, query: PearsonQuery) -> BoundsKernel:
     """Return the kernel of a query of `(channels, m)`, where m is at most the tiles' width."""
     xp = arrays.namespace(query.values)
     is_complex = np.iscomplexobj(query.values)
@@ -104,7 +104,7 @@ def scan_kernel(tiles: Tiles, query: PearsonQuery) -> ScanKernel:
     powers = squared(values)
     excess = [xp.maximum(powers - level, 0).sum(axis=1) for level in _POWER_LEVELS]
     forward, _ = arrays.transforms_for(values, is_complex)
-    return ScanKernel(
+    return BoundsKernel(
         spectrum=forward(values, tiles.size).conj(),
         # As a window's start moves through a stretch, each of the data's meets two of the query's.
         inner=is_whole[:, :-1] & is_whole[:, 1:],
@@ -113,7 +113,7 @@ def scan_kernel(tiles: Tiles, query: PearsonQuery) -> ScanKernel:
     )
 
 
-def group_bounds(tiles: Tiles, kernels: Sequence[ScanKernel], data: Array) -> Array:
+def group_bounds(tiles: Tiles, kernels: Sequence[BoundsKernel], data: Array) -> Array:
     """Return a bound on the magnitude of any channel's score, for each query and group of windows.
 
     `data` is `(tiles.samples,)` or `(tiles.samples, channels)`, and the result is float32
@@ -125,15 +125,15 @@ def group_bounds(tiles: Tiles, kernels: Sequence[ScanKernel], data: Array) -> Ar
 
     # `in_turn` maps over a flat list of arrays, so the kernels are taken apart and put together.
     def of_channel(samples: Array, *fields: Array) -> Array:
-        size = len(ScanKernel._fields)
-        in_channel = [ScanKernel(*fields[at : at + size]) for at in range(0, len(fields), size)]
+        size = len(BoundsKernel._fields)
+        in_channel = [BoundsKernel(*fields[at : at + size]) for at in range(0, len(fields), size)]
         return _channel_bounds(tiles, in_channel, samples)
 
     fields = (field for kernel in kernels for field in for_channels(kernel, data.shape[1]))
     return arrays.in_turn(of_channel, data.T, *fields).max(axis=0)
 
 
-def _channel_bounds(tiles: Tiles, kernels: Sequence[ScanKernel], data: Array) -> Array:
+def _channel_bounds(tiles: Tiles, kernels: Sequence[BoundsKernel], data: Array) -> Array:
     """Return the `(queries, groups)` bounds for one channel, `(tiles.samples,)`, of the data."""
     xp = arrays.namespace(data)
     is_complex = len(kernels[0].spectrum) == tiles.size
@@ -149,7 +149,7 @@ def _channel_bounds(tiles: Tiles, kernels: Sequence[ScanKernel], data: Array) ->
     spectra = forward(values)
     del values
 
-    def of_query(kernel: ScanKernel) -> Array:
+    def of_query(kernel: BoundsKernel) -> Array:
         sums = xp.abs(inverse(spectra * kernel.spectrum, tiles.size)[:, : tiles.hop])
         covariance = arrays.row_maxima(sums.reshape(tiles.rows, -1, GROUP))
         # A normalised tile's energy is at most its size.
@@ -173,7 +173,7 @@ def _normalise_around_gaps(raw: Array) -> Array:
     return normalising.normalise_quickly(xp.where(is_present, raw, first)) * is_present
 
 
-def _bound_with_gaps(kernel: ScanKernel, covariance: Array, shared: _DataBounds) -> Array:
+def _bound_with_gaps(kernel: BoundsKernel, covariance: Array, shared: _DataBounds) -> Array:
     """Return one query's `(tiles, groups)` bounds in data with gaps, from its largest covariances.
 
     Gaps may hide the query's strongest samples, and leave the rest with a mean.

@@ -137,7 +137,7 @@ class Aligning:
             remedies.append("if one side has I and Q swapped, conjugate it")
         if self.ranges.speed < MAX_SPEED_CHANGE:
             remedies.append("for a copy further off speed, raise --max-speed-change")
-        if encoder.kind.name == "audio" and has_index:
+        if encoder.kind.defaults.align.fallback_kind and has_index:
             remedies.append("for another tempo or pitch, index with --kind spectrogram")
         return remedies
 

@@ -1,8 +1,9 @@
 """Find anchors in a segment's sketch: run batches of probes over it, and judge their peaks.
 
 A probe is one piece of a query in one trial, which is a variant and a band of frequencies. The
-compiled program in `seed_decoder` gives each probe's strongest peaks in each block. Their heights are in
-sigmas, the standard deviation of the noise. A peak that is significant enough becomes an anchor.
+compiled program in `seed_decoder` gives each probe's strongest peaks in each block. Their heights
+are in sigmas, the standard deviation of the noise. A peak that is significant enough becomes an
+anchor.
 
 The sketch does not cover a block, which may then be scanned instead, in two cases. It may be noisy:
 even an exact copy would stand too few sigmas high there. Or it may be crowded: it holds so many
