@@ -1,7 +1,7 @@
 """The inputs of the frozen watchers, plans and exports in `stored/`.
 
-`python tests/stored_specimens.py FOLDER` writes a set with the installed release. Do that only to
-add a new format: an existing specimen is never made again.
+`python tests/stored_specimens.py FOLDER [watchers] [core]` writes those sets with the installed
+release. Do that only to add a new format: an existing specimen is never made again.
 """
 
 import gzip
@@ -81,8 +81,7 @@ def made_plan():
     return jm.make_plan(30_000, 2048, min_score=0.7)
 
 
-def write(folder):
-    folder.mkdir(parents=True)
+def write_watchers(folder):
     given = {}
     for name in WATCHED:
         stream, split, places, options = watched(name)
@@ -90,6 +89,9 @@ def write(folder):
         given[name] = [row.query for row in watcher.feed(stream[:split])]
         (folder / f"watcher_{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(watcher)))
     (folder / "given.txt").write_text("".join(f"{n}: {', '.join(given[n])}\n" for n in given))
+
+
+def write_core(folder):
     (folder / "plan.json").write_text(made_plan().to_json())
     np.save(
         folder / "sketch.npy", jm.sketch(made_plan(), exported_inputs("signal")[0]).coefficients
@@ -102,4 +104,7 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    write(Path(sys.argv[1]))
+    destination = Path(sys.argv[1])
+    destination.mkdir(parents=True)
+    for part in sys.argv[2:]:
+        {"watchers": write_watchers, "core": write_core}[part](destination)

@@ -15,11 +15,12 @@ STORED = Path(__file__).parents[1] / "stored" / "a21a16e"
 
 
 @pytest.mark.parametrize("name", WATCHED)
-def test_a_watcher_pickled_in_mid_stream_gives_each_remaining_hit_once(name):
+@pytest.mark.parametrize("folder", [STORED, STORED.parent / "watcher_format_2"], ids=["1", "2"])
+def test_a_watcher_pickled_in_mid_stream_gives_each_remaining_hit_once(folder, name):
     stream, split, places, _ = watched(name)
-    lines = (line.split(": ") for line in (STORED / "given.txt").read_text().splitlines())
+    lines = (line.split(": ") for line in (folder / "given.txt").read_text().splitlines())
     given = dict(lines)[name].split(", ")
-    watcher = pickle.loads(gzip.decompress((STORED / f"watcher_{name}.pickle.gz").read_bytes()))
+    watcher = pickle.loads(gzip.decompress((folder / f"watcher_{name}.pickle.gz").read_bytes()))
     watcher = pickle.loads(pickle.dumps(watcher))
     rows = watcher.feed(stream[split:]) + watcher.close()
     assert sorted([*given, *(row.query for row in rows)]) == sorted(places)
