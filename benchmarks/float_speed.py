@@ -43,15 +43,15 @@ def measure(rng, name, coefficient):
     race = Race(data, query, with_matched_filter=True)
     race.note("First build and search", first_build + first_search)
     starts = rng.integers(len(data) - QUERY_LENGTH, size=16)
-    bank = [data[start : start + QUERY_LENGTH] for start in starts]
-    bank += [noise(rng, QUERY_LENGTH, coefficient) for _ in range(48)]
-    assert not any(hits.dense_fraction for hits in index.search_many(bank))
-    locate = locating(index, bank[0])
+    queries = [data[start : start + QUERY_LENGTH] for start in starts]
+    queries += [noise(rng, QUERY_LENGTH, coefficient) for _ in range(48)]
+    assert not any(hits.dense_fraction for hits in index.search_many(queries))
+    locate = locating(index, queries[0])
     for _ in range(ROUNDS.value):
         race.time("Build", lambda: jm.Index.build(data, QUERY_LENGTH, min_score=0.7), 2)
-        race.time("Search, 1 copy", lambda: index.search(bank[0]), 21)
+        race.time("Search, 1 copy", lambda: index.search(queries[0]), 21)
         race.time("`jit(locate)`, 1 copy", locate, 21)
-        race.time("Each of 64 queries, 16 with a hit", lambda: index.search_many(bank), 3, 64)
+        race.time("Each of 64 queries, 16 with a hit", lambda: index.search_many(queries), 3, 64)
         race.time(f"Search, {COPIES.value} copies", lambda: index.search(query), 11)
         scanned, seconds = timed(lambda: index.search(query, scan=True))
         assert scanned.positions.tolist() == places

@@ -1,7 +1,7 @@
 """Whether a complete answer ever lacks a signal's match: python benchmarks/floors.py
 
 Each case has one planted copy just above `min_score`. It is searched in an index sized for its
-query, and in one sized for a quarter of it, whose larger sketch vouches for harder queries.
+query, and in one sized for a quarter of it, whose larger sketch covers harder queries.
 """
 
 import collections
@@ -53,7 +53,7 @@ def main(_):
             print(f"Case {number} lost a hit: {case.families}", file=sys.stderr)
         for family in (("all", "cases"), *case.families.items()):
             results[family].append([lost, *(hits.dense_fraction for hits in answers)])
-    header("Family", "Cases", "Complete but lacking a hit", "Unvouched", "With a larger sketch")
+    header("Family", "Cases", "Complete but lacking a hit", "Not covered", "With a larger sketch")
     for family, cases in sorted(results.items()):
         table = np.array(cases)
         shares = (f"{share:.0%}" for share in table[:, 1:].mean(axis=0))

@@ -1,4 +1,4 @@
-"""Banks of short queries beside dense peers: python benchmarks/short_queries.py"""
+"""Batches of short queries beside dense peers: python benchmarks/short_queries.py"""
 
 import warnings
 

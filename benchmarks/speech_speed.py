@@ -21,26 +21,28 @@ def main(argv):
     (rate,) = {rate for _, rate in recordings}
     data, size = np.concatenate([samples for samples, _ in recordings]), SECONDS * rate
     index = jm.Index.build(data, f"{SECONDS}s", sample_rate=rate)
-    rng, bank, drawn = np.random.default_rng(SEED.value), [], 0
-    while len(bank) < PRESENT + ABSENT:
+    rng, clips, drawn = np.random.default_rng(SEED.value), [], 0
+    while len(clips) < PRESENT + ABSENT:
         # A clip that is played backwards is like the data, and is not in it.
-        clip = data[rng.integers(len(data) - size) :][:size][:: 1 if len(bank) < PRESENT else -1]
+        clip = data[rng.integers(len(data) - size) :][:size][:: 1 if len(clips) < PRESENT else -1]
         hits, drawn = index.search(clip), drawn + 1
-        assert bool(len(hits)) == (len(bank) < PRESENT)
-        bank += [] if hits.dense_fraction else [clip.copy()]
+        assert bool(len(hits)) == (len(clips) < PRESENT)
+        clips += [] if hits.dense_fraction else [clip.copy()]
     sketched = index.plan.query_length / SECONDS
     print(
         f"{len(data) / rate / 60:.1f} minutes, sketched at {sketched:,.0f} samples a second in",
         end=" ",
     )
-    print(f"{index.nbytes:,} bytes. Of {drawn} clips, {drawn - len(bank)} had a block scanned.\n")
+    print(f"{index.nbytes:,} bytes. Of {drawn} clips, {drawn - len(clips)} had a block scanned.\n")
 
-    race = Race(*(soxr.resample(samples, rate, sketched) for samples in (data, bank[0])))
-    index.search_many(bank)
+    race = Race(*(soxr.resample(samples, rate, sketched) for samples in (data, clips[0])))
+    index.search_many(clips)
     for _ in range(ROUNDS.value):
-        for clip in bank[:PRESENT]:
+        for clip in clips[:PRESENT]:
             race.time("Search, 1 copy", lambda clip=clip: index.search(clip), 1)
-        race.time("Each of 64 clips, 16 with a hit", lambda: index.search_many(bank), 2, len(bank))
+        race.time(
+            "Each of 64 clips, 16 with a hit", lambda: index.search_many(clips), 2, len(clips)
+        )
         race.time_peers()
     race.print()
 

@@ -66,17 +66,17 @@ def main(_):
     assert race.stored.search(query, QUERY_LENGTH - 1).tolist() == places
     race.note("First build and search", cold_build + cold_search)
     starts = rng.integers(length - 10 * QUERY_LENGTH, size=16)
-    bank = [data[start : start + QUERY_LENGTH] for start in starts]
-    bank += [random_signs(rng, QUERY_LENGTH) for _ in range(48)]
-    assert not any(hits.dense_fraction for hits in index.search_many(bank))
-    locate = locating(index, bank[0])
+    queries = [data[start : start + QUERY_LENGTH] for start in starts]
+    queries += [random_signs(rng, QUERY_LENGTH) for _ in range(48)]
+    assert not any(hits.dense_fraction for hits in index.search_many(queries))
+    locate = locating(index, queries[0])
     longer = data[starts[0] :][: 10 * QUERY_LENGTH]
     haystack, needle = stringzilla.Str(rng.bytes(length)), rng.bytes(QUERY_LENGTH)
     for _ in range(ROUNDS.value):
         race.time("Build", lambda: jm.Index.build(data, QUERY_LENGTH), 2)
-        race.time("Search, 1 copy", lambda: index.search(bank[0]), 21)
+        race.time("Search, 1 copy", lambda: index.search(queries[0]), 21)
         race.time("`jit(locate)`, 1 copy", locate, 21)
-        race.time("Each of 64 queries, 16 with a hit", lambda: index.search_many(bank), 3, 64)
+        race.time("Each of 64 queries, 16 with a hit", lambda: index.search_many(queries), 3, 64)
         race.time(f"Search, {COPIES} copies", lambda: index.search(query), 21)
         race.time("A query ten times as long", lambda: index.search(longer), 11)
         race.note("The screen's transforms alone", transforms_time(index, length))

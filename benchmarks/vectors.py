@@ -81,15 +81,15 @@ def race(rng, data, query_rows):
     index, build = timed(lambda: jm.Index.build(data, query_rows, kind="vectors"))
     starts = rng.integers(len(data) - query_rows, size=16).tolist()
     present = [at_cosine(rng, data[start : start + query_rows], 0.8) for start in starts]
-    bank = present + [smooth_rows(rng, query_rows) for _ in range(48)]
-    for hits, start in zip(index.search_many(bank), starts + [None] * 48, strict=True):
+    queries = present + [smooth_rows(rng, query_rows) for _ in range(48)]
+    for hits, start in zip(index.search_many(queries), starts + [None] * 48, strict=True):
         assert (hits.positions.tolist(), hits.dense_fraction) == ([start] * (start is not None), 0)
     peer, theirs, one, many = best_peer(data, present[0]), [], [], []
     assert abs(peer.search(present[0]) / query_rows - 0.8) < 1e-3
     for _ in range(ROUNDS):
         theirs += [timed(lambda: peer.search(present[0]))[1] for _ in range(3)]
         one += [timed(lambda query=query: index.search(query))[1] for query in present]
-        many.append(timed(lambda: index.search_many(bank))[1] / len(bank))
+        many.append(timed(lambda: index.search_many(queries))[1] / len(queries))
     ratios = (figure(min(theirs) / statistics.median(ours)) for ours in (one, many))
     size, seconds = f"{index.nbytes / len(data):.1f}", f"{1000 * min(theirs):.0f} ms"
     row(f"{query_rows:,}", size, f"{build:.1f} s", seconds, *ratios)
