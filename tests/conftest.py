@@ -38,6 +38,7 @@ if jaxlib.__version__.startswith("0.10."):
 # Workers and child processes inherit these.
 QUICK_ENVIRONMENT = {
     "XLA_FLAGS": " ".join(QUICK_TO_COMPILE),
+    "JAXMATCH_COMPILE_AHEAD": "0",  # Many indexes here are never searched, and no core is idle.
     "OPENBLAS_NUM_THREADS": "1",  # The workers fill the cores already, and idle threads spin.
     # Memory that malloc hands back to the system costs page faults when it is wanted again.
     "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864",

@@ -252,7 +252,7 @@ class Index(HoldsIndex):
     def compact(self) -> None:
         """Sketch again what was added piecemeal or partly removed, to be as small as one build.
 
-        Records whose files or arrays are not at hand are kept as they are.
+        Records whose files or arrays are not available are kept as they are.
         """
         segments = map(self._sink.keep_sketch, compacted(self._state, self._devices))
         self._state = self._state.with_segments(segments)
@@ -433,7 +433,7 @@ class Index(HoldsIndex):
         """Return the index as a pytree on its devices, for `locate` inside a transformation.
 
         It must hold one record, of symbols, a signal or vectors, with under 2^31 numbers and with
-        its data at hand. Later changes to the index do not reach it.
+        its data available. Later changes to the index do not reach it.
 
         Example:
             >>> import jaxmatch as jm, numpy as np

@@ -193,7 +193,7 @@ def _find(how: _Locating, packed: jax.Array, data: jax.Array, y: jax.Array) -> M
     query, is_answerable = _prepared(form, y, data.dtype)
     probes = TRACING.run(query.probing(form.decoding.lead))
     capacity = _SLOTS_PER_MATCH * how.max_matches * len(probes.offset) + _SPARE_SLOTS
-    anchors, has_status = _anchors(how, packed, probes, query.idle_sigmas, capacity)
+    anchors, has_status = _anchors(how, packed, probes, query.below_floor_sigmas, capacity)
     found = _verified(how, data, query.kernel(None), probes.radius.max(), anchors, capacity)
     exclusion = int(len(y) * form.encoder.kind.defaults.exclusion)
     best, has_more = _best(found, exclusion, how.max_matches)

@@ -223,7 +223,7 @@ def window_dots(values: Array, weights: Array, stride: int = 1) -> Array:
 def _strided_dots(values: np.ndarray, weights: np.ndarray, stride: int, count: int) -> np.ndarray:
     """Compute `window_dots` in NumPy, over views of the `count` windows.
 
-    Each dot product is summed from pieces of `MAX_DOT_SIZE`, since a longer one wakes BLAS's threads.
+    Each dot product is summed from pieces of `MAX_DOT_SIZE`. A longer one wakes BLAS's threads.
     """
     values = np.ascontiguousarray(values)
     pieces, rest = divmod(len(weights), MAX_DOT_SIZE)

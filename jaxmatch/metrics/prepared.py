@@ -166,8 +166,8 @@ class PreparedQuery(abc.ABC):
         either_sign: Whether a negative peak in the sketch may be a match.
         radius: How far a match may lie from its peak in the sketch, in values of the stream.
         varying_channels: bool `(channels,)`: those of its channels that a dropout would hide.
-        idle_sigmas: Peaks below a probe's floor are sought in a block only if they would stand
-            this many standard deviations above its noise.
+        below_floor_sigmas: Peaks below a probe's floor are sought in a block only if they would
+            stand this many standard deviations above its noise.
         scan_work: What scanning for it costs, as a multiple of its kind's `scan_cost`.
         shares_scans: Whether much of that is work on the data alone, which a batch does once.
     """
@@ -178,7 +178,7 @@ class PreparedQuery(abc.ABC):
     either_sign = False
     radius = 0
     varying_channels: Array = np.zeros(1, bool)
-    idle_sigmas = 0.0
+    below_floor_sigmas = 0.0
     scan_work = 1.0
     shares_scans = True
 

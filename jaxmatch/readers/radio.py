@@ -17,15 +17,13 @@ import numpy as np
 from jaxmatch.errors import InputError
 from jaxmatch.readers import radio_files
 from jaxmatch.readers.radio_description import Capture, Description, parse_description
-from jaxmatch.readers.radio_files import Member, samples_file
+from jaxmatch.readers.radio_files import Member
 from jaxmatch.readers.ranged import RangedArray
 from jaxmatch.readers.raw import FileArray, chosen_channels, native
 from jaxmatch.readers.request import Request, Track
 from jaxmatch.readers.sizes import MAX_FILLED_GAP, PIECE_ROWS
 from jaxmatch.readers.spool import spooled
 from jaxmatch.readers.views import Interleaved, Placed
-
-__all__ = ["layout_may_differ", "read_sigmf", "samples_file", "values_differ"]
 
 _CLOCK_AGREEMENT_NS = 10**6
 """Nanoseconds by which captures may disagree on the start. Many recorders write milliseconds."""

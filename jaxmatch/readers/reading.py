@@ -44,7 +44,7 @@ class Reading:
     keeps: bool = dataclasses.field(default=True, compare=False)
 
     @classmethod
-    def asked(cls, dtype: Any, column: Any, decompress: bool) -> "Reading":
+    def asked(cls, dtype: Any = None, column: Any = None, decompress: bool = False) -> "Reading":
         """Build a reading from a caller's keywords. `column` is one column, several, or None."""
         if column is None:
             columns = []

@@ -60,8 +60,8 @@ def build_and_search(encoding, x, y):
     rows = sketch_block(Sketching(PLAN, tiles), jnp.pad(x, (0, tiles.raw_length - x.size)))[None]
     how = block_search.Decoding(PLAN, jnp.iscomplexobj(x), 1, 64, y.size, 8)
     targets = block_search.pack_targets([Target(0.5, 0.5, 6.0, 0, x.size, False)], 1)
-    bank = jax.tree.map(lambda leaf: leaf[None], sketch_query(PLAN, y)), jnp.asarray(targets)
-    return block_search.search_blocks(how, (rows, jnp.ones(1, bool)), *bank)
+    batch = jax.tree.map(lambda leaf: leaf[None], sketch_query(PLAN, y)), jnp.asarray(targets)
+    return block_search.search_blocks(how, (rows, jnp.ones(1, bool)), *batch)
 
 
 def normalised(x, y):

@@ -249,11 +249,11 @@ def test_the_scans_bounds_lose_no_window(seed, size, faults):
     (scores,), (overlaps,) = channel_scores(prepared, data)
     evidence = np.abs(scores) * np.sqrt(np.minimum(overlaps / 0.9, 1))
     tiles = Tiles.of(NUMPY, rounded_length(size), len(scores))
-    bank, samples = (
+    batch, samples = (
         [scan_bounds.scan_kernel(tiles, prepared)],
         NUMPY.cut(data, 0, tiles.samples, None),
     )
-    bounds = np.repeat(scan_bounds.group_bounds(tiles, bank, samples), GROUP)[: len(scores)]
+    bounds = np.repeat(scan_bounds.group_bounds(tiles, batch, samples), GROUP)[: len(scores)]
     assert (bounds >= evidence - 1e-5).all()
     highest = np.maximum.reduceat(evidence, np.arange(0, len(scores), GROUP))
     assert faults or np.median(bounds[::GROUP] / highest) < 1.5

@@ -89,7 +89,7 @@ def probe_batch_arguments(
             segment.plan,
             probe,
             pattern.prepared.either_sign,
-            pattern.prepared.idle_sigmas,
+            pattern.prepared.below_floor_sigmas,
             verifying,
         )
         for pattern, probe in batch

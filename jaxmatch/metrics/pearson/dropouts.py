@@ -10,42 +10,49 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxmatch.metrics.metric import Dropout
 from jaxmatch.metrics.pearson.scores import runs
 
-_CELLS_A_QUERY = 8
+_CELLS_PER_QUERY = 8
 """Cells in a query's length. A window covers at least 7 whole cells, wherever it lies."""
 
-_ROWS_A_CELL = 64
+_ROWS_SAMPLED_PER_CELL = 64
 """Rows that are looked at in each cell. More would cost time in every build, and fewer would need a
-higher `_MOST_PRESENT`."""
+higher `_MAX_PRESENT_FRACTION`."""
 
-_MOST_PRESENT = 0.45
+_MAX_PRESENT_FRACTION = 0.45
 """The share of rows present below which a channel may be dead. A window is dead with under 1/4 of
 its samples, which is at most 2/7 of those in its whole cells. This share is 7 standard deviations
 above that, for the 7 * 64 rows that are looked at."""
 
 
 def find_dropouts(samples: np.ndarray, query_rows: int) -> list[Dropout]:
-    """Ranges that every window of `query_rows` or more overlaps, if a channel is dead in it.
+    """Return ranges that every window with some dead channels and some live ones must overlap.
+
+    The signal is cut into cells, and a few rows of each are sampled. A channel may be dead in a
+    span of cells if those rows are constant in every cell, or if too many are missing.
 
     Args:
-        samples: Float or complex `(rows, channels)`, with NaN for gaps. Few leave a device.
-        query_rows: The shortest window.
+        samples: Float or complex `(rows, channels)`, with NaN for gaps. Only the sampled rows are
+            copied from a device.
+        query_rows: The length of the shortest window.
+
+    Returns:
+        Ranges of the stream, in which the channels are interleaved. Each has a bit mask of the
+        channels that may be dead in it.
     """
-    cell = max(query_rows // _CELLS_A_QUERY, 1)
-    span, channels = _CELLS_A_QUERY - 1, samples.shape[1]
+    cell = max(query_rows // _CELLS_PER_QUERY, 1)
+    span = _CELLS_PER_QUERY - 1
+    channels = samples.shape[1]
     if len(samples) < span * cell:
         return []
-    # Uneven steps, so that gaps which recur at a fixed period are not stepped over.
-    steps = np.random.default_rng(0).permutation(cell)[:_ROWS_A_CELL]
-    seen = np.asarray(samples[np.arange(len(samples) // cell)[:, None] * cell + steps]).swapaxes(
-        1, 2
-    )
-    is_present = np.isfinite(seen)
-    first = np.take_along_axis(seen, is_present.argmax(axis=2, keepdims=True), axis=2)
-    is_constant = ((seen == first) | ~is_present).all(axis=2)
+    # The offsets are uneven, so that gaps which recur at a fixed period are not stepped over.
+    offsets = np.random.default_rng(0).permutation(cell)[:_ROWS_SAMPLED_PER_CELL]
+    rows = np.arange(len(samples) // cell)[:, None] * cell + offsets
+    sampled = np.asarray(samples[rows]).swapaxes(1, 2)  # (cells, channels, sampled rows)
+    is_present = np.isfinite(sampled)
+    first = np.take_along_axis(sampled, is_present.argmax(axis=2, keepdims=True), axis=2)
+    is_constant = ((sampled == first) | ~is_present).all(axis=2)
+    present_fraction = sliding_window_view(is_present.mean(axis=2), span, axis=0).mean(axis=2)
     is_dead = sliding_window_view(is_constant, span, axis=0).all(axis=2)
-    is_dead |= (
-        sliding_window_view(is_present.mean(axis=2), span, axis=0).mean(axis=2) < _MOST_PRESENT
-    )
+    is_dead |= present_fraction < _MAX_PRESENT_FRACTION
     return [
         Dropout(
             int(start) * cell * channels,

@@ -228,7 +228,7 @@ def _as_precise_as(y: Array, data_dtype: np.dtype) -> Array:
 class _NormalisedQuery(PreparedSamples):
     """A signal's query, with probes that suit a stream of normalised frames."""
 
-    idle_sigmas = BELOW_FLOOR_SIGMAS
+    below_floor_sigmas = BELOW_FLOOR_SIGMAS
 
     def __init__(self, query: Query, metric: SignalPearson) -> None:
         is_coloured = bool(colours.depths(metric.colour).any())

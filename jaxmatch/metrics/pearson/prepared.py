@@ -89,7 +89,11 @@ def faults_of(states: Array) -> dict[str, Array]:
 
 
 def as_floats(samples: Array) -> Array:
-    """JAX `(n, ...)` samples as floats of at least 32 bits. Wide integers lose their offset."""
+    """Return `(n, ...)` samples as floats of at least 32 bits.
+
+    Integers of 32 bits or more have their first row subtracted. That leaves every correlation as it
+    was, and keeps a small variation about a large offset from being rounded away.
+    """
     xp = arrays.namespace(samples)
     if samples.dtype.kind not in "iu" or samples.dtype.itemsize < 4:
         return samples.astype(xp.result_type(samples, np.float32))

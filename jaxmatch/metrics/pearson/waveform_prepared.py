@@ -37,7 +37,7 @@ class PreparedClip(PreparedQuery):
     """
 
     either_sign = True
-    idle_sigmas = 11.7
+    below_floor_sigmas = 11.7
     """What a plan is sized for. One bin in 200 is then active by chance, and a peak of 8 sigmas is
     still found 98 times in 100. At 10.3, where every peak of 5.5 would be sought, one in 35 is."""
 

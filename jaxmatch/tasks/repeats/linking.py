@@ -169,9 +169,8 @@ class Linker:
             patterns = self._encoders[record].patterns(query)
         except InputError:  # The shifted tile may be constant.
             return link
-        pattern = (
-            patterns[1] if link.direction < 0 else patterns[0]
-        )  # There is one for each strand.
+        # There is one pattern for each strand.
+        pattern = patterns[1] if link.direction < 0 else patterns[0]
         position = timeline.stretch(*link.image(start + shift, stop + shift)).start
         radius = (shifted.stop - shifted.start) // _TUNING.rescoring_radius_divisor + 1
         nearby = RecordRange(0, position - radius, position + radius + 1)

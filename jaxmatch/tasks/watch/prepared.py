@@ -76,7 +76,7 @@ class PreparedProbes:
             for probe in prepared.runner.run(prepared.probing(segment.layout.overlap)).listed():
                 multipliers, captured = sketch_query(plan, probe.template)
                 target = target_of(
-                    plan, probe, prepared.either_sign, prepared.idle_sigmas, verifying=True
+                    plan, probe, prepared.either_sign, prepared.below_floor_sigmas, verifying=True
                 )
                 lowered: Any = allow_for_capture(target, captured)
                 if (floor := float(lowered.floor)) > 0:

@@ -1,4 +1,4 @@
-"""Aligning signals and audio, and the seed_decoder that finds their anchors."""
+"""Aligning signals and audio, and the seed decoder that finds their anchors."""
 
 import functools
 import json
@@ -136,7 +136,7 @@ def test_a_burst_off_its_carrier(rng, asked):
     assert len(jm.align(data, query * np.exp(0.1j * np.arange(4000)), **options)) == 0
 
 
-def assert_from_the_bank(index, query, start, **options):
+def aligned_from_the_sketch(index, query, start, **options):
     """With no block scanned, and from the sketch alone too. Returns the two rows."""
     answers = [index.align(query, verify=verify, **options) for verify in (True, False)]
     assert [(len(found), found.complete, found.reason) for found in answers] == [(1, True, "")] * 2
@@ -151,10 +151,10 @@ def test_the_seed_decoder_finds_a_coloured_signal_off_speed_and_tells_its_sign(r
     data = scipy.signal.lfilter([1], [1, -0.9], rng.standard_normal((120_000, *channels)), axis=0)
     index, query = jm.Index.build(data, 8000), played(data[90_001:98_001], 1.0015)
     query += 0.1 * query.std() * rng.standard_normal(query.shape)
-    for row in assert_from_the_bank(index, query, 90_001):
+    for row in aligned_from_the_sketch(index, query, 90_001):
         assert row.speed == pytest.approx(1.0015, abs=5e-4) and row.score > 0.3
     assert [len(index.align(-query, verify=verify)) for verify in (True, False)] == [0, 0]
-    for row in assert_from_the_bank(index, -query, 90_001, either_sign=True):
+    for row in aligned_from_the_sketch(index, -query, 90_001, either_sign=True):
         assert row.score < -0.3
 
 
@@ -162,7 +162,7 @@ def test_the_seed_decoder_finds_a_burst_off_its_carrier(rng):
     data = rng.standard_normal(240_000).view(complex)
     query = data[70_000:78_000] * np.exp(2j * np.pi * (0.3 + 7.7e-4 * np.arange(8000)))
     index = jm.Index.build(data, 8000)
-    for row in assert_from_the_bank(index, query, 70_000, max_frequency_offset=1e-3):
+    for row in aligned_from_the_sketch(index, query, 70_000, max_frequency_offset=1e-3):
         assert row.frequency_offset == pytest.approx(-7.7e-4, abs=4e-5)
     assert len(index.align(query * np.exp(0.1j * np.arange(8000)))) == 0
 

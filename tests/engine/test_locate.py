@@ -70,7 +70,7 @@ def test_locate_gives_the_hits_and_scores_of_search(kind, seed, recurs, loudness
 
 
 @pytest.mark.parametrize("kind", ["bytes", "white", "coloured", "two complex channels"])
-def test_copies_down_to_the_threshold_are_vouched_for(kind):
+def test_copies_down_to_the_threshold_are_covered(kind):
     data, _, frozen, places = indexed(kind)
     positions, _, status = listed(jm.locate(frozen, data[:M]))
     assert (positions, status) == (places[: 8 if kind == "bytes" else 10], jm.Status.OK)
@@ -104,7 +104,7 @@ def test_with_too_many_matches_the_best_are_kept():
     assert (positions, status) == (places[:3], jm.Status.OVERFLOW)
 
 
-def test_a_dead_channel_in_the_data_is_not_vouched_for():
+def test_a_dead_channel_in_the_data_is_not_covered():
     data = indexed("two complex channels")[0].copy()
     data[100_000:120_000, 1] = 0
     assert listed(jm.locate(jm.Index.build(data, M).freeze(), data[:M]))[2] == jm.Status.NOISY
@@ -183,7 +183,7 @@ def test_a_record_keeps_its_positions_among_removed_ones(rng, tmp_path, build):
     assert listed(jm.locate(frozen, first[-M:]))[::2] == ([], jm.Status.OK)
 
 
-def test_wide_symbols_are_found_as_integers_and_not_vouched_for_as_floats(rng, build):
+def test_wide_symbols_are_found_as_integers_and_not_covered_as_floats(rng, build):
     data = rng.integers(2**31, 2**32, 40_000)
     frozen, query = build(data).freeze(), data[777:][:M]
     assert listed(jm.locate(frozen, query))[::2] == ([777], jm.Status.OK)

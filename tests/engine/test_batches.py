@@ -31,7 +31,7 @@ def signal_index():
 
 @given(st.integers(0, 10**6), st.lists(st.integers(40, 400), min_size=1, max_size=6))
 @settings(max_examples=15)
-def test_a_dense_bank_of_any_lengths_gives_each_query_its_own_hits(signal_index, seed, lengths):
+def test_a_dense_batch_of_any_lengths_gives_each_query_its_own_hits(signal_index, seed, lengths):
     (data, index), rng = signal_index, np.random.default_rng(seed)
     lengths += [lengths[0] + 1, lengths[0] + 2]
     queries = [data[rng.integers(len(data) - n) :][:n] for n in lengths]
@@ -41,7 +41,7 @@ def test_a_dense_bank_of_any_lengths_gives_each_query_its_own_hits(signal_index,
 
 
 @pytest.mark.parametrize("rate", [0.03, 0.3])
-def test_a_dense_bank_of_symbols_agrees_with_counting(rng, rate):
+def test_a_dense_batch_of_symbols_agrees_with_counting(rng, rate):
     data = rng.integers(0, 2, 30_000, np.uint8)
     queries = [data[start:][:n] for start, n in ((0, 200), (9, 201), (29_790, 210), (70, 33))]
     answers = jm.Index.build(data, M).search_many(queries, mismatch_rate=rate, scan=True)
@@ -61,7 +61,7 @@ def test_short_queries_share_one_scan_and_leave_the_sketch_alone(signal_index, m
     assert len(shared) == 1
 
 
-def test_a_bank_of_many_probes_is_answered_from_the_sketch(rng, build, data):
+def test_a_batch_of_many_probes_is_answered_from_the_sketch(rng, build, data):
     starts = rng.integers(len(data) - 3 * M, size=29).tolist()
     queries = [data[start:][: M + 200 * number] for number, start in enumerate(starts)]
     for start, hits in zip(starts, build(data).search_many(queries), strict=True):
@@ -101,7 +101,7 @@ def test_the_screening_stage_alone_clears_blocks_and_never_a_match(rng, score, d
     assert is_active.sum() <= 17 + 2
 
 
-def test_a_peak_that_only_the_screening_stage_shows_is_not_vouched_for(rng):
+def test_a_peak_that_only_the_screening_stage_shows_is_not_covered(rng):
     plan = planner.with_screening_stage(jm.make_plan(2**18, M, min_score=0.8), 0)
     block, query = (rng.standard_normal(n, "f4") for n in (2**18, M))
     quiet = bins.bins_of_query(plan, jm.sketch(plan, block), query)

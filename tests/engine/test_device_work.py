@@ -77,8 +77,8 @@ def test_the_screen_clears_on_its_first_stages_only_with_margin_to_spare(rng):
     @jax.jit
     def quiet(rows, floor):
         targets = jax.tree.map(jnp.atleast_1d, Target(floor, floor, 5.5, 0, plan.length, False))
-        bank = jnp.ones((1, 16), bool), jnp.asarray(multipliers)[None], targets
-        return ~screen.screen(plan, False, rows, 0, *bank).is_active[0]
+        batch = jnp.ones((1, 16), bool), jnp.asarray(multipliers)[None], targets
+        return ~screen.screen(plan, False, rows, 0, *batch).is_active[0]
 
     assert quiet(rows, 1.0).tolist() == [False, True] * 8
     # A loud last stage shows whether it was read. The exponents end the row.

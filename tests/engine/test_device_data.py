@@ -28,7 +28,7 @@ def on_cpu_device(monkeypatch):
 
 @pytest.fixture
 def on_accelerator(monkeypatch):
-    """Its branches and banks, at sizes that a test can afford."""
+    """Its branches and batches, at sizes that a test can afford."""
     sizes = {"group_blocks": 4, "batch_coefficients": 2**16, "scan_samples": 2**18}
     small = platforms.ACCELERATOR._replace(probes_per_batch=4, calls_at_once=2, **sizes)
     monkeypatch.setattr(platforms, "ACCELERATOR", small)
