@@ -112,10 +112,20 @@ def _choose_columns(
 ) -> list[Column]:
     """Return the columns to read, with their first values. `numeric` names the candidates."""
     first_rows = next(table.batches(numeric, HEAD_ROWS), None) or table.schema.empty_table()
-    columns = [
-        Column(name, _to_numpy(first_rows[name]) if name in numeric else None)
-        for name in table.schema.names
-    ]
+    list_names = [name for name in numeric if _is_list(first_rows[name].type)]
+
+    def head_of(name: str) -> np.ndarray | None:
+        """Return a column's first values, or None if they cannot be a signal or vectors."""
+        try:
+            return _to_numpy(first_rows[name]) if name in numeric else None
+        except InputError:
+            # Lists of uneven length, such as tokens, are a fault only in the column that is meant.
+            is_meant = name in request.columns if request.columns else list_names == [name]
+            if is_meant:
+                raise
+            return None
+
+    columns = [Column(name, head_of(name)) for name in table.schema.names]
 
     def filled_later(places: list[int]) -> Iterator[int]:
         """Yield those of these column indices whose columns hold a number anywhere."""

@@ -231,6 +231,17 @@ def test_lists_of_unequal_length_are_refused(command):
     assert status == 2 and "one length" in messages
 
 
+@pytest.mark.parametrize("flags", [(), ("--column", "embedding")])
+def test_a_column_of_tokens_beside_the_vectors_is_passed_over(rng, command, flags):
+    rows = embeddings(rng, 301, 100)
+    for name, part in (("film", rows), ("clip", rows[200:240])):
+        tokens = [[7] * (1 + number % 3) for number in range(len(part))]
+        table = pyarrow.table({"tokens": tokens, "embedding": part.tolist()})
+        pyarrow.parquet.write_table(table, f"{name}.parquet")
+    arguments = "clip.parquet", "film.parquet", "--kind", "vectors", "--format", "json", *flags
+    assert [hit["start"] for hit in json.loads(command("find", *arguments)[1])["hits"]] == [200]
+
+
 @pytest.mark.parametrize("verb", [jm.find, jm.align])
 @pytest.mark.parametrize(
     ("query", "message"),
