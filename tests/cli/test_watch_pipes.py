@@ -206,6 +206,14 @@ def test_a_decoder_that_gives_up_is_an_error_after_the_rows_before_it(both, watc
     assert "pipe: its sound cannot be decoded beyond 5.5 s" in messages
 
 
+def test_a_header_of_text_is_passed_over_whatever_its_length(both):
+    for rate in (8000, RATE):  # The header states the rate in digits.
+        content = libsndfile("PVF")(soxr.resample(SHOW, RATE, rate), rate)
+        in_file, _, in_pipe, messages = both(content)
+        assert seconds(in_pipe) == seconds(in_file) == [pytest.approx(JINGLE_SECOND, abs=1e-3)]
+        assert "warning" not in messages
+
+
 def test_the_first_samples_of_a_wav_are_searched_while_the_pipe_is_open(both, command, monkeypatch):
     """The pipe stays open until a row has been printed, and holds too little for a look ahead."""
     os.mkfifo("recorder")

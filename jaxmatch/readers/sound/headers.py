@@ -210,6 +210,11 @@ def _voc(source: ByteSource, start: int) -> SoundHeader | None:
     return SoundHeader(sound_start, None, (field,) if block_type == 1 else ())
 
 
+def _pvf(source: ByteSource, start: int) -> SoundHeader:
+    """Parse the Portable Voice Format, whose header is two lines of text that state no size."""
+    return SoundHeader(start + source.at(start, SIGNATURE_BYTES).index(b"\n", len("PVF1\n")) + 1)
+
+
 def _sizeless(header_bytes: int) -> Callable[[ByteSource, int], SoundHeader]:
     """Return a function that parses a header of fixed length, which states no size."""
     return lambda _, start: SoundHeader(start + header_bytes)
@@ -241,7 +246,7 @@ _READERS: dict[bytes, Callable[[ByteSource, int], SoundHeader | None]] = {
     # IRCAM: a rate, and then the channels and the coding in either byte order.
     rb"\x64\xa3[\x01-\x04]\0.{4}[^\0]\0\0\0[\x01-\x04]\0.\0": _sizeless(1024),
     rb"\x64\xa3[\x01-\x04]\0.{4}\0\0\0[^\0]\0.\0[\x01-\x04]": _sizeless(1024),
-    rb"PVF1\n\d+ \d+ \d+\n": _sizeless(12),
+    rb"PVF1\n\d+ \d+ \d+\n": _pvf,
     rb"2BIT.{8}(?:\0\0|\xff\xff)\0[\x08\x10]": _sizeless(128),
 }
 MARK = re.compile(b"|".join(_READERS), re.DOTALL)
