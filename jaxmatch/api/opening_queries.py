@@ -136,7 +136,11 @@ class QueryOpener:
         return queries
 
     def _records(self, path: Path) -> list[readers.Record]:
-        """Return a query file's records, read as the most similar of the data's files was."""
+        """Return a query file's records, and warn if its form or rate does not suit the data.
+
+        Any option for reading it that the caller left out is taken from the data's files, by
+        preference from those with the same extension and folder.
+        """
         kind = self._form.kind
         reading = self._precedents.for_query(path, kind, self._form.reading)
         form_checks.check_query_file(path, kind, reading, self._entries)

@@ -81,11 +81,11 @@ class StreamWatch:
     def open(
         self, stream: Path, max_delay: Any, channels: int | None, should_end: Callable[[], bool]
     ) -> tuple[set[str], Iterator[StreamRow]]:
-        """Open the stream, wait for its first samples, and start to watch it.
+        """Open the stream and wait for its first samples. It is watched as its rows are drawn.
 
         Args:
             stream: A file, a pipe or `-`.
-            max_delay: As for `Watcher`.
+            max_delay: How long after its end a match may be reported, as samples or a duration.
             channels: The interleaved channels of raw samples. By default, the first query's.
             should_end: Returns true once the caller wants to stop.
 
@@ -106,6 +106,7 @@ class StreamWatch:
         if first is None and not should_end():
             raise InputError(f"{stream}: the stream is empty")
         rate = (first and first.sample_rate) or self._given_rate or self._queries[0].sample_rate
+        # Symbols and DNA, which may be text, have no times. Their `checked_rate` is None.
         is_dated = first is not None and first.is_dated and not takes.may_be_text
         has_field = {
             "mismatches": "mismatches" in self._kind.columns,

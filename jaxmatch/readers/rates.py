@@ -40,7 +40,7 @@ Times that scatter more show jitter, and are not rounded.
 def intended_rate(stored: Any) -> float:
     """Return the rate that a stored positive rate stands for, such as 1/3600 for 0.00027778.
 
-    Pass it in the type that it was stored in. A rate that is near nothing rounder is unchanged.
+    A rate that is near nothing rounder is unchanged.
     """
     rate, error = _value_and_error(stored)
     return round_rate(rate, error) or rate
@@ -137,7 +137,7 @@ def _to_digits(value: float, digits: int) -> decimal.Decimal:
 
 
 def _value_and_error(stored: Any) -> tuple[float, float]:
-    """Return a stored number, and the relative error that its type or printing may have left."""
+    """Return a stored number, and the relative error that float32 or printing may have left."""
     value = float(stored)
     if value.is_integer():
         return value, 0

@@ -125,7 +125,8 @@ def stream_letters(
     """Yield the letters of a stream as they arrive, as pairs of a sequence id and ASCII bytes.
 
     The id is None if the letters continue the last sequence. The file at `request.path` must hold
-    a copy of the start of `text`, by which the format is judged.
+    a copy of the start of `text`, by which the format is judged. Unless `content` is bases, the
+    letters are a protein's, and are put in upper case.
     """
     wants_bases = content is Content.BASES
     if wants_bases:

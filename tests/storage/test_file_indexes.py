@@ -57,7 +57,9 @@ def test_an_index_of_files_that_were_read_short_says_so_until_it_is_mended(tmp_p
     assert {Path(hit.record).name: hit.position - LATE_START for hit in hits} == DELAYS[
         "read-short"
     ]
-    assert capfd.readouterr().err == ""
+    # The MP3 decoder must print nothing. An old XLA logs a line when it loads a cached program.
+    printed = capfd.readouterr().err.splitlines()
+    assert [line for line in printed if "cpu_aot_loader" not in line] == []
 
 
 def test_an_index_of_two_columns_that_were_taken_for_decimals_says_so(tmp_path):

@@ -6,9 +6,10 @@ far is therefore at most
     bound = sum over those stages of the energy of the strongest bin.
 
 The screen reads a stage at a time, and clears a block as soon as that bound is too low for the
-weakest match. A block that is never cleared is active, and must be decoded. A screening stage (a
-first stage with about half of all bins) clears nearly every block, and so does any first stage if
-the probe, which is the piece of a query being sought, has margin to spare.
+weakest match. A block that is never cleared is active, and must be decoded, unless it is so noisy
+that it will be scanned anyway. A screening stage (a first stage with about half of all bins) clears
+nearly every block, and so does any first stage if the probe, which is the piece of a query being
+sought, has margin to spare.
 
 Blocks are screened in groups, and each stage is unpacked once for the whole batch of probes.
 """
@@ -82,6 +83,7 @@ def screen(
     def read_stage(stage: int, state: _ScreenState) -> _ScreenState:
         """Add one stage's energies to the state, for each probe that still has an open block."""
         spectra = _stage_spectra(plan, is_complex, arrays.cut(packed, first, blocks), stage)
+        # So weighted, the energies of a match's bins in all stages add up to its squared height.
         scale = plan.stage_lengths[stage] / sum(plan.stage_lengths)
         scale /= bin_dimensions(plan.branches, is_complex)
 
@@ -113,6 +115,7 @@ def screen(
         # Transforms of unequal length cannot be vmapped, so each stage is a case of a `switch`.
         cases = [functools.partial(read_stage, n, state) for n in range(plan.stages)]
         state = meshes.switch(stage, cases)
+        # For vectors only the bins at whole rows are made, and the decimated plan counts those.
         judge_probe = functools.partial(_judge, decimated_plan(plan), is_complex, stage)
         return stage + 1, jax.vmap(judge_probe)(state, targets)
 

@@ -46,7 +46,10 @@ class TextClock:
         self._clocks = {form: Clock() for form in formats}
 
     def note(self, first_row: int, cells: list[str], step: int) -> None:
-        """Record about one in `step` of the times in `cells`, which start at row `first_row`."""
+        """Record about one in `step` of the times in `cells`, which start at row `first_row`.
+
+        A format that one of those times does not fit is dropped.
+        """
         if not (self._clocks and cells):
             return
         places = Clock.rows_to_note(len(cells), step)
@@ -56,7 +59,7 @@ class TextClock:
                 # NumPy converts a time with a zone to UTC, and warns that it drops the zone.
                 with warnings.catch_warnings(action="ignore"):
                     clock.note(places + first_row, _parse_times(noted, form))
-            except ValueError:
+            except ValueError:  # NumPy's, or an `InputError`, which is one too.
                 del self._clocks[form]
 
     def thin(self) -> None:

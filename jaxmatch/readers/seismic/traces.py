@@ -103,11 +103,14 @@ def irregularity(request: Request) -> Irregularity:
 
 @contextlib.contextmanager
 def _trace_list(request: Request) -> Iterator[Any]:
-    """Yield pymseed's list of the file's traces, which says where each record is."""
+    """Yield pymseed's list of the file's traces, which says where each record is.
+
+    A damaged file gives those that could be listed, and raises only if there are none.
+    """
     pymseed = require("pymseed", "seismic")
     with pymseed.MS3TraceList() as listed:
         try:
-            # An absolute path is never taken for standard input or for an address.
+            # An absolute path is never taken for standard input or for a URL.
             listed.add_file(request.path.absolute(), record_list=True, skip_not_data=True)
         except pymseed.MiniSEEDError as error:
             if not len(listed):

@@ -154,13 +154,17 @@ class Aligning:
             yield task.error or self._result(task)
 
     def _result(self, task: _Task) -> Alignments:
-        """Return a finished query's table, with why any blocks were scanned or left unanswered."""
+        """Return a finished query's table, with why any blocks were scanned or left unanswered.
+
+        It is also incomplete if an earlier release misread one of the files that it indexed.
+        """
         unanswered = task.unanswered.values()
         reason = causes.reason(task.scanned.values(), unanswered, self._view.blocks, self._settings)
         if Cause.BLIND in unanswered:
             reason = (
                 "The query is too repetitive or smooth to be aligned; `search` finds its copies."
             )
+        # A query of text is longer as bytes than as characters, so encoders may disagree.
         query_length = max(aligner.own_length for aligner in task.aligners.values())
         table = self._table(task.found, query_length, complete=not unanswered, reason=reason)
         return self._view.with_misreading_noted(table)

@@ -230,19 +230,25 @@ class RepeatFinder:
         return 2 * joined_count < len(offsets)
 
     def _link_hits(self, tile: RecordStretch, hits: Hits) -> None:
-        """Extend each new hit of a tile into links, and add them to the roots."""
+        """Extend each new hit of a tile into links, and add them to the roots.
+
+        Every link joins `_all_roots`, so that its copy is not extended again. It is reported only
+        if it is long enough without the pauses at its ends. The share of the data that was scanned
+        for the tile, and any reason why its search was incomplete, are noted for the result.
+        """
         self._dense_fractions.append(hits.dense_fraction)
         if not hits.complete:
             self._incomplete_reasons.append(hits.reason)
         numbered = zip(hits._record_numbers.tolist(), hits, strict=True)
-        # The forward strand goes first: a tandem array may be its own reverse complement, and must
-        # be known as an array before that.
+        # The forward strand goes first: a tandem array may be its own reverse complement, and would
+        # otherwise be linked as an inverted repeat.
         for record, hit in sorted(numbered, key=lambda pair: pair[1].strand == "-"):
             if self._is_new(tile, record, hit.position):
                 for link in self._linker.links(tile, record, hit):
                     self._all_roots.add(link)
                     start, stop = self._timeline.without_pauses(link.source[0], link.source[-1])
                     if stop - start >= self._min_reported:
+                        # `add` returns the link, shortened if its two stretches overlap.
                         self._links.append(self._roots.add(link))
 
     def _table(self, groups: list[list[tuple[RecordStretch, grouping.GroupMember]]]) -> Repeats:

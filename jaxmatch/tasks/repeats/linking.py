@@ -224,9 +224,10 @@ def _extend_hit(
 def _aligned_rows(aligner: Aligner, comparison: Comparison, hit_run: Run) -> list[list[Run]]:
     """Return the runs of each row that `align`'s extension gives from a hit.
 
-    There are none if the data does not confirm the hit, or the copy spans only half of the tile.
+    There are none if the data does not confirm the hit, or the copy spans at most half the tile.
     """
-    run = comparison.confirm(hit_run, 1.0, _TUNING.min_significance)
+    # A verified hit is placed to within one sample.
+    run = comparison.confirm(hit_run, blur=1.0, needed=_TUNING.min_significance)
     if run is None:
         return []
     chain = extend_both_ways(comparison, run)
@@ -234,8 +235,9 @@ def _aligned_rows(aligner: Aligner, comparison: Comparison, hit_run: Run) -> lis
         return []
     # A link need not be straight, so rows are cut only where the copy breaks off.
     rows = [row.runs for row in chain.rows(is_linear=False)]
-    if not aligner.traits.is_linear:
+    if not aligner.traits.is_linear:  # Symbols, whose ends edit distance has already placed.
         return rows
+    # Only the chain's two outer ends may grow, or neighbouring rows could overlap.
     half_tile = hit_run.length // aligner.channels // 2 * aligner.channels
     return [
         _with_ends(
