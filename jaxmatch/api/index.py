@@ -88,7 +88,7 @@ class Index(HoldsIndex):
         mesh: Mesh | None = None,
         **plan_options: Any,
     ) -> Index:
-        """Sketch `data`, reading it a block at a time. It is kept, not copied, for verification.
+        """Sketch `data` a block at a time. The index keeps a reference to it, to verify hits.
 
         Args:
             data: An array or memmap `(n,)`, or `(n, channels)`; `bytes`; a `str`, which is
@@ -102,7 +102,7 @@ class Index(HoldsIndex):
                 spectrograms, the lowest mean cosine. Default 0.7, or 0.6 for audio.
             kind: "symbols", "dna", "signal", "audio", "vectors" or "spectrogram". If unset,
                 `mismatch_rate` means symbols, `sample_rate` audio and `min_score` a signal; else
-                floats are a signal. The last two are never guessed.
+                floats are a signal, and integers symbols. Vectors and spectrogram must be named.
             sample_rate: Of audio that does not state its own.
             name: The record's name, for a single array. Default "0".
             dtype: The sample type of raw files, such as "int16" or "cu8".
@@ -117,7 +117,7 @@ class Index(HoldsIndex):
         reading = Reading.asked(dtype, column, decompress)
         hints = Hints(kind, mismatch_rate, min_score, sample_rate)
         builder = Builder(query_length, hints, reading, plan_options, Devices(mesh))
-        if is_files(data) and name is None:
+        if is_files(data) and name is None:  # `from_arrays` refuses a name for files.
             return cls(builder.from_files(as_paths(data), skip_errors), builder.devices)
         return cls(builder.from_arrays(data, name), builder.devices)
 

@@ -54,7 +54,8 @@ def resampling_lookback(sample_rate: float | None) -> int:
 def read_mono(source: Source, rate: int, start: int, stop: int) -> np.ndarray:
     """Return samples `[start, stop)` of a recording that is mixed to one channel and resampled.
 
-    Gaps, and all that lies outside the recording, are silence.
+    The range counts samples at the new `rate`. Gaps, and all that lies outside the recording, are
+    silence.
     """
     # A block at the record's own rate and channels is hundreds of megabytes, so read it in parts.
     values_per_sample = (source.sample_rate or rate) / rate * channels_of(source.data)

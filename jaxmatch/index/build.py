@@ -39,6 +39,7 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
     turns = devices.longest_share(layout.blocks)
     tiling = Tiling(encoder.metric.encoding, layout.block_length, devices.platform)
     seconds = len(segment.stream) * encoder.kind.defaults.build_cost
+    # The runner only lays out the raw blocks: on the device, if the records already lie there.
     runner = (
         NUMPY if devices.is_sharded else devices.runner(segment.stream.has_device_data, seconds)
     )
@@ -53,9 +54,10 @@ def sketch_segment(segment: Segment, devices: Devices) -> Segment:
         """
         start = share[turn] * layout.hop if turn < len(share) else len(segment.stream)
         spans = [Span(*span) for span in segment.stream.spans(start, start + layout.block_length)]
+        # An addition's stream begins with a blank, where the records before it lie.
         skipped = max(segment.stream.origin - start, 0)
         block: Array = block_on_device(runner, encoder, spans, tiling, skipped)
-        if block is None:
+        if block is None:  # Its records are on the host.
             block = encoder.block(spans, tiling, skipped)
         found = encoder.metric.dropouts(block, layout.block_length, segment.plan.query_length)
         dropouts.extend(Dropout(start + low, start + high, bits) for low, high, bits in found)
@@ -104,7 +106,7 @@ def _with_dropouts(stream: Stream, found: tuple[Dropout, ...]) -> list[Entry]:
 
 
 def _merged_dropouts(dropouts: list[Dropout]) -> tuple[Dropout, ...]:
-    """Return the dropouts in order, with those that overlap made one."""
+    """Return the dropouts in order, with those that overlap or touch made one."""
     result: list[Dropout] = []
     for start, stop, channels in sorted(dropouts):
         if result and start <= result[-1].stop:

@@ -69,6 +69,7 @@ def joined(group: list[Segment]) -> Segment:
         return first
     entries = [entry for segment in group for entry in segment.stream.entries]
     stream = Stream(entries, first.encoder.stream_length, first.stream.origin)
+    # An open end keeps every block that a later addition would share.
     layout = first.layout._replace(stream_length=len(stream)).open_ended()
     packed = _joined_sketch(group, layout.blocks)
     return dataclasses.replace(first, stream=stream, layout=layout, rows=packed)

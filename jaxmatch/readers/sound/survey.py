@@ -68,10 +68,14 @@ def stated_seconds(path: Path) -> float:
 
 
 def has_late_or_lost_track(path: Path) -> bool:
-    """Return whether a video has a track that starts after its picture, or that has no decoder."""
+    """Return whether a video has a track that starts after its picture, or that has no decoder.
+
+    Earlier readers took such a file otherwise, so an index of it must be checked. If the first
+    track has no decoder, `ffmpeg.NoDecoderError` is raised, which is a `ValueError`.
+    """
     with ffmpeg.opened(path, ByteSpan(0, path.stat().st_size), 0) as stream:
         if stream is None or clock.origin(stream.container) is None:
-            return False
+            return False  # It has no sound, or no picture.
     for span in joints.spans_of(path):
         for track in itertools.count():
             try:

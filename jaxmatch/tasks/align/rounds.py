@@ -269,9 +269,11 @@ class Rounds:
         stream = self._segment.stream
         false_checks = self._aligner.defaults.false_checks
         check_threshold = odds.threshold_for_false_peaks(false_checks)
+        # Anchors are checked, and copies followed, in windows of this many samples of the query.
         window = self._usual.length
         if blank.is_required:
-            # A stretch as short as was asked for would fill too little of a usual piece's window.
+            # The caller asked for stretches as short as these pieces. One would fill so little of a
+            # usual window that it would not be significant there.
             window = min(window, _TUNING.length_ratio * pieces.length)
         weak: list[Anchor] = []
         for chosen in schedule:

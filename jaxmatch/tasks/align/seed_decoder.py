@@ -380,7 +380,10 @@ def _choose_seeds(view: SketchView, bins: jax.Array) -> _SeedBins:
 def _best_in_bin(
     view: SketchView, bins: jax.Array, variance: jax.Array, seed: jax.Array
 ) -> _ScoredSeeds:
-    """Return the position that stands highest over all stages, of those that alias to one bin.
+    """Return the position that stands highest over all stages, of those likely to explain one bin.
+
+    Position `row * stage length + column` falls in a stage's bin `column`, with the phases of its
+    row. Those repeat after the stage's period, in rows, which is its span, in positions.
 
     Args:
         view: Describes the bins.
@@ -425,11 +428,13 @@ def _best_in_bin(
     firsts = rows * jnp.asarray(lengths)[stage] + jnp.round(offset).astype(jnp.int32)
     positions = (firsts[:, None] + repeats[None] * jnp.asarray(spans)[stage]).ravel()
     if view.row_width > 1:
+        # A match of vectors begins at a whole vector. That leaves few enough to score them all.
         positions = strided_positions(plan, view.row_width, stage, column, margin)
 
     # Score every candidate position in every stage.
     rows, columns = (jnp.stack(part) for part in zip(*locate(plan, positions), strict=True))
     if view.is_smooth:
+        # The seed lies between two samples, and by the same fraction in every stage.
         exact = columns.astype(jnp.float32) + (offset - jnp.round(offset))
         nearest = jnp.round(exact / samples_per_bin[:, None]).astype(jnp.int32)
         columns = jnp.clip(nearest, 0, widths[:, None] - 1)

@@ -134,6 +134,7 @@ class PreparedProbes:
             (packed[first : first + size], has_probe[first : first + size])
             for first in range(0, len(packed), size)
         ]
+        # The stream's new block plays the probe, so there is a batch of one target.
         return jax.device_put((batches, block_search.pack_targets([self.target], 1)))
 
 
