@@ -82,9 +82,10 @@ class Race:
         query: Real `(m,)`.
         passes: Over the data for one query, such as 2 for both strands of DNA.
         with_matched_filter: Whether to time that package too.
+        with_oaconvolve: Whether to time that function too.
     """
 
-    def __init__(self, data, query, passes=1, with_matched_filter=False):
+    def __init__(self, data, query, passes=1, with_matched_filter=False, with_oaconvolve=True):
         self.stored = DensePeer(data, len(query), is_stored=True)
         from_samples = DensePeer(data, len(query), is_stored=False)
         # Only a nearly exact copy passes this, so that listing hits costs the peers nothing.
@@ -92,8 +93,9 @@ class Race:
         self._peers = {
             STORED: lambda: self.stored.search(query, threshold),
             FROM_SAMPLES: lambda: from_samples.search(query, threshold),
-            OACONVOLVE: lambda: oaconvolve(data, query),
         }
+        if with_oaconvolve:
+            self._peers[OACONVOLVE] = lambda: oaconvolve(data, query)
         if with_matched_filter:
             matched = MatchedFilter(data, len(query))
             self._peers[MATCHED_FILTER] = lambda: matched.search(query)

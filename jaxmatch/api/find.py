@@ -14,7 +14,7 @@ from jaxmatch.engine.hits import Hits
 from jaxmatch.engine.options import Options
 from jaxmatch.engine.search import Search
 from jaxmatch.engine.table import Answers
-from jaxmatch.engine.temporary import TemporaryIndex
+from jaxmatch.engine.temporary import TemporaryIndex, may_be_folded
 from jaxmatch.index.settings import PLAN_OPTIONS
 from jaxmatch.kinds.guessing import Hints
 from jaxmatch.readers import Reading
@@ -47,8 +47,7 @@ def find(
     """Find every match of `query` in `data`, with no index to keep.
 
     The arguments are those of `Index.build` and `Index.search`; `sample_rate` is that of both data
-    and query. Where a sketch would not pay, because the data is small or the query short, the data
-    is simply scanned.
+    and query. The data is folded, scanned or sketched, whichever is quickest.
 
     Example:
         >>> import jaxmatch as jm
@@ -71,5 +70,8 @@ def find_all(data: Any, queries: Queries, keywords: Keywords, **plan_options: An
     index = TemporaryIndex.for_queries(
         form.kind, entries, opened, form.threshold, Devices(mesh), options, plan_options
     )
-    search = Search(index.segments, index.settings, index.devices, options, has_index=False)
+    may_fold = may_be_folded(index.devices, options)
+    search = Search(
+        index.segments, index.settings, index.devices, options, has_index=False, may_fold=may_fold
+    )
     return search.run(opened)

@@ -196,7 +196,7 @@ def row_dots(first: Array, second: Array) -> Array:
 
 
 def row_maxima(array: Array) -> Array:
-    """Return `array.max(axis=-1)`, for float32 values whose sign bits are all clear.
+    """Return `array.max(axis=-1)`, for float32 values that are not negative.
 
     Such floats are in the same order as their bits read as int32, which NumPy compares faster.
     """

@@ -1,13 +1,14 @@
-"""The cost model, which decides between a sketch and a scan. It changes no match that is promised.
+"""The cost model, which decides between a sketch, a fold and a scan. It changes no promised match.
 
 Costs are rough seconds. Only their ratios matter, and those vary less between machines than the
-costs do. There are two questions:
+costs do. There are three questions:
 
 - Is a sketch that exists worth reading? `of_search` answers per sample, so the answer is the same
   for any amount of data.
 - Is one worth making for a single call? It is if `repays_compiling` what it would save. Compiling
   is always counted, though an earlier call may have done it: a scan can find more than a sketch
   promises, so the choice must depend on this call alone.
+- With no sketch, is a fold quicker than a scan? That depends on how many `rows_to_fold` there are.
 """
 
 import math
@@ -54,6 +55,26 @@ _MAX_REALS_PER_SAMPLE = 0.5
 `benchmarks/short_queries.py` shows."""
 
 
+MAX_FOLDED_ROWS = 64
+"""The most rows in a fold. Its transforms then cost less than encoding the data does."""
+
+_MAX_FOLDED_VALUES = 2**22
+"""The most values in a fold's rows, which a thread holds while it checks a high bin."""
+
+_MIN_VALUES_TO_FOLD = 2**21
+"""The least data that is folded. A scan of less takes milliseconds, and is certain."""
+
+_FOLD_TRANSFORMS = 7e-9
+"""Seconds for a fold's two transforms, for each value of a row (benchmarks/first_call.py)."""
+
+_FOLD_FALSE_SIGMAS = 6.0
+"""Sigmas above the noise at which a fold's threshold is planned to lie. It leaves room for
+stretches that are noisier than those that were sampled."""
+
+_MIN_FOLD_GAIN = 1.5
+"""How many times quicker than a scan a fold must be, since some stretches will be scanned too."""
+
+
 class SearchCosts(NamedTuple):
     """The seconds that a search takes from the sketch, and by a scan."""
 
@@ -66,7 +87,7 @@ class SearchCosts(NamedTuple):
 
 
 class QueryCost(NamedTuple):
-    """One pattern's length, in the units of a query length, and its seconds to scan a sample."""
+    """One pattern's length, in units of a query length, and its seconds a sample with no sketch."""
 
     length: int
     scan_cost: float
@@ -102,6 +123,48 @@ def of_search(
     # Sound is scanned at the record's own rate, which is higher than the stream's.
     samples_per_value = max(encoder.samples_per_step(segment.stream.entries[0].sample_rate), 1)
     return SearchCosts(sketch, share * samples_per_value * pattern.scan_cost)
+
+
+def rows_to_fold(sigmas: float, row_length: int, miss_rate: float) -> int:
+    """Return the rows to add up, given how far the floor stands above the noise of one row.
+
+    It is rounded down to two binary digits, so that like queries can share a fold.
+    """
+    needed = _FOLD_FALSE_SIGMAS + budget.miss_sigmas(miss_rate)
+    rows = min((sigmas / needed) ** 2, MAX_FOLDED_ROWS, _MAX_FOLDED_VALUES / row_length)
+    return planned_length(int(rows)) if rows >= 1 else 0
+
+
+def _of_fold(pattern: Pattern, rows: int) -> float:
+    """Return the seconds that folding so many rows takes, for each value of the stream."""
+    encoding = pattern.kind.defaults.fold_cost
+    # One row of each fold overlaps the next.
+    return (rows * encoding + _FOLD_TRANSFORMS) / (rows - 1) if encoding and rows > 1 else math.inf
+
+
+def fold_pays(pattern: Pattern, rows: int) -> bool:
+    """Return whether a fold of so many rows is clearly quicker than a scan.
+
+    A scan that can be pruned is always preferred, since it is nearly as quick, and certain.
+    """
+    is_quicker = _MIN_FOLD_GAIN * _of_fold(pattern, rows) < pattern.scan_cost
+    return is_quicker and pattern.prepared.pruner is None
+
+
+def fold_may_pay(pattern: Pattern, values: int) -> bool:
+    """Return whether a stream of so many values could be worth folding. It makes no probe."""
+    length = pattern.prepared.stream_length
+    # No match stands higher than an exact copy does in white data.
+    rows = rows_to_fold(math.sqrt(length), length, Settings.miss_rate)
+    return values >= _MIN_VALUES_TO_FOLD and fold_pays(pattern, rows)
+
+
+def without_sketch(pattern: Pattern, threshold: float) -> float:
+    """Return about the seconds for each value of the stream, by a fold or else by a scan."""
+    length = pattern.prepared.stream_length
+    sigmas = pattern.kind.rough_score(threshold) * math.sqrt(length)
+    rows = rows_to_fold(sigmas, length, Settings.miss_rate)
+    return _of_fold(pattern, rows) if fold_pays(pattern, rows) else pattern.scan_cost
 
 
 def repays_compiling(saving: float) -> bool:

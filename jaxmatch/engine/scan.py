@@ -7,7 +7,7 @@ each step's data once, and spreads the steps over threads. Only the scoring is t
 import collections
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from jaxmatch.backend.runner import NUMPY, Runner
 from jaxmatch.data.sources import Passage, read_padded
 from jaxmatch.index.sources import Entry
 from jaxmatch.kinds.pattern import Pattern
-from jaxmatch.metrics.prepared import Found, Windows
+from jaxmatch.metrics.prepared import Found, WindowKernel, Windows
 from jaxmatch.progress import tracked
 
 _MIN_THREADED_SECONDS = 0.002
@@ -39,6 +39,10 @@ class RecordRange(NamedTuple):
 
 Work = Sequence[tuple[Pattern, Sequence[RecordRange]]]
 """Patterns of one fitted metric, each with the ranges to scan for it."""
+
+
+KernelOf = Callable[[Pattern, Entry], WindowKernel]
+"""Returns what compares a pattern with a record."""
 
 
 class _Step(NamedTuple):
@@ -68,20 +72,60 @@ def scan(runner: Runner, entries: Sequence[Entry], work: Work) -> Iterator[tuple
     Yields:
         A pattern's place in `work`, a record's number, and matches in that record's own samples.
     """
-    steps = list(_steps(runner, entries, work))
+
+    def exact_kernel(pattern: Pattern, entry: Entry) -> WindowKernel:
+        return pattern.prepared.kernel(entry.sample_rate)
+
+    for member, record, found in _run_steps(runner, entries, work, exact_kernel):
+        positions = _in_samples(found.positions, work[member][0], entries[record])
+        yield member, record, found._replace(positions=positions)
+
+
+def bounded_ranges(
+    runner: Runner, entries: Sequence[Entry], work: Work, pruner_of: Callable[[Pattern], Any]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Run each pattern's `PruningKernel` over its ranges, and return what is left of them.
+
+    Returns:
+        For each pattern, int64 `(n, 3)` rows like a `RecordRange`, and their `(n,)` bounds.
+    """
+    spans = [[np.empty((0, 3), np.int64)] for _ in work]
+    bounds = [[np.empty(0)] for _ in work]
+    for member, record, left in _run_steps(runner, entries, work, lambda each, _: pruner_of(each)):
+        pattern, entry = work[member][0], entries[record]
+        starts = _in_samples(left.starts, pattern, entry)
+        stops = _in_samples(left.stops - 1, pattern, entry) + 1
+        spans[member].append(np.column_stack([np.full(len(starts), record), starts, stops]))
+        bounds[member].append(left.bounds)
+    return list(zip(map(np.concatenate, spans), map(np.concatenate, bounds), strict=True))
+
+
+def _run_steps(
+    runner: Runner, entries: Sequence[Entry], work: Work, kernel_of: KernelOf
+) -> Iterator[tuple[int, int, Any]]:
+    """Yield a pattern's place in `work`, a record's number and a kernel's result, step by step."""
+    steps = list(_steps(runner, entries, work, kernel_of))
+    if not steps:
+        return
     is_threaded = (
         len(steps) > 1
         and seconds_to_scan(entries, work) >= _MIN_THREADED_SECONDS
         and all(entries[step.record].is_thread_safe for step in steps)
     )
 
-    def run(step: _Step) -> list[Found]:
+    def run(step: _Step) -> Sequence[Any]:
         return _run(step, work[step.members[0]][0], entries[step.record])
 
-    results = threads.map_ahead(run, steps, threads.worker_count() if is_threaded else 0)
-    for matches, step in zip(tracked(results, "verifying", len(steps)), steps, strict=True):
-        for member, found in zip(step.members, matches, strict=True):
-            yield member, step.record, found
+    outputs = threads.map_ahead(run, steps, threads.worker_count() if is_threaded else 0)
+    for results, step in zip(tracked(outputs, "verifying", len(steps)), steps, strict=True):
+        for member, result in zip(step.members, results, strict=True):
+            yield member, step.record, result
+
+
+def _in_samples(elements: np.ndarray, pattern: Pattern, entry: Entry) -> np.ndarray:
+    """Return the positions of a front end's elements, in the record's own samples."""
+    scale = pattern.kind.front_end.step(entry.sample_rate)
+    return elements if scale == 1 else np.rint(elements * scale).astype(np.int64)
 
 
 def seconds_to_scan(entries: Sequence[Entry], work: Work) -> float:
@@ -111,14 +155,16 @@ def joined(ranges: list[RecordRange], window: Callable[[int], int] | None) -> li
     return result
 
 
-def _steps(runner: Runner, entries: Sequence[Entry], work: Work) -> Iterator[_Step]:
+def _steps(
+    runner: Runner, entries: Sequence[Entry], work: Work, kernel_of: KernelOf
+) -> Iterator[_Step]:
     """Cut the work into steps. Patterns share a step if it starts at one place and suits both."""
     shared: dict[tuple[int, int, Runner, Hashable], list[tuple[int, Windows]]]
     shared = collections.defaultdict(list)
     for member, (pattern, ranges) in enumerate(work):
         for span in ranges:
             entry = entries[span.number]
-            whole = _windows_in(span, pattern, entry)
+            whole = _windows_in(span, pattern, entry, kernel_of(pattern, entry))
             own_runner = _runner_for(runner, pattern, entry, whole)
             size = whole.kernel.max_windows(own_runner)
             for start in range(whole.start, whole.stop, size):
@@ -135,14 +181,14 @@ def _steps(runner: Runner, entries: Sequence[Entry], work: Work) -> Iterator[_St
             yield _Step(number, own_runner, members, batch)
 
 
-def _windows_in(span: RecordRange, pattern: Pattern, entry: Entry) -> Windows:
+def _windows_in(span: RecordRange, pattern: Pattern, entry: Entry, kernel: WindowKernel) -> Windows:
     """Return the windows that begin in a range of a record, counted in the front end's elements."""
     step = pattern.kind.front_end.step(entry.sample_rate)
     low, high = pattern.valid_starts(entry.length, entry.sample_rate)
     limits = _first_element_from(low, step), _first_element_from(high, step)
     start = max(_first_element_from(span.start, step), limits[0])
     stop = min(_first_element_from(span.stop, step), limits[1])
-    return Windows(pattern.prepared.kernel(entry.sample_rate), start, stop, limits)
+    return Windows(kernel, start, stop, limits)
 
 
 def _first_element_from(position: int, step: float) -> int:
@@ -159,8 +205,8 @@ def _runner_for(runner: Runner, pattern: Pattern, entry: Entry, windows: Windows
     return runner if windows.kernel.fits_a_device and pattern.metric.suits_device(dtype) else NUMPY
 
 
-def _run(step: _Step, pattern: Pattern, entry: Entry) -> list[Found]:
-    """Read one step's data, and return each pattern's matches. `pattern` is any one of them."""
+def _run(step: _Step, pattern: Pattern, entry: Entry) -> Sequence[Any]:
+    """Read one step's data, and return each pattern's result. `pattern` is any one of them."""
     first = step.batch[0]
     data = pattern.kind.converted(entry).data
     start = first.start - first.kernel.neighbours
@@ -172,12 +218,4 @@ def _run(step: _Step, pattern: Pattern, entry: Entry) -> list[Found]:
         passage = Passage(samples, start)
     else:
         passage = Passage.of(step.runner, data, start, stop)
-    matches = first.kernel.scan(step.runner, passage, step.batch)
-
-    scale = pattern.kind.front_end.step(entry.sample_rate)
-    if scale == 1:
-        return matches
-    return [
-        found._replace(positions=np.rint(found.positions * scale).astype(np.int64))
-        for found in matches
-    ]
+    return first.kernel.scan(step.runner, passage, step.batch)

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,14 +13,17 @@ from jaxmatch.backend.runner import Runner
 from jaxmatch.data.query import Query
 from jaxmatch.data.sound import NOMINAL_RATE
 from jaxmatch.engine import costs
+from jaxmatch.engine.bundles import bundled_scan
 from jaxmatch.engine.candidates.everywhere import Everywhere
+from jaxmatch.engine.candidates.fold import propose_by_folding
 from jaxmatch.engine.candidates.ranges import IsWanted, Proposal
 from jaxmatch.engine.candidates.sketch import SketchRequest, SketchSource
 from jaxmatch.engine.causes import Cause
 from jaxmatch.engine.heap import keep_freed_memory
 from jaxmatch.engine.hits import Hit, Hits
 from jaxmatch.engine.options import Options
-from jaxmatch.engine.scan import RecordRange, scan, seconds_to_scan
+from jaxmatch.engine.pruning import pruned_scan
+from jaxmatch.engine.scan import RecordRange, seconds_to_scan
 from jaxmatch.engine.select import HitCollector
 from jaxmatch.engine.table import Answers, with_failures_left_out
 from jaxmatch.engine.view import IndexView, SegmentInScope
@@ -72,7 +76,8 @@ class Search:
     """The searches of one call. `run` does it all, and `propose` and `finish` are its two halves.
 
     `has_index` is false for `find`, whose caller did not choose the settings, and so is not told to
-    change the index's query length.
+    change the index's query length. With `may_fold`, data that has no sketch is folded where that
+    is quicker than a scan. It then has the sketch's promise, and not a scan's certainty.
     """
 
     def __init__(
@@ -82,10 +87,12 @@ class Search:
         devices: Devices,
         options: Options,
         has_index: bool = True,
+        may_fold: bool = False,
     ) -> None:
         self._settings = settings
         self._options = options
         self._has_index = has_index
+        self._may_fold = may_fold
         self._kind = segments[0].encoder.kind
         options.check_kind(self._kind)
         self._view = IndexView(segments, devices, options.scope, options.verify)
@@ -166,6 +173,10 @@ class Search:
         sketch: SketchSource,
     ) -> dict[Pattern, Proposal]:
         """Choose a source of candidates for each pattern in one segment, and ask it."""
+        if self._may_fold and part.segment.rows is None:
+            patterns = [request.pattern for request in requests]
+            folded = propose_by_folding(self._view, part, patterns, self._settings.miss_rate)
+            return {proposal.pattern: proposal for proposal in folded}
         proposals: list[Proposal] = []
         for_the_sketch = []
         for request, threshold in zip(requests, thresholds, strict=True):
@@ -201,7 +212,14 @@ class Search:
         if not runner.compiles:
             # The probes were too little work for a device, but the scan may not be.
             runner = self._runner(seconds_to_scan(entries, work))
-        for member, record, found in scan(runner, entries, work):
+
+        def score_to_beat(member: int) -> float:
+            return jobs[member].collector.score_to_beat()
+
+        scan_all = functools.partial(pruned_scan, runner)
+        scan_best = functools.partial(scan_all, score_to_beat=score_to_beat)
+        scan = scan_best if self._options.top_k else scan_all
+        for member, record, found in bundled_scan(scan, scan_all, entries, work):
             jobs[member].collector.add(part.first_record + record, jobs[member].pattern, found)
 
     def _runner(self, seconds: float) -> Runner:

@@ -73,6 +73,21 @@ class HitCollector:
             window = pattern.window(self._entries[record].sample_rate)
             self._keep(_RecordStrand(record, pattern.variant.strand, window), found)
 
+    def score_to_beat(self) -> float:
+        """Return a magnitude of score below which no further match can be among the `top_k` hits.
+
+        Of matches that lie two exclusion distances apart, no two can be displaced by the same hit.
+        So there will be at least as many hits that are at least as good.
+        """
+        strengths = [np.empty(0)]
+        for track, parts in self._tracks.items():
+            parts[:] = [_sorted_unique(parts)]
+            distance = min(2 * self._exclusion(track), 2**62)
+            strengths.append(abs(_best_of_neighbours(parts[0], distance).scores))
+        best_first = -np.sort(-np.concatenate(strengths))
+        top_k = self._options.top_k
+        return float(best_first[top_k - 1]) if top_k and len(best_first) >= top_k else 0.0
+
     def note_blocks(self, segment: int, candidates: Candidates) -> None:
         """Record which blocks of a segment were scanned, or left unanswered, for one pattern."""
         self.scanned |= {f"{segment}/{block}": cause for block, cause in candidates.scanned.items()}

@@ -5,6 +5,7 @@ work out what a sketch would save, and then has it sketched, or leaves it to be 
 """
 
 import contextlib
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -53,7 +54,7 @@ class TemporaryIndex(NamedTuple):
         """Return the quickest index in which to search for these queries once."""
         one_run_per_sort = {kind.sort_of(run[0]): run for run in split_by_sort(entries, kind)}
         encoders = [Encoder.unsampled(kind, run, threshold) for run in one_run_per_sort.values()]
-        query_costs = _query_costs(queries, encoders)
+        query_costs = _query_costs(queries, encoders, may_be_folded(devices, options))
         shortest = costs.planned_length(min((query.length for query in query_costs), default=1))
 
         sketched_length: int | None
@@ -79,16 +80,25 @@ class TemporaryIndex(NamedTuple):
         )
 
 
-def _query_costs(queries: Sequence[Query], encoders: Sequence[Encoder]) -> list[costs.QueryCost]:
-    """Return the length and the cost of each pattern that can be searched for."""
+def may_be_folded(devices: Devices, options: Options) -> bool:
+    """Return whether `find` may fold the data. That is done in NumPy, and so only beside a CPU."""
+    return not options.scan and not devices.runner(False, math.inf).compiles
+
+
+def _query_costs(
+    queries: Sequence[Query], encoders: Sequence[Encoder], may_fold: bool
+) -> list[costs.QueryCost]:
+    """Return the length of each pattern that can be searched for, and its cost with no sketch."""
     query_costs = []
     for query in (query for query in queries if len(query.data)):
         for encoder in encoders:
             longest = MAX_QUERY_LENGTH // encoder.metric.channels
             # The search itself will say what is wrong with a query.
             with contextlib.suppress(InputError, IncomparableError):
-                query_costs += [
-                    costs.QueryCost(min(pattern.window(NOMINAL_RATE), longest), pattern.scan_cost)
-                    for pattern in encoder.patterns(query)
-                ]
+                for pattern in encoder.patterns(query):
+                    cost = pattern.scan_cost
+                    if may_fold:
+                        cost = costs.without_sketch(pattern, query.threshold)
+                    length = min(pattern.window(NOMINAL_RATE), longest)
+                    query_costs.append(costs.QueryCost(length, cost))
     return query_costs

@@ -80,6 +80,8 @@ class Defaults:
             sketch and scan, and `benchmarks/break_even.py` shows where those cross.
         align: The values for `align` and `repeats`.
         known_fit: What to use instead of fitting the metric, if anything.
+        fold_cost: Roughly the seconds to encode one sample in NumPy and add it to a fold, which
+            `benchmarks/first_call.py` times. If it is None, the kind is never folded.
     """
 
     threshold: float
@@ -88,6 +90,7 @@ class Defaults:
     scan_cost: float
     align: AlignDefaults
     known_fit: KnownFit | None = None
+    fold_cost: float | None = None
 
 
 SYMBOLS = Defaults(
@@ -96,6 +99,7 @@ SYMBOLS = Defaults(
     build_cost=1e-9,
     # This is for one vectorised comparison of a byte. A query says how many it needs.
     scan_cost=5e-11,
+    fold_cost=4e-10,
     align=AlignDefaults(
         # An exact copy of 64 bits has 44 nats of evidence, and a search of 10^9 places spends 21.
         min_elements=64,
@@ -125,6 +129,7 @@ SIGNAL = Defaults(
     exclusion=1 / 8,
     build_cost=2e-9,
     scan_cost=8e-9,
+    fold_cost=1e-9,
     align=AlignDefaults(
         # One sample for each of the cells in which a piece's significance is judged.
         min_elements=256,
@@ -151,6 +156,8 @@ AUDIO = replace(
     threshold=0.6,
     # Resampling and whitening cost more than normalising.
     build_cost=6e-9,
+    # Its stream is at another rate than its samples, and a clip may overhang a record.
+    fold_cost=None,
     align=replace(
         SIGNAL.align,
         min_repeat_length=NOMINAL_RATE // 4,

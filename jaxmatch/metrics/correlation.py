@@ -64,11 +64,13 @@ class Tiles(NamedTuple):
         width: The samples in the longest query.
         size: The samples in a tile.
         rows: The number of tiles in the step.
+        group: The neighbouring windows that share one bound. It divides `GROUP`.
     """
 
     width: int
     size: int
     rows: int
+    group: int = GROUP
 
     @classmethod
     def of(cls, runner: Runner, width: int, windows: int | None = None) -> "Tiles":

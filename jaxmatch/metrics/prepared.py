@@ -91,11 +91,22 @@ class Found(NamedTuple):
 NOTHING = Found(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
 
 
+class BoundedRanges(NamedTuple):
+    """Half-open ranges of one record's windows, as int64 `(n,)` starts and stops, in elements.
+
+    `bounds` is float `(n,)`: no match in a range has a score of a greater magnitude.
+    """
+
+    starts: np.ndarray
+    stops: np.ndarray
+    bounds: np.ndarray
+
+
 class Windows(NamedTuple):
     """The windows of one record in which one kernel's matches are wanted. Positions are elements.
 
     Attributes:
-        kernel: The `ScanKernel`.
+        kernel: The `WindowKernel`.
         start: The first window's position.
         stop: One past the last window's position.
         limits: The half-open range of the windows that exist, as neighbours of a peak.
@@ -123,8 +134,8 @@ class Judge(NamedTuple):
     dtype: Any
 
 
-class ScanKernel(abc.ABC):
-    """Scores windows of data against one query, exactly. Several threads may use it at once.
+class WindowKernel(abc.ABC):
+    """Compares windows of data with one query, for the scan driver. It is thread-safe.
 
     Attributes:
         neighbours: Windows on each side that a match must beat, and so that must be read too.
@@ -147,8 +158,18 @@ class ScanKernel(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def scan(runner: Runner, data: Passage, batch: Sequence[Windows]) -> list[Found]:
-        """Return the matches of each of a batch, which has one key and one `start`."""
+    def scan(runner: Runner, data: Passage, batch: Sequence[Windows]) -> Sequence[Any]:
+        """Return a result for each of a batch, which has one key and one `start`."""
+
+
+class PruningKernel(WindowKernel):
+    """Rules out most windows for less than a scan's cost. Its results are `BoundedRanges`."""
+
+    neighbours = 0
+
+
+class ScanKernel(WindowKernel):
+    """Scores windows exactly. Its results are the matches, as `Found`."""
 
     @abc.abstractmethod
     def judge(self) -> Judge:
@@ -168,8 +189,7 @@ class PreparedQuery(abc.ABC):
         varying_channels: bool `(channels,)`: those of its channels that a dropout would hide.
         below_floor_sigmas: Peaks below a probe's floor are sought in a block only if they would
             stand this many standard deviations above its noise.
-        scan_work: What scanning for it costs, as a multiple of its kind's `scan_cost`.
-        shares_scans: Whether much of that is work on the data alone, which a batch does once.
+        shares_scans: Whether much of a scan is work on the data alone, which a batch does once.
     """
 
     stream_length: int
@@ -179,8 +199,17 @@ class PreparedQuery(abc.ABC):
     radius = 0
     varying_channels: Array = np.zeros(1, bool)
     below_floor_sigmas = 0.0
-    scan_work = 1.0
     shares_scans = True
+
+    @property
+    def scan_work(self) -> float:
+        """What scanning for it costs, as a multiple of its kind's `scan_cost`."""
+        return 1.0
+
+    @property
+    def pruner(self) -> PruningKernel | None:
+        """What rules out ranges before they are scanned, if anything can. It loses no match."""
+        return None
 
     @abc.abstractmethod
     def probing(self, longest: int) -> Call:

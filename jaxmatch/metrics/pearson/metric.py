@@ -17,7 +17,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from jaxmatch.backend.arrays import Array, namespace
+from jaxmatch.backend.arrays import Array, namespace, padded
 from jaxmatch.backend.runner import Call
 from jaxmatch.data.query import Query
 from jaxmatch.data.sources import (
@@ -182,11 +182,13 @@ class SignalPearson(Pearson):
     def stream(self, source: Source, start: int, stop: int) -> np.ndarray:
         step = self.frame * self.channels
         dtype = np.result_type(self.dtype, source.data.dtype).newbyteorder("=")
+        first, skipped = divmod(start, self.channels)
+        values = read(source.data, first, -(-stop // self.channels)).reshape(-1)
+        samples = values[skipped : skipped + stop - start].astype(dtype, copy=False)
         # The last frame is filled up with NaN, which normalising leaves out.
-        samples = np.full(-(-(stop - start) // step) * step, np.nan, dtype)
-        self.fill(source, start, samples[: stop - start])
+        samples = padded(samples, 0, -len(samples) % step, np.nan)
         frames = normalising.frames_of(samples, self.frame, self.channels)
-        normalised = normalising.normalise(frames)
+        normalised = normalising.normalise_quickly(frames)
         return normalising.interleaved(normalised)[: stop - start].astype(self.dtype, copy=False)
 
     def flatten(self, stream: np.ndarray) -> np.ndarray:

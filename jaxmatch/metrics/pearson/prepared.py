@@ -11,12 +11,23 @@ from jaxmatch.backend.runner import NUMPY, Call
 from jaxmatch.data.query import ComplexQueryError, Query, query_samples
 from jaxmatch.data.sources import Source, channels_of, is_single, on_device, read
 from jaxmatch.errors import InputError
+from jaxmatch.metrics.pearson import outline
 from jaxmatch.metrics.pearson import scores as pearson
 from jaxmatch.metrics.pearson.scan import PeakRule, PearsonKernel
 from jaxmatch.metrics.prepared import PreparedQuery
 
 _MISSING, _CONSTANT, _VARYING = 0, 1, 2
 """The states of a query's channel, as `standard_channels` gives them."""
+
+_SUMMING_WORK = 0.03
+"""What adding up an outline's cells costs, as a fraction of a scan (benchmarks/smooth.py)."""
+
+_WORK_PER_CELL = 0.8
+"""What bounding one cell of an outline costs, as a fraction of scanning one sample."""
+
+_MIN_SCORE_FOR_STEP = 0.7
+"""A looser threshold gets the outline that suits this one. That serves a search for the best few
+matches, whose score to beat soon rises, and adds at most a third to any other."""
 
 
 class PreparedSamples(PreparedQuery):
@@ -45,6 +56,7 @@ class PreparedSamples(PreparedQuery):
         arguments = home.hold(samples, self._width, 0), np.int32(self._width), *wildcards
         self._samples, states = home.run(Call(standard_channels, is_complex, arguments))
         states = home.fetch(states)
+        self._home = home
         self.runner = query.runner
         self.stream_length = self._width * channels
         self.faults = faults_of(states)
@@ -63,6 +75,31 @@ class PreparedSamples(PreparedQuery):
 
     def kernel(self, sample_rate: float | None) -> PearsonKernel:
         return self._kernel
+
+    @functools.cached_property
+    def pruner(self) -> outline.OutlineKernel | None:
+        """Rules out ranges by their outlines, if the query is smooth enough."""
+        step = self._outline_step(max(self.min_score, _MIN_SCORE_FOR_STEP))
+        is_signed = not (self.either_sign or np.iscomplexobj(self._samples))
+        channels = self._samples.shape[1]
+        return outline.OutlineKernel(self._kernel, step, channels, is_signed) if step else None
+
+    @property
+    def scan_work(self) -> float:
+        if self.pruner and self._outline_step(self.min_score) == self.pruner.step:
+            return _SUMMING_WORK + _WORK_PER_CELL / self.pruner.step
+        return 1.0
+
+    def _outline_step(self, min_score: float) -> int | None:
+        """Return the cell length that suits a threshold, or None if no outline does."""
+        if self._width < outline.STEPS[0] * outline.MIN_CELLS:
+            return None
+        return outline.best_step(self._kept_energies, self._width, min_score)
+
+    @functools.cached_property
+    def _kept_energies(self) -> list[float]:
+        kept = self._home.run(Call(outline.kept_energies, None, (self._samples,)))
+        return list(self._home.fetch(kept).tolist())
 
     def estimates(self, heights: np.ndarray) -> np.ndarray:
         return np.clip(heights, -1, 1)

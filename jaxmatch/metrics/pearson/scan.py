@@ -173,10 +173,11 @@ class PearsonKernel(ScanKernel):
     @property
     def key(self) -> Hashable:
         """Equal only for queries of about one length and the same threshold, with no wildcard."""
-        return (rounded_length(self.width), self.min_score) if self._has_no_wildcards else self
+        return (rounded_length(self.width), self.min_score) if self.has_no_wildcards else self
 
     @functools.cached_property
-    def _has_no_wildcards(self) -> bool:
+    def has_no_wildcards(self) -> bool:
+        """Whether every sample of the query counts, in every channel."""
         return bool((np.asarray(self.query(self._home).prefix) == self.width).all())
 
     def max_windows(self, runner: Runner) -> int:

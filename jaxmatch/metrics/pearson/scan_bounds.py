@@ -1,6 +1,6 @@
 """The first pass of a scan of a signal: upper bounds on Pearson correlations, for a query batch.
 
-One bound serves a group of `GROUP` neighbouring windows, so that few need an exact score:
+One bound serves a group of neighbouring windows, so that few need an exact score:
 
     |correlation| <= largest |covariance| in the group / sqrt(query's energy * least window energy)
 
@@ -23,12 +23,12 @@ from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
 from jaxmatch.backend.magnitude import squared
 from jaxmatch.data.gaps import FULL_OVERLAP
-from jaxmatch.metrics.correlation import GROUP, TRANSFORM_ERROR, Tiles
+from jaxmatch.metrics.correlation import TRANSFORM_ERROR, Tiles
 from jaxmatch.metrics.pearson import normalising
 from jaxmatch.metrics.pearson.scores import PearsonQuery, changes_in, for_channels
 
 _MAX_STEP = 32
-"""Samples in the longest stretch, which divides `GROUP`. Longer ones would save little more."""
+"""Samples in the longest stretch. Longer ones would save little more."""
 
 _MIN_STRETCHES_PER_QUERY = 24
 """The bound ignores the data's energy in up to two stretches, which is then at most 8 %."""
@@ -86,17 +86,17 @@ class _DataBounds(NamedTuple):
     gaps: _GapBounds
 
 
-def step_for(width: int) -> int:
-    """Return the samples in a stretch, a power of two, for queries of about `width` samples."""
-    longest = max(width // _MIN_STRETCHES_PER_QUERY, 1)
-    return min(1 << (longest.bit_length() - 1), _MAX_STEP)
+def step_for(tiles: Tiles) -> int:
+    """Return the samples in a stretch: a power of two, which divides the tiles' group."""
+    longest = max(tiles.width // _MIN_STRETCHES_PER_QUERY, 1)
+    return min(1 << (longest.bit_length() - 1), _MAX_STEP, tiles.group)
 
 
 def scan_kernel(tiles: Tiles, query: PearsonQuery) -> BoundsKernel:
     """Return the kernel of a query of `(channels, m)`, where m is at most the tiles' width."""
     xp = arrays.namespace(query.values)
     is_complex = np.iscomplexobj(query.values)
-    step = step_for(tiles.width)
+    step = step_for(tiles)
     span = tiles.width // step + 2
     values = query.values.astype(np.complex64 if is_complex else np.float32)
     cares = arrays.padded(query.cares.T, step, span * step - query.cares.shape[1]).T
@@ -117,7 +117,7 @@ def group_bounds(tiles: Tiles, kernels: Sequence[BoundsKernel], data: Array) -> 
     """Return a bound on the magnitude of any channel's score, for each query and group of windows.
 
     `data` is `(tiles.samples,)` or `(tiles.samples, channels)`, and the result is float32
-    `(queries, windows / GROUP)`. A score counts less in a window with gaps, as it does in
+    `(queries, windows / tiles.group)`. A score counts less in a window with gaps, as it does in
     `scan.window_peaks`.
     """
     dtype = arrays.namespace(data).result_type(data, np.float32)
@@ -136,73 +136,116 @@ def group_bounds(tiles: Tiles, kernels: Sequence[BoundsKernel], data: Array) -> 
 def _channel_bounds(tiles: Tiles, kernels: Sequence[BoundsKernel], data: Array) -> Array:
     """Return the `(queries, groups)` bounds for one channel, `(tiles.samples,)`, of the data."""
     xp = arrays.namespace(data)
-    is_complex = len(kernels[0].spectrum) == tiles.size
     raw = tiles.cut(data)
     has_gaps = ~xp.isfinite(data).all()
     values = arrays.branch(
-        has_gaps, lambda: _normalise_around_gaps(raw), lambda: normalising.normalise_quickly(raw)
+        has_gaps,
+        lambda: normalising.normalise_quickly(with_gaps_filled(raw)) * xp.isfinite(raw),
+        lambda: normalising.normalise_quickly(raw),
     )
-    values = values.astype("c8" if is_complex else "f4", copy=False)
-    inner = xp.stack([kernel.inner for kernel in kernels]).all(axis=0)
-    shared = _data_bounds(tiles, raw, values, inner, has_gaps)
-    forward, inverse = arrays.transforms_for(values, is_complex)
-    spectra = forward(values)
+    windows = WindowBounds(tiles, kernels, raw, values, has_gaps)
     del values
 
     def of_query(kernel: BoundsKernel) -> Array:
-        sums = xp.abs(inverse(spectra * kernel.spectrum, tiles.size)[:, : tiles.hop])
-        covariance = arrays.row_maxima(sums.reshape(tiles.rows, -1, GROUP))
-        # A normalised tile's energy is at most its size.
-        covariance += TRANSFORM_ERROR * xp.sqrt(tiles.size * kernel.size)
-        plain = covariance * shared.weight / xp.sqrt(xp.maximum(kernel.size, 1))
-        bounds = arrays.branch(
-            has_gaps, lambda: _bound_with_gaps(kernel, covariance, shared), lambda: plain
-        )
-        return bounds.reshape(-1)
+        projection, energy = windows.projections(kernel)
+        bounds = xp.minimum(projection / xp.sqrt(xp.maximum(energy, 1e-6)), 1)
+        return (bounds * xp.sqrt(windows.max_overlaps(kernel))).reshape(-1)
 
     with np.errstate(divide="ignore", invalid="ignore"):  # A channel may be all wildcards.
         return xp.nan_to_num(arrays.for_each(of_query, kernels))
 
 
-def _normalise_around_gaps(raw: Array) -> Array:
-    """Return `(tiles, size)` samples with each tile roughly normalised, and 0 at its gaps."""
+def with_gaps_filled(raw: Array) -> Array:
+    """Return `(tiles, size)` samples with each tile's first known value in its gaps.
+
+    Any level and scale will do for a tile, and this is far quicker than leaving the gaps out.
+    """
     xp = arrays.namespace(raw)
-    # Any level and scale will do, so gaps take the tile's first known value, which is far quicker.
     is_present = xp.isfinite(raw)
     first = xp.take_along_axis(raw, is_present.argmax(axis=1, keepdims=True), axis=1)
-    return normalising.normalise_quickly(xp.where(is_present, raw, first)) * is_present
+    return xp.where(is_present, raw, first)
 
 
-def _bound_with_gaps(kernel: BoundsKernel, covariance: Array, shared: _DataBounds) -> Array:
-    """Return one query's `(tiles, groups)` bounds in data with gaps, from its largest covariances.
-
-    Gaps may hide the query's strongest samples, and leave the rest with a mean.
-    """
-    xp = arrays.namespace(covariance)
-    gaps = shared.gaps
-    missing = xp.minimum(gaps.max_missing, kernel.size)
-    hidden_energy = (missing[..., None] * _POWER_LEVELS + kernel.excess).min(axis=-1)
-    energy_left = kernel.size - hidden_energy * (1 + missing / xp.maximum(kernel.size - missing, 1))
-    from_means = xp.sqrt(gaps.max_squared_mean * missing * hidden_energy)
-    highest = (covariance + from_means) * shared.weight
-    overlap = xp.clip((1 - gaps.min_missing / kernel.size) / FULL_OVERLAP, 0, 1)
-    return xp.minimum(highest / xp.sqrt(xp.maximum(energy_left, 1e-6)), 1) * xp.sqrt(overlap)
-
-
-def _data_bounds(
-    tiles: Tiles, raw: Array, values: Array, inner: Array, has_gaps: Array
-) -> _DataBounds:
-    """Return the bounds on the data's windows that all the queries share.
+class WindowBounds:
+    """Bounds on the windows in one channel's tiles, each `(tiles, groups)`, for a batch of queries.
 
     Args:
         tiles: How the data was cut.
+        kernels: The queries, for this channel.
         raw: `(tiles, size)`: its samples.
         values: `(tiles, size)`: its samples with each tile normalised, and 0 at the gaps.
-        inner: bool `(span,)`: the stretches that are inner for every query.
         has_gaps: A bool scalar: whether any sample is missing.
+        is_rounded: Whether the samples have been rounded, so that equal ones may have differed.
+
+    Attributes:
+        weight: One over the root of the least energy of a window in each group.
+    """
+
+    def __init__(
+        self,
+        tiles: Tiles,
+        kernels: Sequence[BoundsKernel],
+        raw: Array,
+        values: Array,
+        has_gaps: Array,
+        is_rounded: bool = False,
+    ) -> None:
+        is_complex = len(kernels[0].spectrum) == tiles.size
+        values = values.astype("c8" if is_complex else "f4", copy=False)
+        inner = arrays.namespace(values).stack([kernel.inner for kernel in kernels]).all(axis=0)
+        self.weight, self._gaps = _data_bounds(tiles, raw, values, inner, has_gaps, is_rounded)
+        forward, self._inverse = arrays.transforms_for(values, is_complex)
+        self._spectra = forward(values)
+        self._tiles = tiles
+        self._has_gaps = has_gaps
+
+    @property
+    def may_have_gap(self) -> Array:
+        """Whether a window of each group may lack a sample."""
+        return self._gaps.max_missing > 0
+
+    def projections(self, kernel: BoundsKernel, is_signed: bool = False) -> tuple[Array, Array]:
+        """Return the longest projection of a query on a window, and the query's least energy.
+
+        Both sides are centred over the samples that are present. Gaps may hide the query's
+        strongest samples, and leave the rest with a mean. If `is_signed`, a negative projection
+        counts as 0.
+        """
+        xp, tiles, gaps = arrays.namespace(self._spectra), self._tiles, self._gaps
+        sums = self._inverse(self._spectra * kernel.spectrum, tiles.size)[:, : tiles.hop]
+        sums = xp.maximum(sums, 0) if is_signed else xp.abs(sums)
+        covariance = arrays.row_maxima(sums.reshape(tiles.rows, -1, tiles.group))
+        # A normalised tile's energy is at most its size.
+        covariance += TRANSFORM_ERROR * xp.sqrt(tiles.size * kernel.size)
+
+        def with_gaps() -> tuple[Array, Array]:
+            missing = xp.minimum(gaps.max_missing, kernel.size)
+            hidden_energy = (missing[..., None] * _POWER_LEVELS + kernel.excess).min(axis=-1)
+            lost_energy = hidden_energy * (1 + missing / xp.maximum(kernel.size - missing, 1))
+            from_means = xp.sqrt(gaps.max_squared_mean * missing * hidden_energy)
+            return (covariance + from_means) * self.weight, kernel.size - lost_energy
+
+        def without_gaps() -> tuple[Array, Array]:
+            return covariance * self.weight, gaps.max_missing + kernel.size
+
+        return arrays.branch(self._has_gaps, with_gaps, without_gaps)
+
+    def max_overlaps(self, kernel: BoundsKernel) -> Array:
+        """Return the most of a query that lies over present samples, over `FULL_OVERLAP`."""
+        present = 1 - self._gaps.min_missing / kernel.size
+        return arrays.namespace(present).clip(present / FULL_OVERLAP, 0, 1)
+
+
+def _data_bounds(
+    tiles: Tiles, raw: Array, values: Array, inner: Array, has_gaps: Array, is_rounded: bool
+) -> _DataBounds:
+    """Return the bounds on the data's windows that all the queries share.
+
+    `inner` is bool `(span,)`: the stretches that are inner for every query. The other arguments are
+    those of `WindowBounds`.
     """
     xp = arrays.namespace(values)
-    step = step_for(tiles.width)
+    step = step_for(tiles)
     outer = xp.ones_like(inner)
 
     def by_stretch(samples: Array) -> Array:
@@ -218,7 +261,7 @@ def _data_bounds(
 
     def group_maxima(by_start: Array) -> Array:
         """Return the largest magnitude in each group, from one value for each starting stretch."""
-        return arrays.row_maxima(xp.abs(by_start.reshape(tiles.rows, -1, GROUP // step)))
+        return arrays.row_maxima(xp.abs(by_start.reshape(tiles.rows, -1, tiles.group // step)))
 
     squares = arrays.row_energies(values.reshape(tiles.rows, -1, step))
     energy, energy_error = sliding_sums(squares, inner)
@@ -241,7 +284,7 @@ def _data_bounds(
         )
 
     def without_gaps() -> tuple[Array, _GapBounds]:
-        zeros = arrays.zeros(values, (tiles.rows, tiles.hop // GROUP), np.float32)
+        zeros = arrays.zeros(values, (tiles.rows, tiles.hop // tiles.group), np.float32)
         present = xp.broadcast_to(xp.maximum(inner_size, 1), energy.shape)
         return present, _GapBounds(zeros, zeros, zeros)
 
@@ -259,5 +302,7 @@ def _data_bounds(
         changes, error = sliding_sums(xp.minimum(by_stretch(differs), 1), outer)
         return xp.where(changes + error < 1 - error, 0, weight)
 
-    weight = arrays.branch((min_centred_energy > 0).all(), lambda: weight, without_constant_windows)
+    if not is_rounded:
+        is_certain = (min_centred_energy > 0).all()
+        weight = arrays.branch(is_certain, lambda: weight, without_constant_windows)
     return _DataBounds(group_maxima(weight), gaps)
