@@ -19,7 +19,7 @@ from jaxmatch.cli.dense_peer import Blocking, DensePeer
 SIZES = flags.DEFINE_list("bits", "20,22,24,26,28", "The data has 2^bits samples.")
 REPEATS = flags.DEFINE_integer("repeats", 3, "Processes for each cell.")
 CHILD = flags.DEFINE_list("child", None, "Time this one call, for the parent.")
-QUERY_LENGTH = 100_000
+QUERY_LENGTH = flags.DEFINE_integer("query_length", 100_000, "In samples.")
 CALLS = {
     FROM_SAMPLES: "overlap-save",
     OACONVOLVE: "oaconvolve",
@@ -33,12 +33,12 @@ def first_call(call, length, blocking):
     rng, place = np.random.default_rng(0), length // 3
     is_float = call not in ("exact", "noisy")
     data = rng.standard_normal(length, np.float32) if is_float else random_signs(rng, length)
-    query = data[place : place + QUERY_LENGTH].copy()
+    query = data[place : place + QUERY_LENGTH.value].copy()
     if call == "oaconvolve":
         return timed(lambda: oaconvolve(data, query))[1]
     if call == "overlap-save":
-        peer = DensePeer(data, QUERY_LENGTH, False, blocking)
-        return timed(lambda: peer.search(query, QUERY_LENGTH / 2))[1]
+        peer = DensePeer(data, QUERY_LENGTH.value, False, blocking)
+        return timed(lambda: peer.search(query, QUERY_LENGTH.value / 2))[1]
     hits, seconds = timed(lambda: find(data, query, 0.1 if call == "noisy" else None))
     assert (hits.positions.tolist(), hits.complete) == ([place], True)
     return seconds
@@ -54,6 +54,7 @@ def main(_):
         words = [
             sys.executable,
             __file__,
+            f"--query_length={QUERY_LENGTH.value}",
             f"--child={call},{bits},{blocking.size},{blocking.batch}",
         ]
         return float(subprocess.check_output(words, env=environment))
@@ -61,7 +62,7 @@ def main(_):
     header("N", *CALLS)
     for bits in SIZES.value:
         length = 2 ** int(bits)
-        blocking = DensePeer(np.ones(length, np.float32), QUERY_LENGTH, False).blocking
+        blocking = DensePeer(np.ones(length, np.float32), QUERY_LENGTH.value, False).blocking
         times = [
             [launch(call, bits, blocking) for call in CALLS.values()] for _ in range(REPEATS.value)
         ]

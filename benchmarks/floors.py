@@ -1,7 +1,8 @@
 """Whether a complete answer ever lacks a signal's match: python benchmarks/floors.py
 
 Each case has one planted copy just above `min_score`. It is searched in an index sized for its
-query, and in one sized for a quarter of it, whose larger sketch covers harder queries.
+query, and in one sized for a quarter of it, whose larger sketch covers harder queries. With
+`--find` it is searched with no index, by a fold or an outline where one suits.
 """
 
 import collections
@@ -21,11 +22,14 @@ import events
 CASES = flags.DEFINE_integer("cases", 2000, "Cases to draw.")
 SEED = flags.DEFINE_integer("seed", 0, "Chooses them.")
 HEIGHTS = flags.DEFINE_bool("heights", False, "Only compare each match with its floor: no sketch.")
+FIND = flags.DEFINE_bool("find", False, "Search with `find`, and not with an index.")
 LENGTH, QUERY_LENGTH = 300_000, 20_000
+FOLDED_LENGTH = 1_000_000
+"""Enough for a dozen rows of a fold."""
 
 
-def draw(number):
-    return events.draw(np.random.default_rng([SEED.value, number]), LENGTH, QUERY_LENGTH)
+def draw(number, length=LENGTH):
+    return events.draw(np.random.default_rng([SEED.value, number]), length, QUERY_LENGTH)
 
 
 def compare_heights():
@@ -36,7 +40,23 @@ def compare_heights():
     row(len(pairs), len(floors), (heights < floors).sum(), f"{lowest:.2f}", f"{median:.2f}")
 
 
+def compare_finds():
+    mock.patch("jaxmatch.engine.costs._MIN_VALUES_TO_FOLD", 0).start()
+    results = []
+    for number in range(CASES.value):
+        case = draw(number, FOLDED_LENGTH)
+        hits = jm.find(case.data, case.query, min_score=events.MIN_SCORE)
+        if lost := bool(events.lost_hits(case, hits)):
+            print(f"Case {number} lost a hit: {case.families}", file=sys.stderr)
+        results.append([lost, hits.dense_fraction])
+    lost, scanned = np.array(results).T
+    header("Cases", "Complete but lacking a hit", "Scanned")
+    row(len(results), int(lost.sum()), f"{scanned.mean():.0%}")
+
+
 def main(_):
+    if FIND.value:
+        return compare_finds()
     if HEIGHTS.value:
         return compare_heights()
     # A scan that is chosen for its speed would say nothing of the floor.

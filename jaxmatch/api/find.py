@@ -47,7 +47,9 @@ def find(
     """Find every match of `query` in `data`, with no index to keep.
 
     The arguments are those of `Index.build` and `Index.search`; `sample_rate` is that of both data
-    and query. The data is folded, scanned or sketched, whichever is quickest.
+    and query. Small data, a short query and a smooth signal are scanned. Other data is searched
+    through its sums of many windows, which is quicker, and misses the weakest match with a chance
+    of about `miss_rate`, as an index does. With `scan=True` it is always scanned.
 
     Example:
         >>> import jaxmatch as jm

@@ -57,10 +57,10 @@ def batched(transform: Callable[[Array], Array], rows: Array) -> Array:
     return transform(padded(rows, 0, 1))[:-1] if is_one_short else transform(rows)
 
 
-def fast_length(count: int) -> int:
-    """Return a quick FFT length: the least from `count` up that is 2^k times 1, 3, 5, 9 or 15."""
+def fast_length(count: int, odd_factors: Sequence[int] = (1, 3, 5, 9, 15)) -> int:
+    """Return a quick FFT length: the least from `count` up that is 2^k times an odd factor."""
     # The shift is ceil(log2(count / odd)), in integers.
-    return min(odd << (-(-count // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
+    return min(odd << (-(-count // odd) - 1).bit_length() for odd in odd_factors)
 
 
 def cut(array: Array, start: Any, count: int) -> Array:

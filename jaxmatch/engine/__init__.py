@@ -4,6 +4,8 @@
 2. **Propose** (`candidates`). A source names the ranges of each record in which a match may begin.
    `costs` chooses the source.
 3. **Scan** (`scan`). The metric's kernel scores every window in those ranges, against the data.
+   Before that, `bundles` rules out short records together, and `pruning` rules out what a cheap
+   bound can.
 4. **Select** (`select`). Overlapping matches are thinned, and the rest become `Hits`.
 
 Start at `search`, which drives the four steps from the host. `locate` takes the same steps inside

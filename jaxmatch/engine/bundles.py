@@ -19,16 +19,17 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 import numpy as np
 
 from jaxmatch.data.sources import DeviceArray, read
+from jaxmatch.engine.costs import CALL_OVERHEAD_SAMPLES
 from jaxmatch.engine.scan import RecordRange, Work
 from jaxmatch.index.sources import Entry
 from jaxmatch.kinds.pattern import Pattern
 from jaxmatch.metrics.prepared import Found
 
-_MAX_SHORT_SAMPLES = 2**15
-"""The longest record that is bundled. In a longer one, the overhead is under half of the cost."""
-
 _MIN_RECORDS_PER_BUNDLE = 16
-"""The fewest records in a bundle. One match alone has three of them scanned again."""
+"""The fewest records in a bundle.
+
+A match costs three more scans: its record and both neighbours.
+"""
 
 Scanner = Callable[[Sequence[Entry], Work], Iterator[tuple[int, int, Found]]]
 """`scan.scan`, or something like it, with its runner chosen."""
@@ -139,12 +140,13 @@ def _groups_to_bundle(
     example = entries[ranges[0].number]
     if pattern.kind.converted(example).data is not example.data:
         return []
+    longest = CALL_OVERHEAD_SAMPLES // pattern.metric.channels
     window_at = functools.cache(pattern.window)
     by_form: dict[Hashable, list[int]] = collections.defaultdict(list)
     for number, start, stop in ranges:
         entry = entries[number]
         is_whole = start == 0 and stop == entry.length - window_at(entry.sample_rate) + 1
-        if is_whole and entry.length <= _MAX_SHORT_SAMPLES:
+        if is_whole and entry.length <= longest:
             data = entry.data
             if not isinstance(data, DeviceArray):
                 row_shape = getattr(data, "shape", ())[1:]

@@ -18,8 +18,9 @@ from typing import NamedTuple
 from jaxmatch.core import budget
 from jaxmatch.core.decimation import decimation
 from jaxmatch.core.plan import bin_dimensions
+from jaxmatch.data.sound import NOMINAL_RATE
 from jaxmatch.index.segment import Segment
-from jaxmatch.index.settings import Settings
+from jaxmatch.index.settings import MAX_QUERY_LENGTH, Settings
 from jaxmatch.kinds import Kind
 from jaxmatch.kinds.pattern import Pattern
 
@@ -55,6 +56,22 @@ _MAX_REALS_PER_SAMPLE = 0.5
 `benchmarks/short_queries.py` shows."""
 
 
+CALL_OVERHEAD_SAMPLES = 2**15
+"""About as many samples as are scanned in the time of one more call of a kernel."""
+
+_MIN_PRUNED_QUERY_LENGTHS = 2
+"""Query lengths in the shortest range that is pruned. Scanning what is left costs at least one."""
+
+MIN_FOLD_BINS = 2**16
+"""The fewest bins in a fold's row. Two windows share a bin with a chance of one over this."""
+
+MIN_FOLDED_ROWS = 4
+"""The fewest rows that a range must fill to be folded, which are enough to estimate its noise."""
+
+_UNCOVERED_IF_SMOOTH = 0.5
+"""The share of blocks that the sketch leaves to be scanned anyway, for a query that is smooth
+enough to be pruned. In real series it is often all of them, and in AR(1) noise none."""
+
 MAX_FOLDED_ROWS = 64
 """The most rows in a fold. Its transforms then cost less than encoding the data does."""
 
@@ -64,8 +81,8 @@ _MAX_FOLDED_VALUES = 2**22
 _MIN_VALUES_TO_FOLD = 2**21
 """The least data that is folded. A scan of less takes milliseconds, and is certain."""
 
-_FOLD_TRANSFORMS = 7e-9
-"""Seconds for a fold's two transforms, for each value of a row (benchmarks/first_call.py)."""
+_FOLD_TRANSFORMS = 1.2e-8
+"""Seconds for the transforms of both folds, for each value of a row: 1.5 times a signal's scan."""
 
 _FOLD_FALSE_SIGMAS = 6.0
 """Sigmas above the noise at which a fold's threshold is planned to lie. It leaves room for
@@ -87,14 +104,33 @@ class SearchCosts(NamedTuple):
 
 
 class QueryCost(NamedTuple):
-    """One pattern's length, in units of a query length, and its seconds a sample with no sketch."""
+    """What one pattern costs with no sketch, in seconds for each sample of the data.
+
+    Attributes:
+        length: The pattern's, in the units of a query length.
+        scan_cost: By a scan.
+        least_cost: By a fold or a scan, whichever would be chosen.
+    """
 
     length: int
     scan_cost: float
+    least_cost: float
+
+
+def repays_pruning(pattern: Pattern, windows: int, sample_rate: float | None) -> bool:
+    """Return whether so many windows in a row are worth pruning, and the pattern can do that."""
+    least = max(CALL_OVERHEAD_SAMPLES, _MIN_PRUNED_QUERY_LENGTHS * pattern.window(sample_rate))
+    return windows >= least and pattern.prepared.pruner is not None
+
+
+def _of_scan(pattern: Pattern, record_length: int) -> float:
+    """Return the seconds to scan one sample of records that are about this long."""
+    is_pruned = repays_pruning(pattern, record_length, NOMINAL_RATE)
+    return pattern.scan_cost * (pattern.prepared.pruned_work if is_pruned else 1)
 
 
 def of_search(
-    segment: Segment, pattern: Pattern, score_ratio: float, batch_size: int
+    segment: Segment, pattern: Pattern, score_ratio: float, batch_size: int, record_length: int = 0
 ) -> SearchCosts:
     """Return what one pattern costs, for each value of a segment's stream.
 
@@ -103,6 +139,7 @@ def of_search(
         pattern: What is sought.
         score_ratio: About the height of its weakest match, over the weakest that was planned for.
         batch_size: How many patterns would share the scan.
+        record_length: The mean length of the records, if the scan may be pruned.
     """
     plan, layout, encoder = segment.plan, segment.layout, segment.encoder
     prepared = pattern.prepared
@@ -122,7 +159,10 @@ def of_search(
     share = _SHARED_SCAN + (1 - _SHARED_SCAN) / batch_size if prepared.shares_scans else 1
     # Sound is scanned at the record's own rate, which is higher than the stream's.
     samples_per_value = max(encoder.samples_per_step(segment.stream.entries[0].sample_rate), 1)
-    return SearchCosts(sketch, share * samples_per_value * pattern.scan_cost)
+    scan = share * samples_per_value * _of_scan(pattern, record_length)
+    if repays_pruning(pattern, record_length, NOMINAL_RATE):
+        sketch += _UNCOVERED_IF_SMOOTH * scan
+    return SearchCosts(sketch, scan)
 
 
 def rows_to_fold(sigmas: float, row_length: int, miss_rate: float) -> int:
@@ -145,7 +185,8 @@ def _of_fold(pattern: Pattern, rows: int) -> float:
 def fold_pays(pattern: Pattern, rows: int) -> bool:
     """Return whether a fold of so many rows is clearly quicker than a scan.
 
-    A scan that can be pruned is always preferred, since it is nearly as quick, and certain.
+    A scan that can be pruned is always preferred. It is certain, and at a strict threshold about as
+    quick.
     """
     is_quicker = _MIN_FOLD_GAIN * _of_fold(pattern, rows) < pattern.scan_cost
     return is_quicker and pattern.prepared.pruner is None
@@ -159,12 +200,19 @@ def fold_may_pay(pattern: Pattern, values: int) -> bool:
     return values >= _MIN_VALUES_TO_FOLD and fold_pays(pattern, rows)
 
 
-def without_sketch(pattern: Pattern, threshold: float) -> float:
-    """Return about the seconds for each value of the stream, by a fold or else by a scan."""
+def without_sketch(
+    pattern: Pattern, threshold: float, record_length: int, may_fold: bool
+) -> QueryCost:
+    """Return what a pattern costs in records of this mean length, before they have been read."""
     length = pattern.prepared.stream_length
     sigmas = pattern.kind.rough_score(threshold) * math.sqrt(length)
     rows = rows_to_fold(sigmas, length, Settings.miss_rate)
-    return _of_fold(pattern, rows) if fold_pays(pattern, rows) else pattern.scan_cost
+    window = pattern.window(NOMINAL_RATE)
+    fills_rows = record_length >= MIN_FOLDED_ROWS * max(window, MIN_FOLD_BINS)
+    scan = _of_scan(pattern, record_length)
+    is_folded = may_fold and fills_rows and fold_pays(pattern, rows)
+    longest = MAX_QUERY_LENGTH // pattern.metric.channels
+    return QueryCost(min(window, longest), scan, _of_fold(pattern, rows) if is_folded else scan)
 
 
 def repays_compiling(saving: float) -> bool:
@@ -197,5 +245,5 @@ def best_query_length(
         return samples * (kind.defaults.build_cost + searching)
 
     length = min({planned_length(query.length) for query in queries}, key=seconds_with_sketch)
-    saving = samples * sum(query.scan_cost for query in queries) - seconds_with_sketch(length)
+    saving = samples * sum(query.least_cost for query in queries) - seconds_with_sketch(length)
     return length if repays_compiling(saving) else None

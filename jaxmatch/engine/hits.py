@@ -43,7 +43,7 @@ class Hits(Table[Hit]):
         times: datetime64[ns] in UTC, where records state when they start; otherwise None.
         files: The absolute path of each record's file, as a `str`, or None for an array.
         verified: Whether every hit was compared with the data itself.
-        complete: Whether every block was answered, by the sketch or by a dense scan.
+        complete: Whether every block was answered, by the sketch, a fold or a dense scan.
         reason: Why blocks were scanned densely or left unanswered, and the remedy; else empty.
         dense_fraction: The share of the blocks that were scanned densely.
 

@@ -41,6 +41,9 @@ Work = Sequence[tuple[Pattern, Sequence[RecordRange]]]
 """Patterns of one fitted metric, each with the ranges to scan for it."""
 
 
+ScoreToBeat = Callable[[int], float]
+"""Takes a pattern's place in the work. Returns the score below which its matches are not wanted."""
+
 KernelOf = Callable[[Pattern, Entry], WindowKernel]
 """Returns what compares a pattern with a record."""
 
@@ -61,13 +64,16 @@ class _Step(NamedTuple):
     batch: Sequence[Windows]
 
 
-def scan(runner: Runner, entries: Sequence[Entry], work: Work) -> Iterator[tuple[int, int, Found]]:
+def scan(
+    runner: Runner, entries: Sequence[Entry], work: Work, score_to_beat: ScoreToBeat | None = None
+) -> Iterator[tuple[int, int, Found]]:
     """Yield all the true matches in some ranges, a step at a time.
 
     Args:
         runner: Where to work, on data whose type allows it. Other data is scanned in NumPy.
         entries: The records that the ranges' numbers count.
         work: The patterns and their ranges. Starts at which no match can begin are ignored.
+        score_to_beat: If given, it is asked before each step, and weaker matches may be left out.
 
     Yields:
         A pattern's place in `work`, a record's number, and matches in that record's own samples.
@@ -76,7 +82,7 @@ def scan(runner: Runner, entries: Sequence[Entry], work: Work) -> Iterator[tuple
     def exact_kernel(pattern: Pattern, entry: Entry) -> WindowKernel:
         return pattern.prepared.kernel(entry.sample_rate)
 
-    for member, record, found in _run_steps(runner, entries, work, exact_kernel):
+    for member, record, found in _run_steps(runner, entries, work, exact_kernel, score_to_beat):
         positions = _in_samples(found.positions, work[member][0], entries[record])
         yield member, record, found._replace(positions=positions)
 
@@ -101,7 +107,11 @@ def bounded_ranges(
 
 
 def _run_steps(
-    runner: Runner, entries: Sequence[Entry], work: Work, kernel_of: KernelOf
+    runner: Runner,
+    entries: Sequence[Entry],
+    work: Work,
+    kernel_of: KernelOf,
+    score_to_beat: ScoreToBeat | None = None,
 ) -> Iterator[tuple[int, int, Any]]:
     """Yield a pattern's place in `work`, a record's number and a kernel's result, step by step."""
     steps = list(_steps(runner, entries, work, kernel_of))
@@ -116,7 +126,15 @@ def _run_steps(
     def run(step: _Step) -> Sequence[Any]:
         return _run(step, work[step.members[0]][0], entries[step.record])
 
-    outputs = threads.map_ahead(run, steps, threads.worker_count() if is_threaded else 0)
+    def with_scores_to_beat(step: _Step) -> _Step:
+        if score_to_beat is None:
+            return step
+        pairs = zip(step.members, step.batch, strict=True)
+        return step._replace(batch=[each._replace(to_beat=score_to_beat(n)) for n, each in pairs])
+
+    # Steps are drawn in this thread, only a few ahead of the results, so the scores are fresh.
+    jobs = map(with_scores_to_beat, steps)
+    outputs = threads.map_ahead(run, jobs, threads.worker_count() if is_threaded else 0)
     for results, step in zip(tracked(outputs, "verifying", len(steps)), steps, strict=True):
         for member, result in zip(step.members, results, strict=True):
             yield member, step.record, result

@@ -16,7 +16,7 @@ from jaxmatch.engine import costs
 from jaxmatch.engine.bundles import bundled_scan
 from jaxmatch.engine.candidates.everywhere import Everywhere
 from jaxmatch.engine.candidates.fold import propose_by_folding
-from jaxmatch.engine.candidates.ranges import IsWanted, Proposal
+from jaxmatch.engine.candidates.ranges import IsWanted, Proposal, blocks_under
 from jaxmatch.engine.candidates.sketch import SketchRequest, SketchSource
 from jaxmatch.engine.causes import Cause
 from jaxmatch.engine.heap import keep_freed_memory
@@ -44,7 +44,7 @@ More would read a large index less often, but all their probes and matches are h
 
 @dataclasses.dataclass
 class QueryInProgress:
-    """A query that has been prepared, and has had its candidates proposed. No data is read yet.
+    """A query that has been prepared, and has had its candidates proposed but not yet scanned.
 
     Attributes:
         query: As it was given, with the runner on which its probes are made.
@@ -148,7 +148,7 @@ class Search:
                     collector.add(first_record + record, proposal.pattern, found)
                 jobs[place].append(_ScanJob(collector, proposal.pattern, candidates.ranges))
         for place in sorted(jobs):
-            self._scan(self._view.parts[place], jobs[place], batch[0].query.runner)
+            self._scan(place, jobs[place], batch[0].query.runner)
         return [
             each.error or self._selected(each, collector)
             for each, collector in zip(batch, collectors, strict=True)
@@ -197,16 +197,20 @@ class Search:
             return None  # There is nothing to scan, so the sketch must do what it can.
         if request.is_short:
             return Cause.SHORT if self._has_index else Cause.UNSKETCHED
+        stream = segment.stream
+        record_length = len(stream) // (len(stream.entries) * segment.encoder.metric.channels)
+        score_ratio = self._score_ratio(threshold)
         if costs.of_search(
-            segment, request.pattern, self._score_ratio(threshold), batch_size
+            segment, request.pattern, score_ratio, batch_size, record_length
         ).sketch_pays:
             return None
         return Cause.LOOSE if request.is_loose else Cause.UNSKETCHED
 
     # Scanning
 
-    def _scan(self, part: SegmentInScope, jobs: list[_ScanJob], runner: Runner) -> None:
-        """Scan one segment's candidates, and hand the matches to their collectors."""
+    def _scan(self, place: int, jobs: list[_ScanJob], runner: Runner) -> None:
+        """Scan the candidates of the view's segment at this place, and collect the matches."""
+        part = self._view.parts[place]
         entries = part.segment.stream.entries
         work = [(job.pattern, job.ranges) for job in jobs]
         if not runner.compiles:
@@ -216,9 +220,23 @@ class Search:
         def score_to_beat(member: int) -> float:
             return jobs[member].collector.score_to_beat()
 
+        def on_pruned(member: int, pruned: list[RecordRange], left: list[RecordRange]) -> None:
+            """Count a block as scanned only if pruning left much of it."""
+            segment, job = part.segment, jobs[member]
+            half_block = segment.layout.hop * segment.encoder.samples_per_step(None) / 2
+            dense = [span for span in left if span.stop - span.start > half_block]
+            dense += set(job.ranges) - set(pruned)
+            job.collector.note_pruned(
+                place, blocks_under(segment, pruned) - blocks_under(segment, dense)
+            )
+
+        scan = functools.partial(
+            pruned_scan,
+            runner,
+            score_to_beat=score_to_beat if self._options.top_k else None,
+            on_pruned=None if self._options.scan else on_pruned,
+        )
         scan_all = functools.partial(pruned_scan, runner)
-        scan_best = functools.partial(scan_all, score_to_beat=score_to_beat)
-        scan = scan_best if self._options.top_k else scan_all
         for member, record, found in bundled_scan(scan, scan_all, entries, work):
             jobs[member].collector.add(part.first_record + record, jobs[member].pattern, found)
 

@@ -64,6 +64,8 @@ class HitCollector:
         self._options = options
         self._tracks: dict[_RecordStrand, list[Found]] = collections.defaultdict(list)
         self._match_count = self._widest_exclusion = 0
+        self._score_to_beat = 0.0
+        self._count_when_ranked = 0
         self.scanned: dict[str, Cause] = {}
         self.unanswered: dict[str, Cause] = {}
 
@@ -77,16 +79,24 @@ class HitCollector:
         """Return a magnitude of score below which no further match can be among the `top_k` hits.
 
         Of matches that lie two exclusion distances apart, no two can be displaced by the same hit.
-        So there will be at least as many hits that are at least as good.
+        So if k such matches reach a score, at least k final hits do. Matches below an earlier score
+        to beat are dropped on the way.
         """
-        strengths = [np.empty(0)]
-        for track, parts in self._tracks.items():
-            parts[:] = [_sorted_unique(parts)]
-            distance = min(2 * self._exclusion(track), 2**62)
-            strengths.append(abs(_best_of_neighbours(parts[0], distance).scores))
-        best_first = -np.sort(-np.concatenate(strengths))
         top_k = self._options.top_k
-        return float(best_first[top_k - 1]) if top_k and len(best_first) >= top_k else 0.0
+        # Ranking reads every match, so it waits until their number has changed by an eighth.
+        if top_k and 8 * abs(self._match_count - self._count_when_ranked) > self._match_count:
+            strengths = [np.empty(0)]
+            for track, parts in self._tracks.items():
+                found = _sorted_unique(parts)
+                parts[:] = [_take(found, abs(found.scores) >= self._score_to_beat)]
+                distance = min(2 * self._exclusion(track), 2**62)
+                strengths.append(abs(_best_of_neighbours(parts[0], distance).scores))
+            self._match_count = sum(len(parts[0].positions) for parts in self._tracks.values())
+            self._count_when_ranked = self._match_count
+            if len(apart := np.concatenate(strengths)) >= top_k:
+                kth_best = float(np.partition(apart, -top_k)[-top_k])
+                self._score_to_beat = max(self._score_to_beat, kth_best)
+        return self._score_to_beat
 
     def note_blocks(self, segment: int, candidates: Candidates) -> None:
         """Record which blocks of a segment were scanned, or left unanswered, for one pattern."""
@@ -94,6 +104,12 @@ class HitCollector:
         self.unanswered |= {
             f"{segment}/{block}": cause for block, cause in candidates.unanswered.items()
         }
+
+    def note_pruned(self, segment: int, blocks: set[int]) -> None:
+        """Record that these blocks, if they were to be scanned by choice, were mostly ruled out."""
+        for key in (f"{segment}/{block}" for block in blocks):
+            if self.scanned.get(key) is Cause.UNSKETCHED:
+                del self.scanned[key]
 
     def share(self, devices: Devices) -> None:
         """Exchange matches and causes with the other hosts, so that each has them all.

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 from jaxmatch.backend.devices import Devices
 from jaxmatch.data.query import IncomparableError, Query
-from jaxmatch.data.sound import NOMINAL_RATE
 from jaxmatch.engine import costs
 from jaxmatch.engine.candidates import compiling
 from jaxmatch.engine.options import Options
@@ -19,7 +18,7 @@ from jaxmatch.errors import InputError
 from jaxmatch.index.build import sketch_segment
 from jaxmatch.index.planning import plan_segment, split_by_sort
 from jaxmatch.index.segment import Segment
-from jaxmatch.index.settings import MAX_QUERY_LENGTH, Settings, make_settings
+from jaxmatch.index.settings import Settings, make_settings
 from jaxmatch.index.sources import Entry
 from jaxmatch.kinds import Kind, kind_named
 from jaxmatch.kinds.encoder import Encoder
@@ -54,7 +53,10 @@ class TemporaryIndex(NamedTuple):
         """Return the quickest index in which to search for these queries once."""
         one_run_per_sort = {kind.sort_of(run[0]): run for run in split_by_sort(entries, kind)}
         encoders = [Encoder.unsampled(kind, run, threshold) for run in one_run_per_sort.values()]
-        query_costs = _query_costs(queries, encoders, may_be_folded(devices, options))
+        record_length = sum(entry.length for entry in entries) // len(entries)
+        query_costs = _query_costs(
+            queries, encoders, record_length, may_be_folded(devices, options)
+        )
         shortest = costs.planned_length(min((query.length for query in query_costs), default=1))
 
         sketched_length: int | None
@@ -86,19 +88,16 @@ def may_be_folded(devices: Devices, options: Options) -> bool:
 
 
 def _query_costs(
-    queries: Sequence[Query], encoders: Sequence[Encoder], may_fold: bool
+    queries: Sequence[Query], encoders: Sequence[Encoder], record_length: int, may_fold: bool
 ) -> list[costs.QueryCost]:
-    """Return the length of each pattern that can be searched for, and its cost with no sketch."""
+    """Return what each pattern that can be searched for costs, in records of this mean length."""
     query_costs = []
     for query in (query for query in queries if len(query.data)):
         for encoder in encoders:
-            longest = MAX_QUERY_LENGTH // encoder.metric.channels
             # The search itself will say what is wrong with a query.
             with contextlib.suppress(InputError, IncomparableError):
-                for pattern in encoder.patterns(query):
-                    cost = pattern.scan_cost
-                    if may_fold:
-                        cost = costs.without_sketch(pattern, query.threshold)
-                    length = min(pattern.window(NOMINAL_RATE), longest)
-                    query_costs.append(costs.QueryCost(length, cost))
+                query_costs += [
+                    costs.without_sketch(pattern, query.threshold, record_length, may_fold)
+                    for pattern in encoder.patterns(query)
+                ]
     return query_costs

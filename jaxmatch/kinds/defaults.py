@@ -80,8 +80,8 @@ class Defaults:
             sketch and scan, and `benchmarks/break_even.py` shows where those cross.
         align: The values for `align` and `repeats`.
         known_fit: What to use instead of fitting the metric, if anything.
-        fold_cost: Roughly the seconds to encode one sample in NumPy and add it to a fold, which
-            `benchmarks/first_call.py` times. If it is None, the kind is never folded.
+        fold_cost: Roughly the seconds to encode one sample in NumPy and add it to a fold, on the
+            scale of `scan_cost`. If it is None, the kind is never folded.
     """
 
     threshold: float

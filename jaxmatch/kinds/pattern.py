@@ -1,6 +1,5 @@
 """A query that is ready to be searched for, with its positions in a record's own samples."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +33,7 @@ class Pattern:
         metric: The fitted metric.
         variant: Names the strand.
         prepared: What the metric has made of the query.
+        scan_cost: Roughly the seconds that scanning for it takes, for each sample of the data.
     """
 
     def __init__(self, kind: Kind, metric: Metric, query: Query, strand: str) -> None:
@@ -44,13 +44,9 @@ class Pattern:
         for fault, holds in self.prepared.faults.items():
             if holds:
                 raise InputError(fault)
+        self.scan_cost = kind.defaults.scan_cost * self.prepared.scan_work
         self._length = len(query.data)
         self._sample_rate = query.sample_rate
-
-    @functools.cached_property
-    def scan_cost(self) -> float:
-        """Roughly the seconds that scanning for it takes, for each sample of the data."""
-        return self.kind.defaults.scan_cost * self.prepared.scan_work
 
     def window(self, sample_rate: float | None) -> int:
         """Return the length of a match, in the samples of a record at this rate."""

@@ -94,7 +94,8 @@ NOTHING = Found(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
 class BoundedRanges(NamedTuple):
     """Half-open ranges of one record's windows, as int64 `(n,)` starts and stops, in elements.
 
-    `bounds` is float `(n,)`: no match in a range has a score of a greater magnitude.
+    `bounds` is float `(n,)`: no match in a range has a score of a greater magnitude. It is infinite
+    where the kernel could learn nothing.
     """
 
     starts: np.ndarray
@@ -110,12 +111,14 @@ class Windows(NamedTuple):
         start: The first window's position.
         stop: One past the last window's position.
         limits: The half-open range of the windows that exist, as neighbours of a peak.
+        to_beat: A match whose score has a smaller magnitude may be left out, if that saves work.
     """
 
     kernel: Any
     start: int
     stop: int
     limits: tuple[int, int]
+    to_beat: float = 0.0
 
 
 class Judge(NamedTuple):
@@ -163,7 +166,7 @@ class WindowKernel(abc.ABC):
 
 
 class PruningKernel(WindowKernel):
-    """Rules out most windows for less than a scan's cost. Its results are `BoundedRanges`."""
+    """Rules out most windows for less than a scan's cost. What is left is `BoundedRanges`."""
 
     neighbours = 0
 
@@ -189,7 +192,8 @@ class PreparedQuery(abc.ABC):
         varying_channels: bool `(channels,)`: those of its channels that a dropout would hide.
         below_floor_sigmas: Peaks below a probe's floor are sought in a block only if they would
             stand this many standard deviations above its noise.
-        shares_scans: Whether much of a scan is work on the data alone, which a batch does once.
+        scan_work: What scanning for it costs, as a multiple of its kind's `scan_cost`.
+        shares_scans: Whether much of that is work on the data alone, which a batch does once.
     """
 
     stream_length: int
@@ -199,11 +203,12 @@ class PreparedQuery(abc.ABC):
     radius = 0
     varying_channels: Array = np.zeros(1, bool)
     below_floor_sigmas = 0.0
+    scan_work = 1.0
     shares_scans = True
 
     @property
-    def scan_work(self) -> float:
-        """What scanning for it costs, as a multiple of its kind's `scan_cost`."""
+    def pruned_work(self) -> float:
+        """What a scan costs with its `pruner`, as a fraction of what it costs without."""
         return 1.0
 
     @property

@@ -1,4 +1,4 @@
-"""`find` folds large data once: it gives a scan's hits, scans little, and compiles nothing."""
+"""`find` folds large data: it gives a scan's hits, scans little, and compiles nothing."""
 
 import hypothesis
 import hypothesis.strategies as st
@@ -88,8 +88,9 @@ def test_a_copy_with_a_dead_channel_is_found(rng):
     assert jm.find(data, query).positions.tolist() == [500_000]
 
 
-@pytest.mark.parametrize("distance", [2**16, 2**17, 2**20, 10**5, 10**6])
-def test_an_inverted_copy_at_a_round_distance_cancels_nothing(rng, distance):
+@pytest.mark.parametrize("distance", [69_984, 3 * 69_984, 80_000, 2 * 80_000, 72_000, 2**17])
+def test_an_inverted_copy_in_the_same_bin_cancels_nothing(rng, distance):
+    """The rows of the two folds are 69,984 and 80,000 long."""
     data, query = signs(rng, LENGTH), signs(rng, M)
     plant(plant(data, query, [777]), -query, [777 + distance])
     assert jm.find(data, query, 0.1).positions.tolist() == [777]

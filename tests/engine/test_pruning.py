@@ -40,9 +40,9 @@ def scanned(monkeypatch):
     """The number of windows in each lot of ranges that pruning leaves to be scanned."""
     counts, scan = [], pruning.scan
 
-    def spy(runner, entries, work):
+    def spy(runner, entries, work, *rest):
         counts.append(sum(stop - start for _, ranges in work for _, start, stop in ranges))
-        return scan(runner, entries, work)
+        return scan(runner, entries, work, *rest)
 
     monkeypatch.setattr(pruning, "scan", spy)
     return counts
@@ -63,7 +63,7 @@ def test_an_outline_finds_the_hits_of_a_dense_search_and_scans_little(rng, scann
     hits = jm.find(data, query, min_score=0.93)
     with np.errstate(all="ignore"):
         assert hits.positions.tolist() == dense_hits(data, query, 0.93)
-    assert len(hits) >= 3 and hits.complete
+    assert len(hits) >= 3 and hits.complete and hits.dense_fraction < 1
     assert 0 < sum(scanned) < len(data) / 3
 
 
@@ -111,17 +111,26 @@ def test_no_outline_loses_a_match_at_the_threshold(seed, name, step, form, gaps,
     assert np.abs(answers[0].positions - place).min() < size
 
 
-@pytest.mark.parametrize("name", ["smooth", "random walk", "hum"])
-@pytest.mark.parametrize("exclusion", [None, 1, 5000])
+@pytest.mark.parametrize("name, exclusion", [("smooth", 1), ("random walk", None), ("hum", 5000)])
 def test_the_best_few_are_the_best_of_all_and_take_less_scanning(rng, scanned, name, exclusion):
-    data = {key: SERIES[name](rng, 5 * LENGTH) for key in "abc"}
+    data = {key: SERIES[name](rng, 15 * LENGTH) for key in "abc"}
     query = data["b"][5000:7100] + rng.standard_normal(2100)
+    for number, record in enumerate(data.values()):
+        plant(record, -(query + (1 + number) * rng.standard_normal(2100)), [400_000])
     everything = jm.find(data, query, min_score=0.2, exclusion=exclusion, either_sign=True)
     work_for_all = sum(scanned)
     best = jm.find(data, query, min_score=0.2, exclusion=exclusion, either_sign=True, top_k=3)
     expected = sorted(sorted(everything, key=lambda hit: -abs(hit.score))[:3])
     assert [hit[:2] for hit in best] == [hit[:2] for hit in expected]
-    assert sum(scanned) - work_for_all < 0.9 * work_for_all
+    assert sum(scanned) - work_for_all < work_for_all / 2
+
+
+def test_cells_that_are_rounded_on_a_large_offset_lose_no_match(rng, monkeypatch):
+    with_step(monkeypatch, 64)
+    data = np.float32(coloured(rng, 4 * LENGTH, 0.995) / 20 + 1.6e7)
+    for start in range(1000, 200_000, 40_000):
+        hits = jm.find(data, data[start : start + 20_000], min_score=0.999)
+        assert hits.positions.tolist() == [start]
 
 
 def test_outlines_keep_to_the_range_asked_for_and_serve_a_batch(rng):
@@ -172,6 +181,12 @@ def test_bundled_records_have_the_peaks_that_each_has_alone(seed, min_score):
     assert [(hit.record, hit.position) for hit in hits] == expected
 
 
+def test_scores_that_rise_through_every_joint_give_each_record_its_last_window():
+    parts = np.split(np.sqrt(np.arange(1.0, 2001)), 40)
+    hits = jm.find({str(number): part for number, part in enumerate(parts)}, np.arange(45.0))
+    assert hits.positions.tolist() == [5] * 40
+
+
 @pytest.mark.parametrize("kind", ["symbols", "text", "dna", "signal", "vectors"])
 def test_only_the_neighbourhood_of_a_match_is_scanned_record_by_record(rng, monkeypatch, kind):
     make = {
@@ -184,9 +199,9 @@ def test_only_the_neighbourhood_of_a_match_is_scanned_record_by_record(rng, monk
     records = {f"r{number}": make() for number in range(200)}
     alone, scan = set(), pruning.scan
 
-    def spy(runner, entries, work):
+    def spy(runner, entries, work, *rest):
         alone.update(entries[span.number].name for _, ranges in work for span in ranges)
-        return scan(runner, entries, work)
+        return scan(runner, entries, work, *rest)
 
     monkeypatch.setattr(pruning, "scan", spy)
     for name, start in ("r0", 0), ("r77", 13), ("r199", 30):

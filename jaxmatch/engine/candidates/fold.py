@@ -1,4 +1,4 @@
-"""One fold of the data as a source of candidates, for a search that has no sketch.
+"""Folding the data as a source of candidates, for a search that has no sketch.
 
 With the data available, the paper's first step is enough. Cut a stretch of the stream into R rows,
 and add them up. Correlating that one row with a probe, circularly, gives in each *bin* the sum of
@@ -12,7 +12,11 @@ windows of each high bin are then told apart by their own heights, so no phases 
 needed. The floor is the sketch's, and the noise is measured in each stretch. A stretch in which a
 match at the floor could be lost is proposed whole.
 
-It all runs in NumPy, and compiles nothing.
+An inverted copy could cancel a match that shares its bin. So each stretch is folded twice, at two
+row lengths, and no two of its windows share a bin in both. A high bin in either is checked.
+
+`core.fold` does the same sums for a sketch, with a phase for each row. These need no plan, run in
+NumPy, and compile nothing.
 """
 
 import functools
@@ -27,25 +31,20 @@ from jaxmatch.core import budget
 from jaxmatch.data.sources import BareSource, Passage, Source
 from jaxmatch.engine import costs
 from jaxmatch.engine.candidates.everywhere import Everywhere
-from jaxmatch.engine.candidates.ranges import Candidates, IsWanted, Proposal
+from jaxmatch.engine.candidates.ranges import Candidates, IsWanted, Proposal, blocks_under
 from jaxmatch.engine.causes import Cause
 from jaxmatch.engine.pruning import as_ranges
 from jaxmatch.engine.scan import RecordRange, bounded_ranges
 from jaxmatch.engine.view import IndexView, SegmentInScope
-from jaxmatch.index.segment import Segment
 from jaxmatch.index.sources import Entry
 from jaxmatch.kinds.pattern import Pattern
 from jaxmatch.metrics.correlation import window_dots
 from jaxmatch.metrics.metric import Metric
 from jaxmatch.metrics.prepared import BoundedRanges, Probe, PruningKernel, Windows
 
-_MIN_BINS = 2**16
-"""The fewest bins in a row. Two windows of a stretch share a bin with a chance of one over this,
-and a copy could then be cancelled by an inverted one."""
-
-_ODD_FACTORS = (243, 405, 675, 1125)
-"""A row has a power of two times one of these bins. Such lengths transform quickly, and are not
-round, as the distance between two copies often is."""
+_ODD_FACTORS = ((243, 729, 2187), (125, 625, 3125))
+"""For each of the two folds, a row has a power of two times one of these bins. Such lengths
+transform quickly, and their least common multiple is longer than any stretch."""
 
 _CHUNK_VALUES = 2**18
 """Values that are encoded at once. With a quarter as many, the threads queue for the interpreter
@@ -54,9 +53,6 @@ and take twice as long. With more, they leave the cache before they are added.""
 _NOISE_PARTS = 16
 """Parts of a row in which the noise is measured. The noisiest counts, since silence may leave
 some bins quieter than others."""
-
-_SAMPLED_ROWS = 4
-"""Scattered rows from which the data's noise is estimated, to choose how many to fold."""
 
 _USUAL_FALSE_SIGMAS = 6.0
 """Sigmas from which a bin is checked if the floor allows. Noise passes once in 10^9 bins."""
@@ -97,7 +93,7 @@ def propose_by_folding(
     results = bounded_ranges(NUMPY, entries, work, kernels.__getitem__)
     for (pattern, unfolded), (spans, bounds) in zip(folded, results, strict=True):
         uncovered = as_ranges(spans[bounds == _UNCOVERED], pattern, entries)
-        scanned = _blocks_under(part.segment, [*unfolded.ranges, *uncovered])
+        scanned = blocks_under(part.segment, [*unfolded.ranges, *uncovered])
         candidates = unfolded._replace(
             ranges=unfolded.ranges + as_ranges(spans, pattern, entries),
             scanned={block: cause for block, cause in unfolded.scanned.items() if block in scanned},
@@ -123,28 +119,14 @@ def _is_long(span: RecordRange, pattern: Pattern, entries: Sequence[Entry]) -> b
     """Return whether a range fills enough rows to be folded."""
     front_end = pattern.kind.front_end
     elements = front_end.element_count(span.stop - span.start, entries[span.number].sample_rate)
-    return elements * pattern.metric.channels >= _SAMPLED_ROWS * _row_length(pattern)
+    return elements * pattern.metric.channels >= costs.MIN_FOLDED_ROWS * max(_row_lengths(pattern))
 
 
-def _row_length(pattern: Pattern) -> int:
-    """Return the values of the stream in a row, which holds the whole query."""
+def _row_lengths(pattern: Pattern) -> tuple[int, ...]:
+    """Return the values of the stream in a row of each fold. A row holds the whole query."""
     channels = pattern.metric.channels
-    bins = max(pattern.prepared.stream_length // channels, _MIN_BINS)
-    return channels * min(odd << (-(-bins // odd) - 1).bit_length() for odd in _ODD_FACTORS)
-
-
-def _blocks_under(segment: Segment, ranges: Sequence[RecordRange]) -> set[int]:
-    """Return the blocks in which the windows of these ranges begin."""
-    stream, hop = segment.stream, segment.layout.hop
-    blocks: set[int] = set()
-    for number, start, stop in ranges:
-        scale = segment.encoder.samples_per_step(stream.entries[number].sample_rate)
-        first, last = (
-            min(int(stream.starts[number] + position / scale) // hop, segment.layout.blocks - 1)
-            for position in (start, stop - 1)
-        )
-        blocks.update(range(first, last + 1))
-    return blocks
+    bins = max(pattern.prepared.stream_length // channels, costs.MIN_FOLD_BINS)
+    return tuple(channels * arrays.fast_length(bins, factors) for factors in _ODD_FACTORS)
 
 
 def _kernel_for(
@@ -157,10 +139,13 @@ def _kernel_for(
         return None
     kernel = _FoldKernel(pattern, probes[0], miss_rate)
     longest = max(ranges, key=lambda span: span.stop - span.start)
-    noise = kernel.noise_of_one_row(pattern.kind.converted(entries[longest.number]))
-    kernel.rows = costs.rows_to_fold(
-        probes[0].floor / max(noise, 1e-30), kernel.row_length, miss_rate
+    entry = entries[longest.number]
+    first, stop = (
+        pattern.kind.front_end.element_count(end, entry.sample_rate) for end in longest[1:]
     )
+    noise = kernel.noise_of_one_row(pattern.kind.converted(entry), first, stop)
+    sigmas = probes[0].floor / max(noise, 1e-30)
+    kernel.rows = costs.rows_to_fold(sigmas, min(kernel.row_lengths), miss_rate)
     return kernel if costs.fold_pays(pattern, kernel.rows) else None
 
 
@@ -168,7 +153,7 @@ class _FoldKernel(PruningKernel):
     """Finds the windows of a stretch whose heights for one probe may reach its floor.
 
     Attributes:
-        row_length: The values of the stream in a row.
+        row_lengths: The values of the stream in a row of each fold.
         rows: The most rows that are added up.
     """
 
@@ -184,79 +169,83 @@ class _FoldKernel(PruningKernel):
         # So scaled, the template's inner product with a window is the window's height.
         self._template = probe.values / arrays.dot(probe.values, probe.values)
         self.width = pattern.prepared.stream_length // self._metric.channels
-        self.row_length = _row_length(pattern)
+        self.row_lengths = _row_lengths(pattern)
         self._forward, self._inverse = arrays.transforms_for(self._template, self._is_complex)
-        self._spectrum = self._forward(self._template, self.row_length).conj()
+        self._spectra = {n: self._forward(self._template, n).conj() for n in self.row_lengths}
 
     @property
     def key(self) -> Hashable:
-        return self.row_length, self.rows
+        return self.row_lengths, self.rows
 
     def max_windows(self, runner: Runner) -> int:
         # The last row is left for the ends of the last windows.
-        return (self.rows - 1) * self.row_length // self._metric.channels
+        return (self.rows - 1) * min(self.row_lengths) // self._metric.channels
 
-    def noise_of_one_row(self, source: Source) -> float:
-        """Return the standard deviation of a window's height, from a few rows of a long record."""
-        channels = self._metric.channels
-        last_start = len(source.data) - self.row_length // channels
-        starts = np.linspace(0, last_start, _SAMPLED_ROWS).astype(np.int64) * channels
-        rows = [self._metric.stream(source, at, at + self.row_length) for at in starts.tolist()]
+    def noise_of_one_row(self, source: Source, first: int, stop: int) -> float:
+        """Return the standard deviation of a height, from a few rows in `[first, stop)`."""
+        channels, length = self._metric.channels, self.row_lengths[0]
+        starts = np.linspace(first, stop - length // channels, costs.MIN_FOLDED_ROWS)
+        rows = [
+            self._metric.stream(source, start, start + length)
+            for start in (starts.astype(np.int64) * channels).tolist()
+        ]
         folded = np.sum(rows, axis=0, dtype=self._template.dtype)
-        return self._noise(self._bins(self._forward(folded))) / math.sqrt(_SAMPLED_ROWS)
+        return self._noise(self._bins(self._forward(folded), length)) / math.sqrt(len(rows))
 
     @staticmethod
     def scan(runner: Runner, data: Passage, batch: Sequence[Windows]) -> list[BoundedRanges]:
         first: _FoldKernel = batch[0].kernel
         metric = first._metric
-        source = BareSource(data.samples)
-        folded = _folded(_stream_chunks(metric, source), first.row_length, metric.dtype)
-        spectrum = first._forward(folded.astype(first._template.dtype, copy=False))
         shortest = min(windows.kernel.width for windows in batch) * metric.channels
-        has_dropout = bool(metric.dropouts(data.samples.reshape(-1), data.samples.size, shortest))
+        if metric.dropouts(data.samples.reshape(-1), data.samples.size, shortest):
+            return [_whole(windows) for windows in batch]
+        source = BareSource(data.samples)
+        folds = [np.zeros(length, metric.dtype) for length in first.row_lengths]
+        position = 0
+        for chunk in _stream_chunks(metric, source):
+            for fold in folds:
+                _add_to_fold(fold, chunk, position)
+            position += len(chunk)
+        dtype = first._template.dtype
+        spectra = [first._forward(fold.astype(dtype, copy=False)) for fold in folds]
 
         @functools.cache
         def stream() -> np.ndarray:
             """Encode the stretch again. Most have no high bin, so it was not kept."""
             return np.concatenate(list(_stream_chunks(metric, source)))
 
-        return [
-            _whole(windows) if has_dropout else windows.kernel._ranges(spectrum, stream, windows)
-            for windows in batch
-        ]
+        return [windows.kernel._ranges(spectra, stream, windows) for windows in batch]
 
     def _ranges(
-        self, spectrum: np.ndarray, stream: Callable[[], np.ndarray], windows: Windows
+        self, spectra: list[np.ndarray], stream: Callable[[], np.ndarray], windows: Windows
     ) -> BoundedRanges:
-        """Return the surroundings of the high windows, given the spectrum of a stretch's fold."""
-        bins = self._bins(spectrum)
-        noise = self._noise(bins)
-        # As in the sketch, peaks below the floor are sought too, as far as the noise allows.
-        margin = self._miss_sigmas * noise
-        usual = min(self._probe.floor - margin, _USUAL_FALSE_SIGMAS * noise)
-        threshold = max(self._probe.reach - margin, usual)
-        high_bins = np.flatnonzero(self._strengths(bins) > threshold)
-        if not threshold >= _MIN_FALSE_SIGMAS * noise or len(high_bins) > _MAX_HIGH_BINS:
-            return _whole(windows)
-
+        """Return the surroundings of the high windows, given the spectra of a stretch's folds."""
         channels = self._metric.channels
         count = windows.stop - windows.start
-        found = [np.empty(0, np.int64)]
-        for number in high_bins[high_bins < count].tolist():
-            values = stream()[number * channels : (count - 1) * channels + len(self._template)]
-            heights = window_dots(values, self._template, self.row_length)
-            # A window's own height has none of the other rows' noise, so half is a wide margin.
-            found.append(
-                number + len(bins) * np.flatnonzero(self._strengths(heights) > threshold / 2)
-            )
-        places = windows.start + np.concatenate(found)
+        places = np.empty(0, np.int64)
+        for spectrum, length in zip(spectra, self.row_lengths, strict=True):
+            bins = self._bins(spectrum, length)
+            noise = self._noise(bins)
+            # As in the sketch, peaks below the floor are sought too, as far as the noise allows.
+            margin = self._miss_sigmas * noise
+            usual = min(self._probe.floor - margin, _USUAL_FALSE_SIGMAS * noise)
+            threshold = max(self._probe.reach - margin, usual)
+            high_bins = np.flatnonzero(self._strengths(bins[:count]) > threshold)
+            if not threshold >= _MIN_FALSE_SIGMAS * noise or len(high_bins) > _MAX_HIGH_BINS:
+                return _whole(windows)
+            for number in high_bins.tolist():
+                values = stream()[number * channels : (count - 1) * channels + len(self._template)]
+                heights = window_dots(values, self._template, length)
+                # A window's own height has none of the other rows' noise, so half is a wide margin.
+                rows = np.flatnonzero(self._strengths(heights) > threshold / 2)
+                places = np.union1d(places, windows.start + number + len(bins) * rows)
         starts = np.maximum(places - self._radius, windows.start)
         stops = np.minimum(places + self._radius + 1, windows.stop)
         return BoundedRanges(starts, stops, np.ones(len(places)))
 
-    def _bins(self, spectrum: np.ndarray) -> np.ndarray:
-        """Return the sum of the heights in each bin, from the spectrum of a folded row."""
-        return self._inverse(spectrum * self._spectrum, self.row_length)[:: self._metric.channels]
+    def _bins(self, spectrum: np.ndarray, length: int) -> np.ndarray:
+        """Return the sum of the heights in each bin, from the spectrum of a fold of this length."""
+        return self._inverse(spectrum * self._spectra[length], length)[:: self._metric.channels]
 
     def _noise(self, bins: np.ndarray) -> float:
         """Return the standard deviation of the bins' noise, in each real dimension."""
@@ -282,17 +271,14 @@ def _stream_chunks(metric: Metric, source: Source) -> Iterator[np.ndarray]:
         yield metric.stream(source, start, min(start + size, length))
 
 
-def _folded(chunks: Iterator[np.ndarray], row_length: int, dtype: np.dtype) -> np.ndarray:
-    """Return the `(row_length,)` sum of the rows of a stream, which comes in chunks.
+def _add_to_fold(fold: np.ndarray, chunk: np.ndarray, position: int) -> None:
+    """Add the stream's values from this position on to a fold, wrapping round at its end.
 
     A stream of signs is summed as int8, which holds `costs.MAX_FOLDED_ROWS` of them.
     """
-    total = np.zeros(row_length, dtype)
-    place = 0
-    for chunk in chunks:
-        while len(chunk):
-            count = min(len(chunk), row_length - place)
-            total[place : place + count] += chunk[:count]
-            chunk = chunk[count:]
-            place = (place + count) % row_length
-    return total
+    place = position % len(fold)
+    while len(chunk):
+        count = min(len(chunk), len(fold) - place)
+        fold[place : place + count] += chunk[:count]
+        chunk = chunk[count:]
+        place = 0

@@ -36,7 +36,7 @@ class Candidates(NamedTuple):
 
 
 class Proposal(abc.ABC):
-    """What a source has found out about one pattern in one segment, before any data is read.
+    """What a source has found out about one pattern in one segment, before any scan.
 
     Attributes:
         pattern: What is sought.
@@ -185,3 +185,17 @@ class RangeFinder:
 
     def _window(self, number: int) -> int:
         return self._pattern.window(self._entries[number].sample_rate)
+
+
+def blocks_under(segment: Segment, ranges: Iterable[RecordRange]) -> set[int]:
+    """Return the blocks in which the windows of these ranges begin."""
+    stream, hop = segment.stream, segment.layout.hop
+    blocks: set[int] = set()
+    for number, start, stop in ranges:
+        scale = segment.encoder.samples_per_step(stream.entries[number].sample_rate)
+        first, last = (
+            min(int(stream.starts[number] + position / scale) // hop, segment.layout.blocks - 1)
+            for position in (start, stop - 1)
+        )
+        blocks.update(range(first, last + 1))
+    return blocks

@@ -58,12 +58,9 @@ class PreparedSymbols(PreparedQuery):
         self.stream_length = len(symbols)
         self.faults = {"every position of the query is a wildcard": wildcards.all()}
         self.runner = query.runner if self._kernel.fits_a_device else NUMPY
+        self.scan_work = comparisons(self._allowed)
         # Only a scan by transform has work that a batch can share: the data's spectra.
         self.shares_scans = self.scan_work == COMPARISONS_PER_TRANSFORM
-
-    @property
-    def scan_work(self) -> float:
-        return comparisons(self._allowed)
 
     def sought_pieces(self, pieces: int) -> int:
         """Return at most one more piece than there may be mismatches: one of those is exact."""

@@ -13,7 +13,9 @@ inside the window can only shorten that distance, so
 That holds for any choice of cells, so those with a gap or a wildcard are simply left out. A window
 can start at any of `step` places within a cell, and the query has a slightly different outline for
 each. One *reference* outline serves for all. Each of them is at least `along` times the reference,
-plus a remainder no longer than `across`, and the distance is lowered to allow for that.
+plus a remainder no longer than `across`. If the window's outline is at an angle to the reference,
+
+    distance >= along * sin(angle) - across * cos(angle)
 
 The outlines are compared by the first pass of the ordinary scan, `scan_bounds`. These functions
 take JAX or NumPy arrays.
@@ -27,13 +29,13 @@ import numpy as np
 
 from jaxmatch.backend import arrays
 from jaxmatch.backend.arrays import Array
-from jaxmatch.backend.runner import Call, Runner
+from jaxmatch.backend.runner import Call, Runner, rounded_length
 from jaxmatch.data.sources import Passage
 from jaxmatch.metrics.correlation import Tiles
 from jaxmatch.metrics.pearson import scan_bounds
 from jaxmatch.metrics.pearson.scan import PearsonKernel
 from jaxmatch.metrics.pearson.scan_bounds import BoundsKernel
-from jaxmatch.metrics.pearson.scores import PearsonQuery
+from jaxmatch.metrics.pearson.scores import PearsonQuery, changes_in
 from jaxmatch.metrics.prepared import BoundedRanges, PruningKernel, Windows
 
 STEPS = (4, 8, 16, 32, 64, 128, 256)
@@ -45,12 +47,19 @@ MIN_CELLS = 256
 loose that several times as many ranges pass in real series."""
 
 _MAX_LOST_ENERGY = 0.3
-"""The energy that an outline may lose, as a fraction of the squared threshold. More allows longer
-cells, but lets more windows pass. benchmarks/smooth.py shows the trade-off."""
+"""The energy that an outline may lose, as a fraction of the squared threshold. At a score of 0.9
+that picks the quickest step for household power. Twice that step lets ten times as much pass."""
 
 _CELLS_PER_GROUP = 8
 """Neighbouring windows of the outline that share one bound. The bound ignores the data's energy in
 up to twice as many cells, and fewer are slow to reduce."""
+
+_MIN_RANGE_WINDOWS = 2**10
+"""Windows in the shortest range that is reported, which bounds the memory that ranges take."""
+
+_CROWDED_DIVISOR = 16
+"""If more than one range in this many passes, they are reported this many at a time. Most would be
+scanned together anyway."""
 
 _RANGES_PER_QUERY = 8
 """Ranges that are reported for each query length. Scanning a range costs a transform as long as the
@@ -58,6 +67,9 @@ query, so shorter ranges would save little."""
 
 _MAX_VALUES_PER_CALL = 2**21
 """Values that one call reads, unless the query needs more: 8 MB of float32 for each thread."""
+
+_MIN_PEAK_RATIO = 1e7
+"""How far above the smallest float a tile's peak must be, since a device flushes less to 0."""
 
 _BOUND_ERROR = 2e-4
 """Added to each bound, for the rounding of the query's outline and of a score in float32."""
@@ -170,8 +182,8 @@ def outline_bounds(
     Args:
         how: The static arguments.
         queries: What `outline_query` gave for each.
-        data: `(n,)` or `(n, channels)`, in whole cells, and at most as many as the tiles hold. Its
-            first sample is the last of the cell in which the first windows start.
+        data: `(n,)` or `(n, channels)`, in whole cells, and at most as many as the tiles hold. It
+            begins `how.step - 1` samples after the first window.
 
     Returns:
         float32 `(queries, groups)`. A group is `how.step * how.tiles.group` windows.
@@ -203,12 +215,18 @@ def _channel_bounds(how: Outlining, flat_queries: Sequence[Sequence[Array]], dat
     has_gaps = ~xp.isfinite(cells).all()
     values, offsets = _normalised(raw, has_gaps)
     kernels = [BoundsKernel(*fields[:split]) for fields in flat_queries]
-    windows = scan_bounds.WindowBounds(tiles, kernels, raw, values, has_gaps, is_rounded=True)
+
+    def changes() -> Array:
+        """Return which cells hold a change. Equal sums prove nothing, so it reads the samples."""
+        in_cells = changes_in(data[None]).reshape(-1, step).any(axis=1)
+        return tiles.cut(arrays.padded(in_cells, 0, tiles.samples - len(cells), False))
+
+    windows = scan_bounds.WindowBounds(tiles, kernels, raw, values, has_gaps, changes)
     # A cell's sum is rounded in proportion to its samples, offset and all. This is the largest
     # angle by which that can turn a centred window.
     largest_cell = offsets + tiles.size**0.5
     rounding = (2 * step * float(xp.finfo(data.dtype).eps) * tiles.width**0.5) * largest_cell
-    rounding = rounding * windows.weight
+    rounding = xp.where(windows.weight > 0, rounding * windows.weight, 0)
 
     def of_query(fields: Sequence[Array]) -> Array:
         kernel = BoundsKernel(*fields[:split])
@@ -231,14 +249,26 @@ def _normalised(raw: Array, has_gaps: Array) -> tuple[Array, Array]:
 
     Returns:
         The rows in single precision, and float32 `(tiles, 1)`: the magnitude of each one's mean,
-        in its new units. That is infinite if the row's power is out of float32's reach.
+        in its new units. That is infinite if the row is constant, or too faint to be scaled.
     """
     xp = arrays.namespace(raw)
     filled = arrays.branch(has_gaps, lambda: scan_bounds.with_gaps_filled(raw), lambda: raw)
-    means = arrays.row_sums(filled)[:, None] / raw.shape[1]
-    values = filled - means
-    powers = arrays.row_energies(values)[:, None] / raw.shape[1]
-    is_usable = (powers > 1e-30) & (powers < 1e30)
+
+    def centred(rows: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the centred rows, their means and powers, and which powers float32 can hold."""
+        means = arrays.row_sums(rows)[:, None] / rows.shape[1]
+        values = rows - means
+        powers = arrays.row_energies(values)[:, None] / rows.shape[1]
+        return values, means, powers, (powers > 1e-30) & (powers < 1e30)
+
+    def rescaled() -> tuple[Array, Array, Array, Array]:
+        peaks = xp.abs(filled).max(axis=1, keepdims=True)
+        return centred(
+            xp.where(peaks > _MIN_PEAK_RATIO * xp.finfo(peaks.dtype).tiny, filled / peaks, 0)
+        )
+
+    plain = centred(filled)
+    values, means, powers, is_usable = arrays.branch(plain[-1].all(), lambda: plain, rescaled)
     gains = xp.where(is_usable, 1 / xp.sqrt(powers), 0)
     values *= gains
     values = arrays.branch(
@@ -271,7 +301,7 @@ class OutlineKernel(PruningKernel):
     @functools.cached_property
     def key(self) -> Hashable:
         """Equal only for outlines of one length with no wildcard, so sharing loosens no bound."""
-        shape = self.step, self.width // self.step, self._is_signed
+        shape = self.step, self.width // self.step, rounded_length(self.width), self._is_signed
         return shape if self._exact.has_no_wildcards else self
 
     def max_windows(self, runner: Runner) -> int:
@@ -315,10 +345,16 @@ class OutlineKernel(PruningKernel):
     def _ranges(self, bounds: np.ndarray, windows: Windows) -> BoundedRanges:
         """Return the ranges of `windows` whose `(groups,)` bounds reach the threshold."""
         group = self.step * _CELLS_PER_GROUP
-        groups_per_range = max(self.width // (_RANGES_PER_QUERY * group), 1)
-        bounds = bounds[: -(-(windows.stop - windows.start) // group)]
-        highest = np.maximum.reduceat(bounds, np.arange(0, len(bounds), groups_per_range))
+        length = max(self.width // _RANGES_PER_QUERY, _MIN_RANGE_WINDOWS, group) // group * group
+        highest = _maxima(bounds[: -(-(windows.stop - windows.start) // group)], length // group)
+        if _CROWDED_DIVISOR * np.count_nonzero(highest >= self._exact.min_score) > len(highest):
+            highest = _maxima(highest, _CROWDED_DIVISOR)
+            length *= _CROWDED_DIVISOR
         numbers = np.flatnonzero(highest >= self._exact.min_score)
-        starts = windows.start + numbers * (groups_per_range * group)
-        stops = np.minimum(starts + groups_per_range * group, windows.stop)
-        return BoundedRanges(starts, stops, highest[numbers])
+        starts = windows.start + numbers * length
+        return BoundedRanges(starts, np.minimum(starts + length, windows.stop), highest[numbers])
+
+
+def _maxima(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the largest of each `count` neighbouring values. The last lot may be smaller."""
+    return np.asarray(np.maximum.reduceat(values, np.arange(0, len(values), count)))

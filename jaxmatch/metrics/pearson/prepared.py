@@ -85,7 +85,7 @@ class PreparedSamples(PreparedQuery):
         return outline.OutlineKernel(self._kernel, step, channels, is_signed) if step else None
 
     @property
-    def scan_work(self) -> float:
+    def pruned_work(self) -> float:
         if self.pruner and self._outline_step(self.min_score) == self.pruner.step:
             return _SUMMING_WORK + _WORK_PER_CELL / self.pruner.step
         return 1.0

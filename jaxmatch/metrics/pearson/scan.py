@@ -134,10 +134,18 @@ def _with_piece_spectra(overlap: int, query: PearsonQuery) -> PearsonQuery:
 
 
 def _may_match(
-    tiles: Tiles, batch: Sequence[scan_bounds.BoundsKernel], data: Array, min_score: Array
+    tiles: Tiles,
+    batch: Sequence[scan_bounds.BoundsKernel],
+    data: Array,
+    min_score: Array,
+    to_beat: Array,
 ) -> Array:
-    """Return bool `(queries, groups)`: the groups of windows whose bounds reach `min_score`."""
-    return scan_bounds.group_bounds(tiles, batch, data) >= min_score - 1e-6
+    """Return bool `(queries, groups)`: the groups of windows whose bounds reach both scores.
+
+    Gaps count against a window when it is held to `min_score`, but not when matches are ranked.
+    """
+    bounds = scan_bounds.group_bounds(tiles, batch, data, discounts_gaps=min_score >= to_beat)
+    return bounds >= arrays.namespace(bounds).maximum(min_score, to_beat) - 1e-6
 
 
 class PearsonKernel(ScanKernel):
@@ -274,9 +282,11 @@ def _promising_groups(runner: Runner, data: Passage, batch: Sequence[Windows]) -
     tiles = Tiles.of(runner, rounded_length(width), count)
     kernels = [windows.kernel.bound_kernel(runner, tiles) for windows in batch]
     samples = data.cut(runner, start, tiles.samples)
-    threshold = np.float32(batch[0].kernel.min_score)
+    min_score = np.float32(batch[0].kernel.min_score)
+    to_beat = np.float32(min(windows.to_beat for windows in batch))
     calls = [
-        Call(_may_match, tiles, (some, samples, threshold)) for some in runner.batches(kernels)
+        Call(_may_match, tiles, (some, samples, min_score, to_beat))
+        for some in runner.batches(kernels)
     ]
     # All are launched before any is waited for.
     results = [runner.run(call) for call in calls]

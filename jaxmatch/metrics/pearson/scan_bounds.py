@@ -14,7 +14,7 @@ Everything is in single precision, and allows for its own rounding. These functi
 NumPy arrays.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -113,12 +113,14 @@ def scan_kernel(tiles: Tiles, query: PearsonQuery) -> BoundsKernel:
     )
 
 
-def group_bounds(tiles: Tiles, kernels: Sequence[BoundsKernel], data: Array) -> Array:
+def group_bounds(
+    tiles: Tiles, kernels: Sequence[BoundsKernel], data: Array, discounts_gaps: Array = True
+) -> Array:
     """Return a bound on the magnitude of any channel's score, for each query and group of windows.
 
     `data` is `(tiles.samples,)` or `(tiles.samples, channels)`, and the result is float32
-    `(queries, windows / tiles.group)`. A score counts less in a window with gaps, as it does in
-    `scan.window_peaks`.
+    `(queries, windows / tiles.group)`. If the bool scalar `discounts_gaps` is true, a score counts
+    less in a window with gaps, as it does in `scan.window_peaks`.
     """
     dtype = arrays.namespace(data).result_type(data, np.float32)
     data = data.reshape(len(data), -1).astype(dtype, copy=False)
@@ -127,13 +129,15 @@ def group_bounds(tiles: Tiles, kernels: Sequence[BoundsKernel], data: Array) -> 
     def of_channel(samples: Array, *fields: Array) -> Array:
         size = len(BoundsKernel._fields)
         in_channel = [BoundsKernel(*fields[at : at + size]) for at in range(0, len(fields), size)]
-        return _channel_bounds(tiles, in_channel, samples)
+        return _channel_bounds(tiles, in_channel, samples, discounts_gaps)
 
     fields = (field for kernel in kernels for field in for_channels(kernel, data.shape[1]))
     return arrays.in_turn(of_channel, data.T, *fields).max(axis=0)
 
 
-def _channel_bounds(tiles: Tiles, kernels: Sequence[BoundsKernel], data: Array) -> Array:
+def _channel_bounds(
+    tiles: Tiles, kernels: Sequence[BoundsKernel], data: Array, discounts_gaps: Array
+) -> Array:
     """Return the `(queries, groups)` bounds for one channel, `(tiles.samples,)`, of the data."""
     xp = arrays.namespace(data)
     raw = tiles.cut(data)
@@ -143,13 +147,15 @@ def _channel_bounds(tiles: Tiles, kernels: Sequence[BoundsKernel], data: Array) 
         lambda: normalising.normalise_quickly(with_gaps_filled(raw)) * xp.isfinite(raw),
         lambda: normalising.normalise_quickly(raw),
     )
-    windows = WindowBounds(tiles, kernels, raw, values, has_gaps)
+    windows = WindowBounds(tiles, kernels, raw, values, has_gaps, lambda: changes_in(raw))
     del values
 
     def of_query(kernel: BoundsKernel) -> Array:
         projection, energy = windows.projections(kernel)
         bounds = xp.minimum(projection / xp.sqrt(xp.maximum(energy, 1e-6)), 1)
-        return (bounds * xp.sqrt(windows.max_overlaps(kernel))).reshape(-1)
+        overlaps = windows.max_overlaps(kernel)
+        discounts = xp.where(discounts_gaps, xp.sqrt(overlaps), overlaps > 0)
+        return (bounds * discounts).reshape(-1)
 
     with np.errstate(divide="ignore", invalid="ignore"):  # A channel may be all wildcards.
         return xp.nan_to_num(arrays.for_each(of_query, kernels))
@@ -175,7 +181,8 @@ class WindowBounds:
         raw: `(tiles, size)`: its samples.
         values: `(tiles, size)`: its samples with each tile normalised, and 0 at the gaps.
         has_gaps: A bool scalar: whether any sample is missing.
-        is_rounded: Whether the samples have been rounded, so that equal ones may have differed.
+        changes: Returns bool `(tiles, size)`: the samples that may differ from the one before.
+            It is called only if some window may be constant.
 
     Attributes:
         weight: One over the root of the least energy of a window in each group.
@@ -188,12 +195,12 @@ class WindowBounds:
         raw: Array,
         values: Array,
         has_gaps: Array,
-        is_rounded: bool = False,
+        changes: Callable[[], Array],
     ) -> None:
         is_complex = len(kernels[0].spectrum) == tiles.size
         values = values.astype("c8" if is_complex else "f4", copy=False)
         inner = arrays.namespace(values).stack([kernel.inner for kernel in kernels]).all(axis=0)
-        self.weight, self._gaps = _data_bounds(tiles, raw, values, inner, has_gaps, is_rounded)
+        self.weight, self._gaps = _data_bounds(tiles, raw, values, inner, has_gaps, changes)
         forward, self._inverse = arrays.transforms_for(values, is_complex)
         self._spectra = forward(values)
         self._tiles = tiles
@@ -237,7 +244,12 @@ class WindowBounds:
 
 
 def _data_bounds(
-    tiles: Tiles, raw: Array, values: Array, inner: Array, has_gaps: Array, is_rounded: bool
+    tiles: Tiles,
+    raw: Array,
+    values: Array,
+    inner: Array,
+    has_gaps: Array,
+    changes: Callable[[], Array],
 ) -> _DataBounds:
     """Return the bounds on the data's windows that all the queries share.
 
@@ -298,11 +310,9 @@ def _data_bounds(
 
         Such a window scores 0, but its rounded energy cannot tell it from a faint one.
         """
-        differs = changes_in(raw).astype(np.float32)
-        changes, error = sliding_sums(xp.minimum(by_stretch(differs), 1), outer)
-        return xp.where(changes + error < 1 - error, 0, weight)
+        differs = changes().astype(np.float32)
+        changed, error = sliding_sums(xp.minimum(by_stretch(differs), 1), outer)
+        return xp.where(changed + error < 1 - error, 0, weight)
 
-    if not is_rounded:
-        is_certain = (min_centred_energy > 0).all()
-        weight = arrays.branch(is_certain, lambda: weight, without_constant_windows)
+    weight = arrays.branch((min_centred_energy > 0).all(), lambda: weight, without_constant_windows)
     return _DataBounds(group_maxima(weight), gaps)
