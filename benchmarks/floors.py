@@ -41,7 +41,7 @@ def compare_heights():
 
 
 def compare_finds():
-    mock.patch("jaxmatch.engine.costs._MIN_VALUES_TO_FOLD", 0).start()
+    mock.patch("jaxmatch.engine.costs.MIN_VALUES_TO_FOLD", 0).start()
     results = []
     for number in range(CASES.value):
         case = draw(number, FOLDED_LENGTH)

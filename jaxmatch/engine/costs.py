@@ -78,7 +78,7 @@ MAX_FOLDED_ROWS = 64
 _MAX_FOLDED_VALUES = 2**22
 """The most values in a fold's rows, which a thread holds while it checks a high bin."""
 
-_MIN_VALUES_TO_FOLD = 2**21
+MIN_VALUES_TO_FOLD = 2**21
 """The least data that is folded. A scan of less takes milliseconds, and is certain."""
 
 _FOLD_TRANSFORMS = 1.2e-8
@@ -197,7 +197,7 @@ def fold_may_pay(pattern: Pattern, values: int) -> bool:
     length = pattern.prepared.stream_length
     # No match stands higher than an exact copy does in white data.
     rows = rows_to_fold(math.sqrt(length), length, Settings.miss_rate)
-    return values >= _MIN_VALUES_TO_FOLD and fold_pays(pattern, rows)
+    return values >= MIN_VALUES_TO_FOLD and fold_pays(pattern, rows)
 
 
 def without_sketch(

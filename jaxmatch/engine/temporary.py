@@ -53,10 +53,10 @@ class TemporaryIndex(NamedTuple):
         """Return the quickest index in which to search for these queries once."""
         one_run_per_sort = {kind.sort_of(run[0]): run for run in split_by_sort(entries, kind)}
         encoders = [Encoder.unsampled(kind, run, threshold) for run in one_run_per_sort.values()]
-        record_length = sum(entry.length for entry in entries) // len(entries)
-        query_costs = _query_costs(
-            queries, encoders, record_length, may_be_folded(devices, options)
-        )
+        length = sum(entry.length for entry in entries)
+        values = length * encoders[0].metric.channels
+        may_fold = may_be_folded(devices, options) and values >= costs.MIN_VALUES_TO_FOLD
+        query_costs = _query_costs(queries, encoders, length // len(entries), may_fold)
         shortest = costs.planned_length(min((query.length for query in query_costs), default=1))
 
         sketched_length: int | None
@@ -65,7 +65,7 @@ class TemporaryIndex(NamedTuple):
         elif not options.verify:
             sketched_length = shortest  # The answer must come from a sketch, whatever that costs.
         else:
-            samples = sum(entry.length for entry in entries) * kind.takes.width(entries[0].data)
+            samples = length * kind.takes.width(entries[0].data)
             sketched_length = costs.best_query_length(
                 query_costs, samples // len(encoders), kind, threshold
             )
