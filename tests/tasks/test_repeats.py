@@ -62,6 +62,8 @@ def sound(rng, seconds):
 @hypothesis.example(0, [[0], [0, 0]], "signal")
 # Here 68 samples do, before an exact copy.
 @hypothesis.example(63178, [[3], [0], [2], [2], [3, 1]], "signal")
+# And here the 42 samples after one correlate at 0.56.
+@hypothesis.example(0, [[1], [0], [0, 2]], "signal")
 def test_repeats_agree_with_brute_force(seed, phrases, kind):
     rng = np.random.default_rng(seed)
     words = [letters(rng, count) for count in rng.integers(600, 900, 4)]

@@ -52,6 +52,10 @@ first estimate about this far past a copy's end. A longer reach could trim a cop
 _NEARLY_EXACT_SCORE = 0.9
 """The correlation from which a copy's ends are sharp enough to tell from chance agreement."""
 
+_EXACT_PART_THRESHOLD = 0.75
+"""The local correlation below which such a copy is taken to have ended. A few dozen unrelated
+samples can reach a half by chance."""
+
 _MIN_FAINT_END_SIGMAS = 4.0
 """Standard deviations that a faint stretch beside a nearly exact copy needs, to be part of it."""
 
@@ -146,6 +150,7 @@ def _without_chance_ends(
     first, stop = best_range(agreement - powers / 2)
     if agreement[first:stop].sum() <= _NEARLY_EXACT_SCORE * powers[first:stop].sum():
         return 0, count
+    first, stop = best_range(agreement - _EXACT_PART_THRESHOLD * powers)
 
     def is_chance(end: slice) -> bool:
         root_count = math.sqrt(len(powers[end]) * reals_per_sample)
