@@ -52,19 +52,8 @@ def sound(rng, seconds):
     return 0.05 * level * scipy.signal.lfilter([1], [1, -0.8], rng.standard_normal(count))
 
 
-@hypothesis.settings(max_examples=15)
-@hypothesis.given(
-    st.integers(0, 2**32),
-    st.lists(st.lists(st.integers(0, 3), min_size=1, max_size=2), min_size=2, max_size=6),
-    st.sampled_from(["symbols", "signal"]),
-)
-# By chance, the 32 samples before these copies correlate at 0.3.
-@hypothesis.example(0, [[0], [0, 0]], "signal")
-# Here 68 samples do, before an exact copy.
-@hypothesis.example(63178, [[3], [0], [2], [2], [3, 1]], "signal")
-# And here the 42 samples after one correlate at 0.56.
-@hypothesis.example(0, [[1], [0], [0, 2]], "signal")
-def test_repeats_agree_with_brute_force(seed, phrases, kind):
+def recurring_words(seed, phrases):
+    """Phrases of four random words, each after some unrelated bytes."""
     rng = np.random.default_rng(seed)
     words = [letters(rng, count) for count in rng.integers(600, 900, 4)]
     parts = [
@@ -72,8 +61,33 @@ def test_repeats_agree_with_brute_force(seed, phrases, kind):
         for phrase in phrases
         for part in (letters(rng, rng.integers(350, 500)), *(words[word] for word in phrase))
     ]
-    data = np.concatenate(parts)
-    assert_groups(jm.repeats(data, 560, kind=kind), exact_repeats(data, 560), 25)
+    return np.concatenate(parts)
+
+
+@hypothesis.settings(max_examples=15)
+@hypothesis.given(
+    st.integers(0, 2**32),
+    st.lists(st.lists(st.integers(0, 3), min_size=1, max_size=2), min_size=2, max_size=6),
+    st.sampled_from(["symbols", "signal"]),
+)
+def test_repeats_agree_with_brute_force(seed, phrases, kind):
+    data = recurring_words(seed, phrases)
+    # A signal's ends are estimated from its correlation, to within a few dozen samples.
+    within = {"symbols": 25, "signal": 50}[kind]
+    assert_groups(jm.repeats(data, 560, kind=kind), exact_repeats(data, 560), within)
+
+
+@pytest.mark.parametrize(
+    "seed, phrases",
+    [
+        (0, [[0], [0, 0]]),  # The 32 samples before these copies correlate at 0.3.
+        (63178, [[3], [0], [2], [2], [3, 1]]),  # Here 68 samples do.
+        (0, [[1], [0], [0, 2]]),  # And here the 42 after one correlate at 0.56.
+    ],
+)
+def test_chance_agreement_beside_an_exact_copy_is_no_part_of_it(seed, phrases):
+    data = recurring_words(seed, phrases)
+    assert_groups(jm.repeats(data, 560, kind="signal"), exact_repeats(data, 560), 25)
 
 
 def test_groups_are_numbered_by_size_and_chosen_by_count_and_record(rng):
