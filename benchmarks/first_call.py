@@ -4,6 +4,7 @@ Imports are done before the clock starts, and there is no compilation cache. The
 is told its best block size, which the parent has found.
 """
 
+import gc
 import os
 import subprocess
 import sys
@@ -34,6 +35,7 @@ def first_call(call, length, blocking):
     is_float = call not in ("exact", "noisy")
     data = rng.standard_normal(length, np.float32) if is_float else random_signs(rng, length)
     query = data[place : place + QUERY_LENGTH.value].copy()
+    gc.collect()  # Or the full collection that the imports have made due may fall in the call.
     if call == "oaconvolve":
         return timed(lambda: oaconvolve(data, query))[1]
     if call == "overlap-save":

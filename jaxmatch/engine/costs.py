@@ -68,9 +68,13 @@ MIN_FOLD_BINS = 2**16
 MIN_FOLDED_ROWS = 4
 """The fewest rows that a range must fill to be folded, which are enough to estimate its noise."""
 
+_MAX_WORK_IF_SMOOTH = 0.1
+"""The `pruned_work` up to which a query counts as smooth. For a rougher one, a sketch is weighed
+against a whole scan, as huge spikes defeat pruning but not the sketch (benchmarks/signals.py)."""
+
 _UNCOVERED_IF_SMOOTH = 0.5
-"""The share of blocks that the sketch leaves to be scanned anyway, for a query that is smooth
-enough to be pruned. In real series it is often all of them, and in AR(1) noise none."""
+"""The share of blocks that the sketch leaves to be scanned anyway, for a smooth query. In real
+series it is often all of them."""
 
 MAX_FOLDED_ROWS = 64
 """The most rows in a fold. Its transforms then cost less than encoding the data does."""
@@ -159,8 +163,10 @@ def of_search(
     share = _SHARED_SCAN + (1 - _SHARED_SCAN) / batch_size if prepared.shares_scans else 1
     # Sound is scanned at the record's own rate, which is higher than the stream's.
     samples_per_value = max(encoder.samples_per_step(segment.stream.entries[0].sample_rate), 1)
-    scan = share * samples_per_value * _of_scan(pattern, record_length)
-    if repays_pruning(pattern, record_length, NOMINAL_RATE):
+    scan = share * samples_per_value * pattern.scan_cost
+    is_pruned = repays_pruning(pattern, record_length, NOMINAL_RATE)
+    if is_pruned and prepared.pruned_work <= _MAX_WORK_IF_SMOOTH:
+        scan *= prepared.pruned_work
         sketch += _UNCOVERED_IF_SMOOTH * scan
     return SearchCosts(sketch, scan)
 

@@ -33,6 +33,7 @@ from jaxmatch.engine import costs
 from jaxmatch.engine.candidates.everywhere import Everywhere
 from jaxmatch.engine.candidates.ranges import Candidates, IsWanted, Proposal, blocks_under
 from jaxmatch.engine.causes import Cause
+from jaxmatch.engine.heap import keep_freed_memory
 from jaxmatch.engine.pruning import as_ranges
 from jaxmatch.engine.scan import RecordRange, bounded_ranges
 from jaxmatch.engine.view import IndexView, SegmentInScope
@@ -90,6 +91,7 @@ def propose_by_folding(
             work.append((pattern, long_ranges))
         else:
             proposals.append(everywhere)
+    keep_freed_memory()
     results = bounded_ranges(NUMPY, entries, work, kernels.__getitem__)
     for (pattern, unfolded), (spans, bounds) in zip(folded, results, strict=True):
         uncovered = as_ranges(spans[bounds == _UNCOVERED], pattern, entries)
